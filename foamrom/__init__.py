@@ -1,0 +1,1 @@
+"""Reduced order models from unsteady incompressible OpenFOAM cases."""

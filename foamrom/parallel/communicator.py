@@ -1,0 +1,141 @@
+"""The ranks of a run: MPI under a launcher, and one process that needs no MPI library otherwise."""
+
+import os
+import pickle
+from collections.abc import Mapping
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from foamrom.errors import FoamromError
+
+_Value = TypeVar("_Value")
+
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+class Communicator:
+    """One process. `MpiCommunicator` does the same for many; every method is collective."""
+
+    rank = 0
+    size = 1
+    sent_bytes = 0
+    sent_messages = 0
+
+    @property
+    def is_root(self) -> bool:
+        return self.rank == 0
+
+    def sum(self, values: Any) -> Any:
+        """The sum over the ranks of a number or an array."""
+        return values
+
+    def all_gather(self, value: _Value) -> list[_Value]:
+        return [value]
+
+    def gather(self, value: _Value) -> list[_Value]:
+        """Every rank's value on the root, and an empty list elsewhere."""
+        return [value]
+
+    def broadcast(self, value: _Value) -> _Value:
+        """The root's value."""
+        return value
+
+    def deliver(self, outgoing: Mapping[int, _Value]) -> dict[int, _Value]:
+        """Send objects to any ranks, and return what arrived, by sender in rising order."""
+        return dict(outgoing)
+
+    def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
+        """Send contiguous arrays to neighbours, and fill the `incoming` ones from theirs."""
+
+    def split(self, colour: int) -> "Communicator":
+        """The ranks that give the same colour."""
+        return self
+
+    def abort(self, status: int) -> None:
+        """End all other ranks, and this one with them. Not collective."""
+
+    def barrier(self) -> None:
+        self.sum(0)
+
+
+class MpiCommunicator(Communicator):
+    def __init__(self, mpi: Any, ranks: Any) -> None:
+        self._mpi, self._ranks = mpi, ranks
+        self.rank, self.size = ranks.rank, ranks.size
+
+    def _count(self, size: int) -> None:
+        self.sent_bytes += size
+        self.sent_messages += 1
+
+    def sum(self, values: Any) -> Any:
+        total = np.array(values, order="C")
+        self._count(total.nbytes)
+        self._ranks.Allreduce(self._mpi.IN_PLACE, total)
+        return total if total.ndim else total.item()
+
+    def all_gather(self, value: _Value) -> list[_Value]:
+        return self._ranks.allgather(value)
+
+    def gather(self, value: _Value) -> list[_Value]:
+        return self._ranks.gather(value) or []
+
+    def broadcast(self, value: _Value) -> _Value:
+        return self._ranks.bcast(value)
+
+    def deliver(self, outgoing: Mapping[int, _Value]) -> dict[int, _Value]:
+        packed = {
+            rank: np.frombuffer(pickle.dumps(value, protocol=5), np.uint8)
+            for rank, value in outgoing.items()
+            if rank != self.rank
+        }
+        sizes, announced = np.zeros(self.size, np.int64), np.zeros(self.size, np.int64)
+        for rank, message in packed.items():
+            sizes[rank] = message.size
+        self._ranks.Alltoall(sizes, announced)
+        incoming = {int(rank): np.empty(announced[rank], np.uint8) for rank in np.flatnonzero(announced)}
+        self.swap(packed, incoming)
+        arrived = {rank: pickle.loads(message.data) for rank, message in incoming.items()}
+        if self.rank in outgoing:
+            arrived[self.rank] = outgoing[self.rank]
+        return dict(sorted(arrived.items()))
+
+    def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
+        requests = [self._ranks.Irecv(buffer, rank) for rank, buffer in incoming.items()]
+        for rank, buffer in outgoing.items():
+            self._count(buffer.nbytes)
+            requests.append(self._ranks.Isend(buffer, rank))
+        self._mpi.Request.Waitall(requests)
+
+    def split(self, colour: int) -> Communicator:
+        return MpiCommunicator(self._mpi, self._ranks.Split(colour, self.rank))
+
+    def abort(self, status: int) -> None:
+        self._ranks.Abort(status)
+
+
+def launched_ranks() -> int:
+    """How many ranks the launcher started; 1 without a launcher."""
+    sizes = (os.environ.get(name, "") for name in _SIZE_VARIABLES)
+    return next((int(size) for size in sizes if size.isdigit()), 1)
+
+
+@cache
+def world() -> Communicator:
+    """All ranks of this run. MPI is loaded only when a launcher started several."""
+    if launched_ranks() == 1:
+        return Communicator()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise FoamromError(
+            f"This is a parallel run, but mpi4py finds no MPI library ({str(error).splitlines()[0]}). "
+            "Load your MPI module, or run without mpirun."
+        ) from error
+    if MPI.COMM_WORLD.size != launched_ranks():
+        raise FoamromError(
+            f"The launcher started {launched_ranks()} ranks, but mpi4py sees {MPI.COMM_WORLD.size}: "
+            "they belong to different MPI libraries. Use the mpirun of the library that mpi4py loads."
+        )
+    return MpiCommunicator(MPI, MPI.COMM_WORLD.Dup())

@@ -1,0 +1,55 @@
+"""Threads within one rank, for compiled loops that release the GIL."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+# Below this many rows, handing work to a thread costs more than it saves.
+_SMALLEST_SHARE = 8192
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """OMP_NUM_THREADS if set, else this rank's share of the cores of its node."""
+    wanted = os.environ.get("OMP_NUM_THREADS", "")
+    if wanted.isdigit() and int(wanted) > 0:
+        return int(wanted)
+    return max(1, min(usable_cores(), (os.cpu_count() or 1) // ranks_on_node()))
+
+
+def ranks_on_node() -> int:
+    """How many ranks the launcher put on this node."""
+    for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"):
+        if os.environ.get(name, "").isdigit():
+            return int(os.environ[name])
+    if "SLURM_STEP_TASKS_PER_NODE" in os.environ:  # For example "32(x4),16".
+        return int(os.environ["SLURM_STEP_TASKS_PER_NODE"].split("(")[0].split(",")[0])
+    return 1
+
+
+@cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by process, because a forked child inherits the pool but not its threads."""
+    return ThreadPoolExecutor(size)
+
+
+def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """The results in order. `function` must not use the threads itself."""
+    items = list(items)
+    if thread_count() == 1 or len(items) < 2:
+        return [function(item) for item in items]
+    return list(_pool(thread_count(), os.getpid()).map(function, items))
+
+
+def over_rows(function: Callable[[int, int], _Result], rows: int) -> list[_Result]:
+    """Call `function(start, stop)` on one share of range(rows) per thread."""
+    shares = max(1, min(thread_count(), rows // _SMALLEST_SHARE))
+    return thread_map(lambda k: function(rows * k // shares, rows * (k + 1) // shares), range(shares))
