@@ -1,0 +1,84 @@
+"""A family of models as one .npz file of plain arrays."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
+from foamrom.model.family import ModelFamily
+from foamrom.model.operators import Operators
+from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import positive
+from foamrom.model.training import TrainingRun
+
+FORMAT = 1
+
+
+def save_family(family: ModelFamily, path: str | Path) -> None:
+    arrays: dict[str, Any] = {
+        "format": FORMAT,
+        "galerkin": family.operators.galerkin,
+        "memory": family.operators.memory,
+        "models": np.array(list(family.memory), dtype=str),
+        "default": family.default,
+        "output_names": np.array(family.outputs.names, dtype=str),
+        "output_coefficients": family.outputs.coefficients,
+        "nu": [run.nu for run in family.runs],
+        "period": [run.period or 0.0 for run in family.runs],
+        "regime": [run.regime for run in family.runs],
+    }
+    arrays |= {f"memory_length_{name}": lengths for name, lengths in family.memory.items()}
+    for index, run in enumerate(family.runs):
+        arrays |= {f"times_{index}": run.times, f"states_{index}": run.states}
+    with Path(path).open("wb") as file:  # Given a name, NumPy would append ".npz" to it.
+        np.savez(file, **arrays)
+
+
+def load_family(path: str | Path) -> ModelFamily:
+    try:
+        with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            version = int(stored["format"])
+            if version <= FORMAT:
+                return _family(stored)
+    except (FileNotFoundError, NotADirectoryError):
+        raise FoamromError(f"{path}: there is no model here. Build one with `foamrom run`.") from None
+    except PermissionError:
+        raise FoamromError(f"{path}: permission denied. Make the file readable.") from None
+    except Exception as error:  # A damaged archive raises a dozen unrelated kinds of error.
+        raise FoamromError(
+            f"{path}: the file is damaged or is no foamrom model ({error}). Build it again with `foamrom run`."
+        ) from None
+    raise FoamromError(
+        f"{path}: the model has format {version}, and this foamrom reads up to {FORMAT}. Upgrade foamrom."
+    )
+
+
+def _family(stored: Mapping[str, Any]) -> ModelFamily:
+    def numbers(key: str) -> Floats:
+        values = stored[key].astype(float, casting="same_kind")
+        if not np.isfinite(values).all():
+            raise ValueError(f"{key} is not finite")
+        return values
+
+    runs = tuple(
+        TrainingRun(
+            positive("nu", nu),
+            numbers(f"times_{index}"),
+            numbers(f"states_{index}"),
+            positive("period", period) if period else None,
+            regime,
+        )
+        for index, (nu, period, regime) in enumerate(
+            zip(numbers("nu"), numbers("period"), stored["regime"].tolist(), strict=True)
+        )
+    )
+    return ModelFamily(
+        Operators(numbers("galerkin"), numbers("memory")),
+        {name: numbers(f"memory_length_{name}") for name in stored["models"].tolist()},
+        runs,
+        Outputs(tuple(stored["output_names"].tolist()), numbers("output_coefficients")),
+        str(stored["default"]),
+    )
