@@ -54,10 +54,10 @@ def find_cycle(model: Model, state: Floats, period: float) -> Cycle | None:
         steps = np.full(count, period / count)
         stages = runge_kutta_stages(model.coefficients, np.array(state), steps)
         orbit, end = stages[:-1, 0], stages[-1, 0]
-        if r < 2 or not np.abs(stages).max() < 100 * model.amplitude:
+        if r < 2 or not np.abs(stages).max() < 100 * model.state_size:
             return None
         size = np.sqrt(2 * fluctuation_energy(orbit))
-        if size < 1e-4 * model.amplitude:  # A steady state closes on itself for any period.
+        if size < 1e-4 * model.state_size:  # A steady state closes on itself for any period.
             return None
         monodromy = reduce(lambda total, step: step @ total, step_derivatives(model.slopes, stages, steps)[0])
         flow = period * model.rhs([state, end])
@@ -84,8 +84,8 @@ def find_stable_point(model: Model, state: Floats) -> Floats | None:
         jacobian = model.jacobian(state)
         change = np.linalg.lstsq(jacobian, -model.rhs(state))[0]
         state = state + change
-        if not np.linalg.norm(change) < 100 * model.amplitude:
+        if not np.linalg.norm(change) < 100 * model.state_size:
             return None
-        if np.linalg.norm(change) < 1e-9 * model.amplitude:
+        if np.linalg.norm(change) < 1e-9 * model.state_size:
             return state if np.linalg.eigvals(jacobian).real.max() * model.time_scale < -1e-9 else None
     return None

@@ -73,7 +73,7 @@ class ModelFamily:
             initial_state=nearest.states[0],
             start_time=float(nearest.times[0]),
             period=self._period(nu),
-            amplitude=max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs),
+            state_size=max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs),
             output_map=self.outputs,
         )
 

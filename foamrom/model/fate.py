@@ -45,7 +45,7 @@ def follow(model: Model, state: Floats, lap: float, laps: int = LONG_RUN, known:
         point = find_stable_point(model, tail.mean(axis=0))
         if (
             point is not None
-            and np.linalg.norm(tail - point, axis=1).max() < 0.1 * _ARRIVED * model.amplitude
+            and np.linalg.norm(tail - point, axis=1).max() < 0.1 * _ARRIVED * model.state_size
         ):
             return Fate(done * lap, 0.0, point=point)
         period = _return_time(times, tail)

@@ -34,12 +34,12 @@ class Problem:
     coefficients: Floats
     state: Floats
     start_time: float
-    amplitude: float
+    state_size: float
     time_scale: float
 
     @property
     def bound(self) -> float:
-        return _BLOW_UP_FACTOR * self.amplitude
+        return _BLOW_UP_FACTOR * self.state_size
 
 
 def dormand_prince(problem: Problem, times: Floats, rtol: float, atol: float) -> Floats:

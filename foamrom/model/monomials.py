@@ -7,6 +7,7 @@ are the first ones of the next: (1, a) leads the quadratic list, and that leads 
 from functools import cache
 from itertools import combinations_with_replacement, permutations
 from math import comb, factorial
+from typing import Any
 
 import numpy as np
 
@@ -66,8 +67,8 @@ def kronecker_form(coefficients: Floats, modes: int, degree: int) -> list[Floats
     full = np.zeros((rows,) + (modes + 1,) * degree)
     for factors in permutations(monomial_indices(modes, degree).T):
         full[:, *factors] += coefficients / factorial(degree)
-    parts = [
-        comb(degree, power) * full[:, *[0] * (degree - power), *[slice(1, None)] * power]
-        for power in range(degree + 1)
-    ]
-    return [parts[0], *(part.reshape(rows, -1) for part in parts[1:])]
+    parts = []
+    for power in range(degree + 1):
+        factors_of_a: list[Any] = [slice(1, None)] * power + [0] * (degree - power)
+        parts.append(comb(degree, power) * full[:, *factors_of_a].reshape(rows, -1))
+    return [parts[0][:, 0], *parts[1:]]

@@ -31,7 +31,7 @@ class Model:
     initial_state: Floats = field(repr=False)  # (r,)
     start_time: float
     period: float | None  # of the training data; interpolated between training viscosities
-    amplitude: float = field(repr=False)  # the usual size of |a|
+    state_size: float = field(repr=False)  # the usual size of |a|
     output_map: Outputs = field(repr=False)
 
     def __post_init__(self) -> None:
@@ -58,7 +58,7 @@ class Model:
     def time_scale(self) -> float:
         """The shortest time in which the state changes much, near the initial state."""
         rate = spectral_radius(self.slopes, self.initial_state)
-        return 1 / (max(rate, float(np.linalg.norm(self.rhs(self.initial_state))) / self.amplitude) or 1.0)
+        return 1 / (max(rate, float(np.linalg.norm(self.rhs(self.initial_state))) / self.state_size) or 1.0)
 
     def predict(
         self,
@@ -78,7 +78,7 @@ class Model:
         if state.ndim != 1 or not np.isfinite(state).all():
             raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers")
         problem = integration.Problem(
-            self.coefficients, state, self.start_time, self.amplitude, self.time_scale
+            self.coefficients, state, self.start_time, self.state_size, self.time_scale
         )
         if method == "euler":
             return integration.euler(problem, self._times(times), positive("step", step))
@@ -87,7 +87,7 @@ class Model:
         if step is not None:
             raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
         rtol = max(positive("rtol", rtol), _LEAST_RTOL)
-        atol = 0.01 * rtol * self.amplitude if atol is None else positive("atol", atol)
+        atol = 0.01 * rtol * self.state_size if atol is None else positive("atol", atol)
         return integration.dormand_prince(problem, self._times(times), rtol, atol)
 
     def rhs(self, a: ArrayLike) -> Floats:

@@ -49,7 +49,7 @@ def load_family(path: str | Path) -> ModelFamily:
         raise FoamromError(f"{path}: permission denied. Make the file readable.") from None
     except Exception as error:  # A damaged archive raises a dozen unrelated kinds of error.
         raise FoamromError(
-            f"{path}: the file is damaged or is no foamrom model ({error}). Build it again with `foamrom run`."
+            f"{path}: the file is damaged or is no foamrom model ({error}). Rebuild it with `foamrom run`."
         ) from None
     raise FoamromError(
         f"{path}: the model has format {version}, and this foamrom reads up to {FORMAT}. Upgrade foamrom."

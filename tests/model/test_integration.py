@@ -1,0 +1,102 @@
+import pickle
+
+import numpy as np
+import pytest
+from model.systems import model_of, oscillator, random_family
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
+
+from foamrom.errors import FoamromError
+from foamrom.model.integration import BlowUpError
+
+TIMES = np.linspace(0, 10, 301)
+
+
+def spiral():
+    """A spiral out to the unit circle and its exact states at TIMES."""
+    function = oscillator(lambda square: 1 - square)
+    model = model_of(function, [0.1, 0.0])
+    radius = 1 / np.sqrt(1 + 99 * np.exp(-2 * TIMES))
+    return model, radius[:, None] * np.c_[np.cos(TIMES), np.sin(TIMES)]
+
+
+@pytest.mark.parametrize("rtol", [1e-4, 1e-7, 1e-10, 1e-13])
+def test_the_error_follows_the_tolerance_between_steps_too(rtol):
+    model, exact = spiral()
+    assert 0.1 * rtol < np.abs(model.predict(TIMES, rtol=rtol) - exact).max() < 50 * rtol
+
+
+def test_euler_is_first_order():
+    model, exact = spiral()
+    coarse, fine = (np.abs(model.predict(TIMES, method="euler", step=h) - exact).max() for h in (2e-3, 1e-3))
+    assert coarse / fine == pytest.approx(2, rel=0.01)
+
+
+@pytest.mark.parametrize("name", ["galerkin", "eapg-matrix"])
+@pytest.mark.parametrize("modes", [1, 3, 8, 13])
+def test_agrees_with_scipy(name, modes):
+    model = random_family(modes).model(name)
+    times = model.start_time + np.linspace(0, 0.5, 7)
+    reference = solve_ivp(
+        lambda t, a: model.rhs(a),
+        times[[0, -1]],
+        model.initial_state,
+        "DOP853",
+        times,
+        rtol=1e-12,
+        atol=1e-12,
+    )
+    assert_allclose(model.predict(times), reference.y.T, atol=1e-7)
+
+
+def test_a_state_does_not_depend_on_the_other_times_asked_for():
+    model, _ = spiral()
+    assert_array_equal(model.predict(TIMES)[[7, 7, 200]], model.predict(TIMES[[7, 7, 200]]))
+    assert model.predict([]).shape == (0, 2)
+
+
+@pytest.mark.parametrize(("size", "rate"), [(1e-9, 1e4), (1e7, 1e-4)])
+def test_the_default_accuracy_does_not_depend_on_units(size, rate):
+    model = model_of(lambda x, y: [-rate * y, rate * x], [size, 0.0])
+    assert_allclose(model.predict(TIMES / rate) / size, np.c_[np.cos(TIMES), np.sin(TIMES)], atol=1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "euler", "step": 1e-4}])
+def test_a_blow_up_comes_with_its_time_and_the_states_before_it(options):
+    model = model_of(lambda a: [a * a], [1.0], start_time=3.0)
+    with pytest.raises(BlowUpError, match="blows up at t = ") as caught:
+        model.predict([3.0, 3.5, 4.5, 9.0], **options)
+    error = pickle.loads(pickle.dumps(caught.value))
+    assert error.time == pytest.approx(4.0, abs=2e-3)
+    assert_allclose(error.states[:, 0], [1.0, 2.0, np.nan, np.nan], rtol=1e-3)
+
+
+@pytest.mark.parametrize("start", [1e3, 1e200])
+def test_a_run_that_turns_hopelessly_stiff_ends(start):
+    model = model_of(lambda x, y: [0.0, -y * (1 + x * x)], [0.1, 1.0])
+    with pytest.raises(BlowUpError):
+        model.predict([1e9], [start, 1.0])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"times": [1.0, 0.5]}, "ascending"),
+        ({"times": [np.nan]}, "finite"),
+        ({"times": 1.0}, "list"),
+        ({"times": ["soon"]}, "real numbers"),
+        ({"times": [-1.0]}, "before the model's start time"),
+        ({"initial_state": [1.0, 2.0, 3.0]}, "2 modes"),
+        ({"initial_state": [1.0, np.inf]}, "finite"),
+        ({"initial_state": [1.0, 1j]}, "real numbers"),
+        ({"rtol": 0}, "rtol"),
+        ({"atol": -1}, "atol"),
+        ({"method": "rk4"}, "'euler'"),
+        ({"method": "euler"}, "step"),
+        ({"method": "euler", "step": 1e-20}, "larger"),
+        ({"step": 0.1}, "own steps"),
+    ],
+)
+def test_wrong_arguments_are_refused(arguments, message):
+    with pytest.raises(FoamromError, match=message):
+        spiral()[0].predict(**({"times": [1.0]} | arguments))
