@@ -1,0 +1,148 @@
+"""A case on disk: its times, and each subdomain's mesh and fields."""
+
+import os
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.field import Field, read_field
+from foamrom.openfoam.files import entry_names
+from foamrom.openfoam.folders import Copy, find_copies
+from foamrom.openfoam.mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
+from foamrom.openfoam.source import Source
+from foamrom.openfoam.times import Time, snapshot_times, time_directories
+
+__all__ = ["Case", "Time", "open_case"]
+
+
+@dataclass(frozen=True)
+class Case:
+    """Holds no data and no open file, so it can be sent to other ranks."""
+
+    copy: Copy
+    times: tuple[Time, ...]  # Those that hold U.
+    mesh_directories: tuple[str, ...]  # Where the mesh of the first snapshot is sought, newest first.
+    mesh_changes: tuple[Time, ...]  # Later times that have a mesh of their own.
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def path(self) -> Path:
+        return self.copy.root
+
+    @property
+    def layout(self) -> str:
+        """One of serial, decomposed and collated."""
+        return self.copy.layout
+
+    @property
+    def decomposed(self) -> bool:
+        return self.layout != "serial"
+
+    @property
+    def subdomains(self) -> int:
+        return self.copy.subdomains
+
+    def read_mesh(self, subdomain: int) -> PolyMesh:
+        sources = {name: self.copy.require(subdomain, *self.mesh_places(name)) for name in MESH_FILES}
+        mesh = read_mesh(sources)
+        for patch in mesh.patches:
+            if patch.type.startswith("processor"):
+                self._check_processor_patch(patch, subdomain, sources["boundary"])
+        return mesh
+
+    def read_patches(self, subdomain: int) -> tuple[Patch, ...]:
+        """The patches alone, without the cost of reading the mesh."""
+        return read_patches(self.copy.require(subdomain, *self.mesh_places("boundary")))
+
+    def read_field(self, subdomain: int, time: Time, name: str, layout: MeshLayout) -> Field:
+        return read_field(self.copy.require(subdomain, f"{time.name}/{name}"), name, layout)
+
+    def field_names(self, time: Time) -> set[str]:
+        folders = [folder.path / time.name for folder in self.copy.folders_of(0)]
+        files = (folder / name for folder in folders for name in entry_names(folder))
+        return {file.name.removesuffix(".gz") for file in files if os.path.isfile(file)}
+
+    def field_file(self, subdomain: int, time: Time, name: str) -> Path:
+        return self.copy.require(subdomain, f"{time.name}/{name}").path
+
+    def mesh_files(self, subdomain: int) -> list[Path]:
+        return [self.copy.require(subdomain, *self.mesh_places(name)).path for name in MESH_FILES]
+
+    def mesh_places(self, name: str) -> list[str]:
+        return [f"{directory}/polyMesh/{name}" for directory in self.mesh_directories]
+
+    def _check_processor_patch(self, patch: Patch, subdomain: int, boundary: Source) -> None:
+        own, other = patch.entries["myProcNo"], patch.entries["neighbProcNo"]
+        if not self.decomposed:
+            raise FoamromError(f"{boundary}: is one part of a decomposed mesh. Give the whole case's folder.")
+        if own != subdomain or other == own or other >= self.subdomains:
+            raise FoamromError(
+                f"{boundary}: patch {patch.name} joins processors {own} and {other}, but this is processor "
+                f"{subdomain} of {self.subdomains}. A processor folder is missing or misplaced."
+            )
+
+
+def open_case(path: Path | str) -> Case:
+    """Open a case folder, or the folder of a .foam file. Of several copies, take the one with most times."""
+    root = Path(os.path.abspath(path))
+    if os.path.isfile(root) and root.suffix.lower() in (".foam", ".openfoam"):
+        root = root.parent
+    if not os.path.isdir(root):
+        cause = "is neither a folder nor a .foam file" if os.path.exists(root) else "does not exist"
+        raise FoamromError(f"{root}: {cause}. Give the folder of an OpenFOAM case.")
+    cases: list[Case] = []
+    broken: list[tuple[Copy, FoamromError]] = []
+    for copy in find_copies(root):
+        try:
+            if case := _open_copy(copy):
+                cases.append(case)
+        except FoamromError as error:
+            broken.append((copy, error))
+    best = max(cases, key=lambda case: len(case.times), default=None)
+    for copy, fault in broken:
+        if best is None or len(time_directories(list(copy.folders))) > len(best.times):
+            raise fault
+    if best is None:
+        raise FoamromError(f"{root}: {_why_no_mesh(root)}")
+    others = [
+        f"{case.copy} has {len(case.times)}" for case in cases if case is not best and _matters(case, best)
+    ]
+    others += [f"{copy} is incomplete" for copy, _ in broken]
+    if not others:
+        return best
+    note = f"Reading {best.copy}, which has {len(best.times)} times; {', and '.join(others)}."
+    return replace(best, notes=(*best.notes, note))
+
+
+def _matters(other: Case, chosen: Case) -> bool:
+    """Every decomposed case keeps its initial conditions undecomposed, which needs no remark."""
+    return other.decomposed or len(other.times) > 1 or not chosen.decomposed
+
+
+def _open_copy(copy: Copy) -> Case | None:
+    """None if the copy has no mesh."""
+    times, warnings = snapshot_times(copy)
+    meshes = [
+        time
+        for time in time_directories(copy.folders_of(0))
+        if any(copy.find(0, f"{time.name}/polyMesh/{name}") for name in ("points", "faces"))
+    ]
+    later = [time for time in meshes if times and time.value > times[0].value]
+    directories = (*(time.name for time in reversed(meshes) if time not in later), "constant")
+    notes = (f"Reading the mesh in time directory {directories[0]}.",) if len(directories) > 1 else ()
+    case = Case(copy, tuple(times), directories, tuple(later), notes, tuple(warnings))
+    return case if any(copy.find(0, *case.mesh_places(name)) for name in MESH_FILES) else None
+
+
+def _why_no_mesh(root: Path) -> str:
+    regions = sorted(
+        name
+        for name in entry_names(root / "constant")
+        if os.path.isdir(root / "constant" / name / "polyMesh")
+    )
+    if regions:
+        return f"has only the mesh regions {', '.join(regions)}, and multi-region cases are not supported."
+    if os.path.isdir(root / "system"):
+        return "has no mesh in constant/polyMesh. Mesh and solve the case first."
+    return "is not an OpenFOAM case: it has no constant/polyMesh. Give the case's folder with -case."
