@@ -19,6 +19,7 @@ _INCLUDES = ("include", "includeIfPresent", "sinclude", "includeEtc", "sincludeE
 _MODES = ("merge", "overwrite", "default", "warn", "error")
 _TEMPLATES = ("includeFunc", "includeModel", "includeConstraint")
 _BRANCH_ENDS = ("#elif", "#else", "#endif")
+_BRACES = {"{": 1, "}": -1}
 _CALL = re.compile(rb"\s*[^\s;(){}]+(\s*\()?")
 
 
@@ -27,8 +28,9 @@ def skip_code(scanner: Scanner, token: Token) -> Unevaluated:
     if token.kind == "directive":
         argument = scanner.peek()
         if argument.kind == "{" and token.value == "#codeStream":
-            while not scanner.accept("}"):  # By tokens, as the braces within #{ #} need not balance.
-                if scanner.take().kind == "end":
+            depth = 0
+            while depth := depth + _BRACES.get(scanner.take().kind, 0):  # Within #{ #} they need not balance.
+                if scanner.peek().kind == "end":
                     raise scanner.error("this #codeStream is never closed", token.start)
         elif argument.kind in ("{", "("):
             scanner.skip_group(*((b"{", b"}") if argument.kind == "{" else (b"(", b")")))

@@ -107,6 +107,8 @@ def _values(entry: Any, count: int, width: int | None, where: str, places: str) 
     """(count, width) from `uniform x` or `nonuniform List<...>`, which may carry units."""
     items = [item for item in as_items(entry) if not isinstance(item, Units)]
     form = items.pop(0) if items and isinstance(items[0], str) else "uniform"
+    if form == "nonuniform" and [type(item) for item in items] == [int, list]:
+        raise FoamromError(f"{where} declares {items[0]} items but holds {len(items[1])}.")
     array = _array(form, items, width)
     if array is None:
         if any(str(item).lstrip("+-").lower() in ("nan", "inf") for item in _flat(items)):

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from foamrom.errors import FoamromError
@@ -42,7 +43,14 @@ class Copy:
         return f"the {self.layout} copy ({first if first == last else f'{first} to {last}'})"
 
     def folders_of(self, subdomain: int) -> list[Folder]:
-        return [folder for folder in self.folders if subdomain in folder.subdomains]
+        shared, own = self._index
+        return [folder for folder in shared if subdomain in folder.subdomains] + own.get(subdomain, [])
+
+    @cached_property
+    def _index(self) -> tuple[list[Folder], dict[int, list[Folder]]]:
+        """The collated folders, and the others by subdomain, of which there can be thousands."""
+        own = {folder.subdomains.start: [folder] for folder in self.folders if not folder.collated}
+        return [folder for folder in self.folders if folder.collated], own
 
     def find(self, subdomain: int, *places: str) -> Source | None:
         """The first of the places, which are paths within a folder, that exists for this subdomain."""

@@ -126,7 +126,7 @@ def _narrow(scanner: Scanner, labels: NDArray[Any]) -> Ints:
         return np.broadcast_to(_narrow(scanner, labels[:1]), labels.shape)
     largest = max(-float(labels.min()), float(labels.max()))
     if largest < 2**53:
-        integers = labels.astype(np.int32 if largest < 2**31 else np.int64)
+        integers: NDArray[Any] = labels.astype(np.int32 if largest < 2**31 else np.int64)
         if labels.dtype.kind == "i" or np.array_equal(integers, labels):
             return integers
     raise scanner.error("the list that ends here holds a number that cannot be an index")

@@ -1,5 +1,6 @@
 """The polyhedral mesh, and the checks that make its indices safe for compiled loops."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -16,21 +17,10 @@ from foamrom.openfoam.values import Entries, word_of
 
 MESH_FILES = ("points", "faces", "owner", "neighbour", "boundary")
 
-_CONSTRAINTS = (
-    "empty",
-    "wedge",
-    "symmetry",
-    "symmetryPlane",
-    "nonuniformTransformCyclic",
-    "overset",
-    "internal",
-)
-_CONSTRAINT_FAMILIES = (
-    "cyclic",
-    "processor",
-    "nonConformalCyclic",
-    "nonConformalProcessor",
-    "nonConformalError",
+_MOST_REPEATS = 2**20  # In a list such as 6{0}, whose length the size of the file does not bound.
+_CONSTRAINT = re.compile(
+    r"empty|wedge|symmetry|symmetryPlane|overset|internal|nonuniformTransformCyclic"
+    r"|(cyclic|processor|nonConformal(Cyclic|Processor|Error)).*"
 )
 
 
@@ -48,7 +38,7 @@ class Patch:
     @property
     def is_constraint(self) -> bool:
         """Whether the patch dictates the condition of every field on it."""
-        return self.type in _CONSTRAINTS or self.type.startswith(_CONSTRAINT_FAMILIES)
+        return bool(_CONSTRAINT.fullmatch(self.type))
 
 
 @dataclass(frozen=True)
@@ -90,8 +80,10 @@ class PolyMesh:
 
 def read_mesh(sources: Mapping[str, Source]) -> PolyMesh:
     """Read and check the MESH_FILES, given by name."""
-    points = _read_points(sources["points"])
-    offsets, face_points = _read_faces(sources["faces"], len(points))
+    points = read_point_file(sources["points"])
+    offsets, face_points = read_face_file(sources["faces"])
+    cause = f"refers to a point beyond the mesh's {len(points)}"
+    _require(_within(face_points, len(points)), sources["faces"], cause)
     faces = len(offsets) - 1
     owner, neighbour = (read_label_file(sources[name]) for name in ("owner", "neighbour"))
     _require(len(owner) == faces, sources["owner"], f"has {len(owner)} items for the mesh's {faces} faces")
@@ -104,8 +96,14 @@ def read_mesh(sources: Mapping[str, Source]) -> PolyMesh:
     patches = read_patches(sources["boundary"])
     _check_tiling(patches, len(neighbour), faces, sources["boundary"])
     # Compiled loops are specialised by writability, so every mesh gets the same kind of array.
-    arrays = (np.require(a, requirements="CAW") for a in (points, offsets, face_points, owner, neighbour))
-    mesh = PolyMesh(*arrays, patches=patches, location=str(sources["points"].path.parent))  # type: ignore[misc]
+    arrays: list[Any] = [
+        np.require(array, requirements=("C", "A", "W"))
+        for array in (points, offsets, face_points, owner, neighbour)
+    ]
+    points, offsets, face_points, owner, neighbour = arrays
+    mesh = PolyMesh(
+        points, offsets, face_points, owner, neighbour, patches, str(sources["points"].path.parent)
+    )
     sides = np.bincount(owner, minlength=mesh.cell_count) + np.bincount(neighbour, minlength=mesh.cell_count)
     if len(sides) and sides.min() < 3:
         _require(False, sources["owner"], f"leaves cell {sides.argmin()} with only {sides.min()} faces")
@@ -114,19 +112,20 @@ def read_mesh(sources: Mapping[str, Source]) -> PolyMesh:
 
 def read_label_file(source: Source) -> Ints:
     scanner, _ = source.open()
-    return read_labels(scanner)
+    labels = read_labels(scanner)
+    _require(len(labels) <= max(len(scanner.data), _MOST_REPEATS), source, "repeats one index")
+    return labels
 
 
 def read_patches(source: Source) -> tuple[Patch, ...]:
     scanner, _ = source.open()
-    count = scanner.take().value if scanner.peek().kind == "number" else None
+    scanner.accept("number")  # The count is often wrong after editing, and the tiling is a better check.
     opening = scanner.expect("(", "the '(' of the list of patches")
     items = Parser(scanner, source.path, source.case_root).read_list(opening)
     _require(len(items) % 2 == 0, source, "is not a list of names, each with its dictionary")
     patches = tuple(
         _patch(name, entries, source) for name, entries in zip(items[::2], items[1::2], strict=True)
     )
-    _require(count in (None, len(patches)), source, f"declares {count} patches but holds {len(patches)}")
     _require(len({patch.name for patch in patches}) == len(patches), source, "names a patch twice")
     return patches
 
@@ -148,7 +147,7 @@ def _patch(name: Any, entries: Any, source: Source) -> Patch:
     return Patch(str(name), kind, entries["startFace"], entries["nFaces"], tuple(groups), entries)
 
 
-def _read_points(source: Source) -> Floats:
+def read_point_file(source: Source) -> Floats:
     scanner, _ = source.open()
     points = read_values(scanner, "vector")
     _require(len(points) <= len(scanner.data), source, "repeats one point")
@@ -156,7 +155,7 @@ def _read_points(source: Source) -> Floats:
     return points
 
 
-def _read_faces(source: Source, point_count: int) -> tuple[Ints, Ints]:
+def read_face_file(source: Source) -> tuple[Ints, Ints]:
     scanner, header = source.open()
     offsets, labels = read_faces(scanner, compact="Compact" in header.get("class", ""))
     _require(max(len(offsets), len(labels)) <= len(scanner.data), source, "repeats one index")
@@ -165,7 +164,6 @@ def _read_faces(source: Source, point_count: int) -> tuple[Ints, Ints]:
     spans = offsets[0] == 0 and offsets[-1] == len(labels) and _within(offsets, len(labels) + 1)
     _require(bool(spans), source, "has offsets that do not span its point labels")
     _require(np.diff(offsets).min(initial=3) >= 3, source, "has a face with fewer than three points")
-    _require(_within(labels, point_count), source, f"refers to a point beyond the mesh's {point_count}")
     return offsets, labels
 
 

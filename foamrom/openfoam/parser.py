@@ -14,7 +14,7 @@ from foamrom.openfoam.tokens import Scanner, Token
 from foamrom.openfoam.values import Entries, Unevaluated, as_items
 
 MAX_NESTING = 64
-MAX_MACRO_ITEMS = 2_000_000
+MAX_MACRO_ITEMS = 250_000
 
 
 class Parser:
@@ -87,7 +87,7 @@ class Parser:
         elif token.kind in ("directive", "code"):
             items.append(skip_code(self.scanner, token))
         elif token.kind == "number" and isinstance(token.value, int) and self.scanner.peek().kind == "(":
-            items.extend(self._counted_list(token, alone=not items and not in_list))
+            items.extend(self._counted_list(token, alone=not in_list and _leads_to_list(items)))
         elif token.kind == "word" and token.value.startswith("List<"):
             items.extend(self._typed_list(token.value[5:-1]))
         elif token.kind in (")", "}", ";", "end"):
@@ -175,6 +175,11 @@ class Parser:
             raise self.scanner.error(f"entries are nested more than {MAX_NESTING} deep", token.start)
         yield
         self._depth -= 1
+
+
+def _leads_to_list(items: list[Any]) -> bool:
+    """Whether a number after these items of an entry can only be a length."""
+    return all(isinstance(item, str) and item == "nonuniform" for item in items)
 
 
 def _unless_code(items: list[Any] | tuple[Any, ...]) -> Any:

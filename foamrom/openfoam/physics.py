@@ -22,7 +22,6 @@ from foamrom.openfoam.values import (
     as_items,
     as_switch,
     is_number,
-    look_up,
     matches,
     word_of,
 )
@@ -37,7 +36,9 @@ _GIVE_NU = "Give the kinematic viscosity in m²/s as 'caseNu 1e-5;' in system/fo
 _COMPRESSIBLE = re.compile(
     r"(rho|sonic|compressible|reacting|cht|Xi|fire).*|(shock|isothermal|multicomponent)?[fF]luid"
 )
-_MULTIPHASE = re.compile(r".*([iI]nter[A-Z].*|VoF|Euler.*|[dD]riftFlux.*|cavitating.*|twoLiquid.*)|sedFoam.*")
+_MULTIPHASE = re.compile(
+    r"[iI]nter[A-Z]|VoF|[pP]haseEuler|[dD]riftFlux|^(cavitating|twoLiquid|sed|DPM|MPPIC)"
+)
 _ONLY = "foamrom models incompressible single-phase flow on a fixed mesh."
 
 
@@ -66,19 +67,29 @@ class ForceSettings:
 def read_viscosity(case: Case) -> float:
     """The kinematic viscosity in m²/s."""
     paths = [path for name in _VISCOSITY_FILES if (path := locate(case.path / name))]
-    for path in paths:
-        try:
-            entries = read_dictionary(path, case.path)
-        except FoamromError as error:
-            raise FoamromError(f"{error} Mend the file, or bypass it. {_GIVE_NU}") from None
-        for scope in (entries, entries.get("NewtonianCoeffs"), entries.get("constantCoeffs")):
-            if isinstance(scope, dict) and "nu" in scope:
-                return _viscosity(scope["nu"], path)
+    found = [nu for path in paths if (nu := _viscosity_in(path, case)) is not None]
+    if found and not math.isclose(found[0], found[-1], rel_tol=1e-9):
+        raise FoamromError(
+            f"{paths[0]}: has nu = {found[0]:g}, but {paths[1].name} has {found[1]:g}. {_GIVE_NU}"
+        )
+    if found:
+        return found[0]
     if paths:
         raise FoamromError(f"{paths[0]}: has no constant viscosity 'nu'. {_GIVE_NU}")
     raise FoamromError(
         f"{case.path / 'constant'}: has no transportProperties or physicalProperties. {_GIVE_NU}"
     )
+
+
+def _viscosity_in(path: Path, case: Case) -> float | None:
+    try:
+        entries = read_dictionary(path, case.path)
+    except FoamromError as error:
+        raise FoamromError(f"{error} Mend the file, or bypass it. {_GIVE_NU}") from None
+    for scope in (entries, entries.get("NewtonianCoeffs"), entries.get("constantCoeffs")):
+        if isinstance(scope, dict) and "nu" in scope:
+            return _viscosity(scope["nu"], path)
+    return None
 
 
 def _viscosity(entry: Any, path: Path) -> float:
@@ -130,7 +141,10 @@ def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
     if moving := [kind for kind in movers if kind not in ("", "none", "staticFvMesh")]:
         yield f"The mesh moves or changes: constant/dynamicMeshDict selects {moving[0]}."
     elif case.mesh_changes:
-        yield f"The mesh moves or changes: time {case.mesh_changes[0].name} has a polyMesh of its own."
+        yield (
+            f"The mesh moves or changes: time {case.mesh_changes[-1].name} has a polyMesh of its own. "
+            "If it stays fixed from then on, move the earlier times away."
+        )
 
     constant = {name.removesuffix(".gz") for name in entry_names(case.path / "constant")}
     solver = word_of(files["system/controlDict"], "solver") or word_of(
@@ -138,7 +152,7 @@ def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
     )
     if "phaseProperties" in constant or any("phases" in files[name] for name in _VISCOSITY_FILES):
         yield "The case is multiphase: its properties in constant/ list several phases."
-    elif _MULTIPHASE.fullmatch(solver) or solver == "interFoam":
+    elif _MULTIPHASE.search(solver):
         yield f"The case is multiphase: system/controlDict names the solver {solver}."
     elif "thermophysicalProperties" in constant or "thermoType" in files["constant/physicalProperties"]:
         yield "The case is compressible: it has a thermophysical model in constant/."
@@ -161,9 +175,9 @@ def _warnings(case: Case, files: dict[str, Entries]) -> Iterator[str]:
     for name in _SOURCE_FILES:
         if sources := _active(files[name].get("options", files[name])):
             yield f"{name} has sources or constraints that the model lacks: {', '.join(sources)}."
-    for kind, term in (("MRF", "the rotation"), ("porosity", "the resistance")):
+    for kind, term in (("MRF", "rotation"), ("porosity", "resistance")):
         if zones := _active(files[f"constant/{kind}Properties"]):
-            yield f"The model lacks {term} of the {kind} zones in constant/{kind}Properties: {', '.join(zones)}."
+            yield f"constant/{kind}Properties has zones whose {term} the model lacks: {', '.join(zones)}."
     if files["constant/SRFProperties"]:
         yield "constant/SRFProperties sets a rotating frame (SRF), whose forces the model lacks."
     for name, model in _viscosity_models(files):
@@ -173,9 +187,9 @@ def _warnings(case: Case, files: dict[str, Entries]) -> Iterator[str]:
         yield "The case has buoyancy (constant/g and an expansion coefficient beta), which the model lacks."
     schemes = files["system/fvSchemes"].get("ddtSchemes")
     if isinstance(schemes, dict):
-        for word in as_items(look_up(schemes, "ddt(U)") or schemes.get("default")):
+        for word in as_items(schemes.get("ddt(U)", schemes.get("default"))):
             if isinstance(word, str) and word in ("steadyState", "localEuler"):
-                yield f"system/fvSchemes has the ddt scheme {word}: the times are iterations, not physical time."
+                yield f"system/fvSchemes has the ddt scheme {word}, so the times are only iterations."
 
 
 def _active(entries: Any) -> list[str]:
@@ -191,15 +205,15 @@ def _viscosity_models(files: dict[str, Entries]) -> Iterator[tuple[str, str]]:
     for name in _VISCOSITY_FILES:
         yield name, word_of(files[name], "transportModel") or word_of(files[name], "viscosityModel")
     for name in ("constant/momentumTransport", "constant/turbulenceProperties"):
-        model = files[name].get(word_of(files[name], "simulationType"))
-        laminar = word_of(files[name], "simulationType") == "laminar"
-        kind = word_of(model, "model") or word_of(model, "laminarModel") if laminar else ""
-        yield (
-            name,
-            word_of(model, "viscosityModel")
-            if kind != "Stokes" and word_of(model, "viscosityModel")
-            else kind,
-        )
+        simulation = word_of(files[name], "simulationType")
+        settings = files[name].get(simulation)
+        model = word_of(settings, "model") or word_of(settings, "laminarModel")
+        if simulation != "laminar":
+            yield name, word_of(settings, "viscosityModel")
+        elif model.startswith("generali"):  # generalisedNewtonian, in either spelling.
+            yield name, word_of(settings, "viscosityModel") or model
+        else:
+            yield name, model
 
 
 def match_patches(patterns: Iterable[str], patches: Sequence[Patch]) -> tuple[str, ...]:

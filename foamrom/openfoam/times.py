@@ -24,30 +24,29 @@ def time_directories(folders: list[Folder]) -> list[Time]:
     """The time directories in any of the folders, in order, whatever they hold."""
     names = {name for folder in folders for name in entry_names(folder.path) if _TIME_NAME.fullmatch(name)}
     times = (Time(name, float(name)) for name in names if math.isfinite(float(name)))
-    return sorted(times, key=lambda time: (time.value, time.name))
+    return sorted(times, key=_order)
 
 
 def snapshot_times(copy: Copy) -> tuple[list[Time], list[str]]:
     """The times that hold U, and a warning if the last one had to be dropped."""
     copy.check_covered()
     listed = {folder: time_directories([folder]) for folder in copy.folders}
-    present: list[set[Time]] = [set() for _ in range(copy.subdomains)]
-    for folder, times in listed.items():
-        for subdomain in folder.subdomains:
-            present[subdomain].update(times)
-    directories = sorted(set().union(*present), key=lambda time: (time.value, time.name))
-    times = [time for time in directories if any(copy.find(k, f"{time.name}/U") for k in _ends(copy))]
+    # The last subdomain of a folder stands for all of them: a collated file that reaches it is whole.
+    ends = sorted({folder.subdomains[-1] for folder in copy.folders})
+    present = {k: {time for folder in copy.folders_of(k) for time in listed[folder]} for k in ends}
+    directories = sorted({time for held in present.values() for time in held}, key=_order)
+    times = [time for time in directories if any(copy.find(k, f"{time.name}/U") for k in ends)]
     warnings = []
     # A last directory without U was cut short too, unless U is written less often than the rest.
     if times and (times[-1] == directories[-1] or times[-2:] == directories[-3:-1]):
         last = directories[-1]
         earlier = [time for time in times if time != last]
         try:
-            _check_last(copy, last, earlier)
+            _check_last(copy, ends, last, earlier)
         except FoamromError as error:
             times = earlier
             warnings.append(f"The last time, {last.name}, is incomplete and was skipped. {error}")
-    for subdomain, held in enumerate(present):
+    for subdomain, held in present.items():
         if missing := [time for time in times if time not in held]:
             raise FoamromError(
                 f"{copy.folders_of(subdomain)[0].path}: time {missing[0].name} is missing, though other "
@@ -61,13 +60,12 @@ def snapshot_times(copy: Copy) -> tuple[list[Time], list[str]]:
     return times, warnings
 
 
-def _ends(copy: Copy) -> list[int]:
-    """The last subdomain of each folder: a collated file that reaches it is whole."""
-    return sorted({folder.subdomains[-1] for folder in copy.folders})
+def _order(time: Time) -> tuple[float, str]:
+    return time.value, time.name
 
 
-def _check_last(copy: Copy, last: Time, earlier: list[Time]) -> None:
+def _check_last(copy: Copy, subdomains: list[int], last: Time, earlier: list[Time]) -> None:
     has_pressure = bool(earlier and copy.find(0, f"{earlier[-1].name}/p"))
-    for subdomain in _ends(copy):
+    for subdomain in subdomains:
         for name in ("U", "p") if has_pressure else ("U",):
             copy.require(subdomain, f"{last.name}/{name}").check_complete()

@@ -1,0 +1,159 @@
+import pytest
+from openfoam.small_cases import put, write_case, write_pressure
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case import open_case
+from foamrom.openfoam.physics import (
+    ForceSettings,
+    Physics,
+    inspect_physics,
+    read_force_settings,
+    read_viscosity,
+)
+
+TRANSPORT, PHYSICAL = "constant/transportProperties", "constant/physicalProperties"
+CONTROLS, MOMENTUM = "system/controlDict", "constant/momentumTransport"
+
+
+@pytest.fixture
+def case_with(tmp_path):
+    def build(files):
+        for name, text in files.items():
+            put(tmp_path / name, text)
+        return open_case(write_case(tmp_path))
+
+    return build
+
+
+@pytest.mark.parametrize("name", [TRANSPORT, PHYSICAL])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "nu 1.5e-5;",
+        "nu [0 2 -1 0 0 0 0] 1.5e-5;",
+        "nu nu [ 0 2 -1 0 0 ] 1.5e-5;",
+        "nu 1.5e-05 [m^2/s];",
+        "nu [m^2 s^-1] 1.5e-05;",
+        "nu 15 [cSt];",
+        "nu 15 [mm^2/s];",
+        "nu 1.5e-5 [Pa*s/(kg/m^3)];",
+        "nu [kinematicViscosity] 1.5e-5;",
+        'air 1.5e-5; Re #calc "1/$air"; nu $air;',
+        "transportModel Newtonian; NewtonianCoeffs { nu 1.5e-5; }",
+    ],
+)
+def test_spellings_of_the_viscosity(case_with, name, text):
+    assert read_viscosity(case_with({name: text})) == pytest.approx(1.5e-5, rel=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({}, "no transportProperties or physicalProperties"),
+        ({TRANSPORT: "transportModel powerLaw; powerLawCoeffs { k 1; }"}, "no constant viscosity"),
+        ({TRANSPORT: 'nu #calc "1.0/100";'}, "is code, which foamrom never runs"),
+        ({TRANSPORT: "nu [0 2 -1 0 0 0 0] #eval{ 1/100 };"}, "is code"),
+        ({TRANSPORT: "nu $air;"}, "is not defined"),
+        ({TRANSPORT: "nu [1 -1 -1 0 0 0 0] 1e-3;"}, "has the units"),
+        ({TRANSPORT: "nu 1 [acre/day];"}, "has the units"),
+        ({TRANSPORT: "nu 1,5e-5;"}, "one number"),
+        ({TRANSPORT: "nu -1;"}, "not negative"),
+        ({TRANSPORT: "nu 1e-5"}, "line 1"),
+        ({TRANSPORT: "nu 1;", PHYSICAL: "nu 2;"}, "has nu = 2, but transportProperties has 1"),
+    ],
+)
+def test_an_unknown_viscosity_points_to_the_setting(case_with, files, cause):
+    with pytest.raises(FoamromError, match=f"{cause}.*caseNu.*system/foamromDict"):
+        read_viscosity(case_with(files))
+
+
+def test_a_plain_case_draws_no_remark(case_with):
+    case = case_with(
+        {
+            CONTROLS: "application foamRun; solver incompressibleFluid;",
+            PHYSICAL: "viscosityModel constant; nu 1;",
+            MOMENTUM: "simulationType RAS; RAS { model kOmegaSST; viscosityModel Newtonian; } laminar { model X; }",
+            "constant/dynamicMeshDict": "dynamicFvMesh staticFvMesh;",
+            "constant/fvOptions": "push { type meanVelocityForce; active no; }",
+            "constant/MRFProperties": "rotor { active false; }",
+            "system/fvSchemes": "ddtSchemes { default CrankNicolson 0.9; }",
+        }
+    )
+    assert inspect_physics(case) == Physics((), ())
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("constant/dynamicMeshDict", "dynamicFvMesh dynamicMotionSolverFvMesh;", "mesh moves"),
+        ("constant/dynamicMeshDict", "mover { type motionSolver; }", "mesh moves"),
+        ("1/polyMesh/points", "0()", "time 1 has a polyMesh"),
+        ("constant/thermophysicalProperties", "", "is compressible"),
+        (PHYSICAL, "thermoType { type hePsiThermo; }", "is compressible"),
+        (CONTROLS, "application rhoPimpleFoam;", "is compressible"),
+        (CONTROLS, "application foamRun; solver fluid;", "is compressible"),
+        (CONTROLS, "application interFoam;", "is multiphase"),
+        (CONTROLS, "solver incompressibleVoF;", "is multiphase"),
+        (TRANSPORT, "phases (water air);", "is multiphase"),
+        ("constant/phaseProperties", "", "is multiphase"),
+    ],
+)
+def test_refusals(case_with, name, text, cause):
+    (refusal,) = inspect_physics(case_with({name: text})).refusals
+    assert cause in refusal
+
+
+def test_a_pressure_in_pascal_is_refused(tmp_path):
+    write_pressure(write_case(tmp_path) / "2/p", dimensions="1 -1 -2 0 0 0 0")
+    assert "p is in Pa" in inspect_physics(open_case(tmp_path)).refusals[0]
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"system/fvOptions": "push { type meanVelocityForce; }"}, "push (meanVelocityForce)"),
+        ({"constant/fvModels": "#includeModel buoyancyForce(U=U)"}, "buoyancyForce"),
+        ({"system/fvConstraints": "cap { type limitMag; }"}, "cap (limitMag)"),
+        ({"constant/MRFProperties": "rotor { omega 10; }"}, "MRFProperties has zones"),
+        ({"constant/SRFProperties": "SRFModel rpm;"}, "rotating frame"),
+        ({TRANSPORT: "transportModel BirdCarreau;"}, "non-Newtonian model BirdCarreau"),
+        ({MOMENTUM: "simulationType laminar; laminar { model Maxwell; }"}, "non-Newtonian model Maxwell"),
+        (
+            {
+                MOMENTUM: "simulationType laminar; laminar { model generalisedNewtonian; viscosityModel Casson; }"
+            },
+            "non-Newtonian model Casson",
+        ),
+        ({TRANSPORT: "beta 3e-3;", "constant/g": "value (0 0 -9.81);"}, "buoyancy"),
+        ({"system/fvSchemes": "ddtSchemes { default steadyState; }"}, "steadyState"),
+        ({"constant/fvOptions": "push {"}, "could not be checked"),
+    ],
+)
+def test_warnings(case_with, files, cause):
+    physics = inspect_physics(case_with(files))
+    assert physics.refusals == () and len(physics.warnings) == 1
+    assert cause in physics.warnings[0]
+
+
+def test_force_settings(case_with):
+    text = """D 0.1; functions {
+        off { type forceCoeffs; enabled no; lRef 7; }
+        plain { type forces; patches (inlet); }
+        drag { type forceCoeffs; patches ("wall_.*" inlet); magUInf 30; lRef $D; Aref #calc "$D*2";
+               CofR (0 1 0); dragDir (1 0 0); liftDir (0 1); } }"""
+    expected = ForceSettings(("inlet", "wall_1"), 30, 0.1, None, (0, 1, 0), (1, 0, 0), None, None)
+    assert read_force_settings(case_with({CONTROLS: text})) == expected
+
+
+def test_force_settings_from_a_template(case_with):
+    files = {
+        "system/functions": "#includeFunc forceCoeffsIncompressible\n(\n    patches=(solid),\n    magUInf=2\n)",
+        "system/forceCoeffsIncompressible": 'magUInf 1; lRef 3; #includeEtc "absent.cfg"',
+    }
+    settings = read_force_settings(case_with(files))
+    assert (settings.patches, settings.speed, settings.length) == (("wall_1", "unused"), 2, 3)
+
+
+@pytest.mark.parametrize("text", ["", "functions { p { type probes; } }", "functions {", "functions 3;"])
+def test_no_force_settings(case_with, text):
+    assert read_force_settings(case_with({CONTROLS: text})) is None
