@@ -80,17 +80,18 @@ def closes(times: Floats, states: Floats, period: float) -> bool:
 
 
 def fit_cycle(times: Floats, states: Floats, guess: float) -> Cycle:
-    """The Fourier series nearest to the states, with its period free within a few percent of `guess`."""
+    """The Fourier series nearest to the states, with its period free within about 1% of `guess`."""
     count = len(times)
     periods = max((times[-1] - times[0]) / guess, 1)
     harmonics = max(1, min(int(count / periods - 2) // 2, count // 3, _MAX_HARMONICS))
 
     def solve(period: float) -> tuple[Floats, Floats]:
         waves = _waves(times - times[-1], period, harmonics)
-        coefficients = np.linalg.lstsq(waves, states, rcond=1e-8)[0]
+        coefficients = np.asarray(np.linalg.lstsq(waves, states, rcond=1e-8)[0], dtype=float)
         return coefficients, states - waves @ coefficients
 
-    reach = 0.03 / periods
+    # A series with a period well beyond the record's length fits anything, so stay near the guess.
+    reach = min(0.006 * periods, 0.03 / periods)
     best = minimize_scalar(
         lambda change: np.sum(solve(guess * (1 + change))[1] ** 2),
         bounds=(-reach, reach),

@@ -17,7 +17,7 @@ _COORDINATES = 128
 _STEADY = 1e-9
 _WRITE_MORE_OFTEN = "Lower writeInterval in system/controlDict to 20 or more snapshots a period."
 _TRENDS = {
-    "growing": "The flow has not reached its final amplitude. Run the solver for longer to get a limit cycle.",
+    "growing": "The flow has not reached its final amplitude. Solve for longer to get a limit cycle.",
     "settling": "The flow is settling towards a steady state.",
     "irregular": "The flow does not repeat within the training snapshots.",
 }
@@ -103,7 +103,9 @@ def _periodic(times: Floats, found: Repetition, first: int, count: int) -> Windo
             f"Only {size / periods:.1f} snapshots a period: too few to resolve the higher harmonics."
             f" {_WRITE_MORE_OFTEN}"
         )
-    if found.cycle.mismatch > 10 * CONVERGED:
+    # In a coarse record, what looks like noise may be harmonics that the series could not hold.
+    unexplained = found.cycle.mismatch - (found.cycle.noise if size / periods < 20 else 0)
+    if unexplained > 10 * CONVERGED:
         warnings.append(
             f"The snapshots repeat only to a squared error of {100 * found.cycle.mismatch:.2g}%."
             " A periodic model cannot follow them more closely than that."
