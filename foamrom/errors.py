@@ -1,5 +1,9 @@
 """The errors that users are meant to read."""
 
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class FoamromError(Exception):
     """Bad or missing input. The message names the file, the cause and the way out."""
@@ -7,3 +11,25 @@ class FoamromError(Exception):
 
 class UsageError(FoamromError):
     """A wrong call: an unknown option, or a value that the option cannot take."""
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """Turn what the machine refuses into messages."""
+    try:
+        yield
+    except MemoryError as error:
+        raise FoamromError(
+            "Out of memory. Give fewer -modes or a coarser grid, or use more nodes."
+        ) from error
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        where = f"{error.filename}: " if error.filename else ""
+        way_out = "Check the path and its permissions."
+        # NumPy reports a short write without a number.
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None):
+            way_out = (
+                "Free some disk space, or give an -output on another disk. Earlier results are unchanged."
+            )
+        raise FoamromError(f"{where}{error.strerror or error}. {way_out}") from error

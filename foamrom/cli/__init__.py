@@ -1,0 +1,1 @@
+"""The foamrom command: options, progress and messages."""

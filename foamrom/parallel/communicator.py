@@ -1,6 +1,5 @@
 """The ranks of a run: MPI under a launcher, and one process that needs no MPI library otherwise."""
 
-import os
 import pickle
 from collections.abc import Mapping
 from functools import cache
@@ -9,14 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 
 from foamrom.errors import FoamromError
+from foamrom.parallel.launcher import launched_ranks
 
 _Value = TypeVar("_Value")
 
-_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_DATA_TAG, _ALARM_TAG = 0, 1
 
 
 class Communicator:
-    """One process. `MpiCommunicator` does the same for many; every method is collective."""
+    """One process. `MpiCommunicator` does the same for many; all but the failure methods are collective."""
 
     rank = 0
     size = 1
@@ -53,8 +53,15 @@ class Communicator:
         """The ranks that give the same colour."""
         return self
 
+    def raise_alarm(self, first: bool) -> None:
+        """Tell the other ranks that this one failed, and whether it knows of no earlier failure."""
+
+    def poll_alarms(self) -> dict[int, bool]:
+        """The alarms that arrived since the last call, by sender."""
+        return {}
+
     def abort(self, status: int) -> None:
-        """End all other ranks, and this one with them. Not collective."""
+        """End all other ranks, and this one with them."""
 
     def barrier(self) -> None:
         self.sum(0)
@@ -64,6 +71,7 @@ class MpiCommunicator(Communicator):
     def __init__(self, mpi: Any, ranks: Any) -> None:
         self._mpi, self._ranks = mpi, ranks
         self.rank, self.size = ranks.rank, ranks.size
+        self._alarms: list[Any] = []
 
     def _count(self, size: int) -> None:
         self.sent_bytes += size
@@ -102,23 +110,28 @@ class MpiCommunicator(Communicator):
         return dict(sorted(arrived.items()))
 
     def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
-        requests = [self._ranks.Irecv(buffer, rank) for rank, buffer in incoming.items()]
+        requests = [self._ranks.Irecv(buffer, rank, _DATA_TAG) for rank, buffer in incoming.items()]
         for rank, buffer in outgoing.items():
             self._count(buffer.nbytes)
-            requests.append(self._ranks.Isend(buffer, rank))
+            requests.append(self._ranks.Isend(buffer, rank, _DATA_TAG))
         self._mpi.Request.Waitall(requests)
 
     def split(self, colour: int) -> Communicator:
         return MpiCommunicator(self._mpi, self._ranks.Split(colour, self.rank))
 
+    def raise_alarm(self, first: bool) -> None:
+        for rank in range(self.size):
+            if rank != self.rank:
+                self._alarms.append(self._ranks.isend(first, rank, _ALARM_TAG))
+
+    def poll_alarms(self) -> dict[int, bool]:
+        alarms, status = {}, self._mpi.Status()
+        while self._ranks.iprobe(tag=_ALARM_TAG, status=status):
+            alarms[status.source] = self._ranks.recv(source=status.source, tag=_ALARM_TAG)
+        return alarms
+
     def abort(self, status: int) -> None:
         self._ranks.Abort(status)
-
-
-def launched_ranks() -> int:
-    """How many ranks the launcher started; 1 without a launcher."""
-    sizes = (os.environ.get(name, "") for name in _SIZE_VARIABLES)
-    return next((int(size) for size in sizes if size.isdigit()), 1)
 
 
 @cache

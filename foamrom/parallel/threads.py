@@ -3,8 +3,13 @@
 import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from foamrom.parallel.launcher import ranks_on_node
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -25,16 +30,6 @@ def thread_count() -> int:
     return max(1, min(usable_cores(), (os.cpu_count() or 1) // ranks_on_node()))
 
 
-def ranks_on_node() -> int:
-    """How many ranks the launcher put on this node."""
-    for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS"):
-        if os.environ.get(name, "").isdigit():
-            return int(os.environ[name])
-    if "SLURM_STEP_TASKS_PER_NODE" in os.environ:  # For example "32(x4),16".
-        return int(os.environ["SLURM_STEP_TASKS_PER_NODE"].split("(")[0].split(",")[0])
-    return 1
-
-
 @cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
     """Keyed by process, because a forked child inherits the pool but not its threads."""
@@ -53,3 +48,10 @@ def over_rows(function: Callable[[int, int], _Result], rows: int) -> list[_Resul
     """Call `function(start, stop)` on one share of range(rows) per thread."""
     shares = max(1, min(thread_count(), rows // _SMALLEST_SHARE))
     return thread_map(lambda k: function(rows * k // shares, rows * (k + 1) // shares), range(shares))
+
+
+def single_threaded_blas() -> AbstractContextManager[object]:
+    """Our own threads and the other ranks already fill the cores."""
+    import scipy.linalg  # noqa: F401  Compiled loops use SciPy's BLAS, and only a loaded one can be limited.
+
+    return threadpool_limits(1)

@@ -1,0 +1,1 @@
+"""From snapshots to operators: POD, assembly, the memory fit, error measures and flop counts."""

@@ -1,0 +1,5 @@
+import sys
+
+from foamrom.cli.main import main
+
+sys.exit(main())

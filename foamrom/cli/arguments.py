@@ -1,0 +1,123 @@
+"""The command line's grammar, in the style of OpenFOAM's utilities."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from foamrom import __version__
+from foamrom.errors import UsageError
+from foamrom.pipeline.options import OPTIONS, STAGES, Option, suggestion
+
+_COMMANDS = {
+    "demo": "copy the bundled case to DIR and run it; needs neither OpenFOAM nor MPI",
+    "new": "write the benchmark case",
+    "simulate": "mesh, decompose and solve that case with OpenFOAM",
+    "info": "what the case holds, and what would stop a model",
+    "run": "the six stages below, skipping those that are up to date",
+    "pod": "mean, modes and singular values",
+    "assemble": "Galerkin and memory operators",
+    "fit": "memory lengths, errors and stability verdicts",
+    "predict": "integrate, and write coefficients, forces and probes as tables",
+    "reconstruct": "write the predicted fields as time directories",
+    "report": "one HTML page",
+    "sweep": "the limit cycle's frequency, energy and forces over a range of viscosities",
+    "export": "the model as C or MATLAB, for use without foamrom",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(add_help=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
+        self.takes_value: dict[str, bool] = {}
+        self.option("help", action="help", help="show this help")
+
+    def option(self, key: str, **details: Any) -> None:
+        self.takes_value[key] = "action" not in details or details["action"] == "append"
+        self.add_argument(f"-{key}", **details)
+
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message[0].upper()}{message[1:]}. See '{self.prog} -help'.")
+
+    def parse_words(self, words: Sequence[str]) -> argparse.Namespace:
+        """Two dashes do as well as one. No option may be abbreviated, and a value may start with a dash."""
+        joined, rest = [], iter(words)
+        for word in rest:
+            if match := re.fullmatch(r"--?([A-Za-z][^=]*)(=.*)?", word, re.DOTALL):
+                key, value = "help" if match[1] == "h" else match[1], match[2] or ""
+                if key not in self.takes_value:
+                    hint = suggestion(f"-{key}", [f"-{known}" for known in self.takes_value])
+                    raise UsageError(f"'{self.prog}' has no option -{key}. {hint}")
+                if self.takes_value[key] and not value:
+                    value = "=" + next(rest, "")
+                    if value == "=":
+                        self.error(f"-{key} needs a value")
+                word = f"-{key}{value}"
+            joined.append(word)
+        return self.parse_args(joined)
+
+
+def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
+    """The command, and its arguments by their Python names. Help and version end the program."""
+    if not words or words[0] not in _COMMANDS:
+        listing = "\n".join(f"  {name:<12} {job}" for name, job in _COMMANDS.items())
+        parser = _Parser(
+            prog="foamrom",
+            usage="foamrom COMMAND [options]",
+            description=f"Reduced order models from unsteady incompressible OpenFOAM cases.\n\ncommands:\n{listing}",
+            epilog="'foamrom COMMAND -help' lists a command's options. Under mpirun a command runs in parallel.",
+        )
+        parser.option("version", action="version", version=f"foamrom {__version__}", help="show the version")
+        if words and not words[0].startswith("-"):
+            raise UsageError(f"There is no command '{words[0]}'. {suggestion(words[0], _COMMANDS)}")
+        if words and words[0].lstrip("-") in ("h", "help", "version"):
+            parser.parse_words(words[:1])
+        raise UsageError(f"Give a command first.\n\n{parser.format_help()}")
+    arguments = vars(_command_parser(words[0]).parse_words(words[1:]))
+    del arguments["parallel"]
+    return words[0], {name: value for name, value in arguments.items() if value is not None}
+
+
+def _command_parser(command: str) -> _Parser:
+    parser = _Parser(prog=f"foamrom {command}", description=_COMMANDS[command])
+    if command == "new":
+        parser.add_argument("template", choices=["cylinder"], help="the paper's cylinder in a channel")
+        parser.option(
+            "preset", metavar="NAME", default="turbulent", help="laminar, turbulent, turbulent3d or paper"
+        )
+        parser.option(
+            "np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)"
+        )
+        parser.option(
+            "Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)"
+        )
+    if command in ("demo", "new"):
+        parser.add_argument("directory", metavar="DIR", help="a new folder for the case")
+    else:
+        parser.option(
+            "case", metavar="DIR", default=".", help="the case's folder or .foam file (this folder)"
+        )
+    if command == "info":
+        parser.option("json", action="store_true", help="print JSON")
+    if command == "sweep":
+        parser.option("nu", metavar="a:b:n", required=True, help="n viscosities from a to b")
+    if command == "export":
+        parser.option(
+            "format", dest="kind", choices=["c", "mat"], required=True, help="C99 source, or MATLAB"
+        )
+        parser.option("to", metavar="PATH", required=True, help="the file to write")
+    for option in _options_of(command):
+        repeatable = {"action": "append"} if option.name == "with_cases" else {}
+        parser.option(
+            option.key, dest=option.name, metavar=option.placeholder, help=option.help, **repeatable
+        )
+    parser.option("parallel", action="store_true", help="accepted; mpirun alone makes a run parallel")
+    return parser
+
+
+def _options_of(command: str) -> list[Option]:
+    if command in ("demo", "run", *STAGES):
+        return list(OPTIONS)
+    if command == "sweep":
+        return [option for option in OPTIONS if option.stage in STAGES[:3] or option.name == "model"]
+    return [option for option in OPTIONS if command == "export" and option.name in ("output", "model", "nu")]

@@ -1,0 +1,59 @@
+"""Messages and progress: bars on a terminal, and plain lines in a log."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+
+from foamrom.progress import Advance, Listener
+
+# Work that ends sooner than this shows no progress; in a log, longer work adds a line this often.
+_QUIET_SECONDS, _LOG_SECONDS = 2.0, 10.0
+
+
+class Console(Listener):
+    def __init__(self) -> None:
+        self._has_bar = False
+
+    def say(self, message: str) -> None:
+        print(message, flush=True)
+
+    def warn(self, message: str) -> None:
+        print(f"Warning: {message}", flush=True)
+
+    def task(self, label: str, total: float) -> AbstractContextManager[Advance]:
+        if self._has_bar:
+            return super().task(label, total)
+        return self._bar(label, total) if sys.stdout.isatty() else self._lines(label, total)
+
+    @contextmanager
+    def _bar(self, label: str, total: float) -> Iterator[Advance]:
+        from rich.progress import Progress
+
+        self._has_bar = True
+        try:
+            with Progress(transient=True, refresh_per_second=4) as progress:
+                task = progress.add_task(label, total=total)
+                yield lambda amount: progress.advance(task, amount)
+        finally:
+            self._has_bar = False
+
+    @contextmanager
+    def _lines(self, label: str, total: float) -> Iterator[Advance]:
+        started, lock = time.monotonic(), threading.Lock()
+        done, due = 0.0, _QUIET_SECONDS
+
+        def advance(amount: float) -> None:
+            nonlocal done, due
+            with lock:
+                done, elapsed = done + amount, time.monotonic() - started
+                if elapsed >= due and 0 < done < total:
+                    self.say(f"{label}: {done / total:.0%}, {_duration(elapsed * (total / done - 1))} left")
+                    due = elapsed + max(_LOG_SECONDS, elapsed / 10)
+
+        yield advance
+
+
+def _duration(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"

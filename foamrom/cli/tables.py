@@ -1,0 +1,85 @@
+"""Results as plain text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+_ERRORS = {
+    "romError": "ROM",
+    "totalError": "total",
+    "reconstructionError": "reconstruction",
+    "heldOutError": "held out",
+}
+_SWEEP = {
+    "nu": "nu",
+    "Re": "Re",
+    "frequency": "frequency",
+    "St": "St",
+    "energy": "energy",
+    "meanDrag": "mean Cd",
+    "liftAmplitude": "Cl amplitude",
+}
+
+
+def model_table(summary: dict[str, Any]) -> str:
+    rows = [
+        [name, *(_percent(model[key]) for key in _ERRORS), model["verdict"]]
+        for name, model in summary["models"].items()
+    ]
+    heading = (
+        f"Errors in %, with {summary['modes']} modes (truncation {_percent(summary['truncationError'])}):"
+    )
+    return heading + "\n" + _table(["model", *_ERRORS.values(), "verdict"], rows)
+
+
+def sweep_table(sweep: dict[str, Any]) -> str:
+    rows = [[*(_number(point[key]) for key in _SWEEP), point["verdict"]] for point in sweep["points"]]
+    text = _table([*_SWEEP.values(), "verdict"], rows)
+    if not sweep["leaveOneOut"]:
+        return text + "\n\nTrain on three or more cases (-with) to get a leave-one-out error."
+    rows = [
+        [
+            _number(case["nu"]),
+            *(_percent(case[key]) for key in ("periodError", "energyError", "romError")),
+            case["verdict"] + ", extrapolated" * case["extrapolated"],
+        ]
+        for case in sweep["leaveOneOut"]
+    ]
+    heading = (
+        "Leave-one-out errors in %, each from a memory fit without that case (the basis still holds it):"
+    )
+    return f"{text}\n\n{heading}\n" + _table(["nu", "period", "energy", "ROM", "verdict"], rows)
+
+
+def info_text(info: dict[str, Any]) -> str:
+    times, patches = info["times"], info["patches"].items()
+    corners = " ".join("(" + " ".join(map(_number, corner)) + ")" for corner in info["box"])
+    rows = {
+        "case": info["case"],
+        "layout": f"{info['layout']}, {info['subdomains']} subdomain(s)",
+        "mesh": f"{info['cells']} cells, {info['dimensions']}D, volume {info['volume']:.6g}, box {corners}",
+        "patches": ", ".join(f"{name} ({patch['U'] or patch['type']})" for name, patch in patches),
+        "nu": _number(info["nu"]),
+        "times": f"{len(times)}, from {times[0]:.10g} to {times[-1]:.10g}" if times else "none",
+        "fields": " ".join(info["fields"]) or "none",
+    }
+    lines = [f"{name:<8} {text}" for name, text in rows.items()]
+    lines += ["", *info["notes"], *(f"Warning: {text}" for text in info["warnings"])]
+    lines += [f"Stops a model: {text}" for text in info["problems"]] or ["Nothing seen here stops a model."]
+    return "\n".join(lines)
+
+
+def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """The first and last columns are words, and flush left."""
+    widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]])
+        for row in (heads, *rows)
+    )
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:.5g}"
+
+
+def _percent(fraction: float | None) -> str:
+    return "-" if fraction is None else f"{100 * fraction:.3g}"

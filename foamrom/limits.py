@@ -1,0 +1,7 @@
+"""Bounds on the size of a job, far above real use. They turn a slip of the hand into a message."""
+
+MAX_MODES = 48
+MAX_GRID_POINTS = 10**10
+MAX_SNAPSHOTS = 20_000
+MAX_PREDICTED_TIMES = 10_000_000
+MAX_WRITTEN_TIMES = 100_000

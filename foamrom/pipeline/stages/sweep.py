@@ -1,0 +1,60 @@
+"""The limit cycle over a range of viscosities."""
+
+import warnings
+from typing import Any
+
+from foamrom.errors import FoamromError
+from foamrom.model.family import ExtrapolationWarning
+from foamrom.model.sweep import sweep
+from foamrom.pipeline.tables import write_table
+from foamrom.pipeline.workspace import Workspace
+from foamrom.reduction.fit_validation import leave_one_out
+
+NEEDS = ("pod", "fit")
+
+
+def compute(work: Workspace, viscosities: list[float]) -> dict[str, Any]:
+    """Runs on the root alone."""
+    family, name = work.family, work.settings.model
+    if name == "apg":
+        raise FoamromError("A sweep of apg would repeat that of eapg-matrix, slowly. Give another -model.")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("ignore")
+        warnings.simplefilter("always", ExtrapolationWarning)
+        points = sweep(family, viscosities, name)
+    forces = work.records["fit"].summary["forces"]
+    length, speed = (forces["lRef"], forces["magUInf"]) if forces else (None, None)
+    rows = [
+        {
+            "nu": point.nu,
+            "Re": forces and speed * length / point.nu,
+            "frequency": point.frequency,
+            "St": forces and point.frequency and point.frequency * length / speed,
+            "energy": point.energy,
+            "meanDrag": point.mean_drag,
+            "liftAmplitude": point.lift_amplitude,
+            "verdict": point.verdict,
+        }
+        for point in points
+    ]
+    left_out = [
+        {
+            "nu": item.nu,
+            "periodError": item.period_error,
+            "energyError": item.energy_error,
+            "romError": item.rom_error,
+            "verdict": item.verdict,
+            "extrapolated": item.extrapolated,
+        }
+        for item in leave_one_out(family, name)
+    ]
+    columns = {key: [row[key] for row in rows] for key in rows[0]}
+    columns["verdict"] = [verdict.replace(" ", "-") for verdict in columns["verdict"]]
+    write_table(work.path("sweep", "sweep.dat"), "Limit cycle by viscosity", {"model": name}, columns)
+    result = {
+        "model": name,
+        "trained": [run.nu for run in family.runs],
+        "points": rows,
+        "leaveOneOut": left_out,
+    }
+    return {"sweep": result, "warnings": [f"Sweep: {warning.message}." for warning in caught]}

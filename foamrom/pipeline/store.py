@@ -1,0 +1,109 @@
+"""Which stage results exist, which are up to date, and where their files are.
+
+A stage writes into a pending folder. The results of all stages of one command take the place of the earlier
+ones together, at its end; after a failure the finished ones wait there for the next command.
+"""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from foamrom.pipeline.output_folder import PENDING, publish, remove
+from foamrom.pipeline.stored import read_json, write_json
+
+#: What each stage may put into the output folder, beside work/<stage>. Later stages depend on earlier ones.
+PRODUCTS = {
+    "pod": ("modes",),
+    "assemble": (),
+    "fit": ("model.npz",),
+    "sweep": ("sweep.dat", "sweep.png"),
+    "predict": ("coefficients.dat", "forceCoeffs.dat", "probes.dat"),
+    "reconstruct": ("fields",),
+    "report": ("report.html",),
+}
+_COMMAND = "work/command.json"
+
+
+@dataclass(frozen=True)
+class Record:
+    #: A digest of everything that the result depends on.
+    key: str
+    #: The keys of the results that it was built from.
+    needs: dict[str, str]
+    #: Its files and the folders that hold its many files.
+    files: list[str]
+    #: Its part of summary.json.
+    summary: dict[str, Any]
+    pending: bool
+
+
+class Store:
+    """Only the root rank touches the records; `Workspace` shares them."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def base(self, stage: str, pending: bool) -> Path:
+        """The folder that a result's paths are relative to."""
+        return self.folder / PENDING / stage if pending else self.folder
+
+    def find(self, stage: str, key: str) -> Record | None:
+        records = (self.read(stage, pending) for pending in (False, True))
+        return next((record for record in records if record and record.key == key), None)
+
+    def read(self, stage: str, pending: bool = False) -> Record | None:
+        """None if the result is missing, or if any of its files is."""
+        base = self.base(stage, pending)
+        if not (base / "work" / stage / "stage.json").is_file():
+            return None
+        content = read_json(base / "work" / stage / "stage.json")
+        record = Record(content["key"], content["needs"], content["files"], content["summary"], pending)
+        return record if all((base / name).exists() for name in record.files) else None
+
+    def begin(self, stage: str) -> None:
+        (self.base(stage, True) / "work" / stage / "stage.json").unlink(missing_ok=True)
+        self.abandon(stage)
+        (self.base(stage, True) / "work" / stage).mkdir(parents=True)
+
+    def abandon(self, stage: str) -> None:
+        remove(self.base(stage, True))
+
+    def finish(self, stage: str, key: str, needs: dict[str, str], summary: dict[str, Any]) -> Record:
+        base = self.base(stage, True)
+        paths = [*base.glob("*"), *base.glob("*/*"), *base.glob("work/*/*"), *base.glob("*/processor0/*")]
+        record = Record(key, needs, sorted(str(path.relative_to(base)) for path in paths), summary, True)
+        write_json(
+            base / "work" / stage / "stage.json", {k: v for k, v in asdict(record).items() if k != "pending"}
+        )
+        return record
+
+    def last_command(self) -> dict[str, Any] | None:
+        return read_json(self.folder / _COMMAND) if (self.folder / _COMMAND).is_file() else None
+
+    def current(self, chosen: dict[str, Record]) -> dict[str, Record]:
+        """The `chosen` results, and the published ones that rest on nothing else."""
+        records: dict[str, Record] = {}
+        for stage in PRODUCTS:
+            record = chosen.get(stage) or self.read(stage)
+            if record and all(
+                need in records and records[need].key == key for need, key in record.needs.items()
+            ):
+                records[stage] = record
+        return records
+
+    def publish(self, records: dict[str, Record], summary: dict[str, Any], command: dict[str, Any]) -> None:
+        moves, stale = {}, []
+        for stage, products in PRODUCTS.items():
+            record = records.get(stage)
+            for name in (*products, f"work/{stage}") if record is None or record.pending else ():
+                if record and name in record.files:
+                    moves[f"{PENDING}/{stage}/{name}"] = name
+                else:
+                    stale.append(name)
+        (self.folder / PENDING).mkdir(exist_ok=True)
+        remove(self.folder / PENDING / "trash")
+        for name, content in ((_COMMAND, command), ("summary.json", summary)):
+            write_json(self.folder / PENDING / Path(name).name, content)
+            moves[f"{PENDING}/{Path(name).name}"] = name
+        publish(self.folder, moves, stale)
+        remove(self.folder / PENDING)

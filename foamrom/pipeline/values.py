@@ -1,0 +1,161 @@
+"""Checking one setting's value, whether it was typed, read from a dictionary or passed from Python.
+
+Each function returns plain JSON values, or raises ValueError with what it expected. The module imports
+nothing heavy, because the command line needs it for its help.
+"""
+
+import math
+import os
+import re
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any
+
+Check = Callable[[Any], Any]
+_SWITCHES = dict.fromkeys(("on", "yes", "true"), True) | dict.fromkeys(("off", "no", "false"), False)
+
+
+def number(value: Any) -> float:
+    try:
+        if isinstance(value, str | Real) and not isinstance(value, bool) and math.isfinite(float(value)):
+            return float(value)
+    except (ValueError, OverflowError):
+        pass
+    raise ValueError("a number")
+
+
+def within(accept: Callable[[float], bool], expected: str) -> Check:
+    def check(value: Any) -> float:
+        try:
+            if accept(number(value)):
+                return number(value)
+        except ValueError:
+            pass
+        raise ValueError(expected)
+
+    return check
+
+
+positive = within(lambda value: value > 0, "a positive number")
+
+
+def count(most: int) -> Check:
+    check = within(
+        lambda value: value.is_integer() and 1 <= value <= most, f"a whole number from 1 to {most}"
+    )
+    return lambda value: int(check(value))
+
+
+def choice(*allowed: str) -> Check:
+    def check(value: Any) -> str:
+        if not isinstance(value, str) or value not in allowed:
+            raise ValueError("one of " + ", ".join(allowed))
+        return str(value)
+
+    return check
+
+
+def switch(value: Any) -> bool:
+    if not isinstance(value, str | bool) or str(value).lower() not in _SWITCHES:
+        raise ValueError("on or off")
+    return _SWITCHES[str(value).lower()]
+
+
+def path(value: Any) -> str:
+    if not isinstance(value, str | os.PathLike) or not os.fspath(value):
+        raise ValueError("a path, in quotes if it holds spaces or looks like a number")
+    return os.fspath(value)
+
+
+def paths(value: Any) -> list[str]:
+    return [path(item) for item in (value if isinstance(value, list | tuple) else [value])]
+
+
+def names(value: Any) -> list[str]:
+    if isinstance(value, str):
+        value = re.sub(r"^\s*\((.*)\)\s*$", r"\1", value).replace('"', " ").replace(",", " ").split()
+    if not isinstance(value, list | tuple) or not all(isinstance(item, str) for item in value):
+        raise ValueError("a list of names, such as (first second)")
+    return list(dict.fromkeys(map(str, value)))
+
+
+def _numbers(value: Any) -> list[float]:
+    if isinstance(value, str):
+        return [number(word) for word in re.findall(r"[^\s(),]+", value)]
+    if isinstance(value, Mapping) or not hasattr(value, "__iter__"):
+        return [number(value)]
+    return [item for part in value for item in _numbers(part)]
+
+
+def _vectors(value: Any, accept: Callable[[list[list[float]]], bool], expected: str) -> list[list[float]]:
+    """Brackets that hold numbers must hold three, so that (1 2) (3 4 5 6) is not read as two points."""
+    try:
+        flat = _numbers(value)
+        if isinstance(value, str):
+            groups = re.findall(r"\(([^()]+)\)", value)
+        else:
+            groups = [part for part in value if hasattr(part, "__iter__")]
+        rows = [flat[start : start + 3] for start in range(0, len(flat), 3)]
+        if len(flat) % 3 == 0 and all(len(_numbers(group)) % 3 == 0 for group in groups) and accept(rows):
+            return rows
+    except (ValueError, TypeError):
+        pass
+    raise ValueError(expected)
+
+
+def vector(value: Any) -> list[float]:
+    return _vectors(value, lambda rows: len(rows) == 1, "a vector (x y z)")[0]
+
+
+def direction(value: Any) -> list[float]:
+    return _vectors(value, lambda rows: len(rows) == 1 and any(rows[0]), "a vector (x y z) other than zero")[
+        0
+    ]
+
+
+def points(value: Any) -> list[list[float]]:
+    return _vectors(value, lambda rows: True, "a list of points, such as ((0 0 0) (1 0 0))")
+
+
+def box(value: Any) -> list[list[float]]:
+    def ordered(rows: list[list[float]]) -> bool:
+        return len(rows) == 2 and all(low <= high for low, high in zip(*rows, strict=True))
+
+    return _vectors(value, ordered, "two corners, (xmin ymin zmin) (xmax ymax zmax)")
+
+
+def spacing(value: Any) -> list[float]:
+    try:
+        steps = _numbers(value)
+    except ValueError:
+        steps = []
+    if len(steps) not in (1, 3) or min(steps) <= 0:
+        raise ValueError("a positive length, or three: (dx dy dz)")
+    return steps * (3 // len(steps))
+
+
+def time_ranges(value: Any) -> list[list[float | None]]:
+    """OpenFOAM's syntax: ranges a:b, :b and a:, and single times, with commas between."""
+    text = " ".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+    ranges: list[list[float | None]] = []
+    try:
+        for word in re.sub(r"\s*:\s*", ":", text).replace(",", " ").split():
+            low, high = word.split(":") if ":" in word else (word, word)
+            ranges.append([number(low) if low else None, number(high) if high else None])
+    except ValueError:
+        ranges = []
+    if not ranges or any(low is not None and high is not None and low > high for low, high in ranges):
+        raise ValueError("a range of times, such as 0.1:0.2 or 0.1:")
+    return ranges
+
+
+def viscosities(value: Any) -> list[float]:
+    """a:b:n stands for n evenly spaced values."""
+    try:
+        if not isinstance(value, str):
+            return [positive(item) for item in value] or [positive(None)]
+        first, last, total = value.split(":")
+        low, high, steps = positive(first), positive(last), count(10_000)(total)
+        return [low + (high - low) * k / max(steps - 1, 1) for k in range(steps)]
+    except (ValueError, TypeError):
+        raise ValueError("a:b:n, for n viscosities (at most 10000) from a to b") from None

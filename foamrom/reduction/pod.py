@@ -1,0 +1,151 @@
+"""Proper orthogonal decomposition by the method of snapshots, with the mean removed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
+from foamrom.limits import MAX_MODES
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.threads import over_rows
+from foamrom.reduction.snapshots import combine, gram_matrices
+
+#: Without a mode count or a truncation error: this truncation error, within these counts.
+DEFAULT_TRUNCATION, DEFAULT_MODES = 5e-4, range(4, 17)
+# Squaring the snapshots leaves eigenvalues below this share of the largest without a reliable digit.
+_NOISE = 1e-13
+# Two modes with singular values this close carry one travelling wave, which one alone cannot.
+_PAIR_RATIO = 0.8
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The mean and r modes as combinations of M snapshots."""
+
+    weights: Floats  # (M, r + 1)
+    singular_values: Floats
+
+    @property
+    def modes(self) -> int:
+        return self.weights.shape[1] - 1
+
+    @property
+    def truncation_error(self) -> float:
+        squares = self.singular_values**2
+        return float(squares[self.modes :].sum() / squares.sum())
+
+    def coefficients(self, gram: Floats) -> Floats:
+        """Of all snapshots, shape (M, r). For the Gram matrix without volumes, the plain products."""
+        products = gram @ self.weights[:, 1:]
+        return products - self.weights[:, 0] @ products
+
+    def squared_fluctuations(self, gram: Floats) -> Floats:
+        """Each snapshot's squared distance from the mean."""
+        with_mean = gram @ self.weights[:, 0]
+        return np.maximum(np.diag(gram) - 2 * with_mean + self.weights[:, 0] @ with_mean, 0.0)
+
+
+def decompose(
+    gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None
+) -> Combination:
+    """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis."""
+    used = np.flatnonzero(shares)
+    mean, roots = shares[used] / shares.sum(), np.sqrt(shares[used])
+    centred = gram[np.ix_(used, used)]
+    floor = _NOISE * float(shares[used] @ np.diag(centred))
+    centred -= mean @ centred
+    centred -= (centred @ mean)[:, None]
+    squares, vectors = np.linalg.eigh(roots[:, None] * centred * roots)
+    squares, vectors = np.maximum(squares[::-1], 0.0), vectors[:, ::-1]
+    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation)
+    vectors = vectors[:, :count]
+    # A mode's sign makes its first sizeable coefficient positive: rounding cannot tip that.
+    first = np.argmax(np.abs(vectors) > 0.37 * np.abs(vectors).max(axis=0), axis=0)
+    factors = roots[:, None] * vectors * np.sign(vectors[first, range(count)]) / np.sqrt(squares[:count])
+    weights = np.zeros((len(shares), count + 1))
+    weights[used] = np.column_stack([mean, factors - np.outer(mean, factors.sum(axis=0))])
+    return Combination(weights, np.sqrt(squares))
+
+
+def _mode_count(squares: Floats, available: int, modes: int | None, truncation: float | None) -> int:
+    if not available:
+        raise FoamromError("The snapshots are all alike: a steady flow has no modes.")
+    if modes is not None:
+        if modes > available:
+            raise FoamromError(
+                f"{modes} modes were asked for, but the {len(squares)} basis snapshots hold only {available} "
+                f"above rounding noise. Give -modes {available} or fewer, or record more snapshots."
+            )
+        return modes
+    errors = 1 - np.cumsum(squares) / squares.sum()
+    count = min(1 + int(np.count_nonzero(errors > (truncation or DEFAULT_TRUNCATION))), available)
+    if truncation is None:
+        count = min(max(count, DEFAULT_MODES[0]), DEFAULT_MODES[-1], available)
+        splits_pair = count % 2 and count < available and squares[count] > _PAIR_RATIO**2 * squares[count - 1]
+        return count + bool(splits_pair)
+    if count > MAX_MODES:
+        raise FoamromError(
+            f"A truncation error of {truncation:g} needs {count} modes, and the limit is {MAX_MODES}, "
+            f"which leaves {errors[MAX_MODES - 1]:.2g}. Give a larger -truncation."
+        )
+    return count
+
+
+def orthonormalise(
+    combination: Combination, basis: Floats, sampled: Floats, volumes: Floats, comm: Communicator
+) -> Combination:
+    """Repair in `basis` what rounding did to the weak modes. `sampled` is the basis on the space's points."""
+    count = basis.shape[-1]
+
+    def chunks(start: int, stop: int) -> list[slice]:
+        return [slice(row, min(row + _CHUNK, stop)) for row in range(start, stop, _CHUNK)]
+
+    def overlaps(start: int, stop: int) -> Floats:
+        blocks = (
+            (np.sqrt(volumes[at])[:, None, None] * sampled[at]).reshape(-1, count)
+            for at in chunks(start, stop)
+        )
+        return sum((block.T @ block for block in blocks), np.zeros((count, count)))
+
+    repair = np.eye(count)
+    repair[1:, 1:] = np.linalg.inv(
+        np.linalg.cholesky(comm.sum(sum(over_rows(overlaps, len(volumes))))[1:, 1:])
+    ).T
+    rows = basis.reshape(-1, count)
+
+    def apply(start: int, stop: int) -> None:
+        for at in chunks(start, stop):
+            rows[at] = rows[at] @ repair
+
+    over_rows(apply, len(rows))
+    return replace(combination, weights=combination.weights @ repair)
+
+
+@dataclass(frozen=True, eq=False)
+class Pod:
+    basis: Floats  # The mean, then the modes: (n, d, r + 1).
+    coefficients: Floats  # (M, r)
+    singular_values: Floats
+    truncation_error: float
+
+
+def pod(
+    snapshots: Floats,
+    volumes: Floats | None = None,
+    modes: int | None = None,
+    truncation: float | None = None,
+) -> Pod:
+    """The POD of an array of shape (M, n, d), in the inner product of the n `volumes`."""
+    snapshots, comm = np.asarray(snapshots, float), Communicator()
+    if snapshots.ndim != 3 or not snapshots.size or not np.isfinite(snapshots).all():
+        raise FoamromError("The snapshots must be a finite array of shape (times, points, components).")
+    volumes = np.ones(snapshots.shape[1]) if volumes is None else np.asarray(volumes, float)
+    gram = gram_matrices(snapshots, snapshots[-1], volumes, comm).weighted
+    combination = decompose(gram, np.ones(len(snapshots)), modes, truncation)
+    basis = combine(snapshots, combination.weights)
+    combination = orthonormalise(combination, basis, basis, volumes, comm)
+    return Pod(
+        basis, combination.coefficients(gram), combination.singular_values, combination.truncation_error
+    )

@@ -1,0 +1,107 @@
+"""What each boundary face does to the velocity and the pressure, from patch types and stored values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.space.finite_volume import unit_normals
+from foamrom.space.local_mesh import LocalMesh
+from foamrom.space.subdomain import NO_SLIP_TYPES, SLIP_TYPES
+
+_FIXED, _FREE, _SLIP = range(3)
+_KIND_NAMES = ("a fixed value", "zero gradient", "slip")
+
+FIXED_VELOCITY = NO_SLIP_TYPES | {
+    "fixedValue",
+    "uniformFixedValue",
+    "codedFixedValue",
+    "movingWallVelocity",
+    "rotatingWallVelocity",
+    "translatingWallVelocity",
+    "flowRateInletVelocity",
+    "surfaceNormalFixedValue",
+    "timeVaryingMappedFixedValue",
+    "atmBoundaryLayerInletVelocity",
+    "turbulentInlet",
+}
+_VELOCITY_KINDS = (
+    dict.fromkeys(FIXED_VELOCITY, _FIXED) | dict.fromkeys(SLIP_TYPES, _SLIP) | {"zeroGradient": _FREE}
+)
+# These switch with the direction of the flow, so each face is judged on its own.
+_SWITCHING = frozenset(
+    {"inletOutlet", "outletInlet", "freestream", "freestreamVelocity", "pressureInletOutletVelocity"}
+)
+FIXED_PRESSURE = frozenset(
+    {"fixedValue", "uniformFixedValue", "codedFixedValue", "totalPressure", "fixedMean"}
+)
+_FREE_PRESSURE = SLIP_TYPES | {"zeroGradient", "fixedGradient", "fixedFluxPressure"}
+
+_UNSUPPORTED_PATCHES = ("AMI", "ACMI", "nonConformal", "overset", "ggi", "Ggi", "mixingPlane")
+_UNSUPPORTED_CONDITIONS = frozenset({"fan", "fixedJump", "uniformJump", "porousBafflePressure"})
+
+
+@dataclass(frozen=True, eq=False)
+class Conditions:
+    """Sets of ghosts."""
+
+    fixed: Ints
+    slipping: Ints
+    fixed_pressure: Ints
+    notes: tuple[str, ...]
+    #: The patches whose prescribed velocity varies in time.
+    unsteady: tuple[str, ...]
+
+
+def unsupported_patches(mesh: LocalMesh, *condition_types: Mapping[str, str]) -> list[str]:
+    """The patches that finite volumes cannot handle, as "name (type)"."""
+    found = [(p.name, p.type) for p in mesh.patches if any(word in p.type for word in _UNSUPPORTED_PATCHES)]
+    found += [
+        item for types in condition_types for item in types.items() if item[1] in _UNSUPPORTED_CONDITIONS
+    ]
+    return [f"{name} ({kind})" for name, kind in found]
+
+
+def classify(
+    mesh: LocalMesh, velocity_types: Mapping[str, str], pressure_types: Mapping[str, str], flow: Floats
+) -> Conditions:
+    """`flow` is the mean and the modes, each times its RMS amplitude, on the boundary and behind it.
+
+    Its shape is (2, ghosts, 3, r + 1): the values of the ghosts, then those of their cells.
+    """
+    misfits, energy = _misfits(mesh, flow), np.sum(flow**2, axis=(0, 2, 3))
+    # Rounding makes a steady value look unsteady, by a few units in the last place.
+    misfits[_FIXED] = np.maximum(misfits[_FIXED] - 1e-12 * energy, 0.0)
+    on_patch = np.flatnonzero(mesh.rim.patches >= 0)
+    totals = np.zeros((len(mesh.patches), 4))
+    np.add.at(totals, mesh.rim.patches[on_patch], np.vstack([misfits, energy]).T[on_patch])
+    totals = mesh.comm.sum(totals)
+    kinds, fixed_pressure = np.full(mesh.halo.size, -1), np.zeros(mesh.halo.size, bool)
+    notes, unsteady = [], []
+    for number, patch in enumerate(mesh.patches):
+        faces, name = mesh.rim.patches == number, velocity_types[patch.name]
+        if name in _SWITCHING:
+            kinds[faces] = np.argmin(misfits[:_SLIP, faces], axis=0)
+        else:
+            kinds[faces] = kind = _VELOCITY_KINDS.get(name, int(np.argmin(totals[number, :3])))
+            if name not in _VELOCITY_KINDS and totals[number, 3] > 0:
+                notes.append(
+                    f"Patch {patch.name}: going by its values, {name} is taken as {_KIND_NAMES[kind]}."
+                )
+            if kind == _FIXED and totals[number, _FIXED] > 1e-8 * totals[number, 3]:
+                unsteady.append(patch.name)
+        pressure = pressure_types.get(patch.name)
+        if pressure not in _FREE_PRESSURE:
+            fixed_pressure[faces] = (pressure in FIXED_PRESSURE) | (kinds[faces] == _FREE)
+    fixed, slipping = np.flatnonzero(kinds == _FIXED), np.flatnonzero(kinds == _SLIP)
+    return Conditions(fixed, slipping, np.flatnonzero(fixed_pressure), tuple(notes), tuple(unsteady))
+
+
+def _misfits(mesh: LocalMesh, flow: Floats) -> Floats:
+    """For each kind of condition and each ghost, the mean squared distance of the values from obeying it."""
+    on_face, in_cell = flow
+    normals = unit_normals(mesh)[:, :, None]
+    tangential = in_cell - normals * np.sum(normals * in_cell, axis=1, keepdims=True)
+    gaps = (on_face[:, :, 1:], on_face - in_cell, on_face - tangential)
+    return np.array([np.sum(gap**2, axis=(1, 2)) for gap in gaps])

@@ -1,0 +1,57 @@
+"""Values beyond a rank's own points: other ranks' points, periodic images and boundary faces."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.parallel.halo import Halo
+
+
+@dataclass(frozen=True, eq=False)
+class Ghosts:
+    """Each ghost is a linear map of one point's value, so this is the homogeneous form of every condition.
+
+    Fields have the shape (points, ..., m): m fields side by side, with one axis between for each tensor
+    index. An *extended* field has its ghosts' rows after its own.
+    """
+
+    halo: Halo
+    #: Ghosts whose vector components are turned or projected, and the matrices that do it.
+    turned: Ints = field(default_factory=lambda: np.empty(0, int))
+    transforms: Floats = field(default_factory=lambda: np.empty((0, 0, 0)))
+    #: Ghosts on which the value is prescribed, and so zero in the homogeneous form.
+    fixed: Ints = field(default_factory=lambda: np.empty(0, int))
+
+    @property
+    def size(self) -> int:
+        return self.halo.size
+
+    def values(self, fields: Floats) -> Floats:
+        return self.transform(self.halo.fetch(fields))
+
+    def extend(self, fields: Floats) -> Floats:
+        ghosts = self.values(fields)
+        return np.concatenate([fields, ghosts]) if self.size else fields
+
+    def fill(self, extended: Floats) -> Floats:
+        """Overwrite the ghost rows of an extended field."""
+        extended[len(extended) - self.size :] = self.values(extended)
+        return extended
+
+    def fold(self, extended: Floats) -> Floats:
+        """The transpose of `extend`. It works in place, and returns a view."""
+        owned, ghosts = np.split(extended, [len(extended) - self.size])
+        self.halo.add_back(self.transform(ghosts, transposed=True), owned)
+        return owned
+
+    def transform(self, ghosts: Floats, transposed: bool = False) -> Floats:
+        """Turn fetched values into ghost values, in place."""
+        if len(self.turned):
+            matrices = self.transforms.swapaxes(1, 2) if transposed else self.transforms
+            for axis in range(1, ghosts.ndim - 1):
+                moved = ghosts.swapaxes(1, axis)
+                values = moved[self.turned]
+                moved[self.turned] = (matrices @ values.reshape(*values.shape[:2], -1)).reshape(values.shape)
+        ghosts[self.fixed] = 0.0
+        return ghosts

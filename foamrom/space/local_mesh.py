@@ -1,0 +1,191 @@
+"""The part of a case's mesh that one rank owns, joined to the rest through ghosts."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints, compiled
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case import Case
+from foamrom.openfoam.mesh import Patch
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.halo import Halo, rank_offsets
+from foamrom.parallel.layout import Layout, share
+from foamrom.space.coupling import PROCESSOR_TYPES, Rim, build_rim, exchange_sides
+from foamrom.space.ghosts import Ghosts
+from foamrom.space.piece import Piece, PieceGeometry, cut_piece
+
+
+@dataclass(frozen=True, eq=False)
+class LocalMesh:
+    """n cells and the faces around them. Empty faces are left out, and vectors have three components.
+
+    The last faces form the rim. Behind each lies a ghost, numbered from n upwards, so that a face always
+    has an owner and a neighbour, and its area vector points to the neighbour.
+    """
+
+    pieces: list[Piece]
+    #: The ranks that share this rank's subdomain.
+    group: Communicator
+    #: The case's own patches, without those between processors.
+    patches: tuple[Patch, ...]
+    #: The axes along which the flow varies.
+    axes: tuple[int, ...]
+    box: Floats  # (2, 3), of the whole case.
+    volumes: Floats
+    bounds: Floats  # (n, 2, 3)
+    centres: Floats  # Of the cells, then the ghosts.
+    owners: Ints
+    neighbours: Ints
+    areas: Floats
+    face_centres: Floats
+    rim: Rim
+    halo: Halo
+
+    @property
+    def comm(self) -> Communicator:
+        return self.halo.comm
+
+    @property
+    def size(self) -> int:
+        return len(self.volumes)
+
+    @property
+    def rim_faces(self) -> slice:
+        return slice(len(self.owners) - self.halo.size, len(self.owners))
+
+    @cached_property
+    def cell_faces(self) -> tuple[Ints, Ints]:
+        """Offsets and faces: cell c has the faces from offsets[c] up to offsets[c + 1]."""
+        return _cell_faces(self.owners, self.neighbours, self.size)
+
+    @cached_property
+    def periodic_ghosts(self) -> Ghosts:
+        """Ghosts that apply no boundary condition, but turn vectors across rotational patches."""
+        turned = np.flatnonzero(np.any(self.rim.rotations != np.eye(3), axis=(1, 2)))
+        return Ghosts(self.halo, turned, self.rim.rotations[turned])
+
+    def ghosts_on(self, names: list[str]) -> Ints:
+        numbers = [number for number, patch in enumerate(self.patches) if patch.name in names]
+        return np.flatnonzero(np.isin(self.rim.patches, numbers))
+
+
+def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
+    layout = Layout(case.subdomains, comm.size)
+    parts = [_load_piece(case, index, layout, comm.rank) for index in layout.subdomains_of(comm.rank)]
+    pieces, geometries = [piece for piece, _ in parts], [geometry for _, geometry in parts]
+    group = comm.split(pieces[0].subdomain.index) if comm.size > case.subdomains else Communicator()
+    counts = np.zeros(case.subdomains, np.int64)
+    for piece in pieces:
+        counts[piece.subdomain.index] = piece.cell_count
+    first_cells = np.concatenate([[0], np.cumsum(comm.sum(counts))])
+    sides = exchange_sides(comm, layout, parts, first_cells)
+    rims = [
+        build_rim(piece, geometry, first_cells[piece.subdomain.index], sides, _boundary_file(case, piece))
+        for piece, geometry in parts
+    ]
+    rim = Rim(*(_joined([getattr(rim, item.name) for rim in rims]) for item in fields(Rim)))
+    starts = np.cumsum([0] + [piece.cell_count for piece in pieces]).astype(np.int32)
+    size = int(starts[-1])
+
+    def by_face(arrays: list[Any]) -> Any:
+        """Inner faces of all pieces first, then their rims."""
+        if len(arrays) == 1:
+            return arrays[0]
+        halves = [np.split(array, [len(g.neighbours)]) for array, g in zip(arrays, geometries, strict=True)]
+        return np.concatenate([half[side] for side in (0, 1) for half in halves])
+
+    bounds = _joined([geometry.bounds for geometry in geometries])
+    ghosts = np.arange(size, size + len(rim.sources), dtype=np.int32)
+    return LocalMesh(
+        pieces=pieces,
+        group=group,
+        patches=_shared_patches(case, comm, pieces),
+        axes=_flow_axes(case, comm.sum(sum(geometry.empty_normals for geometry in geometries))),
+        box=_whole_box(comm, bounds),
+        volumes=_joined([geometry.volumes for geometry in geometries]),
+        bounds=bounds,
+        centres=np.concatenate([*(geometry.centres for geometry in geometries), rim.positions]),
+        owners=by_face([g.owners + start for g, start in zip(geometries, starts, strict=False)]),
+        neighbours=np.concatenate(
+            [*(g.neighbours + s for g, s in zip(geometries, starts, strict=False)), ghosts]
+        ),
+        areas=by_face([geometry.areas for geometry in geometries]),
+        face_centres=by_face([geometry.face_centres for geometry in geometries]),
+        rim=rim,
+        halo=Halo(comm, size, rim.sources),
+    )
+
+
+def cell_count(mesh: LocalMesh) -> int:
+    """Of the whole case."""
+    return int(rank_offsets(mesh.comm, mesh.size)[-1])
+
+
+def _load_piece(case: Case, index: int, layout: Layout, rank: int) -> tuple[Piece, PieceGeometry]:
+    mesh, ranks = case.read_mesh(index), layout.ranks_of(index)
+    try:
+        return cut_piece(index, mesh, share(mesh.cell_count, rank - ranks.start, len(ranks)))
+    except FoamromError as error:
+        raise FoamromError(f"{case.mesh_files(index)[0].parent}: {error}") from error
+
+
+def _joined(arrays: list[Any]) -> Any:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _boundary_file(case: Case, piece: Piece) -> str:
+    return str(case.mesh_files(piece.subdomain.index)[0].with_name("boundary"))
+
+
+def _shared_patches(case: Case, comm: Communicator, pieces: list[Piece]) -> tuple[Patch, ...]:
+    def physical(piece: Piece) -> tuple[Patch, ...]:
+        return tuple(patch for patch in piece.subdomain.layout.patches if patch.type not in PROCESSOR_TYPES)
+
+    shared = comm.broadcast(physical(pieces[0]))
+    names = [patch.name for patch in shared]
+    for piece in pieces:
+        leading = [patch.name for patch in piece.subdomain.layout.patches[: len(names)]]
+        if leading != names or len(physical(piece)) != len(names):
+            raise FoamromError(
+                f"{_boundary_file(case, piece)}: the patches differ from those of the first processor "
+                f"({', '.join(names)}). Decompose the case again."
+            )
+    return shared
+
+
+def _flow_axes(case: Case, empty_normals: Floats) -> tuple[int, ...]:
+    axes = tuple(np.flatnonzero(empty_normals <= 1e-3 * empty_normals.max()).tolist())
+    if not axes or np.any(
+        (empty_normals > 1e-3 * empty_normals.max()) & (empty_normals < 0.99 * empty_normals.max())
+    ):
+        raise FoamromError(
+            f"{case.path}: the empty patches are not normal to a coordinate axis, as OpenFOAM needs. Run checkMesh."
+        )
+    return axes
+
+
+def _whole_box(comm: Communicator, bounds: Floats) -> Floats:
+    lows = [bounds[:, 0, axis].min(initial=np.inf) for axis in range(3)]
+    highs = [bounds[:, 1, axis].max(initial=-np.inf) for axis in range(3)]
+    boxes = np.array(comm.all_gather([lows, highs]))
+    return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
+
+
+@compiled
+def _cell_faces(owners: Ints, neighbours: Ints, size: int) -> tuple[Ints, Ints]:
+    offsets = np.zeros(size + 1, np.int64)
+    for face in range(len(owners)):
+        for cell in (owners[face], neighbours[face]):
+            if cell < size:
+                offsets[cell + 1] += 1
+    offsets = np.cumsum(offsets)
+    free, faces = offsets[:-1].copy(), np.empty(offsets[-1], np.int32)
+    for face in range(len(owners)):
+        for cell in (owners[face], neighbours[face]):
+            if cell < size:
+                faces[free[cell]] = face
+                free[cell] += 1
+    return offsets, faces

@@ -1,0 +1,25 @@
+"""The pressure projection: a field's divergence-free part is F - ∇q, where Δq = ∇·F."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.space.local_mesh import LocalMesh
+from foamrom.space.multigrid import WIDTH
+from foamrom.space.poisson import Poisson
+from foamrom.space.space import Space
+
+
+def with_projection(space: Space, mesh: LocalMesh, fixed_pressure: Ints) -> Space:
+    """q is zero on the ghosts `fixed_pressure`, and has no gradient on the rest of the boundary."""
+    scalars = replace(space, ghosts=replace(space.ghosts, fixed=fixed_pressure))
+    poisson = Poisson(scalars, mesh.rim.sources)
+
+    def pressure_part(fields: Floats) -> Floats:
+        divergence = space.gradient.contract(space.ghosts.extend(fields))
+        batches = [divergence[:, start : start + WIDTH] for start in range(0, fields.shape[2], WIDTH)]
+        potentials = np.concatenate([poisson.solve(batch) for batch in batches], axis=1)
+        return space.gradient.apply(scalars.ghosts.extend(potentials))
+
+    return replace(space, pressure_part=pressure_part)
