@@ -132,7 +132,11 @@ def _open_copy(copy: Copy) -> Case | None:
     directories = (*(time.name for time in reversed(meshes) if time not in later), "constant")
     notes = (f"Reading the mesh in time directory {directories[0]}.",) if len(directories) > 1 else ()
     case = Case(copy, tuple(times), directories, tuple(later), notes, tuple(warnings))
-    return case if any(copy.find(0, *case.mesh_places(name)) for name in MESH_FILES) else None
+    if any(copy.find(0, *case.mesh_places(name)) for name in MESH_FILES):
+        return case
+    if times and case.decomposed:
+        raise FoamromError(f"{copy.folders[0].path}: has times but no constant/polyMesh. Restore the mesh.")
+    return None
 
 
 def _why_no_mesh(root: Path) -> str:

@@ -28,16 +28,16 @@ CHANNEL = {
             walls { type wall; faces ((1 5 4 0) (0 3 2 1) (4 5 6 7)); }
             left { type cyclic; neighbourPatch right; faces ((0 4 7 3)); }
             right { type cyclic; neighbourPatch left; faces ((2 6 5 1)); });""",
-    "system/controlDict": """application icoFoam; startFrom startTime; startTime 0; stopAt endTime; endTime 0.02;
-        deltaT 0.01; writeControl timeStep; writeInterval 1; writeFormat binary; writePrecision 10;
-        writeCompression off;""",
+    "system/controlDict": """application icoFoam; startFrom startTime; startTime 0; stopAt endTime;
+        endTime 0.02; deltaT 0.01; writeControl timeStep; writeInterval 1; writeFormat binary;
+        writePrecision 10; writeCompression off;""",
     "system/fvSchemes": """ddtSchemes { default Euler; } gradSchemes { default Gauss linear; }
         divSchemes { default Gauss linear; } laplacianSchemes { default Gauss linear corrected; }
         interpolationSchemes { default linear; } snGradSchemes { default corrected; }""",
     "system/fvSolution": """solvers { "p.*" { solver PCG; preconditioner DIC; tolerance 1e-12; }
         U { solver PBiCGStab; preconditioner DILU; tolerance 1e-12; } }
         PISO { nCorrectors 2; pRefCell 0; pRefValue 0; }""",
-    "system/decomposeParDict": "numberOfSubdomains 4; method simple; simpleCoeffs { n (2 2 1); delta 0.001; }",
+    "system/decomposeParDict": "numberOfSubdomains 4; method simple; simpleCoeffs { n (2 2 1); delta 1e-3; }",
     "constant/transportProperties": "nu 0.1;",
     "0/U": """dimensions [0 1 -1 0 0 0 0]; internalField uniform (0.5 0 0); boundaryField {
         wall { type noSlip; } lid { type fixedValue; value uniform (1 0 0); } cyclic { type cyclic; } }""",
@@ -126,13 +126,17 @@ def test_collated_rank_ranges_of_a_parallel_run(solved, tmp_path):
 
 
 @pytest.mark.parametrize("cells", ["hexahedra", "polyhedra"])
-def test_geometry_is_openfoams(solved, tmp_path, cells):
+def test_geometry_is_openfoams(solved, tmp_path, monkeypatch, cells):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
     root = shutil.copytree(solved, tmp_path / "case", ignore=shutil.ignore_patterns("0*"))
     if cells == "polyhedra":
         replace_in(root / "system/blockMeshDict", b"cyclic; neighbourPatch right", b"patch")
         replace_in(root / "system/blockMeshDict", b"cyclic; neighbourPatch left", b"patch")
         execute("blockMesh", cwd=root)
         execute("polyDualMesh", "-overwrite", "-splitAllFaces", "60", cwd=root)
+    else:  # Enough cells for the work to be shared among threads.
+        replace_in(root / "system/blockMeshDict", b"(8 5 3)", b"(40 31 21)")
+        execute("blockMesh", cwd=root)
     (root / "1").mkdir()
     execute("postProcess", "-time", "1", "-funcs", "(writeCellVolumes writeCellCentres)", cwd=root)
     case = open_case(root)

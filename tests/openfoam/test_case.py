@@ -91,6 +91,12 @@ def test_a_broken_decomposed_copy_matters_only_if_it_has_more_times(tmp_path):
     assert case.layout == "serial" and "is incomplete" in case.notes[0]
 
 
+def test_processors_without_their_mesh_are_not_passed_over(tmp_path):
+    shutil.rmtree(decomposed(tmp_path) / "processor0/constant")
+    with pytest.raises(FoamromError, match="processor0: has times but no constant/polyMesh"):
+        open_case(write_case(tmp_path, times="0"))
+
+
 def test_a_missing_last_processor_shows_in_the_patches(tmp_path):
     boundary = decomposed(tmp_path, parts=2) / "processor1/constant/polyMesh/boundary"
     replace_in(boundary, b"type patch;", b"type processor; myProcNo 1; neighbProcNo 2;")

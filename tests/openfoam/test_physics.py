@@ -72,7 +72,7 @@ def test_a_plain_case_draws_no_remark(case_with):
         {
             CONTROLS: "application foamRun; solver incompressibleFluid;",
             PHYSICAL: "viscosityModel constant; nu 1;",
-            MOMENTUM: "simulationType RAS; RAS { model kOmegaSST; viscosityModel Newtonian; } laminar { model X; }",
+            MOMENTUM: "simulationType RAS; RAS { viscosityModel Newtonian; } laminar { model Maxwell; }",
             "constant/dynamicMeshDict": "dynamicFvMesh staticFvMesh;",
             "constant/fvOptions": "push { type meanVelocityForce; active no; }",
             "constant/MRFProperties": "rotor { active false; }",
@@ -120,7 +120,8 @@ def test_a_pressure_in_pascal_is_refused(tmp_path):
         ({MOMENTUM: "simulationType laminar; laminar { model Maxwell; }"}, "non-Newtonian model Maxwell"),
         (
             {
-                MOMENTUM: "simulationType laminar; laminar { model generalisedNewtonian; viscosityModel Casson; }"
+                MOMENTUM: "simulationType laminar;"
+                " laminar { model generalisedNewtonian; viscosityModel Casson; }"
             },
             "non-Newtonian model Casson",
         ),
@@ -147,7 +148,7 @@ def test_force_settings(case_with):
 
 def test_force_settings_from_a_template(case_with):
     files = {
-        "system/functions": "#includeFunc forceCoeffsIncompressible\n(\n    patches=(solid),\n    magUInf=2\n)",
+        "system/functions": "#includeFunc forceCoeffsIncompressible\n(\n patches=(solid),\n magUInf=2\n)",
         "system/forceCoeffsIncompressible": 'magUInf 1; lRef 3; #includeEtc "absent.cfg"',
     }
     settings = read_force_settings(case_with(files))
