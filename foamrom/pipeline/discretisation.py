@@ -1,13 +1,22 @@
 """From the stored basis to the space and fields that assembly and the general APG work on."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
+from foamrom.openfoam.schemes import read_convection_scheme
+from foamrom.parallel.failure import on_root
+from foamrom.pipeline.training import Series
 from foamrom.pipeline.workspace import Snapshot, Workspace
 from foamrom.reduction.snapshots import combine
+from foamrom.space.cartesian import cartesian_space
 from foamrom.space.conditions import Conditions, classify, unsupported_patches
+from foamrom.space.finite_volume import finite_volume_space
+from foamrom.space.sampling import GridSampling, flow_components
 from foamrom.space.space import Space
+from foamrom.space.upwinding import upwinding
 
 
 def condition_types(work: Workspace, snapshot: Snapshot) -> list[dict[str, str]]:
@@ -27,9 +36,10 @@ def refuse_unsupported_patches(work: Workspace, snapshot: Snapshot) -> None:
         )
 
 
-def boundary_conditions(work: Workspace, basis: Floats, states: Floats, snapshot: Snapshot) -> Conditions:
-    """`basis` is the mean and the modes on the mesh, and `states` those of the basis snapshots."""
-    mesh = work.mesh
+def boundary_conditions(work: Workspace, basis: Floats, main: Series) -> Conditions:
+    """`basis` is the mean and the modes on the mesh."""
+    mesh, window = work.mesh, main.windows.basis
+    states, snapshot = main.reference.states[window], (work.case, main.times[window][-1])
     amplitudes = np.concatenate([[1.0], np.sqrt(np.mean(states**2, axis=0))])
     flow = np.stack([basis[mesh.size :], basis[mesh.owners[mesh.rim_faces]]]) * amplitudes
     return classify(mesh, *condition_types(work, snapshot), flow=flow)
@@ -42,19 +52,39 @@ def mean_field(work: Workspace, name: str) -> Floats:
     return combine(work.stream(name, snapshots, f"Averaging {name}"), weights)[..., 0]
 
 
+def convection_scheme(work: Workspace) -> str:
+    """The paper's Cartesian form has central differences."""
+    if work.settings.space == "cartesian":
+        return "linear"
+    case = work.case
+    return work.settings.convection_scheme or on_root(work.comm, lambda: read_convection_scheme(case))
+
+
 def discretise(work: Workspace) -> tuple[Space, Floats, Floats | None]:
     """The space, the basis extended on it, and the mean eddy viscosity if the settings ask for it."""
-    sampling, main = work.sampling, work.training.main
-    if work.settings.eddy_viscosity and not work.has_field("nut", work.fit_snapshots()):
-        raise FoamromError(
-            f"{work.case.path}: eddyViscosity is on, but the snapshots have no nut. Turn it off."
-        )
-    basis, window = work.extended("pod", "U"), main.windows.basis
-    conditions = boundary_conditions(
-        work, basis, main.reference.states[window], (work.case, main.times[window][-1])
-    )
-    space = sampling.space(conditions)
-    eddy = (
-        sampling.extend_scalar(space, mean_field(work, "nut"))[:, 0] if work.settings.eddy_viscosity else None
-    )
-    return space, sampling.extend_basis(space, basis), eddy
+    eddy = None
+    if work.settings.eddy_viscosity:
+        if not work.has_field("nut", work.fit_snapshots()):
+            raise FoamromError(f"{work.case.path}: eddyViscosity is on, but there is no nut. Turn it off.")
+        eddy = mean_field(work, "nut")[:, 0]
+    if not isinstance(sampling := work.sampling, GridSampling):
+        return *_finite_volumes(work), eddy
+    space = cartesian_space(work.comm, sampling.grid, sampling.indices)
+    basis = space.ghosts.extend(flow_components(work.mesh, sampling.sample(work.extended("pod", "U"))))
+    return space, basis, None if eddy is None else space.ghosts.extend(sampling.sample(eddy))
+
+
+def _finite_volumes(work: Workspace) -> tuple[Space, Floats]:
+    mesh, basis = work.mesh, work.extended("pod", "U")
+    conditions = boundary_conditions(work, basis, work.training.main)
+    space = finite_volume_space(mesh, conditions.fixed, conditions.slipping)
+    # The basis keeps its own values where they are prescribed, and follows the conditions elsewhere.
+    basis, prescribed = flow_components(mesh, basis), space.size + conditions.fixed
+    values = basis[prescribed]
+    space.ghosts.fill(basis)[prescribed] = values
+    space = replace(space, upwinding=upwinding(mesh, space.gradient, basis[:, :, 0], convection_scheme(work)))
+    if work.settings.pressure_projection:
+        from foamrom.space.projection import with_projection  # pyamg takes a while to import.
+
+        space = with_projection(space, mesh, conditions.fixed_pressure)
+    return space, basis

@@ -12,6 +12,7 @@ STAGES = ("pod", "assemble", "fit", "predict", "reconstruct", "report")
 MODELS = ("galerkin", "eapg", "eapg-scalar", "eapg-matrix", "apg")
 DEFAULT_MODEL = "eapg-matrix"
 
+_SCHEMES = ("linear", "linearUpwind", "LUST", "QUICK", "upwind")
 _FORCE_KEYS = {
     "patches": values.names,
     "magUInf": values.positive,
@@ -70,6 +71,8 @@ OPTIONS = (
     Option("with", "with_cases", "pod", values.paths, "CASE", "a further training case; repeatable"),
     Option("pressureProjection", "pressure_projection", "assemble", values.switch, "on|off",
            "take pressure into the memory term (on for the mesh)"),
+    Option("convectionScheme", "convection_scheme", "assemble", values.choice(*_SCHEMES), "NAME",
+           f"on the mesh: {', '.join(_SCHEMES)} (as in fvSchemes)"),
     Option("eddyViscosity", "eddy_viscosity", "assemble", values.switch, "on|off", "add the mean of nut (off)"),
     Option("caseNu", "case_nu", "fit", values.positive, "NU", "the case's viscosity, if it cannot be read"),
     Option("fields", "fields", "fit", values.names, "NAMES", 'fields to predict beside U: "(p nut)" (p)'),

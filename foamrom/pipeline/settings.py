@@ -30,6 +30,7 @@ class Settings:
     box: list[list[float]] | None = None
     hold_out: float = 0.25
     with_cases: list[str] | None = None
+    convection_scheme: str | None = None
     eddy_viscosity: bool = False
     case_nu: float | None = None
     fields: list[str] | None = None

@@ -81,7 +81,7 @@ class Workspace:
             offline_memory(mesh.size, points, len(mesh.axes), modes, snapshots, settings.pressure_projection),
             f"Give {'a larger -spacing, ' if grid else ''}fewer -modes or a shorter -time, or use more nodes.",
         )
-        return GridSampling.build(mesh, grid) if grid else MeshSampling(mesh, settings.pressure_projection)
+        return GridSampling.build(mesh, grid) if grid else MeshSampling(mesh)
 
     @cached_property
     def training(self) -> Training:

@@ -18,7 +18,7 @@ from foamrom.model.operators import Operators
 from foamrom.parallel.threads import over_rows, single_threaded_blas
 from foamrom.progress import Advance, listener
 from foamrom.reduction.assembly_kernels import convection_fields, ghost_products, owned_products
-from foamrom.reduction.diffusion import diffusion_terms
+from foamrom.reduction.linear_terms import linear_terms
 from foamrom.space.space import Space
 
 # How many residual fields are held at a time: whole, and on the ghosts alone.
@@ -32,10 +32,12 @@ def assemble(space: Space, basis: Floats, eddy_viscosity: Floats | None = None) 
     basis = np.ascontiguousarray(basis, float)
     r = basis.shape[2] - 1
     pairs = monomial_indices(r, 2).astype(np.int64)
-    terms = diffusion_terms(space, eddy_viscosity)
+    terms = linear_terms(space, eddy_viscosity)
     with single_threaded_blas():
         weighted = space.volumes[:, None, None] * basis[: space.size, :, 1:]
-        tests = _Tests(space, basis, _side_by_side([term.transposed(weighted) for term in terms]))
+        tests = _Tests(
+            space, basis, _side_by_side([space.ghosts.fold(term.transposed(weighted)) for term in terms])
+        )
         del weighted
         diffused = _side_by_side([term.apply(basis) for term in terms])
         with listener().task("Assembling", 1) as advance:
@@ -47,7 +49,7 @@ def assemble(space: Space, basis: Floats, eddy_viscosity: Floats | None = None) 
 
 @dataclass(frozen=True, eq=False)
 class _Tests:
-    """The test fields: A_ij without diffusion, Vφ_i, and the transpose of each diffusion term on Vφ_i."""
+    """The test fields: A_ij of convection, Vφ_i, and the transpose of each linear term on Vφ_i."""
 
     space: Space
     basis: Floats

@@ -7,7 +7,7 @@ from scipy.integrate import RK45
 
 from foamrom.arrays import Floats
 from foamrom.progress import listener
-from foamrom.reduction.diffusion import diffusion_terms
+from foamrom.reduction.linear_terms import linear_terms
 from foamrom.space.space import Space
 
 # A state this many times larger than the first has blown up.
@@ -28,12 +28,12 @@ class GeneralApg:
         """ΦᵀV R(u) + T ΦᵀV J(u)[Π̄ R(u)]."""
         space = self.space
         velocity = self.basis @ np.concatenate([[1.0], state])[:, None]
-        residual = self._diffusion(velocity) - self._transport(velocity, velocity)
+        residual = self._linear(velocity) - self._transport(velocity, velocity)
         if space.pressure_part is not None:
             residual -= space.pressure_part(residual)
         resolved = self._project(residual)
         fine = space.ghosts.extend(residual - self.basis[: space.size, :, 1:] @ resolved[:, None])
-        linearised = self._diffusion(fine) - self._transport(fine, velocity) - self._transport(velocity, fine)
+        linearised = self._linear(fine) - self._transport(fine, velocity) - self._transport(velocity, fine)
         return resolved + self.memory_length @ self._project(linearised)
 
     def predict(self, times: Floats, initial_state: Floats, rtol: float = 1e-7) -> Floats:
@@ -56,8 +56,8 @@ class GeneralApg:
         """(carrier·∇) carried."""
         return np.einsum("nkm,nkcm->ncm", carrier[: self.space.size], self.space.gradient.apply(carried))
 
-    def _diffusion(self, field: Floats) -> Floats:
-        terms = diffusion_terms(self.space, self.eddy_viscosity)
+    def _linear(self, field: Floats) -> Floats:
+        terms = linear_terms(self.space, self.eddy_viscosity)
         return np.sum([self.nu**term.power * term.apply(field) for term in terms], axis=0)
 
     def _project(self, field: Floats) -> Floats:

@@ -10,7 +10,7 @@ from foamrom.parallel.halo import Halo
 from foamrom.space.ghosts import Ghosts
 from foamrom.space.grid import Grid
 from foamrom.space.locate import Directory
-from foamrom.space.space import Space
+from foamrom.space.space import Operator, Space
 from foamrom.space.stencil import Stencil
 
 # Weights of a point and up to three others. Row k < 4 is one-sided with k others; the last is central.
@@ -38,7 +38,7 @@ def cartesian_space(comm: Communicator, grid: Grid, indices: Ints) -> Space:
         volumes=grid.volumes(indices),
         ghosts=Ghosts(Halo(comm, size, wanted)),
         gradient=Stencil(offsets, columns, firsts, width),
-        compact_laplacian=Stencil(offsets, columns, seconds, width),
+        laplacian=Operator(Stencil(offsets, columns, seconds, width)),
     )
 
 

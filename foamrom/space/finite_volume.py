@@ -6,7 +6,7 @@ from foamrom.arrays import Bools, Floats, Ints, compiled
 from foamrom.parallel.threads import over_rows
 from foamrom.space.ghosts import Ghosts
 from foamrom.space.local_mesh import LocalMesh
-from foamrom.space.space import Space
+from foamrom.space.space import Operator, Space
 from foamrom.space.stencil import Stencil
 
 # A mesh counts as orthogonal if no correction is larger than this share of its face's area.
@@ -24,7 +24,7 @@ def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints) -> Space:
         mesh.halo, np.concatenate([periodic.turned, slipping]), transforms[:, axes][:, :, axes], fixed
     )
     orthogonal = max(mesh.comm.all_gather(largest)) < _ORTHOGONAL
-    return Space(mesh.volumes, ghosts, gradient, laplacian, None if orthogonal else correction)
+    return Space(mesh.volumes, ghosts, gradient, Operator(laplacian, None if orthogonal else correction))
 
 
 def unit_normals(mesh: LocalMesh) -> Floats:
@@ -62,6 +62,16 @@ def cell_stencils(mesh: LocalMesh, cells: Ints) -> tuple[Stencil, Stencil, Stenc
 
 
 @compiled
+def own_share(area: Floats, own: Floats, face: Floats, other: Floats) -> float:
+    """The weight of a cell in linear interpolation to one of its faces, from the three centres."""
+    near, far = 0.0, 0.0
+    for axis in range(3):
+        near += area[axis] * (face[axis] - own[axis])
+        far += area[axis] * (other[axis] - face[axis])
+    return abs(far) / (abs(near) + abs(far) + 1e-300)
+
+
+@compiled
 def _weights(
     offsets: Ints,
     columns: Ints,
@@ -95,25 +105,23 @@ def _weights(
             if area == 0.0:
                 continue
             to_normal = (1.0 if owners[face] == cell else -1.0) / area
-            near, far, squared = 0.0, 0.0, 0.0
+            across, squared = 0.0, 0.0
             for axis in range(3):
-                near += to_normal * areas[face, axis] * (face_centres[face, axis] - centres[cell, axis])
-                far += to_normal * areas[face, axis] * (centres[other, axis] - face_centres[face, axis])
+                across += to_normal * areas[face, axis] * (centres[other, axis] - centres[cell, axis])
                 squared += (centres[other, axis] - centres[cell, axis]) ** 2
-            own_share, scale = abs(far) / (abs(near) + abs(far)), area / volumes[cell]
-            if on_boundary[other]:
-                squared = near**2
-            # OpenFOAM's guard against faces that are almost parallel to d.
-            distance = max(near + far, 0.05 * np.sqrt(squared))
+            share = own_share(areas[face], centres[cell], face_centres[face], centres[other])
+            # The bound is OpenFOAM's guard against faces that are almost parallel to d.
+            distance = abs(across) if on_boundary[other] else max(across, 0.05 * np.sqrt(squared))
+            scale = area / volumes[cell]
             laplacian[entry, 0] = scale / distance
             laplacian[centre, 0] -= scale / distance
             for k, axis in enumerate(axes):
                 normal = to_normal * areas[face, axis]
-                gradient[centre, k] += scale * normal * own_share
-                gradient[entry, k] = scale * normal * (1 - own_share)
+                gradient[centre, k] += scale * normal * share
+                gradient[entry, k] = scale * normal * (1 - share)
                 if not on_boundary[other]:
                     skew = normal - (centres[other, axis] - centres[cell, axis]) / distance
-                    correction[centre, k] += scale * skew * own_share
-                    correction[entry, k] = scale * skew * (1 - own_share)
+                    correction[centre, k] += scale * skew * share
+                    correction[entry, k] = scale * skew * (1 - share)
                     largest = max(largest, abs(skew))
     return largest

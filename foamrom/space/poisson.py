@@ -59,14 +59,14 @@ class Poisson:
         )
 
     def _operator(self, fields: Floats) -> Floats:
-        """-V Δq. This is `Space.laplacian`, on buffers that are kept."""
+        """-V Δq. This is `Space.apply`, on buffers that are kept."""
         space = self._space
         self._extended[: space.size] = fields
         extended = space.ghosts.fill(self._extended)
-        result = space.compact_laplacian.times(extended)
-        if space.correction is not None:
+        result = space.laplacian.on_values.times(extended)
+        if space.laplacian.on_gradients is not None:
             space.gradient.apply(extended, out=self._gradients[: space.size])
-            space.correction.add_to(result, space.ghosts.fill(self._gradients))
+            space.laplacian.on_gradients.add_to(result, space.ghosts.fill(self._gradients))
         over_rows(lambda start, stop: _scale_rows(result, space.volumes, start, stop), space.size)
         return result
 
@@ -77,7 +77,7 @@ class Poisson:
 
 def _compact_matrix(space: Space, sources: Ints) -> tuple[Matrix, Ints]:
     """-V Δ without the correction, with each ghost replaced by the cell behind it."""
-    stencil, size = space.compact_laplacian, space.size
+    stencil, size = space.laplacian.on_values, space.size
     first = space.ghosts.halo.offsets[space.comm.rank]
     foreign = (sources < first) | (sources >= first + size)
     remote, slots = np.unique(sources[foreign], return_inverse=True)

@@ -12,6 +12,14 @@ from foamrom.space.stencil import Stencil
 
 
 @dataclass(frozen=True, eq=False)
+class Operator:
+    """A linear operator as one part that takes a field's values, and one that takes its gradients."""
+
+    on_values: Stencil
+    on_gradients: Stencil | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Space:
     """Volumes, derivatives and their transposes on one rank's n points, in d dimensions.
 
@@ -22,9 +30,9 @@ class Space:
     ghosts: Ghosts
     #: ∂/∂x_k for k = 1..d. `gradient.contract` is the divergence.
     gradient: Stencil
-    #: The part of the Laplacian that takes values; the non-orthogonal correction takes gradients.
-    compact_laplacian: Stencil
-    correction: Stencil | None = None
+    laplacian: Operator
+    #: What the solver's convection scheme adds to du/dt, beyond central differences.
+    upwinding: Operator | None = None
     #: Maps vector fields (n, d, m) to the gradients that pressure would take out of them.
     pressure_part: Callable[[Floats], Floats] | None = None
 
@@ -36,20 +44,23 @@ class Space:
     def size(self) -> int:
         return len(self.volumes)
 
-    def laplacian(self, extended: Floats) -> Floats:
-        result = self.compact_laplacian.times(extended)
-        if self.correction is not None:
+    def apply(self, operator: Operator, extended: Floats) -> Floats:
+        result = operator.on_values.times(extended)
+        if operator.on_gradients is not None:
             for batch in _batches(extended):
-                gradients = self.ghosts.extend(self.gradient.apply(extended[..., batch]))
-                result[..., batch] += self.correction.contract(gradients)
+                part = extended[..., batch]
+                gradients = np.empty((len(part), self.gradient.weights.shape[1], *part.shape[1:]))
+                self.gradient.apply(part, out=gradients[: self.size])
+                result[..., batch] += operator.on_gradients.contract(self.ghosts.fill(gradients))
         return result
 
-    def laplacian_transposed(self, fields: Floats) -> Floats:
-        """The transpose of `laplacian`: it gives an extended field."""
-        result = self.compact_laplacian.transposed.times(fields)
-        if self.correction is not None:
+    def apply_transposed(self, operator: Operator, fields: Floats) -> Floats:
+        """The transpose of `apply`: it gives an extended field."""
+        result = operator.on_values.transpose().times(fields)
+        if operator.on_gradients is not None:
+            transposed = operator.on_gradients.transpose()
             for batch in _batches(fields):
-                gradients = self.ghosts.fold(self.correction.transposed.apply(fields[..., batch]))
+                gradients = self.ghosts.fold(transposed.apply(fields[..., batch]))
                 result[..., batch] += self.gradient.transposed.contract(gradients)
         return result
 

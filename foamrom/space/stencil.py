@@ -34,6 +34,10 @@ class Stencil:
 
     @cached_property
     def transposed(self) -> "Stencil":
+        """Kept, for a stencil whose transpose is used again and again."""
+        return self.transpose()
+
+    def transpose(self) -> "Stencil":
         return Stencil(*_transpose(*self.arrays, self.width), self.rows)
 
     def apply(self, fields: Floats, out: Floats | None = None) -> Floats:

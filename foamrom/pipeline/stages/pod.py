@@ -149,11 +149,7 @@ def _write_basis(work: Workspace, basis: Floats) -> None:
 
 
 def _warnings(work: Workspace, training: Training, basis: Floats, combination: Combination) -> list[str]:
-    main, inputs = training.main, work.inputs
-    window = main.windows.basis
-    conditions = boundary_conditions(
-        work, basis, main.reference.states[window], (work.case, main.times[window][-1])
-    )
+    inputs, conditions = work.inputs, boundary_conditions(work, basis, training.main)
     for note in conditions.notes if work.settings.space == "mesh" else ():
         listener().say(note)
     warnings = [
