@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
 from foamrom.reduction.period import Cycle, closes, fit_cycle, return_times
 
 Regime = Literal["periodic", "growing", "settling", "irregular"]
@@ -16,6 +17,7 @@ CONVERGED = 1e-5
 _WANDERING = 1e-3
 _NOISY = 2e-2
 _CANDIDATES = 4
+WRITE_MORE_OFTEN = "Lower writeInterval in system/controlDict, to get 20 or more snapshots a period."
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Repetition:
     changes: Floats  # of the amplitude, relative, from each of the last periods to the next; latest first
 
 
+def undersampled_error() -> FoamromError:
+    return FoamromError(f"Too few snapshots a period to tell the motion between them. {WRITE_MORE_OFTEN}")
+
+
 def find_repetition(times: Floats, states: Floats) -> Repetition | None:
     """None if the trajectory does not even roughly repeat."""
     cycles = []
@@ -37,6 +43,9 @@ def find_repetition(times: Floats, states: Floats) -> Repetition | None:
         if repeats := _is_clean(times, states, cycles[-1]):
             cycle = cycles[-1]
             break
+        # A multiple of this period would fit, but only because it holds more snapshots.
+        if np.sum(times > times[-1] - guess) <= 8 and cycles[-1].mismatch < 2 * cycles[-1].noise:
+            raise undersampled_error()
     else:
         if not cycles:
             return None

@@ -8,14 +8,21 @@ from scipy.linalg import eigh
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.reduction.period import CLOSING_STEPS, variance
-from foamrom.reduction.regime import CONVERGED, Regime, Repetition, find_repetition, name_trend
+from foamrom.reduction.regime import (
+    CONVERGED,
+    WRITE_MORE_OFTEN,
+    Regime,
+    Repetition,
+    find_repetition,
+    name_trend,
+    undersampled_error,
+)
 
 MIN_SNAPSHOTS = 8
 _FEW_PER_PERIOD = 11.5
 _COORDINATES = 128
 # Variance over mean square. Values rounded to six digits stay below this.
 _STEADY = 1e-9
-_WRITE_MORE_OFTEN = "Lower writeInterval in system/controlDict to 20 or more snapshots a period."
 _TRENDS = {
     "growing": "The flow has not reached its final amplitude. Solve for longer to get a limit cycle.",
     "settling": "The flow is settling towards a steady state.",
@@ -73,7 +80,7 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
         notes.append(f"Left out {_describe(times[:first])}: far from the snapshots that follow.")
     warnings = [f"{_TRENDS[regime]} No period is imposed: trust the model only as far as it was tested."]
     if moving and _roughness(states) > 0.3:
-        warnings.append(f"The flow changes much from one snapshot to the next. {_WRITE_MORE_OFTEN}")
+        warnings.append(f"The flow changes much from one snapshot to the next. {WRITE_MORE_OFTEN}")
     used = slice(first, count)
     steps = np.diff(times[used])
     weights = _weights(steps, before=steps[0], after=steps[-1])
@@ -101,7 +108,7 @@ def _periodic(times: Floats, found: Repetition, first: int, count: int) -> Windo
     if size / periods < _FEW_PER_PERIOD:
         warnings.append(
             f"Only {size / periods:.1f} snapshots a period: too few to resolve the higher harmonics."
-            f" {_WRITE_MORE_OFTEN}"
+            f" {WRITE_MORE_OFTEN}"
         )
     # In a coarse record, what looks like noise may be harmonics that the series could not hold.
     unexplained = found.cycle.mismatch - (found.cycle.noise if size / periods < 20 else 0)
@@ -174,10 +181,7 @@ def _is_moving(times: Floats, states: Floats, mean_square: float) -> bool:
     if _roughness(states) < 1.6:
         return True
     if late > 1e-6 * mean_square:
-        raise FoamromError(
-            "Too few snapshots a period: each one is unrelated to the one before, so the motion between"
-            f" them is unknown. {_WRITE_MORE_OFTEN}"
-        )
+        raise undersampled_error()
     # What is left is rounding or the solver's tolerance.
     if variance(states) < 10 * late:
         raise _steady_error(times)

@@ -205,7 +205,9 @@ def test_few_snapshots_a_period_give_a_warning():
     assert "snapshots a period" in windows.warnings[0]
 
 
-@pytest.mark.parametrize(("periods", "per_period", "cause"), [(30, 3.3, "a period"), (0.2, 30, "6 in all")])
+@pytest.mark.parametrize(
+    ("periods", "per_period", "cause"), [(30, 3.3, "a period"), (9, 5.3, "a period"), (0.2, 30, "6 in all")]
+)
 def test_too_few_snapshots_are_refused(periods, per_period, cause):
     times = sampled(periods, per_period)
     with pytest.raises(FoamromError, match=f"Too few snapshots.*{cause}"):
