@@ -80,5 +80,7 @@ def _tail(log: Path) -> str:
 def _fatal_error(log: Path) -> str:
     """The first line of OpenFOAM's own message about the last run, if it gave one."""
     last_run = _tail(log).rpartition("\nExec ")[2]
+    if "invalid fileName" in last_run:
+        return " OpenFOAM cannot run in a path with spaces or quotes: move the case."
     lines = [line.strip() for line in last_run.partition("FOAM FATAL")[2].splitlines()[1:]]
     return next((f' It says: "{line}"' for line in lines if line), "")

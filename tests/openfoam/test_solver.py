@@ -137,6 +137,12 @@ def test_a_failing_step_names_its_log_and_can_be_mended(tmp_path):
     assert times(case) == ["0", "0.0002"]
 
 
+@pytest.mark.openfoam
+def test_a_path_that_openfoam_rejects_is_explained(tmp_path):
+    with pytest.raises(FoamromError, match="path with spaces"):
+        simulate(short_cylinder(tmp_path / "my case", **SHORT))
+
+
 def test_missing_openfoam_is_named(tmp_path, monkeypatch):
     case = short_cylinder(tmp_path / "case")
     monkeypatch.setenv("PATH", str(tmp_path))
