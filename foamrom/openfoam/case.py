@@ -11,8 +11,10 @@ from foamrom.openfoam.folders import Copy, find_copies
 from foamrom.openfoam.mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
 from foamrom.openfoam.source import Source
 from foamrom.openfoam.times import Time, snapshot_times, time_directories
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.failure import on_root
 
-__all__ = ["Case", "Time", "open_case"]
+__all__ = ["Case", "Time", "case_folder", "open_case"]
 
 
 @dataclass(frozen=True)
@@ -83,19 +85,26 @@ class Case:
             )
 
 
-def open_case(path: Path | str) -> Case:
-    """Open a case folder, or the folder of a .foam file. Of several copies, take the one with most times."""
+def case_folder(path: str | os.PathLike[str]) -> Path:
+    """The folder itself, or that of a .foam file."""
     root = Path(os.path.abspath(path))
     if os.path.isfile(root) and root.suffix.lower() in (".foam", ".openfoam"):
         root = root.parent
     if not os.path.isdir(root):
         cause = "is neither a folder nor a .foam file" if os.path.exists(root) else "does not exist"
         raise FoamromError(f"{root}: {cause}. Give the folder of an OpenFOAM case.")
+    return root
+
+
+def open_case(path: str | os.PathLike[str], comm: Communicator | None = None) -> Case:
+    """Of several copies of the case, take the one with most times. Collective, if given the ranks."""
+    comm = comm or Communicator()
+    root = on_root(comm, lambda: case_folder(path))
     cases: list[Case] = []
     broken: list[tuple[Copy, FoamromError]] = []
-    for copy in find_copies(root):
+    for copy in on_root(comm, lambda: find_copies(root)):
         try:
-            if case := _open_copy(copy):
+            if case := _open_copy(copy, comm):
                 cases.append(case)
         except FoamromError as error:
             broken.append((copy, error))
@@ -120,9 +129,13 @@ def _matters(other: Case, chosen: Case) -> bool:
     return other.decomposed or len(other.times) > 1 or not chosen.decomposed
 
 
-def _open_copy(copy: Copy) -> Case | None:
+def _open_copy(copy: Copy, comm: Communicator) -> Case | None:
     """None if the copy has no mesh."""
-    times, warnings = snapshot_times(copy)
+    times, warnings = snapshot_times(copy, comm)
+    return on_root(comm, lambda: _with_mesh(copy, times, warnings))
+
+
+def _with_mesh(copy: Copy, times: list[Time], warnings: list[str]) -> Case | None:
     meshes = [
         time
         for time in time_directories(copy.folders_of(0))

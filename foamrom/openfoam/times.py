@@ -8,6 +8,8 @@ from itertools import pairwise
 from foamrom.errors import FoamromError
 from foamrom.openfoam.files import entry_names
 from foamrom.openfoam.folders import Copy, Folder
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.layout import Layout
 
 _TIME_NAME = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 
@@ -27,27 +29,32 @@ def time_directories(folders: list[Folder]) -> list[Time]:
     return sorted(times, key=_order)
 
 
-def snapshot_times(copy: Copy) -> tuple[list[Time], list[str]]:
-    """The times that hold U, and a warning if the last one had to be dropped."""
+def snapshot_times(copy: Copy, comm: Communicator) -> tuple[list[Time], list[str]]:
+    """The times that hold U, and a warning if the last one had to be dropped. Each rank lists its own."""
     copy.check_covered()
-    listed = {folder: time_directories([folder]) for folder in copy.folders}
     # The last subdomain of a folder stands for all of them: a collated file that reaches it is whole.
     ends = sorted({folder.subdomains[-1] for folder in copy.folders})
-    present = {k: {time for folder in copy.folders_of(k) for time in listed[folder]} for k in ends}
-    directories = sorted({time for held in present.values() for time in held}, key=_order)
-    times = [time for time in directories if any(copy.find(k, f"{time.name}/U") for k in ends)]
+    layout = Layout(copy.subdomains, comm.size)
+
+    def listing(subdomain: int) -> dict[str, bool]:
+        names = (time.name for time in time_directories(copy.folders_of(subdomain)))
+        return {name: bool(copy.find(subdomain, f"{name}/U")) for name in names}
+
+    present = layout.survey(comm, ends, listing)
+    directories = sorted((Time(name, float(name)) for name in set().union(*present.values())), key=_order)
+    times = [time for time in directories if any(held.get(time.name) for held in present.values())]
     warnings = []
     # A last directory without U was cut short too, unless U is written less often than the rest.
     if times and (times[-1] == directories[-1] or times[-2:] == directories[-3:-1]):
         last = directories[-1]
         earlier = [time for time in times if time != last]
         try:
-            _check_last(copy, ends, last, earlier)
+            layout.survey(comm, ends, lambda subdomain: _check_last(copy, subdomain, last, earlier))
         except FoamromError as error:
             times = earlier
             warnings.append(f"The last time, {last.name}, is incomplete and was skipped. {error}")
     for subdomain, held in present.items():
-        if missing := [time for time in times if time not in held]:
+        if missing := [time for time in times if time.name not in held]:
             raise FoamromError(
                 f"{copy.folders_of(subdomain)[0].path}: time {missing[0].name} is missing, though other "
                 "processors have it. Restore it, or remove that time from every processor."
@@ -64,8 +71,7 @@ def _order(time: Time) -> tuple[float, str]:
     return time.value, time.name
 
 
-def _check_last(copy: Copy, subdomains: list[int], last: Time, earlier: list[Time]) -> None:
-    has_pressure = bool(earlier and copy.find(0, f"{earlier[-1].name}/p"))
-    for subdomain in subdomains:
-        for name in ("U", "p") if has_pressure else ("U",):
-            copy.require(subdomain, f"{last.name}/{name}").check_complete()
+def _check_last(copy: Copy, subdomain: int, last: Time, earlier: list[Time]) -> None:
+    has_pressure = bool(earlier and copy.find(subdomain, f"{earlier[-1].name}/p"))
+    for name in ("U", "p") if has_pressure else ("U",):
+        copy.require(subdomain, f"{last.name}/{name}").check_complete()

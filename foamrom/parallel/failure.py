@@ -29,13 +29,22 @@ def failing_together(comm: Communicator) -> Iterator[None]:
 
 def on_root(comm: Communicator, function: Callable[[], _Result]) -> _Result:
     """Call `function` on the root, and hand its result or its error for the user to every rank."""
-    outcome: Any = None
-    if comm.is_root:
-        try:
-            outcome = function()
-        except (FoamromError, OSError) as error:
-            outcome = error
-    outcome = comm.broadcast(outcome)
+    return _unwrapped(comm.broadcast(_outcome(function) if comm.is_root else None))
+
+
+def on_each(comm: Communicator, function: Callable[[], _Result]) -> list[_Result]:
+    """Call `function` on every rank, and hand all results, or the first error for the user, to all."""
+    return [_unwrapped(outcome) for outcome in comm.all_gather(_outcome(function))]
+
+
+def _outcome(function: Callable[[], Any]) -> Any:
+    try:
+        return function()
+    except (FoamromError, OSError) as error:
+        return error
+
+
+def _unwrapped(outcome: Any) -> Any:
     if isinstance(outcome, FoamromError | OSError):
         raise outcome
     return outcome

@@ -1,6 +1,13 @@
 """Which rank works on which subdomain of a case."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import TypeVar
+
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.failure import on_each
+
+_Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True)
@@ -16,6 +23,14 @@ class Layout:
 
     def subdomains_of(self, rank: int) -> list[int]:
         return [subdomain for subdomain in range(self.subdomains) if rank in self.ranks_of(subdomain)]
+
+    def survey(
+        self, comm: Communicator, subdomains: Iterable[int], function: Callable[[int], _Result]
+    ) -> dict[int, _Result]:
+        """`function` of each subdomain, called by the first rank that works on it, and shared with all."""
+        own = [subdomain for subdomain in subdomains if self.ranks_of(subdomain).start == comm.rank]
+        parts = on_each(comm, lambda: {subdomain: function(subdomain) for subdomain in own})
+        return {subdomain: result for part in parts for subdomain, result in part.items()}
 
 
 def share(count: int, part: int, parts: int) -> slice:

@@ -5,7 +5,7 @@ from typing import Any
 
 from foamrom.model.export import export_c, export_mat
 from foamrom.model.polynomial import Model
-from foamrom.pipeline.inputs import case_folder
+from foamrom.openfoam.case import case_folder
 from foamrom.pipeline.loading import load
 from foamrom.pipeline.settings import dictionary_layer, option_layer, resolve
 

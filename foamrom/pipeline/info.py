@@ -9,7 +9,7 @@ from foamrom.errors import FoamromError, explained
 from foamrom.openfoam.case import Case, open_case
 from foamrom.openfoam.physics import inspect_physics, read_viscosity
 from foamrom.parallel.communicator import world
-from foamrom.parallel.failure import failing_together, on_root
+from foamrom.parallel.failure import failing_together, on_each, on_root
 from foamrom.pipeline.settings import dictionary_layer
 from foamrom.reduction.windows import MIN_SNAPSHOTS
 from foamrom.space.conditions import unsupported_patches
@@ -20,10 +20,12 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
     """Reads the mesh and the last U. `problems` lists what would stop a model."""
     comm = world()
     with failing_together(comm), explained():
-        opened = on_root(comm, lambda: open_case(os.fspath(case)))
+        opened = open_case(case, comm)
         mesh = load_local_mesh(opened, comm)
         about = on_root(comm, lambda: _about(opened))
-        conditions = _conditions(opened, mesh)
+        conditions: dict[str, str] = {}
+        with _noting(about["problems"]):
+            conditions = on_each(comm, lambda: _conditions(opened, mesh))[0]
         if found := unsupported_patches(mesh, conditions):
             about["problems"].append(
                 f"Finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian."

@@ -11,7 +11,9 @@ from typing import Any
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_SNAPSHOTS
 from foamrom.openfoam.case import Case, Time, open_case
+from foamrom.openfoam.folders import find_copies
 from foamrom.openfoam.physics import inspect_physics, read_viscosity
+from foamrom.openfoam.times import time_directories
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
 from foamrom.parallel.layout import Layout, share
@@ -30,45 +32,30 @@ class Input:
         return self.given_nu or read_viscosity(self.case)
 
 
-def case_folder(path: Any) -> Path:
-    root = Path(__import__("os").path.abspath(path))
-    root = root.parent if root.is_file() and root.suffix == ".foam" else root
-    if not root.is_dir():
-        open_case(root)
-    return root
-
-
-def has_snapshots(path: Path) -> bool:
-    """More than the initial conditions."""
+def has_snapshots(path: Path, comm: Communicator) -> bool:
+    """More than the initial conditions. Damaged ones count, so that their damage is reported."""
     try:
-        return len(open_case(path).times) > 1
+        return len(open_case(path, comm).times) > 1
     except FoamromError:
-        return any(path.glob("[0-9]*[1-9]*/U*")) or any(path.glob("processor*"))
+        return on_root(comm, lambda: any(len(time_directories([*c.folders])) > 1 for c in find_copies(path)))
 
 
 def open_inputs(path: Path, settings: Settings, comm: Communicator) -> list[Input]:
-    """The main case, then those of -with. Each of these takes `time` and `caseNu` from its own dictionary."""
-
-    def open_all() -> list[Input]:
-        inputs = [open_input(open_case(path), settings.time, settings.case_nu)]
-        for other in map(open_case, settings.with_cases or ()):
-            own = dictionary_layer(other.path)
-            inputs.append(open_input(other, own.get("time", settings.time), own.get("case_nu")))
-        total = sum(len(item.times) for item in inputs)
-        if total > MAX_SNAPSHOTS:
-            raise FoamromError(
-                f"{path}: has {total} snapshots, and the limit is {MAX_SNAPSHOTS}. Narrow -time."
-            )
-        return inputs
-
-    return on_root(comm, open_all)
+    """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
+    cases = [open_case(folder, comm) for folder in (path, *(settings.with_cases or ()))]
+    inputs = on_root(comm, lambda: [_input(case, settings, case is cases[0]) for case in cases])
+    if (total := sum(len(item.times) for item in inputs)) > MAX_SNAPSHOTS:
+        raise FoamromError(f"{path}: has {total} snapshots, and the limit is {MAX_SNAPSHOTS}. Narrow -time.")
+    return inputs
 
 
-def open_input(case: Case, ranges: list[list[float | None]] | None, nu: float | None) -> Input:
+def _input(case: Case, settings: Settings, main: bool) -> Input:
     physics = inspect_physics(case)
     if physics.refusals:
-        raise FoamromError(physics.refusals[0])
-    return Input(case, select_times(case, ranges), nu, (*case.warnings, *physics.warnings))
+        raise FoamromError(f"{case.path}: {physics.refusals[0]}")
+    own = {"case_nu": settings.case_nu} if main else dictionary_layer(case.path)
+    times = select_times(case, own.get("time", settings.time))
+    return Input(case, times, own.get("case_nu"), (*case.warnings, *physics.warnings))
 
 
 def select_times(case: Case, ranges: list[list[float | None]] | None) -> tuple[Time, ...]:

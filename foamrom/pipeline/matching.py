@@ -6,6 +6,7 @@ import numpy as np
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.mesh import PolyMesh
+from foamrom.parallel.failure import on_root
 from foamrom.pipeline.inputs import Input
 from foamrom.space.conditions import FIXED_PRESSURE, FIXED_VELOCITY
 from foamrom.space.local_mesh import LocalMesh
@@ -17,8 +18,9 @@ _ROUNDING = 2e-5
 
 def check_matching(inputs: Sequence[Input], mesh: LocalMesh) -> None:
     main = inputs[0]
+    stored = on_root(mesh.comm, lambda: [item.case.field_names(item.times[-1]) for item in inputs])
     for number, other in enumerate(inputs[1:], start=1):
-        found = next(_differences(inputs[:number], other, mesh), None)
+        found = next(_differences(inputs[:number], other, mesh, stored[0] & stored[number]), None)
         if found := next(filter(None, mesh.comm.all_gather(found)), None):
             raise FoamromError(
                 f"{other.case.path}: cannot be trained on with {main.case.path}, because {found}. "
@@ -26,7 +28,7 @@ def check_matching(inputs: Sequence[Input], mesh: LocalMesh) -> None:
             )
 
 
-def _differences(earlier: Sequence[Input], other: Input, mesh: LocalMesh) -> Iterator[str]:
+def _differences(earlier: Sequence[Input], other: Input, mesh: LocalMesh, stored: set[str]) -> Iterator[str]:
     main = earlier[0]
     if other.case.subdomains != main.case.subdomains:
         yield (
@@ -36,7 +38,7 @@ def _differences(earlier: Sequence[Input], other: Input, mesh: LocalMesh) -> Ite
     for piece in mesh.pieces:
         yield from _mesh_differences(*(item.case.read_mesh(piece.subdomain.index) for item in (main, other)))
         for name, fixed_types in (("U", FIXED_VELOCITY), ("p", FIXED_PRESSURE)):
-            if all(name in item.case.field_names(item.times[-1]) for item in (main, other)):
+            if name in stored:
                 yield from _boundary_differences(main, other, piece.subdomain, name, fixed_types)
     for item in earlier:
         if np.isclose(item.nu, other.nu, rtol=1e-6, atol=0):

@@ -9,11 +9,12 @@ from typing import Any
 
 from foamrom.errors import UsageError, explained
 from foamrom.limits import MAX_PREDICTED_TIMES, MAX_WRITTEN_TIMES
+from foamrom.openfoam.case import case_folder
 from foamrom.parallel.communicator import Communicator, world
 from foamrom.parallel.failure import failing_together, on_root
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.pipeline import output_folder, values
-from foamrom.pipeline.inputs import case_folder, digest, has_snapshots
+from foamrom.pipeline.inputs import digest, has_snapshots
 from foamrom.pipeline.options import STAGES
 from foamrom.pipeline.schedule import count_times
 from foamrom.pipeline.settings import (
@@ -125,11 +126,7 @@ def _bring_up_to_date(work: Workspace, stages: tuple[str, ...], enough: tuple[st
 
 def _adopted_without_snapshots(work: Workspace, enough: tuple[str, ...]) -> bool:
     stored = on_root(work.comm, lambda: work.store.current({}))
-    if (
-        not enough
-        or not stored.keys() >= set(enough)
-        or on_root(work.comm, lambda: has_snapshots(work.case_path))
-    ):
+    if not enough or not stored.keys() >= set(enough) or has_snapshots(work.case_path, work.comm):
         return False
     listener().say(f"{work.case_path} has no snapshots to train on, so the stored model is used as it is.")
     work.records.update({name: stored[name] for name in enough})
