@@ -15,6 +15,8 @@ NEEDS = ("pod", "fit")
 
 def compute(work: Workspace, viscosities: list[float]) -> dict[str, Any]:
     """Runs on the root alone."""
+    from foamrom.report.sweep import save_sweep_picture  # Matplotlib is slow to import.
+
     family, name = work.family, work.settings.model
     if name == "apg":
         raise FoamromError("A sweep of apg would repeat that of eapg-matrix, slowly. Give another -model.")
@@ -57,4 +59,5 @@ def compute(work: Workspace, viscosities: list[float]) -> dict[str, Any]:
         "points": rows,
         "leaveOneOut": left_out,
     }
+    save_sweep_picture(result, work.path("sweep", "sweep.png"))
     return {"sweep": result, "warnings": [f"Sweep: {warning.message}." for warning in caught]}
