@@ -17,7 +17,7 @@ class Run:
     curve: Floats  # at `Content.curve_times`, which lie closer together
     #: The stable cycle that it ends on within 1,000 periods, (n, r).
     cycle: Floats | None
-    seconds: float  # that the integration took
+    seconds: float  # of CPU time, for the integration
 
 
 @dataclass(frozen=True, eq=False)

@@ -71,7 +71,10 @@ def _headline(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
     if error > _VISIBLE:
         return "bad", f"No model is accurate. The best choice is {name}, whose {measured}."
     if not _is_stable(summary, name):
-        return "careful", f"Use {name} for short runs only: its {measured}, but it is not known to be stable."
+        # Data that neither repeat nor settle cannot show where a bounded run should go.
+        unknown = summary["regime"] in ("growing", "irregular") and summary["models"][name]["verdict"] == "drifting"
+        doubt = "its long-run behaviour is unconfirmed" if unknown else "it is not stable"
+        return "careful", f"Use {name} for short runs only: its {measured}, but {doubt}."
     if not tested:
         return "careful", f"Use {name} with care: it is stable, but untested on new snapshots."
     return "good", f"Use {name}: it is stable, and its {measured}."

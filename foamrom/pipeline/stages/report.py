@@ -66,12 +66,12 @@ def gather(work: Workspace) -> Content:
 
 def _run(model: Model, times: Floats, parts: int, result: dict[str, Any]) -> Run:
     model.predict(times[:1])  # Loading the compiled integrator is no part of the measured time.
-    started = time.perf_counter()
+    started = time.thread_time()
     try:
         curve = model.predict(times)
     except BlowUpError as error:
         curve = error.states
-    seconds = time.perf_counter() - started
+    seconds = time.thread_time() - started
     # A run that finds no stable cycle is followed for all 1,000 periods, which the fit has done already.
     multipliers, cycle = result["floquetMultipliers"], None
     if model.period and multipliers and np.hypot(*multipliers[0]) < 1:
