@@ -19,9 +19,7 @@ def explained() -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        raise FoamromError(
-            "Out of memory. Give fewer -modes or a coarser grid, or use more nodes."
-        ) from error
+        raise FoamromError("Out of memory. Give fewer -modes or a coarser grid, or use more nodes.") from error
     except BrokenPipeError:
         raise
     except OSError as error:
@@ -29,7 +27,5 @@ def explained() -> Iterator[None]:
         way_out = "Check the path and its permissions."
         # NumPy reports a short write without a number.
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, None):
-            way_out = (
-                "Free some disk space, or give an -output on another disk. Earlier results are unchanged."
-            )
+            way_out = "Free some disk space, or give an -output on another disk. Earlier results are unchanged."
         raise FoamromError(f"{where}{error.strerror or error}. {way_out}") from error

@@ -82,35 +82,23 @@ def _command_parser(command: str) -> _Parser:
     parser = _Parser(prog=f"foamrom {command}", description=_COMMANDS[command])
     if command == "new":
         parser.add_argument("template", choices=["cylinder"], help="the paper's cylinder in a channel")
-        parser.option(
-            "preset", metavar="NAME", default="turbulent", help="laminar, turbulent, turbulent3d or paper"
-        )
-        parser.option(
-            "np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)"
-        )
-        parser.option(
-            "Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)"
-        )
+        parser.option("preset", metavar="NAME", default="turbulent", help="laminar, turbulent, turbulent3d or paper")
+        parser.option("np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)")
+        parser.option("Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)")
     if command in ("demo", "new"):
         parser.add_argument("directory", metavar="DIR", help="a new folder for the case")
     else:
-        parser.option(
-            "case", metavar="DIR", default=".", help="the case's folder or .foam file (this folder)"
-        )
+        parser.option("case", metavar="DIR", default=".", help="the case's folder or .foam file (this folder)")
     if command == "info":
         parser.option("json", action="store_true", help="print JSON")
     if command == "sweep":
         parser.option("nu", metavar="a:b:n", required=True, help="n viscosities from a to b")
     if command == "export":
-        parser.option(
-            "format", dest="kind", choices=["c", "mat"], required=True, help="C99 source, or MATLAB"
-        )
+        parser.option("format", dest="kind", choices=["c", "mat"], required=True, help="C99 source, or MATLAB")
         parser.option("to", metavar="PATH", required=True, help="the file to write")
     for option in _options_of(command):
         repeatable = {"action": "append"} if option.name == "with_cases" else {}
-        parser.option(
-            option.key, dest=option.name, metavar=option.placeholder, help=option.help, **repeatable
-        )
+        parser.option(option.key, dest=option.name, metavar=option.placeholder, help=option.help, **repeatable)
     parser.option("parallel", action="store_true", help="accepted; mpirun alone makes a run parallel")
     return parser
 

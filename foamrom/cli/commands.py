@@ -56,18 +56,14 @@ def _new(template: str, directory: str, preset: str, ranks: int, reynolds: float
     from foamrom.openfoam.benchmark import write_cylinder
 
     write_cylinder(directory, preset, ranks, reynolds)
-    listener().say(
-        f"Wrote the {preset} {template} to {directory}. There, run 'foamrom simulate', then 'foamrom run'."
-    )
+    listener().say(f"Wrote the {preset} {template} to {directory}. There, run 'foamrom simulate', then 'foamrom run'.")
 
 
 def _simulate(case: str) -> None:
     from foamrom.openfoam.solver import simulate
 
     if launched_ranks() > 1:
-        raise UsageError(
-            "'foamrom simulate' starts mpirun itself, with the ranks of 'foamrom new -np'. Call it alone."
-        )
+        raise UsageError("'foamrom simulate' starts mpirun itself, with the ranks of 'foamrom new -np'. Call it alone.")
     simulate(case)
 
 

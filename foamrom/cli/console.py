@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
+from foamrom.parallel.launcher import launched_ranks
 from foamrom.progress import Advance, Listener
 
 # Work that ends sooner than this shows no progress; in a log, longer work adds a line this often.
@@ -25,7 +26,9 @@ class Console(Listener):
     def task(self, label: str, total: float) -> AbstractContextManager[Advance]:
         if self._has_bar:
             return super().task(label, total)
-        return self._bar(label, total) if sys.stdout.isatty() else self._lines(label, total)
+        # mpirun gives each rank a terminal, even when its own output goes to a file.
+        on_terminal = sys.stdout.isatty() and launched_ranks() == 1
+        return self._bar(label, total) if on_terminal else self._lines(label, total)
 
     @contextmanager
     def _bar(self, label: str, total: float) -> Iterator[Advance]:

@@ -25,9 +25,7 @@ def model_table(summary: dict[str, Any]) -> str:
         [name, *(_percent(model[key]) for key in _ERRORS), model["verdict"]]
         for name, model in summary["models"].items()
     ]
-    heading = (
-        f"Errors in %, with {summary['modes']} modes (truncation {_percent(summary['truncationError'])}):"
-    )
+    heading = f"Errors in %, with {summary['modes']} modes (truncation {_percent(summary['truncationError'])}):"
     return heading + "\n" + _table(["model", *_ERRORS.values(), "verdict"], rows)
 
 
@@ -44,9 +42,7 @@ def sweep_table(sweep: dict[str, Any]) -> str:
         ]
         for case in sweep["leaveOneOut"]
     ]
-    heading = (
-        "Leave-one-out errors in %, each from a memory fit without that case (the basis still holds it):"
-    )
+    heading = "Leave-one-out errors in %, each from a memory fit without that case (the basis still holds it):"
     return f"{text}\n\n{heading}\n" + _table(["nu", "period", "energy", "ROM", "verdict"], rows)
 
 
@@ -72,8 +68,7 @@ def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """The first and last columns are words, and flush left."""
     widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
     return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]])
-        for row in (heads, *rows)
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:-1], widths[1:]), row[-1]]) for row in (heads, *rows)
     )
 
 

@@ -114,9 +114,7 @@ def open_case(path: str | os.PathLike[str], comm: Communicator | None = None) ->
             raise fault
     if best is None:
         raise FoamromError(f"{root}: {_why_no_mesh(root)}")
-    others = [
-        f"{case.copy} has {len(case.times)}" for case in cases if case is not best and _matters(case, best)
-    ]
+    others = [f"{case.copy} has {len(case.times)}" for case in cases if case is not best and _matters(case, best)]
     others += [f"{copy} is incomplete" for copy, _ in broken]
     if not others:
         return best
@@ -154,9 +152,7 @@ def _with_mesh(copy: Copy, times: list[Time], warnings: list[str]) -> Case | Non
 
 def _why_no_mesh(root: Path) -> str:
     regions = sorted(
-        name
-        for name in entry_names(root / "constant")
-        if os.path.isdir(root / "constant" / name / "polyMesh")
+        name for name in entry_names(root / "constant") if os.path.isdir(root / "constant" / name / "polyMesh")
     )
     if regions:
         return f"has only the mesh regions {', '.join(regions)}, and multi-region cases are not supported."

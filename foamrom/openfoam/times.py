@@ -61,9 +61,7 @@ def snapshot_times(copy: Copy, comm: Communicator) -> tuple[list[Time], list[str
             )
     for first, second in pairwise(times):
         if first.value == second.value:
-            raise FoamromError(
-                f"{copy.folders[0].path}: {first.name} and {second.name} are the same time. Remove one."
-            )
+            raise FoamromError(f"{copy.folders[0].path}: {first.name} and {second.name} are the same time. Remove one.")
     return times, warnings
 
 

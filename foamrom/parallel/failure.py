@@ -61,8 +61,6 @@ def _wait_for_others_or_abort(comm: Communicator, error: Exception) -> None:
         speaker = min(rank for rank, was_first in [*first.items(), (comm.size, True)] if was_first)
         if time.monotonic() > deadline and speaker == comm.rank and len(first) < comm.size:
             known = isinstance(error, FoamromError)
-            print(
-                f"foamrom: error: {error}" if known else traceback.format_exc(), file=sys.stderr, flush=True
-            )
+            print(f"foamrom: error: {error}" if known else traceback.format_exc(), file=sys.stderr, flush=True)
             comm.abort(1)
         time.sleep(0.01)

@@ -54,9 +54,7 @@ class Halo:
     ) -> dict[int, np.ndarray]:
         me = self.comm.rank
         incoming = {
-            rank: np.empty((len(at), *like.shape[1:]), like.dtype)
-            for rank, at in expected.items()
-            if rank != me
+            rank: np.empty((len(at), *like.shape[1:]), like.dtype) for rank, at in expected.items() if rank != me
         }
         self.comm.swap({k: np.ascontiguousarray(v) for k, v in outgoing.items() if k != me}, incoming)
         return incoming | ({me: outgoing[me]} if me in outgoing else {})

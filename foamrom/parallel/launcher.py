@@ -8,9 +8,7 @@ def launched_ranks() -> int:
 
 
 def launched_rank() -> int:
-    return (
-        _first_number(("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID"), 0) if launched_ranks() > 1 else 0
-    )
+    return _first_number(("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID"), 0) if launched_ranks() > 1 else 0
 
 
 def ranks_on_node() -> int:

@@ -22,15 +22,11 @@ from foamrom.space.upwinding import upwinding
 def condition_types(work: Workspace, snapshot: Snapshot) -> list[dict[str, str]]:
     """By patch, for U and for p. Those of p are empty where the case keeps no pressure."""
     fields = [work.sample_field(n, snapshot) if work.has_field(n, [snapshot]) else None for n in ("U", "p")]
-    return [
-        {p.name: field.patches[p.name].type for p in work.mesh.patches} if field else {} for field in fields
-    ]
+    return [{p.name: field.patches[p.name].type for p in work.mesh.patches} if field else {} for field in fields]
 
 
 def refuse_unsupported_patches(work: Workspace, snapshot: Snapshot) -> None:
-    if work.settings.space == "mesh" and (
-        found := unsupported_patches(work.mesh, *condition_types(work, snapshot))
-    ):
+    if work.settings.space == "mesh" and (found := unsupported_patches(work.mesh, *condition_types(work, snapshot))):
         raise FoamromError(
             f"{work.case.path}: finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian."
         )
@@ -42,7 +38,8 @@ def boundary_conditions(work: Workspace, basis: Floats, main: Series) -> Conditi
     states, snapshot = main.reference.states[window], (work.case, main.times[window][-1])
     amplitudes = np.concatenate([[1.0], np.sqrt(np.mean(states**2, axis=0))])
     flow = np.stack([basis[mesh.size :], basis[mesh.owners[mesh.rim_faces]]]) * amplitudes
-    return classify(mesh, *condition_types(work, snapshot), flow=flow)
+    velocity_types, pressure_types = condition_types(work, snapshot)
+    return classify(mesh, velocity_types, pressure_types, flow)
 
 
 def mean_field(work: Workspace, name: str) -> Floats:

@@ -27,12 +27,10 @@ def errors(training: Training, series: Series, predicted: Floats) -> dict[str, f
     own, later = predicted[: len(windows.weights)], predicted[len(predicted) - len(held_out.squares) :]
     own_mean = np.average(basis.states, axis=0, weights=windows.weights)
     energy = windows.weights @ basis.squares_about(own_mean)
-    values = {
+    values: dict[str, Any] = {
         "romError": windows.weights @ basis.rom_squares(own) / energy,
         "totalError": windows.weights @ basis.total_squares(own) / energy,
-        "reconstructionError": reconstruction_error(
-            basis, own, training.dimensions * training.points, training.speed
-        ),
+        "reconstructionError": reconstruction_error(basis, own, training.dimensions * training.points, training.speed),
         "rmsError": rms_error(basis, own, training.volume, training.speed),
         "heldOutError": np.nan,
     }

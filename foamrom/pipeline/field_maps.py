@@ -75,6 +75,4 @@ def _viscous_loads(work: Workspace, frame: ForceFrame, basis: Floats) -> Floats:
     mesh, eddy = work.mesh, np.zeros(len(frame.ghosts))
     if work.has_field("nut", work.fit_snapshots()):
         eddy = mean_field(work, "nut")[mesh.size + frame.ghosts, 0]
-    return np.array(
-        [viscous_loads(mesh, frame.ghosts, frame.centre, basis, nu) for nu in (eddy, np.ones_like(eddy))]
-    )
+    return np.array([viscous_loads(mesh, frame.ghosts, frame.centre, basis, nu) for nu in (eddy, np.ones_like(eddy))])

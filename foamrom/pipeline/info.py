@@ -27,17 +27,13 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
         with _noting(about["problems"]):
             conditions = on_each(comm, lambda: _conditions(opened, mesh))[0]
         if found := unsupported_patches(mesh, conditions):
-            about["problems"].append(
-                f"Finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian."
-            )
+            about["problems"].append(f"Finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian.")
         sizes = {
             "cells": cell_count(mesh),
             "volume": float(comm.sum(mesh.volumes.sum())),
             "dimensions": len(mesh.axes),
             "box": mesh.box.tolist(),
-            "patches": {
-                patch.name: {"type": patch.type, "U": conditions.get(patch.name)} for patch in mesh.patches
-            },
+            "patches": {patch.name: {"type": patch.type, "U": conditions.get(patch.name)} for patch in mesh.patches},
         }
         return {"case": str(opened.path)} | sizes | about
 

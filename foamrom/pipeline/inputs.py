@@ -53,7 +53,7 @@ def _input(case: Case, settings: Settings, main: bool) -> Input:
     physics = inspect_physics(case)
     if physics.refusals:
         raise FoamromError(f"{case.path}: {physics.refusals[0]}")
-    own = {"case_nu": settings.case_nu} if main else dictionary_layer(case.path)
+    own: dict[str, Any] = {"case_nu": settings.case_nu} if main else dictionary_layer(case.path)
     times = select_times(case, own.get("time", settings.time))
     return Input(case, times, own.get("case_nu"), (*case.warnings, *physics.warnings))
 
@@ -87,9 +87,7 @@ def fingerprint(inputs: Sequence[Input], names: Iterable[str], comm: Communicato
         layout = Layout(item.case.subdomains, comm.size)
         for subdomain in layout.subdomains_of(comm.rank):
             ranks = layout.ranks_of(subdomain)
-            files = [
-                (path.name, path) for path in item.case.mesh_files(subdomain) if comm.rank == ranks.start
-            ]
+            files = [(path.name, path) for path in item.case.mesh_files(subdomain) if comm.rank == ranks.start]
             for time in item.times[share(len(item.times), comm.rank - ranks.start, len(ranks))]:
                 for name in names:
                     with suppress(FoamromError):  # Whoever needs a missing file says so.

@@ -16,11 +16,7 @@ def load(path: str | os.PathLike[str], name: str | None = None, nu: float | None
     place = Path(path)
     files = [file for file in (place, place / "model.npz", place / "rom" / "model.npz") if file.is_file()]
     if not files:
-        raise FoamromError(
-            f"{place}: holds no model.npz. Make one with 'foamrom run', or give its output folder."
-        )
+        raise FoamromError(f"{place}: holds no model.npz. Make one with 'foamrom run', or give its output folder.")
     if name == "apg":
-        raise FoamromError(
-            "The model apg works on the grid, so it is not stored. eapg-matrix is the same equation."
-        )
+        raise FoamromError("The model apg works on the grid, so it is not stored. eapg-matrix is the same equation.")
     return load_family(files[0]).model(name, nu)

@@ -50,9 +50,7 @@ def _mesh_differences(ours: PolyMesh, theirs: PolyMesh) -> Iterator[str]:
         yield f"its mesh has {theirs.cell_count} cells where that has {ours.cell_count}"
     if [(p.name, p.type, p.size) for p in theirs.patches] != [(p.name, p.type, p.size) for p in ours.patches]:
         yield "its mesh has other patches"
-    if not all(
-        np.array_equal(getattr(ours, n), getattr(theirs, n)) for n in ("owner", "neighbour", "face_points")
-    ):
+    if not all(np.array_equal(getattr(ours, n), getattr(theirs, n)) for n in ("owner", "neighbour", "face_points")):
         yield "its mesh is connected or numbered differently"
     if not _close(ours.points, theirs.points):
         yield "the points of its mesh lie elsewhere"

@@ -25,9 +25,7 @@ def grid_space(fluid: ArrayLike, spacing: ArrayLike) -> Space:
     """
     mask = np.asarray(fluid, bool)
     if mask.ndim not in (2, 3) or min(mask.shape) < 4 or np.size(spacing) not in (1, mask.ndim):
-        raise FoamromError(
-            "fluid needs 2 or 3 axes of 4 or more points, and spacing one length or one for each."
-        )
+        raise FoamromError("fluid needs 2 or 3 axes of 4 or more points, and spacing one length or one for each.")
     counts, steps = np.ones(3, np.int64), np.ones(3)
     counts[: mask.ndim], steps[: mask.ndim] = mask.shape[::-1], spacing
     return cartesian_space(Communicator(), Grid(np.zeros(3), steps, counts), np.flatnonzero(mask))
@@ -37,9 +35,7 @@ def assemble(space: Space, basis: ArrayLike) -> Operators:
     """The operators of the mean and r orthonormal modes, given as an array (points, components, r + 1)."""
     fields, expected = np.asarray(basis, float), (space.size, space.gradient.weights.shape[1])
     if fields.ndim != 3 or fields.shape[:2] != expected or fields.shape[2] < 2:
-        raise FoamromError(
-            f"The basis has the shape {fields.shape}, but the space needs {expected} + (r + 1,)."
-        )
+        raise FoamromError(f"The basis has the shape {fields.shape}, but the space needs {expected} + (r + 1,).")
     return assembly.assemble(space, space.ghosts.extend(fields))
 
 
@@ -58,9 +54,5 @@ def fit(
     except ValueError as error:
         raise FoamromError(f"These coefficients cannot be fitted: {error}.") from None
     if series[1].shape[1] != operators.modes:
-        raise FoamromError(
-            f"The coefficients are for {series[1].shape[1]} modes, the operators for {operators.modes}."
-        )
-    return ModelFamily(
-        operators, fit_memory(operators, runs), runs, Outputs.none(operators.modes), name
-    ).model()
+        raise FoamromError(f"The coefficients are for {series[1].shape[1]} modes, the operators for {operators.modes}.")
+    return ModelFamily(operators, fit_memory(operators, runs), runs, Outputs.none(operators.modes), name).model()

@@ -28,9 +28,7 @@ def claim(folder: Path) -> IO[str]:
         folder.mkdir(parents=True, exist_ok=True)
         lock = open(marker, "a")  # noqa: SIM115
     except OSError as error:
-        raise FoamromError(
-            f"{folder}: cannot be written ({error.strerror}). Give another -output."
-        ) from error
+        raise FoamromError(f"{folder}: cannot be written ({error.strerror}). Give another -output.") from error
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:

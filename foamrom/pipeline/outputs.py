@@ -98,9 +98,7 @@ def force_frame(work: Workspace, mean: Floats) -> ForceFrame | None:
 def _frontal_size(mesh: LocalMesh, ghosts: Ints, drag: Floats) -> tuple[float, float]:
     """The patches' area seen along the flow (their whole area, if they lie along it), and their length."""
     areas, places = mesh.areas[mesh.rim_faces][ghosts], mesh.centres[mesh.size + ghosts] @ drag
-    frontal, whole = mesh.comm.sum(
-        np.array([np.abs(areas @ drag).sum() / 2, np.linalg.norm(areas, axis=1).sum()])
-    )
+    frontal, whole = mesh.comm.sum(np.array([np.abs(areas @ drag).sum() / 2, np.linalg.norm(areas, axis=1).sum()]))
     ends = np.max(mesh.comm.all_gather([places.max(initial=-np.inf), (-places).max(initial=-np.inf)]), axis=0)
     return float(frontal if frontal > 1e-6 * whole else whole), float(ends.sum()) or 1.0
 
@@ -120,7 +118,5 @@ def probe_rows(mesh: LocalMesh, probes: list[Ints], name: str, fields: Floats) -
     return {
         f"probe{number}_{name}{suffix}": row
         for number, cells in enumerate(probes)
-        for suffix, row in zip(
-            _COMPONENTS[fields.shape[1]], mesh.comm.sum(fields[cells].sum(axis=0)), strict=True
-        )
+        for suffix, row in zip(_COMPONENTS[fields.shape[1]], mesh.comm.sum(fields[cells].sum(axis=0)), strict=True)
     }

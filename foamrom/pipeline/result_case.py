@@ -6,7 +6,7 @@ from foamrom.openfoam.writing import copy_mesh, write_case_skeleton
 from foamrom.parallel.failure import on_root
 from foamrom.pipeline.workspace import Workspace
 
-VELOCITY_DIMENSIONS = (0.0, 1.0, -1.0, 0.0, 0.0, 0.0, 0.0)
+VELOCITY_DIMENSIONS: tuple[float, ...] = (0.0, 1.0, -1.0, 0.0, 0.0, 0.0, 0.0)
 
 
 def start_result_case(work: Workspace, folder: Path) -> dict[int, Path]:

@@ -139,9 +139,7 @@ def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:
     if "fit" in stages:
         work.viscosities  # noqa: B018
     if "predict" in stages:
-        count_times(
-            times, work.settings, MAX_WRITTEN_TIMES if "reconstruct" in stages else MAX_PREDICTED_TIMES
-        )
+        count_times(times, work.settings, MAX_WRITTEN_TIMES if "reconstruct" in stages else MAX_PREDICTED_TIMES)
 
 
 def _adopt_published(work: Workspace) -> None:

@@ -13,9 +13,7 @@ def count_times(snapshots: Sequence[Time], settings: Settings, limit: int) -> in
     """Refuses more than `limit`, without making them."""
     end = snapshots[-1].value if settings.end_time is None else settings.end_time
     if end < snapshots[0].value:
-        raise FoamromError(
-            f"endTime is {end:g}, before the first snapshot used, at {snapshots[0].name}. Raise it."
-        )
+        raise FoamromError(f"endTime is {end:g}, before the first snapshot used, at {snapshots[0].name}. Raise it.")
     count = float(sum(time.value <= end + 1e-9 * abs(end) for time in snapshots))
     if end > snapshots[-1].value and len(snapshots) > 1:
         count += np.ceil((end - snapshots[-1].value) / _interval(snapshots, settings) - 1e-3)

@@ -90,9 +90,7 @@ def remembered_layer(command: Mapping[str, Layer] | None, dictionary: Layer) -> 
 
 
 def of_stages(layer: Layer, stages: Container[str]) -> Layer:
-    return {
-        name: value for name, value in layer.items() if name != "output" and _BY_NAME[name].stage in stages
-    }
+    return {name: value for name, value in layer.items() if name != "output" and _BY_NAME[name].stage in stages}
 
 
 def overlaid(lower: Layer, upper: Layer) -> Layer:

@@ -72,9 +72,7 @@ class Store:
         base = self.base(stage, True)
         paths = [*base.glob("*"), *base.glob("*/*"), *base.glob("work/*/*"), *base.glob("*/processor0/*")]
         record = Record(key, needs, sorted(str(path.relative_to(base)) for path in paths), summary, True)
-        write_json(
-            base / "work" / stage / "stage.json", {k: v for k, v in asdict(record).items() if k != "pending"}
-        )
+        write_json(base / "work" / stage / "stage.json", {k: v for k, v in asdict(record).items() if k != "pending"})
         return record
 
     def last_command(self) -> dict[str, Any] | None:
@@ -85,9 +83,7 @@ class Store:
         records: dict[str, Record] = {}
         for stage in PRODUCTS:
             record = chosen.get(stage) or self.read(stage)
-            if record and all(
-                need in records and records[need].key == key for need, key in record.needs.items()
-            ):
+            if record and all(need in records and records[need].key == key for need, key in record.needs.items()):
                 records[stage] = record
         return records
 

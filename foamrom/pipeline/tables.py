@@ -5,9 +5,7 @@ from pathlib import Path
 from typing import Any
 
 
-def write_table(
-    path: Path, title: str, notes: Mapping[str, Any], columns: Mapping[str, Iterable[Any]]
-) -> None:
+def write_table(path: Path, title: str, notes: Mapping[str, Any], columns: Mapping[str, Iterable[Any]]) -> None:
     """Comment lines, the last of which names the columns; then rows, with tabs between the values."""
     with open(path, "w", encoding="utf-8") as file:
         file.write(f"# {title}\n")

@@ -19,9 +19,7 @@ def trust_warnings(cases: list[dict[str, Any]], settings: Settings) -> list[str]
         default = case["models"][DEFAULT_MODEL]
         if default["verdict"] != "attracting":
             stable = [name for name, model in case["models"].items() if model["verdict"] == "attracting"]
-            way_out = (
-                f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
-            )
+            way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
             warnings.append(
                 f"The default model {DEFAULT_MODEL} is {default['verdict']}{where}, so it is not stable for long "
                 f"runs. {default['detail']} {way_out}"

@@ -40,9 +40,7 @@ positive = within(lambda value: value > 0, "a positive number")
 
 
 def count(most: int) -> Check:
-    check = within(
-        lambda value: value.is_integer() and 1 <= value <= most, f"a whole number from 1 to {most}"
-    )
+    check = within(lambda value: value.is_integer() and 1 <= value <= most, f"a whole number from 1 to {most}")
     return lambda value: int(check(value))
 
 
@@ -108,9 +106,7 @@ def vector(value: Any) -> list[float]:
 
 
 def direction(value: Any) -> list[float]:
-    return _vectors(value, lambda rows: len(rows) == 1 and any(rows[0]), "a vector (x y z) other than zero")[
-        0
-    ]
+    return _vectors(value, lambda rows: len(rows) == 1 and any(rows[0]), "a vector (x y z) other than zero")[0]
 
 
 def points(value: Any) -> list[list[float]]:

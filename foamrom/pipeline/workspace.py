@@ -70,9 +70,7 @@ class Workspace:
         mesh, settings = self.mesh, self.settings
         grid, points = None, float(mesh.size)
         if settings.space == "cartesian":
-            spacing, box = (
-                None if value is None else np.array(value) for value in (settings.spacing, settings.box)
-            )
+            spacing, box = (None if value is None else np.array(value) for value in (settings.spacing, settings.box))
             grid = choose_grid(mesh, spacing, box)
             points = grid.size * mesh.size / cell_count(mesh)
         modes, snapshots = settings.modes or DEFAULT_MODES[-1], sum(len(item.times) for item in self.inputs)

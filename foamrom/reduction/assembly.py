@@ -35,9 +35,7 @@ def assemble(space: Space, basis: Floats, eddy_viscosity: Floats | None = None) 
     terms = linear_terms(space, eddy_viscosity)
     with single_threaded_blas():
         weighted = space.volumes[:, None, None] * basis[: space.size, :, 1:]
-        tests = _Tests(
-            space, basis, _side_by_side([space.ghosts.fold(term.transposed(weighted)) for term in terms])
-        )
+        tests = _Tests(space, basis, _side_by_side([space.ghosts.fold(term.transposed(weighted)) for term in terms]))
         del weighted
         diffused = _side_by_side([term.apply(basis) for term in terms])
         with listener().task("Assembling", 1) as advance:
@@ -73,28 +71,20 @@ class _Tests:
         work = basis.size * basis.shape[2] * (len(pairs) + basis.shape[2] + fields.shape[2])
         chunks = np.array_split(np.arange(space.size), 1 + int(work / _WORK_PER_REPORT))
         products = np.sum([over(points) for points in chunks], axis=0)
-        on_ghosts = [
-            self._on_ghosts(self._ghost_convection(batch)) for batch in _batches(pairs, _GHOST_BATCH)
-        ]
+        on_ghosts = [self._on_ghosts(self._ghost_convection(batch)) for batch in _batches(pairs, _GHOST_BATCH)]
         on_ghosts += [self._on_ghosts(space.ghosts.values(columns)) for columns in (basis, fields)]
         products[: len(on_ghosts[0])] += np.hstack(on_ghosts)
         return products
 
     def convection(self, pairs: Ints, points: Ints) -> Floats:
         result, stencil = np.empty((len(points), self.basis.shape[1], len(pairs))), self.space.gradient.arrays
-        over_rows(
-            lambda a, b: convection_fields(self.basis, stencil, pairs, points[a:b], result[a:b]), len(points)
-        )
+        over_rows(lambda a, b: convection_fields(self.basis, stencil, pairs, points[a:b], result[a:b]), len(points))
         return result
 
     def _ghost_convection(self, pairs: Ints) -> Floats:
         ghosts = self.space.ghosts
-        outgoing = {
-            rank: self.convection(pairs, rows.astype(np.int64)) for rank, rows in ghosts.halo.rows.items()
-        }
-        return ghosts.transform(
-            ghosts.halo.fetch_rows(outgoing, np.empty((0, self.basis.shape[1], len(pairs))))
-        )
+        outgoing = {rank: self.convection(pairs, rows.astype(np.int64)) for rank, rows in ghosts.halo.rows.items()}
+        return ghosts.transform(ghosts.halo.fetch_rows(outgoing, np.empty((0, self.basis.shape[1], len(pairs)))))
 
     def _on_ghosts(self, values: Floats) -> Floats:
         return ghost_products(self.basis, self.space.volumes, self.space.gradient.transposed.arrays, values)

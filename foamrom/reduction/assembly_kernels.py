@@ -167,9 +167,7 @@ def _convection(own: Floats, slopes: Floats, pairs: Ints, fields: Floats) -> Non
                 fields[q, c, p] = 0.0
             for k in range(own.shape[1]):
                 for p in range(BLOCK):
-                    fields[q, c, p] -= share * (
-                        own[i, k, p] * slopes[k, j, c, p] + own[j, k, p] * slopes[k, i, c, p]
-                    )
+                    fields[q, c, p] -= share * (own[i, k, p] * slopes[k, j, c, p] + own[j, k, p] * slopes[k, i, c, p])
 
 
 @compiled

@@ -41,9 +41,7 @@ class GeneralApg:
         size = float(np.linalg.norm(initial_state)) or 1.0
         states = np.full((len(times), len(initial_state)), np.nan)
         states[0] = initial_state
-        solver = RK45(
-            lambda _, a: self.rhs(a), times[0], initial_state, times[-1], rtol=rtol, atol=rtol * size / 100
-        )
+        solver = RK45(lambda _, a: self.rhs(a), times[0], initial_state, times[-1], rtol=rtol, atol=rtol * size / 100)
         with listener().task("Integrating the general APG", times[-1] - times[0]) as advance:
             while solver.status == "running" and np.linalg.norm(solver.y) < _BLOWN_UP * size:
                 if solver.step() is None:

@@ -47,9 +47,7 @@ class Combination:
         return np.maximum(np.diag(gram) - 2 * with_mean + self.weights[:, 0] @ with_mean, 0.0)
 
 
-def decompose(
-    gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None
-) -> Combination:
+def decompose(gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None) -> Combination:
     """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis."""
     used = np.flatnonzero(shares)
     mean, roots = shares[used] / shares.sum(), np.sqrt(shares[used])
@@ -103,16 +101,11 @@ def orthonormalise(
         return [slice(row, min(row + _CHUNK, stop)) for row in range(start, stop, _CHUNK)]
 
     def overlaps(start: int, stop: int) -> Floats:
-        blocks = (
-            (np.sqrt(volumes[at])[:, None, None] * sampled[at]).reshape(-1, count)
-            for at in chunks(start, stop)
-        )
+        blocks = ((np.sqrt(volumes[at])[:, None, None] * sampled[at]).reshape(-1, count) for at in chunks(start, stop))
         return sum((block.T @ block for block in blocks), np.zeros((count, count)))
 
     repair = np.eye(count)
-    repair[1:, 1:] = np.linalg.inv(
-        np.linalg.cholesky(comm.sum(sum(over_rows(overlaps, len(volumes))))[1:, 1:])
-    ).T
+    repair[1:, 1:] = np.linalg.inv(np.linalg.cholesky(comm.sum(sum(over_rows(overlaps, len(volumes))))[1:, 1:])).T
     rows = basis.reshape(-1, count)
 
     def apply(start: int, stop: int) -> None:
@@ -146,6 +139,4 @@ def pod(
     combination = decompose(gram, np.ones(len(snapshots)), modes, truncation)
     basis = combine(snapshots, combination.weights)
     combination = orthonormalise(combination, basis, basis, volumes, comm)
-    return Pod(
-        basis, combination.coefficients(gram), combination.singular_values, combination.truncation_error
-    )
+    return Pod(basis, combination.coefficients(gram), combination.singular_values, combination.truncation_error)

@@ -56,7 +56,7 @@ def gram_matrices(
                     rows = slice(first, min(first + length, stop))
                     block = np.empty((count, rows.stop - first))
                     for k, row in enumerate(block):
-                        if os.preadv(scratch.fileno(), [row], 8 * (k * size + first)) != row.nbytes:
+                        if os.preadv(scratch.fileno(), [row.data], 8 * (k * size + first)) != row.nbytes:
                             raise OSError("the scratch file is shorter than what was written to it")
                     block -= reference.reshape(-1)[rows]
                     grams[1] += block @ block.T

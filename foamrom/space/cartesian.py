@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Bools, Floats, Ints, compiled
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.halo import Halo
 from foamrom.space.ghosts import Ghosts
@@ -13,21 +13,33 @@ from foamrom.space.locate import Directory
 from foamrom.space.space import Operator, Space
 from foamrom.space.stencil import Stencil
 
-# Weights of a point and up to three others. Row k < 4 is one-sided with k others; the last is central.
-# They are second order wherever the gap between solids holds enough points.
-_CENTRAL = 4
-_FIRST = np.array([[0, 0, 0, 0], [-1, 1, 0, 0], [-1.5, 2, -0.5, 0], [-1.5, 2, -0.5, 0], [0, 0.5, -0.5, 0]])
-_SECOND = np.array([[0, 0, 0, 0], [0, 0, 0, 0], [1, -2, 1, 0], [2, -5, 4, -1], [-2, 1, 1, 0]], float)
+# Weights of a point and up to four others: first derivative, then second. Row k is one-sided with k others,
+# and second order wherever the gap between solids holds enough points. The last row is central.
+# The memory term differentiates twice, so it stays second order only if the error does not jump at the box's
+# edge: row 4 has the central row's leading error. Beside a solid it would only amplify the staircase's noise.
+_REACH, _CENTRAL = 4, 5
+_WEIGHTS = np.array(
+    [
+        [[0, 0, 0, 0, 0], [0, 0, 0, 0, 0]],
+        [[-1, 1, 0, 0, 0], [0, 0, 0, 0, 0]],
+        [[-1.5, 2, -0.5, 0, 0], [1, -2, 1, 0, 0]],
+        [[-1.5, 2, -0.5, 0, 0], [2, -5, 4, -1, 0]],
+        [[-2, 3.5, -2, 0.5, 0], [3, -9, 10, -5, 1]],
+        [[0, 0.5, -0.5, 0, 0], [-2, 1, 1, 0, 0]],
+    ]
+)
 
 
 def cartesian_space(comm: Communicator, grid: Grid, indices: Ints) -> Space:
     """The space of the rank's grid points `indices`, which rise. Points that no rank has are solid."""
     size, axes = len(indices), np.flatnonzero(grid.counts > 1).tolist()
     directory = Directory(comm, grid, indices)
-    others = np.full((len(axes), size, 3), -1, np.int64)
+    others = np.full((len(axes), size, _REACH), -1, np.int64)
     kinds, directions = np.empty((len(axes), size), np.int8), np.ones((len(axes), size), np.int8)
     for k, axis in enumerate(axes):
-        kinds[k] = _choose_points(_finder(grid, indices, axis, directory), others[k], directions[k])
+        steps = grid.steps(indices, axis)
+        on_box = (steps == 0) | (steps == grid.counts[axis] - 1)
+        kinds[k] = _choose_points(_finder(grid, indices, axis, directory), on_box, others[k], directions[k])
     first = directory.first_number
     remote = (others >= 0) & ((others < first) | (others >= first + size))
     wanted, slots = np.unique(others[remote], return_inverse=True)
@@ -61,12 +73,13 @@ def _finder(grid: Grid, indices: Ints, axis: int, directory: Directory) -> _Find
     return find
 
 
-def _choose_points(find: _Finder, others: Ints, directions: Ints) -> Ints:
-    """Fill in the points of each difference along one axis, and return its row in the tables."""
+def _choose_points(find: _Finder, on_box: Bools, others: Ints, directions: Ints) -> Ints:
+    """Fill in the points of each difference along one axis, and return its row in the table."""
     others[:, 0], others[:, 1] = find(slice(None), 1), find(slice(None), -1)
     edge = np.flatnonzero((others[:, 0] < 0) | (others[:, 1] < 0))
     inward = np.where(others[edge, 0] < 0, -1, 1)
-    run = np.stack([find(edge, inward * distance) for distance in (1, 2, 3)], axis=1)
+    run = np.stack([find(edge, inward * distance) for distance in range(1, _REACH + 1)], axis=1)
+    run[~on_box[edge], -1] = -1
     unbroken = np.cumprod(run >= 0, axis=1)
     others[edge], directions[edge] = np.where(unbroken, run, -1), inward
     kinds = np.full(len(others), _CENTRAL)
@@ -88,13 +101,13 @@ def _stencils(
         at += 1
         for axis in range(dimensions):
             kind, scale = kinds[axis, point], directions[axis, point] / spacing[axis]
-            firsts[centre, axis] = scale * _FIRST[kind, 0]
-            seconds[centre, 0] += scale**2 * _SECOND[kind, 0]
-            for k in range(3):
+            firsts[centre, axis] = scale * _WEIGHTS[kind, 0, 0]
+            seconds[centre, 0] += scale**2 * _WEIGHTS[kind, 1, 0]
+            for k in range(_REACH):
                 if others[axis, point, k] >= 0:
                     columns[at] = others[axis, point, k] - first
-                    firsts[at, axis] = scale * _FIRST[kind, k + 1]
-                    seconds[at, 0] = scale**2 * _SECOND[kind, k + 1]
+                    firsts[at, axis] = scale * _WEIGHTS[kind, 0, k + 1]
+                    seconds[at, 0] = scale**2 * _WEIGHTS[kind, 1, k + 1]
                     at += 1
         offsets[point + 1] = at
     return offsets, columns, firsts, seconds

@@ -26,16 +26,12 @@ FIXED_VELOCITY = NO_SLIP_TYPES | {
     "atmBoundaryLayerInletVelocity",
     "turbulentInlet",
 }
-_VELOCITY_KINDS = (
-    dict.fromkeys(FIXED_VELOCITY, _FIXED) | dict.fromkeys(SLIP_TYPES, _SLIP) | {"zeroGradient": _FREE}
-)
+_VELOCITY_KINDS = dict.fromkeys(FIXED_VELOCITY, _FIXED) | dict.fromkeys(SLIP_TYPES, _SLIP) | {"zeroGradient": _FREE}
 # These switch with the direction of the flow, so each face is judged on its own.
 _SWITCHING = frozenset(
     {"inletOutlet", "outletInlet", "freestream", "freestreamVelocity", "pressureInletOutletVelocity"}
 )
-FIXED_PRESSURE = frozenset(
-    {"fixedValue", "uniformFixedValue", "codedFixedValue", "totalPressure", "fixedMean"}
-)
+FIXED_PRESSURE = frozenset({"fixedValue", "uniformFixedValue", "codedFixedValue", "totalPressure", "fixedMean"})
 _FREE_PRESSURE = SLIP_TYPES | {"zeroGradient", "fixedGradient", "fixedFluxPressure"}
 
 _UNSUPPORTED_PATCHES = ("AMI", "ACMI", "nonConformal", "overset", "ggi", "Ggi", "mixingPlane")
@@ -57,9 +53,7 @@ class Conditions:
 def unsupported_patches(mesh: LocalMesh, *condition_types: Mapping[str, str]) -> list[str]:
     """The patches that finite volumes cannot handle, as "name (type)"."""
     found = [(p.name, p.type) for p in mesh.patches if any(word in p.type for word in _UNSUPPORTED_PATCHES)]
-    found += [
-        item for types in condition_types for item in types.items() if item[1] in _UNSUPPORTED_CONDITIONS
-    ]
+    found += [item for types in condition_types for item in types.items() if item[1] in _UNSUPPORTED_CONDITIONS]
     return [f"{name} ({kind})" for name, kind in found]
 
 
@@ -86,9 +80,7 @@ def classify(
         else:
             kinds[faces] = kind = _VELOCITY_KINDS.get(name, int(np.argmin(totals[number, :3])))
             if name not in _VELOCITY_KINDS and totals[number, 3] > 0:
-                notes.append(
-                    f"Patch {patch.name}: going by its values, {name} is taken as {_KIND_NAMES[kind]}."
-                )
+                notes.append(f"Patch {patch.name}: going by its values, {name} is taken as {_KIND_NAMES[kind]}.")
             if kind == _FIXED and totals[number, _FIXED] > 1e-8 * totals[number, 3]:
                 unsteady.append(patch.name)
         pressure = pressure_types.get(patch.name)

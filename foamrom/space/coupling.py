@@ -144,7 +144,7 @@ def _rotation_between(start: Floats, end: Floats) -> Floats:
     axis = np.cross(start, end)
     sine = float(np.linalg.norm(axis))
     # Rounded point coordinates tilt the faces of a translational pair slightly.
-    return np.eye(3) if sine < 1e-4 else _rotation(axis / sine, np.arctan2(sine, start @ end))
+    return np.eye(3) if sine < 1e-4 else _rotation(axis / sine, float(np.arctan2(sine, start @ end)))
 
 
 def _rotation(axis: Floats, angle: float) -> Floats:

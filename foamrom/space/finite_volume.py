@@ -20,9 +20,7 @@ def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints) -> Space:
     periodic = mesh.periodic_ghosts
     transforms = np.concatenate([periodic.transforms, np.eye(3) - normals[:, :, None] * normals[:, None, :]])
     axes = list(mesh.axes)
-    ghosts = Ghosts(
-        mesh.halo, np.concatenate([periodic.turned, slipping]), transforms[:, axes][:, :, axes], fixed
-    )
+    ghosts = Ghosts(mesh.halo, np.concatenate([periodic.turned, slipping]), transforms[:, axes][:, :, axes], fixed)
     orthogonal = max(mesh.comm.all_gather(largest)) < _ORTHOGONAL
     return Space(mesh.volumes, ghosts, gradient, Operator(laplacian, None if orthogonal else correction))
 

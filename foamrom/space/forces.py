@@ -13,9 +13,7 @@ def pressure_loads(mesh: LocalMesh, ghosts: Ints, centre: Floats, pressures: Flo
     return _totals(mesh, ghosts, centre, areas[:, :, None] * pressures[mesh.size + ghosts])
 
 
-def viscous_loads(
-    mesh: LocalMesh, ghosts: Ints, centre: Floats, velocities: Floats, viscosity: Floats
-) -> Floats:
+def viscous_loads(mesh: LocalMesh, ghosts: Ints, centre: Floats, velocities: Floats, viscosity: Floats) -> Floats:
     """The same for velocities (n + ghosts, 3, m), with a viscosity on each of the faces."""
     cells = mesh.owners[mesh.rim_faces][ghosts].astype(np.int64)
     normals, areas = unit_normals(mesh)[ghosts], mesh.areas[mesh.rim_faces][ghosts]

@@ -14,9 +14,7 @@ from foamrom.space.grid import Grid
 from foamrom.space.locate import by_keeper
 
 
-def write_image(
-    path: Path, comm: Communicator, grid: Grid, indices: Ints, fields: Mapping[str, Floats]
-) -> None:
+def write_image(path: Path, comm: Communicator, grid: Grid, indices: Ints, fields: Mapping[str, Floats]) -> None:
     """`fields` holds arrays (points, components). The added field `fluid` is 0 in solids, as all others are."""
     fields = {**fields, "fluid": np.ones((len(indices), 1))}
     sizes = [8 * grid.size * values.shape[1] for values in fields.values()]

@@ -109,9 +109,7 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
         bounds=bounds,
         centres=np.concatenate([*(geometry.centres for geometry in geometries), rim.positions]),
         owners=by_face([g.owners + start for g, start in zip(geometries, starts, strict=False)]),
-        neighbours=np.concatenate(
-            [*(g.neighbours + s for g, s in zip(geometries, starts, strict=False)), ghosts]
-        ),
+        neighbours=np.concatenate([*(g.neighbours + s for g, s in zip(geometries, starts, strict=False)), ghosts]),
         areas=by_face([geometry.areas for geometry in geometries]),
         face_centres=by_face([geometry.face_centres for geometry in geometries]),
         rim=rim,
@@ -158,9 +156,7 @@ def _shared_patches(case: Case, comm: Communicator, pieces: list[Piece]) -> tupl
 
 def _flow_axes(case: Case, empty_normals: Floats) -> tuple[int, ...]:
     axes = tuple(np.flatnonzero(empty_normals <= 1e-3 * empty_normals.max()).tolist())
-    if not axes or np.any(
-        (empty_normals > 1e-3 * empty_normals.max()) & (empty_normals < 0.99 * empty_normals.max())
-    ):
+    if not axes or np.any((empty_normals > 1e-3 * empty_normals.max()) & (empty_normals < 0.99 * empty_normals.max())):
         raise FoamromError(
             f"{case.path}: the empty patches are not normal to a coordinate axis, as OpenFOAM needs. Run checkMesh."
         )

@@ -63,8 +63,7 @@ class Directory:
         kept = share(grid.size, comm.rank, comm.size)
         self._numbers = np.full(kept.stop - kept.start, -1, np.int64)
         entries = {
-            rank: (indices[at], self.first_number + at.start)
-            for rank, at in by_keeper(comm, grid, indices).items()
+            rank: (indices[at], self.first_number + at.start) for rank, at in by_keeper(comm, grid, indices).items()
         }
         for points, first in comm.deliver(entries).values():
             self._numbers[points - kept.start] = np.arange(first, first + len(points))
@@ -77,9 +76,7 @@ class Directory:
 def by_keeper(comm: Communicator, grid: Grid, indices: Ints) -> dict[int, slice]:
     """Rising grid indices, split by the rank that keeps their stretch of the grid."""
     ranks = comm.size
-    cuts = np.searchsorted(
-        indices, [share(grid.size, rank, ranks).start for rank in range(ranks + 1)]
-    ).tolist()
+    cuts = np.searchsorted(indices, [share(grid.size, rank, ranks).start for rank in range(ranks + 1)]).tolist()
     return {rank: slice(cuts[rank], cuts[rank + 1]) for rank in range(ranks) if cuts[rank] < cuts[rank + 1]}
 
 

@@ -11,6 +11,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 from pyamg.aggregation import standard_aggregation
 from pyamg.strength import classical_strength_of_connection
+from scipy.sparse import csr_array
 
 from foamrom.arrays import Floats, Ints, compiled
 from foamrom.parallel.communicator import Communicator
@@ -23,7 +24,6 @@ from foamrom.space.stencil import Stencil
 WIDTH = 8
 _COARSEST = 500
 _STRENGTH = 0.3
-Matrix = scipy.sparse.csr_array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class _Level:
 
 
 class Multigrid:
-    def __init__(self, comm: Communicator, matrix: Matrix, remote: Ints) -> None:
+    def __init__(self, comm: Communicator, matrix: csr_array, remote: Ints) -> None:
         """`matrix` has the rank's n rows, and columns for them and then for the rising global indices `remote`.
 
         It is symmetric and positive definite, or semi-definite with constants in its null space.
@@ -84,27 +84,25 @@ class Multigrid:
         return extended[:size]
 
 
-def _prolongation(local: Matrix) -> Matrix:
+def _prolongation(local: csr_array) -> csr_array:
     size = local.shape[0]
     if not size:
-        return Matrix((0, 0))
+        return csr_array((0, 0))
     strong = classical_strength_of_connection(local, _STRENGTH, norm="min")
-    strong = Matrix((strong + strong.T).astype(bool))
-    aggregates = Matrix(standard_aggregation(strong)[0], dtype=float)
+    strong = csr_array((strong + strong.T).astype(bool))
+    aggregates = csr_array(standard_aggregation(strong)[0], dtype=float)
     alone = np.flatnonzero(np.diff(aggregates.indptr) == 0)
-    singles = Matrix((np.ones(len(alone)), (alone, np.arange(len(alone)))), shape=(size, len(alone)))
+    singles = csr_array((np.ones(len(alone)), (alone, np.arange(len(alone)))), shape=(size, len(alone)))
     tentative = scipy.sparse.hstack([aggregates, singles], format="csr") if aggregates.nnz else singles
     # Smoothing along strong couplings alone keeps the coarse levels sparse on stretched cells.
     pulls = -local.multiply(strong).minimum(0).tocsr()
     totals = pulls.sum(axis=1)
     damping = np.where(totals > 0, 2 / 3, 0.0)
     scale = scipy.sparse.diags_array
-    return Matrix(
-        scale(1 - damping) @ tentative + scale(damping / np.maximum(totals, 1e-300)) @ (pulls @ tentative)
-    )
+    return csr_array(scale(1 - damping) @ tentative + scale(damping / np.maximum(totals, 1e-300)) @ (pulls @ tentative))
 
 
-def _coarsen(matrix: Matrix, prolongation: Matrix, halo: Halo) -> tuple[Matrix, Ints]:
+def _coarsen(matrix: csr_array, prolongation: csr_array, halo: Halo) -> tuple[csr_array, Ints]:
     """Pᵀ A P, with the rows of P that belong to the neighbours."""
     comm, count = halo.comm, prolongation.shape[1]
     first = sum(comm.all_gather(count)[: comm.rank])
@@ -117,21 +115,19 @@ def _coarsen(matrix: Matrix, prolongation: Matrix, halo: Halo) -> tuple[Matrix, 
     remote, columns = np.unique(columns, return_inverse=True)
     offsets = np.concatenate([prolongation.indptr, prolongation.nnz + np.cumsum(lengths)])
     columns = np.concatenate([prolongation.indices, count + columns])
-    extended = Matrix(
+    extended = csr_array(
         (np.concatenate([prolongation.data, values]), columns.astype(np.int32), offsets.astype(np.int32)),
         shape=(matrix.shape[1], count + len(remote)),
     )
-    coarse = Matrix(prolongation.T) @ (matrix @ extended)
+    coarse = csr_array(prolongation.T) @ (matrix @ extended)
     coarse.indices, coarse.indptr = coarse.indices.astype(np.int32), coarse.indptr.astype(np.int32)
     return coarse, remote
 
 
-def _factorise(matrix: Matrix, remote: Ints, halo: Halo) -> scipy.sparse.linalg.SuperLU:
+def _factorise(matrix: csr_array, remote: Ints, halo: Halo) -> scipy.sparse.linalg.SuperLU:
     comm = halo.comm
     columns = np.concatenate([np.arange(*halo.offsets[comm.rank : comm.rank + 2]), remote])
-    rows = Matrix(
-        (matrix.data, columns[matrix.indices], matrix.indptr), shape=(matrix.shape[0], halo.offsets[-1])
-    )
+    rows = csr_array((matrix.data, columns[matrix.indices], matrix.indptr), shape=(matrix.shape[0], halo.offsets[-1]))
     whole = scipy.sparse.vstack(comm.all_gather(rows), format="csc")
     # The shift pins the constant of each closed region, and changes nothing else that matters.
     diagonal = whole.diagonal()

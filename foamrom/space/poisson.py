@@ -1,11 +1,12 @@
 """Solving Δq = f on a finite-volume space, for several right-hand sides at once."""
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from foamrom.arrays import Floats, Ints, compiled
 from foamrom.errors import FoamromError
 from foamrom.parallel.threads import over_rows
-from foamrom.space.multigrid import WIDTH, Matrix, Multigrid
+from foamrom.space.multigrid import WIDTH, Multigrid
 from foamrom.space.space import Space
 
 #: The residual, relative to the right-hand side, at which a solve ends.
@@ -75,7 +76,7 @@ class Poisson:
         return self._space.comm.sum(np.sum(parts, axis=0))
 
 
-def _compact_matrix(space: Space, sources: Ints) -> tuple[Matrix, Ints]:
+def _compact_matrix(space: Space, sources: Ints) -> tuple[csr_array, Ints]:
     """-V Δ without the correction, with each ghost replaced by the cell behind it."""
     stencil, size = space.laplacian.on_values, space.size
     first = space.ghosts.halo.offsets[space.comm.rank]
@@ -85,11 +86,9 @@ def _compact_matrix(space: Space, sources: Ints) -> tuple[Matrix, Ints]:
     targets[size + np.flatnonzero(foreign)] = size + slots
     kept = np.ones(stencil.width)
     kept[size + space.ghosts.fixed] = 0.0
-    values = (
-        -stencil.weights[:, 0] * np.repeat(space.volumes, np.diff(stencil.offsets)) * kept[stencil.columns]
-    )
+    values = -stencil.weights[:, 0] * np.repeat(space.volumes, np.diff(stencil.offsets)) * kept[stencil.columns]
     offsets = stencil.offsets.astype(np.int32)
-    matrix = Matrix((values, targets[stencil.columns], offsets), shape=(size, size + len(remote)))
+    matrix = csr_array((values, targets[stencil.columns], offsets), shape=(size, size + len(remote)))
     matrix.sum_duplicates()
     return matrix, remote
 

@@ -20,15 +20,11 @@ def interpolation(mesh: LocalMesh, cells: Ints, positions: Floats) -> Stencil:
     offsets = np.concatenate([[0], np.cumsum(1 + np.diff(face_offsets)[cells])])
     stencil = Stencil(offsets, np.empty(offsets[-1], np.int32), np.zeros((offsets[-1], 1)), len(mesh.centres))
     kinds = np.full(len(mesh.centres), _CELL, np.int8)
-    kinds[mesh.size :] = np.where(
-        mesh.rim.periodic, _UNUSED, np.where(mesh.rim.patches < 0, _CELL, _BOUNDARY)
-    )
+    kinds[mesh.size :] = np.where(mesh.rim.periodic, _UNUSED, np.where(mesh.rim.patches < 0, _CELL, _BOUNDARY))
     used = np.isin(range(3), mesh.axes).astype(float)
     faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours)
     over_rows(
-        lambda start, stop: _weights(
-            stencil.arrays, cells, positions, faces, mesh.centres, kinds, used, start, stop
-        ),
+        lambda start, stop: _weights(stencil.arrays, cells, positions, faces, mesh.centres, kinds, used, start, stop),
         len(cells),
     )
     return stencil

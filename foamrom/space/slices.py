@@ -43,9 +43,7 @@ def slices(mesh: LocalMesh, activity: Floats) -> list[Slice]:
     """One view of a 2D or wedge case and two of a 3D case, around the cells where `activity` is large."""
     comm, centres = mesh.comm, mesh.centres[: mesh.size]
     active = mesh.bounds[activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0)))]
-    corners = np.array(
-        comm.all_gather([active[:, 0].min(0, initial=np.inf), active[:, 1].max(0, initial=-np.inf)])
-    )
+    corners = np.array(comm.all_gather([active[:, 0].min(0, initial=np.inf), active[:, 1].max(0, initial=-np.inf)]))
     low, high = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
     view = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], mesh.box[0], mesh.box[1])
     weights = activity * mesh.volumes
@@ -53,9 +51,7 @@ def slices(mesh: LocalMesh, activity: Floats) -> list[Slice]:
     by_length = np.argsort(mesh.box[1] - mesh.box[0], kind="stable").tolist()
     normals = [axis for axis in by_length if axis not in mesh.axes][:1]
     wedge = any(patch.type == "wedge" for patch in mesh.patches)
-    return [
-        _slice(mesh, view, normal, middle[normal]) for normal in normals or by_length[: 1 if wedge else 2]
-    ]
+    return [_slice(mesh, view, normal, middle[normal]) for normal in normals or by_length[: 1 if wedge else 2]]
 
 
 def _slice(mesh: LocalMesh, view: Floats, normal: int, place: float) -> Slice:

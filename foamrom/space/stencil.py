@@ -61,9 +61,7 @@ class Stencil:
         """target += factor * contract(fields), in place."""
         self._multiply(fields, target, (self.weights.shape[1], 1), factor, True)
 
-    def _multiply(
-        self, fields: Floats, result: Floats, parts: tuple[int, int], factor: float, adding: bool
-    ) -> None:
+    def _multiply(self, fields: Floats, result: Floats, parts: tuple[int, int], factor: float, adding: bool) -> None:
         if len(fields) != self.width:
             raise ValueError(f"The operator takes {self.width} rows, not {len(fields)}.")
         if result.size:

@@ -68,9 +68,7 @@ class Subdomain:
     def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
         boundary = rows[self.cell_count :]
         patches = {
-            patch.name: PatchField(
-                result_patch_type(patch), None if patch.type == "empty" else boundary[faces], {}
-            )
+            patch.name: PatchField(result_patch_type(patch), None if patch.type == "empty" else boundary[faces], {})
             for patch, faces in self.patch_faces()
         }
         write_field(path, path.name, dimensions, rows[: self.cell_count], patches)

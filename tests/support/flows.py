@@ -63,9 +63,7 @@ def box_mesh(counts, move=lambda points: points, solid=None, **patches):
     used, corners = np.unique(faces[:, 2:], return_inverse=True)
     points = move(np.indices(counts + 1).reshape(3, -1).T[used] / counts)
     offsets, corners = np.arange(0, corners.size + 1, 4, dtype=np.int32), corners.ravel().astype(np.int32)
-    return PolyMesh(
-        points, offsets, corners, faces[:, 0].copy(), faces[: len(inner), 1].copy(), tuple(listed)
-    )
+    return PolyMesh(points, offsets, corners, faces[:, 0].copy(), faces[: len(inner), 1].copy(), tuple(listed))
 
 
 def warp(points, axes=(0, 1, 2)):

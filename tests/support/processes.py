@@ -36,7 +36,7 @@ def execute(*words, ranks=1, cwd=None, status=0):
         errors="replace",
         timeout=600,
     )
-    assert done.returncode == status, done.stdout[-3000:] + done.stderr[-3000:]
+    assert done.returncode == status, done.stdout[-1000:] + done.stderr[-2000:]
     return done
 
 

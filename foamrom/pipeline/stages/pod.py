@@ -44,9 +44,7 @@ def compute(work: Workspace) -> dict[str, Any]:
 
     ends = np.cumsum([0] + [len(item.times) for item in inputs]).tolist()
     spans = [slice(*ends[k : k + 2]) for k in range(len(inputs))]
-    windows = on_root(
-        comm, lambda: [_windows(work, item, gram, at) for item, at in zip(inputs, spans, strict=True)]
-    )
+    windows = on_root(comm, lambda: [_windows(work, item, gram, at) for item, at in zip(inputs, spans, strict=True)])
     shares = np.zeros(len(snapshots))
     for number, (chosen, span) in enumerate(zip(windows, spans, strict=True)):
         # Every case weighs the same, however many snapshots it has.
@@ -63,9 +61,7 @@ def compute(work: Workspace) -> dict[str, Any]:
     del sampled
     reference = _reference(combination, gram)
     training = Training(
-        tuple(
-            Series(item.times, w, reference[at]) for item, w, at in zip(inputs, windows, spans, strict=True)
-        ),
+        tuple(Series(item.times, w, reference[at]) for item, w, at in zip(inputs, windows, spans, strict=True)),
         combination.singular_values,
         points=comm.sum(len(work.sampling.volumes)),
         dimensions=len(work.mesh.axes),
@@ -74,9 +70,7 @@ def compute(work: Workspace) -> dict[str, Any]:
     )
     on_root(comm, lambda: save_training(work.work("pod"), training))
     _write_basis(work, basis)
-    listener().say(
-        f"{combination.modes} modes, with a truncation error of {combination.truncation_error:.3%}."
-    )
+    listener().say(f"{combination.modes} modes, with a truncation error of {combination.truncation_error:.3%}.")
     warnings = _warnings(work, training, basis, combination)
     return _summary(work, training, combination) | {"warnings": warnings}
 
@@ -84,9 +78,7 @@ def compute(work: Workspace) -> dict[str, Any]:
 def _correlate(work: Workspace, snapshots: list[Snapshot], reference: Snapshot) -> Gram:
     mesh, sampling = work.mesh, work.sampling
     scratch = len(sampling.volumes) * len(mesh.axes) * len(snapshots)
-    results = (
-        (2 * len(mesh.centres) + len(sampling.volumes)) * 3 * (1 + (work.settings.modes or DEFAULT_MODES[0]))
-    )
+    results = (2 * len(mesh.centres) + len(sampling.volumes)) * 3 * (1 + (work.settings.modes or DEFAULT_MODES[0]))
     require_disk(work.comm, work.store.folder, 8 * max(scratch, results), "Give a shorter -time")
 
     def sampled(extended: Floats) -> Floats:
@@ -185,8 +177,7 @@ def _summary(work: Workspace, training: Training, combination: Combination) -> d
         "regime": main.windows.regime,
         "period": main.windows.period,
         "times": {
-            name: main.seconds[span][[0, -1]].tolist() if main.times[span] else None
-            for name, span in spans.items()
+            name: main.seconds[span][[0, -1]].tolist() if main.times[span] else None for name, span in spans.items()
         },
         "truncationError": combination.truncation_error,
         "referenceSpeed": training.speed,

@@ -66,9 +66,7 @@ def _integrate(model: Model, times: Floats, euler_step: float | None) -> tuple[F
     shift = model.start_time - times[0]
     own_times = np.maximum(times + shift, model.start_time)
     try:
-        return model.predict(
-            own_times, method="euler" if euler_step else "dormand-prince", step=euler_step
-        ), None
+        return model.predict(own_times, method="euler" if euler_step else "dormand-prince", step=euler_step), None
     except BlowUpError as error:
         return error.states, error.time - shift
 

@@ -14,6 +14,7 @@ from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_map
 from foamrom.pipeline.budget import require_disk
 from foamrom.pipeline.evaluation import free_states
+from foamrom.pipeline.paraview import write_paraview_script
 from foamrom.pipeline.pictures import save_pictures
 from foamrom.pipeline.result_case import VELOCITY_DIMENSIONS, start_result_case
 from foamrom.pipeline.schedule import count_times
@@ -61,9 +62,8 @@ def compute(work: Workspace) -> dict[str, Any]:
     times = range(len(plan.names))[share(len(plan.names), mesh.group.rank, mesh.group.size)]
     _require_disk(work, plan, times)
     folders = start_result_case(work, work.path("reconstruct", "fields"))
-    errors = _Errors(
-        np.zeros(plan.rivals.shape[:2]), {name: np.zeros((len(plan.names), 2)) for name in plan.fields}
-    )
+    on_root(work.comm, lambda: write_paraview_script(work.path("reconstruct", "fields")))
+    errors = _Errors(np.zeros(plan.rivals.shape[:2]), {name: np.zeros((len(plan.names), 2)) for name in plan.fields})
     with listener().task("Writing fields", len(times) * len(mesh.pieces) * len(plan.fields)) as advance:
         for number, piece in enumerate(mesh.pieces):
             volumes = _subdomain_volumes(work, number)
@@ -89,17 +89,13 @@ def compute(work: Workspace) -> dict[str, Any]:
 def _free_runs(work: Workspace) -> dict[str, Floats]:
     """Each model's states over the basis window."""
     main, family = work.training.main, work.family
-    return {
-        name: free_states(family.model(name), main)[0][: len(main.windows.weights)] for name in family.memory
-    }
+    return {name: free_states(family.model(name), main)[0][: len(main.windows.weights)] for name in family.memory}
 
 
 def _plan(work: Workspace, free_runs: dict[str, Floats]) -> _Plan:
     main, trajectory = work.training.main, read_arrays(work.work("predict") / "trajectory.npz")
     states, features = trajectory["states"], read_arrays(work.work("fit") / "features.npz")["features"]
-    mapped = np.vstack(
-        [monomials(part, 2) @ features for part in np.array_split(states, 1 + len(states) // 1000)]
-    )
+    mapped = np.vstack([monomials(part, 2) @ features for part in np.array_split(states, 1 + len(states) // 1000)])
     fields = {"U": ("pod", VELOCITY_DIMENSIONS, monomials(states, 1))}
     for name, about in work.records["fit"].summary["fields"].items():
         fields[name] = ("fit", tuple(about["dimensions"]), mapped)
@@ -109,9 +105,7 @@ def _plan(work: Workspace, free_runs: dict[str, Floats]) -> _Plan:
         fields=fields,
         compared=min(len(states), len(main.times[main.used])) if comparable else 0,
         held_out=main.windows.held_out.start - main.used.start,
-        rivals=np.nan_to_num(
-            monomials(np.stack(list(free_runs.values()), axis=1), 1), posinf=0.0, neginf=0.0
-        ),
+        rivals=np.nan_to_num(monomials(np.stack(list(free_runs.values()), axis=1), 1), posinf=0.0, neginf=0.0),
     )
 
 
@@ -165,9 +159,7 @@ class _Writer:
         rows[:cells] -= snapshot.internal
         if time >= self.plan.held_out:
             for column, values in enumerate((rows[:cells], snapshot.internal - mean)):
-                self.errors.squares[self.name][time, column] += np.einsum(
-                    "n,nc,nc->", self.volumes, values, values
-                )
+                self.errors.squares[self.name][time, column] += np.einsum("n,nc,nc->", self.volumes, values, values)
         if self.name == "U":
             rows[cells:] -= subdomain.boundary_values(snapshot)
             subdomain.write(directory / "UError", VELOCITY_DIMENSIONS, rows)

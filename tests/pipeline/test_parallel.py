@@ -1,0 +1,124 @@
+"""Real mpirun on really decomposed cases."""
+
+import shutil
+
+import numpy as np
+import pytest
+import pyvista
+from support import processes
+from support.flows import decompose, demo_case, wave_case
+from support.results import field_of, operator_gap, read_table, summary_of, time_names
+from support.spaces import cyclic_pair
+
+import foamrom
+
+pytestmark = [pytest.mark.mpi, pytest.mark.openfoam, pytest.mark.xdist_group("parallel")]
+FORMS = {
+    "cartesian": (["-spacing", "0.05"], 1e-10),
+    "mesh": (["-pressureProjection", "off"], 1e-10),
+    "projection": ([], 1e-7),
+}
+
+
+@pytest.fixture(scope="module")
+def cases(tmp_path_factory):
+    """A 3D case that is periodic along z: whole, and in three parts that cut the periodic direction."""
+    root = tmp_path_factory.mktemp("parallel")
+    wave_case(root / "whole", (14, 10, 6), **cyclic_pair("back", "front"))
+    decompose(shutil.copytree(root / "whole", root / "parts"), (1, 1, 3))
+    return root
+
+
+def run(case, output, ranks, *words, stage="fit"):
+    arguments = [stage, "-case", case, "-output", output, "-modes", 4, "-model", "galerkin", *words]
+    processes.foamrom(*arguments, *["-parallel"] * (ranks > 1), ranks=ranks)
+    assert summary_of(output)["ranks"] == ranks
+    return output
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_operators_do_not_depend_on_the_ranks(cases, tmp_path, form):
+    words, tolerance = FORMS[form]
+    serial = run(cases / "whole", tmp_path / "serial", 1, *words)
+    for case, ranks in [("parts", 1), ("parts", 2), ("parts", 3), ("parts", 4), ("whole", 3)]:
+        assert operator_gap(serial, run(cases / case, tmp_path / f"{case}{ranks}", ranks, *words)) < tolerance
+
+
+@pytest.mark.parametrize(("case", "ranks"), [("parts", 2), ("parts", 4), ("whole", 3)])
+def test_written_fields_have_no_seams_and_openfoam_reads_them(cases, tmp_path, case, ranks):
+    words = ["-spacing", "0.05", "-endTime", "2.3", "-probes", "((0.5 0.5 0.5) (0.9 0.1 0.05))"]
+    serial = run(cases / "whole", tmp_path / "serial", 1, *words, stage="reconstruct")
+    parallel = run(cases / case, tmp_path / "parallel", ranks, *words, stage="run")
+    if case == "parts":
+        assert not time_names(parallel / "fields")
+        for folder in ("fields", "modes"):
+            processes.execute("reconstructPar", "-time", "1,2.2:", cwd=parallel / folder)
+    for folder, time, name in [("fields", "2.3", "U"), ("fields", "2.3", "p"), ("fields", "2.2", "UError")]:
+        ours, theirs = (field_of(output / folder, time, name) for output in (parallel, serial))
+        np.testing.assert_allclose(ours.internal, theirs.internal, atol=1e-8)
+        np.testing.assert_allclose(ours.patches["right"].values, theirs.patches["right"].values, atol=1e-8)
+    for table in ("forceCoeffs.dat", "probes.dat"):
+        ours, theirs = (np.array(list(read_table(output / table).values())) for output in (parallel, serial))
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+    images = [pyvista.read(output / "modes/modes.vti")["UMode3"] for output in (parallel, serial)]
+    np.testing.assert_allclose(*images, atol=1e-9)
+    errors = [summary_of(output)["models"]["galerkin"]["maxError"] for output in (parallel, serial)]
+    assert errors[0] == pytest.approx(errors[1])
+
+    # A gradient across the processor patches needs their values too.
+    processes.execute("postProcess", "-func", "grad(U)", "-latestTime", cwd=serial / "fields")
+    if case == "parts":
+        processes.execute(
+            "postProcess", "-func", "grad(U)", "-latestTime", "-parallel", cwd=parallel / "fields", ranks=3
+        )
+        processes.execute("reconstructPar", "-latestTime", cwd=parallel / "fields")
+        ours, theirs = (field_of(output / "fields", "2.3", "grad(U)").internal for output in (parallel, serial))
+        np.testing.assert_allclose(ours, theirs, atol=1e-6)
+
+
+def test_each_rank_reads_and_writes_its_own_processor_folder_alone(cases, tmp_path):
+    words = ["run", "-case", cases / "parts", "-output", tmp_path / "rom", "-model", "galerkin"]
+    processes.python(processes.TESTS / "support/watched.py", "reads", tmp_path, *words, ranks=3)
+    for rank in range(3):
+        parts = {part for line in (tmp_path / str(rank)).read_text().splitlines() for part in line.split("/")}
+        assert {part for part in parts if part[:-1] == "processor"} == {f"processor{rank}"}
+
+
+def test_stages_can_change_their_number_of_ranks(cases, tmp_path):
+    for stage, ranks in [("pod", 4), ("assemble", 1), ("fit", 2)]:
+        processes.foamrom(stage, "-case", cases / "parts", "-output", tmp_path / "rom", ranks=ranks)
+    assert summary_of(tmp_path / "rom")["ranks"] == 4
+    foamrom.run(cases / "whole", "fit", output=tmp_path / "serial")
+    assert operator_gap(tmp_path / "rom", tmp_path / "serial") < 1e-7
+
+
+def test_a_closed_domain_and_a_second_case_under_mpi(tmp_path):
+    for name, nu in [("first", 0.01), ("second", 0.02)]:
+        case = wave_case(tmp_path / name, (40, 30, 1), nu=nu, conditions={"right": "noSlip"})
+        for file in case.glob("*/p"):
+            file.unlink()
+    outputs = [run(tmp_path / "first", tmp_path / f"on{n}", n, "-with", tmp_path / "second") for n in (1, 3)]
+    assert operator_gap(*outputs) < 1e-7 and summary_of(outputs[1])["with"][0]["nu"] == 0.02
+
+
+def test_a_real_flow_gives_the_same_fitted_model_on_four_ranks(tmp_path):
+    case = demo_case(tmp_path / "case")
+    serial = foamrom.run(case, "fit", output=tmp_path / "serial")
+    processes.foamrom("fit", cwd=decompose(case, (2, 2, 1)), ranks=4)
+    assert operator_gap(tmp_path / "serial", case / "rom") < 1e-10
+    ours, theirs = (summary["models"]["eapg-matrix"]["heldOutError"] for summary in (summary_of(case / "rom"), serial))
+    assert ours == pytest.approx(theirs, rel=0.01)
+
+
+@pytest.mark.parametrize("damaged", [[2], [1, 2], [0, 1, 2]])
+def test_a_failure_on_any_rank_is_printed_once_and_ends_all(cases, tmp_path, damaged):
+    case = shutil.copytree(cases / "parts", tmp_path / "case")
+    for rank in damaged:
+        (case / f"processor{rank}/1.1/U").write_bytes(b"")
+    done = processes.foamrom("run", cwd=case, ranks=3, status=1)
+    assert done.stderr.count("foamrom: error") == 1 and "/1.1/U" in done.stderr and "Traceback" not in done.stderr
+
+
+def test_a_wrong_call_is_printed_once():
+    done = processes.foamrom("run", "-mode", "3", ranks=3, status=2)
+    assert done.stderr.count("Did you mean '-modes'?") == 1
