@@ -12,7 +12,7 @@ from foamrom.report.drawing import GREY, HELD_OUT, INK, MODEL_COLOURS, frame, lo
 
 # Beyond this many points a curve is a blur, and is drawn as the band that it fills.
 _MOST_POINTS, _BANDS = 4000, 200
-_MOST_DOTS = 400
+_MOST_DOTS = 250
 # Shedding modes come in pairs, so these are the first mode's partner and its harmonics.
 _ORBIT_PARTNERS = (1, 2, 4, 6)
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")

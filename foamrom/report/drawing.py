@@ -1,6 +1,7 @@
 """What all plots share: colours, a grid of panels, and the way into the page."""
 
 import base64
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from io import BytesIO
@@ -14,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 
 from foamrom.arrays import Floats
+from foamrom.report.notation import coordinate
 
 #: From Okabe and Ito's palette, which stays distinct under colour blindness.
 MODEL_COLOURS = {
@@ -35,12 +37,12 @@ _STYLE = {
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.formatter.useoffset": False,
-    "axes.formatter.limits": (-4, 5),
     "axes.titlesize": 10,
     "axes.titlelocation": "left",
     # A title that is placed by hand saves measuring every tick label.
     "axes.titley": 1.0,
-    "legend.frameon": False,
+    "legend.edgecolor": "white",
+    "legend.framealpha": 0.9,
     "lines.linewidth": 1.2,
 }
 
@@ -70,12 +72,18 @@ def panels(
         axes = figure.add_axes(tuple(box / [_WIDTH, total, _WIDTH, total]))
         axes.xaxis.set_major_locator(MaxNLocator(max(8 // columns + 1, 3), steps=[1, 2, 5, 10]))
         axes.yaxis.set_major_locator(MaxNLocator(3 if height < 1.5 else 5, steps=[1, 2, 5, 10]))
+        _label_in_full(axes)
         axes.xaxis.set_label_coords(0.5, -0.3 / height)
         axes.yaxis.set_label_coords(-(left - 0.2) / box[2], 0.5)
         if stacked and row < rows - 1:
             axes.set_xticks([])
         made.append(axes)
     return figure, made
+
+
+def _label_in_full(axes: Axes) -> None:
+    """The default puts a common power of ten above the panel, where the next panel is."""
+    axes.yaxis.set_major_formatter(lambda value, _: coordinate(value, np.ptp(axes.get_ylim()), 6))
 
 
 def logarithmic(axes: Axes, name: str, unit: str = "") -> None:
@@ -118,4 +126,6 @@ def data_address(kind: str, content: bytes) -> str:
 def embedded(figure: Figure) -> str:
     buffer = BytesIO()
     figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
-    return data_address("svg+xml", buffer.getvalue().replace(b"'DejaVu Sans'", b"Helvetica, Arial"))
+    # Hundredths of a point are enough for a curve, and make the page a third smaller.
+    drawing = re.sub(rb' d="[^"]*"', lambda path: re.sub(rb"(?<=\.\d\d)\d+", b"", path[0]), buffer.getvalue())
+    return data_address("svg+xml", drawing.replace(b"'DejaVu Sans'", b"Helvetica, Arial"))

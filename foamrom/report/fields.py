@@ -11,7 +11,7 @@ from PIL import Image
 from foamrom.arrays import Floats
 from foamrom.report.content import LEADING_MODES, Content, View
 from foamrom.report.drawing import data_address
-from foamrom.report.notation import number, percent
+from foamrom.report.notation import coordinate, number, percent
 
 _LEVELS = 127
 _SOLID = (150, 150, 150)
@@ -85,6 +85,6 @@ def _picture(view: View, title: str, shares: Floats, colour_map: str, ends: tupl
 
 def _gallery(view: View, pictures: list[Picture]) -> Gallery:
     across, up, normal = ("xyz"[axis] for axis in view.axes)
-    left, right, bottom, top, place = (number(value, 3) for value in view.extent)
+    left, right, bottom, top, place = (coordinate(value, np.ptp(view.extent[:2]), 4) for value in view.extent)
     plane = f"Plane {normal} = {place}: {across} from {left} to {right} across, {up} from {bottom} to {top} up"
     return Gallery(plane, float((view.extent[1] - view.extent[0]) / (view.extent[3] - view.extent[2])), pictures)
