@@ -1,0 +1,1 @@
+"""What the benchmarks share: inputs, measuring and tables."""

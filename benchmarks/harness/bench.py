@@ -1,0 +1,99 @@
+"""The work folder: the sizes to run at, and the input cases, each made when it is first needed."""
+
+import shutil
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from harness import extrusion
+from harness.processes import execute
+
+_FLOWS = Path(__file__).parents[1] / "flows"
+_CYLINDERS = {
+    "laminar": ("-preset", "laminar"),
+    "turbulent": ("-preset", "turbulent"),
+    **{f"re{number}": ("-preset", "laminar", "-Re", str(number)) for number in (80, 120, 140)},
+}
+_BOX = (1.7, 0.41, 0.2)
+
+
+@dataclass(frozen=True)
+class Size:
+    """The cell layers of an extruded case, and the grid points along x, y and z that go with it."""
+
+    layers: int
+    grid: tuple[int, int, int]
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return tuple(length / (count - 1) for length, count in zip(_BOX, self.grid, strict=True))
+
+
+PAPER, TENTH, HUNDREDTH = Size(197, (201, 83, 65)), Size(20, (101, 83, 13)), Size(2, (51, 42, 5))
+
+
+@dataclass(frozen=True)
+class Bench:
+    work: Path
+    small: bool
+
+    @property
+    def size(self) -> Size:
+        return TENTH if self.small else PAPER
+
+    @property
+    def tenth(self) -> Size:
+        return HUNDREDTH if self.small else TENTH
+
+    def solved(self, name: str) -> Path:
+        """A cylinder of `_CYLINDERS` or one of the flows, solved by pimpleFoam."""
+
+        def solve(folder: Path) -> None:
+            if name in _CYLINDERS:
+                execute(sys.executable, "-m", "foamrom", "new", "cylinder", folder, *_CYLINDERS[name])
+                execute(sys.executable, "-m", "foamrom", "simulate", "-case", folder)
+            else:
+                execute(_FLOWS / name / "Allrun", folder)
+
+        return self._input(name, solve)
+
+    def bare(self, name: str) -> Path:
+        """Links to a solved case without its foamromDict, so that foamrom's own defaults hold."""
+        case = self.solved(name)
+
+        def link(folder: Path) -> None:
+            shutil.copytree(case / "system", folder / "system", ignore=shutil.ignore_patterns("foamromDict"))
+            for path in case.iterdir():
+                if path.name != "system":
+                    (folder / path.name).symlink_to(Path("..", name, path.name))
+
+        return self._input(f"{name}-bare", link)
+
+    def extruded(self, size: Size, subdomains: int = 1) -> Path:
+        flat, name = self.solved("turbulent"), f"extruded{size.layers}-np{subdomains}"
+        return self._input(name, lambda folder: extrusion.extrude(flat, folder, size.layers, subdomains))
+
+    def repeated(self, size: Size, periods: int) -> Path:
+        flat, one = self.solved("turbulent"), self.extruded(size)
+        name = f"extruded{size.layers}-periods{periods}"
+        return self._input(name, lambda folder: extrusion.repeat(flat, one, folder, periods))
+
+    def scratch(self, name: str) -> Path:
+        """A path where nothing is yet, so that no result of an earlier run counts as up to date."""
+        path = self.work / "scratch" / name
+        shutil.rmtree(path, ignore_errors=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        return path
+
+    def _input(self, name: str, make: Callable[[Path], None]) -> Path:
+        """It gets its name only when it is whole."""
+        folder = self.work / "cases" / name
+        if not folder.exists():
+            print(f"Making {folder}", file=sys.stderr, flush=True)
+            partial = folder.with_name(f"{name}.partial")
+            shutil.rmtree(partial, ignore_errors=True)
+            partial.parent.mkdir(parents=True, exist_ok=True)
+            make(partial)
+            partial.rename(folder)
+        return folder

@@ -1,0 +1,115 @@
+"""Large 3D OpenFOAM cases from the solved 2D cylinder: real meshes, with the 2D fields copied along z."""
+
+import os
+import re
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.spatial import KDTree
+
+from foamrom.arrays import Floats
+from foamrom.openfoam.case import Case, open_case
+from foamrom.openfoam.field import Field, PatchField
+from foamrom.openfoam.geometry import mesh_geometry
+from foamrom.openfoam.programs import run_program
+from foamrom.openfoam.writing import write_field
+from harness.forces import shedding
+
+SNAPSHOTS = 84
+FIELDS = ("U", "p")
+_SPLITS = {2: "2 1 1", 8: "2 2 2"}
+
+
+def extrude(flat: Path, target: Path, layers: int, subdomains: int) -> None:
+    """One period in `SNAPSHOTS` even steps. An undecomposed case also gets constant/V and constant/C."""
+    _make_mesh(flat, target, layers, subdomains)
+    source, case = open_case(flat), open_case(target)
+    times = _times(flat, periods=1)
+    histories = [_history(source, name, times) for name in FIELDS]
+    centres = KDTree(mesh_geometry(source.read_mesh(0)).cell_centres[:, :2])
+    for number in range(subdomains):
+        folder = target / f"processor{number}" if case.decomposed else target
+        write = _writer(case, number, centres)
+        for step, time in enumerate(times):
+            for field, values in histories:
+                write(folder / _name(time), field, values[step])
+        shutil.rmtree(folder / "0")
+    if case.decomposed:
+        shutil.rmtree(target / "0")
+    else:
+        run_program(target, "postProcess", "-constant", "-time", "none", "-func", "writeCellVolumes")
+        run_program(target, "postProcess", "-constant", "-time", "none", "-func", "writeCellCentres")
+
+
+def repeat(flat: Path, extruded: Path, target: Path, periods: int) -> None:
+    """An undecomposed extruded case over several periods, whose files are hard links to the first period's."""
+    times = _times(flat, periods)
+    for name in ("constant", "system"):
+        shutil.copytree(extruded / name, target / name, copy_function=os.link)
+    for step, time in enumerate(times):
+        first = extruded / _name(times[step % SNAPSHOTS])
+        shutil.copytree(first, target / _name(time), copy_function=os.link)
+
+
+def _times(flat: Path, periods: int) -> Floats:
+    start = next(time.value for time in open_case(flat).times if time.value > 0)
+    return start + shedding(flat).period * np.arange(periods * SNAPSHOTS) / SNAPSHOTS
+
+
+def _name(time: float) -> str:
+    return f"{time:.8g}"
+
+
+def _make_mesh(flat: Path, target: Path, layers: int, subdomains: int) -> None:
+    for name in ("system", "constant"):
+        shutil.copytree(flat / name, target / name, ignore=shutil.ignore_patterns("polyMesh", "foamromDict"))
+    (target / "0").mkdir()
+    for name in ("system/blockMeshDict", "0/U"):
+        text = (flat / name).read_text().replace("type empty", "type symmetryPlane")
+        (target / name).write_text(text.replace(" 1) simpleGrading", f" {layers}) simpleGrading"))
+    run_program(target, "blockMesh")
+    if subdomains > 1:
+        path = target / "system/decomposeParDict"
+        text = re.sub(r"numberOfSubdomains +\d+", f"numberOfSubdomains {subdomains}", path.read_text())
+        path.write_text(re.sub(r"\(\d+ \d+ \d+\)", f"({_SPLITS[subdomains]})", text))
+        run_program(target, "decomposePar")
+
+
+def _history(source: Case, name: str, times: Floats) -> tuple[Field, Floats]:
+    """One snapshot for its conditions, and the cell values at `times`, by a spline through the solver's."""
+    layout, span = source.read_mesh(0).layout, times[-1] - times[0]
+    near = [time for time in source.times if time.value > 0 and time.value < times[-1] + span / 4]
+    fields = [source.read_field(0, time, name, layout) for time in near]
+    return fields[0], CubicSpline([time.value for time in near], [field.internal for field in fields])(times)
+
+
+def _writer(case: Case, subdomain: int, centres: KDTree) -> Callable[[Path, Field, Floats], None]:
+    mesh = case.read_mesh(subdomain)
+    geometry = mesh_geometry(mesh)
+    distances, cells = centres.query(geometry.cell_centres[:, :2])
+    if distances.max() > 1e-8:
+        raise RuntimeError(f"{case.path}: the cells do not lie over those of the 2D mesh")
+    beyond = {}
+    for patch in mesh.patches:
+        if patch.type == "processor":
+            faces = slice(patch.start, patch.start + patch.size)
+            mirrored = 2 * geometry.face_centres[faces] - geometry.cell_centres[mesh.owner[faces]]
+            beyond[patch.name] = centres.query(mirrored[:, :2])[1]
+
+    def write(folder: Path, field: Field, values: Floats) -> None:
+        patches = {}
+        for patch in mesh.patches:
+            if patch.name in beyond:
+                patches[patch.name] = PatchField(patch.type, values[beyond[patch.name]])
+            elif patch.is_constraint:
+                patches[patch.name] = PatchField(patch.type)
+            else:  # The cylinder's prescribed values are uniform and steady.
+                own = field.patches[patch.name]
+                uniform = None if own.values is None else np.repeat(own.values[:1], patch.size, axis=0)
+                patches[patch.name] = PatchField(own.type, uniform)
+        write_field(folder / field.name, field.name, field.dimensions, values[cells], patches)
+
+    return write

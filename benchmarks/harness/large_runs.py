@@ -1,0 +1,61 @@
+"""Measured runs of foamrom on the extruded cases."""
+
+import shutil
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from foamrom.arrays import Floats
+from foamrom.model.family import ModelFamily
+from foamrom.model.storage import load_family
+from foamrom.pipeline.training import load_training
+from harness.bench import HUNDREDTH, Bench, Size
+from harness.processes import THREADS, Measurement, measure, warm
+
+MODES = 8
+SPACES = {"cartesian": "Cartesian", "mesh": "Mesh with projection"}
+INPUT = "The input is the solved 2D turbulent cylinder, extruded to a binary OpenFOAM case."
+
+
+@dataclass(frozen=True, eq=False)
+class LargeRun:
+    measurement: Measurement
+    singular_values: Floats
+    family: ModelFamily | None
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        return self.measurement.value
+
+
+@cache
+def large_run(
+    bench: Bench, case: Path, size: Size, space: str, last: str | None = None, ranks: int = 1, threads: int = THREADS
+) -> LargeRun:
+    """Up to the stage `last`, with compiled code and a warm page cache. The fields are deleted afterwards."""
+    _compile(bench, space, min(ranks, 2))
+    warm(case)
+    return _run(bench, case, size, space, last, ranks, threads)
+
+
+@cache
+def bare_gib(ranks: int = 1) -> float:
+    return measure("harness.pipeline_jobs:idle", ranks=ranks, threads=1).gib
+
+
+@cache
+def _compile(bench: Bench, space: str, ranks: int) -> None:
+    _run(bench, bench.extruded(HUNDREDTH, ranks), HUNDREDTH, space, None if ranks == 1 else "fit", ranks, 1)
+
+
+def _run(bench: Bench, case: Path, size: Size, space: str, last: str | None, ranks: int, threads: int) -> LargeRun:
+    output = bench.scratch("large")
+    options = {"output": output, "space": space, "modes": MODES}
+    options |= {"spacing": size.spacing} if space == "cartesian" else {}
+    options |= {"hold_out": 0} if last == "pod" else {}
+    measurement = measure("harness.pipeline_jobs:stages", case, last, options, ranks=ranks, threads=threads)
+    singular_values = load_training(output / "work/pod").singular_values[:MODES]
+    family = None if last == "pod" else load_family(output / "model.npz")
+    shutil.rmtree(output)
+    return LargeRun(measurement, singular_values, family)

@@ -1,0 +1,81 @@
+"""Run foamrom's benchmarks, and print each figure beside its target. Needs Linux, OpenFOAM and MPI."""
+
+import argparse
+import sys
+import time
+import traceback
+from importlib import import_module
+from pathlib import Path
+
+from harness.bench import Bench
+from harness.machine import describe_machine
+from harness.tables import Table, save
+
+#: The functions of suite/, by benchmark. A name selects itself, and those that add a hyphen and more to it.
+BENCHMARKS = {
+    "reading": "reading:tables",
+    "assembly": "assembly:tables",
+    "paper-size": "paper_size:tables",
+    "pod-peers": "pod_peers:tables",
+    "scaling-ranks": "scaling_ranks:tables",
+    "scaling-sizes": "scaling_sizes:tables",
+    "online-predict": "online_predict:tables",
+    "online-fit": "online_fit:tables",
+    "online-startup": "online_startup:tables",
+    "accuracy-paper": "accuracy_models:paper",
+    "accuracy-spaces": "accuracy_models:spaces",
+    "accuracy-flows": "accuracy_flows:tables",
+    "accuracy-peers": "accuracy_peers:tables",
+    "accuracy-reynolds": "accuracy_reynolds:tables",
+}
+
+
+def _selected(word: str) -> list[str]:
+    if names := [name for name in BENCHMARKS if f"{name}-".startswith(f"{word}-")]:
+        return names
+    raise argparse.ArgumentTypeError(f"there is no benchmark '{word}'. Choose from {', '.join(BENCHMARKS)}")
+
+
+def _run(bench: Bench, name: str, machine: str) -> list[Table]:
+    module, function = BENCHMARKS[name].split(":")
+    start, tables = time.perf_counter(), []
+    print(f"## {name}\n", flush=True)
+    for table in getattr(import_module(f"suite.{module}"), function)(bench):
+        print(table.markdown(), flush=True)
+        tables.append(table)
+    seconds = time.perf_counter() - start
+    save(bench.work / ("results-small" if bench.small else "results"), name, machine, seconds, tables)
+    print(f"{name} took {seconds:.0f} s.\n", flush=True)
+    return tables
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, add_help=False, allow_abbrev=False)
+    parser.add_argument("-help", "--help", "-h", action="help", help="show this help")
+    default = Path(__file__).parent / "work"
+    parser.add_argument("-work", "--work", type=Path, default=default, metavar="DIR", help="for inputs and results")
+    parser.add_argument(
+        "-scale", "--scale", choices=["full", "small"], default="full", help="small only tries the suite out"
+    )
+    parser.add_argument(
+        "names", nargs="*", type=_selected, metavar="NAME", help=f"scaling, online, accuracy, {', '.join(BENCHMARKS)}"
+    )
+    arguments = parser.parse_intermixed_args()
+    bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()
+    print(f"# foamrom benchmarks, {arguments.scale} scale\n\n{machine}\n", flush=True)
+    tables, failed = [], []
+    for name in dict.fromkeys(name for names in arguments.names or [BENCHMARKS] for name in names):
+        try:
+            tables += _run(bench, name, machine)
+        except Exception:  # One fault should not cost the other benchmarks' results.
+            traceback.print_exc()
+            failed.append(name)
+    met = [target.met for table in tables for target in table.targets]
+    print(f"{sum(met)} of {len(met)} targets met.")
+    if failed:
+        print(f"FAILED: {', '.join(failed)}", file=sys.stderr)
+    return bool(failed)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
