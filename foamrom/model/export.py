@@ -112,9 +112,7 @@ def export_c(model: Model, path: str | Path) -> None:
         initial_state=_table(model.initial_state),
         output_names="".join(f'"{_plain(name)}", ' for name in names) + "0",
         rhs_table=_table(model.coefficients.T),
-        output_table=_table(
-            model.output_map.at(model.nu).T if names else np.zeros(1)
-        ),  # C has no empty array.
+        output_table=_table(model.output_map.at(model.nu).T if names else np.zeros(1)),  # C has no empty array.
         cubic=int(model.coefficients.shape[1] > monomial_count(model.modes, 2)),
     )
     Path(path).write_text(source, encoding="ascii")

@@ -10,6 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.monomials import monomial_count
 from foamrom.model.operators import Operators
+from foamrom.model.orbit import run_between
 from foamrom.model.outputs import Outputs
 from foamrom.model.polynomial import Model, positive
 from foamrom.model.training import TrainingRun
@@ -53,7 +54,7 @@ class ModelFamily:
             raise ValueError(f"the runs, memory lengths and outputs must all be for {r} modes")
 
     def model(self, name: str | None = None, nu: float | None = None) -> Model:
-        """It starts from the first state of the training run whose viscosity is nearest."""
+        """It starts as the nearest training run does; between two periodic runs, on a blend of their cycles."""
         nu = self.runs[0].nu if nu is None else positive("nu", nu)
         model = self.unchecked_model(name, nu)
         self.warn_outside([nu])
@@ -64,15 +65,15 @@ class ModelFamily:
         name = self.default if name is None else name
         if name not in self.memory:
             raise FoamromError(f"there is no model {name!r}: choose one of {', '.join(self.memory)}")
-        lengths, nearest = self.memory[name], self.nearest_run(nu)
+        lengths, start = self.memory[name], run_between(self.runs, nu) or self.nearest_run(nu)
         return Model(
             name=name,
             nu=nu,
             operators=self.operators,
             memory_length=np.tensordot(memory_weights(len(lengths), self.runs, nu), lengths, 1),
-            initial_state=nearest.states[0],
-            start_time=float(nearest.times[0]),
-            period=self._period(nu),
+            initial_state=start.states[0],
+            start_time=float(start.times[0]),
+            period=start.period,
             state_size=max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs),
             output_map=self.outputs,
         )
@@ -92,10 +93,3 @@ class ModelFamily:
                 ExtrapolationWarning,
                 stacklevel=3,
             )
-
-    def _period(self, nu: float) -> float | None:
-        nearest = self.nearest_run(nu)
-        if nearest.period is None or nearest.nu == nu:
-            return nearest.period
-        known = np.array(sorted((run.nu, run.period) for run in self.runs if run.period is not None))
-        return float(np.interp(nu, known[:, 0], known[:, 1]))

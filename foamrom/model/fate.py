@@ -43,10 +43,7 @@ def follow(model: Model, state: Floats, lap: float, laps: int = LONG_RUN, known:
         if known and known.stable and known.distance(tail[::8]) < _ARRIVED:
             return Fate(done * lap, known.energy, cycle=known)
         point = find_stable_point(model, tail.mean(axis=0))
-        if (
-            point is not None
-            and np.linalg.norm(tail - point, axis=1).max() < 0.1 * _ARRIVED * model.state_size
-        ):
+        if point is not None and np.linalg.norm(tail - point, axis=1).max() < 0.1 * _ARRIVED * model.state_size:
             return Fate(done * lap, 0.0, point=point)
         period = _return_time(times, tail)
         cycle = find_cycle(model, state, period) if period else None

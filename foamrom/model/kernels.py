@@ -128,9 +128,7 @@ def dormand_prince(
                     quartic += _DENSE[j] * k[j, i]
                 quadratic = h * k[0, i] - change
                 cubic = change - h * k[6, i] - quadratic
-                out[row, i] = a[i] + x * (
-                    change + (1 - x) * (quadratic + x * (cubic + (1 - x) * h * quartic))
-                )
+                out[row, i] = a[i] + x * (change + (1 - x) * (quadratic + x * (cubic + (1 - x) * h * quartic)))
             row += 1
         t += h
         for i in range(r):

@@ -77,9 +77,7 @@ class Model:
         state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
         if state.ndim != 1 or not np.isfinite(state).all():
             raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers")
-        problem = integration.Problem(
-            self.coefficients, state, self.start_time, self.state_size, self.time_scale
-        )
+        problem = integration.Problem(self.coefficients, state, self.start_time, self.state_size, self.time_scale)
         if method == "euler":
             return integration.euler(problem, self._times(times), positive("step", step))
         if method != "dormand-prince":

@@ -39,10 +39,10 @@ def assess(model: Model, run: TrainingRun) -> Stability:
     return _assess_transient(model, run) if run.period is None else _assess_periodic(model, run, run.period)
 
 
-def free_run(model: Model, run: TrainingRun) -> Floats:
+def free_run(model: Model, run: TrainingRun, rtol: float = 1e-8) -> Floats:
     """The model's states at the run's times, from its first state; NaN after a blow-up."""
     try:
-        return model.predict(model.start_time + (run.times - run.times[0]), run.states[0])
+        return model.predict(model.start_time + (run.times - run.times[0]), run.states[0], rtol)
     except BlowUpError as error:
         return error.states
 
@@ -65,9 +65,7 @@ def _assess_periodic(model: Model, run: TrainingRun, period: float) -> Stability
         disturbed = follow(model, factor * run.states[0], period, known=own.cycle)
         if disturbed.cycle is None or not _matches(disturbed.cycle, run, period):
             verdict, what = _failure(disturbed, run, period)
-            return result(
-                verdict, f"It holds the data's cycle, but from {factor} times the initial state it {what}."
-            )
+            return result(verdict, f"It holds the data's cycle, but from {factor} times the initial state it {what}.")
     return result(
         "attracting",
         f"From 0.5, 1 and 1.5 times the initial state it returns to a cycle with "

@@ -48,9 +48,7 @@ def cycle_point(family: ModelFamily, name: str | None, nu: float) -> CyclePoint:
     if fate.point is not None:
         outputs = model.outputs(fate.point)
         drag = float(outputs["Cd"]) if "Cd" in outputs else None
-        return CyclePoint(
-            nu, None, None, drag, None, "attracting" if nearest.regime == "settling" else "decaying"
-        )
+        return CyclePoint(nu, None, None, drag, None, "attracting" if nearest.regime == "settling" else "decaying")
     return CyclePoint(nu, None, None, None, None, "blowing up" if fate.energy is None else "drifting")
 
 

@@ -22,7 +22,7 @@ class Shot:
     def through(cls, start: Floats, times: Floats, longest_step: float) -> "Shot":
         """From `start` at times[0], with a stop at each later time."""
         gaps = np.diff(times)
-        counts = np.ceil(gaps / longest_step * (1 - 1e-6)).astype(int)
+        counts = 1 + (gaps / longest_step).astype(int)
         return cls(np.array(start), np.repeat(gaps / counts, counts), np.cumsum(counts))
 
 
@@ -38,8 +38,8 @@ class Dynamics:
         """Shape (M, r)."""
         return runge_kutta_stages(self.coefficients, shot.start, shot.steps)[shot.stops, 0]
 
-    def sensitivities(self, shot: Shot) -> Floats:
-        """∂a/∂W at the stops, shape (M, r, r²): the derivative of the steps themselves, so it is exact."""
+    def sensitivities(self, shot: Shot) -> tuple[Floats, Floats]:
+        """The states (M, r), and ∂a/∂W (M, r, r²): the derivative of the steps themselves, so exact."""
         if self._slopes is None:
             self._slopes = differentiate(self.coefficients)
         r = len(shot.start)
@@ -56,4 +56,4 @@ class Dynamics:
             forced = by_slope[first:stop].reshape(-1, r * r).T @ terms[4 * first : 4 * stop]
             total = result[index] = carry @ total + forced.reshape(r, r * r)
             first = stop
-        return result
+        return stages[shot.stops, 0], result

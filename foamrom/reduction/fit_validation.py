@@ -39,9 +39,7 @@ def leave_one_out(family: ModelFamily, name: str | None = None) -> list[LeftOut]
         results.append(
             LeftOut(
                 nu=run.nu,
-                period_error=1 / (point.frequency * run.period) - 1
-                if point.frequency and run.period
-                else None,
+                period_error=1 / (point.frequency * run.period) - 1 if point.frequency and run.period else None,
                 energy_error=point.energy / run.energy - 1 if point.energy and run.period else None,
                 rom_error=error if np.isfinite(error) else None,
                 verdict=point.verdict,

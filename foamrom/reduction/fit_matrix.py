@@ -1,0 +1,101 @@
+"""The matrix memory length: from a cautious start to a close fit, and then as stable as it has to be."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.model.stability import assess
+from foamrom.progress import Advance
+from foamrom.reduction.fit_minimise import Prior, minimise
+from foamrom.reduction.fit_problem import FitProblem
+
+# Starting points w I, over the balanced weight. The later ones are tried only while no model is stable.
+_STARTS = (1.0, 0.25, 3.0)
+# Short pieces cannot drift out of phase with the data, so the fit begins with them: (pieces, prior).
+_APPROACH = ((24, 1e-3), (6, 1e-4))
+# The prior then weakens tenfold at a time, to this share of the error that remains, or to the floor.
+_PRIOR_SHARE, _PRIOR_FLOOR = 0.005, 1e-8
+# (periods allowed for recovery, the cost of missing it by one amplitude over the error), mildest first.
+_RECOVERY = ((10, 3.0), (20, 30.0), (20, 300.0))
+_ENERGY_TOLERANCE = 0.004
+_ITERATIONS, _TOLERANCE = 20, 3e-3
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    weights: Floats
+    error: float
+    faults: int  # 0 if every verdict is as good as it can be
+    energy_error: float  # of the cycle, at the worst run
+
+    @property
+    def rank(self) -> tuple[int, float]:
+        """Stability comes first. A wrong energy lasts for ever, so it weighs more than its own square."""
+        return self.faults, self.error + 4 * self.energy_error**2
+
+
+def fit_matrix(problem: FitProblem, scalar: float, advance: Advance) -> Floats:
+    """W of shape (k, r, r). The fitted `scalar` takes part too, so the result never ranks below it."""
+    found, remaining = [_judge(problem, problem.uniform(scalar))], 1.0
+    for start in _STARTS:
+        centre = start * problem.balanced_weight
+        path = []
+        for stage in _descend(problem, centre):
+            path.append(stage)
+            advance(remaining / 5)
+            remaining *= 4 / 5
+        found += _stabilise(problem, path)
+        best = min(found, key=lambda candidate: candidate.rank)
+        if not best.faults and best is not found[0]:
+            break
+    advance(remaining)
+    return best.weights
+
+
+def _descend(problem: FitProblem, centre: float) -> Iterator[tuple[Floats, Prior]]:
+    """Ever closer fits, as the pieces grow into one free run and the prior weakens."""
+    weights = problem.uniform(centre)
+    for pieces, strength in _APPROACH:
+        prior = Prior(centre, strength)
+        weights = minimise(problem.misfit(weights, pieces), prior, weights, _ITERATIONS // 2, 10 * _TOLERANCE)
+        yield weights, prior
+    periods, cost = _RECOVERY[0]
+    error, strength = problem.error(weights), 3 * strength
+    while True:
+        prior = Prior(centre, strength)
+        weights = minimise(problem.misfit(weights, 1, periods, cost * error), prior, weights, _ITERATIONS, _TOLERANCE)
+        yield weights, prior
+        error = problem.error(weights)
+        strength = max(prior.strength / 10, _PRIOR_SHARE * error, _PRIOR_FLOOR)
+        if strength > prior.strength / 1.5:
+            return
+
+
+def _stabilise(problem: FitProblem, path: list[tuple[Floats, Prior]]) -> list[_Candidate]:
+    """The closest fit; then the same with more weight on recovery; then looser fits, until one is stable."""
+    weights, prior = path[-1]
+    found = [_judge(problem, weights)]
+    for periods, cost in _RECOVERY[1:] if any(run.period for run in problem.runs) else ():
+        if not found[-1].faults and found[-1].energy_error < _ENERGY_TOLERANCE:
+            break
+        misfit = problem.misfit(weights, 1, periods, cost * found[0].error)
+        weights = minimise(misfit, prior, weights, _ITERATIONS, _TOLERANCE)
+        found.append(_judge(problem, weights))
+    for weights, _ in path[-2::-1]:
+        if any(not candidate.faults for candidate in found):
+            break
+        found.append(_judge(problem, weights))
+    return found
+
+
+def _judge(problem: FitProblem, weights: Floats) -> _Candidate:
+    faults, energy_error = 0, 0.0
+    for run in (*problem.runs, *problem.bridges):
+        stability = assess(problem.model(weights, run.nu), run)
+        best = "attracting" if run.regime in ("periodic", "settling") else "drifting"
+        faults += (stability.verdict != best) + (stability.verdict == "blowing up")
+        if run in problem.runs and stability.verdict == "attracting" and stability.energy_ratio:
+            energy_error = max(energy_error, abs(stability.energy_ratio - 1))
+    return _Candidate(weights, problem.error(weights), faults, energy_error)

@@ -1,0 +1,97 @@
+"""The operators and data of one memory fit, and how a weight matrix W = T/τ fares on them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.model.family import ModelFamily, memory_weights
+from foamrom.model.monomials import differentiate
+from foamrom.model.operators import Operators
+from foamrom.model.orbit import run_between
+from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Model
+from foamrom.model.stability import free_run
+from foamrom.model.tangent import spectral_radius
+from foamrom.model.training import TrainingRun
+from foamrom.reduction.fit_misfit import RunGoals, ShootingMisfit, targets, tracks
+from foamrom.reduction.fit_recovery import recoveries
+
+# What an interpolated cycle counts for, beside a real run. It is there to settle what the runs leave open.
+_BRIDGE_SHARE = 0.1
+# The squared error of a state, over the squared amplitude, counts up to this; so does one that blew up.
+_LOST = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class FitProblem:
+    operators: Operators
+    runs: tuple[TrainingRun, ...]
+
+    @cached_property
+    def tau(self) -> float:
+        """1/ρ, with ρ the spectral radius of the Galerkin Jacobian at the first snapshot."""
+        main = self.runs[0]
+        rate = spectral_radius(differentiate(self.operators.galerkin_at(main.nu)), main.states[0])
+        return 1 / rate if rate else main.duration
+
+    @cached_property
+    def balanced_weight(self) -> float:
+        """The w at which the memory term acts as fast as the Galerkin part."""
+        rate = max(spectral_radius(differentiate(self.operators.memory_at(run.nu)), _few(run)) for run in self.runs)
+        return 1 / max(self.tau**2 * rate, 1 / 30)
+
+    @cached_property
+    def bridges(self) -> tuple[TrainingRun, ...]:
+        """An interpolated cycle halfway between each two neighbouring viscosities."""
+        gaps = pairwise(sorted({run.nu for run in self.runs}))
+        found = (run_between(self.runs, float(np.sqrt(low * high))) for low, high in gaps)
+        return tuple(run for run in found if run)
+
+    def uniform(self, weight: float) -> Floats:
+        """w I in the shape of the fitted matrix: once, or at both ends of a range of viscosities."""
+        count = min(len({run.nu for run in self.runs}), 2)
+        return np.tile(weight * np.eye(self.operators.modes), (count, 1, 1))
+
+    def model(self, weights: Floats, nu: float) -> Model:
+        outputs = Outputs.none(self.operators.modes)
+        return ModelFamily(self.operators, {"": self.tau * weights}, self.runs, outputs, "").model(nu=nu)
+
+    def error(self, weights: Floats) -> float:
+        """The squared error of free runs relative to the fluctuation, averaged over the runs."""
+        errors = []
+        for run in self.runs:
+            times, states = targets(run)
+            misses = free_run(self.model(weights, run.nu), replace(run, times=times, states=states), 1e-6) - states
+            errors.append(np.fmin((misses**2).sum(axis=1) / run.amplitude**2, _LOST).mean())
+        return float(np.mean(errors))
+
+    def misfit(self, weights: Floats, pieces: int, periods: int = 0, cost: float = 0.0) -> ShootingMisfit:
+        """Track each run in `pieces` and, at a `cost`, recover within `periods`, with steps that suit W."""
+        parts = []
+        for run in (*self.runs, *self.bridges):
+            share = (1.0 if run in self.runs else _BRIDGE_SHARE) / len(self.runs)
+            step = self._step(weights, run)
+            part = RunGoals(
+                self.operators.galerkin_at(run.nu),
+                self.tau * self.operators.memory_at(run.nu),
+                memory_weights(len(weights), self.runs, run.nu),
+                tracks(run, pieces, step, share),
+            )
+            if cost:
+                added = recoveries(run, part.dynamics(weights), step, periods, cost / len(self.runs))
+                part = replace(part, goals=[*part.goals, *added])
+            parts.append(part)
+        return ShootingMisfit(parts)
+
+    def _step(self, weights: Floats, run: TrainingRun) -> float:
+        """Short enough to follow the waves, and well inside Runge-Kutta's stability limit of 2.8/ρ."""
+        rate = spectral_radius(self.model(weights, run.nu).slopes, _few(run))
+        accurate = min(0.4 * self.tau, (run.period or run.duration) / 48)
+        return accurate / float(np.clip(accurate * rate, 1, 30))
+
+
+def _few(run: TrainingRun) -> Floats:
+    return run.states[:: 1 + len(run.states) // 13]
