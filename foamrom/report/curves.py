@@ -89,7 +89,7 @@ def prediction_figure(content: Content, columns: dict[str, Floats]) -> Figure | 
             axes.plot(times, values, color=colour, marker="." if len(times) == 1 else "")
         # The last values before a blow-up would flatten all the others.
         calm = values if prediction["blowUpTime"] is None else values[: 1 + len(values) * 3 // 4]
-        axes.set(xlim=frame(times, 0.0), ylim=frame(calm, 0.1), ylabel=name)
+        axes.set(xlim=frame(times, 0.002), ylim=frame(calm, 0.1), ylabel=name)
     made[-1].set_xlabel("t in s")
     return figure
 
@@ -123,6 +123,6 @@ def _mark_windows(made: list[Axes], content: Content) -> None:
     if windows["fit"][1] - windows["basis"][1] > 0.06 * (end - start):
         labels.append(("fit only", windows["basis"][1], windows["fit"][1]))
     if windows["heldOut"]:
-        labels.append(("held out", *windows["heldOut"]))
+        labels.append(("held out", windows["heldOut"][0], end))
     for text, first, last in labels:
         made[0].text((first + last) / 2, 1.04, text, transform=made[0].get_xaxis_transform(), ha="center")

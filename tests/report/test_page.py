@@ -151,6 +151,35 @@ def test_a_long_prediction_keeps_its_extremes_and_stays_small(content):
     assert len(heights) < 1000 and [heights.min(), heights.max()] == pytest.approx([-1, 1], abs=2e-3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_48_modes_of_which_every_run_blows_up_at_once(content):
+    def lost(states):
+        return np.vstack([np.tile(states[:1], 6), np.full((len(states) - 1, 48), np.nan)])
+
+    runs = {
+        name: replace(run, states=lost(run.states), curve=lost(run.curve), cycle=None)
+        for name, run in content.runs.items()
+    }
+    (view,) = content.views
+    blown = dict.fromkeys(("heldOutError", "romError", "reconstructionError", "maxError"))
+    models = {name: model | blown for name, model in content.summary["models"].items()}
+    page = render_page(
+        replace(
+            content,
+            summary=content.summary | {"modes": 48, "models": models},
+            reference=np.tile(content.reference, 6),
+            runs=runs,
+            views=[replace(view, basis=np.tile(view.basis, 6)[..., :49])],
+            pictured=1,
+            prediction_times=content.times[:1],
+            forces={"Cd": np.ones(1)},
+            probes={},
+        )
+    )
+    assert "every one blows up" in part(page, "section", "verdict") and "the first 8 of 48 modes" in page
+    assert "Mode 8," in page and "Mode 9," not in page
+
+
 def test_one_mode_with_no_pressure_and_nothing_held_out(tmp_path):
     case = wave_case(tmp_path / "case")
     for path in case.glob("*/p"):

@@ -25,7 +25,7 @@ def compute(work: Workspace, viscosities: list[float]) -> dict[str, Any]:
         warnings.simplefilter("always", ExtrapolationWarning)
         points = sweep(family, viscosities, name)
     forces = work.records["fit"].summary["forces"]
-    length, speed = (forces["lRef"], forces["magUInf"]) if forces else (None, None)
+    length, speed = (forces["lRef"], forces["magUInf"]) if forces else (0.0, 0.0)
     rows = [
         {
             "nu": point.nu,
