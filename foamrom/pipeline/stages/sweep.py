@@ -51,7 +51,7 @@ def compute(work: Workspace, viscosities: list[float]) -> dict[str, Any]:
         for item in leave_one_out(family, name)
     ]
     columns = {key: [row[key] for row in rows] for key in rows[0]}
-    columns["verdict"] = [verdict.replace(" ", "-") for verdict in columns["verdict"]]
+    columns["verdict"] = [point.verdict.replace(" ", "-") for point in points]
     write_table(work.path("sweep", "sweep.dat"), "Limit cycle by viscosity", {"model": name}, columns)
     result = {
         "model": name,
