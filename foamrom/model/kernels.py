@@ -50,6 +50,12 @@ def _fill_monomials(a: Floats, m: Floats) -> None:
 
 
 @compiled
+def fill_monomial_table(states: Floats, table: Floats) -> None:
+    for row in range(len(states)):
+        _fill_monomials(states[row], table[row])
+
+
+@compiled
 def _multiply(matrix: Floats, m: Floats, out: Floats) -> None:
     """out = matrix m, over as much of m as the matrix has columns. Four rows share each load of m."""
     rows, columns = matrix.shape

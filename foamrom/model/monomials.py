@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.model.kernels import fill_monomial_table
 
 
 def monomial_count(modes: int, degree: int) -> int:
@@ -27,14 +28,13 @@ def monomial_indices(modes: int, degree: int) -> Ints:
 
 
 def monomials(states: Floats, degree: int) -> Floats:
-    """The monomials of b for states a of shape (..., r), shape (..., n)."""
-    states = np.asarray(states, dtype=float)
-    b = np.concatenate([np.ones((*states.shape[:-1], 1)), states], axis=-1)
-    first, *others = monomial_indices(states.shape[-1], degree).T
-    product = b[..., first]
-    for factor in others:
-        product *= b[..., factor]
-    return product
+    """The monomials of b of degree 1, 2 or 3 for states a of shape (..., r), shape (..., n)."""
+    if degree not in (1, 2, 3):
+        raise ValueError(f"there are no monomials of degree {degree}")
+    states = np.array(states, dtype=float, order="C")
+    table = np.empty((*states.shape[:-1], monomial_count(states.shape[-1], degree)))
+    fill_monomial_table(states.reshape(-1, states.shape[-1]), table.reshape(-1, table.shape[-1]))
+    return table
 
 
 @cache

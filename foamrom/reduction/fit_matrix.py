@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from foamrom.arrays import Floats
 from foamrom.model.stability import assess
 from foamrom.progress import Advance

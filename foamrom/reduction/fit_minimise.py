@@ -10,7 +10,6 @@ import numpy as np
 
 from foamrom.arrays import Floats
 
-
 # A step is corrected this often with the same derivatives: that follows a curved valley cheaply.
 _CORRECTIONS = 3
 _RETRIES = 10

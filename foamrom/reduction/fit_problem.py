@@ -81,7 +81,8 @@ class FitProblem:
                 tracks(run, pieces, step, share),
             )
             if cost:
-                added = recoveries(run, part.dynamics(weights), step, periods, cost / len(self.runs))
+                # Recovery ignores the phase, so its steps may be longer.
+                added = recoveries(run, part.dynamics(weights), 1.5 * step, periods, cost / len(self.runs))
                 part = replace(part, goals=[*part.goals, *added])
             parts.append(part)
         return ShootingMisfit(parts)

@@ -1,6 +1,7 @@
 """Runs of a model with their exact derivatives by the memory length."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -32,7 +33,10 @@ class Dynamics:
     def __init__(self, galerkin: Floats, memory: Floats, weight: Floats) -> None:
         self.memory = memory
         self.coefficients = as_cubic(galerkin) + weight @ memory
-        self._slopes: Floats | None = None
+
+    @cached_property
+    def slopes(self) -> Floats:
+        return differentiate(self.coefficients)
 
     def states(self, shot: Shot) -> Floats:
         """Shape (M, r)."""
@@ -40,20 +44,19 @@ class Dynamics:
 
     def sensitivities(self, shot: Shot) -> tuple[Floats, Floats]:
         """The states (M, r), and ∂a/∂W (M, r, r²): the derivative of the steps themselves, so exact."""
-        if self._slopes is None:
-            self._slopes = differentiate(self.coefficients)
         r = len(shot.start)
         stages = runge_kutta_stages(self.coefficients, shot.start, shot.steps)
-        by_start, by_slope = step_derivatives(self._slopes, stages, shot.steps)
+        by_start, by_slope = step_derivatives(self.slopes, stages, shot.steps)
         terms = monomials(stages[:-1].reshape(-1, r), 3) @ self.memory.T
         result = np.empty((len(shot.stops), r, r * r))
-        total, first = np.zeros((r, r * r)), 0
+        total, first, identity = np.zeros((r, r * r)), 0, np.eye(r)
         for index, stop in enumerate(shot.stops):
-            carry = np.eye(r)
-            for n in range(stop - 1, first - 1, -1):
-                by_slope[n] = carry @ by_slope[n]
-                carry = carry @ by_start[n]
-            forced = by_slope[first:stop].reshape(-1, r * r).T @ terms[4 * first : 4 * stop]
-            total = result[index] = carry @ total + forced.reshape(r, r * r)
+            # to_stop[n] carries a change after n of these steps on to the stop.
+            to_stop = np.empty((stop - first + 1, r, r))
+            to_stop[-1] = identity
+            for n in reversed(range(stop - first)):
+                np.dot(to_stop[n + 1], by_start[first + n], out=to_stop[n])
+            forced = (to_stop[1:, None] @ by_slope[first:stop]).reshape(-1, r * r).T @ terms[4 * first : 4 * stop]
+            total = result[index] = to_stop[0] @ total + forced.reshape(r, r * r)
             first = stop
         return stages[shot.stops, 0], result

@@ -71,9 +71,7 @@ def random_family(modes, names=("Cd", "probe0_p")):
     """Every coefficient is set, and a run stays bounded for a time of about 1."""
     random = np.random.default_rng(modes)
     n2, n3 = monomial_count(modes, 2), monomial_count(modes, 3)
-    operators = Operators(
-        random.normal(size=(2, modes, n2)) / n2**0.5, random.normal(size=(3, modes, n3)) / n3
-    )
+    operators = Operators(random.normal(size=(2, modes, n2)) / n2**0.5, random.normal(size=(3, modes, n3)) / n3)
     times = 5 + np.linspace(0, 1, 4)
     runs = (
         TrainingRun(0.3, times, 0.2 * random.normal(size=(4, modes)), 0.7, "periodic"),
