@@ -27,7 +27,7 @@ MODEL_COLOURS = {
 }
 INK, GREY, HELD_OUT = "#1c1c1c", "#8c8c8c", "#e3eee6"
 #: In inches: a figure's width, and the room that each panel leaves for its labels.
-_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 10.0, 0.85, 0.15, 0.3, 0.5, 0.12
+_WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 10.0, 0.85, 0.28, 0.3, 0.5, 0.12
 _STYLE = {
     "font.size": 10,
     "font.sans-serif": ["DejaVu Sans"],

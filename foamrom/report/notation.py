@@ -12,7 +12,7 @@ def number(value: float | None, digits: int = 4) -> str:
 
 def coordinate(value: float, size: float, digits: int) -> str:
     """A place on an axis of that size, where rounding noise must not pass for a tiny number."""
-    return number(value if abs(value) > 1e-9 * abs(size) else 0.0, digits)
+    return number(value if abs(value) > 1e-5 * abs(size) else 0.0, digits)
 
 
 def percent(fraction: float | None) -> str:
