@@ -54,7 +54,11 @@ class _Parser(argparse.ArgumentParser):
                         self.error(f"-{key} needs a value")
                 word = f"-{key}{value}"
             joined.append(word)
-        return self.parse_args(joined)
+        arguments, unknown = self.parse_known_args(joined)
+        if unknown:
+            hint = f" (for a case, give -case {unknown[0]})" if "case" in self.takes_value else ""
+            self.error(f"unexpected argument '{unknown[0]}'{hint}")
+        return arguments
 
 
 def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:

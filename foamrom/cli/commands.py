@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import foamrom
+from foamrom.cli.compilation import telling_of_compilation
 from foamrom.cli.tables import info_text, model_table, sweep_table
 from foamrom.errors import FoamromError, UsageError
 from foamrom.parallel.communicator import world
@@ -25,7 +26,8 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
 
 
 def _run(case: str, stage: str | None = None, **options: Any) -> None:
-    summary = foamrom.run(case, stage, **options)
+    with telling_of_compilation():
+        summary = foamrom.run(case, stage, **options)
     _finish(summary, model_table(summary) if stage in (None, "fit") else None)
     if stage in ("predict", "reconstruct") and (time := summary["prediction"]["blowUpTime"]) is not None:
         raise FoamromError(

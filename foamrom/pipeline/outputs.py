@@ -90,7 +90,7 @@ def force_frame(work: Workspace, mean: Floats) -> ForceFrame | None:
         "CofR": [0.0, 0.0, 0.0],
         "dragDir": drag.tolist(),
         "liftDir": lift.tolist(),
-        "pitchAxis": (np.cross(drag, lift) + 0.0).tolist(),
+        "pitchAxis": (np.cross(lift, drag) + 0.0).tolist(),
     }
     return ForceFrame(ghosts, defaults | entries | {"patches": names})
 

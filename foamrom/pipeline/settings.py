@@ -8,7 +8,8 @@ from typing import Any
 
 from foamrom.errors import FoamromError, UsageError
 from foamrom.openfoam.dictionary import read_dictionary
-from foamrom.openfoam.values import Unevaluated
+from foamrom.openfoam.physics import viscosity_of
+from foamrom.openfoam.values import Unevaluated, Units, as_items
 from foamrom.pipeline.options import DEFAULT_MODEL, OPTIONS, Option, suggestion
 
 Layer = dict[str, Any]
@@ -73,6 +74,8 @@ def dictionary_layer(case: Path) -> Layer:
             raise FoamromError(f"{file}: '{key}' is not a setting. {suggestion(key, by_key)}")
         if isinstance(value, Unevaluated):
             raise FoamromError(f"{file}: {key} is needed, but {value}. Write its value out.")
+        if key == "caseNu" and any(isinstance(item, Units) for item in as_items(value)):
+            value = viscosity_of(value, file)
         layer[by_key[key].name] = _checked(by_key[key], value, case, FoamromError, f"{file}: {key}")
     if all(name in layer for name in _RIVALS):
         raise FoamromError(f"{file}: has both modes and truncation. Keep one.")

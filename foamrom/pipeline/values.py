@@ -79,6 +79,8 @@ def names(value: Any) -> list[str]:
 
 def _numbers(value: Any) -> list[float]:
     if isinstance(value, str):
+        if re.search(r"\d,\d", value) and "." not in value:
+            raise ValueError("no decimal comma")
         return [number(word) for word in re.findall(r"[^\s(),]+", value)]
     if isinstance(value, Mapping) or not hasattr(value, "__iter__"):
         return [number(value)]

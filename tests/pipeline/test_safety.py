@@ -115,7 +115,7 @@ def test_a_newer_format_is_refused_and_left_alone(case):
     record = case / "rom/work/pod/stage.json"
     record.write_text(json.dumps(json.loads(record.read_text()) | {"format": 2}))
     before = contents(case / "rom")
-    with pytest.raises(FoamromError, match="has format 2.*Upgrade"):
+    with pytest.raises(FoamromError, match=r"has format 2.*Upgrade"):
         foamrom.run(case)
     assert contents(case / "rom") == before
 

@@ -104,10 +104,7 @@ def test_the_period_is_found_and_an_unstable_default_is_never_silent(case):
 def test_a_2d_case_gives_the_same_model_in_any_plane(tmp_path, space):
     for name, counts in {"xy": (12, 8, 1), "xz": (12, 1, 8), "yz": (1, 12, 8)}.items():
         foamrom.run(wave_case(tmp_path / name, counts), "fit", modes=4, space=space)
-    assert (
-        max(operator_gap(tmp_path / "xy/rom", tmp_path / name / "rom") for name in ("xz", "yz"))
-        < 2e-2 * (space == "cartesian") + 1e-6
-    )
+    assert max(operator_gap(tmp_path / "xy/rom", tmp_path / name / "rom") for name in ("xz", "yz")) < 1e-6
 
 
 def test_other_fields_are_predicted_on_request(case):

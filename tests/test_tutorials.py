@@ -1,0 +1,79 @@
+"""The commands that the README, the manual and the tutorials show."""
+
+import re
+import shutil
+import sys
+import zipfile
+
+import pytest
+from support.cylinder import set_entries, short_cylinder
+from support.flows import demo_case
+from support.processes import execute, python
+from support.results import read_table, summary_of
+
+from foamrom.cli.arguments import parse
+from foamrom.openfoam.benchmark import write_cylinder
+from foamrom.pipeline.settings import dictionary_layer
+
+pytestmark = pytest.mark.xdist_group("tutorials")
+
+
+def shown_commands(page):
+    """The indented lines that call foamrom."""
+    return re.findall(r"^    (?:mpirun -np \d+ )?foamrom (.*?)(?: +#.*)?$", page.read_text(), re.MULTILINE)
+
+
+def test_the_readmes_first_command(repository, tmp_path):
+    assert "    tutorials/Allrun " in (repository / "README.md").read_text()
+    assert "eapg-matrix" in execute(repository / "tutorials/Allrun", tmp_path / "demo").stdout
+    assert (tmp_path / "demo/rom/report.html").is_file()
+
+
+def test_the_commands_and_the_python_of_the_readme_and_the_manual(repository, tmp_path):
+    case = demo_case(tmp_path / "cylinder")
+    commands = shown_commands(repository / "README.md") + shown_commands(repository / "docs/results.md")
+    assert len(commands) >= 5
+    for command in commands:
+        execute("sh", "-c", f'"{sys.executable}" -m foamrom {command}', cwd=case)
+    for page in ("README.md", "docs/commands.md"):
+        python("-c", re.search(r"```python\n(.*?)```", (repository / page).read_text(), re.DOTALL)[1], cwd=tmp_path)
+
+
+def test_every_command_in_the_manual_is_a_valid_call(repository):
+    commands = [command for page in repository.glob("docs/*.md") for command in shown_commands(page)]
+    assert len(commands) > 10 and all(parse(command.split())[0] == command.split()[0] for command in commands)
+
+
+def test_the_examples_in_the_templates_dictionary_are_valid(tmp_path):
+    write_cylinder(tmp_path, "turbulent")
+    file = tmp_path / "system/foamromDict"
+    file.write_text(re.sub(r"^// (?=\w+  )|^modes.*", "", file.read_text(), flags=re.MULTILINE))
+    assert dictionary_layer(tmp_path).keys() >= {"time", "truncation", "box", "with_cases", "forces", "probes"}
+
+
+@pytest.mark.openfoam
+@pytest.mark.mpi
+def test_the_cylinder_tutorial_on_a_shortened_solve(repository, tmp_path):
+    case = short_cylinder(tmp_path / "case", "turbulent", 2, recordFrom=0.0008, endTime=0.004)
+    execute(repository / "tutorials/cylinder/Allrun", case)
+    assert summary_of(case / "rom")["ranks"] == 2 and (case / "rom/fields/processor1/0.004/U").is_file()
+
+
+@pytest.mark.openfoam
+def test_the_reynolds_tutorial_on_shortened_solves(repository, tmp_path):
+    for reynolds in (80, 140):
+        write_cylinder(tmp_path / f"Re{reynolds}", "laminar", reynolds=reynolds)
+        set_entries(tmp_path / f"Re{reynolds}/system/controlDict", recordFrom=0.001, endTime=0.004)
+    execute(repository / "tutorials/reynolds/Allrun", tmp_path)
+    reynolds = read_table(tmp_path / "Re80/rom/sweep.dat")["Re"]
+    assert reynolds[[0, -1]] == pytest.approx([80, 140], rel=1e-4) and (tmp_path / "Re80/rom/sweep.png").is_file()
+
+
+def test_the_wheel_holds_all_that_the_package_reads(repository, tmp_path):
+    python("-m", "hatchling", "build", "--target", "wheel", "--directory", tmp_path, cwd=repository)
+    shutil.unpack_archive(wheel := next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
+    sources = (path for path in (repository / "foamrom").rglob("*") if path.is_file())
+    expected = {str(path.relative_to(repository)) for path in sources if "__pycache__" not in path.parts}
+    assert expected <= set(zipfile.ZipFile(wheel).namelist())
+    python("-m", "foamrom", "new", "cylinder", tmp_path / "case", cwd=tmp_path / "site")
+    assert (tmp_path / "site/foamrom/openfoam_templates").is_dir() and (tmp_path / "case/0/U").is_file()
