@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from foamrom.arrays import Floats
 from foamrom.model.monomials import monomials
@@ -52,7 +53,7 @@ def _shortfall(outputs: Outputs, runs: Sequence[TrainingRun], run: TrainingRun) 
     if found is None:
         return np.zeros((len(run.states), len(outputs.names)))
 
-    def harmonics(run: TrainingRun) -> Floats:
+    def harmonics(run: TrainingRun) -> NDArray[np.complex128]:
         assert run.period is not None
         return np.fft.rfft(monomials(Orbit.through(run, run.period).at(PHASES), 2) @ outputs.at(run.nu).T, axis=0)
 

@@ -10,6 +10,9 @@ from foamrom.model.kernels import runge_kutta_stages
 from foamrom.model.monomials import as_cubic, differentiate, monomials
 from foamrom.model.tangent import step_derivatives
 
+# Steps times cubic monomials that are tabulated at once.
+_BLOCK = 200_000
+
 
 @dataclass(frozen=True, eq=False)
 class Shot:
@@ -47,7 +50,8 @@ class Dynamics:
         r = len(shot.start)
         stages = runge_kutta_stages(self.coefficients, shot.start, shot.steps)
         by_start, by_slope = step_derivatives(self.slopes, stages, shot.steps)
-        terms = monomials(stages[:-1].reshape(-1, r), 3) @ self.memory.T
+        blocks = np.array_split(stages[:-1].reshape(-1, r), 1 + len(stages) * self.memory.shape[1] // _BLOCK)
+        terms = np.vstack([monomials(block, 3) @ self.memory.T for block in blocks])
         result = np.empty((len(shot.stops), r, r * r))
         total, first, identity = np.zeros((r, r * r)), 0, np.eye(r)
         for index, stop in enumerate(shot.stops):
