@@ -9,7 +9,7 @@ from opinf import operators
 
 from foamrom.arrays import Floats
 
-_WEIGHTS = np.logspace(-6, 2, 5)
+_WEIGHTS = np.logspace(-5, 1, 7)
 _TEST_PERIODS = 10
 
 
@@ -44,6 +44,8 @@ def inferred_model(phases: Floats, states: Floats, starts: Sequence[float]) -> o
         regularizer_factory=lambda weights: np.repeat(weights, sizes),
         test_time_length=_TEST_PERIODS,
         test_cases=tests or None,
+        # With these tests, the search after the grid creeps along the edge of stability for minutes.
+        gridsearch_only=bool(tests),
         rtol=1e-6,
         atol=1e-8,
     )

@@ -24,7 +24,7 @@ def tables(bench: Bench) -> Iterator[Table]:
         runs = {
             "foamrom": result.free_run(),
             "opinf": _inferred(result, ()),
-            "opinf, also bounded from 0.5 and 1.5 a₀": _inferred(result, STARTS[::2]),
+            "opinf, also bounded from 0.5 and 1.5 a₀ (grid search only)": _inferred(result, STARTS[::2]),
             "PyDMD, exact DMD": _linear(result, pydmd_models.exact),
             "PyDMD, optimised DMD with imaginary eigenvalues": _linear(result, pydmd_models.optimised),
         }
