@@ -39,6 +39,11 @@ class TrainingRun:
         return float(self.times[-1] - self.times[0])
 
     @property
+    def open_ended(self) -> bool:
+        """Whether the flow goes on to states unlike those seen."""
+        return self.regime in ("growing", "irregular")
+
+    @property
     def energy(self) -> float:
         """The fluctuation energy: over one cycle if the run is periodic, else over the window."""
         if self.period is None:

@@ -1,10 +1,11 @@
 """The matrix memory length: from a cautious start to a close fit, and then as stable as it has to be."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 from foamrom.arrays import Floats
 from foamrom.model.stability import assess
+from foamrom.model.training import TrainingRun
 from foamrom.progress import Advance
 from foamrom.reduction.fit_minimise import Prior, minimise
 from foamrom.reduction.fit_problem import FitProblem
@@ -18,6 +19,10 @@ _PRIOR_SHARE, _PRIOR_FLOOR = 0.005, 1e-8
 # (periods allowed for recovery, the cost of missing it by one amplitude over the error), mildest first.
 _RECOVERY = ((10, 3.0), (20, 30.0), (20, 300.0))
 _ENERGY_TOLERANCE = 0.004
+# For open-ended runs: the priors tried, the share of the window that they are tried on, and how much worse
+# than the best a stronger prior may predict the rest and still be preferred.
+_STRENGTHS = tuple(10.0**-power for power in range(8))
+_TRIAL_SHARE, _AS_GOOD = 0.75, 3.0
 _ITERATIONS, _TOLERANCE = 20, 3e-3
 
 
@@ -37,10 +42,11 @@ class _Candidate:
 def fit_matrix(problem: FitProblem, scalar: float, advance: Advance) -> Floats:
     """W of shape (k, r, r). The fitted `scalar` takes part too, so the result never ranks below it."""
     found, remaining = [_judge(problem, problem.uniform(scalar))], 1.0
+    descend = _descend_with_trial if all(run.open_ended for run in problem.runs) else _descend
     for start in _STARTS:
         centre = start * problem.balanced_weight
         path = []
-        for stage in _descend(problem, centre):
+        for stage in descend(problem, centre):
             path.append(stage)
             advance(remaining / 5)
             remaining *= 4 / 5
@@ -71,6 +77,26 @@ def _descend(problem: FitProblem, centre: float) -> Iterator[tuple[Floats, Prior
             return
 
 
+def _descend_with_trial(problem: FitProblem, centre: float) -> Iterator[tuple[Floats, Prior]]:
+    """Only as close as pays off beyond the data: an open-ended flow is easily overfitted."""
+
+    def fits(problem: FitProblem, strengths: Sequence[float]) -> Iterator[tuple[Floats, Prior]]:
+        weights = problem.uniform(centre)
+        for strength in strengths:
+            prior = Prior(centre, strength)
+            weights = minimise(problem.misfit(weights, 1), prior, weights, _ITERATIONS // 2, 3 * _TOLERANCE)
+            yield weights, prior
+
+    def early(run: TrainingRun) -> TrainingRun:
+        count = max(2, int(_TRIAL_SHARE * len(run.times)))
+        return replace(run, times=run.times[:count], states=run.states[:count])
+
+    trial = replace(problem, runs=tuple(map(early, problem.runs)))
+    errors = [problem.error(weights, _TRIAL_SHARE) for weights, _ in fits(trial, _STRENGTHS)]
+    last = next(index for index, error in enumerate(errors) if error <= _AS_GOOD * min(errors))
+    return fits(problem, _STRENGTHS[: last + 1])
+
+
 def _stabilise(problem: FitProblem, path: list[tuple[Floats, Prior]]) -> list[_Candidate]:
     """The closest fit; then the same with more weight on recovery; then looser fits, until one is stable."""
     weights, prior = path[-1]
@@ -92,7 +118,7 @@ def _judge(problem: FitProblem, weights: Floats) -> _Candidate:
     faults, energy_error = 0, 0.0
     for run in (*problem.runs, *problem.bridges):
         stability = assess(problem.model(weights, run.nu), run)
-        best = "attracting" if run.regime in ("periodic", "settling") else "drifting"
+        best = "drifting" if run.open_ended else "attracting"
         faults += (stability.verdict != best) + (stability.verdict == "blowing up")
         if run in problem.runs and stability.verdict == "attracting" and stability.energy_ratio:
             energy_error = max(energy_error, abs(stability.energy_ratio - 1))

@@ -59,13 +59,14 @@ class FitProblem:
         outputs = Outputs.none(self.operators.modes)
         return ModelFamily(self.operators, {"": self.tau * weights}, self.runs, outputs, "").model(nu=nu)
 
-    def error(self, weights: Floats) -> float:
-        """The squared error of free runs relative to the fluctuation, averaged over the runs."""
+    def error(self, weights: Floats, skipped: float = 0.0) -> float:
+        """The squared error of free runs relative to the fluctuation, without the `skipped` first share."""
         errors = []
         for run in self.runs:
             times, states = targets(run)
             misses = free_run(self.model(weights, run.nu), replace(run, times=times, states=states), 1e-6) - states
-            errors.append(np.fmin((misses**2).sum(axis=1) / run.amplitude**2, _LOST).mean())
+            squares = (misses[int(skipped * len(times)) :] ** 2).sum(axis=1)
+            errors.append(np.fmin(squares / run.amplitude**2, _LOST).mean())
         return float(np.mean(errors))
 
     def misfit(self, weights: Floats, pieces: int, periods: int = 0, cost: float = 0.0) -> ShootingMisfit:

@@ -197,3 +197,12 @@ def test_forces_keep_their_amplitude_between_waves_of_different_length():
     for run in runs:
         assert_allclose(amplitudes(after, run.nu, run.states), 1, atol=1e-3)
     assert bridge_outputs(before, runs[:1]) is before
+
+
+def test_noise_in_a_run_with_no_period_is_not_fitted():
+    times = np.linspace(0, 6, 12)
+    clean = TrainingRun(0.05, times, family().model("eapg-scalar").predict(times, [0.3, 0, 0, 0]), None, "growing")
+    noise = 0.1 * clean.amplitude * np.random.default_rng(0).normal(size=clean.states.shape)
+    noise[0] = 0
+    (length,) = fit_memory(wake(), [replace(clean, states=clean.states + noise)])["eapg-matrix"]
+    assert np.linalg.norm(length - np.diag(np.diag(length))) < 0.5 * np.linalg.norm(length)
