@@ -15,9 +15,7 @@ PERIODS = 6
 def coefficients(case):
     """Time, drag and lift (n, 3) over all runs of the case. A later run replaces an earlier one."""
     rows = np.empty((0, 3))
-    for path in sorted(
-        case.glob("postProcessing/forceCoeffs/*/*.dat"), key=lambda p: (float(p.parent.name), p)
-    ):
+    for path in sorted(case.glob("postProcessing/forceCoeffs/*/*.dat"), key=lambda p: (float(p.parent.name), p)):
         lines = path.read_text().splitlines()
         names = [line for line in lines if line.startswith("#")][-1][1:].split()
         new = np.loadtxt(lines[:-1], usecols=[names.index(name) for name in ("Time", "Cd", "Cl")])

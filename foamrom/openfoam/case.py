@@ -57,8 +57,8 @@ class Case:
         """The patches alone, without the cost of reading the mesh."""
         return read_patches(self.copy.require(subdomain, *self.mesh_places("boundary")))
 
-    def read_field(self, subdomain: int, time: Time, name: str, layout: MeshLayout) -> Field:
-        return read_field(self.copy.require(subdomain, f"{time.name}/{name}"), name, layout)
+    def read_field(self, subdomain: int, time: Time, name: str, layout: MeshLayout, in_place: bool = False) -> Field:
+        return read_field(self.copy.require(subdomain, f"{time.name}/{name}"), name, layout, in_place)
 
     def field_names(self, time: Time) -> set[str]:
         folders = [folder.path / time.name for folder in self.copy.folders_of(0)]

@@ -118,9 +118,7 @@ class Directives:
         entries = self._parser.scopes[-1]
         for name in names if isinstance(names, list) else [names]:
             if isinstance(name, str):
-                for key in [
-                    k for k in entries if k == name or (isinstance(name, Quoted) and matches(name, k))
-                ]:
+                for key in [k for k in entries if k == name or (isinstance(name, Quoted) and matches(name, k))]:
                     del entries[key]
 
     def _conditional(self, opening: Token) -> None:

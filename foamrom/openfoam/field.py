@@ -7,6 +7,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
+from foamrom.openfoam.files import map_content
 from foamrom.openfoam.mesh import MeshLayout, Patch
 from foamrom.openfoam.source import Source
 from foamrom.openfoam.units import Dimensions, to_si
@@ -26,16 +27,20 @@ class PatchField:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """`internal` is (cells, components) and may be read-only. Every patch of the mesh has an entry."""
+    """`internal` is (cells, components). Every patch of the mesh has an entry."""
 
     name: str
     dimensions: Dimensions
     internal: Floats
     patches: dict[str, PatchField]
+    #: For a field read in place: where in its file `internal` lies, as native float64. It is then unchecked.
+    offset: int | None = None
 
 
-def read_field(source: Source, name: str, layout: MeshLayout) -> Field:
-    entries, header = source.read_entries()
+def read_field(source: Source, name: str, layout: MeshLayout, in_place: bool = False) -> Field:
+    """`in_place` leaves binary cell values on disk, for a caller that reads and checks them block by block."""
+    content = map_content(source.path) if in_place and source.block is None else None
+    entries, header = source.read_entries(content)
     widths = {kind: width for width, kind in FIELD_CLASSES.items()} | {"volSphericalTensorField": 1}
     kind = header.get("class")
     if kind is not None and kind not in widths:
@@ -49,16 +54,20 @@ def read_field(source: Source, name: str, layout: MeshLayout) -> Field:
                 "or have OpenFOAM write the values out with foamFormatConvert."
             )
     width = widths.get(kind or "", 3 if name == "U" else None)
-    internal = _values(
-        entries["internalField"], layout.cell_count, width, f"{source}: internalField", "cells"
-    )
+    internal = _values(entries["internalField"], layout.cell_count, width, f"{source}: internalField", "cells")
+    offset = None if content is None else _offset_in(content, internal)
+    if offset is None:
+        _require_finite(internal, f"{source}: internalField")
     boundary = entries["boundaryField"]
     if not isinstance(boundary, dict):
         raise FoamromError(f"{source}: boundaryField is not a dictionary.")
-    patches = {
-        patch.name: _patch_field(boundary, patch, internal.shape[1], source) for patch in layout.patches
-    }
-    return Field(name, _dimensions(entries["dimensions"], source), internal, patches)
+    patches = {patch.name: _patch_field(boundary, patch, internal.shape[1], source) for patch in layout.patches}
+    return Field(name, _dimensions(entries["dimensions"], source), internal, patches, offset)
+
+
+def _offset_in(content: memoryview, values: Floats) -> int | None:
+    offset = values.ctypes.data - np.frombuffer(content, np.uint8).ctypes.data
+    return offset if 0 <= offset < len(content) else None
 
 
 def _dimensions(units: Any, source: Source) -> Dimensions:
@@ -87,7 +96,7 @@ def _patch_field(boundary: Entries, patch: Patch, width: int, source: Source) ->
     if value is None or isinstance(value, Unevaluated) or patch.type == "empty":
         return PatchField(kind, None, entries)
     where = f"{source}: the value on patch {patch.name}"
-    return PatchField(kind, _values(value, patch.size, width, where, "faces"), entries)
+    return PatchField(kind, _require_finite(_values(value, patch.size, width, where, "faces"), where), entries)
 
 
 def _condition(boundary: Entries, patch: Patch) -> Entries | Unevaluated | None:
@@ -127,7 +136,10 @@ def _values(entry: Any, count: int, width: int | None, where: str, places: str) 
         if not (known := to_si(units)):
             raise FoamromError(f"{where} has the unknown units {units}. Write it in SI units.")
         array = array * known[0]
-    array = np.ascontiguousarray(array, float)
+    return np.ascontiguousarray(array, float)
+
+
+def _require_finite(array: Floats, where: str) -> Floats:
     if not np.isfinite(array).all():
         row = np.isfinite(array).all(axis=1).argmin()
         raise FoamromError(

@@ -3,11 +3,12 @@
 import codecs
 import gzip
 import io
+import mmap
 import os
 import re
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -85,7 +86,7 @@ def read_range(stream: BinaryIO, start: int, size: int) -> memoryview:
     shift = -(buffer.ctypes.data + (first_list.end() if first_list else 0)) % 16
     stream.seek(start)
     count = stream.readinto(buffer.data[shift : shift + size])  # type: ignore[attr-defined]
-    return buffer.data[shift : shift + count].toreadonly()
+    return buffer.data[shift : shift + count]
 
 
 def read_content(path: Path) -> memoryview:
@@ -97,6 +98,14 @@ def read_content(path: Path) -> memoryview:
     while data[:3] == codecs.BOM_UTF8:
         data = data[3:]
     return data
+
+
+def map_content(path: Path) -> memoryview | None:
+    """The file without reading it, if it is plain, starts with plain text and can be mapped."""
+    with suppress(OSError, ValueError), open(path, "rb") as file:
+        if re.fullmatch(rb"[\t\n\r -~]{64}", start := file.read(64)) and not start.startswith(b"version"):
+            return memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY))
+    return None
 
 
 def _wide_encoding(start: bytes) -> str | None:

@@ -90,9 +90,7 @@ def find_copies(root: Path) -> list[Copy]:
                 by_count.setdefault(count, []).append(Folder(path, ranks, collated=True))
     plain = [int(found[1]) for found in filter(None, map(_PROCESSOR.fullmatch, names))]
     for rank in sorted(plain):
-        by_count.setdefault(max(plain) + 1, []).append(
-            Folder(root / f"processor{rank}", range(rank, rank + 1))
-        )
+        by_count.setdefault(max(plain) + 1, []).append(Folder(root / f"processor{rank}", range(rank, rank + 1)))
     copies = [
         Copy(root, count, tuple(sorted(folders, key=lambda f: (not f.collated, f.subdomains.start))))
         for count, folders in by_count.items()

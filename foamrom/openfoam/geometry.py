@@ -42,9 +42,7 @@ def mesh_geometry(mesh: PolyMesh) -> Geometry:
 
 
 @compiled
-def _faces(
-    points: Floats, offsets: Ints, labels: Ints, centres: Floats, areas: Floats, start: int, stop: int
-) -> None:
+def _faces(points: Floats, offsets: Ints, labels: Ints, centres: Floats, areas: Floats, start: int, stop: int) -> None:
     """Each edge makes a triangle with the mean point m. S = Σ Sₜ, and the centre is Σ |Sₜ| cₜ / Σ |Sₜ|."""
     for face in range(start, stop):
         first, last = offsets[face], offsets[face + 1]
@@ -110,9 +108,7 @@ def _cells(
             if start <= cell < stop:
                 volume = 0.0
                 for axis in range(3):
-                    volume += (
-                        sign / 3 * areas[face, axis] * (face_centres[face, axis] - apex[cell - start, axis])
-                    )
+                    volume += sign / 3 * areas[face, axis] * (face_centres[face, axis] - apex[cell - start, axis])
                 volumes[cell] += volume
                 for axis in range(3):
                     centres[cell, axis] += volume * (face_centres[face, axis] - apex[cell - start, axis])

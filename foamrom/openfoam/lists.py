@@ -1,5 +1,6 @@
 """Long lists of numbers, ASCII or binary, as arrays."""
 
+import mmap
 import re
 from typing import Any
 
@@ -18,7 +19,7 @@ _END_OF_BINARY = re.compile(rb"\)(?:\s*+(?:[;)}]|//|/\*|\Z|\d++\s*+\()|\s++[\w\[
 
 
 def read_values(scanner: Scanner, kind: str) -> Floats:
-    """A list of scalars, vectors or tensors, (n, components). It may be a read-only view of the file."""
+    """A list of scalars, vectors or tensors, (n, components). It may be a view of the file."""
     width = COMPONENTS[kind]
     count = _count(scanner)
     if scanner.encoding.binary and count is not None and scanner.peek().kind != "{":
@@ -108,7 +109,8 @@ def _binary(scanner: Scanner, count: int, code: str, sizes: tuple[int, ...]) -> 
             scanner.position = stop + 1
             array = np.frombuffer(scanner.data, f"{scanner.encoding.byte_order}{code}{size}", count, start)
             # A short list is copied, so that it does not keep the whole file in memory.
-            if array.flags.aligned and array.dtype.isnative and 2 * array.nbytes > len(scanner.data):
+            usable = array.flags.aligned or isinstance(scanner.data.obj, mmap.mmap)
+            if usable and array.dtype.isnative and 2 * array.nbytes > len(scanner.data):
                 return array
             return array.astype(f"{code}{size}")
     needed, left = count * sizes[0], len(scanner.data) - start

@@ -97,13 +97,10 @@ def read_mesh(sources: Mapping[str, Source]) -> PolyMesh:
     _check_tiling(patches, len(neighbour), faces, sources["boundary"])
     # Compiled loops are specialised by writability, so every mesh gets the same kind of array.
     arrays: list[Any] = [
-        np.require(array, requirements=("C", "A", "W"))
-        for array in (points, offsets, face_points, owner, neighbour)
+        np.require(array, requirements=("C", "A", "W")) for array in (points, offsets, face_points, owner, neighbour)
     ]
     points, offsets, face_points, owner, neighbour = arrays
-    mesh = PolyMesh(
-        points, offsets, face_points, owner, neighbour, patches, str(sources["points"].path.parent)
-    )
+    mesh = PolyMesh(points, offsets, face_points, owner, neighbour, patches, str(sources["points"].path.parent))
     sides = np.bincount(owner, minlength=mesh.cell_count) + np.bincount(neighbour, minlength=mesh.cell_count)
     if len(sides) and sides.min() < 3:
         _require(False, sources["owner"], f"leaves cell {sides.argmin()} with only {sides.min()} faces")
@@ -123,9 +120,7 @@ def read_patches(source: Source) -> tuple[Patch, ...]:
     opening = scanner.expect("(", "the '(' of the list of patches")
     items = Parser(scanner, source.path, source.case_root).read_list(opening)
     _require(len(items) % 2 == 0, source, "is not a list of names, each with its dictionary")
-    patches = tuple(
-        _patch(name, entries, source) for name, entries in zip(items[::2], items[1::2], strict=True)
-    )
+    patches = tuple(_patch(name, entries, source) for name, entries in zip(items[::2], items[1::2], strict=True))
     _require(len({patch.name for patch in patches}) == len(patches), source, "names a patch twice")
     return patches
 

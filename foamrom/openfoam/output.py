@@ -16,9 +16,7 @@ def arch(label_bits: int) -> str:
 
 
 @contextmanager
-def foam_file(
-    path: Path, kind: str, name: str = "", form: str = "binary", label_bits: int = 32
-) -> Iterator[BinaryIO]:
+def foam_file(path: Path, kind: str, name: str = "", form: str = "binary", label_bits: int = 32) -> Iterator[BinaryIO]:
     header = {"version": "2.0", "format": form, "arch": Quoted(arch(label_bits))}
     header |= {"class": kind, "object": name or path.name}
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -40,9 +38,7 @@ def entries_text(entries: Mapping[str, Any], indent: str) -> str:
     lines = []
     for key, value in entries.items():
         if isinstance(value, dict):
-            lines.append(
-                f"{indent}{_text(key)}\n{indent}{{\n{entries_text(value, indent + '    ')}{indent}}}\n"
-            )
+            lines.append(f"{indent}{_text(key)}\n{indent}{{\n{entries_text(value, indent + '    ')}{indent}}}\n")
         elif not isinstance(value, Unevaluated):
             lines.append(f"{indent}{_text(key):15} {_text(value)};\n")
     return "".join(lines)

@@ -68,9 +68,7 @@ class Parser:
         with self._nested(opening):
             while not self.scanner.accept(")"):
                 if self.scanner.peek().kind in ("end", "}"):
-                    raise self.scanner.error(
-                        "this '(' is never closed; is the file truncated?", opening.start
-                    )
+                    raise self.scanner.error("this '(' is never closed; is the file truncated?", opening.start)
                 if not self.scanner.accept(";"):
                     self.read_item(items, in_list=True)
         return items
@@ -121,9 +119,7 @@ class Parser:
         with self._nested(opening):
             while not self.scanner.accept("}"):
                 if self.scanner.peek().kind == "end":
-                    raise self.scanner.error(
-                        "this '{' is never closed; is the file truncated?", opening.start
-                    )
+                    raise self.scanner.error("this '{' is never closed; is the file truncated?", opening.start)
                 self.read_entry()
         return self.scopes.pop()
 

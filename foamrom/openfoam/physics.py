@@ -29,16 +29,12 @@ from foamrom.openfoam.values import (
 Vector = tuple[float, float, float]
 
 _VISCOSITY_FILES = ("constant/physicalProperties", "constant/transportProperties")
-_SOURCE_FILES = [
-    f"{d}/{n}" for n in ("fvOptions", "fvModels", "fvConstraints") for d in ("constant", "system")
-]
+_SOURCE_FILES = [f"{d}/{n}" for n in ("fvOptions", "fvModels", "fvConstraints") for d in ("constant", "system")]
 _GIVE_NU = "Give the kinematic viscosity in m²/s as 'caseNu 1e-5;' in system/foamromDict."
 _COMPRESSIBLE = re.compile(
     r"(rho|sonic|compressible|reacting|cht|Xi|fire).*|(shock|isothermal|multicomponent)?[fF]luid"
 )
-_MULTIPHASE = re.compile(
-    r"[iI]nter[A-Z]|VoF|[pP]haseEuler|[dD]riftFlux|^(cavitating|twoLiquid|sed|DPM|MPPIC)"
-)
+_MULTIPHASE = re.compile(r"[iI]nter[A-Z]|VoF|[pP]haseEuler|[dD]riftFlux|^(cavitating|twoLiquid|sed|DPM|MPPIC)")
 _ONLY = "foamrom models incompressible single-phase flow on a fixed mesh."
 
 
@@ -69,16 +65,12 @@ def read_viscosity(case: Case) -> float:
     paths = [path for name in _VISCOSITY_FILES if (path := locate(case.path / name))]
     found = [nu for path in paths if (nu := _viscosity_in(path, case)) is not None]
     if found and not math.isclose(found[0], found[-1], rel_tol=1e-9):
-        raise FoamromError(
-            f"{paths[0]}: has nu = {found[0]:g}, but {paths[1].name} has {found[1]:g}. {_GIVE_NU}"
-        )
+        raise FoamromError(f"{paths[0]}: has nu = {found[0]:g}, but {paths[1].name} has {found[1]:g}. {_GIVE_NU}")
     if found:
         return found[0]
     if paths:
         raise FoamromError(f"{paths[0]}: has no constant viscosity 'nu'. {_GIVE_NU}")
-    raise FoamromError(
-        f"{case.path / 'constant'}: has no transportProperties or physicalProperties. {_GIVE_NU}"
-    )
+    raise FoamromError(f"{case.path / 'constant'}: has no transportProperties or physicalProperties. {_GIVE_NU}")
 
 
 def _viscosity_in(path: Path, case: Case) -> float | None:
@@ -103,15 +95,11 @@ def viscosity_of(entry: Any, path: Path) -> float:
         items = [item for item in items if item is not units]
         known = to_si(units)
         if known is None or known[1] != KINEMATIC_VISCOSITY:
-            raise FoamromError(
-                f"{path}: nu has the units {units}, which are not known to be m²/s. {_GIVE_NU}"
-            )
+            raise FoamromError(f"{path}: nu has the units {units}, which are not known to be m²/s. {_GIVE_NU}")
         factor = known[0]
     if len(items) != 1 or not is_number(items[0]) or not 0 <= items[0] * factor < math.inf:
         found = " ".join(map(str, items))[:60]
-        raise FoamromError(
-            f"{path}: nu must be one number that is not negative, but is '{found}'. {_GIVE_NU}"
-        )
+        raise FoamromError(f"{path}: nu must be one number that is not negative, but is '{found}'. {_GIVE_NU}")
     return float(items[0] * factor)
 
 
@@ -147,9 +135,7 @@ def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
         )
 
     constant = {name.removesuffix(".gz") for name in entry_names(case.path / "constant")}
-    solver = word_of(files["system/controlDict"], "solver") or word_of(
-        files["system/controlDict"], "application"
-    )
+    solver = word_of(files["system/controlDict"], "solver") or word_of(files["system/controlDict"], "application")
     if "phaseProperties" in constant or any("phases" in files[name] for name in _VISCOSITY_FILES):
         yield "The case is multiphase: its properties in constant/ list several phases."
     elif _MULTIPHASE.search(solver):
@@ -228,12 +214,8 @@ def match_patches(patterns: Iterable[str], patches: Sequence[Patch]) -> tuple[st
 
 def read_force_settings(case: Case) -> ForceSettings | None:
     """The first forceCoeffs function object, else the first forces one. Never an error."""
-    found = [
-        entries for entries in function_objects(case.path) if as_switch(entries.get("enabled")) is not False
-    ]
-    entries = next(
-        (e for kind in ("forceCoeffs", "forces") for e in found if word_of(e, "type") == kind), None
-    )
+    found = [entries for entries in function_objects(case.path) if as_switch(entries.get("enabled")) is not False]
+    entries = next((e for kind in ("forceCoeffs", "forces") for e in found if word_of(e, "type") == kind), None)
     if entries is None:
         return None
     listed = entries.get("patches", entries.get("patch"))
@@ -243,9 +225,7 @@ def read_force_settings(case: Case) -> ForceSettings | None:
         physical = [patch for patch in case.read_patches(0) if not patch.type.startswith("processor")]
         patches = match_patches(patterns, physical)
     speed, length, area = (_positive(entries.get(key)) for key in ("magUInf", "lRef", "Aref"))
-    centre, drag, lift, pitch = (
-        _vector(entries.get(key)) for key in ("CofR", "dragDir", "liftDir", "pitchAxis")
-    )
+    centre, drag, lift, pitch = (_vector(entries.get(key)) for key in ("CofR", "dragDir", "liftDir", "pitchAxis"))
     return ForceSettings(patches or None, speed, length, area, centre, drag, lift, pitch)
 
 

@@ -28,9 +28,7 @@ def run_program(
         mpirun = _find("mpirun", "Install MPI, or set numberOfSubdomains to 1 in system/decomposeParDict.")
         command = [mpirun, "-np", str(ranks), *command, "-parallel"]
     # Debian's package is not sourced. All that it needs is the folder that holds its etc/.
-    defaults = _MPI_SETTINGS | {
-        "WM_PROJECT_DIR": str(Path(executable).resolve().parents[1] / "share/openfoam")
-    }
+    defaults = _MPI_SETTINGS | {"WM_PROJECT_DIR": str(Path(executable).resolve().parents[1] / "share/openfoam")}
     log = case / f"log.{program}"
     with (
         log.open("a", encoding="utf-8", buffering=1) as file,
@@ -54,9 +52,7 @@ def run_program(
             process.terminate()
             raise
     if process.returncode:
-        raise FoamromError(
-            f"{program} failed with exit status {process.returncode}.{_fatal_error(log)} See {log}."
-        )
+        raise FoamromError(f"{program} failed with exit status {process.returncode}.{_fatal_error(log)} See {log}.")
 
 
 def was_cut_short(case: Path, program: str) -> bool:

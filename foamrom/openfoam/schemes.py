@@ -7,14 +7,14 @@ from foamrom.openfoam.case import Case
 from foamrom.openfoam.dictionary import read_dictionary
 from foamrom.openfoam.values import as_items, look_up
 
-# What each scheme amounts to where the flow is smooth. All others are taken as central.
-_SMOOTH_FORMS = {"upwind": "upwind", "LUST": "LUST", "QUICK": "QUICK"} | dict.fromkeys(
+# What each scheme amounts to where the flow is smooth. All others move waves as the central one does.
+_SMOOTH_FORMS = {"LUST": "LUST", "QUICK": "QUICK"} | dict.fromkeys(
     ("linearUpwind", "vanLeer", "vanAlbada", "MUSCL"), "linearUpwind"
 )
 
 
 def read_convection_scheme(case: Case) -> str:
-    """One of linear, linearUpwind, LUST, QUICK and upwind. Linear where fvSchemes does not tell."""
+    """One of linear, linearUpwind, LUST and QUICK. Linear where fvSchemes does not tell."""
     schemes = None
     with suppress(FoamromError):
         schemes = read_dictionary(case.path / "system" / "fvSchemes", case.path).get("divSchemes")

@@ -133,8 +133,7 @@ def _solve(copy: Copy, schedule: _Schedule) -> None:
 
     if latest.value + schedule.write_interval > schedule.end + schedule.step / 2:
         listener().say(
-            f"{copy.root} is solved already, up to t = {latest.name}."
-            " Raise endTime in system/controlDict to go on."
+            f"{copy.root} is solved already, up to t = {latest.name}. Raise endTime in system/controlDict to go on."
         )
     else:
         _advance(copy, schedule.solver, "Recording snapshots", latest, schedule.end, {})

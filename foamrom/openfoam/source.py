@@ -16,9 +16,7 @@ from foamrom.openfoam.tokens import BLANK, Scanner
 from foamrom.openfoam.values import Entries
 
 # "// Processor3  1048 (", or in some openfoam.com releases "processor3 List<char> 1048 (".
-_BLOCK_START = re.compile(
-    rb";?" + BLANK + rb"(?:processor\d+\s+)?(?:List<char>\s*)?(\d{1,18})\s*+(\(?)", re.DOTALL
-)
+_BLOCK_START = re.compile(rb";?" + BLANK + rb"(?:processor\d+\s+)?(?:List<char>\s*)?(\d{1,18})\s*+(\(?)", re.DOTALL)
 _FOOTER = re.compile(rb"\}\s*// \*{20,} //\s*\Z")
 
 
@@ -33,10 +31,10 @@ class Source:
     def __str__(self) -> str:
         return str(self.path) if self.block is None else f"{self.path} (block {self.block})"
 
-    def open(self) -> tuple[Scanner, Header]:
-        """A scanner that stands after the header, and the header."""
+    def open(self, content: memoryview | None = None) -> tuple[Scanner, Header]:
+        """A scanner that stands after the header, and the header. `content` is that of a mapped file."""
         if self.block is None:
-            scanner = Scanner(read_content(self.path), str(self))
+            scanner = Scanner(content or read_content(self.path), str(self))
             header = read_header(scanner)
         else:
             scanner, header = self._open_block(self.block)
@@ -53,8 +51,8 @@ class Source:
             return read_header(Scanner(memoryview(stream.read(HEAD_BYTES)), str(self)))
         return {}
 
-    def read_entries(self) -> tuple[Entries, Header]:
-        scanner, header = self.open()
+    def read_entries(self, content: memoryview | None = None) -> tuple[Entries, Header]:
+        scanner, header = self.open(content)
         return Parser(scanner, self.path, self.case_root).read_entries(), header
 
     def check_complete(self) -> None:
@@ -81,9 +79,7 @@ class Source:
         scanner.encoding = encoding_of(header, scanner)
         return scanner, header
 
-    def _find_block(
-        self, stream: BinaryIO, size: int, block: int
-    ) -> tuple[Header, tuple[int, int], tuple[int, int]]:
+    def _find_block(self, stream: BinaryIO, size: int, block: int) -> tuple[Header, tuple[int, int], tuple[int, int]]:
         """The outer header, and the start and length of the first block and of the wanted one."""
         if size == 0:
             raise FoamromError(f"{self.path}: is empty. Was its writing cut short?")

@@ -8,12 +8,13 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.openfoam.schemes import read_convection_scheme
 from foamrom.parallel.failure import on_root
+from foamrom.pipeline.snapshots import mean_field
 from foamrom.pipeline.training import Series
-from foamrom.pipeline.workspace import Snapshot, Workspace
-from foamrom.reduction.snapshots import combine
+from foamrom.pipeline.workspace import Workspace
 from foamrom.space.cartesian import cartesian_space
 from foamrom.space.conditions import Conditions, classify, unsupported_patches
 from foamrom.space.finite_volume import finite_volume_space
+from foamrom.space.mesh_fields import Snapshot
 from foamrom.space.sampling import GridSampling, flow_components
 from foamrom.space.space import Space
 from foamrom.space.upwinding import upwinding
@@ -37,16 +38,10 @@ def boundary_conditions(work: Workspace, basis: Floats, main: Series) -> Conditi
     mesh, window = work.mesh, main.windows.basis
     states, snapshot = main.reference.states[window], (work.case, main.times[window][-1])
     amplitudes = np.concatenate([[1.0], np.sqrt(np.mean(states**2, axis=0))])
-    flow = np.stack([basis[mesh.size :], basis[mesh.owners[mesh.rim_faces]]]) * amplitudes
+    flow = np.stack([basis[mesh.size :], basis.take(mesh.owners[mesh.rim_faces], axis=0)])
+    flow *= amplitudes
     velocity_types, pressure_types = condition_types(work, snapshot)
     return classify(mesh, velocity_types, pressure_types, flow)
-
-
-def mean_field(work: Workspace, name: str) -> Floats:
-    """Over the fit window: shape (n + ghosts, components)."""
-    snapshots = work.fit_snapshots()
-    weights = np.full((len(snapshots), 1), 1 / len(snapshots))
-    return combine(work.stream(name, snapshots, f"Averaging {name}"), weights)[..., 0]
 
 
 def convection_scheme(work: Workspace) -> str:

@@ -8,13 +8,12 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.outputs import Outputs
 from foamrom.parallel.failure import on_root
-from foamrom.pipeline.discretisation import mean_field
 from foamrom.pipeline.outputs import FORCE_NAMES, ForceFrame, force_frame, locate_probes, probe_rows
+from foamrom.pipeline.snapshots import combined, mean_field
 from foamrom.pipeline.stored import write_arrays
 from foamrom.pipeline.workspace import Workspace
 from foamrom.progress import listener
 from foamrom.reduction.field_map import fit_field_map
-from foamrom.reduction.snapshots import combine
 from foamrom.space.forces import pressure_loads, viscous_loads
 from foamrom.space.mesh_fields import subdomain_rows
 
@@ -48,7 +47,7 @@ def fit_maps(work: Workspace) -> tuple[Outputs, dict[str, Any]]:
 
     dimensions = {}
     for name in names:
-        fields = combine(work.stream(name, snapshots, f"Mapping {name}"), field_map.weights)
+        fields = combined(work, name, field_map.weights)
         dimensions[name] = [float(power) for power in work.sample_field(name, snapshots[-1]).dimensions]
         for subdomain, values in subdomain_rows(mesh, fields):
             np.save(work.rows_file("fit", name, subdomain.index), values)

@@ -76,6 +76,11 @@ def select_times(case: Case, ranges: list[list[float | None]] | None) -> tuple[T
     return times
 
 
+def about_case(inputs: Sequence[Input], number: int, text: str) -> str:
+    """With several cases, a message says which it is about."""
+    return f"{inputs[number].case.path.name}: {text}" if len(inputs) > 1 else text
+
+
 def digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
 

@@ -12,7 +12,7 @@ STAGES = ("pod", "assemble", "fit", "predict", "reconstruct", "report")
 MODELS = ("galerkin", "eapg", "eapg-scalar", "eapg-matrix", "apg")
 DEFAULT_MODEL = "eapg-matrix"
 
-_SCHEMES = ("linear", "linearUpwind", "LUST", "QUICK", "upwind")
+_SCHEMES = ("linear", "linearUpwind", "LUST", "QUICK")
 _FORCE_KEYS = {
     "patches": values.names,
     "magUInf": values.positive,

@@ -1,6 +1,6 @@
 """What the stages of one command share. Each part is loaded when it is first needed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.model.family import ModelFamily
 from foamrom.model.storage import load_family
-from foamrom.openfoam.case import Case, Time
+from foamrom.openfoam.case import Case
 from foamrom.openfoam.field import Field
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
@@ -23,10 +23,8 @@ from foamrom.progress import listener
 from foamrom.reduction.pod import DEFAULT_MODES
 from foamrom.space.grid import choose_grid
 from foamrom.space.local_mesh import LocalMesh, cell_count, load_local_mesh
-from foamrom.space.mesh_fields import extend_rows, read_extended
+from foamrom.space.mesh_fields import Snapshot, extend_rows
 from foamrom.space.sampling import GridSampling, MeshSampling, Sampling
-
-Snapshot = tuple[Case, Time]
 
 
 class Workspace:
@@ -96,15 +94,7 @@ class Workspace:
 
     def sample_field(self, name: str, snapshot: Snapshot) -> Field:
         """On this rank's first subdomain, for the types of its conditions and its dimensions."""
-        return self.mesh.pieces[0].subdomain.read(*snapshot, name)
-
-    def stream(self, name: str, snapshots: Sequence[Snapshot], label: str) -> Iterator[Floats]:
-        """Extended fields, one at a time."""
-        mesh = self.mesh
-        with listener().task(label, len(snapshots)) as advance:
-            for case, time in snapshots:
-                yield read_extended(mesh, case, time, name)
-                advance(1)
+        return self.mesh.pieces[0].subdomain.read(*snapshot, name, in_place=True)
 
     def fit_snapshots(self) -> list[Snapshot]:
         cases = zip(self.inputs, self.training.series, strict=True)

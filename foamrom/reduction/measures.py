@@ -9,7 +9,10 @@ from foamrom.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class Reference:
-    """What M snapshots u_m look like from the basis. "Plain" products carry no volumes."""
+    """What M snapshots u_m look like from the basis.
+
+    "Plain" products carry no volumes, and are NaN outside the basis window.
+    """
 
     states: Floats  # ΦᵀV (u_m - mean), (M, r)
     squares: Floats  # |u_m - mean|², (M,)

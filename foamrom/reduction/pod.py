@@ -9,7 +9,7 @@ from foamrom.errors import FoamromError
 from foamrom.limits import MAX_MODES
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
-from foamrom.reduction.snapshots import combine, gram_matrices
+from foamrom.reduction.snapshots import Extent, Products, combine, gram_matrix
 
 #: Without a mode count or a truncation error: this truncation error, within these counts.
 DEFAULT_TRUNCATION, DEFAULT_MODES = 5e-4, range(4, 17)
@@ -36,15 +36,14 @@ class Combination:
         squares = self.singular_values**2
         return float(squares[self.modes :].sum() / squares.sum())
 
-    def coefficients(self, gram: Floats) -> Floats:
-        """Of all snapshots, shape (M, r). For the Gram matrix without volumes, the plain products."""
-        products = gram @ self.weights[:, 1:]
-        return products - self.weights[:, 0] @ products
+    def products(self, gram: Floats) -> Products:
+        return Products(gram @ self.weights, np.diag(gram))
 
-    def squared_fluctuations(self, gram: Floats) -> Floats:
-        """Each snapshot's squared distance from the mean."""
-        with_mean = gram @ self.weights[:, 0]
-        return np.maximum(np.diag(gram) - 2 * with_mean + self.weights[:, 0] @ with_mean, 0.0)
+    def about_mean(self, products: Products) -> tuple[Floats, Floats]:
+        """Each snapshot's fluctuation: its products with the modes, (M, r), and its square, (M,)."""
+        with_mean, with_modes = products.combinations[:, 0], products.combinations[:, 1:]
+        squares = products.squares - 2 * with_mean + self.weights[:, 0] @ with_mean
+        return with_modes - self.weights[:, 0] @ with_modes, np.maximum(squares, 0.0)
 
 
 def decompose(gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None) -> Combination:
@@ -91,17 +90,20 @@ def _mode_count(squares: Floats, available: int, modes: int | None, truncation: 
     return count
 
 
-def orthonormalise(
-    combination: Combination, basis: Floats, sampled: Floats, volumes: Floats, comm: Communicator
-) -> Combination:
-    """Repair in `basis` what rounding did to the weak modes. `sampled` is the basis on the space's points."""
+def orthonormalise(basis: Floats, sampled: Floats, extent: Extent) -> Floats:
+    """Repair in `basis` what rounding did to the weak modes, and return the matrix that does it from the right.
+
+    `sampled` is the basis on the space's points.
+    """
+    volumes, comm = extent.volumes, extent.comm
     count = basis.shape[-1]
 
     def chunks(start: int, stop: int) -> list[slice]:
         return [slice(row, min(row + _CHUNK, stop)) for row in range(start, stop, _CHUNK)]
 
     def overlaps(start: int, stop: int) -> Floats:
-        blocks = ((np.sqrt(volumes[at])[:, None, None] * sampled[at]).reshape(-1, count) for at in chunks(start, stop))
+        roots = ((at, np.outer(np.sqrt(volumes[at]), extent.counted)[:, :, None]) for at in chunks(start, stop))
+        blocks = ((root * sampled[at]).reshape(-1, count) for at, root in roots)
         return sum((block.T @ block for block in blocks), np.zeros((count, count)))
 
     repair = np.eye(count)
@@ -113,7 +115,7 @@ def orthonormalise(
             rows[at] = rows[at] @ repair
 
     over_rows(apply, len(rows))
-    return replace(combination, weights=combination.weights @ repair)
+    return repair
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,6 +126,20 @@ class Pod:
     truncation_error: float
 
 
+class _InMemory:
+    def __init__(self, snapshots: Floats) -> None:
+        self._rows, self.shape = snapshots.reshape(len(snapshots), -1), (snapshots.shape[1], snapshots.shape[2])
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def read(self, number: int, start: int, target: Floats) -> None:
+        target[:] = self._rows[number, start : start + len(target)]
+
+    def find_damage(self) -> None:
+        """There is no file to name."""
+
+
 def pod(
     snapshots: Floats,
     volumes: Floats | None = None,
@@ -131,12 +147,16 @@ def pod(
     truncation: float | None = None,
 ) -> Pod:
     """The POD of an array of shape (M, n, d), in the inner product of the n `volumes`."""
-    snapshots, comm = np.asarray(snapshots, float), Communicator()
-    if snapshots.ndim != 3 or not snapshots.size or not np.isfinite(snapshots).all():
-        raise FoamromError("The snapshots must be a finite array of shape (times, points, components).")
+    snapshots = np.asarray(snapshots, float)
+    if snapshots.ndim != 3 or not snapshots.size:
+        raise FoamromError("The snapshots must be an array of shape (times, points, components).")
     volumes = np.ones(snapshots.shape[1]) if volumes is None else np.asarray(volumes, float)
-    gram = gram_matrices(snapshots, snapshots[-1], volumes, comm).weighted
+    if volumes.shape != snapshots.shape[1:2] or not np.all(volumes > 0):
+        raise FoamromError(f"The volumes must be {snapshots.shape[1]} positive numbers, one for each point.")
+    source, extent = _InMemory(snapshots), Extent(volumes, np.ones(snapshots.shape[2]), Communicator())
+    gram, _ = gram_matrix(source, len(snapshots) - 1, extent)
     combination = decompose(gram, np.ones(len(snapshots)), modes, truncation)
-    basis = combine(snapshots, combination.weights)
-    combination = orthonormalise(combination, basis, basis, volumes, comm)
-    return Pod(basis, combination.coefficients(gram), combination.singular_values, combination.truncation_error)
+    basis, _ = combine(source, combination.weights, "Building the modes", extent)
+    combination = replace(combination, weights=combination.weights @ orthonormalise(basis, basis, extent))
+    coefficients, _ = combination.about_mean(combination.products(gram))
+    return Pod(basis, coefficients, combination.singular_values, combination.truncation_error)

@@ -1,96 +1,149 @@
-"""Sums over snapshots that hold only a few of them in memory."""
+"""Sums over snapshots, a block of points at a time, so that memory does not grow with their number."""
 
-import os
-import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import dataclass
-from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, compiled
+from foamrom.errors import FoamromError
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
-from foamrom.progress import listener
+from foamrom.progress import Advance, listener
 
-_BLOCK_VALUES = 2**19
-_SHORTEST_BLOCK = 1024
-_BATCH = 8
-_CHUNK = 8192
+# Values in a block, over all snapshots: reads want it large, and arithmetic wants pieces that fit in the cache.
+_BLOCK, _PIECE = 2**21, 2**16
+_SHORTEST = 512
+
+
+class Snapshots(Protocol):
+    """M arrays of one shape (points, components)."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    def __len__(self) -> int: ...
+
+    def read(self, number: int, start: int, target: Floats) -> None:
+        """Fill the flat array `target` with one snapshot's values from index `start` on."""
+
+    def find_damage(self) -> None:
+        """Raise an error that names the snapshot whose values are not finite."""
 
 
 @dataclass(frozen=True, eq=False)
-class Gram:
-    """Inner products of the snapshots, less one reference field; with the volumes, and without."""
+class Extent:
+    """The values that inner products run over: the first points, and the components for which `counted` is 1."""
 
-    weighted: Floats
-    plain: Floats
-    #: The squared norm of the reference field.
-    reference_square: float
+    volumes: Floats
+    counted: Floats
+    comm: Communicator
 
 
-def gram_matrices(
-    snapshots: Iterable[Floats],
-    reference: Floats,
-    volumes: Floats,
-    comm: Communicator,
-    folder: Path | None = None,
-) -> Gram:
-    """Snapshots have the shape (n, d). They pass through a scratch file, which is read back in blocks of points.
+@dataclass(frozen=True, eq=False)
+class Products:
+    """Of the snapshots less one of them: with their k combinations, (M, k), and each with itself, (M,)."""
 
-    Subtracting a `reference` near the mean keeps the digits that the mean would take.
+    combinations: Floats
+    squares: Floats
+
+
+def gram_matrix(snapshots: Snapshots, reference: int, extent: Extent) -> tuple[Floats, float]:
+    """The inner products of the snapshots less the one numbered `reference`, and that one's squared norm.
+
+    Subtracting it keeps the digits that the mean would take.
     """
-    roots, size = np.repeat(np.sqrt(volumes), reference.shape[1]), reference.size
-    with tempfile.TemporaryFile(dir=folder) as scratch:
-        count = 0
-        for snapshot in snapshots:
-            scratch.write(np.ascontiguousarray(snapshot, float).data)
-            count += 1
-        scratch.flush()
-        length = max(_SHORTEST_BLOCK, _BLOCK_VALUES // count)
-        with listener().task("Correlating snapshots", size) as advance:
+    count = len(snapshots)
 
-            def correlate(start: int, stop: int) -> Floats:
-                grams = np.zeros((2, count, count))
-                for first in range(start, stop, length):
-                    rows = slice(first, min(first + length, stop))
-                    block = np.empty((count, rows.stop - first))
-                    for k, row in enumerate(block):
-                        if os.preadv(scratch.fileno(), [row.data], 8 * (k * size + first)) != row.nbytes:
-                            raise OSError("the scratch file is shorter than what was written to it")
-                    block -= reference.reshape(-1)[rows]
-                    grams[1] += block @ block.T
-                    block *= roots[rows]
-                    grams[0] += block @ block.T
-                    advance(rows.stop - first)
-                return grams
+    def correlate(start: int, stop: int, advance: Advance) -> Floats:
+        gram, square = np.zeros((count, count)), 0.0
+        for rows, values in _pieces(snapshots, start, stop, 4 * _PIECE, advance):
+            roots, origin = np.outer(np.sqrt(extent.volumes[rows]), extent.counted).ravel(), values[reference].copy()
+            square += float((roots * origin) @ (roots * origin))
+            _shift_and_scale(values, origin, roots)
+            gram += values @ values.T
+        return np.append(gram, square)
 
-            weighted, plain = comm.sum(sum(over_rows(correlate, size)))
-    return Gram(weighted, plain, comm.sum(float(np.sum((roots * reference.reshape(-1)) ** 2))))
+    with listener().task("Correlating snapshots", len(extent.volumes)) as advance:
+        sums = np.sum(over_rows(lambda start, stop: correlate(start, stop, advance), len(extent.volumes)), axis=0)
+    sums = extent.comm.sum(_finite(snapshots, sums))
+    return sums[:-1].reshape(count, count), float(sums[-1])
 
 
-def combine(snapshots: Iterable[Floats], weights: Floats) -> Floats:
-    """Σ_m snapshot_m weights[m, k], with k as a new last axis.
+def combine(snapshots: Snapshots, weights: Floats, label: str, extent: Extent) -> tuple[Floats, Products]:
+    """Σ_m snapshot_m weights[m, k], with k as a new last axis; and the plain products, which carry no volumes.
 
     Column 0 of the weights must sum to 1 and the others to 0. The sums run over differences from the first
     snapshot, so a value that never changes comes out exactly.
     """
-    stream = iter(snapshots)
-    first = next(stream)
-    result, batch = np.zeros((first.size, weights.shape[1])), np.empty((_BATCH, first.size))
-    result[:, 0] = reference = first.reshape(-1)
+    result, weights = np.empty((*snapshots.shape, weights.shape[1])), np.ascontiguousarray(weights)
 
-    def add(count: int, factors: Floats) -> None:
-        def add_rows(start: int, stop: int) -> None:
-            for row in range(start, stop, _CHUNK):
-                rows = slice(row, min(row + _CHUNK, stop))
-                result[rows] += batch[:count, rows].T @ factors
+    def add(start: int, stop: int, advance: Advance) -> Floats:
+        sums = np.zeros((len(weights), weights.shape[1] + 1))
+        for rows, values in _pieces(snapshots, start, stop, _PIECE, advance):
+            _combine(values, weights, extent.counted, len(extent.volumes) - rows.start, result[rows], sums)
+        return sums
 
-        over_rows(add_rows, first.size)
+    with listener().task(label, len(result)) as advance:
+        sums = np.sum(over_rows(lambda start, stop: add(start, stop, advance), len(result)), axis=0)
+    sums = extent.comm.sum(_finite(snapshots, sums))
+    return result, Products(sums[:, :-1], sums[:, -1])
 
-    for number, snapshot in enumerate(stream, start=1):
-        slot = (number - 1) % _BATCH
-        np.subtract(snapshot.reshape(-1), reference, out=batch[slot])
-        if slot == _BATCH - 1 or number == len(weights) - 1:
-            add(slot + 1, weights[number - slot : number + 1])
-    return result.reshape(*first.shape, weights.shape[1])
+
+def _pieces(
+    snapshots: Snapshots, start: int, stop: int, piece: int, advance: Advance
+) -> Iterator[tuple[slice, Floats]]:
+    """Points, and their values in all snapshots, shape (M, values). The caller may overwrite these."""
+    count, width = len(snapshots), snapshots.shape[1]
+    per_block, per_piece = (max(size // count, _SHORTEST) // width for size in (_BLOCK, piece))
+    # The odd length keeps the rows from falling on the same few cache sets.
+    block = np.empty((count, min(per_block, stop - start) * width + 8 | 1))
+    with np.errstate(all="ignore"):
+        for first in range(start, stop, per_block):
+            last = min(first + per_block, stop)
+            for number, row in enumerate(block):
+                snapshots.read(number, first * width, row[: (last - first) * width])
+            for point in range(first, last, per_piece):
+                end = min(point + per_piece, last)
+                yield slice(point, end), block[:, (point - first) * width : (end - first) * width]
+            advance(last - first)
+
+
+def _finite(snapshots: Snapshots, sums: Floats) -> Floats:
+    if not np.isfinite(sums).all():
+        snapshots.find_damage()
+        raise FoamromError("The snapshots hold values that are not finite, or too large to be squared.")
+    return sums
+
+
+@compiled
+def _shift_and_scale(values: Floats, origin: Floats, factors: Floats) -> None:
+    for number in range(len(values)):
+        # A row is contiguous although the block is not, so this is a view, and one that lets the loop vectorise.
+        row = np.ascontiguousarray(values[number])
+        for k in range(len(origin)):
+            row[k] = (row[k] - origin[k]) * factors[k]
+
+
+@compiled
+def _combine(values: Floats, weights: Floats, counted: Floats, measured: int, result: Floats, sums: Floats) -> None:
+    """Fill `result`, and add the plain products over the first `measured` points to `sums`."""
+    origin, differences, mask = values[0].copy(), np.empty(values.shape), np.zeros(result.shape[:2])
+    for point in range(min(measured, len(mask))):
+        for c in range(len(counted)):
+            mask[point, c] = counted[c]
+    target, flat = result.reshape(len(origin), -1), mask.reshape(-1)
+    for number in range(len(values)):
+        row, square = np.ascontiguousarray(values[number]), 0.0
+        for k in range(len(origin)):
+            differences[number, k] = row[k] - origin[k]
+            square += flat[k] * differences[number, k] ** 2
+        sums[number, -1] += square
+    np.dot(differences.T, weights, target)
+    masked = np.empty_like(target)
+    for k in range(len(origin)):
+        for column in range(target.shape[1]):
+            masked[k, column] = flat[k] * target[k, column]
+        target[k, 0] += origin[k]
+    sums[:, :-1] += np.dot(differences, masked)

@@ -107,8 +107,7 @@ def _periodic(times: Floats, found: Repetition, first: int, count: int) -> Windo
     warnings = []
     if size / periods < _FEW_PER_PERIOD:
         warnings.append(
-            f"Only {size / periods:.1f} snapshots a period: too few to resolve the higher harmonics."
-            f" {WRITE_MORE_OFTEN}"
+            f"Only {size / periods:.1f} snapshots a period: too few to resolve the higher harmonics. {WRITE_MORE_OFTEN}"
         )
     # In a coarse record, what looks like noise may be harmonics that the series could not hold.
     unexplained = found.cycle.mismatch - (found.cycle.noise if size / periods < 20 else 0)

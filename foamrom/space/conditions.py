@@ -64,7 +64,7 @@ def classify(
 
     Its shape is (2, ghosts, 3, r + 1): the values of the ghosts, then those of their cells.
     """
-    misfits, energy = _misfits(mesh, flow), np.sum(flow**2, axis=(0, 2, 3))
+    misfits, energy = _misfits(mesh, flow), np.einsum("sfck,sfck->f", flow, flow)
     # Rounding makes a steady value look unsteady, by a few units in the last place.
     misfits[_FIXED] = np.maximum(misfits[_FIXED] - 1e-12 * energy, 0.0)
     on_patch = np.flatnonzero(mesh.rim.patches >= 0)
@@ -93,7 +93,6 @@ def classify(
 def _misfits(mesh: LocalMesh, flow: Floats) -> Floats:
     """For each kind of condition and each ghost, the mean squared distance of the values from obeying it."""
     on_face, in_cell = flow
-    normals = unit_normals(mesh)[:, :, None]
-    tangential = in_cell - normals * np.sum(normals * in_cell, axis=1, keepdims=True)
-    gaps = (on_face[:, :, 1:], on_face - in_cell, on_face - tangential)
-    return np.array([np.sum(gap**2, axis=(1, 2)) for gap in gaps])
+    normals, jump = unit_normals(mesh), on_face - in_cell
+    slip = jump + normals[:, :, None] * np.einsum("fc,fck->fk", normals, in_cell)[:, None]
+    return np.array([np.einsum("fck,fck->f", gap, gap) for gap in (on_face[:, :, 1:], jump, slip)])

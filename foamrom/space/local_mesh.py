@@ -1,5 +1,6 @@
 """The part of a case's mesh that one rank owns, joined to the rest through ghosts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -35,7 +36,7 @@ class LocalMesh:
     axes: tuple[int, ...]
     box: Floats  # (2, 3), of the whole case.
     volumes: Floats
-    bounds: Floats  # (n, 2, 3)
+    bounds_of_pieces: list[Callable[[], Floats]]
     centres: Floats  # Of the cells, then the ghosts.
     owners: Ints
     neighbours: Ints
@@ -55,6 +56,11 @@ class LocalMesh:
     @property
     def rim_faces(self) -> slice:
         return slice(len(self.owners) - self.halo.size, len(self.owners))
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """The cells' bounding boxes, (n, 2, 3). Finding them frees the mesh's points."""
+        return _joined([self.bounds_of_pieces.pop(0)() for _ in self.pieces])
 
     @cached_property
     def cell_faces(self) -> tuple[Ints, Ints]:
@@ -97,19 +103,21 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
         halves = [np.split(array, [len(g.neighbours)]) for array, g in zip(arrays, geometries, strict=True)]
         return np.concatenate([half[side] for side in (0, 1) for half in halves])
 
-    bounds = _joined([geometry.bounds for geometry in geometries])
+    def numbered(cells: list[Ints]) -> list[Ints]:
+        return [part + start if start else part for part, start in zip(cells, starts, strict=False)]
+
     ghosts = np.arange(size, size + len(rim.sources), dtype=np.int32)
     return LocalMesh(
         pieces=pieces,
         group=group,
         patches=_shared_patches(case, comm, pieces),
         axes=_flow_axes(case, comm.sum(sum(geometry.empty_normals for geometry in geometries))),
-        box=_whole_box(comm, bounds),
+        box=_whole_box(comm, [geometry.box for geometry in geometries]),
         volumes=_joined([geometry.volumes for geometry in geometries]),
-        bounds=bounds,
+        bounds_of_pieces=[geometry.find_bounds for geometry in geometries],
         centres=np.concatenate([*(geometry.centres for geometry in geometries), rim.positions]),
-        owners=by_face([g.owners + start for g, start in zip(geometries, starts, strict=False)]),
-        neighbours=np.concatenate([*(g.neighbours + s for g, s in zip(geometries, starts, strict=False)), ghosts]),
+        owners=by_face(numbered([geometry.owners for geometry in geometries])),
+        neighbours=np.concatenate([*numbered([geometry.neighbours for geometry in geometries]), ghosts]),
         areas=by_face([geometry.areas for geometry in geometries]),
         face_centres=by_face([geometry.face_centres for geometry in geometries]),
         rim=rim,
@@ -163,10 +171,8 @@ def _flow_axes(case: Case, empty_normals: Floats) -> tuple[int, ...]:
     return axes
 
 
-def _whole_box(comm: Communicator, bounds: Floats) -> Floats:
-    lows = [bounds[:, 0, axis].min(initial=np.inf) for axis in range(3)]
-    highs = [bounds[:, 1, axis].max(initial=-np.inf) for axis in range(3)]
-    boxes = np.array(comm.all_gather([lows, highs]))
+def _whole_box(comm: Communicator, own: list[Floats]) -> Floats:
+    boxes = np.concatenate(comm.all_gather(own))
     return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
 
 

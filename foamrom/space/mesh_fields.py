@@ -1,13 +1,20 @@
 """Moving fields between subdomain files and a rank's extended arrays."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
 from foamrom.openfoam.case import Case, Time
+from foamrom.parallel.threads import thread_map
+from foamrom.progress import Advance
 from foamrom.space.local_mesh import LocalMesh
+from foamrom.space.piece import Piece
+from foamrom.space.snapshot_files import Run, Scratch, SnapshotFiles
 from foamrom.space.subdomain import Subdomain
+
+Snapshot = tuple[Case, Time]
 
 
 def read_extended(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
@@ -19,25 +26,67 @@ def read_extended(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
     return _extend(mesh, parts)
 
 
+def index_snapshots(
+    mesh: LocalMesh, snapshots: Sequence[Snapshot], name: str, scratch: Scratch, advance: Advance
+) -> SnapshotFiles:
+    """As extended fields that still need `fill_coupled`. Binary cell values are left where they are."""
+
+    def index(snapshot: Snapshot) -> list[Run]:
+        cells, ghosts = [], []
+        for piece in mesh.pieces:
+            field = piece.subdomain.read(*snapshot, name, in_place=True)
+            if field.offset is None:
+                cells.append(scratch.add(field.internal[piece.cells]))
+            else:
+                width, file = field.internal.shape[1], snapshot[0].field_file(piece.subdomain.index, snapshot[1], name)
+                cells.append(Run(file, field.offset + 8 * width * piece.cells.start, width * piece.cell_count))
+            ghosts.append(scratch.add(_ghost_values(piece, piece.subdomain.boundary_values(field))))
+        advance(1)
+        return cells + ghosts
+
+    def find_damage() -> None:
+        for snapshot in snapshots:
+            for piece in mesh.pieces:
+                if np.abs(piece.subdomain.read(*snapshot, name).internal).max(initial=0.0) > 1e100:
+                    file = snapshot[0].field_file(piece.subdomain.index, snapshot[1], name)
+                    raise FoamromError(f"{file}: has values beyond 1e100. Did the solver diverge? Change -time.")
+
+    runs = thread_map(index, snapshots)
+    width = mesh.pieces[0].subdomain.read(*snapshots[0], name, in_place=True).internal.shape[1]
+    for (case, time), parts in zip(snapshots, runs, strict=True):
+        if sum(run.length for run in parts) != width * len(mesh.centres):
+            raise FoamromError(f"{case.path}: {name} has other components at time {time.name} than at first.")
+    return SnapshotFiles(runs, (len(mesh.centres), width), find_damage)
+
+
 def extend_rows(mesh: LocalMesh, rows: list[Floats]) -> Floats:
-    """The same for fields given as the rows of the rank's subdomains, shape (rows, components, m)."""
+    """From the rows of the rank's subdomains, shape (rows, components, m), to an extended field."""
     counts = [piece.subdomain.cell_count for piece in mesh.pieces]
     return _extend(mesh, [(part[:count], part[count:]) for part, count in zip(rows, counts, strict=True)])
 
 
-def _extend(mesh: LocalMesh, parts: list[tuple[Floats, Floats]]) -> Floats:
-    blocks = [cells[piece.cells] for piece, (cells, _) in zip(mesh.pieces, parts, strict=True)]
-    for piece, (cells, boundary) in zip(mesh.pieces, parts, strict=True):
-        faces = piece.ghost_rows - len(cells)
-        blocks.append(np.zeros((np.count_nonzero(faces < 0), *cells.shape[1:])))
-        blocks.append(boundary[faces[faces >= 0]])
-    extended = np.concatenate(blocks)
+def fill_coupled(mesh: LocalMesh, extended: Floats) -> Floats:
+    """Give the ghosts that stand for cells their values, in place. Collective."""
     behind = mesh.halo.fetch(extended)
     if extended.shape[1] == 3:
         mesh.periodic_ghosts.transform(behind if behind.ndim == 3 else behind[..., None])
     coupled = np.flatnonzero(mesh.rim.patches < 0)
     extended[mesh.size + coupled] = behind[coupled]
     return extended
+
+
+def _extend(mesh: LocalMesh, parts: list[tuple[Floats, Floats]]) -> Floats:
+    blocks = [cells[piece.cells] for piece, (cells, _) in zip(mesh.pieces, parts, strict=True)]
+    blocks += [_ghost_values(piece, boundary) for piece, (_, boundary) in zip(mesh.pieces, parts, strict=True)]
+    return fill_coupled(mesh, np.concatenate(blocks))
+
+
+def _ghost_values(piece: Piece, boundary: Floats) -> Floats:
+    """From the subdomain's boundary rows. The faces that cut it get zeros."""
+    if piece.cell_count == piece.subdomain.cell_count:
+        return boundary
+    faces = piece.ghost_rows - piece.subdomain.cell_count
+    return np.concatenate([np.zeros((np.count_nonzero(faces < 0), *boundary.shape[1:])), boundary[faces[faces >= 0]]])
 
 
 def subdomain_rows(mesh: LocalMesh, extended: Floats) -> Iterator[tuple[Subdomain, Floats]]:

@@ -1,5 +1,6 @@
 """The cells of one subdomain that one rank owns, with the faces around them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,7 +29,9 @@ class Piece:
 class PieceGeometry:
     volumes: Floats
     centres: Floats
-    bounds: Floats  # (cells, 2, 3)
+    #: Gives each cell's bounding box, (cells, 2, 3).
+    find_bounds: Callable[[], Floats]
+    box: Floats  # Of the subdomain.
     #: Faces between two of the piece's cells, then the rim faces in the order of the ghosts.
     owners: Ints
     neighbours: Ints  # Inner faces only.
@@ -52,26 +55,30 @@ def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeo
         return (labels >= cells.start) & (labels < cells.stop)
 
     has_owner, has_neighbour = owned(mesh.owner[: len(mesh.neighbour)]), owned(mesh.neighbour)
-    inner, cut = np.flatnonzero(has_owner & has_neighbour), np.flatnonzero(has_owner != has_neighbour)
+    is_inner, cut = has_owner & has_neighbour, np.flatnonzero(has_owner != has_neighbour)
     flipped = has_neighbour[cut]
     beyond = np.where(flipped, mesh.owner[cut], mesh.neighbour[cut])
     rim = np.flatnonzero(owned(subdomain.face_cells))
-    faces = np.concatenate([inner, cut, boundary[rim]])
-    owners, areas = mesh.owner[faces], np.take(geometry.face_areas, faces, axis=0)
-    turned = len(inner) + np.flatnonzero(flipped)
-    owners[turned] = mesh.neighbour[cut[flipped]]
-    areas[turned] *= -1.0
-    bounds = _cell_bounds(
-        mesh.points, mesh.face_offsets, mesh.face_points, mesh.owner, mesh.neighbour, cells.start, cells.stop
-    )
+    if cells.stop - cells.start == mesh.cell_count and not len(empty):
+        # The usual case of a large mesh, which is worth doing without a copy.
+        owners, neighbours, areas, centres = mesh.owner, mesh.neighbour, geometry.face_areas, geometry.face_centres
+    else:
+        faces = np.concatenate([np.flatnonzero(is_inner), cut, boundary[rim]])
+        owners, neighbours = mesh.owner[faces] - cells.start, mesh.neighbour[is_inner] - cells.start
+        areas, centres = (np.take(vectors, faces, axis=0) for vectors in (geometry.face_areas, geometry.face_centres))
+        turned = len(neighbours) + np.flatnonzero(flipped)
+        owners[turned] = mesh.neighbour[cut[flipped]] - cells.start
+        areas[turned] *= -1.0
+    outline = mesh.points, mesh.face_offsets, mesh.face_points, mesh.owner, mesh.neighbour
     return Piece(subdomain, cells, np.concatenate([beyond, mesh.cell_count + rim])), PieceGeometry(
         volumes=geometry.cell_volumes[cells],
         centres=geometry.cell_centres[cells],
-        bounds=bounds,
-        owners=(owners - cells.start).astype(np.int32),
-        neighbours=(mesh.neighbour[inner] - cells.start).astype(np.int32),
+        find_bounds=lambda: _cell_bounds(*outline, cells.start, cells.stop),
+        box=np.array([[axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in mesh.points.T]).T,
+        owners=owners.astype(np.int32, copy=False),
+        neighbours=neighbours.astype(np.int32, copy=False),
         areas=areas,
-        face_centres=np.take(geometry.face_centres, faces, axis=0),
+        face_centres=centres,
         boundary_centres=geometry.face_centres[boundary],
         boundary_to_cell=geometry.cell_centres[subdomain.face_cells] - geometry.face_centres[boundary],
         cut_centres=geometry.cell_centres[beyond],

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Floats, Ints, compiled
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case import Case, Time
 from foamrom.openfoam.field import Field, PatchField
@@ -39,8 +39,8 @@ class Subdomain:
         ends = np.cumsum([0] + [0 if patch.type == "empty" else patch.size for patch in self.layout.patches])
         return [(patch, slice(ends[k], ends[k + 1])) for k, patch in enumerate(self.layout.patches)]
 
-    def read(self, case: Case, time: Time, name: str) -> Field:
-        field = case.read_field(self.index, time, name, self.layout)
+    def read(self, case: Case, time: Time, name: str, in_place: bool = False) -> Field:
+        field = case.read_field(self.index, time, name, self.layout, in_place)
         expected = {"U": 3, "p": 1, "nut": 1}.get(name, field.internal.shape[1])
         if field.internal.shape[1] != expected:
             raise FoamromError(
@@ -51,7 +51,9 @@ class Subdomain:
 
     def boundary_values(self, field: Field) -> Floats:
         """The stored values, and where a condition stores none, the values that it implies."""
-        values = field.internal[self.face_cells]
+        # As whole rows of bytes: values that lie in a mapped file need not be aligned, which NumPy pays dearly for.
+        width = field.internal.shape[1]
+        values = field.internal.view(f"V{8 * width}")[:, 0].take(self.face_cells).view(float).reshape(-1, width)
         for patch, faces in self.patch_faces():
             stored = field.patches[patch.name]
             if faces.start == faces.stop:
@@ -61,8 +63,7 @@ class Subdomain:
             elif stored.type in NO_SLIP_TYPES:
                 values[faces] = 0.0
             elif stored.type in SLIP_TYPES and values.shape[1] == 3:
-                normals = self.normals[faces]
-                values[faces] -= normals * np.sum(normals * values[faces], axis=1, keepdims=True)
+                _remove_normal_part(values[faces], self.normals[faces])
         return values
 
     def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
@@ -72,3 +73,13 @@ class Subdomain:
             for patch, faces in self.patch_faces()
         }
         write_field(path, path.name, dimensions, rows[: self.cell_count], patches)
+
+
+@compiled
+def _remove_normal_part(vectors: Floats, normals: Floats) -> None:
+    for face in range(len(vectors)):
+        along = 0.0
+        for axis in range(3):
+            along += normals[face, axis] * vectors[face, axis]
+        for axis in range(3):
+            vectors[face, axis] -= along * normals[face, axis]

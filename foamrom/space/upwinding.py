@@ -1,10 +1,13 @@
 """The solver's convection scheme as a linear term.
 
-The snapshots solve the solver's equations, whose upwind-biased face values move and damp short waves
-differently from central ones. On an ordinary wake mesh that difference is larger than what truncation loses.
-The choice of the upwind cell is not polynomial in u, so the mean flow makes it, and carries the difference:
+The snapshots solve the solver's equations, whose upwind-biased face values move short waves faster than
+central ones do. On an ordinary wake mesh that difference is larger than what truncation loses. An upwind
+value is the mean of the values extrapolated from both sides, plus a jump that only damps. The mean is taken
+here, carried by the mean flow:
 
-    -(1/V) Σ_faces (S·ū) (u_scheme - u_linear).
+    -(1/V) Σ_faces (S·ū) ((u_own + u_other) / 2 - u_linear).
+
+Damping is left to the memory term, whose positive definite length can add damping but hardly take any away.
 """
 
 import numpy as np
@@ -16,18 +19,17 @@ from foamrom.space.local_mesh import LocalMesh
 from foamrom.space.space import Operator
 from foamrom.space.stencil import Stencil
 
-#: For each scheme: how much of the face value comes from the upwind cell, and whether its gradient helps.
-_BLENDS = {"linearUpwind": (1.0, True), "QUICK": (0.5, True), "LUST": (0.25, True), "upwind": (1.0, False)}
+#: How much of the face value each scheme extrapolates.
+_BLENDS = {"linearUpwind": 1.0, "QUICK": 0.5, "LUST": 0.25}
 
 
 def upwinding(mesh: LocalMesh, gradient: Stencil, mean: Floats, scheme: str) -> Operator | None:
     """`mean` is the extended mean flow (points, d). None for the scheme `linear`."""
     if scheme == "linear":
         return None
-    blend, extrapolates = _BLENDS[scheme]
     offsets, columns, weights = gradient.arrays
     on_values, on_gradients = np.zeros((len(weights), 1)), np.zeros_like(weights)
-    scales = np.concatenate([blend / mesh.volumes, np.where(mesh.rim.patches >= 0, 0.0, 1.0)])
+    scales = np.concatenate([_BLENDS[scheme] / mesh.volumes, np.where(mesh.rim.patches >= 0, 0.0, 1.0)])
     faces = (*mesh.cell_faces, mesh.face_centres)
     axes, mean = np.array(mesh.axes), np.ascontiguousarray(mean)
     over_rows(
@@ -45,8 +47,7 @@ def upwinding(mesh: LocalMesh, gradient: Stencil, mean: Floats, scheme: str) -> 
         ),
         mesh.size,
     )
-    stencils = [Stencil(offsets, columns, part, gradient.width) for part in (on_values, on_gradients)]
-    return Operator(stencils[0], stencils[1] if extrapolates else None)
+    return Operator(*(Stencil(offsets, columns, part, gradient.width) for part in (on_values, on_gradients)))
 
 
 @compiled
@@ -77,9 +78,7 @@ def _weights(
             for k, axis in enumerate(axes):
                 flux += areas[face, axis] * (share * mean[cell, k] + (1 - share) * mean[other, k])
             flux *= scales[cell] if owners[face] == cell else -scales[cell]
-            upwind = centre if flux > 0 else entry
-            on_values[centre, 0] += flux * share
-            on_values[entry, 0] += flux * (1 - share)
-            on_values[upwind, 0] -= flux
-            for k, axis in enumerate(axes):
-                on_gradients[upwind, k] -= flux * (face_centres[face, axis] - centres[columns[upwind], axis])
+            for side, weight in ((centre, share), (entry, 1 - share)):
+                on_values[side, 0] += flux * (weight - 0.5)
+                for k, axis in enumerate(axes):
+                    on_gradients[side, k] -= flux / 2 * (face_centres[face, axis] - centres[columns[side], axis])

@@ -109,9 +109,7 @@ def write_mesh(folder, form=ASCII, normal=2):
     form.write(folder / "points", "vectorField", form.numbers(points))
     if form.binary and form.compact:
         offsets = np.cumsum([0, *map(len, faces)])
-        form.write(
-            folder / "faces", "faceCompactList", form.numbers(offsets) + form.numbers(np.hstack(faces))
-        )
+        form.write(folder / "faces", "faceCompactList", form.numbers(offsets) + form.numbers(np.hstack(faces)))
     else:
         body = b"".join(map(form.numbers, faces))
         form.write(folder / "faces", "faceList", b"%d\n(%s\n)" % (len(faces), body))

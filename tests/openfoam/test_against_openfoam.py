@@ -51,9 +51,7 @@ LAST = Time("0.02", 0.02)
 def solved(tmp_path_factory):
     root = tmp_path_factory.mktemp("channel")
     for name, text in CHANNEL.items():
-        ASCII.write(
-            root / name, {"0/U": "volVectorField", "0/p": "volScalarField"}.get(name, "dictionary"), text
-        )
+        ASCII.write(root / name, {"0/U": "volVectorField", "0/p": "volScalarField"}.get(name, "dictionary"), text)
     execute("blockMesh", cwd=root)
     execute("icoFoam", cwd=root)
     return root
@@ -109,9 +107,7 @@ def test_every_form_holds_what_foamlib_reads_from_the_original(solved, tmp_path,
     assert case.layout == (form.split()[0] if "processor" in witness else "serial")
     assert ([time.name for time in case.times], case.warnings) == (["0", "0.01", "0.02"], ())
     tolerance = 1e-8 if "ascii" in form else 1e-14
-    np.testing.assert_allclose(
-        gathered(case)[:, :3], FoamFieldFile(solved / "0.02/U").internal_field, tolerance
-    )
+    np.testing.assert_allclose(gathered(case)[:, :3], FoamFieldFile(solved / "0.02/U").internal_field, tolerance)
     np.testing.assert_allclose(gathered(case), gathered(open_case(solved)), tolerance)
 
 
@@ -161,9 +157,7 @@ def write_centres_as_velocity(case, target):
         patches = {
             patch.name: PatchField(
                 result_patch_type(patch),
-                None
-                if patch.type == "empty"
-                else geometry.face_centres[patch.start : patch.start + patch.size],
+                None if patch.type == "empty" else geometry.face_centres[patch.start : patch.start + patch.size],
             )
             for patch in mesh.patches
         }

@@ -69,9 +69,7 @@ def test_nothing_is_overwritten(tmp_path, target):
     assert files(tmp_path) == {"notes": "mine"}
 
 
-@pytest.mark.parametrize(
-    "wrong", [{"preset": "large"}, {"ranks": 0}, {"reynolds": 0}, {"reynolds": math.nan}]
-)
+@pytest.mark.parametrize("wrong", [{"preset": "large"}, {"ranks": 0}, {"reynolds": 0}, {"reynolds": math.nan}])
 def test_wrong_values_write_nothing(tmp_path, wrong):
     with pytest.raises(UsageError):
         write_cylinder(tmp_path / "case", **({"preset": "laminar"} | wrong))

@@ -119,10 +119,7 @@ def test_a_pressure_in_pascal_is_refused(tmp_path):
         ({TRANSPORT: "transportModel BirdCarreau;"}, "non-Newtonian model BirdCarreau"),
         ({MOMENTUM: "simulationType laminar; laminar { model Maxwell; }"}, "non-Newtonian model Maxwell"),
         (
-            {
-                MOMENTUM: "simulationType laminar;"
-                " laminar { model generalisedNewtonian; viscosityModel Casson; }"
-            },
+            {MOMENTUM: "simulationType laminar; laminar { model generalisedNewtonian; viscosityModel Casson; }"},
             "non-Newtonian model Casson",
         ),
         ({TRANSPORT: "beta 3e-3;", "constant/g": "value (0 0 -9.81);"}, "buoyancy"),

@@ -49,14 +49,24 @@ def test_written_fields_have_no_seams_and_openfoam_reads_them(cases, tmp_path, c
     words = ["-spacing", "0.05", "-endTime", "2.3", "-probes", "((0.5 0.5 0.5) (0.9 0.1 0.05))"]
     serial = run(cases / "whole", tmp_path / "serial", 1, *words, stage="reconstruct")
     parallel = run(cases / case, tmp_path / "parallel", ranks, *words, stage="run")
-    if case == "parts":
+    # A gradient across the processor patches needs their values too.
+    gradient = ["postProcess", "-func", "grad(U)", "-latestTime"]
+    processes.execute(*gradient, cwd=serial / "fields")
+    if case == "whole":
+        processes.execute(*gradient, cwd=parallel / "fields")
+    else:
         assert not time_names(parallel / "fields")
-        for folder in ("fields", "modes"):
-            processes.execute("reconstructPar", "-time", "1,2.2:", cwd=parallel / folder)
-    for folder, time, name in [("fields", "2.3", "U"), ("fields", "2.3", "p"), ("fields", "2.2", "UError")]:
+        processes.execute(*gradient, "-parallel", cwd=parallel / "fields", ranks=3)
+        for folder, times in [("fields", "2.2:"), ("modes", "1")]:
+            processes.execute("reconstructPar", "-time", times, cwd=parallel / folder)
+            for processor in (parallel / folder).glob("processor*"):
+                shutil.rmtree(processor)
+    written = [("fields", "2.3", name) for name in ("U", "p", "grad(U)")]
+    for folder, time, name in [*written, ("fields", "2.2", "UError"), ("modes", "1", "UMode4")]:
         ours, theirs = (field_of(output / folder, time, name) for output in (parallel, serial))
         np.testing.assert_allclose(ours.internal, theirs.internal, atol=1e-8)
-        np.testing.assert_allclose(ours.patches["right"].values, theirs.patches["right"].values, atol=1e-8)
+        if name != "grad(U)":  # reconstructPar extrapolates its patches anew.
+            np.testing.assert_allclose(ours.patches["right"].values, theirs.patches["right"].values, atol=1e-8)
     for table in ("forceCoeffs.dat", "probes.dat"):
         ours, theirs = (np.array(list(read_table(output / table).values())) for output in (parallel, serial))
         np.testing.assert_allclose(ours, theirs, atol=1e-8)
@@ -64,16 +74,6 @@ def test_written_fields_have_no_seams_and_openfoam_reads_them(cases, tmp_path, c
     np.testing.assert_allclose(*images, atol=1e-9)
     errors = [summary_of(output)["models"]["galerkin"]["maxError"] for output in (parallel, serial)]
     assert errors[0] == pytest.approx(errors[1])
-
-    # A gradient across the processor patches needs their values too.
-    processes.execute("postProcess", "-func", "grad(U)", "-latestTime", cwd=serial / "fields")
-    if case == "parts":
-        processes.execute(
-            "postProcess", "-func", "grad(U)", "-latestTime", "-parallel", cwd=parallel / "fields", ranks=3
-        )
-        processes.execute("reconstructPar", "-latestTime", cwd=parallel / "fields")
-        ours, theirs = (field_of(output / "fields", "2.3", "grad(U)").internal for output in (parallel, serial))
-        np.testing.assert_allclose(ours, theirs, atol=1e-6)
 
 
 def test_each_rank_reads_and_writes_its_own_processor_folder_alone(cases, tmp_path):

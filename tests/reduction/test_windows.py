@@ -115,9 +115,7 @@ def test_noise_neither_hides_the_period_nor_shortens_the_window(level, accuracy)
     assert any("repeat only" in warning for warning in windows.warnings) == (level > 1e-2)
 
 
-@pytest.mark.parametrize(
-    ("count", "per_period"), [(84, 84.125), (85, 84.125), (84, 83.6), (30, 30), (50, 41)]
-)
+@pytest.mark.parametrize(("count", "per_period"), [(84, 84.125), (85, 84.125), (84, 83.6), (30, 30), (50, 41)])
 def test_one_period_in_all_is_used_whole(count, per_period):
     times = 5 + np.arange(count) * PERIOD / per_period
     windows = choose(times, wave(times))

@@ -7,6 +7,7 @@ from support.processes import execute
 from support.spaces import box_case, cyclic_pair, local_mesh, make_polyhedral, mesh_space, orders, rms
 
 from foamrom.openfoam.case import open_case
+from foamrom.openfoam.schemes import read_convection_scheme
 from foamrom.space.mesh_fields import read_extended
 from foamrom.space.upwinding import upwinding
 
@@ -65,17 +66,34 @@ def test_the_laplacian_is_openfoams(skewed):
 
 
 @pytest.mark.openfoam
-@pytest.mark.parametrize("scheme", ["linearUpwind", "LUST", "upwind"])
-def test_upwinding_makes_convection_openfoams(tmp_path, scheme):
-    box_case(tmp_path, (8, 7, 6), move=warp)
-    velocity = np.array([0.02, -0.01, 0.015])
-    write_snapshot(tmp_path, open_case(tmp_path).read_mesh(0), 0, "U", lambda x: np.tile(velocity, (len(x), 1)))
-    field, change = implicit_step(tmp_path, "scalarTransportFoam", 0, scheme + " grad(T)" * (scheme != "upwind"))
-    mesh = local_mesh(tmp_path)
+@pytest.mark.parametrize("scheme", ["linearUpwind", "LUST"])
+def test_upwinding_is_the_part_of_openfoams_scheme_that_turns_with_the_flow(tmp_path, scheme):
+    changes = []
+    for sign in (-1, 1):
+        case, velocity = box_case(tmp_path / str(sign), (8, 7, 6), move=warp), sign * np.array([2e-7, -1e-7, 1.5e-7])
+        write_snapshot(case, open_case(case).read_mesh(0), 0, "U", lambda x, u=velocity: np.tile(u, (len(x), 1)))
+        field, change = implicit_step(case, "scalarTransportFoam", 0, scheme + " grad(T)")
+        changes.append(change)
+    mesh = local_mesh(case)
     space = mesh_space(mesh)
     central = -np.einsum("k,nkm->nm", velocity, space.gradient.apply(field))
-    added = space.apply(upwinding(mesh, space.gradient, read(tmp_path, "U"), scheme), field)
-    np.testing.assert_allclose(central + added, change[: mesh.size], atol=1e-11)
+    added = space.apply(upwinding(mesh, space.gradient, read(case, "U"), scheme), field)
+    np.testing.assert_allclose(central + added, (changes[1] - changes[0])[: mesh.size] / 2, atol=1e-11)
+    assert np.abs(added).max() > 1e-8
+
+
+@pytest.mark.parametrize(
+    ("entries", "scheme"),
+    [
+        ("div(phi,U) bounded Gauss linearUpwindV grad(U);", "linearUpwind"),
+        ('default none; "div\\(phi,.*\\)" Gauss LUST grad(U);', "LUST"),
+        ("default Gauss vanLeer;", "linearUpwind"),
+        ("div(phi,U) Gauss limitedLinearV 1; div(phi,k) Gauss linearUpwind grad(k);", "linear"),
+    ],
+)
+def test_the_scheme_is_read_from_the_case(tmp_path, entries, scheme):
+    write_text(box_case(tmp_path, (2, 2, 1)) / "system/fvSchemes", f"divSchemes {{ {entries} }}")
+    assert read_convection_scheme(open_case(tmp_path)) == scheme
 
 
 def test_derivatives_converge_on_a_warped_periodic_mesh(tmp_path):

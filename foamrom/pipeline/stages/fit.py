@@ -16,6 +16,7 @@ from foamrom.pipeline.stored import read_arrays
 from foamrom.pipeline.trust import trust_warnings
 from foamrom.pipeline.workspace import Workspace
 from foamrom.reduction.fit import fit_memory
+from foamrom.reduction.fit_outputs import bridge_outputs
 
 NEEDS = ("pod", "assemble")
 
@@ -35,7 +36,7 @@ def _fit(work: Workspace, outputs: Outputs, viscosities: list[float]) -> dict[st
     training = work.training
     operators = Operators(**read_arrays(work.work("assemble") / "operators.npz"))
     runs = tuple(series.run(nu) for series, nu in zip(training.series, viscosities, strict=True))
-    family = ModelFamily(operators, fit_memory(operators, runs), runs, outputs, DEFAULT_MODEL)
+    family = ModelFamily(operators, fit_memory(operators, runs), runs, bridge_outputs(outputs, runs), DEFAULT_MODEL)
     cases = [
         {
             "case": str(item.case.path),

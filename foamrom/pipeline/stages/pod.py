@@ -1,29 +1,29 @@
 """Windows, mean, modes and singular values."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.errors import FoamromError
 from foamrom.parallel.failure import on_root
+from foamrom.parallel.threads import thread_map
 from foamrom.pipeline.budget import require_disk
+from foamrom.pipeline.decomposition import decompose_cases
 from foamrom.pipeline.discretisation import boundary_conditions, refuse_unsupported_patches
-from foamrom.pipeline.inputs import Input, fingerprint
+from foamrom.pipeline.inputs import about_case, fingerprint
 from foamrom.pipeline.matching import check_matching
 from foamrom.pipeline.result_case import VELOCITY_DIMENSIONS, start_result_case
-from foamrom.pipeline.training import Series, Training, save_training
-from foamrom.pipeline.workspace import Snapshot, Workspace
+from foamrom.pipeline.training import Training, save_training
+from foamrom.pipeline.workspace import Workspace
 from foamrom.progress import listener
-from foamrom.reduction.measures import Reference
-from foamrom.reduction.pod import DEFAULT_MODES, Combination, decompose, orthonormalise
-from foamrom.reduction.snapshots import Gram, combine, gram_matrices
-from foamrom.reduction.windows import Windows, choose_windows, training_count
+from foamrom.reduction.pod import DEFAULT_MODES, Combination
+from foamrom.reduction.windows import training_count
 from foamrom.space.finite_volume import unit_normals
 from foamrom.space.image_file import write_image
 from foamrom.space.local_mesh import LocalMesh, cell_count
-from foamrom.space.mesh_fields import read_extended, subdomain_rows
-from foamrom.space.sampling import GridSampling, flow_components
+from foamrom.space.mesh_fields import subdomain_rows
+from foamrom.space.sampling import GridSampling
 
 NEEDS = ()
 # Modes that miss more of the energy than this leave out much of the flow.
@@ -36,32 +36,14 @@ def depends_on(work: Workspace) -> Any:
 
 def compute(work: Workspace) -> dict[str, Any]:
     inputs, comm, settings = work.inputs, work.comm, work.settings
-    snapshots = [(item.case, time) for item in inputs for time in item.times]
-    last_training = snapshots[max(training_count(len(inputs[0].times), settings.hold_out) - 1, 0)]
-    refuse_unsupported_patches(work, last_training)
+    last_training = max(training_count(len(inputs[0].times), settings.hold_out) - 1, 0)
+    refuse_unsupported_patches(work, (work.case, inputs[0].times[last_training]))
     check_matching(inputs, work.mesh)
-    gram = _correlate(work, snapshots, last_training)
-
-    ends = np.cumsum([0] + [len(item.times) for item in inputs]).tolist()
-    spans = [slice(*ends[k : k + 2]) for k in range(len(inputs))]
-    windows = on_root(comm, lambda: [_windows(work, item, gram, at) for item, at in zip(inputs, spans, strict=True)])
-    shares = np.zeros(len(snapshots))
-    for number, (chosen, span) in enumerate(zip(windows, spans, strict=True)):
-        # Every case weighs the same, however many snapshots it has.
-        shares[span][chosen.basis] = chosen.weights * len(windows[0].weights) / len(chosen.weights)
-        for note in chosen.notes:
-            listener().say(_about(inputs, number, note))
-    combination = on_root(comm, lambda: decompose(gram.weighted, shares, settings.modes, settings.truncation))
-
-    used = np.flatnonzero(shares)
-    stream = work.stream("U", [snapshots[k] for k in used], "Building the modes")
-    basis = combine(stream, combination.weights[used])
-    sampled = flow_components(work.mesh, work.sampling.sample(basis))
-    combination = orthonormalise(combination, basis, sampled, work.sampling.volumes, comm)
-    del sampled
-    reference = _reference(combination, gram)
+    _require_disk(work)
+    found = decompose_cases(work, last_training)
+    basis, combination = found.basis, found.combination
     training = Training(
-        tuple(Series(item.times, w, reference[at]) for item, w, at in zip(inputs, windows, spans, strict=True)),
+        found.series,
         combination.singular_values,
         points=comm.sum(len(work.sampling.volumes)),
         dimensions=len(work.mesh.axes),
@@ -75,41 +57,11 @@ def compute(work: Workspace) -> dict[str, Any]:
     return _summary(work, training, combination) | {"warnings": warnings}
 
 
-def _correlate(work: Workspace, snapshots: list[Snapshot], reference: Snapshot) -> Gram:
-    mesh, sampling = work.mesh, work.sampling
-    scratch = len(sampling.volumes) * len(mesh.axes) * len(snapshots)
-    results = (2 * len(mesh.centres) + len(sampling.volumes)) * 3 * (1 + (work.settings.modes or DEFAULT_MODES[0]))
-    require_disk(work.comm, work.store.folder, 8 * max(scratch, results), "Give a shorter -time")
-
-    def sampled(extended: Floats) -> Floats:
-        return flow_components(mesh, sampling.sample(extended))
-
-    stream = map(sampled, work.stream("U", snapshots, "Reading snapshots"))
-    field = sampled(read_extended(mesh, *reference, "U"))
-    return gram_matrices(stream, field, sampling.volumes, work.comm, work.work("pod"))
-
-
-def _windows(work: Workspace, item: Input, gram: Gram, span: slice) -> Windows:
-    times = np.array([time.value for time in item.times])
-    try:
-        return choose_windows(times, gram.weighted[span, span], work.settings.hold_out, gram.reference_square)
-    except FoamromError as error:
-        raise FoamromError(f"{item.case.path}: {error}") from error
-
-
-def _about(inputs: list[Input], number: int, text: str) -> str:
-    return f"{inputs[number].case.path.name}: {text}" if len(inputs) > 1 else text
-
-
-def _reference(combination: Combination, gram: Gram) -> Reference:
-    modes = combination.weights[:, 1:]
-    return Reference(
-        combination.coefficients(gram.weighted),
-        combination.squared_fluctuations(gram.weighted),
-        combination.coefficients(gram.plain),
-        combination.squared_fluctuations(gram.plain),
-        modes.T @ gram.plain @ modes,
-    )
+def _require_disk(work: Workspace) -> None:
+    """For the basis: as this stage stores it, in modes/, and on a grid."""
+    rows = 2 * len(work.mesh.centres) + len(work.sampling.volumes) * isinstance(work.sampling, GridSampling)
+    needed = 24 * rows * (1 + (work.settings.modes or DEFAULT_MODES[0]))
+    require_disk(work.comm, work.store.folder, needed, "Give fewer -modes")
 
 
 def _reference_speed(mesh: LocalMesh, mean: Floats) -> float:
@@ -118,9 +70,9 @@ def _reference_speed(mesh: LocalMesh, mean: Floats) -> float:
     speeds = np.linalg.norm(on_rim, axis=1)
     driving = (mesh.rim.patches >= 0) & (np.sum(on_rim * unit_normals(mesh), axis=1) < -0.1 * speeds)
     driving[mesh.ghosts_on([patch.name for patch in mesh.patches if patch.type == "wall"])] = True
-    own = speeds[driving].max(initial=0.0), np.einsum("nc,nc->n", mean, mean).max(initial=0.0) ** 0.5
-    driven, anywhere = np.max(mesh.comm.all_gather(own), axis=0).tolist()
-    return driven if driven > 0.01 * anywhere else anywhere or 1.0
+    if driven := max(mesh.comm.all_gather(float(speeds[driving].max(initial=0.0)))):
+        return driven
+    return max(mesh.comm.all_gather(float(np.linalg.norm(mean, axis=1).max(initial=0.0)))) or 1.0
 
 
 def _write_basis(work: Workspace, basis: Floats) -> None:
@@ -128,12 +80,11 @@ def _write_basis(work: Workspace, basis: Floats) -> None:
     names = ["UMean", *(f"UMode{k}" for k in range(1, basis.shape[2]))]
     targets = start_result_case(work, folder)
     for subdomain, rows in subdomain_rows(mesh, basis):
-        np.save(work.rows_file("pod", "U", subdomain.index), rows)
         # ParaView skips time 0 by default.
         time = targets[subdomain.index] / "1"
-        time.mkdir()
-        for k, name in enumerate(names):
-            subdomain.write(time / name, VELOCITY_DIMENSIONS, rows[:, :, k])
+        jobs = [partial(np.save, work.rows_file("pod", "U", subdomain.index), rows)]
+        jobs += [partial(subdomain.write, time / n, VELOCITY_DIMENSIONS, rows[:, :, k]) for k, n in enumerate(names)]
+        thread_map(lambda job: job(), jobs)
     if isinstance(sampling, GridSampling):
         sampled = sampling.sample(basis)
         fields = {name: sampled[:, :, k] for k, name in enumerate(names)}
@@ -145,7 +96,7 @@ def _warnings(work: Workspace, training: Training, basis: Floats, combination: C
     for note in conditions.notes if work.settings.space == "mesh" else ():
         listener().say(note)
     warnings = [
-        _about(inputs, number, warning)
+        about_case(inputs, number, warning)
         for number, (item, series) in enumerate(zip(inputs, training.series, strict=True))
         for warning in (*item.warnings, *series.windows.warnings)
     ]
