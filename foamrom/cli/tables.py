@@ -32,8 +32,9 @@ def model_table(summary: dict[str, Any]) -> str:
 def sweep_table(sweep: dict[str, Any]) -> str:
     rows = [[*(_number(point[key]) for key in _SWEEP), point["verdict"]] for point in sweep["points"]]
     text = _table([*_SWEEP.values(), "verdict"], rows)
+    text += "\n\nHere attracting means only that a run arrives on a stable cycle: there are no data to match."
     if not sweep["leaveOneOut"]:
-        return text + "\n\nTrain on three or more cases (-with) to get a leave-one-out error."
+        return text + "\nTrain on three or more cases (-with) to get a leave-one-out error."
     rows = [
         [
             _number(case["nu"]),

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -40,6 +40,7 @@ class ModelFamily:
     runs: tuple[TrainingRun, ...]  # the first is the main case
     outputs: Outputs
     default: str
+    verdicts: dict[str, str] = field(default_factory=dict)  # by model, on the main case
 
     def __post_init__(self) -> None:
         r = self.operators.modes
@@ -57,7 +58,8 @@ class ModelFamily:
         """It starts as the nearest training run does; between two periodic runs, on a blend of their cycles."""
         nu = self.runs[0].nu if nu is None else positive("nu", nu)
         model = self.unchecked_model(name, nu)
-        self.warn_outside([nu])
+        for message in self.extrapolations([nu]):
+            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
         return model
 
     def unchecked_model(self, name: str | None, nu: float) -> Model:
@@ -81,15 +83,16 @@ class ModelFamily:
     def nearest_run(self, nu: float) -> TrainingRun:
         return min(self.runs, key=lambda run: abs(np.log(run.nu / nu)))
 
-    def warn_outside(self, viscosities: Sequence[float]) -> None:
+    def extrapolations(self, viscosities: Sequence[float]) -> list[str]:
+        """A sentence if any of the viscosities lies outside the trained range."""
         low, high = min(run.nu for run in self.runs), max(run.nu for run in self.runs)
-        outside = [nu for nu in viscosities if not low * (1 - 1e-6) <= nu <= high * (1 + 1e-6)]
-        if outside:
-            asked = f"nu = {outside[0]:g}" + (f" (and {len(outside) - 1} more)" if outside[1:] else "")
-            trained = f"{low:g} to {high:g}" if low < high else f"{low:g} only"
-            warnings.warn(
-                f"{asked} is outside the trained range ({trained}), so the prediction may be far off: "
-                "add a case near it with -with",
-                ExtrapolationWarning,
-                stacklevel=3,
-            )
+        # The slack lets a viscosity be typed with five digits.
+        outside = [nu for nu in viscosities if not low * (1 - 1e-4) <= nu <= high * (1 + 1e-4)]
+        if not outside:
+            return []
+        asked = f"nu = {outside[0]:g}" + (f" (and {len(outside) - 1} more)" if outside[1:] else "")
+        trained = f"{low:g} to {high:g}" if low < high else f"{low:g} only"
+        return [
+            f"{asked} is outside the trained range ({trained}), so the prediction may be far off. "
+            "Add a case near it with -with."
+        ]

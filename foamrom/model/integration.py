@@ -8,8 +8,8 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model import kernels
 
-# A state this many times the size of the training data has blown up.
-_BLOW_UP_FACTOR = 1e4
+# A state this many times the size of the training data has blown up. A flow with no cycle may truly grow far.
+_BLOW_UP_FROM_CYCLE, _BLOW_UP_OTHERWISE = 30.0, 1e4
 # The compiled loops return this often, so that Ctrl-C works and a crawl is noticed.
 _STEPS_PER_CALL = 5000
 _MOST_EULER_STEPS = 1e10
@@ -36,10 +36,13 @@ class Problem:
     start_time: float
     state_size: float
     time_scale: float
+    periodic: bool
 
     @property
     def bound(self) -> float:
-        return _BLOW_UP_FACTOR * self.state_size
+        if self.periodic:
+            return _BLOW_UP_FROM_CYCLE * max(self.state_size, float(np.linalg.norm(self.state)))
+        return _BLOW_UP_OTHERWISE * self.state_size
 
 
 def dormand_prince(problem: Problem, times: Floats, rtol: float, atol: float) -> Floats:

@@ -18,6 +18,8 @@ from foamrom.model.tangent import jacobians, spectral_radius
 
 # Below this, rounding errors alone would reject every step.
 _LEAST_RTOL = 1e-14
+# Outputs are evaluated for this many states at once, which bounds the table of monomials.
+_CHUNK = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +79,9 @@ class Model:
         state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
         if state.ndim != 1 or not np.isfinite(state).all():
             raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers")
-        problem = integration.Problem(self.coefficients, state, self.start_time, self.state_size, self.time_scale)
+        problem = integration.Problem(
+            self.coefficients, state, self.start_time, self.state_size, self.time_scale, self.period is not None
+        )
         if method == "euler":
             return integration.euler(problem, self._times(times), positive("step", step))
         if method != "dormand-prince":
@@ -104,9 +108,10 @@ class Model:
 
     def outputs(self, states: ArrayLike) -> dict[str, Floats]:
         """Forces and probe values by name, each of shape (...) for states (..., r)."""
-        terms = monomials(self._states(states, "states"), 2)
-        rows = self.output_map.at(self.nu)
-        return {name: terms @ row for name, row in zip(self.output_map.names, rows, strict=True)}
+        given, rows = self._states(states, "states"), self.output_map.at(self.nu)
+        flat = given.reshape(-1, self.modes)
+        values = np.vstack([monomials(part, 2) @ rows.T for part in np.array_split(flat, 1 + len(flat) // _CHUNK)])
+        return {name: values[:, k].reshape(given.shape[:-1])[()] for k, name in enumerate(self.output_map.names)}
 
     def _states(self, values: ArrayLike, name: str) -> Floats:
         states = _numbers(values, name)

@@ -23,6 +23,7 @@ def save_family(family: ModelFamily, path: str | Path) -> None:
         "galerkin": family.operators.galerkin,
         "memory": family.operators.memory,
         "models": np.array(list(family.memory), dtype=str),
+        "verdicts": np.array([family.verdicts.get(name, "") for name in family.memory], dtype=str),
         "default": family.default,
         "output_names": np.array(family.outputs.names, dtype=str),
         "output_coefficients": family.outputs.coefficients,
@@ -75,10 +76,12 @@ def _family(stored: Mapping[str, Any]) -> ModelFamily:
             zip(numbers("nu"), numbers("period"), stored["regime"].tolist(), strict=True)
         )
     )
+    names = stored["models"].tolist()
     return ModelFamily(
         Operators(numbers("galerkin"), numbers("memory")),
-        {name: numbers(f"memory_length_{name}") for name in stored["models"].tolist()},
+        {name: numbers(f"memory_length_{name}") for name in names},
         runs,
         Outputs(tuple(stored["output_names"].tolist()), numbers("output_coefficients")),
         str(stored["default"]),
+        {name: text for name, text in zip(names, stored["verdicts"].tolist(), strict=True) if text},
     )

@@ -27,7 +27,6 @@ class CyclePoint:
 
 def sweep(family: ModelFamily, viscosities: Iterable[float], name: str | None = None) -> list[CyclePoint]:
     values = [positive("nu", nu) for nu in viscosities]
-    family.warn_outside(values)
     points = []
     with listener().task("Sweeping the viscosity", len(values)) as advance:
         for nu in values:

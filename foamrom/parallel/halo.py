@@ -34,7 +34,7 @@ class Halo:
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
         """The wanted rows, shape (size, ...), of the array whose own rows are `owned`."""
-        return self.fetch_rows({rank: owned[rows] for rank, rows in self.rows.items()}, owned)
+        return self.fetch_rows({rank: owned.take(rows, axis=0) for rank, rows in self.rows.items()}, owned)
 
     def fetch_rows(self, outgoing: dict[int, np.ndarray], like: np.ndarray) -> np.ndarray:
         """As `fetch`, for a caller that has only the values at `rows`."""

@@ -49,7 +49,7 @@ def decompose_cases(work: Workspace, reference: int) -> Decomposition:
             # Every case weighs the same, however many snapshots it has.
             shares[span][chosen.basis] = chosen.weights * len(windows[0].weights) / len(chosen.weights)
         modes, truncation = work.settings.modes, work.settings.truncation
-        combination = on_root(comm, lambda: decompose(gram, shares, modes, truncation))
+        combination = on_root(comm, lambda: decompose(gram, shares, modes, truncation, len(inputs)))
         used = np.flatnonzero(shares).tolist()
         sampled, plain = combine(sampled_files.select(used), combination.weights[used], _LABEL, extent)
         basis = combine(files.select(used), combination.weights[used], _LABEL, on_cells)[0] if gridded else sampled

@@ -1,6 +1,7 @@
 """Opening a stored model. It needs no case, no mesh and no MPI."""
 
 import os
+import warnings
 from pathlib import Path
 
 from foamrom.errors import FoamromError
@@ -19,4 +20,8 @@ def load(path: str | os.PathLike[str], name: str | None = None, nu: float | None
         raise FoamromError(f"{place}: holds no model.npz. Make one with 'foamrom run', or give its output folder.")
     if name == "apg":
         raise FoamromError("The model apg works on the grid, so it is not stored. eapg-matrix is the same equation.")
-    return load_family(files[0]).model(name, nu)
+    family = load_family(files[0])
+    model = family.model(name, nu)
+    if model.name == family.default and (verdict := family.verdicts.get(model.name, "attracting")) != "attracting":
+        warnings.warn(f"The model {model.name} is {verdict}, so do not trust long runs. See the report.", stacklevel=2)
+    return model

@@ -5,9 +5,7 @@ from typing import Any
 
 from foamrom.pipeline.options import DEFAULT_MODEL
 from foamrom.pipeline.settings import Settings
-
-# Above this held-out error, a picture of the prediction differs visibly from the solver's.
-_LARGE_ERROR = 0.01
+from foamrom.report.verdict import VISIBLE_ERROR
 
 
 def trust_warnings(cases: list[dict[str, Any]], settings: Settings) -> list[str]:
@@ -20,11 +18,13 @@ def trust_warnings(cases: list[dict[str, Any]], settings: Settings) -> list[str]
         if default["verdict"] != "attracting":
             stable = [name for name, model in case["models"].items() if model["verdict"] == "attracting"]
             way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
+            unprovable = case["regime"] in ("growing", "irregular") and default["verdict"] == "drifting"
+            meaning = "its long run cannot be vouched for" if unprovable else "it is not stable for long runs"
             warnings.append(
-                f"The default model {DEFAULT_MODEL} is {default['verdict']}{where}, so it is not stable for long "
-                f"runs. {default['detail']} {way_out}"
+                f"The default model {DEFAULT_MODEL} is {default['verdict']}{where}, so {meaning}. {default['detail']}"
+                + ("" if unprovable else f" {way_out}")
             )
-        if (default["heldOutError"] or 0.0) > _LARGE_ERROR:
+        if (default["heldOutError"] or 0.0) > VISIBLE_ERROR:
             warnings.append(
                 f"The default model's held-out error is {default['heldOutError']:.1%}{where}: it does not predict "
                 f"well beyond its training data. Try {remedy}, or a longer record."

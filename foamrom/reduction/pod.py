@@ -13,6 +13,8 @@ from foamrom.reduction.snapshots import Extent, Products, combine, gram_matrix
 
 #: Without a mode count or a truncation error: this truncation error, within these counts.
 DEFAULT_TRUNCATION, DEFAULT_MODES = 5e-4, range(4, 17)
+# Each wave needs a second pair of modes to change its shape with the viscosity, however little energy that holds.
+_FEWEST_FOR_SEVERAL_CASES = 14
 # Squaring the snapshots leaves eigenvalues below this share of the largest without a reliable digit.
 _NOISE = 1e-13
 # Two modes with singular values this close carry one travelling wave, which one alone cannot.
@@ -46,7 +48,9 @@ class Combination:
         return with_modes - self.weights[:, 0] @ with_modes, np.maximum(squares, 0.0)
 
 
-def decompose(gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None) -> Combination:
+def decompose(
+    gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None, cases: int = 1
+) -> Combination:
     """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis."""
     used = np.flatnonzero(shares)
     mean, roots = shares[used] / shares.sum(), np.sqrt(shares[used])
@@ -56,7 +60,7 @@ def decompose(gram: Floats, shares: Floats, modes: int | None = None, truncation
     centred -= (centred @ mean)[:, None]
     squares, vectors = np.linalg.eigh(roots[:, None] * centred * roots)
     squares, vectors = np.maximum(squares[::-1], 0.0), vectors[:, ::-1]
-    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation)
+    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases)
     vectors = vectors[:, :count]
     # A mode's sign makes its first sizeable coefficient positive: rounding cannot tip that.
     first = np.argmax(np.abs(vectors) > 0.37 * np.abs(vectors).max(axis=0), axis=0)
@@ -66,7 +70,7 @@ def decompose(gram: Floats, shares: Floats, modes: int | None = None, truncation
     return Combination(weights, np.sqrt(squares))
 
 
-def _mode_count(squares: Floats, available: int, modes: int | None, truncation: float | None) -> int:
+def _mode_count(squares: Floats, available: int, modes: int | None, truncation: float | None, cases: int) -> int:
     if not available:
         raise FoamromError("The snapshots are all alike: a steady flow has no modes.")
     if modes is not None:
@@ -79,7 +83,9 @@ def _mode_count(squares: Floats, available: int, modes: int | None, truncation: 
     errors = 1 - np.cumsum(squares) / squares.sum()
     count = min(1 + int(np.count_nonzero(errors > (truncation or DEFAULT_TRUNCATION))), available)
     if truncation is None:
-        count = min(max(count, DEFAULT_MODES[0]), DEFAULT_MODES[-1], available)
+        count = min(
+            max(count, DEFAULT_MODES[0] if cases == 1 else _FEWEST_FOR_SEVERAL_CASES), DEFAULT_MODES[-1], available
+        )
         splits_pair = count % 2 and count < available and squares[count] > _PAIR_RATIO**2 * squares[count - 1]
         return count + bool(splits_pair)
     if count > MAX_MODES:

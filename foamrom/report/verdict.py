@@ -7,7 +7,7 @@ from typing import Any, Literal
 from foamrom.report.notation import number, percent
 
 # An error above this share of the fluctuation energy shows in a picture of the flow.
-_VISIBLE = 0.01
+VISIBLE_ERROR = 0.01
 # Another model is advised over the default only if its error is smaller by this factor.
 _CLEARLY_BETTER = 2.0
 
@@ -57,7 +57,7 @@ def _best_model(summary: dict[str, Any], default: str) -> str | None:
 
     def rank(name: str) -> tuple[bool, float]:
         error = _largest_error(summary, name)
-        sound = _is_stable(summary, name) and error <= _VISIBLE
+        sound = _is_stable(summary, name) and error <= VISIBLE_ERROR
         return not sound, error / (_CLEARLY_BETTER if name == default else 1.0)
 
     # The general APG is the default model evaluated the slow way, so it is never the one to use.
@@ -68,7 +68,7 @@ def _best_model(summary: dict[str, Any], default: str) -> str | None:
 def _headline(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
     error, tested = _largest_error(summary, name), bool(summary["times"]["heldOut"])
     measured = f"{'held-out' if tested else 'training'} error is {'up to ' * bool(summary['with'])}{percent(error)}"
-    if error > _VISIBLE:
+    if error > VISIBLE_ERROR:
         return "bad", f"No model is accurate. The best choice is {name}, whose {measured}."
     if not _is_stable(summary, name):
         # Data that neither repeat nor settle cannot show where a bounded run should go.

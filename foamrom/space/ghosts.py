@@ -1,10 +1,11 @@
 """Values beyond a rank's own points: other ranks' points, periodic images and boundary faces."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Floats, Ints, compiled
 from foamrom.parallel.halo import Halo
 
 
@@ -48,10 +49,24 @@ class Ghosts:
     def transform(self, ghosts: Floats, transposed: bool = False) -> Floats:
         """Turn fetched values into ghost values, in place."""
         if len(self.turned):
-            matrices = self.transforms.swapaxes(1, 2) if transposed else self.transforms
+            matrices = np.ascontiguousarray(self.transforms.swapaxes(1, 2) if transposed else self.transforms)
             for axis in range(1, ghosts.ndim - 1):
-                moved = ghosts.swapaxes(1, axis)
-                values = moved[self.turned]
-                moved[self.turned] = (matrices @ values.reshape(*values.shape[:2], -1)).reshape(values.shape)
+                shape = len(ghosts), math.prod(ghosts.shape[1:axis]), ghosts.shape[axis], -1
+                _turn(ghosts.reshape(shape, copy=False), self.turned, matrices)
         ghosts[self.fixed] = 0.0
         return ghosts
+
+
+@compiled
+def _turn(values: Floats, turned: Ints, matrices: Floats) -> None:
+    """Along axis 2 of four."""
+    before: Floats = np.empty((values.shape[2], values.shape[3]))
+    for number, ghost in enumerate(turned):
+        for vectors in values[ghost]:
+            for c in range(len(before)):
+                for m in range(before.shape[1]):
+                    before[c, m], vectors[c, m] = vectors[c, m], 0.0
+            for c in range(len(before)):
+                for k in range(len(before)):
+                    for m in range(before.shape[1]):
+                        vectors[c, m] += matrices[number, c, k] * before[k, m]

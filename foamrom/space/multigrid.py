@@ -18,10 +18,9 @@ from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.halo import Halo
 from foamrom.parallel.threads import over_rows
 from foamrom.space.ghosts import Ghosts
+from foamrom.space.lanes import WIDTH, add_scaled, load, store, zeros
 from foamrom.space.stencil import Stencil
 
-#: How many right-hand sides are solved side by side.
-WIDTH = 8
 _COARSEST = 500
 _STRENGTH = 0.3
 
@@ -145,16 +144,11 @@ def _residual(
     stop: int,
 ) -> None:
     offsets, columns, weights = matrix
-    sums = np.empty(WIDTH)
     for row in range(start, stop):
-        for m in range(WIDTH):
-            sums[m] = right[row, m]
+        sums = load(right, row * WIDTH)
         for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
-            weight, column = weights[entry, 0], np.uint32(columns[entry])
-            for m in range(WIDTH):
-                sums[m] -= weight * solution[column, m]
-        for m in range(WIDTH):
-            residual[row, m] = sums[m]
+            sums = add_scaled(sums, -weights[entry, 0], load(solution, columns[entry] * WIDTH))
+        store(residual, row * WIDTH, sums)
 
 
 @compiled
@@ -173,19 +167,13 @@ def _sweep(
     It reads no row of another thread, so that the result does not depend on their timing.
     """
     offsets, columns, weights = matrix
-    sums = np.empty(WIDTH)
     for step in range(stop - start):
         row = start + step if forward else stop - 1 - step
         low, high = (start, row) if forward else (row + 1, stop)
-        for m in range(WIDTH):
-            sums[m] = right[row, m]
+        sums = load(right, row * WIDTH)
         for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
-            weight, column = weights[entry, 0], np.uint32(columns[entry])
-            if low <= column < high:
-                for m in range(WIDTH):
-                    sums[m] -= weight * change[column, m]
-        for m in range(WIDTH):
-            change[row, m] = sums[m] * inverse_diagonal[row]
+            if low <= columns[entry] < high:
+                sums = add_scaled(sums, -weights[entry, 0], load(change, columns[entry] * WIDTH))
+        store(change, row * WIDTH, add_scaled(zeros(), inverse_diagonal[row], sums))
         if not forward:
-            for m in range(WIDTH):
-                solution[row, m] += change[row, m]
+            store(solution, row * WIDTH, add_scaled(load(solution, row * WIDTH), inverse_diagonal[row], sums))

@@ -6,7 +6,8 @@ from scipy.sparse import csr_array
 from foamrom.arrays import Floats, Ints, compiled
 from foamrom.errors import FoamromError
 from foamrom.parallel.threads import over_rows
-from foamrom.space.multigrid import WIDTH, Multigrid
+from foamrom.space.lanes import WIDTH
+from foamrom.space.multigrid import Multigrid
 from foamrom.space.space import Space
 
 #: The residual, relative to the right-hand side, at which a solve ends.

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.space.lanes import WIDTH
 from foamrom.space.local_mesh import LocalMesh
-from foamrom.space.multigrid import WIDTH
 from foamrom.space.poisson import Poisson
 from foamrom.space.space import Space
 

@@ -8,6 +8,7 @@ import scipy.sparse
 
 from foamrom.arrays import Floats, Ints, compiled
 from foamrom.parallel.threads import over_rows
+from foamrom.space.lanes import WIDTH, add_scaled, load, store, zeros
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,32 +88,34 @@ def _multiply(
 ) -> None:
     """Output part `out` sums over the input parts; one of the two counts is 1.
 
-    Sums for eight or three fields at a time stay in registers, which is several times faster than
-    one loop over all fields.
+    Fields are taken eight at a time, then three, then one, so that their sums stay in registers.
     """
-    fields = target.shape[2]
+    parts, (outputs, fields) = source.shape[1], target.shape[1:]
     for row in range(start, stop):
-        for out in range(target.shape[1]):
-            sums = target[row, out]
-            if not adding:
-                sums[:] = 0.0
+        entries = range(np.uint64(offsets[row]), np.uint64(offsets[row + 1]))
+        for out in range(outputs):
             m = 0
+            while m + WIDTH <= fields:
+                sums, at = zeros(), (row * outputs + out) * fields + m
+                for part in range(parts):
+                    for entry in entries:
+                        values = load(source, (columns[entry] * parts + part) * fields + m)
+                        sums = add_scaled(sums, weights[entry, np.uint64(out + part)], values)
+                store(target, at, add_scaled(load(target, at) if adding else zeros(), factor, sums))
+                m += WIDTH
             while m < fields:
-                count = 8 if m + 8 <= fields else 3 if m + 3 <= fields else 1
-                s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = 0.0
-                for part in range(source.shape[1]):
-                    for entry in range(np.uint64(offsets[row]), np.uint64(offsets[row + 1])):
+                count, s0, s1, s2 = 3 if m + 3 <= fields else 1, 0.0, 0.0, 0.0
+                for part in range(parts):
+                    for entry in entries:
                         w = weights[entry, np.uint64(out + part)]
-                        x = source[np.uint32(columns[entry]), np.uint64(part), np.uint64(m) :]
-                        s0 += w * x[0]
-                        if count >= 3:
-                            s1, s2 = s1 + w * x[1], s2 + w * x[2]
-                        if count == 8:
-                            s3, s4, s5 = s3 + w * x[3], s4 + w * x[4], s5 + w * x[5]
-                            s6, s7 = s6 + w * x[6], s7 + w * x[7]
-                totals = (s0, s1, s2, s3, s4, s5, s6, s7)
-                for k in range(count):
-                    sums[m + k] += factor * totals[k]
+                        column, k = np.uint32(columns[entry]), np.uint64(part)
+                        s0 += w * source[column, k, np.uint64(m)]
+                        if count == 3:
+                            s1 += w * source[column, k, np.uint64(m + 1)]
+                            s2 += w * source[column, k, np.uint64(m + 2)]
+                for field, total in enumerate((s0, s1, s2)):
+                    if field < count:
+                        target[row, out, m + field] = factor * total + (target[row, out, m + field] if adding else 0.0)
                 m += count
 
 

@@ -3,7 +3,6 @@ import pytest
 from model.systems import circle, family_of, hopf_family, oscillator
 from numpy.testing import assert_allclose
 
-from foamrom.model.family import ExtrapolationWarning
 from foamrom.model.stability import assess
 from foamrom.model.sweep import sweep
 from foamrom.model.training import TrainingRun
@@ -79,9 +78,7 @@ def test_the_horizon_ends_where_the_error_passes_a_tenth():
 
 
 def test_a_sweep_follows_the_hopf_bifurcation():
-    with pytest.warns(ExtrapolationWarning) as caught:
-        *cycles, steady = sweep(hopf_family([0.2, 0.6]), [0.2, 0.45, 0.9, 1.2])
-    assert len(caught) == 1
+    *cycles, steady = sweep(hopf_family([0.2, 0.6]), [0.2, 0.45, 0.9, 1.2])
     for point in cycles:
         nu = point.nu
         assert point.verdict == "attracting"

@@ -12,6 +12,7 @@ from foamrom import FoamromError
 from foamrom.openfoam.case import open_case
 from foamrom.progress import Listener, listening
 
+pytestmark = pytest.mark.filterwarnings("ignore:The model eapg-matrix is")
 # The waves solve no equation, so the undamped Galerkin model is the one that is sure to stay finite.
 QUICK = {"modes": 4, "model": "galerkin"}
 
@@ -218,6 +219,20 @@ def test_a_further_case_that_does_not_match_is_refused_with_the_difference(case,
     make(tmp_path / "other")
     with pytest.raises(FoamromError, match=message):
         foamrom.run(case, with_cases=[tmp_path / "other"])
+
+
+def test_another_viscosity_needs_no_snapshot_and_warns_outside_the_trained_range(case, tmp_path):
+    other = wave_case(tmp_path / "other", nu=0.02)
+    foamrom.run(case, "fit", modes=2, with_cases=[other])
+    assert stages_run(case, "reconstruct", model="galerkin", nu=0.015) == ["predict", "reconstruct"]
+    assert sorted(path.name for path in (case / "rom/fields/2.2").iterdir()) == ["U", "p"]
+    model, table = foamrom.load(case, "galerkin", nu=0.015), read_table(case / "rom/coefficients.dat")
+    np.testing.assert_allclose(table["a1"], model.predict(table["Time"])[:, 0], atol=1e-9)
+    assert not any("trained range" in text for text in summary_of(case / "rom")["warnings"])
+    summary = foamrom.sweep(case, "0.01:0.03:3", model="galerkin")
+    assert any("nu = 0.03 is outside the trained range (0.01 to 0.02)" in text for text in summary["warnings"])
+    assert read_table(case / "rom/sweep.dat")["nu"].tolist() == [0.01, 0.02, 0.03]
+    assert any("trained range" in text for text in foamrom.run(case, "predict", nu=0.5)["warnings"])
 
 
 def test_the_stages_work_on_arrays():

@@ -1,5 +1,6 @@
 """Memory lengths, the maps to other fields, and each model's errors and verdict."""
 
+from dataclasses import replace
 from typing import Any
 
 from foamrom.model.family import ModelFamily
@@ -37,16 +38,18 @@ def _fit(work: Workspace, outputs: Outputs, viscosities: list[float]) -> dict[st
     operators = Operators(**read_arrays(work.work("assemble") / "operators.npz"))
     runs = tuple(series.run(nu) for series, nu in zip(training.series, viscosities, strict=True))
     family = ModelFamily(operators, fit_memory(operators, runs), runs, bridge_outputs(outputs, runs), DEFAULT_MODEL)
-    cases = [
+    cases: list[dict[str, Any]] = [
         {
             "case": str(item.case.path),
             "nu": nu,
+            "regime": series.windows.regime,
             "period": series.windows.period,
             "models": {name: evaluate(family.model(name, nu), training, series) for name in family.memory},
         }
         for item, series, nu in zip(work.inputs, training.series, viscosities, strict=True)
     ]
-    save_family(family, work.path("fit", "model.npz"))
+    verdicts = {name: result["verdict"] for name, result in cases[0]["models"].items()}
+    save_family(replace(family, verdicts=verdicts), work.path("fit", "model.npz"))
     return {
         "nu": viscosities[0],
         "models": cases[0]["models"],

@@ -1,6 +1,5 @@
 """Integrating the chosen model, and tables of its coefficients, forces and probes."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
-from foamrom.model.family import ExtrapolationWarning
 from foamrom.model.integration import BlowUpError
 from foamrom.model.polynomial import Model
 from foamrom.model.sweep import cycle_point
@@ -24,8 +22,6 @@ from foamrom.pipeline.workspace import Workspace
 from foamrom.reduction.general_apg import GeneralApg
 
 NEEDS = ("pod", "fit")
-# Outputs are evaluated for this many times at once, which bounds the table of monomials.
-_CHUNK = 10_000
 
 
 def depends_on(work: Workspace) -> Any:
@@ -36,12 +32,9 @@ def compute(work: Workspace) -> dict[str, Any]:
     settings, main = work.settings, work.training.main
     names = time_names(main.times[main.used], settings, MAX_PREDICTED_TIMES)
     times = np.array(names, float)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", ExtrapolationWarning)
-        # The general APG is the default model, evaluated the slow way.
-        model = work.family.model(DEFAULT_MODEL if settings.model == "apg" else settings.model, settings.nu)
-    notes = [f"{warning.message}." for warning in caught]
+    # The general APG is the default model, evaluated the slow way.
+    name, nu = DEFAULT_MODEL if settings.model == "apg" else settings.model, settings.nu or work.family.runs[0].nu
+    model, notes = work.family.unchecked_model(name, nu), work.family.extrapolations([nu])
     at_own_nu = bool(np.isclose(model.nu, work.family.runs[0].nu, rtol=1e-9, atol=0))
     summary: dict[str, Any] = {}
     if settings.model == "apg":
@@ -103,8 +96,7 @@ def _instability(work: Workspace, model: Model, at_own_nu: bool) -> list[str]:
 def _write(work: Workspace, model: Model, names: list[str], states: Floats) -> None:
     write_arrays(work.work("predict") / "trajectory.npz", names=np.array(names), states=states)
     about = {"model": work.settings.model, "nu": model.nu}
-    chunks = [model.outputs(states[start : start + _CHUNK]) for start in range(0, len(states), _CHUNK)]
-    probes = {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+    probes = model.outputs(states)
     forces = {name: probes.pop(name) for name in FORCE_NAMES if name in probes}
     places = {f"probe{k}": point for k, point in enumerate(work.settings.probes or ())}
     tables = {

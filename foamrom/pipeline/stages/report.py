@@ -20,7 +20,6 @@ NEEDS = ("pod", "fit", "predict", "reconstruct")
 # Times are added between few snapshots, up to about this many, so that curves are smooth.
 _CURVE_POINTS = 800
 _PREDICTED_MODES = 3
-_CHUNK = 2000
 
 
 def depends_on(work: Workspace) -> Any:
@@ -46,7 +45,7 @@ def gather(work: Workspace) -> Content:
     curve_times = np.interp(np.arange(parts * (len(times) - 1) + 1) / parts, np.arange(len(times)), times)
     pictures = read_arrays(work.work("reconstruct") / "pictures.npz")
     trajectory = read_arrays(work.work("predict") / "trajectory.npz")
-    outputs = _outputs(family.unchecked_model(None, summary["prediction"]["nu"]), trajectory["states"])
+    outputs = family.unchecked_model(None, summary["prediction"]["nu"]).outputs(trajectory["states"])
     return Content(
         summary=summary,
         default_model=family.default,
@@ -81,8 +80,3 @@ def _run(model: Model, times: Floats, parts: int, result: dict[str, Any]) -> Run
 
 def _view(pictures: dict[str, Any], number: int) -> View:
     return View(*(pictures[f"{name}{number}"] for name in ("axes", "extent", "pixels", "basis", "velocity")))
-
-
-def _outputs(model: Model, states: Floats) -> dict[str, Floats]:
-    chunks = [model.outputs(part) for part in np.array_split(states, 1 + len(states) // _CHUNK)]
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}

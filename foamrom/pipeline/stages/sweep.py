@@ -1,10 +1,8 @@
 """The limit cycle over a range of viscosities."""
 
-import warnings
 from typing import Any
 
 from foamrom.errors import FoamromError
-from foamrom.model.family import ExtrapolationWarning
 from foamrom.model.sweep import sweep
 from foamrom.pipeline.tables import write_table
 from foamrom.pipeline.workspace import Workspace
@@ -20,10 +18,7 @@ def compute(work: Workspace, viscosities: list[float]) -> dict[str, Any]:
     family, name = work.family, work.settings.model
     if name == "apg":
         raise FoamromError("A sweep of apg would repeat that of eapg-matrix, slowly. Give another -model.")
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("ignore")
-        warnings.simplefilter("always", ExtrapolationWarning)
-        points = sweep(family, viscosities, name)
+    points = sweep(family, viscosities, name)
     forces = work.records["fit"].summary["forces"]
     length, speed = (forces["lRef"], forces["magUInf"]) if forces else (0.0, 0.0)
     rows = [
@@ -60,4 +55,4 @@ def compute(work: Workspace, viscosities: list[float]) -> dict[str, Any]:
         "leaveOneOut": left_out,
     }
     save_sweep_picture(result, work.path("sweep", "sweep.png"))
-    return {"sweep": result, "warnings": [f"Sweep: {warning.message}." for warning in caught]}
+    return {"sweep": result, "warnings": [f"Sweep: {text}" for text in family.extrapolations(viscosities)]}
