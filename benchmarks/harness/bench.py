@@ -70,9 +70,10 @@ class Bench:
 
         return self._input(f"{name}-bare", link)
 
-    def extruded(self, size: Size, subdomains: int = 1) -> Path:
-        flat, name = self.solved("turbulent"), f"extruded{size.layers}-np{subdomains}"
-        return self._input(name, lambda folder: extrusion.extrude(flat, folder, size.layers, subdomains))
+    def extruded(self, size: Size, ranks: int = 1, split: extrusion.Split | None = None) -> Path:
+        parts = split or extrusion.SPLITS[ranks]
+        flat, name = self.solved("turbulent"), "extruded{}-{}x{}x{}".format(size.layers, *parts)
+        return self._input(name, lambda folder: extrusion.extrude(flat, folder, size.layers, parts))
 
     def repeated(self, size: Size, periods: int) -> Path:
         flat, one = self.solved("turbulent"), self.extruded(size)

@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 from collections.abc import Callable
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -18,19 +19,22 @@ from foamrom.openfoam.programs import run_program
 from foamrom.openfoam.writing import write_field
 from harness.forces import shedding
 
+#: How many parts along x, y and z.
+Split = tuple[int, int, int]
+#: By ranks. Two halves of the channel hold equally many cells, and equally many grid points.
+SPLITS: dict[int, Split] = {1: (1, 1, 1), 2: (1, 2, 1), 8: (2, 2, 2)}
 SNAPSHOTS = 84
 FIELDS = ("U", "p")
-_SPLITS = {2: "2 1 1", 8: "2 2 2"}
 
 
-def extrude(flat: Path, target: Path, layers: int, subdomains: int) -> None:
+def extrude(flat: Path, target: Path, layers: int, split: Split) -> None:
     """One period in `SNAPSHOTS` even steps. An undecomposed case also gets constant/V and constant/C."""
-    _make_mesh(flat, target, layers, subdomains)
+    _make_mesh(flat, target, layers, split)
     source, case = open_case(flat), open_case(target)
     times = _times(flat, periods=1)
     histories = [_history(source, name, times) for name in FIELDS]
     centres = KDTree(mesh_geometry(source.read_mesh(0)).cell_centres[:, :2])
-    for number in range(subdomains):
+    for number in range(case.subdomains):
         folder = target / f"processor{number}" if case.decomposed else target
         write = _writer(case, number, centres)
         for step, time in enumerate(times):
@@ -63,7 +67,7 @@ def _name(time: float) -> str:
     return f"{time:.8g}"
 
 
-def _make_mesh(flat: Path, target: Path, layers: int, subdomains: int) -> None:
+def _make_mesh(flat: Path, target: Path, layers: int, split: Split) -> None:
     for name in ("system", "constant"):
         shutil.copytree(flat / name, target / name, ignore=shutil.ignore_patterns("polyMesh", "foamromDict"))
     (target / "0").mkdir()
@@ -71,10 +75,10 @@ def _make_mesh(flat: Path, target: Path, layers: int, subdomains: int) -> None:
         text = (flat / name).read_text().replace("type empty", "type symmetryPlane")
         (target / name).write_text(text.replace(" 1) simpleGrading", f" {layers}) simpleGrading"))
     run_program(target, "blockMesh")
-    if subdomains > 1:
+    if (subdomains := prod(split)) > 1:
         path = target / "system/decomposeParDict"
         text = re.sub(r"numberOfSubdomains +\d+", f"numberOfSubdomains {subdomains}", path.read_text())
-        path.write_text(re.sub(r"\(\d+ \d+ \d+\)", f"({_SPLITS[subdomains]})", text))
+        path.write_text(re.sub(r"\(\d+ \d+ \d+\)", "({} {} {})".format(*split), text))
         run_program(target, "decomposePar")
 
 

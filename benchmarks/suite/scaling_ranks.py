@@ -9,7 +9,7 @@ from harness.large_runs import INPUT, SPACES, LargeRun, bare_gib, large_run
 from harness.tables import Cell, Table, at_least, at_most
 
 _OFFLINE, _RANKS = ("pod", "assemble", "fit"), (1, 2, 8)
-_TOLERANCES = {"cartesian": 1e-8, "mesh": 1e-3}  # On the mesh, the Poisson solves set it.
+_TOLERANCES = {"cartesian": 1e-10, "mesh": 1e-6}  # On the mesh, the Poisson solves set it.
 # The estimate's machine: seconds a hop, and bytes a second for one rank's link and for the whole file system.
 _CELLS, _MANY, _LATENCY, _LINK, _FILES = 1e8, 1000, 5e-6, 1e8, 1e10
 
@@ -33,11 +33,15 @@ def tables(bench: Bench) -> Iterator[Table]:
             traffic = _busiest(run, "sentMessages"), _busiest(run, "sentBytes") / 1e6
             difference = _difference(run, by_ranks[1], _TOLERANCES[space])
             memory.append([SPACES[space], n, run.measurement.gib, above, share, *traffic, difference])
+    lengthwise = large_run(bench, bench.extruded(bench.size, 2, (2, 1, 1)), bench.size, "cartesian", "fit", 2, 1)
+    totals = sum(runs["cartesian"][1].summary["seconds"].values()), sum(lengthwise.summary["seconds"].values())
+    times.append(["Cartesian, cut across the flow", "all three", *totals, at_least(totals[0] / totals[1], 1.7)])
     yield Table(
         f"Single-threaded ranks: {runs['mesh'][1].summary['cells']:,} cells",
         ["Space", "Stage", "1 rank, s", "2 ranks, s", "Speed-up"],
         times,
-        f"{INPUT} Each run reads a copy with as many subdomains as it has ranks.",
+        f"{INPUT} Each run reads a copy with as many subdomains as it has ranks. Two are the halves of the channel. "
+        "Cut across the flow instead, they hold equally many cells, but one holds three quarters of the grid points.",
     )
     yield Table(
         "Memory and messages of the busiest rank",

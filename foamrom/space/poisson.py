@@ -1,11 +1,11 @@
 """Solving Δq = f on a finite-volume space, for several right-hand sides at once."""
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from foamrom.arrays import Floats, Ints, compiled
 from foamrom.errors import FoamromError
 from foamrom.parallel.threads import over_rows
+from foamrom.space.coarsening import Rows
 from foamrom.space.lanes import WIDTH
 from foamrom.space.multigrid import Multigrid
 from foamrom.space.space import Space
@@ -22,7 +22,7 @@ class Poisson:
         """`sources` holds the global index of the cell behind each ghost."""
         self._space = space
         self._closed = space.comm.sum(len(space.ghosts.fixed)) == 0
-        self._multigrid = Multigrid(space.comm, *_compact_matrix(space, sources))
+        self._multigrid = Multigrid(space.comm, _compact_matrix(space, sources))
         self._extended = np.empty((space.gradient.width, WIDTH))
         self._gradients = np.empty((space.gradient.width, space.gradient.weights.shape[1], WIDTH))
         self.iterations = 0
@@ -77,21 +77,15 @@ class Poisson:
         return self._space.comm.sum(np.sum(parts, axis=0))
 
 
-def _compact_matrix(space: Space, sources: Ints) -> tuple[csr_array, Ints]:
+def _compact_matrix(space: Space, sources: Ints) -> Rows:
     """-V Δ without the correction, with each ghost replaced by the cell behind it."""
     stencil, size = space.laplacian.on_values, space.size
-    first = space.ghosts.halo.offsets[space.comm.rank]
-    foreign = (sources < first) | (sources >= first + size)
-    remote, slots = np.unique(sources[foreign], return_inverse=True)
-    targets = np.concatenate([np.arange(size), sources - first]).astype(np.int32)
-    targets[size + np.flatnonzero(foreign)] = size + slots
+    first = int(space.ghosts.halo.offsets[space.comm.rank])
+    cells = np.concatenate([np.arange(first, first + size), sources])
     kept = np.ones(stencil.width)
     kept[size + space.ghosts.fixed] = 0.0
     values = -stencil.weights[:, 0] * np.repeat(space.volumes, np.diff(stencil.offsets)) * kept[stencil.columns]
-    offsets = stencil.offsets.astype(np.int32)
-    matrix = csr_array((values, targets[stencil.columns], offsets), shape=(size, size + len(remote)))
-    matrix.sum_duplicates()
-    return matrix, remote
+    return Rows.from_global(stencil.offsets, cells[stencil.columns], values, first, size)
 
 
 def _ratio(top: Floats, bottom: Floats, active: np.ndarray) -> Floats:
