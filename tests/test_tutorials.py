@@ -56,7 +56,7 @@ def test_the_examples_in_the_templates_dictionary_are_valid(tmp_path):
 def test_the_cylinder_tutorial_on_a_shortened_solve(repository, tmp_path):
     case = short_cylinder(tmp_path / "case", "turbulent", 2, recordFrom=0.0008, endTime=0.004)
     execute(repository / "tutorials/cylinder/Allrun", case)
-    assert summary_of(case / "rom")["ranks"] == 2 and (case / "rom/fields/processor1/0.004/U").is_file()
+    assert summary_of(case / "rom")["ranks"] == 2 and (case / "rom/fields/processor1/0.0016/U").is_file()
 
 
 @pytest.mark.openfoam

@@ -1,6 +1,7 @@
 """A case on disk: its times, and each subdomain's mesh and fields."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from foamrom.openfoam.folders import Copy, find_copies
 from foamrom.openfoam.mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
 from foamrom.openfoam.source import Source
 from foamrom.openfoam.times import Time, snapshot_times, time_directories
+from foamrom.openfoam.values import Unevaluated, as_items
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
 
@@ -59,6 +61,15 @@ class Case:
 
     def read_field(self, subdomain: int, time: Time, name: str, layout: MeshLayout, in_place: bool = False) -> Field:
         return read_field(self.copy.require(subdomain, f"{time.name}/{name}"), name, layout, in_place)
+
+    def starts_from_a_guess(self) -> bool:
+        """Whether time 0 gives U as one value or as code, and so was typed rather than solved."""
+        if not self.times or self.times[0].value != 0:
+            return False
+        with suppress(FoamromError):  # Damage is reported by whoever needs the values.
+            entry = self.copy.require(0, f"{self.times[0].name}/U").read_entries()[0].get("internalField", ())
+            return isinstance(entry, Unevaluated) or any(str(word) == "uniform" for word in as_items(entry)[:1])
+        return False
 
     def field_names(self, time: Time) -> set[str]:
         folders = [folder.path / time.name for folder in self.copy.folders_of(0)]

@@ -14,7 +14,7 @@ from foamrom.pipeline.workspace import Workspace
 from foamrom.space.cartesian import cartesian_space
 from foamrom.space.conditions import Conditions, classify, unsupported_patches
 from foamrom.space.finite_volume import finite_volume_space
-from foamrom.space.mesh_fields import Snapshot
+from foamrom.space.mesh_fields import Snapshot, read_extended
 from foamrom.space.sampling import GridSampling, flow_components
 from foamrom.space.space import Space
 from foamrom.space.upwinding import upwinding
@@ -78,5 +78,27 @@ def _finite_volumes(work: Workspace) -> tuple[Space, Floats]:
     if work.settings.pressure_projection:
         from foamrom.space.projection import with_projection  # pyamg takes a while to import.
 
-        space = with_projection(space, mesh, conditions.fixed_pressure)
+        space = with_projection(space, mesh, conditions.fixed_pressure, _driving_pressures(work, conditions))
     return space, basis
+
+
+def _driving_pressures(work: Workspace, conditions: Conditions) -> Floats | None:
+    """The mean of p where the boundary fixes it, unless that is the same everywhere."""
+    snapshots, rows = work.fit_snapshots(), work.mesh.size + conditions.fixed_pressure
+    if not work.has_field("p", snapshots):
+        return None
+    last = read_extended(work.mesh, *snapshots[-1], "p")[rows]
+    highest, lowest = np.max(work.comm.all_gather([last.max(initial=-np.inf), (-last).max(initial=-np.inf)]), axis=0)
+    return mean_field(work, "p")[rows, 0] if highest + lowest > 0 else None
+
+
+def unsteady_pressure_patches(work: Workspace, main: Series) -> list[str]:
+    """Those whose condition is a function of time, and whose values differ between a few training snapshots."""
+    times, mesh = main.times[main.windows.fit], work.mesh
+    types = condition_types(work, (work.case, times[-1]))[1]
+    names = [name for name, kind in types.items() if kind.startswith(("uniform", "coded", "timeVarying", "expr"))]
+    if not names:
+        return []
+    chosen = (times[0], times[len(times) // 3], times[-1])
+    spread = np.ptp([read_extended(mesh, work.case, time, "p")[mesh.size :] for time in chosen], axis=0)
+    return [name for name in names if work.comm.sum(float(spread[mesh.ghosts_on([name])].sum())) > 0]

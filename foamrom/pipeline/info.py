@@ -13,7 +13,7 @@ from foamrom.parallel.failure import failing_together, on_each, on_root
 from foamrom.pipeline.settings import dictionary_layer
 from foamrom.reduction.windows import MIN_SNAPSHOTS
 from foamrom.space.conditions import unsupported_patches
-from foamrom.space.local_mesh import LocalMesh, cell_count, load_local_mesh
+from foamrom.space.local_mesh import NO_AXES, LocalMesh, cell_count, load_local_mesh
 
 
 def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
@@ -23,6 +23,7 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
         opened = open_case(case, comm)
         mesh = load_local_mesh(opened, comm)
         about = on_root(comm, lambda: _about(opened))
+        about["problems"] += [] if mesh.axes else [NO_AXES]
         conditions: dict[str, str] = {}
         with _noting(about["problems"]):
             conditions = on_each(comm, lambda: _conditions(opened, mesh))[0]

@@ -4,7 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -55,6 +55,8 @@ def _input(case: Case, settings: Settings, main: bool) -> Input:
         raise FoamromError(f"{case.path}: {physics.refusals[0]}")
     own: dict[str, Any] = {"case_nu": settings.case_nu} if main else dictionary_layer(case.path)
     times = select_times(case, own.get("time", settings.time))
+    if len(times) > 1 and times[0].value == 0 and case.starts_from_a_guess():
+        times, case = times[1:], replace(case, notes=(*case.notes, "Left out: time 0, which no solver wrote."))
     return Input(case, times, own.get("case_nu"), (*case.warnings, *physics.warnings))
 
 

@@ -65,7 +65,7 @@ def _boundary_differences(
         ours, theirs = (field.patches[patch.name].type for field in fields)
         if ours != theirs and not {ours, theirs} <= NO_SLIP_TYPES | {"fixedValue"}:
             yield f"its condition for {name} on patch {patch.name} is {theirs}, not {ours}"
-        if ours in fixed_types and ours != "totalPressure" and not _close(values[0][faces], values[1][faces]):
+        if ours in fixed_types and "total" not in ours.lower() and not _close(values[0][faces], values[1][faces]):
             yield f"its boundary values of {name} on patch {patch.name} differ"
 
 

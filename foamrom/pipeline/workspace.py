@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
 from foamrom.model.family import ModelFamily
 from foamrom.model.storage import load_family
 from foamrom.openfoam.case import Case
@@ -22,7 +23,7 @@ from foamrom.pipeline.training import Training, load_training
 from foamrom.progress import listener
 from foamrom.reduction.pod import DEFAULT_MODES
 from foamrom.space.grid import choose_grid
-from foamrom.space.local_mesh import LocalMesh, cell_count, load_local_mesh
+from foamrom.space.local_mesh import NO_AXES, LocalMesh, cell_count, load_local_mesh
 from foamrom.space.mesh_fields import Snapshot, extend_rows
 from foamrom.space.sampling import GridSampling, MeshSampling, Sampling
 
@@ -61,7 +62,10 @@ class Workspace:
 
     @cached_property
     def mesh(self) -> LocalMesh:
-        return load_local_mesh(self.case, self.comm)
+        mesh = load_local_mesh(self.case, self.comm)
+        if not mesh.axes:
+            raise FoamromError(f"{self.case.path}: {NO_AXES}")
+        return mesh
 
     @cached_property
     def sampling(self) -> Sampling:

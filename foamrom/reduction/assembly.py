@@ -42,6 +42,8 @@ def assemble(space: Space, basis: Floats, eddy_viscosity: Floats | None = None) 
             products = tests.products(diffused, pairs, advance)
         if space.pressure_part is not None:
             _remove_pressure(tests, products, diffused, pairs)
+        if space.push is not None:
+            products[:, 0] += tests.products(space.push, pairs[:0], lambda amount: None)[:, -1]
     return _operators(space.comm.sum(products), r, [term.power for term in terms])
 
 

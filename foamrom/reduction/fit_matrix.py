@@ -118,8 +118,8 @@ def _judge(problem: FitProblem, weights: Floats) -> _Candidate:
     faults, energy_error = 0, 0.0
     for run in (*problem.runs, *problem.bridges):
         stability = assess(problem.model(weights, run.nu), run)
-        best = "drifting" if run.open_ended else "attracting"
-        faults += (stability.verdict != best) + (stability.verdict == "blowing up")
+        # Where the data do not show how the flow ends, only a blow-up is known to be wrong.
+        faults += (stability.verdict != "attracting" and not run.open_ended) + (stability.verdict == "blowing up")
         if run in problem.runs and stability.verdict == "attracting" and stability.energy_ratio:
             energy_error = max(energy_error, abs(stability.energy_ratio - 1))
     return _Candidate(weights, problem.error(weights), faults, energy_error)

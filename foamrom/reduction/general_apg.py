@@ -31,6 +31,8 @@ class GeneralApg:
         residual = self._linear(velocity) - self._transport(velocity, velocity)
         if space.pressure_part is not None:
             residual -= space.pressure_part(residual)
+        if space.push is not None:
+            residual += space.push
         resolved = self._project(residual)
         fine = space.ghosts.extend(residual - self.basis[: space.size, :, 1:] @ resolved[:, None])
         linearised = self._linear(fine) - self._transport(fine, velocity) - self._transport(velocity, fine)

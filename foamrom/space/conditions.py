@@ -31,7 +31,9 @@ _VELOCITY_KINDS = dict.fromkeys(FIXED_VELOCITY, _FIXED) | dict.fromkeys(SLIP_TYP
 _SWITCHING = frozenset(
     {"inletOutlet", "outletInlet", "freestream", "freestreamVelocity", "pressureInletOutletVelocity"}
 )
-FIXED_PRESSURE = frozenset({"fixedValue", "uniformFixedValue", "codedFixedValue", "totalPressure", "fixedMean"})
+FIXED_PRESSURE = frozenset(
+    {"fixedValue", "uniformFixedValue", "codedFixedValue", "totalPressure", "uniformTotalPressure", "fixedMean"}
+)
 _FREE_PRESSURE = SLIP_TYPES | {"zeroGradient", "fixedGradient", "fixedFluxPressure"}
 
 _UNSUPPORTED_PATCHES = ("AMI", "ACMI", "nonConformal", "overset", "ggi", "Ggi", "mixingPlane")

@@ -18,6 +18,8 @@ from foamrom.space.coupling import PROCESSOR_TYPES, Rim, build_rim, exchange_sid
 from foamrom.space.ghosts import Ghosts
 from foamrom.space.piece import Piece, PieceGeometry, cut_piece
 
+NO_AXES = "The empty patches leave no coordinate axis for the flow to vary along. Run checkMesh."
+
 
 @dataclass(frozen=True, eq=False)
 class LocalMesh:
@@ -32,7 +34,7 @@ class LocalMesh:
     group: Communicator
     #: The case's own patches, without those between processors.
     patches: tuple[Patch, ...]
-    #: The axes along which the flow varies.
+    #: The axes along which the flow varies; none if the empty patches make no sense.
     axes: tuple[int, ...]
     box: Floats  # (2, 3), of the whole case.
     volumes: Floats
@@ -111,7 +113,7 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
         pieces=pieces,
         group=group,
         patches=_shared_patches(case, comm, pieces),
-        axes=_flow_axes(case, comm.sum(sum(geometry.empty_normals for geometry in geometries))),
+        axes=_flow_axes(comm.sum(sum(geometry.empty_normals for geometry in geometries))),
         box=_whole_box(comm, [geometry.box for geometry in geometries]),
         volumes=_joined([geometry.volumes for geometry in geometries]),
         bounds_of_pieces=[geometry.find_bounds for geometry in geometries],
@@ -162,13 +164,11 @@ def _shared_patches(case: Case, comm: Communicator, pieces: list[Piece]) -> tupl
     return shared
 
 
-def _flow_axes(case: Case, empty_normals: Floats) -> tuple[int, ...]:
-    axes = tuple(np.flatnonzero(empty_normals <= 1e-3 * empty_normals.max()).tolist())
-    if not axes or np.any((empty_normals > 1e-3 * empty_normals.max()) & (empty_normals < 0.99 * empty_normals.max())):
-        raise FoamromError(
-            f"{case.path}: the empty patches are not normal to a coordinate axis, as OpenFOAM needs. Run checkMesh."
-        )
-    return axes
+def _flow_axes(empty_normals: Floats) -> tuple[int, ...]:
+    """None if the empty patches are not normal to the axes, as OpenFOAM needs them."""
+    largest = empty_normals.max()
+    unused = empty_normals > 1e-3 * largest
+    return () if np.any(unused & (empty_normals < 0.99 * largest)) else tuple(np.flatnonzero(~unused).tolist())
 
 
 def _whole_box(comm: Communicator, own: list[Floats]) -> Floats:

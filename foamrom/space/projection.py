@@ -11,8 +11,11 @@ from foamrom.space.poisson import Poisson
 from foamrom.space.space import Space
 
 
-def with_projection(space: Space, mesh: LocalMesh, fixed_pressure: Ints) -> Space:
-    """q is zero on the ghosts `fixed_pressure`, and has no gradient on the rest of the boundary."""
+def with_projection(space: Space, mesh: LocalMesh, fixed_pressure: Ints, pressures: Floats | None = None) -> Space:
+    """q is zero on the ghosts `fixed_pressure`, and has no gradient on the rest of the boundary.
+
+    If the `pressures` on those ghosts differ, they drive the flow: by -∇p, where Δp = 0 between them.
+    """
     scalars = replace(space, ghosts=replace(space.ghosts, fixed=fixed_pressure))
     poisson = Poisson(scalars, mesh.rim.sources)
 
@@ -22,4 +25,9 @@ def with_projection(space: Space, mesh: LocalMesh, fixed_pressure: Ints) -> Spac
         potentials = np.concatenate([poisson.solve(batch) for batch in batches], axis=1)
         return space.gradient.apply(scalars.ghosts.extend(potentials))
 
-    return replace(space, pressure_part=pressure_part)
+    if pressures is None:
+        return replace(space, pressure_part=pressure_part)
+    lift = np.zeros((space.gradient.width, 1))
+    lift[space.size + fixed_pressure, 0] = pressures
+    harmonic = lift - scalars.ghosts.extend(poisson.solve(scalars.apply(space.laplacian, lift)))
+    return replace(space, pressure_part=pressure_part, push=-space.gradient.apply(harmonic))

@@ -35,6 +35,8 @@ class Space:
     upwinding: Operator | None = None
     #: Maps vector fields (n, d, m) to the gradients that pressure would take out of them.
     pressure_part: Callable[[Floats], Floats] | None = None
+    #: The steady push of the pressures that the boundary prescribes, (n, d, 1). It is free of divergence.
+    push: Floats | None = None
 
     @property
     def comm(self) -> Communicator:

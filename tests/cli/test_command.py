@@ -106,4 +106,4 @@ def test_progress_is_a_bar_on_a_terminal(case):
     reader, terminal = pty.openpty()
     environment = processes.environment() | {"TERM": "xterm"}
     subprocess.run([sys.executable, "-m", "foamrom", "pod"], cwd=case, stdout=terminal, env=environment, check=True)
-    assert re.search(r"Reading snapshots.*\d+%.*:\d\d:\d\d", os.read(reader, 1 << 16).decode(errors="replace"))
+    assert re.search(r"Reading U.*\d+%.*:\d\d:\d\d", os.read(reader, 1 << 16).decode(errors="replace"))

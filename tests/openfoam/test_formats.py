@@ -179,4 +179,4 @@ def test_written_fields_read_back_bit_for_bit(tmp_path_factory, data, width, cel
 def test_a_binary_field_is_an_aligned_view_of_the_file(tmp_path, name):
     write_field(tmp_path / name, name, (0,) * 7, np.ones((1000, 3)), {})
     internal = read_field(Source(tmp_path / name, tmp_path), name, MeshLayout(1000, ())).internal
-    assert internal.flags.aligned and not internal.flags.writeable
+    assert internal.flags.aligned and internal.base.base.nbytes > internal.nbytes

@@ -5,13 +5,15 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 from support import processes
-from support.flows import decompose
+from support.flows import decompose, wave_case
 from support.results import contents, summary_of
 
 import foamrom
 from foamrom import FoamromError
+from foamrom.openfoam.case import Time, open_case
 from foamrom.pipeline import output_folder
 
 WATCHED = processes.TESTS / "support/watched.py"
@@ -102,6 +104,19 @@ def test_damage_ends_in_one_message_and_keeps_the_earlier_results(case):
     done = processes.foamrom("run", cwd=case, status=1)
     assert len(done.stderr.splitlines()) == 1 and str(file) in done.stderr and "truncated" in done.stderr
     assert contents(case / "rom") == earlier
+
+
+@pytest.mark.parametrize(("value", "cause"), [(np.nan, "NaN"), (np.inf, "infinity"), (1e200, "diverge")])
+@pytest.mark.parametrize(("name", "space"), [("U", "mesh"), ("U", "cartesian"), ("p", "mesh")])
+def test_a_bad_value_in_a_binary_file_that_is_read_in_place_is_named(tmp_path, name, space, value, cause):
+    case = wave_case(tmp_path, (30, 20, 1), snapshots=24)
+    opened, file = open_case(case), case / "0.55" / name
+    offset = opened.read_field(0, Time("0.55", 0.55), name, opened.read_mesh(0).layout, in_place=True).offset
+    with open(file, "r+b") as stream:
+        stream.seek(offset + 8 * 300)
+        stream.write(np.float64(value).tobytes())
+    with pytest.raises(FoamromError, match=f"0.55/{name}: .*{cause}"):
+        foamrom.run(case, "fit", modes=2, space=space)
 
 
 def test_an_incomplete_last_time_is_skipped_with_a_warning(case):

@@ -155,6 +155,28 @@ def test_physics_that_the_model_lacks_is_named(tmp_path):
     assert " ".join(summary_of(case / "rom")["warnings"]) == warnings
 
 
+def test_a_pressure_that_varies_on_the_boundary_is_named(case):
+    mesh = open_case(case).read_mesh(0)
+    for name in time_names(case):
+        write_snapshot(case, mesh, name, "p", lambda x, t=float(name): t * x[:, 0], {"right": "uniformFixedValue"})
+    assert "values of p vary in time on patch right." in foamrom.run(case, "assemble", modes=2)["warnings"][0]
+
+
+@pytest.mark.parametrize("guess", ["uniform (0 0 0)", "#codeStream { code #{ abort(); #}; }"])
+def test_a_typed_initial_condition_is_left_out(case, guess):
+    write_text(
+        case / "0/U", f"dimensions [0 1 -1 0 0 0 0]; internalField {guess}; boundaryField {{}}", "volVectorField"
+    )
+    assert foamrom.run(case, "pod")["times"]["basis"][0] == 0.055
+
+
+def test_empty_patches_that_leave_no_axis_stop_a_model_but_not_info(tmp_path):
+    case = wave_case(tmp_path, left="empty", right="empty", top="empty", bottom="empty")
+    assert "no coordinate axis" in foamrom.info(case)["problems"][0]
+    with pytest.raises(FoamromError, match="no coordinate axis"):
+        foamrom.run(case)
+
+
 def test_cyclic_ami_is_refused_by_name_and_works_on_the_grid(tmp_path):
     case = wave_case(tmp_path, top="cyclicAMI", bottom="cyclicAMI")
     with pytest.raises(FoamromError, match=r"bottom \(cyclicAMI\).*-space cartesian"):

@@ -57,7 +57,8 @@ def test_eapg_equals_the_general_apg_on_a_mesh(tmp_path, counts, move, projectin
     basis[mesh.size + space.ghosts.fixed, :, 0] = 1.0
     space = replace(space, upwinding=upwinding(mesh, space.gradient, basis[:, :, 0], "linearUpwind"))
     if projecting:
-        space = with_projection(space, mesh, mesh.ghosts_on(["right"]))
+        outlet = mesh.ghosts_on(["right"])
+        space = with_projection(space, mesh, outlet, rng.normal(size=len(outlet)))
     assert_equals_general_apg(space, basis, rng.random(len(basis)), 1e-6 if projecting else 1e-10)
 
 

@@ -12,6 +12,7 @@ from support.flows import decompose, wave_case
 from support.processes import execute
 
 import foamrom
+from foamrom.model.storage import load_family
 
 pytestmark = pytest.mark.paraview
 
@@ -47,7 +48,7 @@ def check_fields_and_modes(seen, case, result):
     names, solved = time_names(result / "fields"), time_names(case)
     assert seen["times"] == pytest.approx(sorted(names))
     modes = [seen["modes"]["UMean"]] + [seen["modes"][f"UMode{k}"] for k in range(1, len(seen["modes"]))]
-    model = foamrom.load(result)
+    model = load_family(result / "model.npz").model()
     for time, state in zip(sorted(names), model.predict(sorted(names)), strict=True):
         fields = seen["fields"][time]
         tolerance = 1e-5 * np.abs(fields["U"]).max()

@@ -64,3 +64,10 @@ def test_the_projection_converges_to_the_helmholtz_decomposition(tmp_path, close
         gradient = np.column_stack([k * np.sin(k * x) * np.cos(2 * y), 2 * np.cos(k * x) * np.sin(2 * y)])
         errors.append(rms(mesh, space.pressure_part((solenoidal + gradient)[:, :, None])[:, :, 0] - gradient))
     assert errors[-1] < 0.01 and np.all(orders(errors) > 1.4)
+
+
+def test_different_pressures_on_the_boundary_push_the_flow(tmp_path):
+    mesh = local_mesh(box_case(tmp_path, (30, 30, 1), move=lambda points: points ** [1.3, 1, 1] * [2, 1, 1]))
+    ends = mesh.ghosts_on(["left", "right"])
+    space = with_projection(mesh_space(mesh, ["top", "bottom"]), mesh, ends, 7 - 3 * mesh.centres[mesh.size + ends, 0])
+    np.testing.assert_allclose(space.push[:, :, 0], np.tile([3.0, 0.0], (mesh.size, 1)), atol=1e-4)

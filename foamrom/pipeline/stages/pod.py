@@ -10,7 +10,7 @@ from foamrom.parallel.failure import on_root
 from foamrom.parallel.threads import thread_map
 from foamrom.pipeline.budget import require_disk
 from foamrom.pipeline.decomposition import decompose_cases
-from foamrom.pipeline.discretisation import boundary_conditions, refuse_unsupported_patches
+from foamrom.pipeline.discretisation import boundary_conditions, refuse_unsupported_patches, unsteady_pressure_patches
 from foamrom.pipeline.inputs import about_case, fingerprint
 from foamrom.pipeline.matching import check_matching
 from foamrom.pipeline.result_case import VELOCITY_DIMENSIONS, start_result_case
@@ -100,11 +100,12 @@ def _warnings(work: Workspace, training: Training, basis: Floats, combination: C
         for number, (item, series) in enumerate(zip(inputs, training.series, strict=True))
         for warning in (*item.warnings, *series.windows.warnings)
     ]
-    if conditions.unsteady:
-        warnings.append(
-            f"The boundary values of U vary in time on patch {', '.join(conditions.unsteady)}. The model has no "
-            "input for them: it can only repeat the variation that it saw."
-        )
+    for name, patches in (("U", conditions.unsteady), ("p", unsteady_pressure_patches(work, training.main))):
+        if patches:
+            warnings.append(
+                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. The model has no "
+                "input for them: at best it repeats the variation that it saw."
+            )
     if combination.truncation_error > _LARGE_TRUNCATION:
         warnings.append(
             f"The {combination.modes} modes miss {combination.truncation_error:.1%} of the fluctuation energy. "
