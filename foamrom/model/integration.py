@@ -9,7 +9,7 @@ from foamrom.errors import FoamromError
 from foamrom.model import kernels
 
 # A state this many times the size of the training data has blown up. A flow with no cycle may truly grow far.
-_BLOW_UP_FROM_CYCLE, _BLOW_UP_OTHERWISE = 30.0, 1e4
+_BLOW_UP_FROM_CYCLE, _BLOW_UP_OTHERWISE = 10.0, 1e4
 # The compiled loops return this often, so that Ctrl-C works and a crawl is noticed.
 _STEPS_PER_CALL = 5000
 _MOST_EULER_STEPS = 1e10
