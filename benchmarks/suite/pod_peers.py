@@ -1,6 +1,9 @@
 """Reading plus POD, beside fluidfoam and flowTorch."""
 
+import shutil
+import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from harness.bench import Bench
 from harness.comparing import require_agreement
@@ -9,6 +12,7 @@ from harness.processes import measure
 from harness.tables import Cell, Table, at_least
 
 from foamrom.openfoam.case import open_case
+from foamrom.openfoam.programs import run_program
 
 _PEERS = {
     "fluidfoam + NumPy, thin SVD": ("peers.fluidfoam_pod:by_svd", 64),
@@ -19,20 +23,33 @@ _PEERS = {
 
 def tables(bench: Bench) -> Iterator[Table]:
     case = bench.extruded(bench.size)
-    times = [time.name for time in open_case(case).times]
+    times = [snapshot.name for snapshot in open_case(case).times]
     run = large_run(bench, case, bench.size, "mesh", "pod")
     ours = run.measurement
-    rows: list[list[Cell]] = [["foamrom", "64 bits", "yes", ours.seconds, ours.gib, None, None]]
+    volumes = _volume_seconds(case, bench.scratch("volumes"))
+    rows: list[list[Cell]] = [["foamrom", "64 bits", ours.seconds, ours.gib, None, None, None]]
     for name, (job, bits) in _PEERS.items():
         peer = measure(job, case, times, MODES)
         difference = require_agreement(name, peer.value, run.singular_values, 1e-6 if bits == 64 else 1e-3)
-        ratio = at_least(peer.seconds / ours.seconds, 3)
-        rows.append([name, f"{bits} bits", "no", peer.seconds, peer.gib, difference, ratio])
+        ratios = at_least((peer.seconds + volumes) / ours.seconds, 3), at_least(peer.seconds / ours.seconds, 3)
+        rows.append([name, f"{bits} bits", peer.seconds + volumes, peer.gib, difference, *ratios])
     yield Table(
         f"Reading plus POD: {run.summary['cells']:,} cells, {len(times)} snapshots, {MODES} modes",
-        ["Package", "Precision", "Reads the mesh", "Time, s", "Peak, GiB", "Singular values differ", "Speed-up"],
+        ["Package", "Precision", "Time, s", "Peak, GiB", "Singular values differ", "Speed-up", "With free volumes"],
         rows,
-        f"{INPUT} All remove the mean and weigh by volume; imports are not timed. The peers get the volumes free, "
-        "from OpenFOAM's `writeCellVolumes`, as flowTorch advises: both would take minutes to compute them. "
-        "foamrom's whole stage is timed, which also finds the period and writes the modes as an OpenFOAM case.",
+        f"{INPUT} All go from the case to volume-weighted modes about the mean; imports are not timed. The peers get "
+        f"their volumes from OpenFOAM's `writeCellVolumes`, as flowTorch advises, in {volumes:.1f} s: the last column "
+        "leaves that out. foamrom's whole stage is timed, which reads the mesh, and also finds the period and writes "
+        "the modes as an OpenFOAM case.",
     )
+
+
+def _volume_seconds(case: Path, copy: Path) -> float:
+    for name in ("system", "constant/polyMesh"):
+        shutil.copytree(case / name, copy / name)
+    started = time.perf_counter()
+    run_program(copy, "postProcess", "-constant", "-time", "none", "-func", "writeCellVolumes")
+    seconds = time.perf_counter() - started
+    assert (copy / "constant/V").is_file()
+    shutil.rmtree(copy)
+    return seconds

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager
 from functools import cache
 from typing import TypeVar
@@ -41,7 +41,12 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     items = list(items)
     if thread_count() == 1 or len(items) < 2:
         return [function(item) for item in items]
-    return list(_pool(thread_count(), os.getpid()).map(function, items))
+    futures = [_pool(thread_count(), os.getpid()).submit(function, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        # After an error, no thread may go on writing to files that the caller is about to close or remove.
+        wait([future for future in futures if not future.cancel()])
 
 
 def over_rows(function: Callable[[int, int], _Result], rows: int) -> list[_Result]:

@@ -13,10 +13,10 @@ from foamrom.parallel.launcher import ranks_on_node
 from foamrom.parallel.threads import thread_count
 
 
-def offline_memory(cells: int, points: float, dimensions: int, modes: int, snapshots: int, projecting: bool) -> float:
+def offline_memory(cells: int, points: float, dimensions: int, modes: int, snapshots: int, on_mesh: bool) -> float:
     """One rank's peak in bytes. The constants are the mesh, its stencils and the multigrid, as measured."""
     field = 8 * dimensions * (modes + 1)
-    on_points = points * (200 * dimensions + 3 * field + (1100 if projecting else 0))
+    on_points = points * (200 * dimensions + 3 * field + (2400 if on_mesh else 0))
     return cells * (450 + 24 * (modes + 1)) + on_points + 8 * snapshots**2 * (4 + 3 * thread_count())
 
 

@@ -61,7 +61,7 @@ def option_layer(options: Mapping[str, Any]) -> Layer:
         raise UsageError("Give -modes or -truncation, not both.")
     if layer.get("space") == "mesh" and ("spacing" in layer or "box" in layer):
         raise UsageError("-spacing and -box describe a Cartesian grid. Drop them, or give -space cartesian.")
-    return layer
+    return _with_implied_space(layer)
 
 
 def dictionary_layer(case: Path) -> Layer:
@@ -79,7 +79,7 @@ def dictionary_layer(case: Path) -> Layer:
         layer[by_key[key].name] = _checked(by_key[key], value, case, FoamromError, f"{file}: {key}")
     if all(name in layer for name in _RIVALS):
         raise FoamromError(f"{file}: has both modes and truncation. Keep one.")
-    return layer
+    return _with_implied_space(layer)
 
 
 def remembered_layer(command: Mapping[str, Layer] | None, dictionary: Layer) -> Layer:
@@ -107,9 +107,6 @@ def overlaid(lower: Layer, upper: Layer) -> Layer:
 
 def resolve(case: Path, dictionary: Layer, options: Layer) -> Settings:
     merged = overlaid(dictionary, options)
-    for layer in (dictionary, options):
-        if "space" in layer or "spacing" in layer or "box" in layer:
-            merged["space"] = layer.get("space", "cartesian")
     on_mesh = merged.setdefault("space", "mesh") == "mesh"
     if on_mesh:
         merged |= {"spacing": None, "box": None}
@@ -118,6 +115,10 @@ def resolve(case: Path, dictionary: Layer, options: Layer) -> Settings:
     merged.setdefault("pressure_projection", on_mesh)
     merged.setdefault("output", str(case / "rom"))
     return Settings(**merged)
+
+
+def _with_implied_space(layer: Layer) -> Layer:
+    return {"space": "cartesian"} | layer if "spacing" in layer or "box" in layer else layer
 
 
 def _checked(option: Option, value: Any, base: Path, error: type[FoamromError], where: str) -> Any:

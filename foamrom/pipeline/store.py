@@ -48,17 +48,19 @@ class Store:
         return self.folder / PENDING / stage if pending else self.folder
 
     def find(self, stage: str, key: str) -> Record | None:
-        records = (self.read(stage, pending) for pending in (False, True))
-        return next((record for record in records if record and record.key == key), None)
+        """A result with this key, of which no file is missing."""
+        for pending in (False, True):
+            record, base = self.read(stage, pending), self.base(stage, pending)
+            if record and record.key == key and all((base / name).exists() for name in record.files):
+                return record
+        return None
 
     def read(self, stage: str, pending: bool = False) -> Record | None:
-        """None if the result is missing, or if any of its files is."""
-        base = self.base(stage, pending)
-        if not (base / "work" / stage / "stage.json").is_file():
+        file = self.base(stage, pending) / "work" / stage / "stage.json"
+        if not file.is_file():
             return None
-        content = read_json(base / "work" / stage / "stage.json")
-        record = Record(content["key"], content["needs"], content["files"], content["summary"], pending)
-        return record if all((base / name).exists() for name in record.files) else None
+        content = read_json(file)
+        return Record(content["key"], content["needs"], content["files"], content["summary"], pending)
 
     def begin(self, stage: str) -> None:
         (self.base(stage, True) / "work" / stage / "stage.json").unlink(missing_ok=True)

@@ -78,7 +78,7 @@ class Workspace:
         modes, snapshots = settings.modes or DEFAULT_MODES[-1], sum(len(item.times) for item in self.inputs)
         require_memory(
             self.comm,
-            offline_memory(mesh.size, points, len(mesh.axes), modes, snapshots, settings.pressure_projection),
+            offline_memory(mesh.size, points, len(mesh.axes), modes, snapshots, grid is None),
             f"Give {'a larger -spacing, ' if grid else ''}fewer -modes or a shorter -time, or use more nodes.",
         )
         return GridSampling.build(mesh, grid) if grid else MeshSampling(mesh)

@@ -42,7 +42,7 @@ class Scratch:
         self.size = 0
 
     def add(self, values: Floats) -> Run:
-        rest = np.ascontiguousarray(values, float).reshape(-1).data.cast("B")
+        rest = np.ascontiguousarray(values, float).reshape(-1).view(np.uint8).data
         with self._lock:
             offset, self.size = self.size, self.size + len(rest)
         run = Run(self._descriptor, offset, values.size)

@@ -111,7 +111,9 @@ def read_everything(root, scratch):
         mesh_geometry(mesh)
         for snapshot in case.times:
             for name in case.field_names(snapshot) & {"U", "p"}:
-                case.read_field(subdomain, snapshot, name, mesh.layout)
+                mapped = case.read_field(subdomain, snapshot, name, mesh.layout, in_place=True)
+                field = case.read_field(subdomain, snapshot, name, mesh.layout)
+                assert mapped.internal.tobytes() == field.internal.tobytes()
         copy_mesh(case, subdomain, scratch)
     if (root / "constant/transportProperties").exists():
         read_viscosity(case)

@@ -84,6 +84,12 @@ def test_each_rank_reads_and_writes_its_own_processor_folder_alone(cases, tmp_pa
         assert {part for part in parts if part[:-1] == "processor"} == {f"processor{rank}"}
 
 
+def test_a_rank_may_own_no_grid_point(cases, tmp_path):
+    words = ["-spacing", "0.05", "-box", "(0.5 0 0) (1 1 0.2)"]
+    serial = run(cases / "whole", tmp_path / "serial", 1, *words)
+    assert operator_gap(serial, run(cases / "parts", tmp_path / "parallel", 3, *words, stage="run")) < 1e-10
+
+
 def test_stages_can_change_their_number_of_ranks(cases, tmp_path):
     for stage, ranks in [("pod", 4), ("assemble", 1), ("fit", 2)]:
         processes.foamrom(stage, "-case", cases / "parts", "-output", tmp_path / "rom", ranks=ranks)

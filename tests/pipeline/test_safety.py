@@ -87,6 +87,15 @@ def test_files_that_a_user_adds_to_the_output_folder_stay(case):
     assert (case / "rom/notes.txt").read_text() == "mine"
 
 
+def test_fields_from_which_a_time_was_deleted_stay_until_they_are_asked_for(case):
+    foamrom.run(case, "reconstruct", modes=2, model="galerkin")
+    shutil.rmtree(case / "rom/fields/1.1")
+    foamrom.run(case, "fit")
+    assert (case / "rom/fields/2.2/U").is_file()
+    foamrom.run(case, "reconstruct")
+    assert (case / "rom/fields/1.1/U").is_file()
+
+
 def test_a_read_only_case_works_with_another_output(case, tmp_path):
     """Root may write anyway, so the time stamps show that nothing did."""
     paths = [case, *case.rglob("*")]
