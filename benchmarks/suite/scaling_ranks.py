@@ -1,6 +1,7 @@
 """The offline stages on 1, 2 and 8 ranks, and what their messages say about 1,000."""
 
 from collections.abc import Iterator
+from itertools import product
 from math import log2
 
 from harness.bench import Bench
@@ -9,6 +10,7 @@ from harness.large_runs import INPUT, SPACES, LargeRun, bare_gib, large_run
 from harness.tables import Cell, Table, at_least, at_most
 
 _OFFLINE, _RANKS = ("pod", "assemble", "fit"), (1, 2, 8)
+_REPEATS = 3
 _TOLERANCES = {"cartesian": 1e-10, "mesh": 1e-6}  # On the mesh, the Poisson solves set it.
 # The estimate's machine: seconds a hop, and bytes a second for one rank's link and for the whole file system.
 _CELLS, _MANY, _LATENCY, _LINK, _FILES = 1e8, 1000, 5e-6, 1e8, 1e10
@@ -19,6 +21,10 @@ def tables(bench: Bench) -> Iterator[Table]:
         space: {n: large_run(bench, bench.extruded(bench.size, n), bench.size, space, "fit", n, 1) for n in _RANKS}
         for space in SPACES
     }
+    # The Cartesian runs are so short that the machine's swings decide a single ratio, so they take turns.
+    for _, n in product(range(_REPEATS - 1), (1, 2)):
+        again = large_run.__wrapped__(bench, bench.extruded(bench.size, n), bench.size, "cartesian", "fit", n, 1)
+        runs["cartesian"][n] = min(runs["cartesian"][n], again, key=lambda run: sum(run.summary["seconds"].values()))
     times: list[list[Cell]] = []
     memory: list[list[Cell]] = []
     for space, by_ranks in runs.items():
@@ -41,7 +47,8 @@ def tables(bench: Bench) -> Iterator[Table]:
         ["Space", "Stage", "1 rank, s", "2 ranks, s", "Speed-up"],
         times,
         f"{INPUT} Each run reads a copy with as many subdomains as it has ranks. Two are the halves of the channel. "
-        "Cut across the flow instead, they hold equally many cells, but one holds three quarters of the grid points.",
+        "Cut across the flow instead, they hold equally many cells, but one holds three quarters of the grid points. "
+        f"The first Cartesian rows are the fastest of {_REPEATS} runs on each side.",
     )
     yield Table(
         "Memory and messages of the busiest rank",
