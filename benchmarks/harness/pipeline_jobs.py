@@ -4,8 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import foamrom.space.projection  # noqa: F401  Imported on first use otherwise, and so while it is timed.
+from foamrom.arrays import Floats
 from foamrom.parallel.communicator import world
+from foamrom.parallel.threads import single_threaded_blas
+from foamrom.pipeline.decomposition import decompose_cases
 from foamrom.pipeline.runner import run
+from foamrom.pipeline.settings import resolve
+from foamrom.pipeline.workspace import Workspace
 
 
 def idle() -> None:
@@ -19,6 +24,14 @@ def stages(case: Path, last: str | None, options: dict[str, Any]) -> dict[str, A
     summary, comm = run(case, last, **options), world()
     traffic = {"sentBytes": comm.sent_bytes, "sentMessages": comm.sent_messages}
     return summary | traffic | {"fileBytes": _file_bytes() - before}
+
+
+def decomposition(case: Path, scratch: Path, modes: int) -> Floats:
+    """The POD stage up to the modes in memory, where the peers end too. Returns the singular values."""
+    scratch.mkdir()
+    work = Workspace(case, resolve(case, {}, {"output": str(scratch), "modes": modes, "hold_out": 0}), world())
+    with single_threaded_blas():
+        return decompose_cases(work, len(work.inputs[0].times) - 1).combination.singular_values[:modes]
 
 
 def _file_bytes() -> int:

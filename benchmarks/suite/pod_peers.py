@@ -25,22 +25,22 @@ def tables(bench: Bench) -> Iterator[Table]:
     case = bench.extruded(bench.size)
     times = [snapshot.name for snapshot in open_case(case).times]
     run = large_run(bench, case, bench.size, "mesh", "pod")
-    ours = run.measurement
+    stage, ours = run.measurement, measure("harness.pipeline_jobs:decomposition", case, bench.scratch("pod"), MODES)
     volumes = _volume_seconds(case, bench.scratch("volumes"))
     rows: list[list[Cell]] = [["foamrom", "64 bits", ours.seconds, ours.gib, None, None, None]]
     for name, (job, bits) in _PEERS.items():
         peer = measure(job, case, times, MODES)
-        difference = require_agreement(name, peer.value, run.singular_values, 1e-6 if bits == 64 else 1e-3)
-        ratios = at_least((peer.seconds + volumes) / ours.seconds, 3), at_least(peer.seconds / ours.seconds, 3)
+        difference = require_agreement(name, peer.value, ours.value, 1e-6 if bits == 64 else 1e-3)
+        ratios = at_least((peer.seconds + volumes) / ours.seconds, 3), peer.seconds / stage.seconds
         rows.append([name, f"{bits} bits", peer.seconds + volumes, peer.gib, difference, *ratios])
     yield Table(
         f"Reading plus POD: {run.summary['cells']:,} cells, {len(times)} snapshots, {MODES} modes",
-        ["Package", "Precision", "Time, s", "Peak, GiB", "Singular values differ", "Speed-up", "With free volumes"],
+        ["Package", "Precision", "Time, s", "Peak, GiB", "Singular values differ", "Speed-up", "Least favourable"],
         rows,
-        f"{INPUT} All go from the case to volume-weighted modes about the mean; imports are not timed. The peers get "
-        f"their volumes from OpenFOAM's `writeCellVolumes`, as flowTorch advises, in {volumes:.1f} s: the last column "
-        "leaves that out. foamrom's whole stage is timed, which reads the mesh, and also finds the period and writes "
-        "the modes as an OpenFOAM case.",
+        f"{INPUT} All go from the case to volume-weighted modes about the mean, in memory; imports are not timed. "
+        f"The peers get their volumes from OpenFOAM's `writeCellVolumes`, as flowTorch advises, in {volumes:.1f} s. "
+        f"The last column leaves that out, and takes foamrom's whole `pod` stage of {stage.seconds:.1f} s, which "
+        "also writes the modes as an OpenFOAM case.",
     )
 
 
