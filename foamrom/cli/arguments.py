@@ -86,7 +86,9 @@ def _command_parser(command: str) -> _Parser:
     parser = _Parser(prog=f"foamrom {command}", description=_COMMANDS[command])
     if command == "new":
         parser.add_argument("template", choices=["cylinder"], help="the paper's cylinder in a channel")
-        parser.option("preset", metavar="NAME", default="turbulent", help="laminar, turbulent, turbulent3d or paper")
+        parser.option(
+            "preset", metavar="NAME", default="turbulent", help="laminar, turbulent (default), turbulent3d, paper"
+        )
         parser.option("np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)")
         parser.option("Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)")
     if command in ("demo", "new"):

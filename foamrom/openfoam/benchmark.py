@@ -31,7 +31,6 @@ class Resolution:
 
 @dataclass(frozen=True)
 class Preset:
-    description: str
     reynolds: float
     turbulent: bool
     mesh: Resolution
@@ -43,7 +42,6 @@ class Preset:
 
 
 _TURBULENT = Preset(
-    "2D, Re = 3000, k-omega SST",
     reynolds=3000,
     turbulent=True,
     mesh=Resolution(quarter=22, radial=22, wall_grading=9, upstream=10, side=8, wake=75),
@@ -55,7 +53,6 @@ _TURBULENT = Preset(
 
 PRESETS = {
     "laminar": Preset(
-        "2D, Re = 100",
         reynolds=100,
         turbulent=False,
         mesh=Resolution(quarter=22, radial=20, wall_grading=4, upstream=11, side=8, wake=78),
@@ -67,7 +64,6 @@ PRESETS = {
     "turbulent": _TURBULENT,
     "turbulent3d": replace(
         _TURBULENT,
-        description="3D and coarse, Re = 3000, k-omega SST",
         mesh=Resolution(quarter=14, radial=15, wall_grading=9, upstream=7, side=5, wake=52, span=5),
         time_step=8e-5,
         recorded_periods=4.5,
@@ -75,7 +71,6 @@ PRESETS = {
     ),
     "paper": replace(
         _TURBULENT,
-        description="3D, Re = 3000, k-omega SST, 1.08 million cells",
         mesh=Resolution(quarter=48, radial=42, wall_grading=8, upstream=22, side=18, wake=183, span=40),
         time_step=2.5e-6,
         recorded_periods=4.2,

@@ -70,10 +70,6 @@ class PolyMesh:
         return len(self.owner)
 
     @property
-    def internal_face_count(self) -> int:
-        return len(self.neighbour)
-
-    @property
     def layout(self) -> MeshLayout:
         return MeshLayout(self.cell_count, self.patches)
 

@@ -15,7 +15,6 @@ from foamrom.openfoam.folders import Copy, Folder
 from foamrom.openfoam.mesh import (
     MESH_FILES,
     Patch,
-    PolyMesh,
     read_face_file,
     read_label_file,
     read_patches,
@@ -68,14 +67,6 @@ def write_field(
                 _write_values(file, "        value           ", patch.values)
             file.write(b"    }\n")
         file.write(b"}\n")
-
-
-def write_mesh(mesh: PolyMesh, polymesh_dir: Path) -> None:
-    _write_points(polymesh_dir / "points", mesh.points)
-    _write_faces(polymesh_dir / "faces", mesh.face_offsets, mesh.face_points)
-    _write_labels(polymesh_dir / "owner", mesh.owner)
-    _write_labels(polymesh_dir / "neighbour", mesh.neighbour)
-    _write_boundary(polymesh_dir / "boundary", mesh.patches)
 
 
 def copy_mesh(case: Case, subdomain: int, target_polymesh_dir: Path) -> None:

@@ -15,7 +15,7 @@ from foamrom.openfoam.field import Field
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
 from foamrom.pipeline.budget import offline_memory, require_memory
-from foamrom.pipeline.inputs import Input, open_inputs
+from foamrom.pipeline.inputs import Input, about_case, open_inputs
 from foamrom.pipeline.settings import Settings
 from foamrom.pipeline.store import Record, Store
 from foamrom.pipeline.stored import map_array
@@ -47,8 +47,9 @@ class Workspace:
     @cached_property
     def inputs(self) -> list[Input]:
         inputs = open_inputs(self.case_path, self.settings, self.comm)
-        for note in (note for item in inputs for note in item.case.notes):
-            listener().say(note)
+        for number, item in enumerate(inputs):
+            for note in item.case.notes:
+                listener().say(about_case(inputs, number, note))
         return inputs
 
     @property

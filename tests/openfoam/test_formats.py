@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from openfoam import small_cases
 from openfoam.small_cases import ASCII, BINARY, FORMS, INLET, VELOCITY, collate, put, write_case
+from support.flows import write_mesh
 
 from foamrom.openfoam.case import open_case
 from foamrom.openfoam.field import PatchField, read_field
@@ -15,7 +16,7 @@ from foamrom.openfoam.lists import read_labels, read_values
 from foamrom.openfoam.mesh import MeshLayout, Patch
 from foamrom.openfoam.source import Source
 from foamrom.openfoam.tokens import Scanner
-from foamrom.openfoam.writing import copy_mesh, write_field, write_mesh
+from foamrom.openfoam.writing import copy_mesh, write_field
 
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
 

@@ -7,10 +7,11 @@ import numpy as np
 from support.processes import execute
 
 import foamrom
+from foamrom.openfoam import writing
 from foamrom.openfoam.field import PatchField
 from foamrom.openfoam.geometry import mesh_geometry
 from foamrom.openfoam.mesh import Patch, PolyMesh
-from foamrom.openfoam.writing import write_field, write_mesh
+from foamrom.openfoam.writing import write_field
 
 DEMO = Path(foamrom.__file__).parent / "demo" / "cylinder"
 SIDES = ("left", "right", "bottom", "top", "back", "front")
@@ -92,6 +93,14 @@ def write_snapshot(case, mesh, time, name, formula, conditions=None):
         patches[patch.name] = PatchField(kind, values(centres) if stored else None)
     dimensions = DIMENSIONS.get(name, (0,) * 7)
     write_field(case / str(time) / name, name, dimensions, values(geometry.cell_centres), patches)
+
+
+def write_mesh(mesh, folder):
+    writing._write_points(folder / "points", mesh.points)
+    writing._write_faces(folder / "faces", mesh.face_offsets, mesh.face_points)
+    writing._write_labels(folder / "owner", mesh.owner)
+    writing._write_labels(folder / "neighbour", mesh.neighbour)
+    writing._write_boundary(folder / "boundary", mesh.patches)
 
 
 def new_case(case, mesh, nu=0.01):
