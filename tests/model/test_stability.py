@@ -30,7 +30,8 @@ def test_period_and_multipliers_are_those_of_the_exact_cycle():
         (oscillator(lambda square: 0.1 * (1 - square), 1.1), "drifting", "90.9%"),
         (oscillator(lambda square: 0.0), "drifting", "no stable cycle"),
         (oscillator(lambda square: -0.02), "decaying", "steady state"),
-        (oscillator(lambda square: 0.01 * square), "blowing up", "8.0 periods"),
+        # |a|² = 1 / (1 - t/50) passes the bound of 10² at t = 49.5.
+        (oscillator(lambda square: 0.01 * square), "blowing up", "7.9 periods"),
     ],
 )
 def test_a_model_that_leaves_the_data_is_not_attracting(function, verdict, words):
