@@ -63,6 +63,11 @@ class Communicator:
     def abort(self, status: int) -> None:
         """End all other ranks, and this one with them."""
 
+    def extremes(self, values: np.ndarray) -> np.ndarray:
+        """The least and the greatest over the rows of all ranks, shape (2, ...). Without rows, inf and -inf."""
+        parts = np.array(self.all_gather([values.min(axis=0, initial=np.inf), values.max(axis=0, initial=-np.inf)]))
+        return np.array([parts[:, 0].min(axis=0), parts[:, 1].max(axis=0)])
+
     def barrier(self) -> None:
         self.sum(0)
 

@@ -87,9 +87,8 @@ def _driving_pressures(work: Workspace, conditions: Conditions) -> Floats | None
     snapshots, rows = work.fit_snapshots(), work.mesh.size + conditions.fixed_pressure
     if not work.has_field("p", snapshots):
         return None
-    last = read_extended(work.mesh, *snapshots[-1], "p")[rows]
-    highest, lowest = np.max(work.comm.all_gather([last.max(initial=-np.inf), (-last).max(initial=-np.inf)]), axis=0)
-    return mean_field(work, "p")[rows, 0] if highest + lowest > 0 else None
+    lowest, highest = work.comm.extremes(read_extended(work.mesh, *snapshots[-1], "p")[rows, 0])
+    return mean_field(work, "p")[rows, 0] if highest > lowest else None
 
 
 def unsteady_pressure_patches(work: Workspace, main: Series) -> list[str]:

@@ -99,8 +99,8 @@ def _frontal_size(mesh: LocalMesh, ghosts: Ints, drag: Floats) -> tuple[float, f
     """The patches' area seen along the flow (their whole area, if they lie along it), and their length."""
     areas, places = mesh.areas[mesh.rim_faces][ghosts], mesh.centres[mesh.size + ghosts] @ drag
     frontal, whole = mesh.comm.sum(np.array([np.abs(areas @ drag).sum() / 2, np.linalg.norm(areas, axis=1).sum()]))
-    ends = np.max(mesh.comm.all_gather([places.max(initial=-np.inf), (-places).max(initial=-np.inf)]), axis=0)
-    return float(frontal if frontal > 1e-6 * whole else whole), float(ends.sum()) or 1.0
+    first, last = mesh.comm.extremes(places)
+    return float(frontal if frontal > 1e-6 * whole else whole), float(last - first) or 1.0
 
 
 def locate_probes(work: Workspace) -> list[Ints]:

@@ -12,7 +12,7 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case import Case
 from foamrom.openfoam.mesh import Patch
 from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.halo import Halo, rank_offsets
+from foamrom.parallel.halo import Halo
 from foamrom.parallel.layout import Layout, share
 from foamrom.space.coupling import PROCESSOR_TYPES, Rim, build_rim, exchange_sides
 from foamrom.space.ghosts import Ghosts
@@ -129,15 +129,12 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
 
 def cell_count(mesh: LocalMesh) -> int:
     """Of the whole case."""
-    return int(rank_offsets(mesh.comm, mesh.size)[-1])
+    return int(mesh.halo.offsets[-1])
 
 
 def _load_piece(case: Case, index: int, layout: Layout, rank: int) -> tuple[Piece, PieceGeometry]:
     mesh, ranks = case.read_mesh(index), layout.ranks_of(index)
-    try:
-        return cut_piece(index, mesh, share(mesh.cell_count, rank - ranks.start, len(ranks)))
-    except FoamromError as error:
-        raise FoamromError(f"{case.mesh_files(index)[0].parent}: {error}") from error
+    return cut_piece(index, mesh, share(mesh.cell_count, rank - ranks.start, len(ranks)))
 
 
 def _joined(arrays: list[Any]) -> Any:

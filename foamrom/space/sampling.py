@@ -21,10 +21,6 @@ class MeshSampling:
     def volumes(self) -> Floats:
         return self.mesh.volumes
 
-    def sample(self, extended: Floats) -> Floats:
-        """From a field on the mesh's cells and ghosts to the rank's points."""
-        return extended[: self.mesh.size]
-
 
 @dataclass(frozen=True, eq=False)
 class GridSampling:
@@ -42,6 +38,7 @@ class GridSampling:
         return cls(grid, located.indices, grid.volumes(located.indices), weights)
 
     def sample(self, extended: Floats) -> Floats:
+        """From a field on the mesh's cells and ghosts to the rank's points."""
         return self.weights.times(extended)
 
 

@@ -43,8 +43,7 @@ def slices(mesh: LocalMesh, activity: Floats) -> list[Slice]:
     """One view of a 2D or wedge case and two of a 3D case, around the cells where `activity` is large."""
     comm, centres = mesh.comm, mesh.centres[: mesh.size]
     active = mesh.bounds[activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0)))]
-    corners = np.array(comm.all_gather([active[:, 0].min(0, initial=np.inf), active[:, 1].max(0, initial=-np.inf)]))
-    low, high = corners[:, 0].min(axis=0), corners[:, 1].max(axis=0)
+    low, high = comm.extremes(active.reshape(-1, 3))
     view = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], mesh.box[0], mesh.box[1])
     weights = activity * mesh.volumes
     middle = comm.sum(weights @ centres) / comm.sum(weights.sum())
