@@ -15,6 +15,7 @@ from harness.tables import Table, save
 BENCHMARKS = {
     "reading": "reading:tables",
     "assembly": "assembly:tables",
+    "lanes": "vector_lanes:tables",
     "paper-size": "paper_size:tables",
     "pod-peers": "pod_peers:tables",
     "scaling-ranks": "scaling_ranks:tables",

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING, Any
 from foamrom.errors import FoamromError
 
 if TYPE_CHECKING:
-    from foamrom.model.integration import BlowUpError
-    from foamrom.model.polynomial import Model
-    from foamrom.pipeline.info import info
-    from foamrom.pipeline.loading import load
-    from foamrom.pipeline.on_arrays import assemble, fit, grid_space
-    from foamrom.pipeline.runner import run, sweep
-    from foamrom.reduction.pod import pod
+    from foamrom.basis.pod import pod
+    from foamrom.model.integration.steppers import BlowUpError
+    from foamrom.model.rom import Model
+    from foamrom.workflow.commands.info import info
+    from foamrom.workflow.commands.loading import load
+    from foamrom.workflow.commands.on_arrays import assemble, fit, grid_space
+    from foamrom.workflow.runner import run, sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "BlowUpError",
     "FoamromError",
@@ -31,16 +31,16 @@ __all__ = [
 
 # Imported on first use, so that the command's help and a loaded model start fast.
 _HOMES = {
-    "BlowUpError": "model.integration",
-    "Model": "model.polynomial",
-    "assemble": "pipeline.on_arrays",
-    "fit": "pipeline.on_arrays",
-    "grid_space": "pipeline.on_arrays",
-    "info": "pipeline.info",
-    "load": "pipeline.loading",
-    "pod": "reduction.pod",
-    "run": "pipeline.runner",
-    "sweep": "pipeline.runner",
+    "BlowUpError": "model.integration.steppers",
+    "Model": "model.rom",
+    "assemble": "workflow.commands.on_arrays",
+    "fit": "workflow.commands.on_arrays",
+    "grid_space": "workflow.commands.on_arrays",
+    "info": "workflow.commands.info",
+    "load": "workflow.commands.loading",
+    "pod": "basis.pod",
+    "run": "workflow.runner",
+    "sweep": "workflow.runner",
 }
 
 

@@ -1,10 +1,14 @@
 import ast
+from collections import Counter
 
 import foamrom
 
-LAYERS = ["cli", "pipeline", "report", "reduction", "model", "space", "openfoam", "parallel"]
-# The model knows no grid and no case, so that it loads without them.
-BARRED = {"model": {"space", "openfoam", "parallel"}}
+LAYERS = [
+    "cli", "workflow", "views", "calibration", "assessment", "projection", "equations", "basis", "signals", "model",
+    "discretisation", "openfoam", "parallel",
+]  # fmt: skip
+# These know no grid and no case, so that a model loads without them.
+BARRED = {layer: {"discretisation", "openfoam", "parallel"} for layer in ("model", "signals", "calibration")}
 
 
 def imported_layers(file):
@@ -27,6 +31,22 @@ def test_imports_point_down(repository):
             assert not used & above, file
             checked += len(used)
     assert checked > 100
+
+
+def test_folders_are_small_and_names_are_not_shared(repository):
+    files = [file for file in (repository / "foamrom").rglob("*.py") if not file.name.startswith("__")]
+    assert max(Counter(file.parent for file in files).values()) <= 14
+    assert {name for name, count in Counter(file.stem for file in files).items() if count > 1} == {"kernels", "tuning"}
+
+
+def test_only_the_runner_and_the_stages_entry_points_see_the_workspace(repository):
+    seeing = {
+        (file.stem, node.name)
+        for file in (repository / "foamrom").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.FunctionDef) and "Workspace" in ast.unparse(node.args) and file.stem != "runner"
+    }
+    assert seeing and all(module.endswith("_stage") and not name.startswith("_") for module, name in seeing)
 
 
 def test_the_public_names_are_these():

@@ -12,8 +12,8 @@ from support.processes import execute, python
 from support.results import read_table, summary_of
 
 from foamrom.cli.arguments import parse
-from foamrom.openfoam.benchmark import write_cylinder
-from foamrom.pipeline.settings import dictionary_layer
+from foamrom.openfoam.running.cylinder import write_cylinder
+from foamrom.workflow.settings.layers import dictionary_layer
 
 pytestmark = pytest.mark.xdist_group("tutorials")
 

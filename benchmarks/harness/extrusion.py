@@ -12,11 +12,11 @@ from scipy.interpolate import CubicSpline
 from scipy.spatial import KDTree
 
 from foamrom.arrays import Floats
-from foamrom.openfoam.case import Case, open_case
-from foamrom.openfoam.field import Field, PatchField
-from foamrom.openfoam.geometry import mesh_geometry
-from foamrom.openfoam.programs import run_program
-from foamrom.openfoam.writing import write_field
+from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.field import Field, PatchField
+from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.writing import write_field
+from foamrom.openfoam.running.programs import run_program
 from harness.forces import shedding
 
 #: How many parts along x, y and z.

@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from foamrom.arrays import Floats
+from foamrom.basis.training import Training
 from foamrom.model.family import ModelFamily
-from foamrom.model.storage import load_family
-from foamrom.pipeline.training import load_training
+from foamrom.model.model_file import load_family
+from foamrom.workflow.cache.result_files import load_result
 from harness.bench import HUNDREDTH, Bench, Size
 from harness.processes import THREADS, Measurement, measure, warm
 
@@ -55,7 +56,7 @@ def _run(bench: Bench, case: Path, size: Size, space: str, last: str | None, ran
     options |= {"spacing": size.spacing} if space == "cartesian" else {}
     options |= {"hold_out": 0} if last == "pod" else {}
     measurement = measure("harness.pipeline_jobs:stages", case, last, options, ranks=ranks, threads=threads)
-    singular_values = load_training(output / "work/pod").singular_values[:MODES]
+    singular_values = load_result(output / "work/pod", Training).singular_values[:MODES]
     family = None if last == "pod" else load_family(output / "model.npz")
     shutil.rmtree(output)
     return LargeRun(measurement, singular_values, family)

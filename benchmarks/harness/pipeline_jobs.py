@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-import foamrom.space.projection  # noqa: F401  Imported on first use otherwise, and so while it is timed.
+import foamrom.discretisation.poisson.bicgstab  # noqa: F401  Imported on first use otherwise, and so while it is timed.
 from foamrom.arrays import Floats
 from foamrom.parallel.communicator import world
 from foamrom.parallel.threads import single_threaded_blas
-from foamrom.pipeline.decomposition import decompose_cases
-from foamrom.pipeline.runner import run
-from foamrom.pipeline.settings import resolve
-from foamrom.pipeline.workspace import Workspace
+from foamrom.workflow.preparation.case_pod import pod_of_cases
+from foamrom.workflow.runner import run
+from foamrom.workflow.settings.layers import resolve
+from foamrom.workflow.workspace import Workspace
 
 
 def idle() -> None:
@@ -31,7 +31,9 @@ def decomposition(case: Path, scratch: Path, modes: int) -> Floats:
     scratch.mkdir()
     work = Workspace(case, resolve(case, {}, {"output": str(scratch), "modes": modes, "hold_out": 0}), world())
     with single_threaded_blas():
-        return decompose_cases(work, len(work.inputs[0].times) - 1).combination.singular_values[:modes]
+        cases, reader = work.open_cases(), work.snapshot_reader()
+        pod = pod_of_cases(cases, reader, work.build_sampling(), work.settings, len(cases[0].times) - 1)
+        return pod.combination.singular_values[:modes]
 
 
 def _file_bytes() -> int:

@@ -3,8 +3,8 @@
 import shutil
 from functools import cache
 
-from foamrom.openfoam.case import open_case
-from foamrom.openfoam.programs import run_program
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.running.programs import run_program
 from harness.bench import Bench
 from harness.comparing import fastest
 from harness.forces import shedding

@@ -10,11 +10,12 @@ import numpy as np
 
 import foamrom
 from foamrom.arrays import Floats
+from foamrom.basis.training import Training
 from foamrom.model.family import ModelFamily
-from foamrom.model.storage import load_family
-from foamrom.model.training import fluctuation_energy
-from foamrom.pipeline.inputs import digest
-from foamrom.pipeline.training import Training, load_training
+from foamrom.model.model_file import load_family
+from foamrom.model.trajectory import fluctuation_energy
+from foamrom.workflow.cache.keys import digest
+from foamrom.workflow.cache.result_files import load_result
 from harness.bench import Bench
 
 PAPER_FORM = {"space": "cartesian", "spacing": 0.005}
@@ -38,12 +39,12 @@ class Trained:
 
     @cached_property
     def training(self) -> Training:
-        return load_training(self.output / "work/pod")
+        return load_result(self.output / "work/pod", Training)
 
     @property
     def true_energy(self) -> float:
         """The mean of |u − ū|²/2 over the basis window, with what the modes miss."""
-        series = self.training.main
+        series = self.training.own
         snapshots, weights = series.reference[series.windows.basis], series.windows.weights
         mean = np.average(snapshots.states, axis=0, weights=weights)
         return float(np.average(snapshots.squares_about(mean), weights=weights) / 2)

@@ -7,7 +7,7 @@ from harness.forces import shedding
 from harness.tables import Cell, Table, at_most, deviation, percent, within
 from harness.trained import ENERGY, STARTS, trained
 
-from foamrom.model.sweep import cycle_point
+from foamrom.assessment.sweep import cycle_point
 
 _CYLINDERS = ("laminar", "turbulent")
 

@@ -10,7 +10,9 @@ from harness.forces import shedding
 from harness.tables import Cell, Table, at_most, deviation, equal, percent, within
 from harness.trained import ENERGY, PAPER_FORM, Trained, trained
 
-from foamrom.pipeline.evaluation import errors, free_states
+from foamrom.assessment.measures import errors
+from foamrom.model.rom import run_freely
+from foamrom.workflow.summary import camel_case
 
 # Sommer et al., "Efficient Adjoint Petrov-Galerkin Reduced Order Models for fluid flows governed by the
 # incompressible Navier-Stokes equations": ROM, total and reconstruction error of its 3D cylinder, in percent.
@@ -66,11 +68,12 @@ def paper(bench: Bench) -> Iterator[Table]:
 
 
 def _first_period_errors(result: Trained, name: str) -> dict[str, float | None]:
-    series = result.training.main
+    series = result.training.own
     times, start = series.seconds[series.used], series.windows.basis.start
     count = int(np.searchsorted(times, times[0] + result.summary["period"]))
     windows = replace(series.windows, basis=slice(start, start + count), weights=np.ones(count))
-    return errors(result.training, replace(series, windows=windows), free_states(result.family.model(name), series)[0])
+    states = run_freely(result.family.model(name), times).states
+    return camel_case(errors(result.training, replace(series, windows=windows), states))
 
 
 def spaces(bench: Bench) -> Iterator[Table]:

@@ -12,9 +12,10 @@ from peers import opinf_models, pydmd_models
 
 import foamrom
 from foamrom.arrays import Floats
+from foamrom.assessment.measures import errors
 from foamrom.model.monomials import monomial_count, monomials
-from foamrom.model.operators import Operators
-from foamrom.pipeline.evaluation import errors
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.variables import Variables
 
 
 def tables(bench: Bench) -> Iterator[Table]:
@@ -45,9 +46,9 @@ def tables(bench: Bench) -> Iterator[Table]:
 
 
 def _held_out_error(result: Trained, run: FreeRun) -> float | None:
-    series = result.training.main
+    series = result.training.own
     try:
-        return errors(result.training, series, run(series.seconds[series.used], 1.0))["heldOutError"]
+        return errors(result.training, series, run(series.seconds[series.used], 1.0)).held_out_error
     except foamrom.BlowUpError:
         return None
 
@@ -69,7 +70,7 @@ def _inferred(result: Trained, starts: Sequence[float]) -> FreeRun:
 
     probes = size * np.random.default_rng(0).standard_normal((4 * monomial_count(r, 2), r))
     coefficients = np.linalg.lstsq(monomials(probes, 2), slopes(probes))[0].T
-    operators = Operators(np.array([coefficients, 0 * coefficients]), 0 * model.operators.memory)
-    model = replace(model, operators=operators)
+    quadratic = Polynomial(Variables(r), 2, ((),), coefficients[None])
+    model = replace(model, operators=replace(model.operators, galerkin_term=quadratic))
     require_agreement("opinf's right-hand side", model.rhs(data.states), slopes(data.states), 1e-8)
     return free_run(model)

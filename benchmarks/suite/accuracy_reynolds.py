@@ -11,7 +11,8 @@ from harness.tables import Cell, Table, at_most, deviation, equal, within
 from harness.trained import trained
 
 import foamrom
-from foamrom.model.sweep import cycle_point
+from foamrom.assessment.sweep import cycle_point
+from foamrom.model.viscosities import viscosity
 
 _CASES = {80: "re80", 100: "laminar", 120: "re120", 140: "re140"}
 _BOUNDS = (0.5, 5, 2, 5)
@@ -40,7 +41,7 @@ def tables(bench: Bench) -> Iterator[Table]:
         "Trained on Re = 80 and 140. A dash marks a model that reaches no limit cycle.",
     )
 
-    viscosities = np.linspace(*sorted(run.nu for run in result.family.runs), _POINTS).tolist()
+    viscosities = np.linspace(*sorted(viscosity(run) for run in result.family.runs), _POINTS).tolist()
     summary = foamrom.sweep(bench.bare("re80"), viscosities, output=result.output)
     verdicts = Counter(point["verdict"] for point in summary["sweep"]["points"])
     seconds, solver = summary["seconds"]["sweep"], solver_seconds(bench, "laminar")

@@ -13,7 +13,8 @@ from harness.trained import PAPER_FORM, trained
 from peers.scipy_ode import fit_matrix
 
 import foamrom
-from foamrom.model.storage import load_family
+from foamrom.model.model_file import load_family
+from foamrom.model.viscosities import viscosity
 
 
 def tables(bench: Bench) -> Iterator[Table]:
@@ -38,7 +39,9 @@ def tables(bench: Bench) -> Iterator[Table]:
 def timed(output: Path, budget: float) -> list[list[Cell]]:
     family = load_family(output / "model.npz")
     run = family.runs[0]
-    seconds, model = fastest(lambda: foamrom.fit(family.operators, run.nu, run.times, run.states, run.period), 2)
+    seconds, model = fastest(
+        lambda: foamrom.fit(family.operators, viscosity(run), run.times, run.states, run.period), 2
+    )
     error = float(np.sum((model.predict(run.times) - run.states) ** 2) / np.sum(run.states**2))
 
     unit = family.model("eapg")  # The paper's memory length, at w = 1.

@@ -8,10 +8,12 @@ from harness.large_runs import INPUT, MODES, SPACES, large_run
 from harness.processes import measure, warm
 from harness.tables import Cell, Table, at_most, percent
 
-from foamrom.openfoam.case import open_case
-from foamrom.pipeline.options import STAGES
+from foamrom.openfoam.case.directory import open_case
 
 _LIMITS = {"cartesian": (5, 3), "mesh": (15, 5)}  # Times the yardstick, and GiB.
+
+
+_STAGES = ("pod", "assemble", "fit", "outputs", "predict", "reconstruct", "report")
 
 
 def tables(bench: Bench) -> Iterator[Table]:
@@ -28,7 +30,7 @@ def tables(bench: Bench) -> Iterator[Table]:
         (ratio, gib), wall, summary = _LIMITS[space], run.measurement.wall, run.summary
         rows.append([SPACES[space], wall, at_most(wall / peer.wall, ratio), at_most(run.measurement.gib, gib, "")])
         error = percent(summary["models"]["eapg-matrix"]["romError"])
-        stage_rows.append([SPACES[space], summary["points"], *map(summary["seconds"].get, STAGES), error])
+        stage_rows.append([SPACES[space], summary["points"], *map(summary["seconds"].get, _STAGES), error])
     yield Table(
         f"A whole run: {runs['mesh'].summary['cells']:,} cells, {len(times)} snapshots, r = {MODES}",
         ["Job", "Time, s", "Over the yardstick", "Peak, GiB"],
@@ -36,4 +38,4 @@ def tables(bench: Bench) -> Iterator[Table]:
         f"{INPUT} Times run from launch to exit. foamrom also reads `p`, and writes `U`, `p` and `UError` at "
         f"every time. On the mesh, the singular values agree to {difference:.0e}.",
     )
-    yield Table("Its stages, in seconds", ["Space", "Points", *STAGES, "ROM error, %"], stage_rows)
+    yield Table("Its stages, in seconds", ["Space", "Points", *_STAGES, "ROM error, %"], stage_rows)

@@ -11,8 +11,8 @@ from harness.large_runs import INPUT, MODES, large_run
 from harness.processes import measure
 from harness.tables import Cell, Table, at_least
 
-from foamrom.openfoam.case import open_case
-from foamrom.openfoam.programs import run_program
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.running.programs import run_program
 
 _PEERS = {
     "fluidfoam + NumPy, thin SVD": ("peers.fluidfoam_pod:by_svd", 64),

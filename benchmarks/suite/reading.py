@@ -9,11 +9,12 @@ from harness.comparing import fastest, require_agreement
 from harness.processes import measure
 from harness.tables import Cell, Table
 
-from foamrom.openfoam.case import Time, open_case
-from foamrom.openfoam.field import PatchField
-from foamrom.openfoam.geometry import mesh_geometry
-from foamrom.openfoam.output import foam_file
-from foamrom.openfoam.writing import write_field
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.writing import write_field
+from foamrom.openfoam.syntax.foam_file import foam_file
 
 
 def tables(bench: Bench) -> Iterator[Table]:

@@ -85,7 +85,7 @@ def _difference(run: LargeRun, serial: LargeRun, tolerance: float) -> float:
 def _estimate(two: LargeRun, eight: LargeRun) -> list[float]:
     cells, seconds = two.summary["cells"], two.summary["seconds"]
     share = _CELLS / _MANY / cells  # One of the many ranks' cells, over those of the whole measured case.
-    computing = 2 * share * (seconds["pod"] + seconds["assemble"]) + seconds["fit"]
+    computing = 2 * share * (seconds["pod"] + seconds["assemble"]) + seconds["fit"] + seconds["outputs"]
     waiting = 2 * _busiest(eight, "sentMessages") * log2(_MANY) * _LATENCY
     sending = 2 * _busiest(eight, "sentBytes") * (8 * share) ** (2 / 3) / _LINK
     files = sum(rank.value["fileBytes"] for rank in two.measurement.ranks) * _CELLS / cells / _FILES

@@ -7,17 +7,17 @@ from typing import Any, NoReturn
 
 from foamrom import __version__
 from foamrom.errors import UsageError
-from foamrom.pipeline.options import OPTIONS, STAGES, Option, suggestion
+from foamrom.workflow.settings.options import OPTIONS, STAGE_COMMANDS, TRAINING_STAGES, Option, suggestion
 
 _COMMANDS = {
     "demo": "copy the bundled case to DIR and run it; needs neither OpenFOAM nor MPI",
     "new": "write the benchmark case",
     "simulate": "mesh, decompose and solve that case with OpenFOAM",
     "info": "what the case holds, and what would stop a model",
-    "run": "the six stages below, skipping those that are up to date",
+    "run": "the stages below, skipping those that are up to date",
     "pod": "mean, modes and singular values",
     "assemble": "Galerkin and memory operators",
-    "fit": "memory lengths, errors and stability verdicts",
+    "fit": "memory lengths, errors and verdicts, and the maps to forces and probes",
     "predict": "integrate, and write coefficients, forces and probes as tables",
     "reconstruct": "write the predicted fields as time directories",
     "report": "one HTML page",
@@ -110,8 +110,8 @@ def _command_parser(command: str) -> _Parser:
 
 
 def _options_of(command: str) -> list[Option]:
-    if command in ("demo", "run", *STAGES):
+    if command in ("demo", "run", *STAGE_COMMANDS):
         return list(OPTIONS)
     if command == "sweep":
-        return [option for option in OPTIONS if option.stage in STAGES[:3] or option.name == "model"]
+        return [option for option in OPTIONS if option.stage in TRAINING_STAGES or option.name == "model"]
     return [option for option in OPTIONS if command == "export" and option.name in ("output", "model", "nu")]

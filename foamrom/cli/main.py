@@ -20,7 +20,7 @@ def main(words: Sequence[str] | None = None) -> int:
             command, arguments = parse(sys.argv[1:] if words is None else words)
         # The package threads its own loops; a pool of BLAS threads would only spin beside them.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        from foamrom.cli.commands import execute
+        from foamrom.cli.handlers import execute
 
         with listening(Console() if speaks else Listener()), explained(), warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: listener().warn(str(message))

@@ -8,7 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.model.monomials import kronecker_form, monomial_count
-from foamrom.model.polynomial import Model
+from foamrom.model.rom import Model
 
 _SOURCE = Template("""\
 /* The reduced order model "$name", exported by foamrom. C99, no dependencies.
@@ -112,7 +112,9 @@ def export_c(model: Model, path: str | Path) -> None:
         initial_state=_table(model.initial_state),
         output_names="".join(f'"{_plain(name)}", ' for name in names) + "0",
         rhs_table=_table(model.coefficients.T),
-        output_table=_table(model.output_map.at(model.nu).T if names else np.zeros(1)),  # C has no empty array.
+        output_table=_table(
+            model.output_map.polynomial.at(model.parameters).T if names else np.zeros(1)
+        ),  # C has no empty array.
         cubic=int(model.coefficients.shape[1] > monomial_count(model.modes, 2)),
     )
     Path(path).write_text(source, encoding="ascii")
@@ -135,7 +137,7 @@ def export_mat(model: Model, path: str | Path) -> None:
     names = model.output_map.names
     variables: dict[str, object] = dict(zip("CLQK", model.tensors(), strict=True))
     if names:
-        tensors = kronecker_form(model.output_map.at(model.nu), model.modes, 2)
+        tensors = kronecker_form(model.output_map.polynomial.at(model.parameters), model.modes, 2)
         variables |= dict(zip(("Cy", "Ly", "Qy"), tensors, strict=True))
         variables["outputs"] = np.array(names, dtype=object)
     variables |= {

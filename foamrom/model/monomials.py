@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.model.kernels import fill_monomial_table
+from foamrom.model.integration.kernels import fill_monomial_table
 
 
 def monomial_count(modes: int, degree: int) -> int:
@@ -37,14 +37,23 @@ def monomials(states: Floats, degree: int) -> Floats:
     return table
 
 
+def monomial_places(modes: int, degree: int, factors: Ints) -> Ints:
+    """Where products stand among the monomials. `factors` (..., at most the degree) holds indices into b."""
+    padded = np.concatenate([np.zeros((*factors.shape[:-1], degree - factors.shape[-1]), int), factors], axis=-1)
+    digits = (modes + 1) ** np.arange(degree)[::-1]
+    return np.searchsorted(monomial_indices(modes, degree) @ digits, np.sort(padded) @ digits)
+
+
+def products_of(first: Ints, second: Ints) -> Ints:
+    """Each row of factors (m, k) beside each row of (n, l): shape (m n, k + l)."""
+    return np.hstack([np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))])
+
+
 @cache
 def _times_each_mode(modes: int) -> Ints:
     """The place of a_j · m2_q among the cubic monomials, shape (r, n2)."""
-    place = np.zeros((modes + 1,) * 3, dtype=np.int64)
-    place[tuple(monomial_indices(modes, 3).T)] = np.arange(monomial_count(modes, 3))
-    pairs = monomial_indices(modes, 2).T
-    factors = np.broadcast_arrays(np.arange(1, modes + 1)[:, None], pairs[0], pairs[1])
-    return place[tuple(np.sort(factors, axis=0))]
+    factors = products_of(np.arange(1, modes + 1)[:, None], monomial_indices(modes, 2))
+    return monomial_places(modes, 3, factors).reshape(modes, -1)
 
 
 def as_cubic(coefficients: Floats) -> Floats:

@@ -6,23 +6,23 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.model.monomials import monomial_count
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.variables import Variables
 
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    """value = (coefficients[0] + ν coefficients[1]) m2(b), one row for each name."""
-
     names: tuple[str, ...]
-    coefficients: Floats  # (2, len(names), n2)
+    polynomial: Polynomial  # Quadratic, with a row for each name.
 
     def __post_init__(self) -> None:
-        if self.coefficients.shape[:-1] != (2, len(self.names)):
-            raise ValueError(f"coefficients {self.coefficients.shape} do not fit {len(self.names)} outputs")
+        if (self.polynomial.degree, self.polynomial.rows) != (2, len(self.names)):
+            raise ValueError(f"{len(self.names)} outputs need as many quadratic rows")
 
     @classmethod
-    def none(cls, modes: int) -> "Outputs":
-        return cls((), np.zeros((2, 0, monomial_count(modes, 2))))
+    def none(cls, variables: Variables) -> "Outputs":
+        return cls((), Polynomial(variables, 2, ((),), np.zeros((1, 0, monomial_count(variables.count, 2)))))
 
-    def at(self, nu: float) -> Floats:
-        """Shape (len(names), n2)."""
-        return self.coefficients[0] + nu * self.coefficients[1]
+    @property
+    def coefficients(self) -> Floats:
+        return self.polynomial.tables

@@ -1,145 +1,54 @@
-"""The reduced order model: a polynomial differential equation for the modal coefficients."""
+"""Polynomials in a model's variables, with coefficients in its parameters."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from math import inf
-from numbers import Real
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from foamrom.arrays import Floats
-from foamrom.errors import FoamromError
-from foamrom.model import integration
-from foamrom.model.monomials import as_cubic, differentiate, kronecker_form, monomial_count, monomials
-from foamrom.model.operators import Operators
-from foamrom.model.outputs import Outputs
-from foamrom.model.tangent import jacobians, spectral_radius
+from foamrom.arrays import Floats, Ints
+from foamrom.model.monomials import monomial_count, monomial_indices, monomial_places
+from foamrom.model.variables import Coefficient, Parameters, Variables, value_of
 
-# Below this, rounding errors alone would reject every step.
-_LEAST_RTOL = 1e-14
-# Outputs are evaluated for this many states at once, which bounds the table of monomials.
-_CHUNK = 4096
+#: A coefficient, the factors of m monomials as places in z (m, at most the degree), and their columns (rows, m).
+Part = tuple[Coefficient, Ints, Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
-    """da/dt = C + L a + Q (a ⊗ a) + K (a ⊗ a ⊗ a), at one viscosity and one memory length."""
+class Polynomial:
+    """Σ_k coefficients[k] tables[k] m(z), where m(z) lists the monomials up to the degree."""
 
-    name: str
-    nu: float
-    operators: Operators = field(repr=False)
-    memory_length: Floats = field(repr=False)  # T, (r, r)
-    initial_state: Floats = field(repr=False)  # (r,)
-    start_time: float
-    period: float | None  # of the training data; interpolated between training viscosities
-    state_size: float = field(repr=False)  # the usual size of |a|
-    output_map: Outputs = field(repr=False)
+    variables: Variables
+    degree: int
+    coefficients: tuple[Coefficient, ...]
+    tables: Floats  # (coefficients, rows, monomials)
 
     def __post_init__(self) -> None:
-        for name in ("memory_length", "initial_state"):
-            frozen = np.array(getattr(self, name), dtype=float)
-            frozen.flags.writeable = False
-            object.__setattr__(self, name, frozen)
+        expected = len(self.coefficients), monomial_count(self.variables.count, self.degree)
+        if self.tables.ndim != 3 or self.tables.shape[::2] != expected:
+            raise ValueError(f"tables {self.tables.shape} do not fit {expected} coefficients and monomials")
+
+    @classmethod
+    def collect(cls, variables: Variables, degree: int, rows: int, parts: Iterable[Part]) -> "Polynomial":
+        """The sum of the parts, with equal monomials and equal coefficients brought together."""
+        tables: dict[Coefficient, Floats] = {}
+        for coefficient, factors, columns in parts:
+            table = tables.setdefault(
+                tuple(sorted(coefficient)), np.zeros((rows, monomial_count(variables.count, degree)))
+            )
+            np.add.at(table.T, monomial_places(variables.count, degree, factors), columns.T)
+        coefficients = tuple(sorted(tables))
+        return cls(variables, degree, coefficients, np.array([tables[key] for key in coefficients]))
 
     @property
-    def modes(self) -> int:
-        return self.operators.modes
+    def rows(self) -> int:
+        return int(self.tables.shape[1])
 
-    @cached_property
-    def coefficients(self) -> Floats:
-        """The right-hand side over the monomials of b = (1, a): (r, n3), or (r, n2) for Galerkin."""
-        return self.operators.coefficients(self.nu, self.memory_length)
+    def at(self, parameters: Parameters) -> Floats:
+        """One table, (rows, monomials)."""
+        return np.tensordot([value_of(part, parameters) for part in self.coefficients], self.tables, 1)
 
-    @cached_property
-    def slopes(self) -> Floats:
-        """The Jacobian over the quadratic monomials, (r², n2)."""
-        return differentiate(self.coefficients)
-
-    @cached_property
-    def time_scale(self) -> float:
-        """The shortest time in which the state changes much, near the initial state."""
-        rate = spectral_radius(self.slopes, self.initial_state)
-        return 1 / (max(rate, float(np.linalg.norm(self.rhs(self.initial_state))) / self.state_size) or 1.0)
-
-    def predict(
-        self,
-        times: ArrayLike,
-        initial_state: ArrayLike | None = None,
-        rtol: float = 1e-8,
-        atol: float | None = None,
-        method: str = "dormand-prince",
-        step: float | None = None,
-    ) -> Floats:
-        """The states at ascending `times`, shape (len(times), r), from `initial_state` at `start_time`.
-
-        `atol` defaults to rtol/100 of the usual size of the state. `method="euler"` takes fixed steps of
-        size `step` and ignores the tolerances. A solution that leaves all bounds raises `BlowUpError`.
-        """
-        state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
-        if state.ndim != 1 or not np.isfinite(state).all():
-            raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers")
-        problem = integration.Problem(
-            self.coefficients, state, self.start_time, self.state_size, self.time_scale, self.period is not None
-        )
-        if method == "euler":
-            return integration.euler(problem, self._times(times), positive("step", step))
-        if method != "dormand-prince":
-            raise FoamromError(f"there is no method {method!r}: choose 'dormand-prince' or 'euler'")
-        if step is not None:
-            raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
-        rtol = max(positive("rtol", rtol), _LEAST_RTOL)
-        atol = 0.01 * rtol * self.state_size if atol is None else positive("atol", atol)
-        return integration.dormand_prince(problem, self._times(times), rtol, atol)
-
-    def rhs(self, a: ArrayLike) -> Floats:
-        """da/dt for states (..., r)."""
-        degree = 2 if self.coefficients.shape[1] == monomial_count(self.modes, 2) else 3
-        return monomials(self._states(a, "a"), degree) @ self.coefficients.T
-
-    def jacobian(self, a: ArrayLike) -> Floats:
-        """∂(da/dt)/∂a for states (..., r), shape (..., r, r)."""
-        return jacobians(self.slopes, self._states(a, "a"))
-
-    def tensors(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """C, L, Q, K of shapes (r,), (r, r), (r, r²), (r, r³), symmetric in the factors of a."""
-        constant, linear, quadratic, cubic = kronecker_form(as_cubic(self.coefficients), self.modes, 3)
-        return constant, linear, quadratic, cubic
-
-    def outputs(self, states: ArrayLike) -> dict[str, Floats]:
-        """Forces and probe values by name, each of shape (...) for states (..., r)."""
-        given, rows = self._states(states, "states"), self.output_map.at(self.nu)
-        flat = given.reshape(-1, self.modes)
-        values = np.vstack([monomials(part, 2) @ rows.T for part in np.array_split(flat, 1 + len(flat) // _CHUNK)])
-        return {name: values[:, k].reshape(given.shape[:-1])[()] for k, name in enumerate(self.output_map.names)}
-
-    def _states(self, values: ArrayLike, name: str) -> Floats:
-        states = _numbers(values, name)
-        if states.shape[-1:] != (self.modes,):
-            raise FoamromError(f"{name} has the shape {states.shape}, but the model has {self.modes} modes")
-        return states
-
-    def _times(self, values: ArrayLike) -> Floats:
-        times = _numbers(values, "times")
-        if times.ndim != 1 or not np.isfinite(times).all() or (times[1:] < times[:-1]).any():
-            raise FoamromError("times must be a list of finite numbers in ascending order")
-        if len(times) and times[0] < self.start_time - 1e-12 * abs(self.start_time):
-            raise FoamromError(
-                f"times begin at {times[0]:.12g}, before the model's start time {self.start_time:.12g}: "
-                "add model.start_time to them"
-            )
-        return times
-
-
-def positive(name: str, value: object) -> float:
-    """The value of an argument that must be a positive number."""
-    if not isinstance(value, Real) or not 0 < float(value) < inf:
-        raise FoamromError(f"{name} must be a positive number, not {value!r}")
-    return float(value)
-
-
-def _numbers(values: ArrayLike, name: str) -> Floats:
-    try:
-        return np.asarray(values).astype(float, casting="same_kind", copy=False)
-    except (TypeError, ValueError):
-        raise FoamromError(f"{name} must be an array of real numbers") from None
+    def parts(self) -> list[Part]:
+        factors = monomial_indices(self.variables.count, self.degree)
+        return [
+            (coefficient, factors, table) for coefficient, table in zip(self.coefficients, self.tables, strict=True)
+        ]

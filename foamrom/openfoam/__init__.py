@@ -1,0 +1,1 @@
+"""Reading, writing and running OpenFOAM cases. Nothing here knows of models."""

@@ -2,9 +2,9 @@ import subprocess
 
 import numpy as np
 import pytest
-from model.systems import random_family
 from numpy.testing import assert_allclose
 from scipy.io import loadmat
+from support.systems import random_family
 
 from foamrom.model.export import export_c, export_mat
 

@@ -2,12 +2,12 @@ import pickle
 
 import numpy as np
 import pytest
-from model.systems import model_of, oscillator, random_family
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
+from support.systems import model_of, oscillator, random_family
 
 from foamrom.errors import FoamromError
-from foamrom.model.integration import BlowUpError
+from foamrom.model.integration.steppers import BlowUpError
 
 TIMES = np.linspace(0, 10, 301)
 

@@ -4,14 +4,14 @@ from math import prod
 
 import numpy as np
 import pytest
-from model.systems import hopf_family, random_family
 from numpy.testing import assert_allclose
 from support.processes import python
+from support.systems import hopf_family, random_family
 
 from foamrom.errors import FoamromError
 from foamrom.model.family import ExtrapolationWarning
 from foamrom.model.monomials import monomials
-from foamrom.model.training import TrainingRun
+from foamrom.model.trajectory import Trajectory
 
 
 def products(a, degree):
@@ -77,10 +77,10 @@ def test_a_wrong_name_or_viscosity_is_refused(arguments, message):
 def test_energy_is_that_of_whole_cycles_for_any_window():
     times = np.sort(np.random.default_rng(0).uniform(0, 1.4, 300))
     states = np.c_[5 + 2 * np.cos(2 * np.pi * times), np.sin(2 * np.pi * times)]
-    assert TrainingRun(1.0, times, states, 1.0, "periodic").energy == pytest.approx(1.25, rel=1e-3)
+    assert Trajectory({"nu": 1.0}, times, states, 1.0, "periodic").energy == pytest.approx(1.25, rel=1e-3)
 
 
 def test_the_model_layer_imports_nothing_heavy():
     heavy = "{'mpi4py', 'vtk', 'scipy.integrate', 'scipy.io', 'foamlib', 'matplotlib'}"
-    code = f"import sys, foamrom.model.storage, foamrom.model.export; assert not {heavy} & set(sys.modules)"
+    code = f"import sys, foamrom.model.model_file, foamrom.model.export; assert not {heavy} & set(sys.modules)"
     assert python("-c", code).returncode == 0

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from model.systems import random_family
 from numpy.testing import assert_array_equal
+from support.systems import random_family
 
 from foamrom.errors import FoamromError
-from foamrom.model.storage import load_family, save_family
+from foamrom.model.model_file import load_family, save_family
+from foamrom.model.viscosities import viscosity
 
 
 @pytest.fixture
@@ -18,7 +19,7 @@ def test_a_stored_family_predicts_the_same(tmp_path, names):
     family = random_family(3, names)
     save_family(family, tmp_path / "no suffix")
     loaded = load_family(tmp_path / "no suffix")
-    assert [(run.nu, run.period, run.regime) for run in loaded.runs] == [
+    assert [(viscosity(run), run.period, run.regime) for run in loaded.runs] == [
         (0.3, 0.7, "periodic"),
         (0.1, None, "growing"),
     ]
@@ -32,7 +33,7 @@ def test_a_stored_family_predicts_the_same(tmp_path, names):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 2}, "Upgrade foamrom"),
+        ({"format": 3}, "Upgrade foamrom"),
         ({"memory": np.zeros((3, 3, 19))}, "damaged"),
         ({"galerkin": np.full((2, 3, 10), np.nan)}, "galerkin is not finite"),
         ({"states_1": np.zeros((3, 4))}, "damaged"),

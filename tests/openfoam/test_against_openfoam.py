@@ -9,11 +9,12 @@ from foamlib import FoamFieldFile
 from openfoam.small_cases import ASCII, FORMS, replace_in, write_case
 from support.processes import execute
 
-from foamrom.openfoam.case import Time, open_case
-from foamrom.openfoam.field import PatchField
-from foamrom.openfoam.geometry import mesh_geometry
-from foamrom.openfoam.mesh import read_label_file
-from foamrom.openfoam.writing import copy_mesh, result_patch_type, write_case_skeleton, write_field
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.poly_mesh import read_label_file
+from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.writing import copy_mesh, result_patch_type, write_case_skeleton, write_field
 
 pytestmark = pytest.mark.openfoam
 

@@ -6,7 +6,7 @@ from foamlib import FoamCase, FoamFile
 from support.processes import execute
 
 from foamrom.errors import FoamromError, UsageError
-from foamrom.openfoam.benchmark import PRESETS, write_cylinder
+from foamrom.openfoam.running.cylinder import PRESETS, write_cylinder
 
 
 def files(case):

@@ -7,7 +7,7 @@ import pytest
 from openfoam.small_cases import BINARY, FORMS, collate, put, replace_in, write_case, write_mesh
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case import open_case
+from foamrom.openfoam.case.directory import open_case
 
 
 def names(case):

@@ -19,8 +19,8 @@ from openfoam.small_cases import (
 )
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam import files
-from foamrom.openfoam.case import open_case
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.syntax import files
 
 FILES = [
     "1/U",

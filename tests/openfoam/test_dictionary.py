@@ -9,9 +9,9 @@ from openfoam.small_cases import put
 from support.processes import execute
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.dictionary import Unevaluated, parse_dictionary, read_dictionary
-from foamrom.openfoam.output import entries_text
-from foamrom.openfoam.values import Quoted, Units
+from foamrom.openfoam.syntax.dictionary import parse_dictionary, read_dictionary
+from foamrom.openfoam.syntax.foam_file import entries_text
+from foamrom.openfoam.syntax.values import Quoted, Unevaluated, Units
 
 
 @pytest.fixture

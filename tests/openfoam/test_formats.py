@@ -9,14 +9,14 @@ from openfoam import small_cases
 from openfoam.small_cases import ASCII, BINARY, FORMS, INLET, VELOCITY, collate, put, write_case
 from support.flows import write_mesh
 
-from foamrom.openfoam.case import open_case
-from foamrom.openfoam.field import PatchField, read_field
-from foamrom.openfoam.geometry import mesh_geometry
-from foamrom.openfoam.lists import read_labels, read_values
-from foamrom.openfoam.mesh import MeshLayout, Patch
-from foamrom.openfoam.source import Source
-from foamrom.openfoam.tokens import Scanner
-from foamrom.openfoam.writing import copy_mesh, write_field
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.field import PatchField, read_field
+from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
+from foamrom.openfoam.case.source import Source
+from foamrom.openfoam.case.writing import copy_mesh, write_field
+from foamrom.openfoam.syntax.lists import read_labels, read_values
+from foamrom.openfoam.syntax.tokens import Scanner
 
 FINITE = st.floats(allow_nan=False, allow_infinity=False)
 

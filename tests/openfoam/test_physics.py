@@ -2,14 +2,10 @@ import pytest
 from openfoam.small_cases import put, write_case, write_pressure
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case import open_case
-from foamrom.openfoam.physics import (
-    ForceSettings,
-    Physics,
-    inspect_physics,
-    read_force_settings,
-    read_viscosity,
-)
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_settings
+from foamrom.openfoam.setup.physics import Physics, inspect_physics
+from foamrom.openfoam.setup.viscosity import read_viscosity
 
 TRANSPORT, PHYSICAL = "constant/transportProperties", "constant/physicalProperties"
 CONTROLS, MOMENTUM = "system/controlDict", "constant/momentumTransport"
@@ -79,7 +75,7 @@ def test_a_plain_case_draws_no_remark(case_with):
             "system/fvSchemes": "ddtSchemes { default CrankNicolson 0.9; }",
         }
     )
-    assert inspect_physics(case) == Physics((), ())
+    assert inspect_physics(case) == Physics((), (), ())
 
 
 @pytest.mark.parametrize(

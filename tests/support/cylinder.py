@@ -2,7 +2,7 @@
 
 import re
 
-from foamrom.openfoam.benchmark import write_cylinder
+from foamrom.openfoam.running.cylinder import write_cylinder
 
 
 def set_entries(path, **entries):

@@ -7,11 +7,11 @@ import numpy as np
 from support.processes import execute
 
 import foamrom
-from foamrom.openfoam import writing
-from foamrom.openfoam.field import PatchField
-from foamrom.openfoam.geometry import mesh_geometry
-from foamrom.openfoam.mesh import Patch, PolyMesh
-from foamrom.openfoam.writing import write_field
+from foamrom.openfoam.case import writing
+from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.poly_mesh import Patch, PolyMesh
+from foamrom.openfoam.case.writing import write_field
 
 DEMO = Path(foamrom.__file__).parent / "demo" / "cylinder"
 SIDES = ("left", "right", "bottom", "top", "back", "front")

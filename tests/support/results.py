@@ -4,8 +4,9 @@ import json
 
 import numpy as np
 
-from foamrom.model.storage import load_family
-from foamrom.openfoam.case import Time, open_case
+from foamrom.model.model_file import load_family
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.times import Time
 
 
 def summary_of(output):

@@ -4,10 +4,10 @@ import numpy as np
 from support.flows import box_mesh, new_case
 from support.processes import execute
 
-from foamrom.openfoam.case import open_case
+from foamrom.discretisation.finite_volume.gauss import finite_volume_space
+from foamrom.discretisation.mesh.local_mesh import load_local_mesh
+from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator
-from foamrom.space.finite_volume import finite_volume_space
-from foamrom.space.local_mesh import load_local_mesh
 
 
 def local_mesh(case):

@@ -1,0 +1,1 @@
+"""How good a model is: errors, limit cycles, verdicts and sweeps."""

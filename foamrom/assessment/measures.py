@@ -1,0 +1,44 @@
+"""The error measures of the paper's section 5, from reduced quantities alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.basis.training import Reference, Series, Training
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of one free run. Each is None where the run blew up, or where there is nothing to compare with."""
+
+    rom_error: float | None  # E_ROM
+    total_error: float | None  # E_Total
+    reconstruction_error: float | None  # E_REC
+    rms_error: float | None  # The root mean square of |u - ũ| / u_ref over volume and time.
+    held_out_error: float | None  # E_ROM over the held-out snapshots.
+
+
+def errors(training: Training, series: Series, predicted: Floats) -> Errors:
+    """`predicted` covers the series' used times."""
+    windows = series.windows
+    basis, held_out = series.reference[windows.basis], series.reference[windows.held_out]
+    own, later = predicted[: len(windows.weights)], predicted[len(predicted) - len(held_out.squares) :]
+    own_mean = np.average(basis.states, axis=0, weights=windows.weights)
+    energy = windows.weights @ basis.squares_about(own_mean)
+    values = (
+        windows.weights @ basis.rom_squares(own) / energy,
+        windows.weights @ basis.total_squares(own) / energy,
+        _plain_distance(basis, own) / (training.dimensions * training.points * training.speed),
+        np.sqrt(np.mean(basis.total_squares(own)) / training.volume) / training.speed,
+        held_out.rom_squares(later).sum() / held_out.squares_about(own_mean).sum() if len(later) else np.nan,
+    )
+    return Errors(*(float(value) if np.isfinite(value) else None for value in values))
+
+
+def _plain_distance(reference: Reference, predicted: Floats) -> float:
+    """The mean of |u - ũ| over the snapshots, in the norm that carries no volumes."""
+    squares = reference.plain_squares + np.sum(
+        predicted * (predicted @ reference.plain_overlaps - 2 * reference.plain_states), axis=1
+    )
+    return float(np.mean(np.sqrt(np.maximum(squares, 0.0))))

@@ -1,0 +1,34 @@
+"""The constants that steer a verdict."""
+
+# Finding a limit cycle.
+
+#: From a state near the cycle Newton's method needs three or four. If these do not do, there is none nearby.
+NEWTON_ITERATIONS = 12
+#: Runge-Kutta steps in a period: enough for smooth harmonics, and a bound on the cost of a stiff model.
+LEAST_STEPS, MOST_STEPS = 64, 4096
+#: A step in units of the model's shortest time scale, well inside the method's stability limit of 2.8.
+RUNGE_KUTTA_STEP = 0.4
+#: A multiplier closer to the unit circle than this is neutral, within the error of the steps.
+NEUTRAL = 1e-4
+
+# Following a run to its end.
+
+#: In periods. A drift too slow to show in these is of no concern.
+LONG_RUN = 1000
+#: States in a period, which are enough to find where the run last passed by.
+SAMPLES = 64
+#: A run this close to a stable cycle or point, relative to its amplitude, has arrived.
+ARRIVED = 0.02
+#: A run that is not periodic is followed for this many times its window.
+WINDOWS = 64
+
+# Judging where it ends.
+
+#: The multiples of the initial state from which a model must come back.
+DISTURBANCES = (0.5, 1.5)
+#: How closely a cycle must match the data to be theirs: in energy, in period, and in distance over the amplitude.
+ENERGY_TOLERANCE, PERIOD_TOLERANCE, DISTANCE_TOLERANCE = 0.05, 0.02, 0.2
+#: A prediction holds while its error stays below this share of the data's amplitude.
+HORIZON_TOLERANCE = 0.1
+#: A squared error above this share of the fluctuation energy shows in a picture of the flow.
+VISIBLE_ERROR = 0.01

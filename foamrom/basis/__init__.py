@@ -1,0 +1,1 @@
+"""The mean and the POD modes, and what the snapshots look like from them."""

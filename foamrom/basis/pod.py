@@ -1,0 +1,161 @@
+"""Proper orthogonal decomposition by the method of snapshots, with the mean removed."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
+from foamrom.basis.tuning import DEFAULT_MODES, DEFAULT_TRUNCATION, FEWEST_FOR_SEVERAL_CASES, PAIR_RATIO, ROUNDING_NOISE
+from foamrom.errors import FoamromError
+from foamrom.limits import MAX_MODES
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.threads import over_rows
+
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Combination:
+    """The mean and r modes as combinations of M snapshots."""
+
+    weights: Floats  # (M, r + 1)
+    singular_values: Floats
+
+    @property
+    def modes(self) -> int:
+        return self.weights.shape[1] - 1
+
+    @property
+    def truncation_error(self) -> float:
+        squares = self.singular_values**2
+        return float(squares[self.modes :].sum() / squares.sum())
+
+    def products(self, gram: Floats) -> Products:
+        return Products(gram @ self.weights, np.diag(gram))
+
+    def about_mean(self, products: Products) -> tuple[Floats, Floats]:
+        """Each snapshot's fluctuation: its products with the modes, (M, r), and its square, (M,)."""
+        with_mean, with_modes = products.combinations[:, 0], products.combinations[:, 1:]
+        squares = products.squares - 2 * with_mean + self.weights[:, 0] @ with_mean
+        return with_modes - self.weights[:, 0] @ with_modes, np.maximum(squares, 0.0)
+
+
+def decompose(
+    gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None, cases: int = 1
+) -> Combination:
+    """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis."""
+    used = np.flatnonzero(shares)
+    mean, roots = shares[used] / shares.sum(), np.sqrt(shares[used])
+    centred = gram[np.ix_(used, used)]
+    floor = ROUNDING_NOISE * float(shares[used] @ np.diag(centred))
+    centred -= mean @ centred
+    centred -= (centred @ mean)[:, None]
+    squares, vectors = np.linalg.eigh(roots[:, None] * centred * roots)
+    squares, vectors = np.maximum(squares[::-1], 0.0), vectors[:, ::-1]
+    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases)
+    vectors = vectors[:, :count]
+    # A mode's sign makes its first sizeable coefficient positive: rounding cannot tip that.
+    first = np.argmax(np.abs(vectors) > 0.37 * np.abs(vectors).max(axis=0), axis=0)
+    factors = roots[:, None] * vectors * np.sign(vectors[first, range(count)]) / np.sqrt(squares[:count])
+    weights = np.zeros((len(shares), count + 1))
+    weights[used] = np.column_stack([mean, factors - np.outer(mean, factors.sum(axis=0))])
+    return Combination(weights, np.sqrt(squares))
+
+
+def _mode_count(squares: Floats, available: int, modes: int | None, truncation: float | None, cases: int) -> int:
+    if not available:
+        raise FoamromError("The snapshots are all alike: a steady flow has no modes.")
+    if modes is not None:
+        if modes > available:
+            raise FoamromError(
+                f"{modes} modes were asked for, but the {len(squares)} basis snapshots hold only {available} "
+                f"above rounding noise. Give -modes {available} or fewer, or record more snapshots."
+            )
+        return modes
+    errors = 1 - np.cumsum(squares) / squares.sum()
+    count = min(1 + int(np.count_nonzero(errors > (truncation or DEFAULT_TRUNCATION))), available)
+    if truncation is None:
+        count = min(
+            max(count, DEFAULT_MODES[0] if cases == 1 else FEWEST_FOR_SEVERAL_CASES), DEFAULT_MODES[-1], available
+        )
+        splits_pair = count % 2 and count < available and squares[count] > PAIR_RATIO**2 * squares[count - 1]
+        return count + bool(splits_pair)
+    if count > MAX_MODES:
+        raise FoamromError(
+            f"A truncation error of {truncation:g} needs {count} modes, and the limit is {MAX_MODES}, "
+            f"which leaves {errors[MAX_MODES - 1]:.2g}. Give a larger -truncation."
+        )
+    return count
+
+
+def orthonormalise(basis: Floats, sampled: Floats, extent: Extent) -> Floats:
+    """Repair in `basis` what rounding did to the weak modes, and return the matrix that does it from the right.
+
+    `sampled` is the basis on the space's points.
+    """
+    volumes, comm = extent.volumes, extent.comm
+    count = basis.shape[-1]
+
+    def chunks(start: int, stop: int) -> list[slice]:
+        return [slice(row, min(row + _CHUNK, stop)) for row in range(start, stop, _CHUNK)]
+
+    def overlaps(start: int, stop: int) -> Floats:
+        roots = ((at, np.outer(np.sqrt(volumes[at]), extent.counted)[:, :, None]) for at in chunks(start, stop))
+        blocks = ((root * sampled[at]).reshape(-1, count) for at, root in roots)
+        return sum((block.T @ block for block in blocks), np.zeros((count, count)))
+
+    repair = np.eye(count)
+    repair[1:, 1:] = np.linalg.inv(np.linalg.cholesky(comm.sum(sum(over_rows(overlaps, len(volumes))))[1:, 1:])).T
+    rows = basis.reshape(-1, count)
+
+    def apply(start: int, stop: int) -> None:
+        for at in chunks(start, stop):
+            rows[at] = rows[at] @ repair
+
+    over_rows(apply, len(rows))
+    return repair
+
+
+@dataclass(frozen=True, eq=False)
+class Pod:
+    basis: Floats  # The mean, then the modes: (n, d, r + 1).
+    coefficients: Floats  # (M, r)
+    singular_values: Floats
+    truncation_error: float
+
+
+class _InMemory:
+    def __init__(self, snapshots: Floats) -> None:
+        self._rows, self.shape = snapshots.reshape(len(snapshots), -1), (snapshots.shape[1], snapshots.shape[2])
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def read(self, number: int, start: int, target: Floats) -> None:
+        target[:] = self._rows[number, start : start + len(target)]
+
+    def find_damage(self) -> None:
+        """There is no file to name."""
+
+
+def pod(
+    snapshots: Floats,
+    volumes: Floats | None = None,
+    modes: int | None = None,
+    truncation: float | None = None,
+) -> Pod:
+    """The POD of an array of shape (M, n, d), in the inner product of the n `volumes`."""
+    snapshots = np.asarray(snapshots, float)
+    if snapshots.ndim != 3 or not snapshots.size:
+        raise FoamromError("The snapshots must be an array of shape (times, points, components).")
+    volumes = np.ones(snapshots.shape[1]) if volumes is None else np.asarray(volumes, float)
+    if volumes.shape != snapshots.shape[1:2] or not np.all(volumes > 0):
+        raise FoamromError(f"The volumes must be {snapshots.shape[1]} positive numbers, one for each point.")
+    source, extent = _InMemory(snapshots), Extent(volumes, np.ones(snapshots.shape[2]), Communicator())
+    gram, _ = gram_matrix(source, len(snapshots) - 1, extent)
+    combination = decompose(gram, np.ones(len(snapshots)), modes, truncation)
+    basis, _ = combine(source, combination.weights, "Building the modes", extent)
+    combination = replace(combination, weights=combination.weights @ orthonormalise(basis, basis, extent))
+    coefficients, _ = combination.about_mean(combination.products(gram))
+    return Pod(basis, coefficients, combination.singular_values, combination.truncation_error)

@@ -1,0 +1,12 @@
+"""The constants that steer the choice of modes."""
+
+#: Without a mode count or a truncation error: this truncation error, within these counts.
+DEFAULT_TRUNCATION, DEFAULT_MODES = 5e-4, range(4, 17)
+#: Each wave needs a second pair of modes to change its shape with the viscosity, however little energy that holds.
+FEWEST_FOR_SEVERAL_CASES = 14
+#: Squaring the snapshots leaves eigenvalues below this share of the largest without a reliable digit.
+ROUNDING_NOISE = 1e-13
+#: Two modes with singular values this close carry one travelling wave, which one alone cannot.
+PAIR_RATIO = 0.8
+#: Modes that miss more of the energy than this leave out much of the flow.
+LARGE_TRUNCATION = 0.02

@@ -1,0 +1,1 @@
+"""Fitting to the data: the memory length, and the fields that have no equation."""

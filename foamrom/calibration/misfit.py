@@ -1,0 +1,104 @@
+"""What the memory fit minimises: the distance of a model's runs from the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Protocol
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.calibration.shooting import Dynamics, Shot
+from foamrom.calibration.tuning import LEAST_PERIODS, MOST_PERIODS, MOST_TARGETS
+from foamrom.model.trajectory import Trajectory
+
+
+def targets(run: Trajectory) -> tuple[Floats, Floats]:
+    """The times, counted from 0, and the states that one free run is to meet.
+
+    A periodic run is repeated if it is short, and folded onto its first periods if it is long.
+    """
+    times, states = run.times - run.times[0], run.states
+    if run.period is not None:
+        whole = np.floor(run.duration / run.period + 0.01) + 1
+        copies = int(np.ceil(LEAST_PERIODS / whole))
+        times = (times + run.period * whole * np.arange(copies)[:, None]).ravel()
+        times %= MOST_PERIODS * run.period
+        times, order = np.unique(times, return_index=True)
+        states = np.tile(states, (copies, 1))[order]
+    chosen = np.unique(np.linspace(0, len(times) - 1, MOST_TARGETS).round().astype(int))
+    return times[chosen], states[chosen]
+
+
+class Goal(Protocol):
+    """What one run of the model should do."""
+
+    @property
+    def shot(self) -> Shot: ...
+
+    def residual(self, states: Floats) -> Floats:
+        """Shape (m,), from the states (M, r) at the shot's stops."""
+
+    def jacobian(self, states: Floats, sensitivities: Floats) -> Floats:
+        """Shape (m, r²), from those states and their derivatives (M, r, r²)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """Meet the data at every stop."""
+
+    shot: Shot
+    states: Floats
+    weight: float
+
+    def residual(self, states: Floats) -> Floats:
+        return self.weight * (states - self.states).ravel()
+
+    def jacobian(self, states: Floats, sensitivities: Floats) -> Floats:
+        return self.weight * sensitivities.reshape(states.size, -1)
+
+
+def tracks(run: Trajectory, pieces: int, step: float, share: float) -> list[Goal]:
+    """Cut the targets into pieces that each start on the data. The squares sum to `share` × the error."""
+    times, states = targets(run)
+    weight = np.sqrt(share / len(times)) / run.amplitude
+    cuts = np.unique(np.linspace(0, len(times) - 1, pieces + 1).round().astype(int))
+    return [
+        Track(Shot.through(states[first], times[first : last + 1], step), states[first + 1 : last + 1], weight)
+        for first, last in pairwise(cuts)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class RunGoals:
+    """The goals at one viscosity."""
+
+    galerkin: Floats  # (r, n2)
+    memory: Floats  # (r, n3), times τ, so that W has no unit
+    blend: Floats  # (k,): the share of each W at this viscosity
+    goals: Sequence[Goal]
+
+    def dynamics(self, weights: Floats) -> Dynamics:
+        return Dynamics(self.galerkin, self.memory, np.tensordot(self.blend, weights, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ShootingMisfit:
+    """The residuals of all goals as a function of W (k, r, r)."""
+
+    runs: Sequence[RunGoals]
+
+    def residual(self, weights: Floats) -> Floats:
+        parts = []
+        for run in self.runs:
+            dynamics = run.dynamics(weights)
+            parts += [goal.residual(dynamics.states(goal.shot)) for goal in run.goals]
+        return np.concatenate(parts)
+
+    def jacobian(self, weights: Floats) -> Floats:
+        parts = []
+        for run in self.runs:
+            dynamics = run.dynamics(weights)
+            rows = np.concatenate([goal.jacobian(*dynamics.sensitivities(goal.shot)) for goal in run.goals])
+            parts.append(np.concatenate([share * rows for share in run.blend], axis=1))
+        return np.concatenate(parts)

@@ -1,0 +1,72 @@
+"""The constants that steer the fits. None has a unit."""
+
+import numpy as np
+
+# The scalar memory length.
+
+#: The decades of w that are searched: the error has several minima, and is flat where the model blows up.
+SCALAR_EXPONENTS = np.linspace(-3, 2, 21)
+#: Each makes the grid four times finer, so three give w to 1%.
+SCALAR_REFINEMENTS = 3
+
+# What the matrix is fitted to.
+
+#: Several periods pin the frequency down; more than these add only cost.
+LEAST_PERIODS, MOST_PERIODS = 4, 6
+#: Snapshots of one run. More resolve no further harmonic that the modes hold.
+MOST_TARGETS = 160
+#: What an interpolated cycle counts for, beside a real run. It is there to settle what the runs leave open.
+INTERPOLATED_SHARE = 0.1
+#: The squared error of a state, over the squared amplitude, counts up to this; so does one that blew up.
+LOST = 100.0
+#: The multiples of the initial state from which the model is asked to come back: one inside the cycle, one outside.
+TRAINED_DISTURBANCES = (0.5, 1.5)
+#: Its distance from the cycle is taken at these times before the end, in periods, so that no phase is favoured.
+RECOVERY_STOPS = np.array([0.75, 0.5, 0.25, 0.0])
+#: A run that is lost says nothing of how to mend it, so its disturbance shrinks until it is not.
+SHRINKING = (1.0, 0.5, 0.2, 0.05)
+
+# The way to the matrix.
+
+#: Starting points w I, over the balanced weight. The later ones are tried only while no model is stable.
+STARTS = (1.0, 0.25, 3.0)
+#: Short pieces cannot drift out of phase with the data, so the fit begins with them: (pieces, prior).
+APPROACH = ((24, 1e-3), (6, 1e-4))
+#: The prior then weakens tenfold at a time, to this share of the error that remains, or to the floor.
+PRIOR_SHARE, PRIOR_FLOOR = 0.005, 1e-8
+#: (periods allowed for recovery, the cost of missing it by one amplitude over the error), mildest first.
+RECOVERY = ((10, 3.0), (20, 30.0), (20, 300.0))
+#: A cycle whose energy is further off than this gets more weight on recovery: that error lasts for ever.
+FITTED_ENERGY_TOLERANCE = 0.004
+#: An open-ended run is easily overfitted. So these priors are tried on a share of its window, and the strongest
+#: is kept that predicts the rest within a factor of the best.
+STRENGTHS = tuple(10.0**-power for power in range(8))
+TRIAL_SHARE, AS_GOOD = 0.75, 3.0
+
+# The minimiser.
+
+#: It ends after so many steps, or when one gains less than this share: later ones change no verdict.
+ITERATIONS, LEAST_GAIN = 20, 3e-3
+#: A step is corrected this often with the same derivatives: that follows a curved valley cheaply.
+CORRECTIONS = 3
+#: How often a failed step is damped fivefold. Ten times leave no step at all.
+RETRIES = 10
+#: For the step within the barrier, which usually takes a handful.
+BARRIER_ITERATIONS = 30
+
+# Forces between two viscosities.
+
+#: Where in each gap, in log ν, their amplitudes are restored.
+FORCE_SHARES = (0.25, 0.5, 0.75)
+#: How much more it matters to leave the forces of the real runs alone.
+REAL_FORCE_WEIGHT = 30.0
+#: Keeps the correction small in directions that no cycle visits.
+FORCE_RIDGE = 1e-2
+
+# Pressure and other fields.
+
+#: On a limit cycle the monomials are nearly dependent. Directions weaker than this share of the strongest
+#: are damped, so that a state off the cycle still gives a sane field.
+FIELD_RIDGE = 1e-3
+#: Each direction that is kept costs one stored field.
+MOST_MAP_FIELDS = 64

@@ -1,0 +1,92 @@
+"""What each command does. Each imports only what it needs, so that none pays for another."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import foamrom
+from foamrom.cli.compilation import telling_of_compilation
+from foamrom.errors import FoamromError, UsageError
+from foamrom.parallel.communicator import world
+from foamrom.parallel.failure import on_root
+from foamrom.parallel.launcher import launched_ranks
+from foamrom.progress import listener
+from foamrom.views.terminal import info_text, model_table, sweep_table
+from foamrom.workflow.settings.options import STAGE_COMMANDS
+
+
+def execute(command: str, arguments: dict[str, Any]) -> None:
+    if command in STAGE_COMMANDS:
+        _run(stage=command, **arguments)
+    elif command in ("new", "export"):
+        on_root(world(), lambda: _HANDLERS[command](**arguments))
+    else:
+        _HANDLERS[command](**arguments)
+
+
+def _run(case: str, stage: str | None = None, **options: Any) -> None:
+    with telling_of_compilation():
+        summary = foamrom.run(case, stage, **options)
+    _finish(summary, model_table(summary) if stage in (None, "fit") else None)
+    if stage in ("predict", "reconstruct") and (time := summary["prediction"]["blowUpTime"]) is not None:
+        raise FoamromError(
+            f"The model {summary['prediction']['model']} blew up at t = {time:.6g}, and the results end there. "
+            "Give another -model, or an earlier -endTime."
+        )
+
+
+def _sweep(case: str, **options: Any) -> None:
+    summary = foamrom.sweep(case, **options)
+    _finish(summary, sweep_table(summary["sweep"]))
+
+
+def _finish(summary: dict[str, Any], table: str | None) -> None:
+    for warning in summary["warnings"]:
+        listener().warn(warning)
+    listener().say(f"Results are in {summary['output']}" + (f"\n\n{table}" if table else ""))
+
+
+def _demo(directory: str, **options: Any) -> None:
+    from foamrom.workflow.commands.demo import copy_demo
+
+    on_root(world(), lambda: copy_demo(Path(directory)))
+    _run(directory, **options)
+
+
+def _new(template: str, directory: str, preset: str, ranks: int, reynolds: float | None = None) -> None:
+    from foamrom.openfoam.running.cylinder import write_cylinder
+
+    write_cylinder(directory, preset, ranks, reynolds)
+    listener().say(f"Wrote the {preset} {template} to {directory}. There, run 'foamrom simulate', then 'foamrom run'.")
+
+
+def _simulate(case: str) -> None:
+    from foamrom.openfoam.running.solver import simulate
+
+    if launched_ranks() > 1:
+        raise UsageError("'foamrom simulate' starts mpirun itself, with the ranks of 'foamrom new -np'. Call it alone.")
+    simulate(case)
+
+
+def _info(case: str, **options: bool) -> None:
+    info = foamrom.info(case)
+    listener().say(json.dumps(info, indent=2) if options["json"] else info_text(info))
+
+
+def _export(case: str, kind: str, to: str, **options: Any) -> None:
+    from foamrom.workflow.commands.exporting import export
+
+    model = export(case, kind, Path(to), **options)
+    listener().say(f"Wrote {model.name} at nu = {model.nu:g} to {os.path.abspath(to)}")
+
+
+_HANDLERS: dict[str, Any] = {
+    "demo": _demo,
+    "new": _new,
+    "simulate": _simulate,
+    "info": _info,
+    "run": _run,
+    "sweep": _sweep,
+    "export": _export,
+}

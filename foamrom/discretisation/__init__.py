@@ -1,0 +1,1 @@
+"""The space that fields live in: volumes and derivatives, free of physics."""

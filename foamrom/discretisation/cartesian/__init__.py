@@ -1,0 +1,1 @@
+"""The paper's uniform grid, and resampling onto it."""

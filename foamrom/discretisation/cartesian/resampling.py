@@ -1,0 +1,89 @@
+"""Interpolation from cells to points, exact for linear fields."""
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints, compiled
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.stencil import Stencil
+from foamrom.parallel.threads import over_rows
+
+_CELL, _BOUNDARY, _UNUSED = 0, 1, 2
+
+
+def interpolation(mesh: LocalMesh, cells: Ints, positions: Floats) -> Stencil:
+    """u(x) = u_c + ∇u_c · (x - x_c), with the least-squares gradient over the cell's face neighbours.
+
+    Boundary values join in only where the neighbours do not span all directions: a zero-gradient face
+    holds its cell's value, which a linear field does not have there.
+    """
+    face_offsets, _ = mesh.cell_faces
+    offsets = np.concatenate([[0], np.cumsum(1 + np.diff(face_offsets)[cells])])
+    stencil = Stencil(offsets, np.empty(offsets[-1], np.int32), np.zeros((offsets[-1], 1)), len(mesh.centres))
+    kinds = np.full(len(mesh.centres), _CELL, np.int8)
+    kinds[mesh.size :] = np.where(
+        mesh.boundary.periodic, _UNUSED, np.where(mesh.boundary.patches < 0, _CELL, _BOUNDARY)
+    )
+    used = np.isin(range(3), mesh.axes).astype(float)
+    faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours)
+    over_rows(
+        lambda start, stop: _weights(stencil.arrays, cells, positions, faces, mesh.centres, kinds, used, start, stop),
+        len(cells),
+    )
+    return stencil
+
+
+@compiled
+def _weights(
+    stencil: tuple[Ints, Ints, Floats],
+    cells: Ints,
+    positions: Floats,
+    faces: tuple[Ints, Ints, Ints, Ints],
+    centres: Floats,
+    kinds: Ints,
+    used: Floats,
+    start: int,
+    stop: int,
+) -> None:
+    offsets, columns, weights = stencil
+    face_offsets, cell_faces, owners, neighbours = faces
+    arms = np.empty((np.diff(offsets[start : stop + 1]).max() if stop > start else 0, 4))
+    moments, solved = np.empty((3, 3)), np.empty(3)
+    for point in range(start, stop):
+        cell, first, count = cells[point], offsets[point], offsets[point + 1] - offsets[point] - 1
+        for f in range(count):
+            face = cell_faces[face_offsets[cell] + f]
+            columns[first + 1 + f] = other = owners[face] + np.int64(neighbours[face]) - cell
+            for a in range(3):
+                arms[f, a] = used[a] * (centres[other, a] - centres[cell, a])
+            arms[f, 3] = 1 / (arms[f, 0] ** 2 + arms[f, 1] ** 2 + arms[f, 2] ** 2 + 1e-300)
+        for allowed in (_CELL, _BOUNDARY):
+            for a in range(3):
+                solved[a] = used[a] * (positions[point, a] - centres[cell, a])
+                for b in range(3):
+                    moments[a, b] = (a == b) * (1 - used[a] + 1e-14)
+                    for f in range(count):
+                        if kinds[columns[first + 1 + f]] <= allowed:
+                            moments[a, b] += arms[f, 3] * arms[f, a] * arms[f, b]
+            if _solve(moments, solved) > 0.02:
+                break
+        columns[first], weights[first, 0] = cell, 1.0
+        for f in range(count):
+            if kinds[columns[first + 1 + f]] <= allowed:
+                along = arms[f, 0] * solved[0] + arms[f, 1] * solved[1] + arms[f, 2] * solved[2]
+                weights[first + 1 + f, 0] = arms[f, 3] * along
+                weights[first, 0] -= arms[f, 3] * along
+
+
+@compiled
+def _solve(matrix: Floats, vector: Floats) -> float:
+    """Solve a positive definite 3 × 3 system in place, and return its determinant."""
+    for a in range(3):
+        for b in range(3):
+            if b != a:
+                factor = matrix[b, a] / matrix[a, a]
+                vector[b] -= factor * vector[a]
+                for c in range(3):
+                    matrix[b, c] -= factor * matrix[a, c]
+    for a in range(3):
+        vector[a] /= matrix[a, a]
+    return matrix[0, 0] * matrix[1, 1] * matrix[2, 2]

@@ -1,0 +1,51 @@
+"""The points at which a model sees the flow: the case's cells, or a Cartesian grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.cartesian.grid import Grid
+from foamrom.discretisation.cartesian.locate import locate_points
+from foamrom.discretisation.cartesian.resampling import interpolation
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.stencil import Stencil
+from foamrom.errors import FoamromError
+
+
+@dataclass(frozen=True, eq=False)
+class MeshSampling:
+    mesh: LocalMesh
+
+    @property
+    def volumes(self) -> Floats:
+        return self.mesh.volumes
+
+
+@dataclass(frozen=True, eq=False)
+class GridSampling:
+    grid: Grid
+    indices: Ints
+    cells: Ints  # that hold the points
+    volumes: Floats
+    weights: Stencil
+
+    @classmethod
+    def build(cls, mesh: LocalMesh, grid: Grid) -> "GridSampling":
+        located = locate_points(mesh, grid)
+        if not mesh.comm.sum(len(located.indices)):
+            raise FoamromError("No point of the grid lies in the fluid. Change -box or -spacing.")
+        weights = interpolation(mesh, located.cells, grid.positions(located.indices))
+        return cls(grid, located.indices, located.cells, grid.volumes(located.indices), weights)
+
+    def sample(self, extended: Floats) -> Floats:
+        """From a field on the mesh's cells and ghosts to the rank's points."""
+        return self.weights.times(extended)
+
+
+Sampling = MeshSampling | GridSampling
+
+
+def flow_components(mesh: LocalMesh, vectors: Floats) -> Floats:
+    """Without the component along the empty direction of a 2D case, which the solver leaves alone."""
+    return vectors if len(mesh.axes) == 3 else np.ascontiguousarray(vectors[:, list(mesh.axes)])

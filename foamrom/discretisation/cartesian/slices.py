@@ -1,0 +1,70 @@
+"""Cell values at single points and on plane rasters, gathered from all ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.cartesian.grid import Grid
+from foamrom.discretisation.cartesian.locate import locate_points
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+
+_PIXELS = 160_000
+# A view holds all cells whose fluctuation is at least this share of the largest, and a margin.
+_ACTIVE, _MARGIN = 0.02, 0.2
+
+
+def probe_cells(mesh: LocalMesh, point: Floats) -> Ints:
+    """The cell that holds the point, on the one rank that has it. In 2D the third coordinate is ignored."""
+    position = mesh.box.mean(axis=0)
+    position[list(mesh.axes)] = point[list(mesh.axes)]
+    return locate_points(mesh, Grid(position, mesh.box[1] - mesh.box[0], np.ones(3, np.int64))).cells
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """A raster on a plane normal to an axis. Its pixels show the values of the cells that hold them."""
+
+    mesh: LocalMesh
+    #: The horizontal, vertical and normal axes.
+    axes: tuple[int, int, int]
+    #: Left, right, bottom, top, and the plane's place along its normal.
+    extent: Floats
+    cells: Ints
+    #: On the root, for each pixel its row among the gathered values, or -1 in solids.
+    pixels: Ints
+
+    def gather(self, fields: Floats) -> Floats:
+        """The values of the slice's cells, on the root."""
+        return np.concatenate([fields[:0], *self.mesh.comm.gather(fields[self.cells])])
+
+
+def slices(mesh: LocalMesh, activity: Floats) -> list[Slice]:
+    """One view of a 2D or wedge case and two of a 3D case, around the cells where `activity` is large."""
+    comm, centres = mesh.comm, mesh.centres[: mesh.size]
+    active = mesh.bounds[activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0)))]
+    low, high = comm.extremes(active.reshape(-1, 3))
+    view = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], mesh.box[0], mesh.box[1])
+    weights = activity * mesh.volumes
+    middle = comm.sum(weights @ centres) / comm.sum(weights.sum())
+    by_length = np.argsort(mesh.box[1] - mesh.box[0], kind="stable").tolist()
+    normals = [axis for axis in by_length if axis not in mesh.axes][:1]
+    wedge = any(patch.type == "wedge" for patch in mesh.patches)
+    return [_slice(mesh, view, normal, middle[normal]) for normal in normals or by_length[: 1 if wedge else 2]]
+
+
+def _slice(mesh: LocalMesh, view: Floats, normal: int, place: float) -> Slice:
+    across, up = (axis for axis in range(3) if axis != normal)
+    lengths = view[1] - view[0]
+    counts = np.clip(lengths / np.sqrt(lengths[across] * lengths[up] / _PIXELS), 8, 1600).astype(np.int64)
+    counts[normal] = 1
+    origin = view[0] + lengths / counts / 2
+    origin[normal] = place
+    located = locate_points(mesh, Grid(origin, lengths / counts, counts))
+    cells, rows = np.unique(located.cells, return_inverse=True)
+    pixels, first = np.full(counts[across] * counts[up], -1, np.int32), 0
+    for indices, their_rows, count in mesh.comm.gather((located.indices, rows, len(cells))):
+        pixels[indices] = first + their_rows
+        first += count
+    extent = np.array([*view[:, across], *view[:, up], place])
+    return Slice(mesh, (across, up, normal), extent, cells, pixels.reshape(counts[up], counts[across]))

@@ -1,0 +1,1 @@
+"""Finite volumes on the case's own mesh."""

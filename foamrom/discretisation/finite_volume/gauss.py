@@ -1,0 +1,125 @@
+"""Finite volumes on the case's own mesh: OpenFOAM's `Gauss linear` and `Gauss linear corrected`."""
+
+import numpy as np
+
+from foamrom.arrays import Bools, Floats, Ints, compiled
+from foamrom.discretisation.ghosts import Ghosts
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.space import Operator, Space
+from foamrom.discretisation.stencil import Stencil
+from foamrom.parallel.threads import over_rows
+
+# A mesh counts as orthogonal if no correction is larger than this share of its face's area.
+_ORTHOGONAL = 1e-9
+
+
+def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints) -> Space:
+    """The velocity is prescribed on the ghosts `fixed`, slips on `slipping`, and has no gradient on the rest."""
+    gradient, laplacian, correction, largest = cell_stencils(mesh, np.arange(mesh.size))
+    normals = unit_normals(mesh)[slipping]
+    periodic = mesh.periodic_ghosts
+    transforms = np.concatenate([periodic.transforms, np.eye(3) - normals[:, :, None] * normals[:, None, :]])
+    axes = list(mesh.axes)
+    ghosts = Ghosts(mesh.halo, np.concatenate([periodic.turned, slipping]), transforms[:, axes][:, :, axes], fixed)
+    orthogonal = max(mesh.comm.all_gather(largest)) < _ORTHOGONAL
+    return Space(mesh.volumes, ghosts, gradient, Operator(laplacian, None if orthogonal else correction))
+
+
+def unit_normals(mesh: LocalMesh) -> Floats:
+    """Of the boundary faces."""
+    areas = mesh.areas[mesh.boundary_faces]
+    return areas / np.maximum(np.linalg.norm(areas, axis=1, keepdims=True), 1e-300)
+
+
+def cell_stencils(mesh: LocalMesh, cells: Ints) -> tuple[Stencil, Stencil, Stencil, float]:
+    """For the given cells: gradient, compact Laplacian, its correction, and the largest correction."""
+    offsets = np.concatenate([[0], np.cumsum(1 + np.diff(mesh.cell_faces[0])[cells])])
+    columns, dimensions = np.empty(offsets[-1], np.int32), len(mesh.axes)
+    weights = tuple(np.zeros((offsets[-1], count)) for count in (dimensions, 1, dimensions))
+    on_boundary = np.concatenate([np.zeros(mesh.size, bool), mesh.boundary.patches >= 0])
+    faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours, mesh.areas, mesh.face_centres)
+    axes = np.array(mesh.axes)
+    largest = over_rows(
+        lambda start, stop: _weights(
+            offsets,
+            columns,
+            weights,
+            cells,
+            faces,
+            mesh.centres,
+            mesh.volumes,
+            on_boundary,
+            axes,
+            start,
+            stop,
+        ),
+        len(cells),
+    )
+    gradient, laplacian, correction = (Stencil(offsets, columns, part, len(mesh.centres)) for part in weights)
+    return gradient, laplacian, correction, max(largest)
+
+
+@compiled
+def own_share(area: Floats, own: Floats, face: Floats, other: Floats) -> float:
+    """The weight of a cell in linear interpolation to one of its faces, from the three centres."""
+    near, far = 0.0, 0.0
+    for axis in range(3):
+        near += area[axis] * (face[axis] - own[axis])
+        far += area[axis] * (other[axis] - face[axis])
+    return abs(far) / (abs(near) + abs(far) + 1e-300)
+
+
+@compiled
+def _weights(
+    offsets: Ints,
+    columns: Ints,
+    weights: tuple[Floats, ...],
+    cells: Ints,
+    faces: tuple[Ints, Ints, Ints, Ints, Floats, Floats],
+    centres: Floats,
+    volumes: Floats,
+    on_boundary: Bools,
+    axes: Ints,
+    start: int,
+    stop: int,
+) -> float:
+    """A face with area S, normal n and distance d between its two centres contributes, over the volume,
+
+    to the gradient    S (w u_cell + (1 - w) u_other),
+    to the Laplacian   |S| (u_other - u_cell) / (n·d)  +  |S| (n - d / (n·d)) · (w ∇u_cell + (1 - w) ∇u_other).
+
+    On the boundary the other centre is the face's own, so w = 0, and there is no correction.
+    """
+    face_offsets, cell_faces, owners, neighbours, areas, face_centres = faces
+    gradient, laplacian, correction = weights
+    largest = 0.0
+    for row in range(start, stop):
+        cell, centre = cells[row], offsets[row]
+        columns[centre] = cell
+        for entry in range(centre + 1, offsets[row + 1]):
+            face = cell_faces[face_offsets[cell] + entry - centre - 1]
+            columns[entry] = other = owners[face] + np.int64(neighbours[face]) - cell
+            area = np.sqrt(areas[face, 0] ** 2 + areas[face, 1] ** 2 + areas[face, 2] ** 2)
+            if area == 0.0:
+                continue
+            to_normal = (1.0 if owners[face] == cell else -1.0) / area
+            across, squared = 0.0, 0.0
+            for axis in range(3):
+                across += to_normal * areas[face, axis] * (centres[other, axis] - centres[cell, axis])
+                squared += (centres[other, axis] - centres[cell, axis]) ** 2
+            share = own_share(areas[face], centres[cell], face_centres[face], centres[other])
+            # The bound is OpenFOAM's guard against faces that are almost parallel to d.
+            distance = abs(across) if on_boundary[other] else max(across, 0.05 * np.sqrt(squared))
+            scale = area / volumes[cell]
+            laplacian[entry, 0] = scale / distance
+            laplacian[centre, 0] -= scale / distance
+            for k, axis in enumerate(axes):
+                normal = to_normal * areas[face, axis]
+                gradient[centre, k] += scale * normal * share
+                gradient[entry, k] = scale * normal * (1 - share)
+                if not on_boundary[other]:
+                    skew = normal - (centres[other, axis] - centres[cell, axis]) / distance
+                    correction[centre, k] += scale * skew * share
+                    correction[entry, k] = scale * skew * (1 - share)
+                    largest = max(largest, abs(skew))
+    return largest

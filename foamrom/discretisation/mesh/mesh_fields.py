@@ -1,0 +1,120 @@
+"""Moving fields between subdomain files and a rank's extended arrays."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from foamrom.arrays import Bools, Floats
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.piece import Piece
+from foamrom.discretisation.mesh.snapshot_files import Scratch, Segment, SnapshotFiles
+from foamrom.discretisation.mesh.subdomain import Subdomain
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.zones import zone_cells
+from foamrom.parallel.threads import thread_map
+from foamrom.progress import Advance
+
+Snapshot = tuple[Case, Time]
+
+
+def read_extended(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
+    """A stored field on the rank's cells and ghosts: shape (n + ghosts, components)."""
+    parts = []
+    for piece in mesh.pieces:
+        field = piece.subdomain.read(case, time, name)
+        parts.append((field.internal, piece.subdomain.boundary_values(field)))
+    return _extend(mesh, parts)
+
+
+def index_snapshots(
+    mesh: LocalMesh, snapshots: Sequence[Snapshot], name: str, scratch: Scratch, advance: Advance
+) -> SnapshotFiles:
+    """As extended fields that still need `fill_coupled`. Binary cell values are left where they are."""
+
+    def index(snapshot: Snapshot) -> list[Segment]:
+        cells, ghosts = [], []
+        for piece in mesh.pieces:
+            field = piece.subdomain.read(*snapshot, name, in_place=True)
+            if field.offset is None:
+                cells.append(scratch.add(field.internal[piece.cells]))
+            else:
+                width, file = field.internal.shape[1], snapshot[0].field_file(piece.subdomain.index, snapshot[1], name)
+                cells.append(Segment(file, field.offset + 8 * width * piece.cells.start, width * piece.cell_count))
+            ghosts.append(scratch.add(_ghost_values(piece, piece.subdomain.boundary_values(field))))
+        advance(1)
+        return cells + ghosts
+
+    def find_damage() -> None:
+        for snapshot in snapshots:
+            for piece in mesh.pieces:
+                if np.abs(piece.subdomain.read(*snapshot, name).internal).max(initial=0.0) > 1e100:
+                    file = snapshot[0].field_file(piece.subdomain.index, snapshot[1], name)
+                    raise FoamromError(f"{file}: has values beyond 1e100. Did the solver diverge? Change -time.")
+
+    segments = thread_map(index, snapshots)
+    width = mesh.pieces[0].subdomain.read(*snapshots[0], name, in_place=True).internal.shape[1]
+    for (case, time), parts in zip(snapshots, segments, strict=True):
+        if sum(segment.length for segment in parts) != width * len(mesh.centres):
+            raise FoamromError(f"{case.path}: {name} has other components at time {time.name} than at first.")
+    return SnapshotFiles(segments, (len(mesh.centres), width), find_damage)
+
+
+def extend_rows(mesh: LocalMesh, rows: list[Floats]) -> Floats:
+    """From the rows of the rank's subdomains, shape (rows, components, m), to an extended field."""
+    counts = [piece.subdomain.cell_count for piece in mesh.pieces]
+    return _extend(mesh, [(part[:count], part[count:]) for part, count in zip(rows, counts, strict=True)])
+
+
+def fill_coupled(mesh: LocalMesh, extended: Floats) -> Floats:
+    """Give the ghosts that stand for cells their values, in place. Collective."""
+    behind = mesh.halo.fetch(extended)
+    if extended.shape[1] == 3:
+        mesh.periodic_ghosts.transform(behind if behind.ndim == 3 else behind[..., None])
+    coupled = np.flatnonzero(mesh.boundary.patches < 0)
+    extended[mesh.size + coupled] = behind[coupled]
+    return extended
+
+
+def _extend(mesh: LocalMesh, parts: list[tuple[Floats, Floats]]) -> Floats:
+    blocks = [cells[piece.cells] for piece, (cells, _) in zip(mesh.pieces, parts, strict=True)]
+    blocks += [_ghost_values(piece, boundary) for piece, (_, boundary) in zip(mesh.pieces, parts, strict=True)]
+    return fill_coupled(mesh, np.concatenate(blocks))
+
+
+def _ghost_values(piece: Piece, boundary: Floats) -> Floats:
+    """From the subdomain's boundary rows. The faces that cut it get zeros."""
+    if piece.cell_count == piece.subdomain.cell_count:
+        return boundary
+    faces = piece.ghost_rows - piece.subdomain.cell_count
+    return np.concatenate([np.zeros((np.count_nonzero(faces < 0), *boundary.shape[1:])), boundary[faces[faces >= 0]]])
+
+
+def subdomain_rows(mesh: LocalMesh, extended: Floats) -> Iterator[tuple[Subdomain, Floats]]:
+    """The inverse of `extend_rows`. A shared subdomain goes to the first rank of its group."""
+    cell, ghost = 0, mesh.size
+    for piece in mesh.pieces:
+        subdomain = piece.subdomain
+        if mesh.group.size == 1 and len(mesh.pieces) == 1:
+            yield subdomain, extended
+            return
+        on_boundary = np.flatnonzero(piece.ghost_rows >= subdomain.cell_count)
+        cells, faces = extended[cell : cell + piece.cell_count], extended[ghost + on_boundary]
+        cell, ghost = cell + piece.cell_count, ghost + len(piece.ghost_rows)
+        shares = mesh.group.gather((piece.cells, cells, piece.ghost_rows[on_boundary], faces))
+        if mesh.group.is_root:
+            rows = np.empty((subdomain.row_count, *extended.shape[1:]))
+            for cell_rows, cell_values, face_rows, face_values in shares:
+                rows[cell_rows], rows[face_rows] = cell_values, face_values
+            yield subdomain, rows
+
+
+def in_zones(mesh: LocalMesh, case: Case, names: Sequence[str]) -> Bools:
+    """For each of the rank's cells, whether it lies in one of these cell zones."""
+    parts = []
+    for piece in mesh.pieces:
+        inside = np.zeros(piece.subdomain.cell_count, bool)
+        inside[zone_cells(case, piece.subdomain.index, names, len(inside))] = True
+        parts.append(inside[piece.cells])
+    return np.concatenate(parts)

@@ -1,0 +1,86 @@
+"""One subdomain's fields as plain arrays: a row for each cell, then one for each boundary face."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints, compiled
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.field import Field, PatchField
+from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
+from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.writing import result_patch_type, write_field
+
+NO_SLIP_TYPES = frozenset({"noSlip"})
+SLIP_TYPES = frozenset({"slip", "symmetry", "symmetryPlane"})
+
+
+@dataclass(frozen=True, eq=False)
+class Subdomain:
+    """Empty patches have no rows."""
+
+    index: int
+    layout: MeshLayout
+    #: For each boundary row, the cell behind the face and the face's unit normal.
+    face_cells: Ints
+    normals: Floats
+
+    @property
+    def cell_count(self) -> int:
+        return self.layout.cell_count
+
+    @property
+    def row_count(self) -> int:
+        return self.cell_count + len(self.face_cells)
+
+    def patch_faces(self) -> list[tuple[Patch, slice]]:
+        """Each patch with its place among the boundary rows."""
+        ends = np.cumsum([0] + [0 if patch.type == "empty" else patch.size for patch in self.layout.patches])
+        return [(patch, slice(ends[k], ends[k + 1])) for k, patch in enumerate(self.layout.patches)]
+
+    def read(self, case: Case, time: Time, name: str, in_place: bool = False) -> Field:
+        field = case.read_field(self.index, time, name, self.layout, in_place)
+        expected = {"U": 3, "p": 1, "nut": 1}.get(name, field.internal.shape[1])
+        if field.internal.shape[1] != expected:
+            raise FoamromError(
+                f"{case.field_file(self.index, time, name)}: the field has {field.internal.shape[1]} "
+                f"component(s), but {name} needs {expected}. Restore the file, or leave its time out with -time."
+            )
+        return field
+
+    def boundary_values(self, field: Field) -> Floats:
+        """The stored values, and where a condition stores none, the values that it implies."""
+        # As whole rows of bytes: values that lie in a mapped file need not be aligned, which NumPy pays dearly for.
+        width = field.internal.shape[1]
+        values = field.internal.view(f"V{8 * width}")[:, 0].take(self.face_cells).view(float).reshape(-1, width)
+        for patch, faces in self.patch_faces():
+            stored = field.patches[patch.name]
+            if faces.start == faces.stop:
+                continue
+            if stored.values is not None:
+                values[faces] = stored.values
+            elif stored.type in NO_SLIP_TYPES:
+                values[faces] = 0.0
+            elif stored.type in SLIP_TYPES and values.shape[1] == 3:
+                _remove_normal_part(values[faces], self.normals[faces])
+        return values
+
+    def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
+        boundary = rows[self.cell_count :]
+        patches = {
+            patch.name: PatchField(result_patch_type(patch), None if patch.type == "empty" else boundary[faces], {})
+            for patch, faces in self.patch_faces()
+        }
+        write_field(path, path.name, dimensions, rows[: self.cell_count], patches)
+
+
+@compiled
+def _remove_normal_part(vectors: Floats, normals: Floats) -> None:
+    for face in range(len(vectors)):
+        along = 0.0
+        for axis in range(3):
+            along += normals[face, axis] * vectors[face, axis]
+        for axis in range(3):
+            vectors[face, axis] -= along * normals[face, axis]

@@ -1,0 +1,1 @@
+"""The Poisson equation across ranks, and the projection that rests on it."""

@@ -1,0 +1,174 @@
+"""The reduced order model: a polynomial differential equation for the modal coefficients."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from math import inf
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
+from foamrom.model.integration import steppers
+from foamrom.model.integration.steppers import BlowUpError
+from foamrom.model.integration.tangent import jacobians, spectral_radius
+from foamrom.model.monomials import as_cubic, differentiate, kronecker_form, monomial_count, monomials
+from foamrom.model.operators import Operators
+from foamrom.model.outputs import Outputs
+from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, LEAST_RTOL
+from foamrom.model.variables import Parameters
+
+# Outputs are evaluated for this many states at once, which bounds the table of monomials.
+_CHUNK = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """da/dt = C + L a + Q (a ⊗ a) + K (a ⊗ a ⊗ a), at one viscosity and one memory length."""
+
+    name: str
+    nu: float
+    operators: Operators = field(repr=False)
+    memory_length: Floats = field(repr=False)  # T, (r, r)
+    initial_state: Floats = field(repr=False)  # (r,)
+    start_time: float
+    period: float | None  # of the training data; interpolated between training viscosities
+    state_size: float = field(repr=False)  # the usual size of |a|
+    output_map: Outputs = field(repr=False)
+
+    def __post_init__(self) -> None:
+        for name in ("memory_length", "initial_state"):
+            frozen = np.array(getattr(self, name), dtype=float)
+            frozen.flags.writeable = False
+            object.__setattr__(self, name, frozen)
+
+    @property
+    def modes(self) -> int:
+        return self.operators.modes
+
+    @property
+    def parameters(self) -> Parameters:
+        return {"nu": self.nu}
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """The right-hand side over the monomials of b = (1, a): (r, n3), or (r, n2) for Galerkin."""
+        return self.operators.right_hand_side(self.parameters, self.memory_length)
+
+    @cached_property
+    def slopes(self) -> Floats:
+        """The Jacobian over the quadratic monomials, (r², n2)."""
+        return differentiate(self.coefficients)
+
+    @cached_property
+    def time_scale(self) -> float:
+        """The shortest time in which the state changes much, near the initial state."""
+        rate = spectral_radius(self.slopes, self.initial_state)
+        return 1 / (max(rate, float(np.linalg.norm(self.rhs(self.initial_state))) / self.state_size) or 1.0)
+
+    def predict(
+        self,
+        times: ArrayLike,
+        initial_state: ArrayLike | None = None,
+        rtol: float = 1e-8,
+        atol: float | None = None,
+        method: str = "dormand-prince",
+        step: float | None = None,
+    ) -> Floats:
+        """The states at ascending `times`, shape (len(times), r), from `initial_state` at `start_time`.
+
+        `atol` defaults to rtol/100 of the usual size of the state. `method="euler"` takes fixed steps of
+        size `step` and ignores the tolerances. A solution that leaves all bounds raises `BlowUpError`.
+        """
+        state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
+        if state.ndim != 1 or not np.isfinite(state).all():
+            raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers")
+        problem = steppers.Problem(
+            self.coefficients, state, self.start_time, self.time_scale, blow_up_bound(self, state)
+        )
+        if method == "euler":
+            return steppers.euler(problem, self._times(times), positive("step", step))
+        if method != "dormand-prince":
+            raise FoamromError(f"there is no method {method!r}: choose 'dormand-prince' or 'euler'")
+        if step is not None:
+            raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
+        rtol = max(positive("rtol", rtol), LEAST_RTOL)
+        atol = 0.01 * rtol * self.state_size if atol is None else positive("atol", atol)
+        return steppers.dormand_prince(problem, self._times(times), rtol, atol)
+
+    def rhs(self, a: ArrayLike) -> Floats:
+        """da/dt for states (..., r)."""
+        degree = 2 if self.coefficients.shape[1] == monomial_count(self.modes, 2) else 3
+        return monomials(self._states(a, "a"), degree) @ self.coefficients.T
+
+    def jacobian(self, a: ArrayLike) -> Floats:
+        """∂(da/dt)/∂a for states (..., r), shape (..., r, r)."""
+        return jacobians(self.slopes, self._states(a, "a"))
+
+    def tensors(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """C, L, Q, K of shapes (r,), (r, r), (r, r²), (r, r³), symmetric in the factors of a."""
+        constant, linear, quadratic, cubic = kronecker_form(as_cubic(self.coefficients), self.modes, 3)
+        return constant, linear, quadratic, cubic
+
+    def outputs(self, states: ArrayLike) -> dict[str, Floats]:
+        """Forces and probe values by name, each of shape (...) for states (..., r)."""
+        given, rows = self._states(states, "states"), self.output_map.polynomial.at(self.parameters)
+        flat = given.reshape(-1, self.modes)
+        values = np.vstack([monomials(part, 2) @ rows.T for part in np.array_split(flat, 1 + len(flat) // _CHUNK)])
+        return {name: values[:, k].reshape(given.shape[:-1])[()] for k, name in enumerate(self.output_map.names)}
+
+    def _states(self, values: ArrayLike, name: str) -> Floats:
+        states = _numbers(values, name)
+        if states.shape[-1:] != (self.modes,):
+            raise FoamromError(f"{name} has the shape {states.shape}, but the model has {self.modes} modes")
+        return states
+
+    def _times(self, values: ArrayLike) -> Floats:
+        times = _numbers(values, "times")
+        if times.ndim != 1 or not np.isfinite(times).all() or (times[1:] < times[:-1]).any():
+            raise FoamromError("times must be a list of finite numbers in ascending order")
+        if len(times) and times[0] < self.start_time - 1e-12 * abs(self.start_time):
+            raise FoamromError(
+                f"times begin at {times[0]:.12g}, before the model's start time {self.start_time:.12g}: "
+                "add model.start_time to them"
+            )
+        return times
+
+
+def blow_up_bound(model: Model, start: Floats) -> float:
+    """A run from `start` has blown up once |a| passes this."""
+    if model.period is None:
+        return BLOW_UP_OTHERWISE * model.state_size
+    return BLOW_UP_FROM_CYCLE * max(model.state_size, float(np.linalg.norm(start)))
+
+
+@dataclass(frozen=True, eq=False)
+class FreeRun:
+    """A model left to itself."""
+
+    states: Floats  # NaN after a blow-up
+    blow_up_time: float | None
+
+
+def run_freely(model: Model, times: Floats, start: Floats | None = None, **options: Any) -> FreeRun:
+    """`Model.predict`, for callers to whom a blow-up is a result."""
+    try:
+        return FreeRun(model.predict(times, start, **options), None)
+    except BlowUpError as error:
+        return FreeRun(error.states, error.time)
+
+
+def positive(name: str, value: object) -> float:
+    """The value of an argument that must be a positive number."""
+    if not isinstance(value, Real) or not 0 < float(value) < inf:
+        raise FoamromError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def _numbers(values: ArrayLike, name: str) -> Floats:
+    try:
+        return np.asarray(values).astype(float, casting="same_kind", copy=False)
+    except (TypeError, ValueError):
+        raise FoamromError(f"{name} must be an array of real numbers") from None

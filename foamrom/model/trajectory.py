@@ -1,0 +1,64 @@
+"""A run in reduced form: the data that a model is fitted to and judged by."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.model.variables import Parameters
+
+Regime = Literal["periodic", "growing", "settling", "irregular"]
+
+
+def fluctuation_energy(states: Floats, weights: Floats | None = None) -> float:
+    """The time mean of |a − ā|²/2, for states (M, r) that are evenly spaced in time or come with weights."""
+    deviation = states - np.average(states, axis=0, weights=weights)
+    return float(np.average((deviation**2).sum(axis=1), weights=weights) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """The POD coefficients of one run over time. Only a periodic run has a period."""
+
+    parameters: Parameters
+    times: Floats  # (M,), increasing, not necessarily even
+    states: Floats  # (M, r)
+    period: float | None
+    regime: Regime
+    inputs: Floats | None = None  # (M, m), in the order of `Variables.inputs`
+
+    def __post_init__(self) -> None:
+        if self.states.ndim != 2 or self.times.shape != self.states.shape[:1] or len(self.times) < 2:
+            raise ValueError(f"a run needs a state at each of two or more times, not {self.states.shape}")
+        if not (np.isfinite(self.states).all() and (np.diff(self.times) > 0).all()):
+            raise ValueError("a run needs finite states and increasing times")
+        if self.inputs is not None and self.inputs.shape[:-1] != self.times.shape:
+            raise ValueError(f"a run needs its inputs at each time, not {self.inputs.shape}")
+        if self.regime not in get_args(Regime) or (self.regime == "periodic") != (self.period is not None):
+            raise ValueError(f"a run cannot be {self.regime} with the period {self.period}")
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    @property
+    def open_ended(self) -> bool:
+        """Whether the flow goes on to states unlike those seen."""
+        return self.regime in ("growing", "irregular")
+
+    @property
+    def energy(self) -> float:
+        """The fluctuation energy: over one cycle if the run is periodic, else over the window."""
+        if self.period is None:
+            edges = np.concatenate([self.times[:1], self.times, self.times[-1:]])
+            return fluctuation_energy(self.states, edges[2:] - edges[:-2])
+        phases = (self.times - self.times[0]) % self.period
+        order = np.argsort(phases)
+        gaps = np.diff(phases[order], append=self.period)
+        return fluctuation_energy(self.states[order], gaps + np.roll(gaps, 1))
+
+    @property
+    def amplitude(self) -> float:
+        """The root mean square of |a − ā|."""
+        return float(np.sqrt(2 * self.energy))

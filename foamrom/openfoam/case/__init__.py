@@ -1,0 +1,1 @@
+"""A case's folders, times, mesh and fields."""

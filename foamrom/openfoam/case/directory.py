@@ -1,0 +1,173 @@
+"""A case on disk: its times, and each subdomain's mesh and fields."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.field import Field, read_field
+from foamrom.openfoam.case.folders import Copy, find_copies
+from foamrom.openfoam.case.poly_mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
+from foamrom.openfoam.case.source import Source
+from foamrom.openfoam.case.times import Time, snapshot_times, time_directories
+from foamrom.openfoam.syntax.files import entry_names
+from foamrom.openfoam.syntax.values import Unevaluated, as_items
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.failure import on_root
+
+
+@dataclass(frozen=True)
+class Case:
+    """Holds no data and no open file, so it can be sent to other ranks."""
+
+    copy: Copy
+    times: tuple[Time, ...]  # Those that hold U.
+    mesh_directories: tuple[str, ...]  # Where the mesh of the first snapshot is sought, newest first.
+    mesh_changes: tuple[Time, ...]  # Later times that have a mesh of their own.
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def path(self) -> Path:
+        return self.copy.root
+
+    @property
+    def layout(self) -> str:
+        """One of serial, decomposed and collated."""
+        return self.copy.layout
+
+    @property
+    def decomposed(self) -> bool:
+        return self.layout != "serial"
+
+    @property
+    def subdomains(self) -> int:
+        return self.copy.subdomains
+
+    def read_mesh(self, subdomain: int) -> PolyMesh:
+        sources = {name: self.copy.require(subdomain, *self.mesh_places(name)) for name in MESH_FILES}
+        mesh = read_mesh(sources)
+        for patch in mesh.patches:
+            if patch.type.startswith("processor"):
+                self._check_processor_patch(patch, subdomain, sources["boundary"])
+        return mesh
+
+    def read_patches(self, subdomain: int) -> tuple[Patch, ...]:
+        """The patches alone, without the cost of reading the mesh."""
+        return read_patches(self.copy.require(subdomain, *self.mesh_places("boundary")))
+
+    def read_field(self, subdomain: int, time: Time, name: str, layout: MeshLayout, in_place: bool = False) -> Field:
+        return read_field(self.copy.require(subdomain, f"{time.name}/{name}"), name, layout, in_place)
+
+    def starts_from_a_guess(self) -> bool:
+        """Whether time 0 gives U as one value or as code, and so was typed rather than solved."""
+        if not self.times or self.times[0].value != 0:
+            return False
+        with suppress(FoamromError):  # Damage is reported by whoever needs the values.
+            entry = self.copy.require(0, f"{self.times[0].name}/U").read_entries()[0].get("internalField", ())
+            return isinstance(entry, Unevaluated) or any(str(word) == "uniform" for word in as_items(entry)[:1])
+        return False
+
+    def field_names(self, time: Time) -> set[str]:
+        folders = [folder.path / time.name for folder in self.copy.folders_of(0)]
+        files = (folder / name for folder in folders for name in entry_names(folder))
+        return {file.name.removesuffix(".gz") for file in files if os.path.isfile(file)}
+
+    def field_file(self, subdomain: int, time: Time, name: str) -> Path:
+        return self.copy.require(subdomain, f"{time.name}/{name}").path
+
+    def mesh_files(self, subdomain: int) -> list[Path]:
+        """The five that every mesh has, and its cell zones if it has any."""
+        zones = self.copy.find(subdomain, *self.mesh_places("cellZones"))
+        sources = [self.copy.require(subdomain, *self.mesh_places(name)) for name in MESH_FILES]
+        return [source.path for source in (*sources, zones) if source]
+
+    def mesh_places(self, name: str) -> list[str]:
+        return [f"{directory}/polyMesh/{name}" for directory in self.mesh_directories]
+
+    def _check_processor_patch(self, patch: Patch, subdomain: int, boundary: Source) -> None:
+        own, other = patch.entries["myProcNo"], patch.entries["neighbProcNo"]
+        if not self.decomposed:
+            raise FoamromError(f"{boundary}: is one part of a decomposed mesh. Give the whole case's folder.")
+        if own != subdomain or other == own or other >= self.subdomains:
+            raise FoamromError(
+                f"{boundary}: patch {patch.name} joins processors {own} and {other}, but this is processor "
+                f"{subdomain} of {self.subdomains}. A processor folder is missing or misplaced."
+            )
+
+
+def case_folder(path: str | os.PathLike[str]) -> Path:
+    """The folder itself, or that of a .foam file."""
+    root = Path(os.path.abspath(path))
+    if os.path.isfile(root) and root.suffix.lower() in (".foam", ".openfoam"):
+        root = root.parent
+    if not os.path.isdir(root):
+        cause = "is neither a folder nor a .foam file" if os.path.exists(root) else "does not exist"
+        raise FoamromError(f"{root}: {cause}. Give the folder of an OpenFOAM case.")
+    return root
+
+
+def open_case(path: str | os.PathLike[str], comm: Communicator | None = None) -> Case:
+    """Of several copies of the case, take the one with most times. Collective, if given the ranks."""
+    comm = comm or Communicator()
+    root = on_root(comm, lambda: case_folder(path))
+    cases: list[Case] = []
+    broken: list[tuple[Copy, FoamromError]] = []
+    for copy in on_root(comm, lambda: find_copies(root)):
+        try:
+            if case := _open_copy(copy, comm):
+                cases.append(case)
+        except FoamromError as error:
+            broken.append((copy, error))
+    best = max(cases, key=lambda case: len(case.times), default=None)
+    for copy, fault in broken:
+        if best is None or len(time_directories(list(copy.folders))) > len(best.times):
+            raise fault
+    if best is None:
+        raise FoamromError(f"{root}: {_why_no_mesh(root)}")
+    others = [f"{case.copy} has {len(case.times)}" for case in cases if case is not best and _matters(case, best)]
+    others += [f"{copy} is incomplete" for copy, _ in broken]
+    if not others:
+        return best
+    note = f"Reading {best.copy}, which has {len(best.times)} times; {', and '.join(others)}."
+    return replace(best, notes=(*best.notes, note))
+
+
+def _matters(other: Case, chosen: Case) -> bool:
+    """Every decomposed case keeps its initial conditions undecomposed, which needs no remark."""
+    return other.decomposed or len(other.times) > 1 or not chosen.decomposed
+
+
+def _open_copy(copy: Copy, comm: Communicator) -> Case | None:
+    """None if the copy has no mesh."""
+    times, warnings = snapshot_times(copy, comm)
+    return on_root(comm, lambda: _with_mesh(copy, times, warnings))
+
+
+def _with_mesh(copy: Copy, times: list[Time], warnings: list[str]) -> Case | None:
+    meshes = [
+        time
+        for time in time_directories(copy.folders_of(0))
+        if any(copy.find(0, f"{time.name}/polyMesh/{name}") for name in ("points", "faces"))
+    ]
+    later = [time for time in meshes if times and time.value > times[0].value]
+    directories = (*(time.name for time in reversed(meshes) if time not in later), "constant")
+    notes = (f"Reading the mesh in time directory {directories[0]}.",) if len(directories) > 1 else ()
+    case = Case(copy, tuple(times), directories, tuple(later), notes, tuple(warnings))
+    if any(copy.find(0, *case.mesh_places(name)) for name in MESH_FILES):
+        return case
+    if times and case.decomposed:
+        raise FoamromError(f"{copy.folders[0].path}: has times but no constant/polyMesh. Restore the mesh.")
+    return None
+
+
+def _why_no_mesh(root: Path) -> str:
+    regions = sorted(
+        name for name in entry_names(root / "constant") if os.path.isdir(root / "constant" / name / "polyMesh")
+    )
+    if regions:
+        return f"has only the mesh regions {', '.join(regions)}, and multi-region cases are not supported."
+    if os.path.isdir(root / "system"):
+        return "has no mesh in constant/polyMesh. Mesh and solve the case first."
+    return "is not an OpenFOAM case: it has no constant/polyMesh. Give the case's folder with -case."

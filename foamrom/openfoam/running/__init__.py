@@ -1,0 +1,1 @@
+"""Running OpenFOAM's programs."""

@@ -1,0 +1,1 @@
+"""What a case's dictionaries set up: physics, schemes and function objects."""

@@ -1,0 +1,123 @@
+"""What a case's dictionaries say about its physics: what rules a model out, and what it would lack."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.setup.porosity import PorousZone
+from foamrom.openfoam.setup.sources import UNCHECKED, active_entries, read_sources
+from foamrom.openfoam.setup.viscosity import VISCOSITY_FILES
+from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.files import entry_names, locate
+from foamrom.openfoam.syntax.units import to_si
+from foamrom.openfoam.syntax.values import (
+    Entries,
+    Units,
+    as_items,
+    word_of,
+)
+
+_COMPRESSIBLE = re.compile(
+    r"(rho|sonic|compressible|reacting|cht|Xi|fire).*|(shock|isothermal|multicomponent)?[fF]luid"
+)
+_MULTIPHASE = re.compile(r"[iI]nter[A-Z]|VoF|[pP]haseEuler|[dD]riftFlux|^(cavitating|twoLiquid|sed|DPM|MPPIC)")
+_ONLY = "foamrom models incompressible single-phase flow on a fixed mesh."
+
+
+@dataclass(frozen=True)
+class Physics:
+    """Refusals rule a model out. Warnings name what it will lack."""
+
+    refusals: tuple[str, ...]
+    warnings: tuple[str, ...]
+    porous_zones: tuple[PorousZone, ...]
+
+
+def inspect_physics(case: Case) -> Physics:
+    unreadable: list[str] = []
+    files = {}
+    for name in (
+        *VISCOSITY_FILES,
+        *(f"system/{name}" for name in ("controlDict", "fvSchemes")),
+        *(f"constant/{name}Properties" for name in ("turbulence", "MRF", "SRF", "porosity")),
+        *(f"constant/{name}" for name in ("dynamicMeshDict", "momentumTransport")),
+    ):
+        try:
+            files[name] = read_dictionary(case.path / name, case.path) if locate(case.path / name) else {}
+        except FoamromError as error:
+            files[name] = {}
+            unreadable.append(f"{UNCHECKED} {error}")
+    refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files))
+    zones, lacking = read_sources(case, word_of(files["system/controlDict"], "application"))
+    return Physics(refusals, (*lacking, *_warnings(case, files), *unreadable), zones)
+
+
+def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
+    motion = files["constant/dynamicMeshDict"]
+    movers = [word_of(motion, "dynamicFvMesh")]
+    movers += [word_of(motion.get(key), "type") or word_of(motion, key) for key in ("mover", "topoChanger")]
+    if moving := [kind for kind in movers if kind not in ("", "none", "staticFvMesh")]:
+        yield f"The mesh moves or changes: constant/dynamicMeshDict selects {moving[0]}."
+    elif case.mesh_changes:
+        yield (
+            f"The mesh moves or changes: time {case.mesh_changes[-1].name} has a polyMesh of its own. "
+            "If it stays fixed from then on, move the earlier times away."
+        )
+
+    constant = {name.removesuffix(".gz") for name in entry_names(case.path / "constant")}
+    solver = word_of(files["system/controlDict"], "solver") or word_of(files["system/controlDict"], "application")
+    if "phaseProperties" in constant or any("phases" in files[name] for name in VISCOSITY_FILES):
+        yield "The case is multiphase: its properties in constant/ list several phases."
+    elif _MULTIPHASE.search(solver):
+        yield f"The case is multiphase: system/controlDict names the solver {solver}."
+    elif "thermophysicalProperties" in constant or "thermoType" in files["constant/physicalProperties"]:
+        yield "The case is compressible: it has a thermophysical model in constant/."
+    elif _COMPRESSIBLE.fullmatch(solver):
+        yield f"The case is compressible: system/controlDict names the solver {solver}."
+    elif _pressure_has_mass(case):
+        yield "The case is compressible or multiphase: its p is in Pa, not in m²/s²."
+
+
+def _pressure_has_mass(case: Case) -> bool:
+    source = case.copy.find(0, f"{case.times[-1].name}/p") if case.times else None
+    with suppress(FoamromError):  # A damaged p is reported by whoever needs its values.
+        units = source.read_entries()[0].get("dimensions") if source else None
+        known = to_si(units) if isinstance(units, Units) else None
+        return known is not None and known[1][0] != 0
+    return False
+
+
+def _warnings(case: Case, files: dict[str, Entries]) -> Iterator[str]:
+    for kind, term in (("MRF", "rotation"), ("porosity", "resistance")):
+        if zones := active_entries(files[f"constant/{kind}Properties"]):
+            yield f"constant/{kind}Properties has zones whose {term} the model lacks: {', '.join(zones)}."
+    if files["constant/SRFProperties"]:
+        yield "constant/SRFProperties sets a rotating frame (SRF), whose forces the model lacks."
+    for name, model in _viscosity_models(files):
+        if model not in ("", "Newtonian", "constant", "Stokes"):
+            yield f"{name} selects the non-Newtonian model {model}, but the model has a constant viscosity."
+    if any("beta" in files[name] for name in VISCOSITY_FILES) and locate(case.path / "constant/g"):
+        yield "The case has buoyancy (constant/g and an expansion coefficient beta), which the model lacks."
+    schemes = files["system/fvSchemes"].get("ddtSchemes")
+    if isinstance(schemes, dict):
+        for word in as_items(schemes.get("ddt(U)", schemes.get("default"))):
+            if isinstance(word, str) and word in ("steadyState", "localEuler"):
+                yield f"system/fvSchemes has the ddt scheme {word}, so the times are only iterations."
+
+
+def _viscosity_models(files: dict[str, Entries]) -> Iterator[tuple[str, str]]:
+    for name in VISCOSITY_FILES:
+        yield name, word_of(files[name], "transportModel") or word_of(files[name], "viscosityModel")
+    for name in ("constant/momentumTransport", "constant/turbulenceProperties"):
+        simulation = word_of(files[name], "simulationType")
+        settings = files[name].get(simulation)
+        model = word_of(settings, "model") or word_of(settings, "laminarModel")
+        if simulation != "laminar":
+            yield name, word_of(settings, "viscosityModel")
+        elif model.startswith("generali"):  # generalisedNewtonian, in either spelling.
+            yield name, word_of(settings, "viscosityModel") or model
+        else:
+            yield name, model

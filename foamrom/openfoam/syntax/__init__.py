@@ -1,0 +1,1 @@
+"""OpenFOAM's file syntax: from bytes to entries and lists, and back."""

@@ -1,0 +1,177 @@
+"""The # directives. Includes and plain conditions are followed; code is passed over."""
+
+import re
+from pathlib import Path
+from typing import Any, Protocol
+
+from foamrom.openfoam.syntax.files import locate
+from foamrom.openfoam.syntax.macros import etc_file, included_path
+from foamrom.openfoam.syntax.tokens import Scanner, Token
+from foamrom.openfoam.syntax.values import Entries, Quoted, Unevaluated, as_switch, matches
+
+MAX_INCLUDE_DEPTH = 32
+MAX_INCLUDES = 2000
+
+_INCLUDES = ("include", "includeIfPresent", "sinclude", "includeEtc", "sincludeEtc")
+_MODES = ("merge", "overwrite", "default", "warn", "error")
+_TEMPLATES = ("includeFunc", "includeModel", "includeConstraint")
+_BRANCH_ENDS = ("#elif", "#else", "#endif")
+_BRACES = {"{": 1, "}": -1}
+_CALL = re.compile(rb"\s*[^\s;(){}]+(\s*\()?")
+
+
+def skip_code(scanner: Scanner, token: Token) -> Unevaluated:
+    """Pass over #calc "...", #eval{...}, #codeStream {...} and their kin, given their first token."""
+    if token.kind == "directive":
+        argument = scanner.peek()
+        if argument.kind == "{" and token.value == "#codeStream":
+            depth = 0
+            while depth := depth + _BRACES.get(scanner.take().kind, 0):  # Within #{ #} they need not balance.
+                if scanner.peek().kind == "end":
+                    raise scanner.error("this #codeStream is never closed", token.start)
+        elif argument.kind in ("{", "("):
+            scanner.skip_group(*((b"{", b"}") if argument.kind == "{" else (b"(", b")")))
+        elif argument.kind in ("string", "code", "macro", "word", "number"):
+            scanner.take()
+    return Unevaluated(scanner.text(token.start, scanner.position))
+
+
+class EntryReader(Protocol):
+    """What directives need of the parser."""
+
+    scanner: Scanner
+    scopes: list[Entries]
+
+    def read_entry(self, mode: str = "") -> None: ...
+
+    def read_item(self, items: list[Any]) -> None: ...
+
+    def read_file(self, path: Path) -> None: ...
+
+    def store(self, key: str, value: Any) -> None: ...
+
+
+class Directives:
+    """Carries out the directives that stand where a keyword would."""
+
+    def __init__(self, parser: EntryReader, path: Path, case_root: Path) -> None:
+        self.mode = "merge"
+        self._parser = parser
+        self._case_root = case_root
+        self._files = [path]
+        self._includes = 0
+
+    def apply(self, token: Token) -> None:
+        parser, name = self._parser, token.value[1:]
+        if name in _INCLUDES:
+            self._include(token)
+        elif name in _MODES:
+            parser.read_entry(mode=name)
+        elif name == "inputMode":
+            mode = parser.scanner.expect("word", "an input mode").value
+            self.mode = "merge" if mode == "default" else mode
+        elif name == "remove":
+            self._remove(self._argument())
+        elif name in ("if", "ifeq", "ifEq"):
+            self._conditional(token)
+        elif name in _TEMPLATES:
+            self._template(token)
+        elif token.value in _BRANCH_ENDS:
+            raise parser.scanner.error(f"{token} has no #if", token.start)
+        else:
+            code = skip_code(parser.scanner, token)
+            if name not in ("message", "calcInclude", "codeInclude"):
+                parser.store(token.value, code)
+
+    def _argument(self) -> Any:
+        items: list[Any] = []
+        self._parser.read_item(items)
+        return items[0] if len(items) == 1 else tuple(items)
+
+    def _include(self, token: Token) -> None:
+        scanner = self._parser.scanner
+        name = scanner.take()
+        if name.kind not in ("string", "word", "macro"):
+            raise scanner.error(f"{token} needs a file name, but found {name}", token.start)
+        if token.value.endswith("Etc"):
+            # Without OpenFOAM there is no such file. Constraint patches, its usual content, need none.
+            path = etc_file(name.value)
+        else:
+            wanted = included_path(name.value, self._parser.scopes, self._files[-1].parent, self._case_root)
+            path = locate(wanted)
+            if path is None and token.value == "#include":
+                raise scanner.error(f"the included file {wanted} does not exist", token.start)
+        if path is None:
+            return
+        self._includes += 1
+        if len(self._files) > MAX_INCLUDE_DEPTH or self._includes > MAX_INCLUDES:
+            raise scanner.error(
+                f"includes go more than {MAX_INCLUDE_DEPTH} deep or number more than {MAX_INCLUDES}; "
+                "does a file include itself?",
+                token.start,
+            )
+        self._files.append(path)
+        self._parser.read_file(path)
+        self._files.pop()
+
+    def _template(self, token: Token) -> None:
+        """`#includeFunc name(arguments)` is kept as text, under a key that is that text."""
+        scanner = self._parser.scanner
+        call = _CALL.match(scanner.data, scanner.position)
+        if not call:
+            raise scanner.error(f"{token} needs a name", token.start)
+        scanner.position = call.end() - bool(call[1])
+        if call[1]:
+            scanner.skip_group(b"(", b")")
+        text = scanner.text(token.start, scanner.position)
+        self._parser.store(text, Unevaluated(text, "is one of OpenFOAM's templates"))
+
+    def _remove(self, names: Any) -> None:
+        entries = self._parser.scopes[-1]
+        for name in names if isinstance(names, list) else [names]:
+            if isinstance(name, str):
+                for key in [k for k in entries if k == name or (isinstance(name, Quoted) and matches(name, k))]:
+                    del entries[key]
+
+    def _conditional(self, opening: Token) -> None:
+        """Read the branch that holds. Where code decides, the entries of every branch are unknown."""
+        token, settled, unknown = opening, False, False
+        while token.value != "#endif":
+            holds = self._condition(token)
+            unknown = unknown or (holds is None and not settled)
+            if settled or holds is False:
+                token = self._skip_branch(opening)
+            elif unknown:
+                self._parser.scopes.append({})
+                token = self._read_branch(opening)
+                for key in self._parser.scopes.pop():
+                    self._parser.store(key, Unevaluated("#if", "depends on code, which foamrom never runs"))
+            else:
+                token, settled = self._read_branch(opening), True
+
+    def _condition(self, token: Token) -> bool | None:
+        if token.value == "#else":
+            return True
+        if token.value in ("#if", "#elif"):
+            return as_switch(self._argument())
+        pair = self._argument(), self._argument()
+        return pair[0] == pair[1] if all(isinstance(side, str | int | float) for side in pair) else None
+
+    def _branch_ends(self, opening: Token) -> bool:
+        token = self._parser.scanner.peek()
+        if token.kind == "end":
+            raise self._parser.scanner.error(f"this {opening} has no #endif", opening.start)
+        return token.kind == "directive" and token.value in _BRANCH_ENDS
+
+    def _read_branch(self, opening: Token) -> Token:
+        while not self._branch_ends(opening):
+            self._parser.read_entry()
+        return self._parser.scanner.take()
+
+    def _skip_branch(self, opening: Token) -> Token:
+        depth = 0
+        while not self._branch_ends(opening) or depth:
+            token = self._parser.scanner.take()
+            if token.kind == "directive":
+                depth += token.value.startswith("#if") - (token.value == "#endif")
+        return self._parser.scanner.take()

@@ -1,0 +1,56 @@
+"""OpenFOAM's file syntax on the way out: header, entries and binary lists."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from foamrom.openfoam.syntax.values import Quoted, Unevaluated
+
+
+def arch(label_bits: int) -> str:
+    return f"LSB;label={label_bits};scalar=64"
+
+
+@contextmanager
+def foam_file(path: Path, kind: str, name: str = "", form: str = "binary", label_bits: int = 32) -> Iterator[BinaryIO]:
+    header = {"version": "2.0", "format": form, "arch": Quoted(arch(label_bits))}
+    header |= {"class": kind, "object": name or path.name}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with open(path, "wb") as file:
+        file.write(entries_text({"FoamFile": header}, "").encode() + b"\n")
+        yield file
+        file.write(b"\n// " + b"*" * 73 + b" //\n")
+
+
+def write_list(file: BinaryIO, array: NDArray[Any], dtype: str) -> None:
+    file.write(b"\n%d\n" % len(array))
+    if len(array):  # An empty binary list has no parentheses.
+        file.write(b"(")
+        file.write(np.ascontiguousarray(array, dtype).data)
+        file.write(b")")
+
+
+def entries_text(entries: Mapping[str, Any], indent: str) -> str:
+    lines = []
+    for key, value in entries.items():
+        if isinstance(value, dict):
+            lines.append(f"{indent}{_text(key)}\n{indent}{{\n{entries_text(value, indent + '    ')}{indent}}}\n")
+        elif not isinstance(value, Unevaluated):
+            lines.append(f"{indent}{_text(key):15} {_text(value)};\n")
+    return "".join(lines)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        return _text((value[:, 0] if value.shape[1:] == (1,) else value).tolist())
+    if isinstance(value, dict):
+        return f"{{\n{entries_text(value, '    ')}}}"
+    if isinstance(value, list):
+        return f"({_text(tuple(value))})"
+    if isinstance(value, tuple):
+        return " ".join(map(_text, value))
+    return '"' + value.replace('"', '\\"') + '"' if isinstance(value, Quoted) else str(value)

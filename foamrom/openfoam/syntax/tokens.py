@@ -1,0 +1,156 @@
+"""The tokens of OpenFOAM's file syntax. Every file is read through this one scanner."""
+
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.syntax.values import Quoted, Units
+
+BLANK = rb"(?:\s++|//[^\n\r]*+|/\*.*?\*/|\xc2\xa0|\xef\xbb\xbf|\x1a)*+"
+_BLANK = re.compile(BLANK, re.DOTALL)
+_TOKEN = re.compile(
+    rb"""(?P<mark>[;(){}])
+      | "(?P<string>(?:[^"\\]|\\.)*+)"
+      | \[(?P<units>[^\[\];{}]*+)\]
+      | (?P<code>\#\{.*?\#\}|\$\{\{.*?\}\})
+      | (?P<macro>-?\$(?:\{(?:[^{}\s]|\{[^{}\s]*\})*\}|\[[^\]\n]*\]|(?:[^\s;(){}\[\]"/]|/(?![/*]))++))
+      | (?P<word>(?!\#\{)(?:(?!\xc2\xa0)[^\x00-\x20\x7f;(){}\[\]"/]|/(?![/*]))++)""",
+    re.DOTALL | re.VERBOSE,
+)
+_INTEGER = re.compile(rb"[-+]?\d{1,18}")
+_REAL = re.compile(rb"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
+_WORD_TAIL = re.compile(rb'[^\x00-\x20;{}"]{1,1024}')
+_UNCLOSED = {b'"': "a string", b"/*": "a comment", b"[": "a '['", b"#{": "a block of code"}
+
+
+class Token(NamedTuple):
+    """`kind` is the mark itself, or number, word, string, units, macro, directive, code or end."""
+
+    kind: str
+    value: Any
+    start: int
+    stop: int
+
+    def __str__(self) -> str:
+        return "the end of the file" if self.kind == "end" else repr(str(self.value)[:40])
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """How lists of numbers are stored. A width of None is not declared, and is found from the data."""
+
+    binary: bool = False
+    byte_order: str = "<"
+    label_bytes: int | None = None
+    scalar_bytes: int | None = None
+
+
+class Scanner:
+    """A position in the content of a file. `name` is what messages call the file."""
+
+    def __init__(self, data: memoryview, name: str) -> None:
+        self.data = data
+        self.name = name
+        self.position = 0
+        self.encoding = Encoding()
+        self._ahead: tuple[int, Token] | None = None
+
+    def error(self, cause: str, position: int | None = None) -> FoamromError:
+        before = bytes(self.data[: self.position if position is None else position])
+        line = (before.count(b"\n") or before.count(b"\r")) + 1
+        return FoamromError(f"{self.name}, line {line}: {cause}.")
+
+    def peek(self) -> Token:
+        if self._ahead is None or self._ahead[0] != self.position:
+            self._ahead = (self.position, self._scan())
+        return self._ahead[1]
+
+    def take(self) -> Token:
+        token = self.peek()
+        self.position = token.stop
+        return token
+
+    def accept(self, kind: str) -> bool:
+        """Take the next token if it is of this kind."""
+        return self.peek().kind == kind and bool(self.take())
+
+    def expect(self, kind: str, what: str) -> Token:
+        token = self.take()
+        if token.kind != kind:
+            truncated = "; the file is truncated" if token.kind == "end" else ""
+            raise self.error(f"expected {what}, but found {token}{truncated}", token.start)
+        return token
+
+    def text(self, start: int, stop: int) -> str:
+        raw = bytes(self.data[start:stop])
+        try:
+            return raw.decode()
+        except UnicodeDecodeError:
+            return raw.decode("latin-1")
+
+    def indentation(self, token: Token) -> int | None:
+        """The token's column if it is the first thing on its line."""
+        before = b"\n" * (token.start < 200) + bytes(self.data[max(0, token.start - 200) : token.start])
+        content = before.rstrip(b" \t")
+        return len(before[len(content) :].expandtabs(4)) if content.endswith((b"\n", b"\r")) else None
+
+    def skip_group(self, opening: bytes, closing: bytes) -> None:
+        """Pass over foreign text, from the next opening bracket to the one that closes it."""
+        start, depth = self.position, 0
+        for bracket in re.compile(b"[" + re.escape(opening + closing) + b"]").finditer(self.data, start):
+            depth += 1 if bracket[0] == opening else -1
+            if depth <= 0:
+                self.position = bracket.end()
+                return
+        raise self.error(f"this '{opening.decode()}' is never closed", start)
+
+    def _scan(self) -> Token:
+        blank = _BLANK.match(self.data, self.position)
+        start = blank.end() if blank else self.position
+        if start >= len(self.data):
+            return Token("end", "", start, start)
+        found = _TOKEN.match(self.data, start)
+        if not found or not found.lastgroup:
+            raise self._stray(start)
+        kind, stop = found.lastgroup, found.end()
+        if kind == "word":
+            return self._word(found[0], start, stop)
+        text = self.text(*found.span(kind))
+        if kind == "string":
+            return Token(kind, Quoted(text.replace('\\"', '"').replace("\\\n", "")), start, stop)
+        if kind == "units":
+            return Token(kind, Units(text.strip()), start, stop)
+        return Token(text if kind == "mark" else kind, text, start, stop)
+
+    def _word(self, raw: bytes, start: int, stop: int) -> Token:
+        if _INTEGER.fullmatch(raw):
+            return Token("number", int(raw), start, stop)
+        if _REAL.fullmatch(raw):
+            return Token("number", float(raw), start, stop)
+        if raw.startswith(b"#"):
+            return Token("directive", self.text(start, stop), start, stop)
+        if self.data[stop : stop + 1] == b"(" and raw[:1].isalpha() and not raw.startswith(b"List<"):
+            stop = self._end_of_call(stop)
+        return Token("word", self.text(start, stop), start, stop)
+
+    def _end_of_call(self, start: int) -> int:
+        """Balanced parentheses belong to a word, as in div(phi,U), unless they hold a space."""
+        tail = _WORD_TAIL.match(self.data, start)
+        depth, stop = 0, start
+        for offset, byte in enumerate(tail[0] if tail else b"", 1):
+            depth += (byte == ord("(")) - (byte == ord(")"))
+            if depth < 0:
+                break
+            if depth == 0:
+                stop = start + offset
+        return stop
+
+    def _stray(self, start: int) -> FoamromError:
+        rest = bytes(self.data[start : start + 2])
+        for opening, what in _UNCLOSED.items():
+            if rest.startswith(opening):
+                return self.error(f"{what} starts here and is never closed", start)
+        if rest.startswith(b"]"):
+            return self.error("this ']' closes nothing", start)
+        return self.error(f"unexpected byte 0x{rest[0]:02x}; the file is damaged, or is not text", start)

@@ -1,1 +1,0 @@
-"""One module for each stage: what it depends on, and what it computes."""

@@ -1,0 +1,77 @@
+"""The Galerkin and memory operators: the paper's Algorithms 1 and 3, for any list of terms.
+
+The velocity is u = Σ z_j B_j (9), with the mean, a field for each input and the modes Φ as the B_j. Inner
+products carry the volumes V. Each term of R(u) is then a sum of fields F_q, each times a monomial of z (10, 11).
+
+Algorithm 3 applies the Jacobian to every fine-scale field Π̄F_q, which makes an N × r³ array (31). Here the
+Jacobian moves onto the modes instead, as test fields A = JᵀVΦ, and the resolved part is removed after the sum:
+
+    ΦᵀV J Π̄F = AᵀF - (AᵀΦ)(ΦᵀV F).
+
+So all that is needed of the grid is inner products of test fields with the F_q and with Φ.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.equations.equation import Equation
+from foamrom.equations.terms import Constant, Linear, Term
+from foamrom.model.monomials import products_of
+from foamrom.model.operators import Operators
+from foamrom.model.polynomial import Part, Polynomial
+from foamrom.model.variables import Variables
+from foamrom.projection.inner_products import MODES, InnerProducts, field_pairs, inner_products
+
+
+def assemble(equation: Equation, basis: Floats, variables: Variables) -> Operators:
+    """`basis` holds the extended B_j, shape (points, d, fields), of which the modes are orthonormal. Collective."""
+    products = inner_products(equation, basis, variables.modes)
+    galerkin = list(_galerkin(products, variables))
+    galerkin += list(_time_step_error(equation, basis, galerkin))
+    return Operators(
+        Polynomial.collect(variables, 2, variables.modes, galerkin),
+        Polynomial.collect(variables, 3, variables.modes, _memory(products, variables)),
+    )
+
+
+def _galerkin(products: InnerProducts, variables: Variables) -> Iterator[Part]:
+    """ΦᵀV R(u), the paper's (12) and (13)."""
+    for term in products.terms:
+        yield term.coefficient, _field_factors(term, variables), products.between(MODES, term)
+
+
+def _memory(products: InnerProducts, variables: Variables) -> Iterator[Part]:
+    """ΦᵀV J(u)[Π̄ R(u)], the paper's (30) to (33): the Jacobian of each term on the fine scales of each."""
+    for outer in products.terms:
+        for inner in products.terms if not isinstance(outer, Constant) else ():
+            resolved = products.between(outer, MODES) @ products.between(MODES, inner)
+            fine = products.between(outer, inner) - resolved  # (29)
+            factors = products_of(_jacobian_factors(outer, variables), _field_factors(inner, variables))
+            yield outer.coefficient + inner.coefficient, factors, fine.reshape(variables.modes, -1)
+
+
+def _time_step_error(equation: Equation, basis: Floats, galerkin: list[Part]) -> Iterator[Part]:
+    """It is linear in du/dt, so each term's part of it is a matrix in front of the Galerkin part."""
+    if equation.stepping is None:
+        return
+    space, modes = equation.space, basis[:, :, -len(galerkin[0][2]) :]
+    weighted = space.volumes[:, None, None] * modes[: space.size]
+    for coefficient, added in equation.stepping.parts(equation.merged_terms(), basis[:, :, :1], modes):
+        matrix = space.comm.sum(np.tensordot(weighted, added, axes=((0, 1), (0, 1))))
+        yield from ((coefficient + inner, factors, matrix @ columns) for inner, factors, columns in galerkin)
+
+
+def _field_factors(term: Term, variables: Variables) -> Ints:
+    """For each of the term's fields F_q, the places in z whose product multiplies it."""
+    if isinstance(term, Constant):
+        return np.array([[variables.names.index(term.variable)]])
+    if isinstance(term, Linear):
+        return variables.of_basis[:, None]
+    return variables.of_basis[field_pairs(len(variables.of_basis))]
+
+
+def _jacobian_factors(term: Term, variables: Variables) -> Ints:
+    """The same for its Jacobian (28): a linear term's is constant, and a bilinear one's has a part for each z_j."""
+    return np.zeros((1, 0), int) if isinstance(term, Linear) else variables.of_basis[:, None]

@@ -1,0 +1,122 @@
+"""The period of a sampled trajectory, and how closely the trajectory repeats.
+
+A trajectory is `times` (M,) with `states` (M, k) in orthonormal coordinates. Every mismatch is a squared
+distance divided by the variance of the states, the measure in which the models' errors are given.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.optimize import minimize_scalar
+
+from foamrom.arrays import Floats
+from foamrom.signals.tuning import CLOSING_STEPS, MAX_HARMONICS, NEAR_RETURN
+
+
+@dataclass(frozen=True)
+class FourierCycle:
+    """A Fourier series fitted to a trajectory."""
+
+    period: float
+    origin: float  # the time of phase zero
+    coefficients: Floats  # (2 harmonics + 1, k): the mean, the cosines, the sines
+    mismatch: float  # of the fit, allowing for its degrees of freedom
+    noise: float  # the part of the mismatch that changes from one snapshot to the next
+
+    def at(self, times: Floats) -> Floats:
+        waves = _waves(times - self.origin, self.period, len(self.coefficients) // 2)
+        return waves @ self.coefficients
+
+    def compare(self, states: Floats) -> tuple[Floats, Floats]:
+        """For each state, whatever its phase: its mismatch to the orbit, and its excess amplitude.
+
+        States on the orbit enlarged by 1% about its mean have an excess of 0.01 on average.
+        """
+        mean = self.coefficients[0]
+        phases = self.origin + self.period * np.arange(2048) / 2048
+        orbit = self.at(phases) - mean
+        radii = np.sum(orbit**2, axis=1)
+        nearest = np.argmin(radii - 2 * (states - mean) @ orbit.T, axis=1)
+        tangents = (np.roll(orbit, -1, axis=0) - np.roll(orbit, 1, axis=0))[nearest]
+        tangents /= np.maximum(np.linalg.norm(tangents, axis=1, keepdims=True), np.finfo(float).tiny)
+        offsets = states - mean - orbit[nearest]
+        offsets -= np.sum(offsets * tangents, axis=1, keepdims=True) * tangents
+        variance = radii.mean()
+        return np.sum(offsets**2, axis=1) / variance, np.sum(offsets * orbit[nearest], axis=1) / variance
+
+
+def variance(states: Floats) -> float:
+    return float(states.var(axis=0).sum())
+
+
+def return_times(times: Floats, states: Floats) -> list[float]:
+    """The lags after which the end of the trajectory nearly repeats, shortest first, to about 0.3%."""
+    step = float(np.median(np.diff(times[-9:])))
+    shortest, longest = 3 * step, times[-1] - times[0] + CLOSING_STEPS * step
+    path = make_interp_spline(times, states, k=3)
+    # The last lag lies past the longest, so that a minimum there has a neighbour on each side.
+    lags = shortest * 1.005 ** np.arange(np.log(longest / shortest) / np.log(1.005) + 2)
+    mismatches = np.array([_return_mismatch(path, times, lag) for lag in lags])
+    inner = mismatches[1:-1]
+    found = (inner < NEAR_RETURN) & (inner < mismatches[:-2]) & (inner <= mismatches[2:])
+    return [float(lag) for lag in lags[1:-1][found]]
+
+
+def closes(times: Floats, states: Floats, period: float) -> bool:
+    """Whether the end meets the start, as far as interpolation can tell.
+
+    With less than two periods, a Fourier series fits well even where it does not.
+    """
+    fine, coarse = (make_interp_spline(times, states, k=order) for order in (5, 3))
+    late = _overlap(times, period)
+    ends = np.concatenate([late, late - period])
+    uncertainty = np.mean(np.sum((fine(ends) - coarse(ends)) ** 2, axis=1)) / variance(states)
+    return bool(_return_mismatch(fine, times, period) < min(1e-4 + 4 * uncertainty, 0.03))
+
+
+def fit_cycle(times: Floats, states: Floats, guess: float) -> FourierCycle:
+    """The Fourier series nearest to the states, with its period free within about 1% of `guess`."""
+    count = len(times)
+    periods = max((times[-1] - times[0]) / guess, 1)
+    harmonics = max(1, min(int(count / periods - 2) // 2, count // 3, MAX_HARMONICS))
+
+    def solve(period: float) -> tuple[Floats, Floats]:
+        waves = _waves(times - times[-1], period, harmonics)
+        coefficients = np.asarray(np.linalg.lstsq(waves, states, rcond=1e-8)[0], dtype=float)
+        return coefficients, states - waves @ coefficients
+
+    # A series with a period well beyond the record's length fits anything, so stay near the guess.
+    reach = min(0.006 * periods, 0.03 / periods)
+    best = minimize_scalar(
+        lambda change: np.sum(solve(guess * (1 + change))[1] ** 2),
+        bounds=(-reach, reach),
+        method="bounded",
+        options={"xatol": 1e-9},
+    )
+    period = float(guess * (1 + best.x))
+    coefficients, residual = solve(period)
+    scale = max(count - len(coefficients), 1) * variance(states)
+    mismatch = float(np.sum(residual**2) / scale)
+    noise = float(np.sum(np.diff(residual, axis=0) ** 2) / (2 * scale))
+    return FourierCycle(period, float(times[-1]), coefficients, mismatch, min(noise, mismatch))
+
+
+def _waves(times: Floats, period: float, harmonics: int) -> Floats:
+    angles = np.outer(times, np.arange(1, harmonics + 1) * (2 * np.pi / period))
+    return np.hstack([np.ones((len(times), 1)), np.cos(angles), np.sin(angles)])
+
+
+def _overlap(times: Floats, lag: float) -> Floats:
+    """Times in the last period that have data `lag` earlier, reaching past both ends only if need be."""
+    shared = times[-1] - times[0] - lag
+    length = min(max(shared, (times[-1] - times[-2]) / 2), lag)
+    return times[-1] + max(length - shared, 0) / 2 - length * np.arange(11) / 10.5
+
+
+def _return_mismatch(path: BSpline, times: Floats, lag: float) -> float:
+    """Relative to the variance within one lag, so that a short lag is not good merely for being short."""
+    late = _overlap(times, lag)
+    within = times[-1] - min(lag, times[-1] - times[0]) * np.sqrt(np.arange(11) / 11)
+    now, before, spread = path(np.stack([late, late - lag, within]))
+    return float(np.sum((now - before) ** 2) / len(late) / max(variance(spread), np.finfo(float).tiny))

@@ -1,0 +1,121 @@
+"""Which model to use and how far to trust it, in plain words."""
+
+from dataclasses import dataclass
+from math import inf
+from typing import Any, Literal
+
+from foamrom.assessment.tuning import VISIBLE_ERROR
+from foamrom.views.report.notation import number, percent
+
+# Another model is advised over the default only if its error is smaller by this factor.
+_CLEARLY_BETTER = 2.0
+
+Tone = Literal["good", "careful", "bad"]
+
+
+@dataclass(frozen=True)
+class Advice:
+    model: str | None
+    tone: Tone
+    headline: str
+    #: Sentences by topic.
+    points: dict[str, str]
+
+
+def advise(summary: dict[str, Any], default: str) -> Advice:
+    name = _best_model(summary, default)
+    if name is None:
+        points = {"Stability": f"{default}: {summary['models'][default]['detail']}"}
+        return Advice(None, "bad", "Use none of these models: every one blows up.", points)
+    tone, headline = _headline(summary, name)
+    points = {
+        "Accuracy": _accuracy(summary, name),
+        "Stability": _stability(summary, name),
+        "Flow": _flow(summary),
+        "Prediction": _prediction(summary, name),
+    }
+    return Advice(name, "careful" if tone == "good" and summary["warnings"] else tone, headline, points)
+
+
+def _results(summary: dict[str, Any], name: str) -> list[dict[str, Any]]:
+    """The model's entry for each training case."""
+    return [case["models"][name] for case in (summary, *summary["with"])]
+
+
+def _is_stable(summary: dict[str, Any], name: str) -> bool:
+    return all(result["verdict"] == "attracting" for result in _results(summary, name))
+
+
+def _largest_error(summary: dict[str, Any], name: str) -> float:
+    key = "heldOutError" if summary["times"]["heldOut"] else "romError"
+    return max(inf if result[key] is None else result[key] for result in _results(summary, name))
+
+
+def _best_model(summary: dict[str, Any], default: str) -> str | None:
+    """Stability comes before accuracy, unless the stable model is visibly wrong."""
+
+    def rank(name: str) -> tuple[bool, float]:
+        error = _largest_error(summary, name)
+        sound = _is_stable(summary, name) and error <= VISIBLE_ERROR
+        return not sound, error / (_CLEARLY_BETTER if name == default else 1.0)
+
+    # The general APG is the default model evaluated the slow way, so it is never the one to use.
+    names = [name for name in summary["models"] if name != "apg" and _largest_error(summary, name) < inf]
+    return min(names, key=rank, default=None)
+
+
+def _headline(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
+    error, tested = _largest_error(summary, name), bool(summary["times"]["heldOut"])
+    measured = f"{'held-out' if tested else 'training'} error is {'up to ' * bool(summary['with'])}{percent(error)}"
+    if error > VISIBLE_ERROR:
+        return "bad", f"No model is accurate. The best choice is {name}, whose {measured}."
+    if not _is_stable(summary, name):
+        # Data that neither repeat nor settle cannot show where a bounded run should go.
+        unknown = summary["regime"] in ("growing", "irregular") and summary["models"][name]["verdict"] == "drifting"
+        doubt = "its long-run behaviour is unconfirmed" if unknown else "it is not stable"
+        return "careful", f"Use {name} for short runs only: its {measured}, but {doubt}."
+    if not tested:
+        return "careful", f"Use {name} with care: it is stable, but untested on new snapshots."
+    return "good", f"Use {name}: it is stable, and its {measured}."
+
+
+def _accuracy(summary: dict[str, Any], name: str) -> str:
+    model, held_out = summary["models"][name], summary["times"]["heldOut"]
+    truncation = f"The modes themselves miss {percent(summary['truncationError'])} of that energy."
+    if not held_out:
+        return (
+            f"No snapshots were held out, so there is no held-out error. On the snapshots that it was fitted to, "
+            f"its squared error is {percent(model['romError'])} of the fluctuation energy. {truncation}"
+        )
+    return (
+        f"From t = {number(held_out[0], 6)} to {number(held_out[1], 6)}, on snapshots that neither basis nor fit "
+        f"saw, the squared error of its coefficients is {percent(model['heldOutError'])} of the fluctuation "
+        f"energy. {truncation}"
+    )
+
+
+def _stability(summary: dict[str, Any], name: str) -> str:
+    model = summary["models"][name]
+    others = [f" At ν = {number(case['nu'])} it is {case['models'][name]['verdict']}." for case in summary["with"]]
+    return f"{model['verdict'].capitalize()}. {model['detail']}{''.join(others)}"
+
+
+def _flow(summary: dict[str, Any]) -> str:
+    if summary["period"]:
+        return f"Periodic, with a period of {number(summary['period'], 6)} s."
+    last = (summary["times"]["heldOut"] or summary["times"]["fit"])[1]
+    return f"Not periodic ({summary['regime']}). Nothing tests the model beyond t = {number(last, 6)}."
+
+
+def _prediction(summary: dict[str, Any], advised: str) -> str:
+    prediction = summary["prediction"]
+    first, last = (number(time, 6) for time in prediction["times"])
+    text = f"The written fields come from {prediction['model']} at ν = {number(prediction['nu'])}, "
+    text += f"from t = {first} to {last}."
+    if prediction["blowUpTime"] is not None:
+        text += " Then it blows up."
+    if not prediction["atCaseNu"]:
+        text += f" The errors on this page are for ν = {number(summary['nu'])}, not for that viscosity."
+    if prediction["model"] != advised:
+        text += f" To use {advised} instead, run again with -model {advised}."
+    return text

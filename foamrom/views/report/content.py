@@ -1,0 +1,45 @@
+"""What the report shows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from foamrom.arrays import Floats, Ints
+from foamrom.assessment.evaluation import Evaluation
+
+#: Figures with a panel for each mode show no more than the leading ones.
+LEADING_MODES = 8
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A raster on a plane through the flow."""
+
+    axes: Ints  # horizontal, vertical, normal
+    extent: Floats  # left, right, bottom, top, and the place along the normal
+    pixels: Ints  # (rows from the bottom, columns): each pixel's cell, or -1 in solids
+    basis: Floats  # the mean and the modes, (cells, 3, r + 1)
+    velocity: Floats  # the solver's at `Content.pictured`, (cells, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    summary: dict[str, Any]  # as in summary.json
+    default_model: str
+    singular_values: Floats
+    #: The snapshots from the first of the basis on, and their projections on the modes (M, r).
+    times: Floats
+    reference: Floats
+    runs: dict[str, Evaluation]
+    views: list[View]
+    pictured: int  # an index into `times`
+    #: The prediction that the user asked for: its first coefficients (times, modes), and outputs by name.
+    prediction_times: Floats
+    coefficients: Floats
+    forces: dict[str, Floats]
+    probes: dict[str, Floats]
+
+    @property
+    def chosen(self) -> str:
+        """The run of the prediction's model. The general APG has none: it solves the default's equation."""
+        name = self.summary["prediction"]["model"]
+        return name if name in self.runs else self.default_model

@@ -1,0 +1,129 @@
+"""Plots of trajectories: over time, and as orbits."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from foamrom.arrays import Floats
+from foamrom.views.report.content import LEADING_MODES, Content
+from foamrom.views.report.drawing import GREY, HELD_OUT, INK, MODEL_COLOURS, frame, logarithmic, panels
+
+# Beyond this many points a curve is a blur, and is drawn as the band that it fills.
+_MOST_POINTS, _BANDS = 4000, 200
+_MOST_DOTS = 250
+# Shedding modes come in pairs, so these are the first mode's partner and its harmonics.
+_ORBIT_PARTNERS = (1, 2, 4, 6)
+_SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+
+
+def coefficient_label(mode: int) -> str:
+    return f"a{mode + 1}".translate(_SUBSCRIPTS)
+
+
+def coefficient_figure(content: Content) -> Figure:
+    figure, made = panels(min(content.reference.shape[1], LEADING_MODES), 1, 0.85, stacked=True)
+    for mode, axes in enumerate(made):
+        limits = frame(content.reference[:, mode], 0.3)
+        for name, run in content.runs.items():
+            values = run.curve[:, mode]
+            shown = len(values) if name == content.chosen else _count_inside(values, limits)
+            axes.plot(run.times[:shown], values[:shown], **_line(content, name))
+        _dots(axes, content.times, content.reference[:, mode])
+        axes.set(ylim=limits, ylabel=coefficient_label(mode))
+    _mark_windows(made, content)
+    return figure
+
+
+def error_growth_figure(content: Content) -> Figure:
+    figure, (axes,) = panels(1, 1, 2.2)
+    energy = np.var(content.reference, axis=0).sum()
+    logarithmic(axes, "y", "%")
+    for name, run in content.runs.items():
+        errors = 100 * np.sum((run.states - content.reference) ** 2, axis=1) / energy
+        # The run starts on the first snapshot, with no error to put on this axis.
+        axes.plot(content.times[1:], np.clip(errors[1:], 1e-12, 1e12), **_line(content, name))
+    low, high = axes.get_ylim()
+    axes.set_ylim(min(max(low, 1e-8), high / 100, 1.0), min(high, 1e4))
+    _mark_windows([axes], content)
+    return figure
+
+
+def orbit_figure(content: Content) -> Figure | None:
+    """One row over the snapshots' times, and one of the cycles that the runs end on."""
+    partners = [mode for mode in _ORBIT_PARTNERS if mode < content.reference.shape[1]]
+    if not partners:
+        return None
+    runs = content.runs.items()
+    rows = {"Over the snapshots' times": {name: run.curve for name, run in runs}}
+    ends = {name: run.stability.orbit for name, run in runs}
+    if cycles := {name: np.vstack([orbit, orbit[:1]]) for name, orbit in ends.items() if orbit is not None}:
+        rows["At the 1,000th period"] = cycles
+    figure, made = panels(len(rows) * len(partners), len(partners), 1.7 if partners[2:] else 3.0)
+    for row, (title, orbits) in enumerate(rows.items()):
+        made[row * len(partners)].set_title(title)
+        for axes, mode in zip(made[row * len(partners) :], partners, strict=False):
+            across, up = (frame(content.reference[:, k], 0.3) for k in (0, mode))
+            for name, states in orbits.items():
+                shown = min(_count_inside(states[:, 0], across), _count_inside(states[:, mode], up))
+                part = states if row or name == content.chosen else states[:shown]
+                axes.plot(part[:, 0], part[:, mode], **_line(content, name))
+            _dots(axes, content.reference[:, 0], content.reference[:, mode])
+            axes.set(xlim=across, ylim=up, xlabel=coefficient_label(0), ylabel=coefficient_label(mode))
+    return figure
+
+
+def prediction_figure(content: Content, columns: dict[str, Floats]) -> Figure | None:
+    """A panel for each column of the prediction."""
+    if not columns:
+        return None
+    times, prediction = content.prediction_times, content.summary["prediction"]
+    colour = MODEL_COLOURS[prediction["model"]]
+    figure, made = panels(len(columns), 1, 0.95, stacked=True)
+    for axes, (name, values) in zip(made, columns.items(), strict=True):
+        if len(times) > _MOST_POINTS:
+            starts = np.linspace(0, len(times), _BANDS, endpoint=False).astype(int)
+            low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+            axes.fill_between(np.append(times[starts[:-1]], times[-1]), low, high, color=colour)
+        else:
+            axes.plot(times, values, color=colour, marker="." if len(times) == 1 else "")
+        # The last values before a blow-up would flatten all the others.
+        calm = values if prediction["blowUpTime"] is None else values[: 1 + len(values) * 3 // 4]
+        axes.set(xlim=frame(times, 0.002), ylim=frame(calm, 0.1), ylabel=name)
+    made[-1].set_xlabel("t in s")
+    return figure
+
+
+def _line(content: Content, name: str) -> dict[str, Any]:
+    chosen = name == content.chosen
+    return {"color": MODEL_COLOURS[name], "linewidth": 1.6 if chosen else 0.8, "zorder": 2 + chosen}
+
+
+def _dots(axes: Axes, across: Floats, up: Floats) -> None:
+    step = 1 + len(across) // _MOST_DOTS
+    axes.plot(across[::step], up[::step], ".", color=INK, markersize=4, markeredgewidth=0, zorder=4)
+
+
+def _count_inside(values: Floats, limits: tuple[float, float]) -> int:
+    """How many values to draw, so that a curve ends where it first leaves the frame and does not fill it."""
+    return int(np.cumprod((limits[0] <= values) & (values <= limits[1])).sum()) + 1
+
+
+def _mark_windows(made: list[Axes], content: Content) -> None:
+    """Shade the held-out snapshots, and name the windows above the first panel."""
+    windows, (start, end) = content.summary["times"], content.times[[0, -1]]
+    for axes in made:
+        axes.set_xlim(start, end)
+        if windows["heldOut"]:
+            axes.axvspan(windows["heldOut"][0], end, color=HELD_OUT, linewidth=0, zorder=0)
+        for name in ("basis", "fit"):
+            axes.axvline(windows[name][1], color=GREY, linewidth=0.8, linestyle="--", zorder=1)
+    made[-1].set_xlabel("t in s")
+    labels = [("basis and fit", start, windows["basis"][1])]
+    if windows["fit"][1] - windows["basis"][1] > 0.06 * (end - start):
+        labels.append(("fit only", windows["basis"][1], windows["fit"][1]))
+    if windows["heldOut"]:
+        labels.append(("held out", windows["heldOut"][0], end))
+    for text, first, last in labels:
+        made[0].text((first + last) / 2, 1.04, text, transform=made[0].get_xaxis_transform(), ha="center")

@@ -1,0 +1,90 @@
+"""Pictures of fields on planes. They are bare rasters: the page adds titles and colour bars as text."""
+
+from dataclasses import dataclass
+from io import BytesIO
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+from PIL import Image
+
+from foamrom.arrays import Floats
+from foamrom.views.report.content import LEADING_MODES, Content, View
+from foamrom.views.report.drawing import data_address
+from foamrom.views.report.notation import coordinate, number, percent
+
+_LEVELS = 127
+_SOLID = (150, 150, 150)
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    image: str | None = None  # None where there is no field to show
+    #: The colour bar: its colours from left to right, and the labels of its ends.
+    colours: tuple[str, ...] = ()
+    ends: tuple[str, str] = ("", "")
+
+
+@dataclass(frozen=True)
+class Gallery:
+    """The pictures on one plane."""
+
+    plane: str
+    shape: float  # width over height
+    pictures: list[Picture]
+
+
+def basis_gallery(view: View) -> Gallery:
+    pictures = [_speed(view, "Mean flow, |U|", view.basis[:, :, 0], view.basis[:, :, 0])]
+    for mode in range(1, min(view.basis.shape[2], LEADING_MODES + 1)):
+        component = int(np.argmax(np.sum(view.basis[view.pixels[view.pixels >= 0], :, mode] ** 2, axis=0)))
+        values = view.basis[:, component, mode]
+        limit = float(np.abs(values).max(initial=0.0)) or 1.0
+        title, ends = f"Mode {mode}, {'xyz'[component]} component", (number(-limit, 2), number(limit, 2))
+        pictures.append(_picture(view, title, (values / limit + 1) / 2, "RdBu_r", ends))
+    return _gallery(view, pictures)
+
+
+def error_gallery(view: View, content: Content) -> Gallery:
+    """The solver's and the chosen model's speed, and the errors of Galerkin and of that model."""
+    velocities = {
+        name: view.basis @ np.append(1.0, content.runs[name].states[content.pictured])
+        for name in ("galerkin", content.chosen)
+    }
+    pictures = [
+        _speed(view, "Solver, |U|", view.velocity, view.velocity),
+        _speed(view, f"{content.chosen}, |U|", velocities[content.chosen], view.velocity),
+    ]
+    for name, velocity in velocities.items():
+        errors = np.linalg.norm(velocity - view.velocity, axis=1) / content.summary["referenceSpeed"]
+        limit = float(errors.max(initial=0.0)) or 1.0
+        pictures.append(_picture(view, f"Error of {name}", errors / limit, "magma_r", ("0", percent(limit))))
+    return _gallery(view, pictures)
+
+
+def _speed(view: View, title: str, velocity: Floats, scale: Floats) -> Picture:
+    limit = float(np.linalg.norm(scale, axis=1).max(initial=0.0)) or 1.0
+    shares = np.linalg.norm(velocity, axis=1) / limit
+    return _picture(view, title, shares, "viridis", ("0", f"{number(limit, 3)} m/s"))
+
+
+def _picture(view: View, title: str, shares: Floats, colour_map: str, ends: tuple[str, str]) -> Picture:
+    """`shares` holds each cell's place on the colour bar, from 0 to 1."""
+    if not np.isfinite(shares).all():
+        return Picture(title)
+    colours = colormaps[colour_map]
+    # A solid's pixel is -1, and so takes the level that is appended.
+    levels = np.append(np.rint(np.clip(shares, 0, 1) * (_LEVELS - 1)), _LEVELS).astype(np.uint8)
+    image, buffer = Image.fromarray(levels[view.pixels[::-1]]), BytesIO()
+    image.putpalette(colours(np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes() + bytes(_SOLID))
+    image.save(buffer, "png")
+    bar = tuple(to_hex(colour) for colour in colours(np.linspace(0, 1, 11)))
+    return Picture(title, data_address("png", buffer.getvalue()), bar, ends)
+
+
+def _gallery(view: View, pictures: list[Picture]) -> Gallery:
+    across, up, normal = ("xyz"[axis] for axis in view.axes)
+    left, right, bottom, top, place = (coordinate(value, np.ptp(view.extent[:2]), 4) for value in view.extent)
+    plane = f"Plane {normal} = {place}: {across} from {left} to {right} across, {up} from {bottom} to {top} up"
+    return Gallery(plane, float((view.extent[1] - view.extent[0]) / (view.extent[3] - view.extent[2])), pictures)

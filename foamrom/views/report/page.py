@@ -1,0 +1,63 @@
+"""The report: one HTML page that needs no other file."""
+
+from importlib.resources import files
+from pathlib import PurePath
+
+from jinja2 import Environment, StrictUndefined
+
+from foamrom import __version__
+from foamrom.views.report import charts, curves
+from foamrom.views.report.advice import advise
+from foamrom.views.report.content import LEADING_MODES, Content
+from foamrom.views.report.drawing import MODEL_COLOURS, embedded, house_style
+from foamrom.views.report.field_pictures import basis_gallery, error_gallery
+from foamrom.views.report.notation import count, number, percent
+from foamrom.views.report.sweep_plot import sweep_figure
+
+_TABULATED_MODES = 10
+_MOST_PROBE_PANELS = 12
+
+
+def render_page(content: Content) -> str:
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
+    environment.filters |= {"number": number, "percent": percent, "count": count}
+    environment.filters["folder"] = lambda path: PurePath(path).name
+    template = environment.from_string((files("foamrom.views.report") / "page.html").read_text("utf-8"))
+    summary = content.summary
+    truncation = enumerate(charts.truncation_errors(content.singular_values).tolist(), 1)
+    return template.render(
+        version=__version__,
+        content=content,
+        summary=summary,
+        advice=advise(summary, content.default_model),
+        colours=MODEL_COLOURS,
+        leading=min(LEADING_MODES, summary["modes"]),
+        most_probe_panels=_MOST_PROBE_PANELS,
+        truncation={r: error for r, error in truncation if r <= _TABULATED_MODES or r == summary["modes"]},
+        basis_galleries=[basis_gallery(view) for view in content.views],
+        error_galleries=[error_gallery(view, content) for view in content.views],
+        plots=_plots(content),
+    )
+
+
+def _plots(content: Content) -> dict[str, str]:
+    """Those that this result has the data for."""
+    summary = content.summary
+    # Otherwise the prediction is one of the free runs, which have their own plot.
+    is_new = not summary["prediction"]["atCaseNu"] or content.prediction_times[-1] > content.times[-1]
+    coefficients = {curves.coefficient_label(k): row for k, row in enumerate(content.coefficients.T)}
+    with house_style():
+        figures = {
+            "errors": charts.error_figure(summary),
+            "growth": curves.error_growth_figure(content),
+            "coefficients": curves.coefficient_figure(content),
+            "orbits": curves.orbit_figure(content),
+            "floquet": charts.floquet_figure(summary["models"]),
+            "prediction": curves.prediction_figure(content, coefficients if is_new else {}),
+            "forces": curves.prediction_figure(content, content.forces),
+            "probes": curves.prediction_figure(content, dict(list(content.probes.items())[:_MOST_PROBE_PANELS])),
+            "sweep": sweep_figure(summary["sweep"]) if "sweep" in summary else None,
+            "singular": charts.singular_value_figure(content.singular_values, summary["modes"]),
+            "costs": charts.cost_figure(summary),
+        }
+        return {name: embedded(figure) for name, figure in figures.items() if figure}

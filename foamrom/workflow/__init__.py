@@ -1,0 +1,1 @@
+"""From a case to its results: the only layer that joins the others."""

@@ -1,0 +1,37 @@
+"""Fields that a stage keeps, in a file for each subdomain, so that any number of ranks can take them up."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.mesh_fields import extend_rows, subdomain_rows
+from foamrom.parallel.failure import on_root
+from foamrom.workflow.cache.archives import map_array
+
+
+@dataclass(frozen=True)
+class FieldFolder:
+    path: Path
+
+    def file(self, name: str, subdomain: int) -> Path:
+        return self.path / f"{name}.{subdomain}.npy"
+
+    def rows(self, name: str, subdomain: int) -> Floats:
+        """Shape (rows, components, m), read on demand."""
+        return map_array(self.file(name, subdomain))
+
+    def holds(self, mesh: LocalMesh, name: str) -> bool:
+        return on_root(mesh.comm, lambda: self.file(name, 0).exists())
+
+    def load(self, mesh: LocalMesh, name: str) -> Floats:
+        """As an extended field. Collective."""
+        return extend_rows(mesh, [self.rows(name, piece.subdomain.index) for piece in mesh.pieces])
+
+    def save(self, mesh: LocalMesh, name: str, extended: Floats) -> None:
+        """Collective."""
+        for subdomain, rows in subdomain_rows(mesh, extended):
+            np.save(self.file(name, subdomain.index), rows)
+        mesh.comm.barrier()

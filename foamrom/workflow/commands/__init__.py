@@ -1,0 +1,1 @@
+"""The commands and functions that run no stage."""

@@ -1,0 +1,30 @@
+"""Saying why the default model should not be trusted, when it should not."""
+
+from collections.abc import Mapping
+
+from foamrom.assessment.evaluation import Evaluation
+from foamrom.assessment.tuning import VISIBLE_ERROR
+from foamrom.model.trajectory import Trajectory
+from foamrom.workflow.settings.layers import Settings
+from foamrom.workflow.settings.options import DEFAULT_MODEL
+
+
+def trust_warnings(models: Mapping[str, Evaluation], run: Trajectory, where: str, settings: Settings) -> list[str]:
+    """For one training case, which `where` names if there are several."""
+    remedy = "other -modes" if settings.pressure_projection else "-space mesh with the pressure projection"
+    warnings, default = [], models[DEFAULT_MODEL]
+    if (verdict := default.stability.verdict) != "attracting":
+        stable = [name for name, model in models.items() if model.stability.verdict == "attracting"]
+        way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
+        unprovable = run.open_ended and verdict == "drifting"
+        meaning = "its long run cannot be vouched for" if unprovable else "it is not stable for long runs"
+        warnings.append(
+            f"The default model {DEFAULT_MODEL} is {verdict}{where}, so {meaning}. {default.stability.detail}"
+            + ("" if unprovable else f" {way_out}")
+        )
+    if (error := default.errors.held_out_error or 0.0) > VISIBLE_ERROR:
+        warnings.append(
+            f"The default model's held-out error is {error:.1%}{where}: it does not predict "
+            f"well beyond its training data. Try {remedy}, or a longer record."
+        )
+    return warnings

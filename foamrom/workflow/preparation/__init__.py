@@ -1,0 +1,1 @@
+"""From the training cases' files to the basis and the equation."""

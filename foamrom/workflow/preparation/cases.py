@@ -1,0 +1,112 @@
+"""The training cases: opening them, choosing their times, and noticing when their files change."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from foamrom.errors import FoamromError
+from foamrom.limits import MAX_SNAPSHOTS
+from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.folders import find_copies
+from foamrom.openfoam.case.times import Time, time_directories
+from foamrom.openfoam.setup.physics import inspect_physics
+from foamrom.openfoam.setup.porosity import PorousZone
+from foamrom.openfoam.setup.viscosity import read_viscosity
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.failure import on_root
+from foamrom.parallel.layout import Layout, share
+from foamrom.progress import listener
+from foamrom.workflow.cache.keys import digest
+from foamrom.workflow.settings.layers import Settings, dictionary_layer
+
+
+@dataclass(frozen=True)
+class TrainingCase:
+    case: Case
+    times: tuple[Time, ...]
+    given_nu: float | None
+    warnings: tuple[str, ...]
+    porous_zones: tuple[PorousZone, ...]
+
+    @property
+    def nu(self) -> float:
+        return self.given_nu or read_viscosity(self.case)
+
+
+def has_snapshots(path: Path, comm: Communicator) -> bool:
+    """More than the initial conditions. Damaged ones count, so that their damage is reported."""
+    try:
+        return len(open_case(path, comm).times) > 1
+    except FoamromError:
+        return on_root(comm, lambda: any(len(time_directories([*c.folders])) > 1 for c in find_copies(path)))
+
+
+def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> list[TrainingCase]:
+    """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
+    opened = [open_case(folder, comm) for folder in (path, *(settings.with_cases or ()))]
+    cases = on_root(comm, lambda: [_training_case(case, settings, case is opened[0]) for case in opened])
+    if (total := sum(len(item.times) for item in cases)) > MAX_SNAPSHOTS:
+        raise FoamromError(f"{path}: has {total} snapshots, and the limit is {MAX_SNAPSHOTS}. Narrow -time.")
+    for number, item in enumerate(cases):
+        for note in item.case.notes:
+            listener().say(about_case(cases, number, note))
+    return cases
+
+
+def read_viscosities(cases: Sequence[TrainingCase], comm: Communicator) -> list[float]:
+    return on_root(comm, lambda: [item.nu for item in cases])
+
+
+def _training_case(case: Case, settings: Settings, main: bool) -> TrainingCase:
+    physics = inspect_physics(case)
+    if physics.refusals:
+        raise FoamromError(f"{case.path}: {physics.refusals[0]}")
+    own: dict[str, Any] = {"case_nu": settings.case_nu} if main else dictionary_layer(case.path)
+    times = select_times(case, own.get("time", settings.time))
+    if len(times) > 1 and times[0].value == 0 and case.starts_from_a_guess():
+        times, case = times[1:], replace(case, notes=(*case.notes, "Left out: time 0, which no solver wrote."))
+    return TrainingCase(case, times, own.get("case_nu"), (*case.warnings, *physics.warnings), physics.porous_zones)
+
+
+def select_times(case: Case, ranges: list[list[float | None]] | None) -> tuple[Time, ...]:
+    if not case.times:
+        raise FoamromError(f"{case.path}: has no time directory with a U field. Run the solver first.")
+
+    def selected(value: float) -> bool:
+        slack = 1e-9 * abs(value)
+        bounds = ranges or [[None, None]]
+        return any((a is None or value >= a - slack) and (b is None or value <= b + slack) for a, b in bounds)
+
+    times = tuple(time for time in case.times if selected(time.value))
+    if not times:
+        raise FoamromError(
+            f"{case.path}: no time lies in the range asked for. Its times run from {case.times[0].name} to "
+            f"{case.times[-1].name}: change -time."
+        )
+    return times
+
+
+def about_case(cases: Sequence[TrainingCase], number: int, text: str) -> str:
+    """With several cases, a message says which it is about."""
+    return f"{cases[number].case.path.name}: {text}" if len(cases) > 1 else text
+
+
+def fingerprint(cases: Sequence[TrainingCase], names: Iterable[str], comm: Communicator) -> str:
+    """Of the meshes and the named fields, by size and time stamps. It does not depend on the ranks."""
+    total = 0
+    for number, item in enumerate(cases):
+        layout = Layout(item.case.subdomains, comm.size)
+        for subdomain in layout.subdomains_of(comm.rank):
+            ranks = layout.ranks_of(subdomain)
+            files = [(path.name, path) for path in item.case.mesh_files(subdomain) if comm.rank == ranks.start]
+            for time in item.times[share(len(item.times), comm.rank - ranks.start, len(ranks))]:
+                for name in names:
+                    with suppress(FoamromError):  # Whoever needs a missing file says so.
+                        files.append((f"{time.name}/{name}", item.case.field_file(subdomain, time, name)))
+            for label, path in files:
+                status = path.stat()
+                stamp = [number, subdomain, label, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
+                total += int(digest(stamp), 16)
+    return digest(sum(comm.all_gather(total)))

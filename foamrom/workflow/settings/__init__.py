@@ -1,0 +1,1 @@
+"""What users can set, on the command line, in foamromDict and in Python."""

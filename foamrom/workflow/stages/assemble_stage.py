@@ -1,0 +1,45 @@
+"""Galerkin and memory operators."""
+
+from dataclasses import asdict
+from typing import Any
+
+from foamrom.arrays import Floats
+from foamrom.equations.equation import Equation
+from foamrom.model.operators import Operators
+from foamrom.model.variables import Variables
+from foamrom.progress import listener
+from foamrom.projection.assembly import assemble
+from foamrom.projection.flops import flop_counts
+from foamrom.workflow.preparation.case_equation import case_equation, convection_scheme, time_stepping
+from foamrom.workflow.preparation.cases import fingerprint
+from foamrom.workflow.preparation.other_fields import OtherFields
+from foamrom.workflow.results import ASSEMBLE, POD, Outcome
+from foamrom.workflow.workspace import Workspace
+
+
+def depends_on(work: Workspace) -> Any:
+    """The conditions of p decide those of the projection."""
+    cases, settings = work.open_cases(), work.settings
+    names = ["p"] * settings.pressure_projection + ["nut"] * settings.eddy_viscosity
+    zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
+    schemes = convection_scheme(cases[0].case, settings, work.comm), repr(time_stepping(cases[0], settings, work.comm))
+    return fingerprint(cases, names, work.comm), schemes, zones
+
+
+def run(work: Workspace) -> Outcome[Operators]:
+    training, item = work.result(POD), work.open_cases()[0]
+    summary = {
+        "flops": flop_counts(training.points, training.dimensions, training.modes),
+        "convectionScheme": convection_scheme(item.case, work.settings, work.comm),
+        "porousZones": [name for zone in item.porous_zones for name in zone.cell_zones],
+    }
+    if item.porous_zones:
+        listener().say(f"The model has the Darcy resistance of the cell zone {', '.join(summary['porousZones'])}.")
+    return Outcome(assemble(*equation_of(work), Variables(training.modes)), summary)
+
+
+def equation_of(work: Workspace) -> tuple[Equation, Floats]:
+    """With the basis on its space. The general APG starts from here too."""
+    cases = work.open_cases()
+    others = OtherFields(work.snapshot_reader(), cases, work.result(POD), work.fields(ASSEMBLE))
+    return case_equation(cases[0], work.build_sampling(), work.fields(POD), others, work.settings)

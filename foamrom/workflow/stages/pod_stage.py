@@ -1,0 +1,131 @@
+"""Windows, mean, modes and singular values."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.basis.training import Training
+from foamrom.basis.tuning import DEFAULT_MODES, LARGE_TRUNCATION
+from foamrom.discretisation.cartesian.image_file import write_image
+from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling
+from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
+from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
+from foamrom.openfoam.case.directory import Case
+from foamrom.parallel.threads import thread_map
+from foamrom.progress import listener
+from foamrom.signals.windows import training_count
+from foamrom.workflow.budget import require_disk
+from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS, start_result_case
+from foamrom.workflow.preparation.boundaries import (
+    reference_speed,
+    refuse_unsupported_patches,
+    save_conditions,
+    unsteady_pressure_patches,
+    velocity_conditions,
+)
+from foamrom.workflow.preparation.case_pod import CasePod, pod_of_cases
+from foamrom.workflow.preparation.cases import TrainingCase, about_case, fingerprint
+from foamrom.workflow.preparation.matching import check_matching
+from foamrom.workflow.results import POD, Outcome
+from foamrom.workflow.settings.layers import Settings
+from foamrom.workflow.workspace import Workspace
+
+
+def depends_on(work: Workspace) -> Any:
+    cases = work.open_cases()
+    return fingerprint(cases, ["U"], work.comm), [item.warnings for item in cases]
+
+
+def run(work: Workspace) -> Outcome[Training]:
+    cases, reader, settings = work.open_cases(), work.snapshot_reader(), work.settings
+    case, mesh, kept = cases[0].case, reader.mesh, work.fields(POD)
+    last_training = max(training_count(len(cases[0].times), settings.hold_out) - 1, 0)
+    if settings.space == "mesh":
+        refuse_unsupported_patches(reader, (case, cases[0].times[last_training]))
+    check_matching(cases, mesh)
+    sampling = work.build_sampling()
+    _require_disk(mesh, sampling, settings)
+    pod = pod_of_cases(cases, reader, sampling, settings, last_training)
+    training = Training(
+        pod.series,
+        pod.combination.singular_values,
+        points=mesh.comm.sum(len(sampling.volumes)),
+        dimensions=len(mesh.axes),
+        volume=mesh.comm.sum(sampling.volumes.sum()),
+        speed=reference_speed(mesh, pod.basis[:, :, 0]),
+    )
+    _write_basis(case, mesh, sampling, pod.basis, kept, work.products(POD) / "modes")
+    listener().say(f"{training.modes} modes, with a truncation error of {pod.combination.truncation_error:.3%}.")
+    conditions = velocity_conditions(reader, case, training.own, pod.basis)
+    if settings.space == "mesh":
+        save_conditions(kept, mesh, conditions)
+        for note in conditions.notes:
+            listener().say(note)
+    unsteady = {"U": conditions.unsteady, "p": unsteady_pressure_patches(reader, case, training.own)}
+    about = {"case": str(case.path), "space": settings.space, "cells": cell_count(mesh)}
+    return Outcome(training, about | _summary(training, pod, sampling) | {"warnings": _warnings(cases, pod, unsteady)})
+
+
+def _require_disk(mesh: LocalMesh, sampling: Sampling, settings: Settings) -> None:
+    """For the basis: as this stage stores it, in modes/, and on a grid."""
+    rows = 2 * len(mesh.centres) + len(sampling.volumes) * isinstance(sampling, GridSampling)
+    needed = 24 * rows * (1 + (settings.modes or DEFAULT_MODES[0]))
+    require_disk(mesh.comm, Path(settings.output), needed, "Give fewer -modes")
+
+
+def _write_basis(
+    case: Case, mesh: LocalMesh, sampling: Sampling, basis: Floats, kept: FieldFolder, folder: Path
+) -> None:
+    names = ["UMean", *(f"UMode{k}" for k in range(1, basis.shape[2]))]
+    targets = start_result_case(case, mesh, folder)
+    for subdomain, rows in subdomain_rows(mesh, basis):
+        # ParaView skips time 0 by default.
+        time = targets[subdomain.index] / "1"
+        jobs = [partial(np.save, kept.file("U", subdomain.index), rows)]
+        jobs += [partial(subdomain.write, time / n, VELOCITY_DIMENSIONS, rows[:, :, k]) for k, n in enumerate(names)]
+        thread_map(lambda job: job(), jobs)
+    if isinstance(sampling, GridSampling):
+        sampled = sampling.sample(basis)
+        fields = {name: sampled[:, :, k] for k, name in enumerate(names)}
+        write_image(folder / "modes.vti", mesh.comm, sampling.grid, sampling.indices, fields)
+
+
+def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str, Sequence[str]]) -> list[str]:
+    warnings = [
+        about_case(cases, number, warning)
+        for number, (item, series) in enumerate(zip(cases, pod.series, strict=True))
+        for warning in (*item.warnings, *series.windows.warnings)
+    ]
+    for name, patches in unsteady.items():
+        if patches:
+            warnings.append(
+                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. The model has no "
+                "input for them: at best it repeats the variation that it saw."
+            )
+    if (missed := pod.combination.truncation_error) > LARGE_TRUNCATION:
+        warnings.append(
+            f"The {pod.combination.modes} modes miss {missed:.1%} of the fluctuation energy. Give more -modes."
+        )
+    return warnings
+
+
+def _summary(training: Training, pod: CasePod, sampling: Sampling) -> dict[str, Any]:
+    own = training.own
+    spans = {"basis": own.windows.basis, "fit": own.windows.fit, "heldOut": own.windows.held_out}
+    grid = sampling.grid if isinstance(sampling, GridSampling) else None
+    return {
+        "points": training.points,
+        "dimensions": training.dimensions,
+        "grid": grid and {name: getattr(grid, name).tolist() for name in ("origin", "spacing", "counts")},
+        "modes": training.modes,
+        "regime": own.windows.regime,
+        "period": own.windows.period,
+        "times": {name: own.seconds[at][[0, -1]].tolist() if own.times[at] else None for name, at in spans.items()},
+        "truncationError": pod.combination.truncation_error,
+        "referenceSpeed": training.speed,
+    }

@@ -1,0 +1,55 @@
+"""The report page. It rests on stored results alone, since the snapshots may have been deleted."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from foamrom.parallel.failure import on_root
+from foamrom.views.report.content import Content
+from foamrom.workflow.postprocessing.forces import FORCE_NAMES
+from foamrom.workflow.results import FIT, POD, PREDICT, RECONSTRUCT, REPORT, Outcome
+from foamrom.workflow.summary import summarise
+from foamrom.workflow.workspace import Workspace
+
+_PREDICTED_MODES = 3
+
+
+def depends_on(work: Workspace) -> Any:
+    return work.records["sweep"].key if "sweep" in work.records else None
+
+
+def run(work: Workspace) -> Outcome[None]:
+    on_root(work.comm, lambda: _write(work.products(REPORT) / "report.html", gather(work)))
+    return Outcome(None, {})
+
+
+def gather(work: Workspace) -> Content:
+    training, prediction, pictures, family = (
+        work.result(POD),
+        work.result(PREDICT),
+        work.result(RECONSTRUCT),
+        work.family(),
+    )
+    own, outputs = training.own, family.unchecked_model(None, prediction.nu).outputs(prediction.states)
+    return Content(
+        summary=summarise(work.records),
+        default_model=family.default,
+        singular_values=training.singular_values,
+        times=own.seconds[own.used],
+        reference=own.reference.states[own.used],
+        runs=work.result(FIT).evaluations,
+        views=pictures.views,
+        pictured=pictures.snapshot - own.used.start,
+        prediction_times=np.array(prediction.time_names, float),
+        coefficients=prediction.states[:, :_PREDICTED_MODES],
+        forces={name: outputs[name] for name in ("Cd", "Cl", "Cm") if name in outputs},
+        probes={name: values for name, values in outputs.items() if name not in FORCE_NAMES},
+    )
+
+
+def _write(path: Path, content: Content) -> None:
+    from foamrom.views.report.page import render_page  # Matplotlib is slow to import.
+
+    # A folder's name need not be valid UTF-8.
+    path.write_text(render_page(content), "utf-8", errors="replace")

@@ -1,0 +1,100 @@
+"""Small polynomial systems whose behaviour is known in closed form."""
+
+import numpy as np
+
+from foamrom.model.family import ModelFamily
+from foamrom.model.monomials import monomial_count, monomials
+from foamrom.model.operators import Operators
+from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.trajectory import Trajectory
+from foamrom.model.variables import Variables
+
+
+def polynomial(function, modes, degree):
+    """The coefficients of a polynomial that is given as a function of the entries of a."""
+    states = np.random.default_rng(0).normal(size=(4 * monomial_count(modes, degree), modes))
+    values = np.array([function(*state) for state in states], dtype=float)
+    return np.linalg.lstsq(monomials(states, degree), values)[0].T.round(9)
+
+
+def by_powers_of_nu(tables, modes, degree):
+    return Polynomial(Variables(modes), degree, tuple(("nu",) * k for k in range(len(tables))), tables)
+
+
+def operators_of(galerkin, memory):
+    return Operators(by_powers_of_nu(galerkin, galerkin.shape[1], 2), by_powers_of_nu(memory, memory.shape[1], 3))
+
+
+def outputs_of(names, tables):
+    modes = next(r for r in range(100) if monomial_count(r, 2) == tables.shape[2])
+    return Outputs(names, by_powers_of_nu(tables, modes, 2))
+
+
+def family_of(function, run):
+    """A family whose one model is da/dt = function(*a)."""
+    r = run.states.shape[1]
+    memory = np.zeros((3, r, monomial_count(r, 3)))
+    memory[0] = polynomial(function, r, 3)
+    operators = operators_of(np.zeros((2, r, monomial_count(r, 2))), memory)
+    return ModelFamily(operators, {"eapg": np.eye(r)[None]}, (run,), Outputs.none(operators.variables), "eapg")
+
+
+def model_of(function, state, start_time=0.0):
+    run = Trajectory({"nu": 1.0}, start_time + np.arange(2.0), np.array([state, state], float), None, "irregular")
+    return family_of(function, run).model()
+
+
+def oscillator(growth, frequency=1.0):
+    """dρ/dt = ρ growth(ρ²), dθ/dt = frequency."""
+
+    def function(x, y):
+        rate = growth(x * x + y * y)
+        return [rate * x - frequency * y, rate * y + frequency * x]
+
+    return function
+
+
+def circle(radius=1.0, nu=1.0, frequency=1.0, periods=2.0):
+    times = np.linspace(0, periods * 2 * np.pi / frequency, int(30 * periods), endpoint=False)
+    states = radius * np.c_[np.cos(frequency * times), np.sin(frequency * times)]
+    return Trajectory({"nu": nu}, times, states, 2 * np.pi / frequency, "periodic")
+
+
+def hopf_family(viscosities):
+    """dρ/dt = (1 − ν − ρ²) ρ and dθ/dt = 3 − ν, with Cd = ν + ρ² and Cl = 2 a₁ − a₂."""
+    galerkin = [
+        polynomial(oscillator(lambda square: 1, 3), 2, 2),
+        polynomial(oscillator(lambda square: -1, -1), 2, 2),
+    ]
+    memory = np.zeros((3, 2, 10))
+    memory[0] = polynomial(oscillator(lambda square: -square, 0), 2, 3)
+    forces = [
+        polynomial(lambda x, y: [x * x + y * y, 2 * x - y], 2, 2),
+        polynomial(lambda x, y: [1, 0], 2, 2),
+    ]
+    return ModelFamily(
+        operators_of(np.array(galerkin), memory),
+        {"galerkin": np.zeros((1, 2, 2)), "eapg": np.eye(2)[None]},
+        tuple(circle(np.sqrt(1 - nu), nu, 3 - nu) for nu in viscosities),
+        outputs_of(("Cd", "Cl"), np.array(forces)),
+        "eapg",
+    )
+
+
+def random_family(modes, names=("Cd", "probe0_p")):
+    """Every coefficient is set, and a run stays bounded for a time of about 1."""
+    random = np.random.default_rng(modes)
+    n2, n3 = monomial_count(modes, 2), monomial_count(modes, 3)
+    operators = operators_of(random.normal(size=(2, modes, n2)) / n2**0.5, random.normal(size=(3, modes, n3)) / n3)
+    times = 5 + np.linspace(0, 1, 4)
+    runs = (
+        Trajectory({"nu": 0.3}, times, 0.2 * random.normal(size=(4, modes)), 0.7, "periodic"),
+        Trajectory({"nu": 0.1}, times[1:], 0.2 * random.normal(size=(3, modes)), None, "growing"),
+    )
+    memory = {
+        "galerkin": np.zeros((1, modes, modes)),
+        "eapg-matrix": 0.3 * random.normal(size=(2, modes, modes)),
+    }
+    outputs = outputs_of(names, random.normal(size=(2, len(names), n2)))
+    return ModelFamily(operators, memory, runs, outputs, "eapg-matrix")

@@ -1,0 +1,72 @@
+import pytest
+
+from foamrom.views.report.advice import advise
+
+DEFAULT = "eapg-matrix"
+
+
+def models(default, galerkin):
+    """Each is (error, verdict)."""
+    return {
+        name: {"heldOutError": error, "romError": error, "verdict": verdict, "detail": "It does so."}
+        for name, (error, verdict) in (("galerkin", galerkin), (DEFAULT, default))
+    }
+
+
+def summary(default=(1e-4, "attracting"), galerkin=(2.0, "drifting"), **changes):
+    prediction = {"model": DEFAULT, "nu": 0.01, "atCaseNu": True, "blowUpTime": None, "times": [0, 4]}
+    return {
+        "models": models(default, galerkin),
+        "with": [],
+        "warnings": [],
+        "nu": 0.01,
+        "period": 1.0,
+        "regime": "periodic",
+        "truncationError": 1e-3,
+        "times": {"fit": [0, 3], "heldOut": [3.1, 4]},
+        "prediction": prediction,
+    } | changes
+
+
+@pytest.mark.parametrize(
+    ("default", "galerkin", "advised", "tone", "said"),
+    [
+        ((1e-4, "attracting"), (2.0, "drifting"), DEFAULT, "good", "stable, and its held-out error is 0.01%"),
+        ((1e-4, "attracting"), (0.9e-4, "attracting"), DEFAULT, "good", "it is stable"),
+        ((1e-3, "attracting"), (1e-4, "attracting"), "galerkin", "good", "it is stable"),
+        ((1e-5, "blowing up"), (1e-3, "attracting"), "galerkin", "good", "it is stable"),
+        ((1e-5, "blowing up"), (0.5, "attracting"), DEFAULT, "careful", "it is not stable"),
+        ((0.2, "attracting"), (None, "blowing up"), DEFAULT, "bad", "No model is accurate"),
+        ((None, "blowing up"), (None, "blowing up"), None, "bad", "every one blows up"),
+    ],
+)
+def test_which_model_is_advised(default, galerkin, advised, tone, said):
+    advice = advise(summary(default, galerkin), DEFAULT)
+    assert (advice.model, advice.tone) == (advised, tone) and said in advice.headline
+    assert ("-model galerkin" in advice.points.get("Prediction", "")) == (advised == "galerkin")
+
+
+def test_a_training_error_is_not_passed_off_as_held_out():
+    untested = summary(times={"fit": [0, 3], "heldOut": None})
+    for model in untested["models"].values():
+        model["heldOutError"] = None
+    advice = advise(untested, DEFAULT)
+    assert advice.tone == "careful" and "untested" in advice.headline
+    assert "no held-out error" in advice.points["Accuracy"]
+
+
+def test_a_flow_that_does_not_repeat_is_not_vouched_for():
+    advice = advise(summary((1e-3, "drifting"), period=None, regime="irregular"), DEFAULT)
+    assert advice.tone == "careful" and "unconfirmed" in advice.headline
+    assert advice.points["Flow"] == "Not periodic (irregular). Nothing tests the model beyond t = 4."
+
+
+def test_the_worst_training_case_counts():
+    other = {"nu": 0.02, "models": models((5e-3, "decaying"), (2.0, "drifting"))}
+    advice = advise(summary(**{"with": [other]}), DEFAULT)
+    assert "up to 0.5%, but it is not stable" in advice.headline
+    assert "At ν = 0.02 it is decaying" in advice.points["Stability"]
+
+
+def test_warnings_take_away_the_green():
+    assert advise(summary(warnings=["The case has an MRF zone."]), DEFAULT).tone == "careful"
