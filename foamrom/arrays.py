@@ -1,6 +1,7 @@
 """Names for the array types in signatures, and the decorator of the compiled loops."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
@@ -21,6 +22,15 @@ def compiled(function: _Function) -> _Function:
     """
     options = {"nogil": True, "fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy"}
     try:
-        return cast(_Function, numba.njit(cache=True, **options)(function))
+        loop = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # Neither the package folder nor the home folder can be written.
         return cast(_Function, numba.njit(**options)(function))
+    # Nor is a full quota a reason to stop. Numba has no public switch for that.
+    if save := getattr(getattr(loop, "_cache", None), "save_overload", None):
+
+        def save_if_possible(*arguments: Any) -> None:
+            with suppress(OSError):
+                save(*arguments)
+
+        loop._cache.save_overload = save_if_possible
+    return cast(_Function, loop)

@@ -32,7 +32,7 @@ def decomposition(case: Path, scratch: Path, modes: int) -> Floats:
     work = Workspace(case, resolve(case, {}, {"output": str(scratch), "modes": modes, "hold_out": 0}), world())
     with single_threaded_blas():
         cases, reader = work.open_cases(), work.snapshot_reader()
-        pod = pod_of_cases(cases, reader, work.build_sampling(), work.settings, len(cases[0].times) - 1)
+        pod = pod_of_cases(cases, reader, work.build_sampling(), work.settings)
         return pod.combination.singular_values[:modes]
 
 

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from foamrom.parallel.threads import usable_cores
+from foamrom.parallel.machine import usable_cores
 from harness.child import Rank
 
 #: Of every contender, unless a benchmark says otherwise.

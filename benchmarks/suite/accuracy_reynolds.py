@@ -32,8 +32,8 @@ def tables(bench: Bench) -> Iterator[Table]:
             misses = list(map(deviation, found, truth))
             cells = map(within, misses, _BOUNDS) if name == "eapg-matrix" else misses
             rows.append([reynolds, f"{name}, % off", *cells, cycle.verdict])
-        between = truths[80] + (truths[140] - truths[80]) * (reynolds - 80) / (140 - 80)
-        rows.append([reynolds, "Linear interpolation in Re, % off", *map(deviation, between, truth), None])
+        between = truths[80] + (truths[140] - truths[80]) * np.log(reynolds / 80) / np.log(140 / 80)
+        rows.append([reynolds, "Interpolation in log ν, % off", *map(deviation, between, truth), None])
     yield Table(
         f"Reynolds numbers that were not trained on, with default settings (r = {result.summary['modes']})",
         ["Re", "Source", "Period", "Cycle energy", "Mean drag", "Lift amplitude", "Verdict"],

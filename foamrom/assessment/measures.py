@@ -17,6 +17,15 @@ class Errors:
     reconstruction_error: float | None  # E_REC
     rms_error: float | None  # The root mean square of |u - ũ| / u_ref over volume and time.
     held_out_error: float | None  # E_ROM over the held-out snapshots.
+    #: The RMS error of the field, with what the modes miss: on the held-out snapshots, and on those of the basis.
+    held_out_rms_error: float | None
+    training_rms_error: float | None
+
+
+def field_rms_error(reference: Reference, predicted: Floats) -> float:
+    """The root of the squared error over volume and times, over that of the fluctuation about those times' mean."""
+    spread = reference.spread()
+    return float(np.sqrt(reference.total_squares(predicted).sum() / spread)) if spread else np.nan
 
 
 def errors(training: Training, series: Series, predicted: Floats) -> Errors:
@@ -32,6 +41,8 @@ def errors(training: Training, series: Series, predicted: Floats) -> Errors:
         _plain_distance(basis, own) / (training.dimensions * training.points * training.speed),
         np.sqrt(np.mean(basis.total_squares(own)) / training.volume) / training.speed,
         held_out.rom_squares(later).sum() / held_out.squares_about(own_mean).sum() if len(later) else np.nan,
+        field_rms_error(held_out, later),
+        field_rms_error(basis, own),
     )
     return Errors(*(float(value) if np.isfinite(value) else None for value in values))
 

@@ -11,10 +11,12 @@ from foamrom.assessment.fate import Fate, follow
 from foamrom.assessment.limit_cycle import LimitCycle, find_cycle
 from foamrom.assessment.tuning import (
     DISTANCE_TOLERANCE,
-    DISTURBANCES,
     ENERGY_TOLERANCE,
     HORIZON_TOLERANCE,
     PERIOD_TOLERANCE,
+    RANDOM_DISTURBANCE,
+    RANDOM_STARTS,
+    SCALED_STARTS,
     WINDOWS,
 )
 from foamrom.model.rom import Model, run_freely
@@ -35,8 +37,21 @@ class Stability:
     orbit: Floats | None = None  # the stable cycle that a run from the data ends on, (n, r)
 
 
-def assess(model: Model, run: Trajectory) -> Stability:
-    return _assess_transient(model, run) if run.period is None else _assess_periodic(model, run, run.period)
+def assess(model: Model, run: Trajectory, unseen: bool = True) -> Stability:
+    """The fit judges its candidates without the `unseen` disturbances, so that they stay so."""
+    if run.period is None:
+        return _assess_transient(model, run)
+    starts = [(f"{factor} times the initial state", factor * run.states[0]) for factor in SCALED_STARTS]
+    starts += [("a random disturbance", state) for state in _disturbed_states(run)] if unseen else []
+    return _assess_periodic(model, run, run.period, starts)
+
+
+def _disturbed_states(run: Trajectory) -> Floats:
+    """States of the data, each moved in a random direction in which every mode takes part by its own size."""
+    random = np.random.default_rng(0)
+    moves = random.normal(size=(RANDOM_STARTS, run.states.shape[1])) * run.states.std(axis=0)
+    moves *= RANDOM_DISTURBANCE * run.amplitude / np.linalg.norm(moves, axis=1, keepdims=True)
+    return run.states[random.integers(len(run.states), size=RANDOM_STARTS)] + moves
 
 
 def free_run(model: Model, run: Trajectory, rtol: float = 1e-8) -> Floats:
@@ -44,7 +59,7 @@ def free_run(model: Model, run: Trajectory, rtol: float = 1e-8) -> Floats:
     return run_freely(model, model.start_time + (run.times - run.times[0]), run.states[0], rtol=rtol).states
 
 
-def _assess_periodic(model: Model, run: Trajectory, period: float) -> Stability:
+def _assess_periodic(model: Model, run: Trajectory, period: float, starts: list[tuple[str, Floats]]) -> Stability:
     nearby = find_cycle(model, run.states[0], period)
     own = follow(model, run.states[0], period, known=nearby)
     cycle = own.cycle or nearby
@@ -60,14 +75,14 @@ def _assess_periodic(model: Model, run: Trajectory, period: float) -> Stability:
     if own.cycle is None or not _matches(own.cycle, run, period):
         verdict, what = _failure(own, run, period)
         return result(verdict, f"It {what}.")
-    for factor in DISTURBANCES:
-        disturbed = follow(model, factor * run.states[0], period, known=own.cycle)
+    for label, state in starts:
+        disturbed = follow(model, state, period, known=own.cycle)
         if disturbed.cycle is None or not _matches(disturbed.cycle, run, period):
             verdict, what = _failure(disturbed, run, period)
-            return result(verdict, f"It holds the data's cycle, but from {factor} times the initial state it {what}.")
+            return result(verdict, f"It holds the data's cycle, but from {label} it {what}.")
     return result(
         "attracting",
-        f"From 0.5, 1 and 1.5 times the initial state it returns to a cycle with "
+        f"From {len(starts)} disturbed states it returns to a cycle with "
         f"{own.cycle.energy / run.energy:.1%} of the data's energy "
         f"(largest Floquet multiplier {abs(own.cycle.multipliers[0]):.2g}).",
     )

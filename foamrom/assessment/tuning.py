@@ -24,11 +24,18 @@ WINDOWS = 64
 
 # Judging where it ends.
 
-#: The multiples of the initial state from which a model must come back.
-DISTURBANCES = (0.5, 1.5)
+#: The multiples of the initial state from which a model must come back: one inside the cycle, and one outside.
+#: The fit trains on these.
+SCALED_STARTS = (0.5, 1.5)
+#: So it must also come back from this many states that the fit never saw, each off by this share of the amplitude.
+RANDOM_STARTS, RANDOM_DISTURBANCE = 4, 0.5
 #: How closely a cycle must match the data to be theirs: in energy, in period, and in distance over the amplitude.
 ENERGY_TOLERANCE, PERIOD_TOLERANCE, DISTANCE_TOLERANCE = 0.05, 0.02, 0.2
 #: A prediction holds while its error stays below this share of the data's amplitude.
 HORIZON_TOLERANCE = 0.1
 #: A squared error above this share of the fluctuation energy shows in a picture of the flow.
 VISIBLE_ERROR = 0.01
+#: Force coefficients that miss the solver's by more than this share draw a warning: the modes alone miss less.
+FORCE_MISMATCH = 0.02
+#: A coefficient counts as at least this share of the largest, since the moment on a round body is next to nothing.
+NEGLIGIBLE_FORCE = 0.02

@@ -13,18 +13,18 @@ def expand(fields: Floats, factors: Floats) -> Floats:
 
 
 @compiled
-def largest_misses(basis: Floats, factors: Floats, snapshot: Floats) -> Floats:
-    """For each row b of `factors`, the largest |Σ b_j B_j - u| over the snapshot's cells."""
-    largest = np.zeros(len(factors))
+def field_misses(basis: Floats, factors: Floats, snapshot: Floats, volumes: Floats) -> Floats:
+    """For each row b of `factors`, |Σ b_j B_j - u|²: its largest value in any cell, and its integral."""
+    found = np.zeros((len(factors), 2))
     for first in range(0, len(snapshot), _CHUNK):
         cells = min(_CHUNK, len(snapshot) - first)
         values = np.dot(factors, basis[first : first + cells].reshape(3 * cells, -1).T)
         for k in range(len(factors)):
-            worst = largest[k]
+            worst, total = found[k, 0], 0.0
             for cell in range(cells):
                 square = 0.0
                 for c in range(3):
                     square += (values[k, 3 * cell + c] - snapshot[first + cell, c]) ** 2
-                worst = max(worst, square)
-            largest[k] = worst
-    return np.sqrt(largest)
+                worst, total = max(worst, square), total + volumes[first + cell] * square
+            found[k, 0], found[k, 1] = worst, found[k, 1] + total
+    return found

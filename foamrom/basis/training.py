@@ -29,6 +29,10 @@ class Reference:
         states, squares, plain_states, plain_squares = (part[window] for part in parts)
         return Reference(states, squares, plain_states, plain_squares, self.plain_overlaps)
 
+    def spread(self) -> float:
+        """Σ |u_m - their own mean|². What the modes miss is taken to have no mean."""
+        return float(self.squares_about(self.states.mean(axis=0)).sum()) if len(self.states) > 1 else 0.0
+
     def rom_squares(self, predicted: Floats) -> Floats:
         return np.sum((predicted - self.states) ** 2, axis=1)
 
@@ -55,7 +59,7 @@ class Series:
     @property
     def used(self) -> slice:
         """From the first basis snapshot to the last one held out: the span of a free run."""
-        return slice(self.windows.basis.start, len(self.times))
+        return slice(self.windows.basis.start, self.windows.held_out.stop)
 
     def run(self, parameters: Parameters) -> Trajectory:
         fit, windows = self.windows.fit, self.windows

@@ -115,7 +115,7 @@ def _stabilise(problem: FitProblem, path: list[tuple[Floats, Prior]]) -> list[_C
 def _judge(problem: FitProblem, weights: Floats) -> _Candidate:
     faults, energy_error = 0, 0.0
     for run in (*problem.runs, *problem.interpolated):
-        stability = assess(problem.model(weights, run), run)
+        stability = assess(problem.model(weights, run), run, unseen=False)
         # Where the data do not show how the flow ends, only a blow-up is known to be wrong.
         faults += (stability.verdict != "attracting" and not run.open_ended) + (stability.verdict == "blowing up")
         if run in problem.runs and stability.verdict == "attracting" and stability.energy_ratio:

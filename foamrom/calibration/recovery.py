@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.assessment.tuning import SCALED_STARTS
 from foamrom.calibration.shooting import Dynamics, Shot
-from foamrom.calibration.tuning import RECOVERY_STOPS, SHRINKING, TRAINED_DISTURBANCES
+from foamrom.calibration.tuning import RECOVERY_STOPS, SHRINKING
 from foamrom.model.orbit import Orbit
 from foamrom.model.trajectory import Trajectory
 
@@ -35,7 +36,7 @@ def recoveries(run: Trajectory, dynamics: Dynamics, step: float, periods: int, c
     orbit, times = Orbit.through(run, run.period), run.period * np.append(0.0, periods - RECOVERY_STOPS)
     weight = np.sqrt(cost / len(RECOVERY_STOPS)) / run.amplitude
     goals = []
-    for factor in TRAINED_DISTURBANCES:
+    for factor in SCALED_STARTS:
         for share in SHRINKING:
             goal = Recovery(Shot.through((1 + share * (factor - 1)) * run.states[0], times, step), orbit, weight)
             if (goal.residual(dynamics.states(goal.shot)) ** 2).sum() < 0.5 * cost:

@@ -19,9 +19,7 @@ MOST_TARGETS = 160
 INTERPOLATED_SHARE = 0.1
 #: The squared error of a state, over the squared amplitude, counts up to this; so does one that blew up.
 LOST = 100.0
-#: The multiples of the initial state from which the model is asked to come back: one inside the cycle, one outside.
-TRAINED_DISTURBANCES = (0.5, 1.5)
-#: Its distance from the cycle is taken at these times before the end, in periods, so that no phase is favoured.
+#: A disturbed run's distance from the cycle is taken so many periods before its end, which favours no phase.
 RECOVERY_STOPS = np.array([0.75, 0.5, 0.25, 0.0])
 #: A run that is lost says nothing of how to mend it, so its disturbance shrinks until it is not.
 SHRINKING = (1.0, 0.5, 0.2, 0.05)

@@ -87,7 +87,10 @@ def _command_parser(command: str) -> _Parser:
     if command == "new":
         parser.add_argument("template", choices=["cylinder"], help="the paper's cylinder in a channel")
         parser.option(
-            "preset", metavar="NAME", default="turbulent", help="laminar, turbulent (default), turbulent3d, paper"
+            "preset",
+            metavar="NAME",
+            default="turbulent",
+            help="laminar, coarse, turbulent (default), turbulent3d, paper",
         )
         parser.option("np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)")
         parser.option("Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)")

@@ -8,11 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from foamrom.errors import FoamromError
-from foamrom.parallel.launcher import launched_ranks
+from foamrom.parallel.launcher import launched_rank, launched_ranks, only_slurm_claims_ranks
 
 _Value = TypeVar("_Value")
 
 _DATA_TAG, _ALARM_TAG = 0, 1
+_LONGEST_MESSAGE = 2**30  # bytes
 
 
 class Communicator:
@@ -74,7 +75,10 @@ class Communicator:
 
 class MpiCommunicator(Communicator):
     def __init__(self, mpi: Any, ranks: Any) -> None:
-        self._mpi, self._ranks = mpi, ranks
+        from mpi4py.util import pkl5
+
+        # MPI-3 counts a message's bytes in 32 bits. This wrapper sends larger objects too.
+        self._mpi, self._ranks, self._objects = mpi, ranks, pkl5.Intracomm(ranks)
         self.rank, self.size = ranks.rank, ranks.size
         self._alarms: list[Any] = []
 
@@ -85,17 +89,18 @@ class MpiCommunicator(Communicator):
     def sum(self, values: Any) -> Any:
         total = np.array(values, order="C")
         self._count(total.nbytes)
-        self._ranks.Allreduce(self._mpi.IN_PLACE, total)
+        for piece in _pieces(total):
+            self._ranks.Allreduce(self._mpi.IN_PLACE, piece)
         return total if total.ndim else total.item()
 
     def all_gather(self, value: _Value) -> list[_Value]:
-        return self._ranks.allgather(value)
+        return self.broadcast(self.gather(value))
 
     def gather(self, value: _Value) -> list[_Value]:
-        return self._ranks.gather(value) or []
+        return self._objects.gather(value) or []
 
     def broadcast(self, value: _Value) -> _Value:
-        return self._ranks.bcast(value)
+        return self._objects.bcast(value)
 
     def deliver(self, outgoing: Mapping[int, _Value]) -> dict[int, _Value]:
         packed = {
@@ -115,10 +120,12 @@ class MpiCommunicator(Communicator):
         return dict(sorted(arrived.items()))
 
     def swap(self, outgoing: Mapping[int, np.ndarray], incoming: Mapping[int, np.ndarray]) -> None:
-        requests = [self._ranks.Irecv(buffer, rank, _DATA_TAG) for rank, buffer in incoming.items()]
+        requests = [
+            self._ranks.Irecv(piece, rank, _DATA_TAG) for rank, buffer in incoming.items() for piece in _pieces(buffer)
+        ]
         for rank, buffer in outgoing.items():
             self._count(buffer.nbytes)
-            requests.append(self._ranks.Isend(buffer, rank, _DATA_TAG))
+            requests += [self._ranks.Isend(piece, rank, _DATA_TAG) for piece in _pieces(buffer)]
         self._mpi.Request.Waitall(requests)
 
     def split(self, colour: int) -> Communicator:
@@ -139,6 +146,15 @@ class MpiCommunicator(Communicator):
         self._ranks.Abort(status)
 
 
+def _pieces(buffer: np.ndarray) -> list[np.ndarray]:
+    """Views of a contiguous array, each short enough for one message."""
+    return (
+        np.array_split(buffer.reshape(-1), 1 + buffer.nbytes // _LONGEST_MESSAGE)
+        if buffer.nbytes > _LONGEST_MESSAGE
+        else [buffer]
+    )
+
+
 @cache
 def world() -> Communicator:
     """All ranks of this run. MPI is loaded only when a launcher started several."""
@@ -151,6 +167,8 @@ def world() -> Communicator:
             f"This is a parallel run, but mpi4py finds no MPI library ({str(error).splitlines()[0]}). "
             "Load your MPI module, or run without mpirun."
         ) from error
+    if MPI.COMM_WORLD.size == 1 and only_slurm_claims_ranks() and launched_rank() == 0:
+        return Communicator()  # It was started from a task of the job, not as one.
     if MPI.COMM_WORLD.size != launched_ranks():
         raise FoamromError(
             f"The launcher started {launched_ranks()} ranks, but mpi4py sees {MPI.COMM_WORLD.size}: "

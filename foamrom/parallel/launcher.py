@@ -2,9 +2,17 @@
 
 import os
 
+_MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
+
 
 def launched_ranks() -> int:
-    return _first_number(("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"), 1)
+    # A shell from `srun --pty` hands its variables to every command typed in it.
+    in_shell = "SLURM_PTY_PORT" in os.environ
+    return _first_number(_MPI_SIZES if in_shell else (*_MPI_SIZES, "SLURM_STEP_NUM_TASKS"), 1)
+
+
+def only_slurm_claims_ranks() -> bool:
+    return not any(name in os.environ for name in _MPI_SIZES)
 
 
 def launched_rank() -> int:
@@ -12,7 +20,8 @@ def launched_rank() -> int:
 
 
 def ranks_on_node() -> int:
-    return _first_number(("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_STEP_TASKS_PER_NODE"), 1)
+    by_slurm = ("SLURM_STEP_TASKS_PER_NODE",) if launched_ranks() > 1 else ()
+    return _first_number(("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", *by_slurm), 1)
 
 
 def _first_number(names: tuple[str, ...], default: int) -> int:

@@ -10,6 +10,7 @@ from typing import TypeVar
 from threadpoolctl import threadpool_limits
 
 from foamrom.parallel.launcher import ranks_on_node
+from foamrom.parallel.machine import job_cores, usable_cores
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -18,16 +19,12 @@ _Result = TypeVar("_Result")
 _SMALLEST_SHARE = 8192
 
 
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def thread_count() -> int:
-    """OMP_NUM_THREADS if set, else this rank's share of the cores of its node."""
+    """OMP_NUM_THREADS if set, else this rank's share of the cores that its job has on this node."""
     wanted = os.environ.get("OMP_NUM_THREADS", "")
     if wanted.isdigit() and int(wanted) > 0:
         return int(wanted)
-    return max(1, min(usable_cores(), (os.cpu_count() or 1) // ranks_on_node()))
+    return max(1, min(usable_cores(), job_cores() // ranks_on_node()))
 
 
 @cache

@@ -1,14 +1,27 @@
 """Whether a trajectory has reached a limit cycle and since when, or else what it is doing."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.trajectory import Regime
+from foamrom.signals.breaks import find_gaps
 from foamrom.signals.period import FourierCycle, closes, fit_cycle, return_times
-from foamrom.signals.tuning import CANDIDATES, CONVERGED, NOISY, WANDERING
+from foamrom.signals.tuning import (
+    ARRIVING,
+    CANDIDATES,
+    CLEARLY_LONGER,
+    CONVERGED,
+    LEAST_JUMP,
+    MIN_SNAPSHOTS,
+    NOISY,
+    SHORTEST_WINDOW,
+    STILL_TO_GO,
+)
 
 WRITE_MORE_OFTEN = "Lower writeInterval in system/controlDict, to get 20 or more snapshots a period."
 
@@ -19,8 +32,16 @@ class Repetition:
 
     cycle: FourierCycle
     converged: bool
-    start: int  # the first snapshot on the cycle
+    on_cycle: slice  # the snapshots to learn it from
     changes: Floats  # of the amplitude, relative, from each of the last periods to the next; latest first
+
+    @property
+    def still_to_go(self) -> float:
+        """How far the amplitude of the last period is from its limit: the sum of a geometric series."""
+        if not _is_one_way(self.changes[:3]):
+            return 0.0
+        ratio = _slowdown(self.changes)
+        return float(self.changes[0]) * ratio / (1 - ratio)
 
 
 def undersampled_error() -> FoamromError:
@@ -43,19 +64,47 @@ def find_repetition(times: Floats, states: Floats) -> Repetition | None:
         if not cycles:
             return None
         cycle = cycles[0]
-        repeats = _wanders(times, states, cycle)
+        repeats = cycle.mismatch < ARRIVING and times[-1] - times[0] > SHORTEST_WINDOW * cycle.period
 
     mismatches, excess = cycle.compare(states)
-    changes = _amplitude_changes(times, excess, cycle.period)
-    if not repeats or _still_to_go(changes) ** 2 > max(CONVERGED, cycle.noise):
-        return Repetition(cycle, False, 0, changes)
+    found = Repetition(cycle, False, slice(0, len(times)), _amplitude_changes(times, excess, cycle.period))
+    if not repeats or found.still_to_go**2 > max(STILL_TO_GO**2, cycle.noise):
+        return found
 
-    start = _first_converged(times, mismatches, cycle)
+    start = _first_converged(times, states, mismatches, cycle)
     # The later half is clear of the transient's tail, and long enough to average out noise.
     periods = (times[-1] - times[start]) / cycle.period
     if periods > 4:
         cycle = _fit_last(times, states, cycle.period, periods / 2)
-    return Repetition(cycle, True, start, changes)
+    return Repetition(cycle, True, slice(start, len(times)), found.changes)
+
+
+def find_cycle_stretch(times: Floats, states: Floats, jumps: Sequence[int]) -> Repetition | None:
+    """The longest stretch of a record that is on a cycle. It holds no jump, but may reach across gaps."""
+    best, refusal = None, None
+    for first, last in reversed(list(pairwise([0, *jumps, len(times)]))):
+        gaps = [first + gap for gap in find_gaps(times[first:last])] if last - first >= MIN_SNAPSHOTS else []
+        # A gap among the last periods hides the cycle, which the snapshots before it may show.
+        for end in (end for end in [last, *gaps[::-1]][:CANDIDATES] if end - first >= MIN_SNAPSHOTS):
+            try:
+                found = find_repetition(times[first:end], states[first:end])
+            except FoamromError as error:
+                found, refusal = None, refusal or error
+            if not found or not found.converged:
+                continue
+            stop = last if end == last or _in_phase(times[end:last], states[end:last], found.cycle) else end
+            found = replace(found, on_cycle=slice(first + found.on_cycle.start, stop))
+            # A multiple of the period can fit whatever lies across a gap.
+            if best is None or found.cycle.period < 0.7 * best.cycle.period * (end < last) or _is_longer(found, best):
+                best = found
+    if refusal and best is None:
+        raise refusal
+    return best
+
+
+def _is_longer(found: Repetition, other: Repetition) -> bool:
+    lengths = [stretch.stop - stretch.start for stretch in (found.on_cycle, other.on_cycle)]
+    return lengths[0] > CLEARLY_LONGER * lengths[1]
 
 
 def name_trend(times: Floats, states: Floats, found: Repetition | None) -> Regime:
@@ -85,14 +134,6 @@ def _is_clean(times: Floats, states: Floats, cycle: FourierCycle) -> bool:
     return times[-1] - times[0] > 1.9 * cycle.period or closes(times, states, cycle.period)
 
 
-def _wanders(times: Floats, states: Floats, cycle: FourierCycle) -> bool:
-    """Whether the mismatch is small and lasting, rather than the tail of a transient."""
-    if cycle.mismatch > WANDERING or times[-1] - times[0] < 4 * cycle.period:
-        return False
-    earlier = times <= times[-1] - 2 * cycle.period
-    return _fit_last(times[earlier], states[earlier], cycle.period, periods=2).mismatch < 2 * cycle.mismatch
-
-
 def _amplitude_changes(times: Floats, excess: Floats, period: float) -> Floats:
     ages = ((times[-1] - times) / period).astype(int)
     whole = min(int((times[-1] - times[0]) / period + 0.1), 5)
@@ -108,21 +149,26 @@ def _slowdown(changes: Floats) -> float:
     return min(float(changes[0] / changes[1]), 0.95) if len(changes) > 1 else 0.5
 
 
-def _still_to_go(changes: Floats) -> float:
-    """How far the amplitude of the last period is from its limit: the sum of a geometric series."""
-    if not _is_one_way(changes[:3]):
-        return 0.0
-    ratio = _slowdown(changes)
-    return float(changes[0]) * ratio / (1 - ratio)
-
-
-def _first_converged(times: Floats, mismatches: Floats, cycle: FourierCycle) -> int:
-    """The snapshot after the last one off the cycle, and after the last gap in the record."""
+def _first_converged(times: Floats, states: Floats, mismatches: Floats, cycle: FourierCycle) -> int:
+    """The snapshot after the last one off the cycle, and after the last long step that the cycle does not bridge."""
     in_last_period = int(np.sum(times > times[-1] - cycle.period))
     # Averaging over the next half period keeps one noisy snapshot from ending the window.
     width = max(in_last_period // 2, 1)
     smoothed = np.convolve(mismatches, np.ones(width) / width, mode="valid")
-    off_cycle = np.flatnonzero(smoothed > max(CONVERGED, 6 * cycle.mismatch))
-    gaps = np.flatnonzero(np.diff(times) > cycle.period * max(0.25, 2.5 / in_last_period))
-    start = max(off_cycle.max(initial=-1), gaps.max(initial=-1)) + 1
+
+    def after_the_last(mismatch: float) -> int:
+        return int(np.flatnonzero(smoothed > mismatch).max(initial=-1)) + 1
+
+    strict, shortest = max(CONVERGED, 6 * cycle.mismatch), times[-1] - SHORTEST_WINDOW * cycle.period
+    start = min(after_the_last(strict), max(after_the_last(ARRIVING), int(np.searchsorted(times, shortest))))
+    gaps = find_gaps(times)
+    for index in np.flatnonzero(np.diff(times) > cycle.period * max(0.25, 2.5 / in_last_period)) + 1:
+        before = slice(max(index - width, 0), index)
+        if index not in gaps or not _in_phase(times[before], states[before], cycle):
+            start = max(start, int(index))
     return int(min(start, len(times) - in_last_period))
+
+
+def _in_phase(times: Floats, states: Floats, cycle: FourierCycle) -> bool:
+    mismatch = np.mean(np.sum((cycle.at(times) - states) ** 2, axis=1)) / (np.sum(cycle.coefficients[1:] ** 2) / 2)
+    return bool(mismatch < max(LEAST_JUMP, 6 * cycle.mismatch))

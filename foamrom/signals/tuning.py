@@ -19,5 +19,21 @@ NEAR_RETURN = 0.3
 CANDIDATES = 4
 #: The mismatch to the limit cycle from which on snapshots are kept: a tenth of a good model's error.
 CONVERGED = 1e-5
-#: The most that a periodic flow may differ from its cycle: by smooth wandering, and by noise.
-WANDERING, NOISY = 1e-3, 2e-2
+#: The most that a periodic flow may differ from its cycle by noise.
+NOISY = 2e-2
+#: A flow has nearly arrived if its last two periods differ from one cycle by no more than this mismatch, and its
+#: amplitude has no more than this share still to go. A cycle then predicts it better than a model of its way there.
+ARRIVING, STILL_TO_GO = 5e-3, 0.05
+#: Periods at the end of such a flow that are used, although the earlier ones are further off: with a quarter held
+#: out, two are left to fit.
+SHORTEST_WINDOW = 2.7
+
+#: A step this many times its neighbours is a gap: one missing snapshot doubles it.
+GAP = 1.9
+#: A jump is missed, from both sides, this many times as badly as the snapshots around it, and by at least this
+#: mismatch, below which it would not show in a model's error.
+JUMP, LEAST_JUMP = 50.0, 1e-3
+#: Snapshots on each side that a step or a miss is compared with.
+NEIGHBOURS = 6
+#: An earlier stretch on the cycle is preferred to a later one only if it is this much longer.
+CLEARLY_LONGER = 1.3

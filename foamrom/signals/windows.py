@@ -1,6 +1,8 @@
 """Which snapshots make the basis, which fit the memory, and which are held out."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import eigh
@@ -8,14 +10,23 @@ from scipy.linalg import eigh
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.model.trajectory import Regime
-from foamrom.signals.period import variance
-from foamrom.signals.regime import WRITE_MORE_OFTEN, Repetition, find_repetition, name_trend, undersampled_error
+from foamrom.signals.breaks import find_gaps, find_jumps
+from foamrom.signals.period import FourierCycle, variance
+from foamrom.signals.regime import (
+    WRITE_MORE_OFTEN,
+    Repetition,
+    find_cycle_stretch,
+    find_repetition,
+    name_trend,
+    undersampled_error,
+)
 from foamrom.signals.tuning import CLOSING_STEPS, CONVERGED, COORDINATES, FEW_PER_PERIOD, MIN_SNAPSHOTS, STEADY
 
+_MOST_NAMED = 3
 _TRENDS = {
     "growing": "The flow has not reached its final amplitude. Solve for longer to get a limit cycle.",
     "settling": "The flow is settling towards a steady state.",
-    "irregular": "The flow does not repeat within the training snapshots.",
+    "irregular": "The flow does not repeat.",
 }
 
 
@@ -39,7 +50,7 @@ def training_count(count: int, hold_out: float) -> int:
 
 
 def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: float) -> Windows:
-    """Choose from the training snapshots alone, unless all snapshots together make just one period.
+    """The regime and the stretch to use follow from the whole record. The end of that stretch is held out.
 
     `times` (M,) increase. `gram` (M, M) holds the inner products of the snapshots minus any one common
     field, and `mean_square` is the squared norm of a whole snapshot.
@@ -52,80 +63,112 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
             f" least {MIN_SNAPSHOTS}. Run the solver for longer, write more often, or lower holdOut."
         )
     first = _initial_outliers(times[:count], gram)
-    states = _coordinates(gram[first:count, first:count])
-    if variance(states) <= STEADY * mean_square:
-        raise _steady_error(times[first:count])
+    states = np.pad(_coordinates(gram[first:, first:]), ((first, 0), (0, 0)))
+    if variance(states[first:]) <= STEADY * mean_square:
+        raise _steady_error(times[first:])
+    gaps = [first + index for index in find_gaps(times[first:])]
+    jumps = [first + index for index in find_jumps(times[first:], states[first:])]
+    longest = max((slice(a, b) for a, b in pairwise([first, *jumps, total])), key=lambda at: at.stop - at.start)
+    moving = _is_moving(times[longest], states[longest], mean_square)
+    found = find_cycle_stretch(times[first:], states[first:], [index - first for index in jumps]) if moving else None
+    if found:
+        used = slice(first + found.on_cycle.start, first + found.on_cycle.stop)
+        windows = _periodic(times, gram, found, used, hold_out, gaps)
+    else:
+        windows = _not_periodic(times, states, longest, hold_out, moving)
 
-    moving = _is_moving(times[first:count], states, mean_square)
-    found = find_repetition(times[first:count], states) if moving else None
-    if found and found.converged:
-        return _periodic(times, found, first, count)
-    if moving and (single := _single_period(times, gram, first, count)):
-        return single
+    start, stop = windows.fit.start, windows.held_out.stop
+    why = "as start-up" if found and start not in (*jumps, *gaps) else "before a break"
+    left_out = [f"Left out {why}: {_describe(times[:start])}."] if start else []
+    left_out += [f"Left out after a break: {_describe(times[stop:])}."] if stop < total else []
+    odd = [f"The record has a gap from t = {times[k - 1]:.8g} to {times[k]:.8g}." for k in gaps[:_MOST_NAMED]]
+    odd += [f"It has {len(gaps) - _MOST_NAMED} more gaps."] * (len(gaps) > _MOST_NAMED)
+    odd += [
+        f"The flow jumps between t = {times[k - 1]:.8g} and {times[k]:.8g}, as if one side were left from another "
+        f"run. The {_describe(times[start:stop])} are used: give -time to choose others."
+        for k in jumps[:_MOST_NAMED]
+    ]
+    notes = (windows.notes[0], *left_out, *windows.notes[1:], *_held_out_note(times[windows.held_out]))
+    return replace(windows, notes=notes, warnings=(*odd, *windows.warnings))
 
-    regime = name_trend(times[first:count], states, found) if moving else "settling"
-    notes = [f"Not periodic ({regime}): basis and fit use {_describe(times[first:count])}."]
-    if first:
-        notes.append(f"Left out {_describe(times[:first])}: far from the snapshots that follow.")
+
+def _not_periodic(times: Floats, states: Floats, used: slice, hold_out: float, moving: bool) -> Windows:
+    regime: Regime = "settling"
+    if moving:
+        regime = name_trend(times[used], states[used], find_repetition(times[used], states[used]))
+    fit = slice(used.start, used.start + max(training_count(used.stop - used.start, hold_out), 2))
     warnings = [f"{_TRENDS[regime]} No period is imposed: trust the model only as far as it was tested."]
-    if moving and _roughness(states) > 0.3:
+    if moving and _roughness(states[used]) > 0.3:
         warnings.append(f"The flow changes much from one snapshot to the next. {WRITE_MORE_OFTEN}")
-    used = slice(first, count)
-    steps = np.diff(times[used])
+    steps = np.diff(times[fit])
     weights = _weights(steps, before=steps[0], after=steps[-1])
-    notes += _held_out_note(times[count:])
-    return Windows(regime, None, used, used, slice(count, total), weights, tuple(notes), tuple(warnings))
+    note = f"Not periodic ({regime}): basis and fit use {_describe(times[fit])}."
+    return Windows(regime, None, fit, fit, slice(fit.stop, used.stop), weights, (note,), tuple(warnings))
 
 
-def _periodic(times: Floats, found: Repetition, first: int, count: int) -> Windows:
-    period, start = found.cycle.period, first + found.start
-    elapsed = times[start:count] - times[start]
-    step = float(np.median(np.diff(elapsed)))
-    periods = max(1, int((elapsed[-1] + CLOSING_STEPS * step) / period))
-    size = int(np.searchsorted(elapsed, periods * period - step / 2))
-    closing = periods * period - elapsed[size - 1]
-    weights = _weights(np.diff(elapsed[:size]), before=closing, after=closing)
-    basis, fit = slice(start, start + size), slice(start, count)
-
-    notes = [f"Periodic, with a period of {period:.6g} and {size / periods:.1f} snapshots in each."]
-    if start:
-        notes.append(f"Left out as start-up: {_describe(times[:start])}.")
-    notes.append(f"Basis: {periods} whole period{'s' * (periods > 1)}, {_describe(times[basis])}.")
-    notes.append(f"Fit: {_describe(times[fit])}.")
-    notes += _held_out_note(times[count:])
-    warnings = []
-    if size / periods < FEW_PER_PERIOD:
+def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_out: float, gaps: list[int]) -> Windows:
+    start, cycle, warnings = used.start, found.cycle, []
+    step = float(np.median(np.diff(times[used])))
+    fit = slice(start, start + training_count(used.stop - start, hold_out))
+    if fit.stop - start < MIN_SNAPSHOTS or times[fit.stop - 1] - times[start] + CLOSING_STEPS * step < cycle.period:
+        fit = used
+    elif fit != used:
+        cycle = _own_cycle(times[fit], gram[fit, fit], cycle)
+    period, elapsed = cycle.period, times[fit] - times[start]
+    if any(start < gap < fit.stop for gap in gaps):
+        basis, weights, extent = fit, _phase_weights(elapsed, period), "all phases"
+    else:
+        periods = max(1, int((elapsed[-1] + CLOSING_STEPS * step) / period))
+        size = int(np.searchsorted(elapsed, periods * period - step / 2))
+        closing = periods * period - elapsed[size - 1]
+        basis, weights = slice(start, start + size), _weights(np.diff(elapsed[:size]), before=closing, after=closing)
+        extent, step = f"{periods} whole period{'s' * (periods > 1)}", periods * period / size
+    notes = (
+        f"Periodic, with a period of {period:.6g} and {period / step:.1f} snapshots in each.",
+        f"Basis: {extent}, {_describe(times[basis])}.",
+        f"Fit: {_describe(times[fit])}.",
+    )
+    if period / step < FEW_PER_PERIOD:
         warnings.append(
-            f"Only {size / periods:.1f} snapshots a period: too few to resolve the higher harmonics. {WRITE_MORE_OFTEN}"
+            f"Only {period / step:.1f} snapshots a period: too few to resolve the higher harmonics. {WRITE_MORE_OFTEN}"
         )
     # In a coarse record, what looks like noise may be harmonics that the series could not hold.
-    unexplained = found.cycle.mismatch - (found.cycle.noise if size / periods < 20 else 0)
-    if unexplained > 10 * CONVERGED:
+    unexplained = found.cycle.mismatch - (found.cycle.noise if period / step < 20 else 0)
+    if found.still_to_go**2 > max(CONVERGED, found.cycle.noise):
         warnings.append(
-            f"The snapshots repeat only to a squared error of {100 * found.cycle.mismatch:.2g}%."
+            f"The flow has nearly reached its cycle: its amplitude still changes by {found.changes[0]:+.2%} a period, "
+            f"with about {abs(found.still_to_go):.1%} to go. The model keeps to the cycle of the snapshots."
+        )
+    elif unexplained > 10 * CONVERGED:
+        warnings.append(
+            f"The snapshots repeat only to an RMS error of {np.sqrt(found.cycle.mismatch):.1%}."
             " A periodic model cannot follow them more closely than that."
         )
-    held_out = slice(count, len(times))
-    return Windows("periodic", period, basis, fit, held_out, weights, tuple(notes), tuple(warnings))
+    if fit == used and hold_out:
+        warnings.append(
+            "The snapshots hold just one period, so none is held out and there is no held-out error."
+            " Record two periods or more to get one."
+        )
+    return Windows("periodic", period, basis, fit, slice(fit.stop, used.stop), weights, notes, tuple(warnings))
 
 
-def _single_period(times: Floats, gram: Floats, first: int, count: int) -> Windows | None:
-    """Windows over all snapshots, if the training part falls short of the one period that they hold."""
-    total = len(times)
-    if count == total:
-        return None
-    longest_step = _distances(gram, np.arange(first, total - 1), np.arange(first + 1, total)).max()
-    if _distances(gram, first, np.arange(count, total)).min() > 4 * longest_step:
-        return None
-    found = find_repetition(times[first:], _coordinates(gram[first:, first:]))
-    if not found or not found.converged or found.cycle.period < times[count - 1] - times[first]:
-        return None
-    windows = _periodic(times, found, first, total)
-    warning = (
-        "The snapshots hold just one period, so none is held out and there is no held-out error."
-        " Record two periods or more to get one."
-    )
-    return replace(windows, warnings=(*windows.warnings, warning))
+def _own_cycle(times: Floats, gram: Floats, of_record: FourierCycle) -> FourierCycle:
+    """The cycle of the training snapshots alone, where they show it: the period is an input of the fit."""
+    with suppress(FoamromError):
+        own = find_repetition(times, _coordinates(gram))
+        if own and own.converged and abs(own.cycle.period / of_record.period - 1) < 0.01:
+            return own.cycle
+    return of_record
+
+
+def _phase_weights(elapsed: Floats, period: float) -> Floats:
+    """The trapezoidal rule around the cycle."""
+    order = np.argsort(elapsed % period)
+    steps = np.diff(elapsed[order] % period, append=period)
+    weights = np.empty(len(order))
+    # Snapshots that share a phase would leave some of them out altogether.
+    weights[order] = steps + np.roll(steps, 1) + 1e-3 * period / len(order)
+    return weights / weights.mean()
 
 
 def _distances(gram: Floats, left: int | Ints, right: Ints) -> Floats:

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 _ERRORS = {
-    "romError": "ROM",
-    "totalError": "total",
+    "heldOutRmsError": "RMS held out",
+    "trainingRmsError": "RMS training",
+    "heldOutError": "held out²",
+    "romError": "ROM²",
+    "totalError": "total²",
     "reconstructionError": "reconstruction",
-    "heldOutError": "held out",
 }
 _SWEEP = {
     "nu": "nu",
@@ -22,10 +24,13 @@ _SWEEP = {
 
 def model_table(summary: dict[str, Any]) -> str:
     rows = [
-        [name, *(_percent(model[key]) for key in _ERRORS), model["verdict"]]
+        [name, *(_percent(model.get(key)) for key in _ERRORS), model["verdict"]]
         for name, model in summary["models"].items()
     ]
-    heading = f"Errors in %, with {summary['modes']} modes (truncation {_percent(summary['truncationError'])}):"
+    heading = (
+        f"Errors in %, with {summary['modes']} modes. RMS is the error of U over its fluctuation; ² marks the paper's "
+        f"squared errors (truncation {_percent(summary['truncationError'])}):"
+    )
     return heading + "\n" + _table(["model", *_ERRORS.values(), "verdict"], rows)
 
 

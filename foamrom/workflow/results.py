@@ -1,6 +1,6 @@
 """What each stage hands to the later ones, and which of them it rests on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from foamrom.arrays import Floats
@@ -36,6 +36,8 @@ class OutputMaps:
 
     fields: dict[str, MappedField]
     forces: ForceFrame | None
+    #: Time, Cd, Cl and Cm as the solver wrote them, if it did with the same settings.
+    solver_forces: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from support.flows import decompose, warp, warp_plane, waves, write_snapshot, wr
 from support.processes import execute
 from support.spaces import box_case, cyclic_pair, local_mesh, make_polyhedral, mesh_space, orders, rms
 
-from foamrom.discretisation.mesh.mesh_fields import read_extended
+from foamrom.discretisation.mesh.mesh_fields import fill_coupled, read_extended
 from foamrom.equations.upwinding import upwinding
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.setup.schemes import read_convection_scheme
@@ -91,7 +91,7 @@ def test_upwinding_is_the_part_of_openfoams_scheme_that_turns_with_the_flow(tmp_
 )
 def test_the_scheme_is_read_from_the_case(tmp_path, entries, scheme):
     write_text(box_case(tmp_path, (2, 2, 1)) / "system/fvSchemes", f"divSchemes {{ {entries} }}")
-    assert read_convection_scheme(open_case(tmp_path)) == scheme
+    assert read_convection_scheme(open_case(tmp_path)).name == scheme
 
 
 def test_derivatives_converge_on_a_warped_periodic_mesh(tmp_path):
@@ -157,3 +157,15 @@ def test_transposes_are_those_of_the_operators_with_their_conditions(tmp_path):
         forward = np.sum(y * space.apply(operator, space.ghosts.extend(x)), axis=(0, 1))
         backward = np.sum(x * space.ghosts.fold(space.apply_transposed(operator, y)), axis=(0, 1))
         np.testing.assert_allclose(backward, forward, rtol=1e-11)
+
+
+@pytest.mark.parametrize("key", ["transform", "transformType"])
+def test_a_half_turn_is_read_from_either_forks_keyword(tmp_path, key):
+    def bend(points):
+        radius, angle = 1 + points[:, 0], np.pi * points[:, 1]
+        return np.column_stack([radius * np.cos(angle), radius * np.sin(angle), points[:, 2]])
+
+    pair = cyclic_pair("bottom", "top", **{key: "rotational", "rotationAxis": [0, 0, 1]})
+    mesh = local_mesh(box_case(tmp_path, (3, 12, 2), move=bend, **pair))
+    swirl = np.cross([0, 0, 1.0], mesh.centres)
+    np.testing.assert_allclose(fill_coupled(mesh, swirl.copy()), swirl, atol=1e-12)

@@ -8,6 +8,7 @@ from openfoam.small_cases import BINARY, FORMS, collate, put, replace_in, write_
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
+from foamrom.workflow.preparation.cases import with_used_times
 
 
 def names(case):
@@ -37,8 +38,8 @@ def test_time_names(tmp_path):
 
 
 def test_one_time_under_two_names(tmp_path):
-    with pytest.raises(FoamromError, match=r"1 and 1\.0 are the same time"):
-        open_case(write_case(tmp_path, times=["1", "1.0"]))
+    case = open_case(write_case(tmp_path, times=["1", "1.0"]))
+    assert [time.name for time in case.times] == ["1.0"] and "twice, such as 1 and 1.0" in case.warnings[0]
 
 
 def test_a_foam_file_in_a_folder_with_spaces_and_accents(tmp_path):
@@ -169,4 +170,4 @@ def test_a_mesh_in_the_first_time_replaces_the_constant_one(tmp_path):
     write_mesh(write_case(tmp_path) / "0/polyMesh", normal=0)
     case = open_case(tmp_path)
     assert case.read_mesh(0).points[:, 0].max() == 0.25
-    assert case.mesh_changes == () and "time directory 0" in case.notes[0]
+    assert case.mesh_changes == () and "time directory 0" in with_used_times(case, None).notes[-1]

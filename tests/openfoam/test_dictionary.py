@@ -211,3 +211,21 @@ def test_what_foamlib_writes_is_read(tmp_path):
     }
     FoamFile(put(tmp_path / "someDict", "")).update(entries)
     assert read_dictionary(tmp_path / "someDict") == entries
+
+
+@pytest.mark.parametrize(
+    ("text", "entries"),
+    [
+        ("a 3{0}; b (2{(1 0 0)} 5);", {"a": [0, 0, 0], "b": [[[1, 0, 0], [1, 0, 0]], 5]}),
+        ("a 1;\n#ifeq ($a 1)\nb yes;\n#else\nb no;\n#endif", {"a": 1, "b": "yes"}),
+        ("#print\nsmooth { a 1; }", {"smooth": {"a": 1}}),
+    ],
+)
+def test_syntax_of_newer_releases(tmp_path, text, entries):
+    assert parse_dictionary(text, tmp_path / "file") == entries
+
+
+def test_a_macro_that_names_its_own_file_ends_in_a_message(tmp_path):
+    (tmp_path / "own").write_text("a $own!a;")
+    with pytest.raises(FoamromError, match="include itself"):
+        read_dictionary(tmp_path / "own")

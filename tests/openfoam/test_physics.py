@@ -3,7 +3,7 @@ from openfoam.small_cases import put, write_case, write_pressure
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_settings
+from foamrom.openfoam.setup.force_settings import read_force_settings
 from foamrom.openfoam.setup.physics import Physics, inspect_physics
 from foamrom.openfoam.setup.viscosity import read_viscosity
 
@@ -135,8 +135,9 @@ def test_force_settings(case_with):
         plain { type forces; patches (inlet); }
         drag { type forceCoeffs; patches ("wall_.*" inlet); magUInf 30; lRef $D; Aref #calc "$D*2";
                CofR (0 1 0); dragDir (1 0 0); liftDir (0 1); } }"""
-    expected = ForceSettings(("inlet", "wall_1"), 30, 0.1, None, (0, 1, 0), (1, 0, 0), None, None)
-    assert read_force_settings(case_with({CONTROLS: text})) == expected
+    settings = read_force_settings(case_with({CONTROLS: text}))
+    known = {"patches": ["inlet", "wall_1"], "magUInf": 30, "lRef": 0.1, "CofR": [0, 1, 0], "dragDir": [1, 0, 0]}
+    assert settings.entries == known and "Aref (#calc" in settings.warnings[0] and "liftDir" in settings.warnings[0]
 
 
 def test_force_settings_from_a_template(case_with):
@@ -145,9 +146,32 @@ def test_force_settings_from_a_template(case_with):
         "system/forceCoeffsIncompressible": 'magUInf 1; lRef 3; #includeEtc "absent.cfg"',
     }
     settings = read_force_settings(case_with(files))
-    assert (settings.patches, settings.speed, settings.length) == (("wall_1", "unused"), 2, 3)
+    assert settings.entries == {"patches": ["wall_1", "unused"], "magUInf": 2, "lRef": 3}
 
 
 @pytest.mark.parametrize("text", ["", "functions { p { type probes; } }", "functions {", "functions 3;"])
 def test_no_force_settings(case_with, text):
-    assert read_force_settings(case_with({CONTROLS: text})) is None
+    settings = read_force_settings(case_with({CONTROLS: text}))
+    assert not settings.entries and bool(settings.warnings) == (text == "functions {")
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {CONTROLS: "functions { #includeFunc loads }", "system/loads": "loads { type forceCoeffs; magUInf 20; }"},
+        {CONTROLS: "far 20; functions { #includeFunc forceCoeffs(patches=(), magUInf=$far) }"},
+        {
+            CONTROLS: "functions { a { type forceCoeffs; magUInf $../0/sizes!far/speed; } }",
+            "0/sizes": "far { speed 20; }",
+        },
+        {CONTROLS: 'functions { a { #includeEtc "absent/forceCoeffsIncompressible.cfg" magUInf 20; } }'},
+    ],
+)
+def test_force_settings_that_come_from_elsewhere(case_with, files):
+    assert read_force_settings(case_with(files)).entries["magUInf"] == 20
+
+
+@pytest.mark.parametrize(("files", "axis"), [({}, [0, 0, -1]), ({PHYSICAL: "nu 1;"}, [0, 0, 1])], ids=["com", "org"])
+def test_the_pitch_axis_is_that_of_the_fork(case_with, files, axis):
+    text = "functions { a { type forceCoeffs; CofR (0 0 0); dragDir (1 0 0); liftDir (0 1 0); pitchAxis (0 0 1); } }"
+    assert read_force_settings(case_with(files | {CONTROLS: text})).entries["pitchAxis"] == axis

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -134,11 +136,11 @@ def test_a_short_record_that_does_not_close_has_no_period(periods, growth):
 
 
 @pytest.mark.parametrize("periods", [2, 8])
-def test_held_out_snapshots_change_nothing(periods):
+def test_the_period_is_that_of_the_training_snapshots(periods):
     times = sampled(periods, 31.4)
     states = wave(times)
     before = choose(times, states)
-    states[before.held_out] = np.random.default_rng(2).normal(size=states[before.held_out].shape)
+    states[before.held_out] += 1e-4 * np.random.default_rng(2).normal(size=states[before.held_out].shape)
     after = choose(times, states)
     assert (after.period, after.basis, after.notes) == (before.period, before.basis, before.notes)
 
@@ -147,8 +149,8 @@ def test_held_out_snapshots_change_nothing(periods):
     ("regime", "envelope"),
     [
         ("growing", lambda t: landau(t, 0.3, initial=0.002)),
-        ("growing", lambda t: landau(t, 0.7)),
-        ("growing", lambda t: landau(t, 0.05, initial=0.96)),
+        ("growing", lambda t: landau(t, 0.42)),
+        ("growing", lambda t: landau(t, 0.05, initial=0.8)),
         ("settling", lambda t: np.exp(-0.3 * t / PERIOD)),
         ("settling", lambda t: np.exp(-0.01 * t / PERIOD)),
     ],
@@ -216,3 +218,50 @@ def test_too_few_snapshots_are_refused(periods, per_period, cause):
 def test_the_held_out_share_is_checked(hold_out):
     with pytest.raises(FoamromError, match="holdOut"):
         training_count(100, hold_out)
+
+
+@pytest.mark.parametrize("rate", [0.7, 1.5, 3.0])
+@pytest.mark.parametrize("developed", [3, 3.5, 6])
+def test_a_record_from_rest_gets_the_cycle_at_its_end(rate, developed):
+    arrived = np.log(400 / 0.02) / rate  # The amplitude is within 1% from here on.
+    times = sampled(arrived + developed, 24.7)
+    windows = choose(times, wave(times, envelope=landau(times, rate)))
+    assert windows.period == pytest.approx(PERIOD, rel=1e-3) and times[windows.basis.start] > arrived * PERIOD
+    assert windows.held_out.stop == len(times) and times[windows.fit][-1] - times[windows.fit][0] > 1.9 * PERIOD
+    assert any("Left out as start-up" in note for note in windows.notes)
+
+
+def test_a_flow_that_has_nearly_arrived_is_told_how_far_it_still_moves():
+    times = sampled(16, 25.3)
+    envelope = landau(times, 0.2, initial=0.75)
+    windows = choose(times, wave(times, envelope=envelope))
+    to_go = float(re.search(r"about ([\d.]+)% to go", windows.warnings[0])[1]) / 100
+    assert windows.regime == "periodic" and to_go == pytest.approx(1 - envelope[-12], rel=0.3)
+
+
+@pytest.mark.parametrize("missing", [slice(20, 21), slice(30, 47), slice(88, 100), slice(110, 116)])
+def test_a_gap_is_named_and_bridged(missing):
+    whole = sampled(6, 21.3)
+    times = np.delete(whole, missing)
+    windows = choose(times, wave(times))
+    assert windows.period == pytest.approx(PERIOD, rel=1e-4)
+    assert (windows.basis.start, windows.held_out.stop) == (0, len(times))
+    assert f"gap from t = {whole[missing.start - 1]:.8g} to {whole[missing.stop]:.8g}" in windows.warnings[0]
+    assert np.abs(np.average(wave(times)[windows.basis, 1:], axis=0, weights=windows.weights)).max() < 0.01
+
+
+@pytest.mark.parametrize("shift", [0.5, 0.04, -0.09])
+@pytest.mark.parametrize(("at", "used"), [(40, (40, 128)), (100, (0, 100)), (126, (0, 126))])
+def test_a_jump_in_phase_is_named_and_the_longer_side_is_used(at, used, shift):
+    times = sampled(6, 21.3)
+    windows = choose(times, wave(times + shift * PERIOD * (np.arange(len(times)) >= at)))
+    assert windows.period == pytest.approx(PERIOD, rel=1e-4) and (windows.basis.start, windows.held_out.stop) == used
+    (warning,) = windows.warnings
+    assert f"between t = {times[at - 1]:.8g} and {times[at]:.8g}" in warning and "-time" in warning
+
+
+@pytest.mark.parametrize(("at", "used"), [(40, (40, 120)), (100, (0, 100))])
+def test_a_gap_that_hides_a_jump_is_not_bridged(at, used):
+    times = np.delete(sampled(6, 21.3), slice(at, at + 8))
+    windows = choose(times, wave(times + 0.3 * PERIOD * (np.arange(len(times)) >= at)))
+    assert (windows.basis.start, windows.held_out.stop) == used

@@ -67,16 +67,16 @@ def test_the_page_stands_alone(page):
 
 
 def test_the_verdict_comes_first_and_every_figure_follows(page, content):
-    error = content.summary["models"]["eapg-matrix"]["heldOutError"]
+    error = content.summary["models"]["eapg-matrix"]["heldOutRmsError"]
     first = re.search(r"<h2>(.*?)</h2>", page)[1]
-    assert first == f"Use eapg-matrix: it is stable, and its held-out error is {percent(error)}."
+    assert first == f"Use eapg-matrix: it is stable, and its RMS error on the held-out snapshots is {percent(error)}."
     always = {"errors", "growth", "coefficients", "singular", "costs"}
     assert figures(page) == always | {"orbits", "floquet", "prediction", "forces", "probes"}
 
 
 def test_the_table_holds_the_errors_of_the_summary(page, demo_result):
     summary = json.loads((demo_result / "summary.json").read_text())
-    keys = ("heldOutError", "romError", "totalError", "reconstructionError", "rmsError", "maxError")
+    keys = ("heldOutRmsError", "heldOutError", "romError", "totalError", "reconstructionError", "rmsError", "maxError")
     rows = [words(row).split() for row in part(page, "table", "models").split("</tr>")[1:-1]]
     assert [row[0] for row in rows] == list(summary["models"])
     for name, *cells in rows:
@@ -161,7 +161,7 @@ def test_48_modes_of_which_every_run_blows_up_at_once(content):
         for name, run in content.runs.items()
     }
     (view,) = content.views
-    blown = dict.fromkeys(("heldOutError", "romError", "reconstructionError", "maxError"))
+    blown = dict.fromkeys(("heldOutRmsError", "heldOutError", "romError", "reconstructionError", "maxError"))
     models = {name: model | blown for name, model in content.summary["models"].items()}
     page = render_page(
         replace(

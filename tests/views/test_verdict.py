@@ -8,7 +8,13 @@ DEFAULT = "eapg-matrix"
 def models(default, galerkin):
     """Each is (error, verdict)."""
     return {
-        name: {"heldOutError": error, "romError": error, "verdict": verdict, "detail": "It does so."}
+        name: {
+            "heldOutError": error,
+            "romError": error,
+            "totalError": error,
+            "verdict": verdict,
+            "detail": "It does so.",
+        }
         for name, (error, verdict) in (("galerkin", galerkin), (DEFAULT, default))
     }
 
@@ -31,7 +37,13 @@ def summary(default=(1e-4, "attracting"), galerkin=(2.0, "drifting"), **changes)
 @pytest.mark.parametrize(
     ("default", "galerkin", "advised", "tone", "said"),
     [
-        ((1e-4, "attracting"), (2.0, "drifting"), DEFAULT, "good", "stable, and its held-out error is 0.01%"),
+        (
+            (1e-4, "attracting"),
+            (2.0, "drifting"),
+            DEFAULT,
+            "good",
+            "stable, and its RMS error on the held-out snapshots is 1%",
+        ),
         ((1e-4, "attracting"), (0.9e-4, "attracting"), DEFAULT, "good", "it is stable"),
         ((1e-3, "attracting"), (1e-4, "attracting"), "galerkin", "good", "it is stable"),
         ((1e-5, "blowing up"), (1e-3, "attracting"), "galerkin", "good", "it is stable"),
@@ -64,7 +76,7 @@ def test_a_flow_that_does_not_repeat_is_not_vouched_for():
 def test_the_worst_training_case_counts():
     other = {"nu": 0.02, "models": models((5e-3, "decaying"), (2.0, "drifting"))}
     advice = advise(summary(**{"with": [other]}), DEFAULT)
-    assert "up to 0.5%, but it is not stable" in advice.headline
+    assert "up to 7.07%, but it is not stable" in advice.headline
     assert "At ν = 0.02 it is decaying" in advice.points["Stability"]
 
 

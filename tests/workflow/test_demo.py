@@ -137,7 +137,6 @@ def test_forces_and_probes_are_what_openfoam_finds_in_the_written_fields(bare, t
     processes.execute("pimpleFoam", "-postProcess", "-time", time, cwd=oracle)
     theirs = read_table(next(oracle.glob("postProcessing/loads/*/coefficient.dat")))
     ours = {name: column[-3] for name, column in read_table(case / "rom/forceCoeffs.dat").items()}
-    theirs["CmPitch"] *= -1  # This release ignores pitchAxis, and takes liftDir × dragDir.
     for name, their_name in {"Time": "Time", "Cd": "Cd", "Cl": "Cl", "Cm": "CmPitch"}.items():
         assert ours[name] == pytest.approx(theirs[their_name][0], abs=2e-5)
     probes = read_table(case / "rom/probes.dat")

@@ -112,7 +112,7 @@ def test_held_out_snapshots_touch_neither_basis_nor_fit(case, tmp_path):
     foamrom.run(case, "fit", modes=4, output=tmp_path / "before")
     for name in time_names(case)[30:]:
         for field in "Up":
-            shutil.copy(case / "0.11" / field, case / name / field)
+            change(case, field, name)
     foamrom.run(case, "fit", modes=4)
     before, after = foamrom.load(tmp_path / "before"), foamrom.load(case)
     for ours, theirs in zip(before.tensors(), after.tensors(), strict=True):

@@ -13,12 +13,16 @@ from foamrom.parallel.threads import over_rows
 _ORTHOGONAL = 1e-9
 
 
-def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints) -> Space:
-    """The velocity is prescribed on the ghosts `fixed`, slips on `slipping`, and has no gradient on the rest."""
+def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints, shares: Floats | float = 1.0) -> Space:
+    """The velocity is prescribed on the ghosts `fixed`, slips on `slipping`, and has no gradient on the rest.
+
+    A wall that slips in part keeps only its one of the `shares` of the velocity along it.
+    """
     gradient, laplacian, correction, largest = cell_stencils(mesh, np.arange(mesh.size))
     normals = unit_normals(mesh)[slipping]
     periodic = mesh.periodic_ghosts
-    transforms = np.concatenate([periodic.transforms, np.eye(3) - normals[:, :, None] * normals[:, None, :]])
+    sliding = np.reshape(shares, (-1, 1, 1)) * (np.eye(3) - normals[:, :, None] * normals[:, None, :])
+    transforms = np.concatenate([periodic.transforms, sliding])
     axes = list(mesh.axes)
     ghosts = Ghosts(mesh.halo, np.concatenate([periodic.turned, slipping]), transforms[:, axes][:, :, axes], fixed)
     orthogonal = max(mesh.comm.all_gather(largest)) < _ORTHOGONAL

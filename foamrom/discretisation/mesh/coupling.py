@@ -11,7 +11,7 @@ from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.layout import Layout
 
-PROCESSOR_TYPES = frozenset({"processor", "processorCyclic"})
+PROCESSOR_TYPES = frozenset({"processor", "processorCyclic", "nonConformalProcessorCyclic"})
 _CYCLIC_TYPES = frozenset({"cyclic", "cyclicSlip"})
 
 #: A patch of one subdomain that faces another: (its subdomain, the other subdomain, the cyclic's name or "").
@@ -50,12 +50,7 @@ def exchange_sides(
             continue
         for patch, faces in subdomain.patch_faces():
             if (key := _key(subdomain.index, patch)) and 0 <= key[1] < layout.subdomains:
-                side = Side(
-                    first_cells[subdomain.index] + subdomain.face_cells[faces],
-                    geometry.boundary_to_cell[faces],
-                    subdomain.normals[faces],
-                    geometry.boundary_centres[faces],
-                )
+                side = _side(piece, geometry, first_cells[subdomain.index], faces)
                 for rank in layout.ranks_of(key[1]):
                     outgoing.setdefault(rank, {})[key] = side
     return {key: side for sides in comm.deliver(outgoing).values() for key, side in sides.items()}
@@ -69,14 +64,29 @@ def build_boundary(
     sources = first_cell + subdomain.face_cells.astype(np.int64)
     beyond, rotations = np.zeros((count, 3)), np.tile(np.eye(3), (count, 1, 1))
     patches, periodic = np.full(count, -1), np.zeros(count, bool)
+    physical = [patch.name for patch in subdomain.layout.patches if patch.type not in PROCESSOR_TYPES]
     by_name = {patch.name: patch for patch in subdomain.layout.patches}
-    for number, (patch, faces) in enumerate(subdomain.patch_faces()):
+
+    def join(faces: slice, side: Side, cyclic: Patch | None) -> None:
+        centres = geometry.boundary_centres[faces]
+        rotation = _cyclic_rotation(cyclic, subdomain.normals[faces], centres, side) if cyclic else np.eye(3)
+        sources[faces], beyond[faces] = side.cells, side.to_cell @ rotation.T
+        rotations[faces], periodic[faces] = rotation, cyclic is not None
+
+    for patch, faces in subdomain.patch_faces():
         normals = subdomain.normals[faces]
         if not len(normals):
             continue
         if patch.type == "wedge":
             rotations[faces], periodic[faces] = _wedge_rotation(normals.mean(axis=0)), True
             beyond[faces] = _mirrored(geometry.boundary_to_cell[faces], normals)
+        elif patch.type in _CYCLIC_TYPES and "neighbourPatch" not in patch.entries:
+            # foam-extend keeps both halves in one patch.
+            if patch.size % 2:
+                raise FoamromError(f"{boundary_file}: patch {patch.name} has neither a neighbourPatch nor two halves.")
+            halves = slice(faces.start, faces.start + patch.size // 2), slice(faces.start + patch.size // 2, faces.stop)
+            for here, there in (halves, halves[::-1]):
+                join(here, _side(piece, geometry, first_cell, there), patch)
         elif key := _key(subdomain.index, patch):
             cyclic = by_name.get(key[2])
             side = sides.get((key[1], key[0], str(cyclic.entries.get("neighbourPatch")) if cyclic else ""))
@@ -86,11 +96,9 @@ def build_boundary(
                     f"{boundary_file}: patch {patch.name} has no matching patch on its other side. "
                     "Check that all processor folders come from one decomposition, and run checkMesh."
                 )
-            rotation = _cyclic_rotation(cyclic, normals, centres, side) if cyclic else np.eye(3)
-            sources[faces], beyond[faces] = side.cells, side.to_cell @ rotation.T
-            rotations[faces], periodic[faces] = rotation, cyclic is not None
+            join(faces, side, cyclic)
         else:
-            patches[faces] = number
+            patches[faces] = physical.index(patch.name)
     cut = len(geometry.cut_centres)
     rows = piece.ghost_rows[cut:] - subdomain.cell_count
     return Boundary(
@@ -100,6 +108,11 @@ def build_boundary(
         np.concatenate([np.full(cut, -1), patches[rows]]),
         np.concatenate([np.zeros(cut, bool), periodic[rows]]),
     )
+
+
+def _side(piece: Piece, geometry: PieceGeometry, first_cell: int, faces: slice) -> Side:
+    cells, normals = first_cell + piece.subdomain.face_cells[faces], piece.subdomain.normals[faces]
+    return Side(cells, geometry.boundary_to_cell[faces], normals, geometry.boundary_centres[faces])
 
 
 def _key(subdomain: int, patch: Patch) -> _Key | None:
@@ -129,9 +142,10 @@ def _wedge_rotation(normal: Floats) -> Floats:
 
 def _cyclic_rotation(patch: Patch, normals: Floats, centres: Floats, side: Side) -> Floats:
     """From the far side's frame to this side's."""
-    if patch.entries.get("transform") == "translational":
+    kind = patch.entries.get("transformType", patch.entries.get("transform"))
+    if kind == "translational":
         return np.eye(3)
-    if patch.entries.get("transform") == "rotational" and "rotationAxis" in patch.entries:
+    if kind == "rotational" and "rotationAxis" in patch.entries:
         axis = np.array(patch.entries["rotationAxis"], float)
         axis /= np.linalg.norm(axis)
         origin = np.array(patch.entries.get("rotationCentre", (0, 0, 0)), float)

@@ -153,8 +153,7 @@ def _shared_patches(case: Case, comm: Communicator, pieces: list[Piece]) -> tupl
     shared = comm.broadcast(physical(pieces[0]))
     names = [patch.name for patch in shared]
     for piece in pieces:
-        leading = [patch.name for patch in piece.subdomain.layout.patches[: len(names)]]
-        if leading != names or len(physical(piece)) != len(names):
+        if [patch.name for patch in physical(piece)] != names:
             raise FoamromError(
                 f"{_boundary_file(case, piece)}: the patches differ from those of the first processor "
                 f"({', '.join(names)}). Decompose the case again."

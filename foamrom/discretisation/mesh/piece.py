@@ -49,7 +49,11 @@ class PieceGeometry:
 def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeometry]:
     geometry = mesh_geometry(mesh)
     boundary, empty = _patch_faces(mesh, empty=False), _patch_faces(mesh, empty=True)
-    subdomain = Subdomain(index, mesh.layout, mesh.owner[boundary], _unit_normals(geometry, boundary))
+    normals, to_cell = (
+        _unit_normals(geometry, boundary),
+        geometry.cell_centres[mesh.owner[boundary]] - geometry.face_centres[boundary],
+    )
+    subdomain = Subdomain(index, mesh.layout, mesh.owner[boundary], normals, -np.sum(normals * to_cell, axis=1))
 
     def owned(labels: Ints) -> np.ndarray:
         return (labels >= cells.start) & (labels < cells.stop)
@@ -80,7 +84,7 @@ def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeo
         areas=areas,
         face_centres=centres,
         boundary_centres=geometry.face_centres[boundary],
-        boundary_to_cell=geometry.cell_centres[subdomain.face_cells] - geometry.face_centres[boundary],
+        boundary_to_cell=to_cell,
         cut_centres=geometry.cell_centres[beyond],
         empty_normals=np.abs(_unit_normals(geometry, empty[owned(mesh.owner[empty])])).sum(axis=0),
     )

@@ -5,16 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.mesh.patch_values import PatchFaces, implied_values
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import Field, PatchField
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
 from foamrom.openfoam.case.times import Time
 from foamrom.openfoam.case.writing import result_patch_type, write_field
-
-NO_SLIP_TYPES = frozenset({"noSlip"})
-SLIP_TYPES = frozenset({"slip", "symmetry", "symmetryPlane"})
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,9 +21,10 @@ class Subdomain:
 
     index: int
     layout: MeshLayout
-    #: For each boundary row, the cell behind the face and the face's unit normal.
+    #: For each boundary row, the cell behind the face, the face's unit normal, and their distance along it.
     face_cells: Ints
     normals: Floats
+    distances: Floats
 
     @property
     def cell_count(self) -> int:
@@ -52,20 +51,33 @@ class Subdomain:
 
     def boundary_values(self, field: Field) -> Floats:
         """The stored values, and where a condition stores none, the values that it implies."""
+        values = self._in_cells(field)
+        for patch, faces in self.patch_faces():
+            if faces.start < faces.stop and (known := self._patch_values(field, patch, faces, values)) is not None:
+                values[faces] = known
+        return values
+
+    def unknown_values(self, field: Field) -> dict[str, str]:
+        """The type of each condition whose values are neither stored nor implied, by patch."""
+        values = self._in_cells(field)
+        return {
+            patch.name: field.patches[patch.name].type
+            for patch, faces in self.patch_faces()
+            if faces.start < faces.stop
+            and not patch.is_constraint
+            and self._patch_values(field, patch, faces, values) is None
+        }
+
+    def _in_cells(self, field: Field) -> Floats:
         # As whole rows of bytes: values that lie in a mapped file need not be aligned, which NumPy pays dearly for.
         width = field.internal.shape[1]
-        values = field.internal.view(f"V{8 * width}")[:, 0].take(self.face_cells).view(float).reshape(-1, width)
-        for patch, faces in self.patch_faces():
-            stored = field.patches[patch.name]
-            if faces.start == faces.stop:
-                continue
-            if stored.values is not None:
-                values[faces] = stored.values
-            elif stored.type in NO_SLIP_TYPES:
-                values[faces] = 0.0
-            elif stored.type in SLIP_TYPES and values.shape[1] == 3:
-                _remove_normal_part(values[faces], self.normals[faces])
-        return values
+        return field.internal.view(f"V{8 * width}")[:, 0].take(self.face_cells).view(float).reshape(-1, width)
+
+    def _patch_values(self, field: Field, patch: Patch, faces: slice, in_cells: Floats) -> Floats | None:
+        condition = field.patches[patch.name]
+        if condition.values is not None:
+            return condition.values
+        return implied_values(condition, PatchFaces(in_cells[faces], self.normals[faces], self.distances[faces]))
 
     def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
         boundary = rows[self.cell_count :]
@@ -74,13 +86,3 @@ class Subdomain:
             for patch, faces in self.patch_faces()
         }
         write_field(path, path.name, dimensions, rows[: self.cell_count], patches)
-
-
-@compiled
-def _remove_normal_part(vectors: Floats, normals: Floats) -> None:
-    for face in range(len(vectors)):
-        along = 0.0
-        for axis in range(3):
-            along += normals[face, axis] * vectors[face, axis]
-        for axis in range(3):
-            vectors[face, axis] -= along * normals[face, axis]

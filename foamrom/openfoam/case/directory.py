@@ -1,7 +1,7 @@
 """A case on disk: its times, and each subdomain's mesh and fields."""
 
 import os
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -23,8 +23,7 @@ class Case:
 
     copy: Copy
     times: tuple[Time, ...]  # Those that hold U.
-    mesh_directories: tuple[str, ...]  # Where the mesh of the first snapshot is sought, newest first.
-    mesh_changes: tuple[Time, ...]  # Later times that have a mesh of their own.
+    mesh_times: tuple[Time, ...]  # Those that have a mesh of their own.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
 
@@ -45,6 +44,17 @@ class Case:
     def subdomains(self) -> int:
         return self.copy.subdomains
 
+    @property
+    def mesh_directories(self) -> tuple[str, ...]:
+        """Where the mesh of the first snapshot is sought, newest first."""
+        earlier = (time for time in self.mesh_times[::-1] if not self.times or time.value <= self.times[0].value)
+        return (*(time.name for time in earlier), "constant")
+
+    @property
+    def mesh_changes(self) -> tuple[Time, ...]:
+        """The times among the snapshots that bring a new mesh."""
+        return tuple(t for t in self.mesh_times if self.times and self.times[0].value < t.value <= self.times[-1].value)
+
     def read_mesh(self, subdomain: int) -> PolyMesh:
         sources = {name: self.copy.require(subdomain, *self.mesh_places(name)) for name in MESH_FILES}
         mesh = read_mesh(sources)
@@ -61,18 +71,22 @@ class Case:
         return read_field(self.copy.require(subdomain, f"{time.name}/{name}"), name, layout, in_place)
 
     def starts_from_a_guess(self) -> bool:
-        """Whether time 0 gives U as one value or as code, and so was typed rather than solved."""
+        """Whether time 0 gives U as one value or as code, or cannot be read, and so was typed rather than solved."""
         if not self.times or self.times[0].value != 0:
             return False
-        with suppress(FoamromError):  # Damage is reported by whoever needs the values.
+        try:
             entry = self.copy.require(0, f"{self.times[0].name}/U").read_entries()[0].get("internalField", ())
-            return isinstance(entry, Unevaluated) or any(str(word) == "uniform" for word in as_items(entry)[:1])
-        return False
+        except FoamromError:  # What a solver wrote needs no other file, and no directive.
+            return True
+        return isinstance(entry, Unevaluated | dict) or any(str(word) == "uniform" for word in as_items(entry)[:1])
 
     def field_names(self, time: Time) -> set[str]:
         folders = [folder.path / time.name for folder in self.copy.folders_of(0)]
         files = (folder / name for folder in folders for name in entry_names(folder))
         return {file.name.removesuffix(".gz") for file in files if os.path.isfile(file)}
+
+    def has_field(self, time: Time, name: str, subdomain: int = 0) -> bool:
+        return self.copy.find(subdomain, f"{time.name}/{name}") is not None
 
     def field_file(self, subdomain: int, time: Time, name: str) -> Path:
         return self.copy.require(subdomain, f"{time.name}/{name}").path
@@ -108,8 +122,10 @@ def case_folder(path: str | os.PathLike[str]) -> Path:
     return root
 
 
-def open_case(path: str | os.PathLike[str], comm: Communicator | None = None) -> Case:
-    """Of several copies of the case, take the one with most times. Collective, if given the ranks."""
+def open_case(
+    path: str | os.PathLike[str], comm: Communicator | None = None, wanted: Callable[[Time], bool] = lambda time: True
+) -> Case:
+    """Of several copies of the case, take the one with most `wanted` times. Collective, if given the ranks."""
     comm = comm or Communicator()
     root = on_root(comm, lambda: case_folder(path))
     cases: list[Case] = []
@@ -120,18 +136,22 @@ def open_case(path: str | os.PathLike[str], comm: Communicator | None = None) ->
                 cases.append(case)
         except FoamromError as error:
             broken.append((copy, error))
-    best = max(cases, key=lambda case: len(case.times), default=None)
+    best = max(cases, key=lambda case: (sum(map(wanted, case.times)), len(case.times)), default=None)
     for copy, fault in broken:
         if best is None or len(time_directories(list(copy.folders))) > len(best.times):
             raise fault
     if best is None:
         raise FoamromError(f"{root}: {_why_no_mesh(root)}")
-    others = [f"{case.copy} has {len(case.times)}" for case in cases if case is not best and _matters(case, best)]
+    others = [f"{case.copy} has {_span(case)}" for case in cases if case is not best and _matters(case, best)]
     others += [f"{copy} is incomplete" for copy, _ in broken]
     if not others:
         return best
-    note = f"Reading {best.copy}, which has {len(best.times)} times; {', and '.join(others)}."
+    note = f"Reading {best.copy}, which has {_span(best)}; {', and '.join(others)}."
     return replace(best, notes=(*best.notes, note))
+
+
+def _span(case: Case) -> str:
+    return f"{len(case.times)} times" + (f" ({case.times[0].name} to {case.times[-1].name})" if case.times else "")
 
 
 def _matters(other: Case, chosen: Case) -> bool:
@@ -151,11 +171,8 @@ def _with_mesh(copy: Copy, times: list[Time], warnings: list[str]) -> Case | Non
         for time in time_directories(copy.folders_of(0))
         if any(copy.find(0, f"{time.name}/polyMesh/{name}") for name in ("points", "faces"))
     ]
-    later = [time for time in meshes if times and time.value > times[0].value]
-    directories = (*(time.name for time in reversed(meshes) if time not in later), "constant")
-    notes = (f"Reading the mesh in time directory {directories[0]}.",) if len(directories) > 1 else ()
-    case = Case(copy, tuple(times), directories, tuple(later), notes, tuple(warnings))
-    if any(copy.find(0, *case.mesh_places(name)) for name in MESH_FILES):
+    case = Case(copy, tuple(times), tuple(meshes), warnings=tuple(warnings))
+    if any(copy.find(0, *replace(case, times=()).mesh_places(name)) for name in MESH_FILES):
         return case
     if times and case.decomposed:
         raise FoamromError(f"{copy.folders[0].path}: has times but no constant/polyMesh. Restore the mesh.")

@@ -48,6 +48,8 @@ def read_field(source: Source, name: str, layout: MeshLayout, in_place: bool = F
     for key in ("dimensions", "internalField", "boundaryField"):
         if key not in entries:
             raise FoamromError(f"{source}: has no {key}; the file is truncated, or is not a field.")
+        if key == "internalField" and isinstance(entries[key], dict):
+            entries[key] = Unevaluated("it")
         if isinstance(entries[key], Unevaluated):
             raise FoamromError(
                 f"{source}: {key} is needed, but {entries[key]}. Leave this time out with -time, "
@@ -93,7 +95,8 @@ def _patch_field(boundary: Entries, patch: Patch, width: int, source: Source) ->
     if not kind:
         raise FoamromError(f"{source}: the entry for patch {patch.name} has no type.")
     value = entries.get("value")
-    if value is None or isinstance(value, Unevaluated) or patch.type == "empty":
+    # A non-conformal patch gets its faces only when the solver runs.
+    if value is None or isinstance(value, Unevaluated | dict) or patch.type == "empty" or patch.is_stitched:
         return PatchField(kind, None, entries)
     where = f"{source}: the value on patch {patch.name}"
     return PatchField(kind, _require_finite(_values(value, patch.size, width, where, "faces"), where), entries)
@@ -110,6 +113,14 @@ def _condition(boundary: Entries, patch: Patch) -> Entries | Unevaluated | None:
     if isinstance(by_pattern, dict | Unevaluated):
         return by_pattern
     return boundary.get("#codeStream")
+
+
+def face_values(entry: Any, count: int, width: int) -> Floats:
+    """An entry of a condition, such as its gradient: a field, or a function of time that is constant."""
+    if word_of(entry, "type") in ("constant", "uniformValue"):
+        entry = entry.get("value", entry.get("uniformValue"))
+    items = as_items(entry)
+    return _values(items[1:] if isinstance(items[0], str) and items[0] == "constant" else entry, count, width, "", "")
 
 
 def _values(entry: Any, count: int, width: int | None, where: str, places: str) -> Floats:

@@ -39,6 +39,10 @@ class Patch:
         """Whether the patch dictates the condition of every field on it."""
         return bool(_CONSTRAINT.fullmatch(self.type))
 
+    @property
+    def is_stitched(self) -> bool:
+        return self.size == 0 and self.type.startswith("nonConformal")
+
 
 @dataclass(frozen=True)
 class MeshLayout:

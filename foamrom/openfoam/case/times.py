@@ -12,6 +12,8 @@ from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.layout import Layout
 
 _TIME_NAME = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+# Two times this close, as a share of their value and of the steps around them, are one time under two names.
+_TWIN_STEP = 0.01
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ def time_directories(folders: list[Folder]) -> list[Time]:
 
 
 def snapshot_times(copy: Copy, comm: Communicator) -> tuple[list[Time], list[str]]:
-    """The times that hold U, and a warning if the last one had to be dropped. Each rank lists its own."""
+    """The times that hold U, and warnings of those that had to be dropped. Each rank lists its own."""
     copy.check_covered()
     # The last subdomain of a folder stands for all of them: a collated file that reaches it is whole.
     ends = sorted({folder.subdomains[-1] for folder in copy.folders})
@@ -59,10 +61,27 @@ def snapshot_times(copy: Copy, comm: Communicator) -> tuple[list[Time], list[str
                 f"{copy.folders_of(subdomain)[0].path}: time {missing[0].name} is missing, though other "
                 "processors have it. Restore it, or remove that time from every processor."
             )
-    for first, second in pairwise(times):
-        if first.value == second.value:
-            raise FoamromError(f"{copy.folders[0].path}: {first.name} and {second.name} are the same time. Remove one.")
+    times, twins = _without_twins(times)
+    if twins:
+        warnings.append(
+            f"{len(twins)} time(s) are stored twice, such as {twins[0][0].name} and {twins[0][1].name}: was the case "
+            "run again with another timePrecision? Of each pair, the one with the longer name is used."
+        )
     return times, warnings
+
+
+def _without_twins(times: list[Time]) -> tuple[list[Time], list[tuple[Time, Time]]]:
+    steps = [later.value - earlier.value for earlier, later in pairwise(times)]
+    kept, twins = times[:1], []
+    for number, (time, step) in enumerate(zip(times[1:], steps, strict=True)):
+        # Both neighbouring steps must be far longer, which those around a gap or in a start-up are not.
+        beside = [max(part) for part in (steps[max(number - 2, 0) : number], steps[number + 1 : number + 3]) if part]
+        if step <= _TWIN_STEP * min([abs(time.value), *beside]) * bool(beside):
+            twins.append((kept[-1], time))
+            kept[-1] = max(kept[-1], time, key=lambda twin: len(twin.name))
+        else:
+            kept.append(time)
+    return kept, twins
 
 
 def _order(time: Time) -> tuple[float, str]:
@@ -70,6 +89,6 @@ def _order(time: Time) -> tuple[float, str]:
 
 
 def _check_last(copy: Copy, subdomain: int, last: Time, earlier: list[Time]) -> None:
-    has_pressure = bool(earlier and copy.find(subdomain, f"{earlier[-1].name}/p"))
+    has_pressure = bool(earlier) and all(copy.find(subdomain, f"{time.name}/p") for time in earlier[-8:])
     for name in ("U", "p") if has_pressure else ("U",):
         copy.require(subdomain, f"{last.name}/{name}").check_complete()

@@ -51,15 +51,23 @@ _TURBULENT = Preset(
     recorded_periods=6.5,
 )
 
+_LAMINAR = Preset(
+    reynolds=100,
+    turbulent=False,
+    mesh=Resolution(quarter=22, radial=20, wall_grading=4, upstream=11, side=8, wake=78),
+    time_step=5e-5,
+    write_interval=2e-4,
+    developing_periods=19.5,
+    recorded_periods=6.5,
+)
+
 PRESETS = {
-    "laminar": Preset(
-        reynolds=100,
-        turbulent=False,
-        mesh=Resolution(quarter=22, radial=20, wall_grading=4, upstream=11, side=8, wake=78),
-        time_step=5e-5,
-        write_interval=2e-4,
-        developing_periods=19.5,
-        recorded_periods=6.5,
+    "laminar": _LAMINAR,
+    "coarse": replace(
+        _LAMINAR,
+        mesh=Resolution(quarter=16, radial=14, wall_grading=4, upstream=8, side=6, wake=58),
+        time_step=1e-4,
+        write_interval=4e-4,
     ),
     "turbulent": _TURBULENT,
     "turbulent3d": replace(

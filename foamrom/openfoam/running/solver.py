@@ -1,6 +1,5 @@
 """Meshing, decomposing and solving a case that `foamrom new` wrote."""
 
-import fcntl
 import math
 import shutil
 from contextlib import suppress
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from foamrom.errors import FoamromError
+from foamrom.locks import try_to_lock
 from foamrom.openfoam.case.folders import Copy, find_copies
 from foamrom.openfoam.case.times import Time, time_directories
 from foamrom.openfoam.running.programs import run_program, was_cut_short
@@ -40,12 +40,8 @@ def simulate(case_directory: Path | str) -> None:
         raise FoamromError(f"{controls} is missing. Write a case with `foamrom new`, and simulate that.")
     try:
         with controls.open("rb") as lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise FoamromError(f"{case} is being simulated already. Wait for that run to end.") from None
-            except OSError:
-                pass  # Some cluster file systems have no locks.
+            if not try_to_lock(lock):
+                raise FoamromError(f"{case} is being simulated already. Wait for that run to end.")
             schedule = _read_schedule(controls)
             _solve(_prepare(case), schedule)
     except OSError as error:

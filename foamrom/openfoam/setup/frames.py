@@ -22,14 +22,17 @@ class Frame:
     axes: Floats  # Its columns are e1, e2 and e3.
 
 
-def read_frame(entry: Any, case: Case) -> Frame:
-    """From a dictionary, or a name in constant/coordinateSystems. A ValueError says what cannot be read."""
+def read_frame(entry: Any, case: Case, axes_alone: bool = False) -> Frame:
+    """From a dictionary, or a name in constant/coordinateSystems. A ValueError says what cannot be read.
+
+    A cylindrical system has fixed axes too, which will do if they are needed `axes_alone`.
+    """
     if isinstance(entry, str) or word_of(entry, "type") == "indirect":
         entry = _named_frames(case).get(entry if isinstance(entry, str) else word_of(entry, "name"))
     if not isinstance(entry, dict):
         raise ValueError("its coordinateSystem cannot be found")
     entry = entry.get("coordinateSystem", entry)
-    if (kind := word_of(entry, "type")) not in ("", "cartesian", "coordinateSystem"):
+    if (kind := word_of(entry, "type")) not in ("", "cartesian", "coordinateSystem") and not axes_alone:
         raise ValueError(f"its coordinateSystem is {kind}")
     rotation = entry.get("rotation", entry.get("coordinateRotation", "axes"))
     axes = _rotation(word_of(rotation, "type"), rotation) if isinstance(rotation, dict) else _rotation(rotation, entry)

@@ -64,7 +64,7 @@ def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
     elif case.mesh_changes:
         yield (
             f"The mesh moves or changes: time {case.mesh_changes[-1].name} has a polyMesh of its own. "
-            "If it stays fixed from then on, move the earlier times away."
+            "If it stays fixed from then on, leave the earlier times out with -time."
         )
 
     constant = {name.removesuffix(".gz") for name in entry_names(case.path / "constant")}

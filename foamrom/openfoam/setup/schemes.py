@@ -1,6 +1,6 @@
 """The schemes that the solver used."""
 
-from contextlib import suppress
+from dataclasses import dataclass
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
@@ -14,16 +14,34 @@ _SMOOTH_FORMS = {"LUST": "LUST", "QUICK": "QUICK"} | dict.fromkeys(
 )
 
 
-def read_convection_scheme(case: Case) -> str:
-    """One of linear, linearUpwind, LUST and QUICK. Linear where fvSchemes does not tell."""
-    schemes = None
-    with suppress(FoamromError):
-        schemes = read_dictionary(case.path / "system" / "fvSchemes", case.path).get("divSchemes")
-    if not isinstance(schemes, dict):
-        return "linear"
-    words = [str(item) for item in as_items(look_up(schemes, "div(phi,U)") or schemes.get("default", ""))]
-    after_gauss = words[words.index("Gauss") + 1 :] if "Gauss" in words else []
-    return _SMOOTH_FORMS.get("".join(after_gauss[:1]).removesuffix("V"), "linear")
+@dataclass(frozen=True)
+class ConvectionScheme:
+    name: str  # linear, linearUpwind, LUST or QUICK
+    #: Where the solver's is another, or cannot be read.
+    note: str = ""
+    warning: str = ""
+
+
+def read_convection_scheme(case: Case) -> ConvectionScheme:
+    path, advice = (
+        case.path / "system" / "fvSchemes",
+        "The model takes it as linear: give -convectionScheme for another.",
+    )
+    try:
+        schemes = read_dictionary(path, case.path).get("divSchemes")
+    except FoamromError as error:
+        return ConvectionScheme("linear", warning=f"The convection scheme cannot be read. {error} {advice}")
+    entry = look_up(schemes, "div(phi,U)") or schemes.get("default", "") if isinstance(schemes, dict) else ""
+    words = [str(item) for item in as_items(entry)]
+    if "Gauss" not in words[:-1]:
+        return ConvectionScheme(
+            "linear", warning=f"{path}: div(phi,U) cannot be read ({' '.join(words) or 'missing'}). {advice}"
+        )
+    given = words[words.index("Gauss") + 1]
+    name = _SMOOTH_FORMS.get(given.removesuffix("V"), "linear")
+    return ConvectionScheme(
+        name, f"The convection scheme {given} is taken as {name}." * (given.removesuffix("V") != name)
+    )
 
 
 def read_time_stepping(case: Case, time: Time) -> tuple[float, float]:

@@ -1,6 +1,8 @@
 """The # directives. Includes and plain conditions are followed; code is passed over."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -15,6 +17,8 @@ MAX_INCLUDES = 2000
 _INCLUDES = ("include", "includeIfPresent", "sinclude", "includeEtc", "sincludeEtc")
 _MODES = ("merge", "overwrite", "default", "warn", "error")
 _TEMPLATES = ("includeFunc", "includeModel", "includeConstraint")
+#: OpenFOAM's templates for forces carry their type in their name.
+FORCE_TEMPLATE = re.compile(r"forceCoeffs|forces")
 _BRANCH_ENDS = ("#elif", "#else", "#endif")
 _BRACES = {"{": 1, "}": -1}
 _CALL = re.compile(rb"\s*[^\s;(){}]+(\s*\()?")
@@ -74,6 +78,9 @@ class Directives:
             self._remove(self._argument())
         elif name in ("if", "ifeq", "ifEq"):
             self._conditional(token)
+        elif name == "print":  # It may have no argument, and whatever it has follows in brackets.
+            if parser.scanner.peek().kind == "(":
+                self._argument()
         elif name in _TEMPLATES:
             self._template(token)
         elif token.value in _BRANCH_ENDS:
@@ -96,6 +103,8 @@ class Directives:
         if token.value.endswith("Etc"):
             # Without OpenFOAM there is no such file. Constraint patches, its usual content, need none.
             path = etc_file(name.value)
+            if path is None and (kind := FORCE_TEMPLATE.match(Path(name.value).name)):
+                self._parser.store("type", kind[0])
         else:
             wanted = included_path(name.value, self._parser.scopes, self._files[-1].parent, self._case_root)
             path = locate(wanted)
@@ -103,6 +112,19 @@ class Directives:
                 raise scanner.error(f"the included file {wanted} does not exist", token.start)
         if path is None:
             return
+        with self._reading(path, token):
+            self._parser.read_file(path)
+
+    @contextmanager
+    def other_file(self, name: str, macro: Token) -> Iterator[Path | None]:
+        """The file of a macro $file!key, if there is one."""
+        path = locate(included_path(name, self._parser.scopes, self._files[-1].parent, self._case_root))
+        with self._reading(path, macro) if path else nullcontext():
+            yield path
+
+    @contextmanager
+    def _reading(self, path: Path, token: Token) -> Iterator[None]:
+        scanner = self._parser.scanner
         self._includes += 1
         if len(self._files) > MAX_INCLUDE_DEPTH or self._includes > MAX_INCLUDES:
             raise scanner.error(
@@ -111,7 +133,7 @@ class Directives:
                 token.start,
             )
         self._files.append(path)
-        self._parser.read_file(path)
+        yield
         self._files.pop()
 
     def _template(self, token: Token) -> None:
@@ -154,7 +176,8 @@ class Directives:
             return True
         if token.value in ("#if", "#elif"):
             return as_switch(self._argument())
-        pair = self._argument(), self._argument()
+        first = self._argument()
+        pair = first if isinstance(first, list) and len(first) == 2 else (first, self._argument())
         return pair[0] == pair[1] if all(isinstance(side, str | int | float) for side in pair) else None
 
     def _branch_ends(self, opening: Token) -> bool:

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -62,8 +63,14 @@ def included_path(name: str, scopes: Sequence[Entries], folder: Path, case_root:
     return folder / os.path.expanduser(_substitute(name, scopes, variables).replace("\0", ""))
 
 
-def etc_file(name: str) -> Path | None:
-    """The file that `#includeEtc name` means, if the environment names an OpenFOAM that has it."""
+def etc_folders() -> list[Path]:
+    """OpenFOAM's etc/, by its variables; or that of Debian's package, which sets none."""
     places = (("FOAM_CONFIG_ETC", ""), ("FOAM_ETC", ""), ("WM_PROJECT_DIR", "etc"))
-    found = (locate(Path(os.environ[key], tail, name)) for key, tail in places if os.environ.get(key))
-    return next((path for path in found if path), None)
+    folders = [Path(os.environ[key], tail) for key, tail in places if os.environ.get(key)]
+    solver = None if folders else shutil.which("pimpleFoam")
+    return [Path(solver).resolve().parents[1] / "share/openfoam/etc"] if solver else folders
+
+
+def etc_file(name: str) -> Path | None:
+    """The file that `#includeEtc name` means, if there is an OpenFOAM that has it."""
+    return next(filter(None, (locate(folder / name) for folder in etc_folders())), None)

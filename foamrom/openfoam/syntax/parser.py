@@ -1,6 +1,7 @@
 """From tokens to entries. Macros are expanded on the way; code is recognised and left alone."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,14 +16,16 @@ from foamrom.openfoam.syntax.values import Entries, Unevaluated, as_items
 
 MAX_NESTING = 64
 MAX_MACRO_ITEMS = 250_000
+_IN_OTHER_FILE = re.compile(r"(?P<sign>-?)\$(\{)?(?P<file>[^!{][^!]*)!(?P<key>[^!}]+)(?(2)\})")
+_REPEATED = re.compile(rb"\{[^;{}]+\}")
 
 
 class Parser:
     """Reads one file, and those that it includes."""
 
-    def __init__(self, scanner: Scanner, path: Path, case_root: Path) -> None:
+    def __init__(self, scanner: Scanner, path: Path, case_root: Path, outer: Sequence[Entries] = ()) -> None:
         self.scanner = scanner
-        self.scopes: list[Entries] = [{}]
+        self.scopes: list[Entries] = [*outer, {}]
         self.directives = Directives(self, path, case_root)
         self._depth = 0
         self._macro_items = 0
@@ -60,7 +63,15 @@ class Parser:
         _store(self.scopes[-1], key, value, mode or self.directives.mode)
 
     def expand(self, token: Token) -> Any:
-        return self._copy(resolve_macro(token.value, self.scopes), token)
+        if not (found := _IN_OTHER_FILE.fullmatch(token.value)):
+            return self._copy(resolve_macro(token.value, self.scopes), token)
+        with self.directives.other_file(found["file"], token) as path:
+            if path is None:
+                return Unevaluated(token.value, "names a file that does not exist")
+            own, self.scopes = self.scopes, [{}]
+            self.read_file(path)
+            other, self.scopes = self.scopes, own
+        return self._copy(resolve_macro(f"{found['sign']}${found['key']}", other), token)
 
     def read_list(self, opening: Token) -> list[Any]:
         """The items up to the ')' that closes `opening`."""
@@ -86,6 +97,8 @@ class Parser:
             items.append(skip_code(self.scanner, token))
         elif token.kind == "number" and isinstance(token.value, int) and self.scanner.peek().kind == "(":
             items.extend(self._counted_list(token, alone=not in_list and _leads_to_list(items)))
+        elif token.kind == "number" and isinstance(token.value, int) and self._touches_brace(token):
+            items.append(self._repeated_list(token))
         elif token.kind == "word" and token.value.startswith("List<"):
             items.extend(self._typed_list(token.value[5:-1]))
         elif token.kind in (")", "}", ";", "end"):
@@ -130,6 +143,18 @@ class Parser:
         gap = self.scanner.text(count.stop, opening.start)
         is_length = len(items) == count.value and (alone or not gap or "\n" in gap)
         return [_unless_code(items)] if is_length else [count.value, _unless_code(items)]
+
+    def _touches_brace(self, token: Token) -> bool:
+        """A dictionary may be named by a number too, but its entries end in semicolons."""
+        return bool(_REPEATED.match(self.scanner.data, token.stop))
+
+    def _repeated_list(self, count: Token) -> list[Any]:
+        """3{0} is (0 0 0)."""
+        item: list[Any] = []
+        with self._nested(self.scanner.take()):
+            self.read_item(item, in_list=True)
+        self.scanner.expect("}", "the '}' of a repeated item")
+        return [self._copy(item[0], count) for _ in range(count.value if item else 0)]
 
     def _typed_list(self, kind: str) -> list[Any]:
         if self.scanner.peek().kind == "macro":

@@ -1,7 +1,7 @@
 """Which model to use and how far to trust it, in plain words."""
 
 from dataclasses import dataclass
-from math import inf
+from math import inf, sqrt
 from typing import Any, Literal
 
 from foamrom.assessment.tuning import VISIBLE_ERROR
@@ -51,6 +51,13 @@ def _largest_error(summary: dict[str, Any], name: str) -> float:
     return max(inf if result[key] is None else result[key] for result in _results(summary, name))
 
 
+def _rms_error(result: dict[str, Any], tested: bool) -> float:
+    """Of the field. Results of format 1 lack it, and have the root of the nearest squared error stand in."""
+    if (error := result.get("heldOutRmsError" if tested else "trainingRmsError")) is not None:
+        return error
+    return sqrt(result["totalError"] - result["romError"] + result["heldOutError" if tested else "romError"])
+
+
 def _best_model(summary: dict[str, Any], default: str) -> str | None:
     """Stability comes before accuracy, unless the stable model is visibly wrong."""
 
@@ -66,7 +73,8 @@ def _best_model(summary: dict[str, Any], default: str) -> str | None:
 
 def _headline(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
     error, tested = _largest_error(summary, name), bool(summary["times"]["heldOut"])
-    measured = f"{'held-out' if tested else 'training'} error is {'up to ' * bool(summary['with'])}{percent(error)}"
+    shown = "up to " * bool(summary["with"]) + percent(max(_rms_error(one, tested) for one in _results(summary, name)))
+    measured = f"RMS error on the {'held-out' if tested else 'training'} snapshots is {shown}"
     if error > VISIBLE_ERROR:
         return "bad", f"No model is accurate. The best choice is {name}, whose {measured}."
     if not _is_stable(summary, name):
@@ -81,16 +89,16 @@ def _headline(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
 
 def _accuracy(summary: dict[str, Any], name: str) -> str:
     model, held_out = summary["models"][name], summary["times"]["heldOut"]
-    truncation = f"The modes themselves miss {percent(summary['truncationError'])} of that energy."
+    error = f"U is off by {percent(_rms_error(model, bool(held_out)))} of its fluctuation (RMS)"
+    truncation = f"The modes alone miss {percent(sqrt(summary['truncationError']))}."
     if not held_out:
         return (
-            f"No snapshots were held out, so there is no held-out error. On the snapshots that it was fitted to, "
-            f"its squared error is {percent(model['romError'])} of the fluctuation energy. {truncation}"
+            "No snapshots were held out, so there is no held-out error. On the snapshots that it was fitted to, "
+            f"{error}. {truncation}"
         )
     return (
         f"From t = {number(held_out[0], 6)} to {number(held_out[1], 6)}, on snapshots that neither basis nor fit "
-        f"saw, the squared error of its coefficients is {percent(model['heldOutError'])} of the fluctuation "
-        f"energy. {truncation}"
+        f"saw, {error}. {truncation}"
     )
 
 

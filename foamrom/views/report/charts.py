@@ -42,9 +42,10 @@ def singular_value_figure(singular_values: Floats, modes: int) -> Figure:
 
 def error_figure(summary: dict[str, Any]) -> Figure:
     models = summary["models"]
-    titles = {"romError": "ROM error", "reconstructionError": "Reconstruction error"}
+    titles = {"romError": "ROM error, squared", "reconstructionError": "Reconstruction error"}
     if summary["times"]["heldOut"]:
-        titles["heldOutError"] = "Held-out error"
+        key = "heldOutRmsError" if "heldOutRmsError" in models["galerkin"] else "heldOutError"
+        titles = {key: "Held-out error, " + ("RMS" if "Rms" in key else "squared")} | titles
     figure, made = panels(len(titles), len(titles), 1.4, left=_ROOM_FOR_NAMES)
     for axes, (key, title) in zip(made, titles.items(), strict=True):
         errors = {name: model[key] for name, model in models.items()}

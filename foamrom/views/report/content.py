@@ -37,6 +37,8 @@ class Content:
     coefficients: Floats
     forces: dict[str, Floats]
     probes: dict[str, Floats]
+    #: Time, Cd, Cl and Cm from the solver's own table, if that can be compared.
+    solver_forces: dict[str, Floats]
 
     @property
     def chosen(self) -> str:

@@ -88,8 +88,12 @@ def prediction_figure(content: Content, columns: dict[str, Floats]) -> Figure | 
             axes.fill_between(np.append(times[starts[:-1]], times[-1]), low, high, color=colour)
         else:
             axes.plot(times, values, color=colour, marker="." if len(times) == 1 else "")
+        if name in content.solver_forces:
+            axes.plot(content.solver_forces["Time"], content.solver_forces[name], "--", color=INK, linewidth=0.8)
         # The last values before a blow-up would flatten all the others.
         calm = values if prediction["blowUpTime"] is None else values[: 1 + len(values) * 3 // 4]
+        if name in content.solver_forces:
+            calm = np.append(calm, content.solver_forces[name][content.solver_forces["Time"] <= times[-1]])
         axes.set(xlim=frame(times, 0.002), ylim=frame(calm, 0.1), ylabel=name)
     made[-1].set_xlabel("t in s")
     return figure

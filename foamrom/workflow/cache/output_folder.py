@@ -1,7 +1,5 @@
 """The output folder: claiming it, and changing its contents all at once."""
 
-import errno
-import fcntl
 import os
 import shutil
 from collections.abc import Iterable
@@ -9,6 +7,7 @@ from pathlib import Path
 from typing import IO
 
 from foamrom.errors import FoamromError
+from foamrom.locks import try_to_lock
 from foamrom.workflow.cache.archives import read_json, write_json
 
 _MARKER = ".foamrom"
@@ -29,15 +28,9 @@ def claim(folder: Path) -> IO[str]:
         lock = open(marker, "a")  # noqa: SIM115
     except OSError as error:
         raise FoamromError(f"{folder}: cannot be written ({error.strerror}). Give another -output.") from error
-    try:
-        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError as error:
-        # Some cluster file systems have no locks; that is no reason to refuse the work.
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            lock.close()
-            raise FoamromError(
-                f"{folder}: another foamrom run is using it. Wait for that run, or give another -output."
-            ) from error
+    if not try_to_lock(lock):
+        lock.close()
+        raise FoamromError(f"{folder}: another foamrom run is using it. Wait for that run, or give another -output.")
     _follow_journal(folder)
     return lock
 

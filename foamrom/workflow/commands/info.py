@@ -1,35 +1,60 @@
 """What a case holds, and what would stop a model of it."""
 
 import os
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
-from foamrom.discretisation.finite_volume.conditions import unsupported_patches
+import numpy as np
+
 from foamrom.discretisation.mesh.local_mesh import NO_AXES, LocalMesh, cell_count, load_local_mesh
 from foamrom.errors import FoamromError, explained
-from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.limits import MAX_WRITTEN_TIMES
+from foamrom.openfoam.case.directory import Case, case_folder
 from foamrom.openfoam.setup.physics import inspect_physics
 from foamrom.openfoam.setup.viscosity import read_viscosity
 from foamrom.parallel.communicator import world
 from foamrom.parallel.failure import failing_together, on_each, on_root
+from foamrom.parallel.threads import single_threaded_blas
+from foamrom.progress import Listener, listening
 from foamrom.signals.tuning import MIN_SNAPSHOTS
-from foamrom.workflow.settings.layers import dictionary_layer
+from foamrom.workflow.postprocessing.forces import require_patches
+from foamrom.workflow.postprocessing.probes import locate_probes
+from foamrom.workflow.postprocessing.schedule import count_times
+from foamrom.workflow.preparation.boundaries import refuse_unsupported_patches
+from foamrom.workflow.preparation.case_equation import time_stepping
+from foamrom.workflow.preparation.case_pod import pod_of_cases
+from foamrom.workflow.preparation.cases import open_selected, open_training_cases, read_viscosities, with_used_times
+from foamrom.workflow.preparation.domain import choose_sampling
+from foamrom.workflow.preparation.matching import check_matching
+from foamrom.workflow.preparation.other_fields import field_warnings
+from foamrom.workflow.preparation.snapshots import SnapshotReader
+from foamrom.workflow.settings.layers import Settings, dictionary_layer, resolve
 
 
 def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
-    """Reads the mesh and the last U. `problems` lists what would stop a model."""
+    """Reads the mesh and the snapshots as `run` would. `problems` lists what would stop a model."""
     comm = world()
-    with failing_together(comm), explained():
-        opened = open_case(case, comm)
-        mesh = load_local_mesh(opened, comm)
-        about = on_root(comm, lambda: _about(opened))
-        about["problems"] += [] if mesh.axes else [NO_AXES]
+    with failing_together(comm), explained(), single_threaded_blas(), listening(Listener()):
+        problems: list[str] = []
+        folder = on_root(comm, lambda: case_folder(case))
+        settings = resolve(folder, {}, {})
+        with _noting(problems):
+            settings = resolve(folder, on_root(comm, lambda: dictionary_layer(folder)), {})
+        whole = used = open_selected(folder, settings.time, comm)
+        with _noting(problems):
+            used = on_root(comm, lambda: with_used_times(whole, settings.time))
+        mesh = load_local_mesh(used, comm)
+        about = on_root(comm, lambda: _about(whole, used, settings))
+        problems += about["problems"] + ([] if mesh.axes else [NO_AXES])
         conditions: dict[str, str] = {}
-        with _noting(about["problems"]):
-            conditions = on_each(comm, lambda: _conditions(opened, mesh))[0]
-        if found := unsupported_patches(mesh, conditions):
-            about["problems"].append(f"Finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian.")
+        with _noting(problems):
+            conditions = on_each(comm, lambda: _conditions(used, mesh))[0]
+        if not problems:
+            with _noting(problems), tempfile.TemporaryDirectory() as scratch:
+                _rehearse(SnapshotReader(mesh, Path(scratch)), folder, settings, about)
         sizes = {
             "cells": cell_count(mesh),
             "volume": float(comm.sum(mesh.volumes.sum())),
@@ -37,31 +62,58 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
             "box": mesh.box.tolist(),
             "patches": {patch.name: {"type": patch.type, "U": conditions.get(patch.name)} for patch in mesh.patches},
         }
-        return {"case": str(opened.path)} | sizes | about
+        return {"case": str(used.path)} | sizes | about | {"problems": list(dict.fromkeys(problems))}
 
 
-def _about(case: Case) -> dict[str, Any]:
-    physics = inspect_physics(case)
-    problems, nu = list(physics.refusals), None
+def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
+    physics = inspect_physics(used)
+    problems, nu = list(physics.refusals), settings.case_nu
     with _noting(problems):
-        nu = dictionary_layer(case.path).get("case_nu")
-    with _noting(problems):
-        nu = nu or read_viscosity(case)
-    if len(case.times) < MIN_SNAPSHOTS:
+        nu = nu or read_viscosity(used)
+    if len(used.times) < MIN_SNAPSHOTS:
         problems.append(
-            f"Too few snapshots: {len(case.times)} with U, where a model needs {MIN_SNAPSHOTS} or more. "
+            f"Too few snapshots: {len(used.times)} with U, where a model needs {MIN_SNAPSHOTS} or more. "
             "Run the solver for longer, or write more often."
         )
     return {
         "nu": nu,
-        "times": [time.value for time in case.times],
-        "fields": sorted(case.field_names(case.times[-1])) if case.times else [],
-        "layout": case.layout,
-        "subdomains": case.subdomains,
-        "notes": list(case.notes),
-        "warnings": [*case.warnings, *physics.warnings],
+        "times": [time.value for time in whole.times],
+        "fields": sorted(used.field_names(used.times[-1])) if used.times else [],
+        "layout": used.layout,
+        "subdomains": used.subdomains,
+        "regime": None,
+        "period": None,
+        "notes": list(used.notes),
+        "warnings": [*used.warnings, *physics.warnings],
         "problems": problems,
     }
+
+
+def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: dict[str, Any]) -> None:
+    """All that `run` does with the files, up to the modes. What it learns goes into `about`."""
+    mesh, cases = reader.mesh, open_training_cases(folder, settings, reader.mesh.comm)
+    case = cases[0].case
+    if settings.space == "mesh":
+        refuse_unsupported_patches(reader, case)
+    check_matching(cases, mesh)
+    read_viscosities(cases, mesh.comm)
+    count_times(case.times, settings, MAX_WRITTEN_TIMES)
+    time_stepping(cases[0], settings, mesh.comm)
+    locate_probes(case, mesh, settings.probes or ())
+    require_patches(case, mesh, (settings.forces or {}).get("patches", ()))
+    sampling = choose_sampling(mesh, settings, sum(len(item.times) for item in cases))
+    windows = pod_of_cases(cases, reader, sampling, settings).series[0].windows
+    about |= {"regime": windows.regime, "period": windows.period}
+    about["notes"] += windows.notes
+    about["warnings"] += windows.warnings
+    snapshots = [(case, time) for time in case.times[windows.fit]]
+    for name in dict.fromkeys(["U", "p", *(settings.fields or ()), *["nut"] * settings.eddy_viscosity]):
+        held = [snapshots[number] for number in reader.holding(name, snapshots)]
+        if name != "p" and len(held) < min(MIN_SNAPSHOTS, len(snapshots)):
+            raise FoamromError(f"{case.path}: the snapshots have no field '{name}'.")
+        about["warnings"] += field_warnings(reader, name, snapshots)
+        if held and name != "U":
+            reader.combined(name, held, np.full((len(held), 1), 1 / len(held)))
 
 
 def _conditions(case: Case, mesh: LocalMesh) -> dict[str, str]:

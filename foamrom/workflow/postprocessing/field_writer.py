@@ -1,5 +1,6 @@
 """Writing predicted fields as time directories, and comparing them with the snapshots on the way."""
 
+import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.reconstruction import expand, largest_misses
+from foamrom.basis.reconstruction import expand, field_misses
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.directory import Case
@@ -41,14 +42,24 @@ class WritingPlan:
     #: The snapshots to compare the first times with, and where among them the held-out ones start.
     snapshots: Sequence[Time]
     held_out: int
-    #: For each time of the basis window, (1, a) of every model: (times, models, r + 1). Zero after a blow-up.
+    #: For each of those snapshots, (1, a) of every model: (times, models, r + 1). Zero after a blow-up.
     free_runs: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Misses:
-    largest: Floats  # |u - ũ| in any cell: (times of the basis window, models)
-    squares: dict[str, Floats]  # By field, (times, 2): of the error, and of the snapshot's fluctuation.
+    """Squares. Integrals are over the volume."""
+
+    largest: Floats  # Of each free run in any cell, (snapshots, models).
+    integrals: Floats  # The same, integrated.
+    #: By field, over the held-out snapshots: the error, and the snapshot about the model's mean, (snapshots, 2).
+    held_out: dict[str, Floats]
+    #: By field, what the second sum loses if it is taken about those snapshots' own mean.
+    offsets: dict[str, float]
+
+    def rms_error(self, name: str, squares: float) -> float | None:
+        spread = self.held_out[name][:, 1].sum() - self.offsets[name]
+        return float(np.sqrt(squares / spread)) if spread > 1e-9 * self.offsets[name] else None
 
 
 def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> Misses:
@@ -58,15 +69,24 @@ def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> Misses:
     _require_disk(plan, mesh, folder.parent, times)
     targets = start_result_case(plan.case, mesh, folder)
     # The rank's threads fill this in, each at its own times.
-    misses = Misses(np.zeros(plan.free_runs.shape[:2]), {name: np.zeros((count, 2)) for name in plan.fields})
+    shape = len(plan.snapshots), plan.free_runs.shape[1]
+    held_out = {name: np.zeros((len(plan.snapshots), 2)) for name in plan.fields}
+    misses = Misses(np.zeros(shape), np.zeros(shape), held_out, dict.fromkeys(plan.fields, 0.0))
     with listener().task("Writing fields", len(times) * len(mesh.pieces) * len(plan.fields)) as advance:
         for number, piece in enumerate(mesh.pieces):
             volumes = _subdomain_volumes(mesh, number)
             for name in plan.fields:
                 writer = _Writer(plan, misses, piece.subdomain, name, volumes, advance)
-                writer.write(targets[piece.subdomain.index], times)
-    squares = {name: mesh.comm.sum(values) for name, values in misses.squares.items()}
-    return Misses(np.max(mesh.comm.all_gather(misses.largest), axis=0), squares)
+                total, compared = (mesh.group.sum(part) for part in writer.write(targets[piece.subdomain.index], times))
+                if compared and mesh.group.is_root:
+                    misses.offsets[name] += float(np.einsum("n,nc,nc->", volumes, total, total)) / compared
+    comm = mesh.comm
+    return Misses(
+        np.max(comm.all_gather(misses.largest), axis=0),
+        comm.sum(misses.integrals),
+        {name: comm.sum(values) for name, values in held_out.items()},
+        {name: comm.sum(value) for name, value in misses.offsets.items()},
+    )
 
 
 def _require_disk(plan: WritingPlan, mesh: LocalMesh, folder: Path, times: range) -> None:
@@ -94,32 +114,48 @@ class _Writer:
     volumes: Floats
     advance: Advance
 
-    def write(self, folder: Path, times: range) -> None:
-        predicted = self.plan.fields[self.name]
+    def write(self, folder: Path, times: range) -> tuple[Floats, int]:
+        """Returns the sum of the held-out snapshots about the model's mean, and their number."""
+        plan, predicted = self.plan, self.plan.fields[self.name]
         fields = predicted.folder.rows(self.name, self.subdomain.index)
         mean = fields[: self.subdomain.cell_count, :, 0].copy()
+        total, held_out, lock = np.zeros_like(mean), [], threading.Lock()
 
         def write_batch(batch: range) -> None:
             for time, rows in zip(batch, expand(fields, predicted.factors[batch]), strict=True):
-                directory = folder / self.plan.time_names[time]
+                directory = folder / plan.time_names[time]
                 directory.mkdir(parents=True, exist_ok=True)
                 self.subdomain.write(directory / self.name, predicted.dimensions, rows)
-                if time < len(self.plan.snapshots) and (self.name == "U" or time >= self.plan.held_out):
-                    self._compare(time, rows, fields, mean, directory)
+                if self._is_compared(time):
+                    snapshot = self._compare(time, rows, fields, directory)
+                    if time >= plan.held_out:
+                        parts = rows[: len(mean)], snapshot - mean
+                        self.misses.held_out[self.name][time] += [
+                            np.einsum("n,nc,nc->", self.volumes, x, x) for x in parts
+                        ]
+                        with lock:
+                            np.add(total, parts[1], out=total)
+                            held_out.append(time)
                 self.advance(1)
 
         thread_map(write_batch, [times[start : start + _BATCH] for start in range(0, len(times), _BATCH)])
+        return total, len(held_out)
 
-    def _compare(self, time: int, rows: Floats, fields: Floats, mean: Floats, directory: Path) -> None:
-        subdomain, cells = self.subdomain, self.subdomain.cell_count
+    def _is_compared(self, time: int) -> bool:
+        plan = self.plan
+        if time >= len(plan.snapshots) or self.name == "U":
+            return time < len(plan.snapshots)
+        return time >= plan.held_out and plan.case.has_field(plan.snapshots[time], self.name, self.subdomain.index)
+
+    def _compare(self, time: int, rows: Floats, fields: Floats, directory: Path) -> Floats:
+        """Turns `rows` into the error, and returns the snapshot's cell values."""
+        subdomain, cells, misses = self.subdomain, self.subdomain.cell_count, self.misses
         snapshot = subdomain.read(self.plan.case, self.plan.snapshots[time], self.name)
         rows[:cells] -= snapshot.internal
-        if time >= self.plan.held_out:
-            for column, values in enumerate((rows[:cells], snapshot.internal - mean)):
-                self.misses.squares[self.name][time, column] += np.einsum("n,nc,nc->", self.volumes, values, values)
         if self.name == "U":
             rows[cells:] -= subdomain.boundary_values(snapshot)
             subdomain.write(directory / "UError", VELOCITY_DIMENSIONS, rows)
-            if time < len(self.plan.free_runs):
-                largest = largest_misses(fields, self.plan.free_runs[time], snapshot.internal)
-                self.misses.largest[time] = np.maximum(self.misses.largest[time], largest)
+            largest, integrals = field_misses(fields, self.plan.free_runs[time], snapshot.internal, self.volumes).T
+            misses.largest[time] = np.maximum(misses.largest[time], largest)
+            misses.integrals[time] += integrals
+        return snapshot.internal

@@ -1,39 +1,22 @@
 """The patches that forces are summed over, and the frame of their coefficients."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.assessment.tuning import FORCE_MISMATCH, NEGLIGIBLE_FORCE
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.setup.force_settings import match_patches, read_force_settings
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_root
+from foamrom.openfoam.setup.force_settings import match_patches
+from foamrom.views.data_tables import table_text
 from foamrom.workflow.settings.options import suggestion
 
 FORCE_NAMES = ("Cd", "Cl", "Cm", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
-_KEYS = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis", "patches")
-
-
-def force_entries(case: Case, given: Mapping[str, Any] | None, comm: Communicator) -> dict[str, Any]:
-    """The user's settings over those of the case's own forceCoeffs, under that function object's keys."""
-    entries = {}
-    if found := on_root(comm, lambda: read_force_settings(case)):
-        entries = {
-            "patches": found.patches,
-            "magUInf": found.speed,
-            "lRef": found.length,
-            "Aref": found.area,
-            "CofR": found.centre,
-            "dragDir": found.drag_direction,
-            "liftDir": found.lift_direction,
-            "pitchAxis": found.pitch_axis,
-        }
-    return {key: value for key, value in entries.items() if value is not None} | dict(given or {})
+_KEYS = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis", "patches", "pRef")
 
 
 @dataclass(frozen=True)
@@ -48,10 +31,11 @@ class ForceFrame:
     lift_direction: list[float]
     pitch_axis: list[float]
     patches: list[str]
+    reference_pressure: float  # over density
 
     @classmethod
     def from_entries(cls, entries: Mapping[str, Any]) -> "ForceFrame":
-        return cls(*(entries[key] for key in _KEYS))
+        return cls(*(entries.get(key, 0.0) for key in _KEYS))
 
     def entries(self) -> dict[str, Any]:
         return dict(zip(_KEYS, asdict(self).values(), strict=True))
@@ -64,13 +48,18 @@ class ForceFrame:
         return dict(zip(FORCE_NAMES, [*coefficients / (self.speed**2 * self.area / 2), *loads], strict=True))
 
 
-def force_frame(case: Case, mesh: LocalMesh, entries: dict[str, Any], mean: Floats, speed: float) -> ForceFrame | None:
-    """What is not given follows from the mean flow and the patches. None if there is no patch."""
-    for pattern in entries.get("patches", ()):
+def require_patches(case: Case, mesh: LocalMesh, patterns: Iterable[str]) -> None:
+    for pattern in patterns:
         if not match_patches([pattern], mesh.patches):
             hint = suggestion(pattern, [patch.name for patch in mesh.patches])
             raise FoamromError(f"{case.path}: has no patch '{pattern}' to sum forces on. {hint}")
-    walls = [patch.name for patch in mesh.patches if patch.type == "wall"]
+
+
+def force_frame(
+    case: Case, mesh: LocalMesh, entries: dict[str, Any], mean: Floats, speed: float, walls: list[str]
+) -> ForceFrame | None:
+    """What is not given follows from the mean flow and the `walls`. None if there is no patch."""
+    require_patches(case, mesh, entries.get("patches", ()))
     names = list(match_patches(entries["patches"], mesh.patches)) if "patches" in entries else walls
     ghosts = mesh.ghosts_on(names)
     if not mesh.comm.sum(len(ghosts)):
@@ -102,3 +91,33 @@ def _frontal_size(mesh: LocalMesh, ghosts: Ints, drag: Floats) -> tuple[float, f
     frontal, whole = mesh.comm.sum(np.array([np.abs(areas @ drag).sum() / 2, np.linalg.norm(areas, axis=1).sum()]))
     first, last = mesh.comm.extremes(places)
     return float(frontal if frontal > 1e-6 * whole else whole), float(last - first) or 1.0
+
+
+def guesses(frame: ForceFrame, entries: Mapping[str, Any]) -> str:
+    """The settings that nobody gave, with the values that stand in for them."""
+    return ", ".join(
+        f"{key} {table_text(value, 4)}" for key, value in frame.entries().items() if key not in (*entries, "pRef")
+    )
+
+
+def solver_mismatch(times: Floats, ours: Mapping[str, Floats], table: Mapping[str, Floats]) -> list[str]:
+    """A warning if the coefficients that the model gives for the snapshots are not those in the solver's table."""
+    if not table or not (covered := (times >= table["Time"][0]) & (times <= table["Time"][-1])).any():
+        return []
+    # A table that is written seldom cannot be interpolated.
+    after = np.clip(np.searchsorted(table["Time"], times), 1, max(len(table["Time"]) - 1, 1))
+    nearest = np.abs(table["Time"][np.minimum([after - 1, after], len(table["Time"]) - 1)] - times).min(axis=0)
+    covered &= nearest < 0.3 * np.median(np.diff(times))
+    theirs = {name: np.interp(times[covered], table["Time"], table[name]) for name in ("Cd", "Cl", "Cm")}
+    sizes = {name: np.linalg.norm(values) for name, values in theirs.items()}
+    misses = {name: np.linalg.norm(ours[name][covered] - values) for name, values in theirs.items()}
+    floor = NEGLIGIBLE_FORCE * max(sizes.values())
+    differing = [
+        f"{name} by {miss / sizes[name]:.0%}" if sizes[name] else name
+        for name, miss in misses.items()
+        if miss > FORCE_MISMATCH * max(sizes[name], floor)
+    ]
+    return [
+        f"At the snapshots, the force coefficients differ from the solver's own table: {', '.join(differing)} (RMS). "
+        "Compare the settings in the heads of the two tables, or give more -modes."
+    ] * bool(differing)

@@ -1,5 +1,6 @@
 """Saying why the default model should not be trusted, when it should not."""
 
+import math
 from collections.abc import Mapping
 
 from foamrom.assessment.evaluation import Evaluation
@@ -22,9 +23,10 @@ def trust_warnings(models: Mapping[str, Evaluation], run: Trajectory, where: str
             f"The default model {DEFAULT_MODEL} is {verdict}{where}, so {meaning}. {default.stability.detail}"
             + ("" if unprovable else f" {way_out}")
         )
-    if (error := default.errors.held_out_error or 0.0) > VISIBLE_ERROR:
+    if (default.errors.held_out_error or 0.0) > VISIBLE_ERROR:
+        error = default.errors.held_out_rms_error or math.sqrt(default.errors.held_out_error or 0.0)
         warnings.append(
-            f"The default model's held-out error is {error:.1%}{where}: it does not predict "
+            f"The default model's held-out RMS error is {error:.1%}{where}: it does not predict "
             f"well beyond its training data. Try {remedy}, or a longer record."
         )
     return warnings

@@ -1,5 +1,7 @@
 """What the boundary of a case does, going by its conditions and the values that they stored."""
 
+from collections.abc import Container, Sequence
+
 import numpy as np
 
 from foamrom.arrays import Floats
@@ -17,48 +19,70 @@ from foamrom.workflow.preparation.snapshots import SnapshotReader
 _KINDS = "U.conditions"
 
 
-def refuse_unsupported_patches(reader: SnapshotReader, snapshot: Snapshot) -> None:
-    if found := unsupported_patches(reader.mesh, *(reader.condition_types(name, snapshot) for name in ("U", "p"))):
-        raise FoamromError(
-            f"{snapshot[0].path}: finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian."
-        )
+def refuse_unsupported_patches(reader: SnapshotReader, case: Case) -> None:
+    snapshots = [(case, time) for time in case.times]
+    if found := unsupported_patches(reader.mesh, *(reader.condition_types(name, snapshots) for name in ("U", "p"))):
+        raise FoamromError(f"{case.path}: finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian.")
 
 
-def velocity_conditions(reader: SnapshotReader, case: Case, series: Series, basis: Floats) -> VelocityConditions:
-    """`basis` is the mean and the modes on the mesh."""
-    mesh, window = reader.mesh, series.windows.basis
-    amplitudes = np.concatenate([[1.0], np.sqrt(np.mean(series.reference.states[window] ** 2, axis=0))])
-    flow = np.stack([basis[mesh.size :], basis.take(mesh.owners[mesh.boundary_faces], axis=0)])
-    flow *= amplitudes
-    return classify(mesh, reader.condition_types("U", (case, series.times[window][-1])), flow)
+def boundary_flow(mesh: LocalMesh, series: Series, basis: Floats) -> Floats:
+    """The mean and the modes, each times its RMS amplitude, on the ghosts and in their cells: (2, ghosts, 3, r + 1)."""
+    amplitudes = np.append(1.0, np.sqrt(np.mean(series.reference.states[series.windows.basis] ** 2, axis=0)))
+    return amplitudes * np.stack([basis[mesh.size :], basis.take(mesh.owners[mesh.boundary_faces], axis=0)])
+
+
+def velocity_conditions(
+    reader: SnapshotReader, snapshots: Sequence[Snapshot], flow: Floats, unknown: Container[str]
+) -> VelocityConditions:
+    """The patches whose values are `unknown` have their cells'."""
+    velocity, pressure = (reader.condition_types(name, snapshots) for name in ("U", "p"))
+    velocity = {patch: "zeroGradient" if patch in unknown else kind for patch, kind in velocity.items()}
+    return classify(reader.mesh, velocity, pressure, flow)
 
 
 def save_conditions(folder: FieldFolder, mesh: LocalMesh, conditions: VelocityConditions) -> None:
-    folder.save(mesh, _KINDS, np.concatenate([np.full(mesh.size, -1.0), conditions.kinds])[:, None, None])
+    rows = np.full((len(mesh.centres), 1, 2), -1.0)
+    rows[mesh.size :, 0] = np.column_stack([conditions.kinds, conditions.slip_shares])
+    folder.save(mesh, _KINDS, rows)
 
 
 def load_conditions(folder: FieldFolder, mesh: LocalMesh) -> VelocityConditions:
-    return VelocityConditions(folder.load(mesh, _KINDS)[mesh.size :, 0, 0].astype(int))
+    kinds, shares = folder.load(mesh, _KINDS)[mesh.size :, 0].T
+    return VelocityConditions(kinds.astype(int), shares)
 
 
-def unsteady_pressure_patches(reader: SnapshotReader, case: Case, series: Series) -> list[str]:
+def unsteady_pressure_patches(reader: SnapshotReader, snapshots: Sequence[Snapshot]) -> list[str]:
     """Those whose condition is a function of time, and whose values differ between a few training snapshots."""
-    times, mesh = series.times[series.windows.fit], reader.mesh
-    types = reader.condition_types("p", (case, times[-1]))
+    mesh, types = reader.mesh, reader.condition_types("p", snapshots)
     names = [name for name, kind in types.items() if kind.startswith(("uniform", "coded", "timeVarying", "expr"))]
     if not names:
         return []
-    chosen = (times[0], times[len(times) // 3], times[-1])
-    spread = np.ptp([read_extended(mesh, case, time, "p")[mesh.size :] for time in chosen], axis=0)
+    held = reader.holding("p", snapshots)
+    chosen = (snapshots[held[k]] for k in (0, len(held) // 3, -1))
+    spread = np.ptp([read_extended(mesh, *snapshot, "p")[mesh.size :] for snapshot in chosen], axis=0)
     return [name for name in names if mesh.comm.sum(float(spread[mesh.ghosts_on([name])].sum())) > 0]
 
 
-def reference_speed(mesh: LocalMesh, mean: Floats) -> float:
-    """The largest mean speed on an inlet or a moving wall; without either, the largest anywhere."""
-    on_boundary = mean[mesh.size :]
-    speeds = np.linalg.norm(on_boundary, axis=1)
-    driving = (mesh.boundary.patches >= 0) & (np.sum(on_boundary * unit_normals(mesh), axis=1) < -0.1 * speeds)
-    driving[mesh.ghosts_on([patch.name for patch in mesh.patches if patch.type == "wall"])] = True
-    if driven := max(mesh.comm.all_gather(float(speeds[driving].max(initial=0.0)))):
-        return driven
-    return max(mesh.comm.all_gather(float(np.linalg.norm(mean, axis=1).max(initial=0.0)))) or 1.0
+def reference_speed(mesh: LocalMesh, mean: Floats, flow: Floats, conditions: VelocityConditions) -> float:
+    """The largest speed on an inlet or a moving wall; without either, the largest anywhere.
+
+    It is the mean's, or the amplitude of a prescribed swing if that is larger.
+    """
+    steady, swing = np.linalg.norm(flow[0, :, :, 0], axis=1), np.sqrt(2 * np.sum(flow[0, :, :, 1:] ** 2, axis=(1, 2)))
+    inflow = (mesh.boundary.patches >= 0) & (np.sum(flow[0, :, :, 0] * unit_normals(mesh), axis=1) < -0.1 * steady)
+    speeds = np.concatenate([steady[inflow], steady[conditions.fixed], swing[conditions.fixed]])
+    driven, anywhere = (
+        max(mesh.comm.all_gather(float(part.max(initial=0.0)))) for part in (speeds, np.linalg.norm(mean, axis=1))
+    )
+    return driven if driven > 1e-3 * anywhere else anywhere or 1.0
+
+
+def solid_walls(mesh: LocalMesh, mean: Floats, conditions: VelocityConditions, speed: float) -> list[str]:
+    """The patches of type wall that the fluid sticks to and does not pass through."""
+    through = np.abs(np.sum(mean[mesh.size :] * unit_normals(mesh), axis=1)) > 0.01 * speed
+    holds = np.isin(np.arange(mesh.halo.size), conditions.fixed)
+    holds[conditions.slipping] = conditions.slip_shares[conditions.slipping] < 0.999
+    walls = [patch.name for patch in mesh.patches if patch.type == "wall"]
+    faces = (mesh.ghosts_on([name]) for name in walls)
+    counts = [mesh.comm.sum(np.array([np.sum(holds[at] & ~through[at]), len(at)])) for at in faces]
+    return [name for name, (solid, total) in zip(walls, counts, strict=True) if 2 * solid > total]

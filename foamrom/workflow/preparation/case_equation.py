@@ -7,7 +7,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.cartesian.differences import cartesian_space
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
-from foamrom.discretisation.finite_volume.conditions import fixed_pressure
+from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
 from foamrom.discretisation.poisson.helmholtz import Helmholtz
@@ -21,7 +21,7 @@ from foamrom.equations.time_stepping import TimeStepping
 from foamrom.equations.upwinding import upwinding
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.setup.schemes import read_convection_scheme, read_time_stepping
+from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme, read_time_stepping
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
 from foamrom.workflow.cache.field_folder import FieldFolder
@@ -31,11 +31,13 @@ from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.settings.layers import Settings
 
 
-def convection_scheme(case: Case, settings: Settings, comm: Communicator) -> str:
+def convection_scheme(case: Case, settings: Settings, comm: Communicator) -> ConvectionScheme:
     """The paper's Cartesian form has central differences."""
     if settings.space == "cartesian":
-        return "linear"
-    return settings.convection_scheme or on_root(comm, lambda: read_convection_scheme(case))
+        return ConvectionScheme("linear")
+    if settings.convection_scheme:
+        return ConvectionScheme(settings.convection_scheme)
+    return on_root(comm, lambda: read_convection_scheme(case))
 
 
 def time_stepping(item: TrainingCase, settings: Settings, comm: Communicator) -> TimeStepping | None:
@@ -64,12 +66,15 @@ def case_equation(
         nut = None if nut is None else space.ghosts.extend(sampling.sample(nut))
     else:
         conditions = load_conditions(pod, mesh)
-        space, cells = finite_volume_space(mesh, conditions.fixed, conditions.slipping), np.arange(mesh.size)
-        basis = _obeying_conditions(space, flow_components(mesh, pod.load(mesh, "U")))
-        if (scheme := convection_scheme(item.case, settings, mesh.comm)) != "linear":
+        space = finite_volume_space(
+            mesh, conditions.fixed, conditions.slipping, conditions.slip_shares[conditions.slipping]
+        )
+        cells = np.arange(mesh.size)
+        basis = _obeying_conditions(space, flow_components(mesh, pod.load(mesh, "U")), conditions)
+        if (scheme := convection_scheme(item.case, settings, mesh.comm).name) != "linear":
             terms.append(upwinding(mesh, space, basis[:, :, 0], scheme))
         if settings.pressure_projection:
-            fixed = fixed_pressure(mesh, others.reader.condition_types("p", others.snapshots[-1]), conditions)
+            fixed = fixed_pressure(mesh, others.reader.condition_types("p", others.snapshots), conditions)
             pressure = Helmholtz(space, mesh, fixed)
             if (values := _driving_pressures(others, mesh.size + fixed)) is not None:
                 terms.append(driving_pressure(pressure, values))
@@ -82,11 +87,13 @@ def case_equation(
     return replace(navier_stokes(space, terms, pressure), stepping=time_stepping(item, settings, mesh.comm)), basis
 
 
-def _obeying_conditions(space: Space, basis: Floats) -> Floats:
+def _obeying_conditions(space: Space, basis: Floats, conditions: VelocityConditions) -> Floats:
     """The basis keeps its own values where they are prescribed, and follows the conditions elsewhere."""
-    prescribed = space.size + space.ghosts.fixed
-    values = basis[prescribed]
+    prescribed, slipping = space.size + conditions.fixed, space.size + conditions.slipping
+    values, mean = basis[prescribed], basis[slipping, :, 0]
     space.ghosts.fill(basis)[prescribed] = values
+    # A slipping wall may have a prescribed part as well, which the mean holds.
+    basis[slipping, :, 0] = mean
     return basis
 
 
@@ -95,6 +102,6 @@ def _driving_pressures(others: OtherFields, rows: Ints) -> Floats | None:
     if not others.has("p"):
         return None
     mesh = others.reader.mesh
-    lowest, highest = mesh.comm.extremes(read_extended(mesh, *others.snapshots[-1], "p")[rows, 0])
+    lowest, highest = mesh.comm.extremes(read_extended(mesh, *others.snapshots_of("p")[-1], "p")[rows, 0])
     # The regression holds the mean, and saves the outputs from reading p again.
     return others.regression("p")[1][rows, 0, 0] if highest > lowest else None

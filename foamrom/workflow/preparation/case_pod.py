@@ -15,7 +15,7 @@ from foamrom.discretisation.mesh.mesh_fields import fill_coupled
 from foamrom.errors import FoamromError
 from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
-from foamrom.signals.windows import Windows, choose_windows
+from foamrom.signals.windows import Windows, choose_windows, training_count
 from foamrom.workflow.preparation.cases import TrainingCase, about_case
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.settings.layers import Settings
@@ -31,9 +31,11 @@ class CasePod:
 
 
 def pod_of_cases(
-    cases: Sequence[TrainingCase], reader: SnapshotReader, sampling: Sampling, settings: Settings, reference: int
+    cases: Sequence[TrainingCase], reader: SnapshotReader, sampling: Sampling, settings: Settings
 ) -> CasePod:
-    """`reference` numbers a training snapshot of the first case."""
+    """Collective."""
+    # Any snapshot keeps the digits. With this one, not even rounding depends on the last ones of a whole record.
+    reference = max(training_count(len(cases[0].times), settings.hold_out) - 1, 0)
     mesh, comm = reader.mesh, reader.mesh.comm
     ends = np.cumsum([0] + [len(item.times) for item in cases]).tolist()
     spans = [slice(*ends[k : k + 2]) for k in range(len(cases))]

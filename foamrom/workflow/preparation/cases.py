@@ -1,14 +1,15 @@
 """The training cases: opening them, choosing their times, and noticing when their files change."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_SNAPSHOTS
-from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.directory import Case, case_folder, open_case
 from foamrom.openfoam.case.folders import find_copies
 from foamrom.openfoam.case.times import Time, time_directories
 from foamrom.openfoam.setup.physics import inspect_physics
@@ -21,14 +22,21 @@ from foamrom.progress import listener
 from foamrom.workflow.cache.keys import digest
 from foamrom.workflow.settings.layers import Settings, dictionary_layer
 
+TimeRanges = list[list[float | None]] | None
+
 
 @dataclass(frozen=True)
 class TrainingCase:
+    """Its `case` lists only the times that are used."""
+
     case: Case
-    times: tuple[Time, ...]
     given_nu: float | None
     warnings: tuple[str, ...]
     porous_zones: tuple[PorousZone, ...]
+
+    @property
+    def times(self) -> tuple[Time, ...]:
+        return self.case.times
 
     @property
     def nu(self) -> float:
@@ -45,8 +53,10 @@ def has_snapshots(path: Path, comm: Communicator) -> bool:
 
 def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> list[TrainingCase]:
     """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
-    opened = [open_case(folder, comm) for folder in (path, *(settings.with_cases or ()))]
-    cases = on_root(comm, lambda: [_training_case(case, settings, case is opened[0]) for case in opened])
+    cases = [open_training_case(path, {"time": settings.time, "case_nu": settings.case_nu}, comm)]
+    for folder in settings.with_cases or ():
+        own = on_root(comm, partial(_own_settings, folder))
+        cases.append(open_training_case(folder, {"time": settings.time} | own, comm))
     if (total := sum(len(item.times) for item in cases)) > MAX_SNAPSHOTS:
         raise FoamromError(f"{path}: has {total} snapshots, and the limit is {MAX_SNAPSHOTS}. Narrow -time.")
     for number, item in enumerate(cases):
@@ -59,33 +69,51 @@ def read_viscosities(cases: Sequence[TrainingCase], comm: Communicator) -> list[
     return on_root(comm, lambda: [item.nu for item in cases])
 
 
-def _training_case(case: Case, settings: Settings, main: bool) -> TrainingCase:
+def _own_settings(folder: str) -> dict[str, Any]:
+    return dictionary_layer(case_folder(folder))
+
+
+def open_training_case(path: str | Path, own: Mapping[str, Any], comm: Communicator) -> TrainingCase:
+    """`own` holds its settings `time` and `case_nu`."""
+    case = open_selected(path, own.get("time"), comm)
+    return on_root(comm, lambda: _training_case(with_used_times(case, own.get("time")), own.get("case_nu")))
+
+
+def open_selected(path: str | Path, ranges: TimeRanges, comm: Communicator) -> Case:
+    """The copy of the case that has most of these times."""
+    return open_case(path, comm, partial(_is_selected, ranges))
+
+
+def _training_case(case: Case, nu: float | None) -> TrainingCase:
     physics = inspect_physics(case)
     if physics.refusals:
         raise FoamromError(f"{case.path}: {physics.refusals[0]}")
-    own: dict[str, Any] = {"case_nu": settings.case_nu} if main else dictionary_layer(case.path)
-    times = select_times(case, own.get("time", settings.time))
-    if len(times) > 1 and times[0].value == 0 and case.starts_from_a_guess():
-        times, case = times[1:], replace(case, notes=(*case.notes, "Left out: time 0, which no solver wrote."))
-    return TrainingCase(case, times, own.get("case_nu"), (*case.warnings, *physics.warnings), physics.porous_zones)
+    return TrainingCase(case, nu, (*case.warnings, *physics.warnings), physics.porous_zones)
 
 
-def select_times(case: Case, ranges: list[list[float | None]] | None) -> tuple[Time, ...]:
+def with_used_times(case: Case, ranges: TimeRanges) -> Case:
     if not case.times:
         raise FoamromError(f"{case.path}: has no time directory with a U field. Run the solver first.")
-
-    def selected(value: float) -> bool:
-        slack = 1e-9 * abs(value)
-        bounds = ranges or [[None, None]]
-        return any((a is None or value >= a - slack) and (b is None or value <= b + slack) for a, b in bounds)
-
-    times = tuple(time for time in case.times if selected(time.value))
+    times, notes = tuple(time for time in case.times if _is_selected(ranges, time)), list(case.notes)
     if not times:
         raise FoamromError(
             f"{case.path}: no time lies in the range asked for. Its times run from {case.times[0].name} to "
             f"{case.times[-1].name}: change -time."
         )
-    return times
+    if len(times) > 1 and times[0].value == 0 and case.starts_from_a_guess():
+        times = times[1:]
+        notes.append("Left out: time 0, which no solver wrote.")
+    case = replace(case, times=times)
+    if len(case.mesh_directories) > 1:
+        notes.append(f"Reading the mesh in time directory {case.mesh_directories[0]}.")
+    return replace(case, notes=tuple(notes))
+
+
+def _is_selected(ranges: TimeRanges, time: Time) -> bool:
+    value, slack = time.value, 1e-9 * abs(time.value)
+    return any(
+        (a is None or value >= a - slack) and (b is None or value <= b + slack) for a, b in ranges or [[None] * 2]
+    )
 
 
 def about_case(cases: Sequence[TrainingCase], number: int, text: str) -> str:

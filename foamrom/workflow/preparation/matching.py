@@ -6,7 +6,8 @@ import numpy as np
 
 from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, FIXED_VELOCITY
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.subdomain import NO_SLIP_TYPES, Subdomain
+from foamrom.discretisation.mesh.patch_values import NO_SLIP_TYPES
+from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.parallel.failure import on_root

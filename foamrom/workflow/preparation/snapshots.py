@@ -28,21 +28,29 @@ class SnapshotReader:
     #: For scratch files. It is the results' folder, since /tmp is often small.
     folder: Path
 
-    def has(self, name: str, snapshots: Sequence[Snapshot]) -> bool:
-        """Going by the first and the last snapshot: a gap between them is damage, which reading reports."""
-        ends = (snapshots[0], snapshots[-1])
-        return on_root(self.mesh.comm, lambda: all(name in case.field_names(time) for case, time in ends))
+    def holding(self, name: str, snapshots: Sequence[Snapshot]) -> list[int]:
+        """Which of the snapshots have the field."""
+        return on_root(
+            self.mesh.comm, lambda: [k for k, (case, time) in enumerate(snapshots) if case.has_field(time, name)]
+        )
 
     def sample(self, name: str, snapshot: Snapshot) -> Field:
         """On this rank's first subdomain, for the types of its conditions and its dimensions."""
         return self.mesh.pieces[0].subdomain.read(*snapshot, name, in_place=True)
 
-    def condition_types(self, name: str, snapshot: Snapshot) -> dict[str, str]:
-        """By patch. Empty where the case does not keep the field."""
-        if not self.has(name, [snapshot]):
+    def condition_types(self, name: str, snapshots: Sequence[Snapshot]) -> dict[str, str]:
+        """By patch, in the last snapshot that has the field. Empty if none has."""
+        if not (holding := self.holding(name, snapshots)):
             return {}
-        patches = self.sample(name, snapshot).patches
+        patches = self.sample(name, snapshots[holding[-1]]).patches
         return {patch.name: patches[patch.name].type for patch in self.mesh.patches}
+
+    def unknown_values(self, name: str, snapshot: Snapshot) -> dict[str, str]:
+        """The conditions, by patch, that store no values and cannot be evaluated. Their cells stand in for them."""
+        own: dict[str, str] = {}
+        for piece in self.mesh.pieces:
+            own |= piece.subdomain.unknown_values(piece.subdomain.read(*snapshot, name, in_place=True))
+        return {patch: kind for found in self.mesh.comm.all_gather(own) for patch, kind in found.items()}
 
     @contextmanager
     def on_mesh(self, name: str, snapshots: Sequence[Snapshot]) -> Iterator[SnapshotFiles]:

@@ -24,6 +24,7 @@ _FORCE_KEYS = {
     "dragDir": checks.direction,
     "liftDir": checks.direction,
     "pitchAxis": checks.direction,
+    "pRef": checks.number,
 }
 
 

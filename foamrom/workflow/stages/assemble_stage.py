@@ -22,15 +22,21 @@ def depends_on(work: Workspace) -> Any:
     cases, settings = work.open_cases(), work.settings
     names = ["p"] * settings.pressure_projection + ["nut"] * settings.eddy_viscosity
     zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
-    schemes = convection_scheme(cases[0].case, settings, work.comm), repr(time_stepping(cases[0], settings, work.comm))
+    schemes = repr(
+        (convection_scheme(cases[0].case, settings, work.comm), time_stepping(cases[0], settings, work.comm))
+    )
     return fingerprint(cases, names, work.comm), schemes, zones
 
 
 def run(work: Workspace) -> Outcome[Operators]:
     training, item = work.result(POD), work.open_cases()[0]
-    summary = {
+    scheme = convection_scheme(item.case, work.settings, work.comm)
+    if scheme.note:
+        listener().say(scheme.note)
+    summary: dict[str, Any] = {
         "flops": flop_counts(training.points, training.dimensions, training.modes),
-        "convectionScheme": convection_scheme(item.case, work.settings, work.comm),
+        "convectionScheme": scheme.name,
+        "warnings": [scheme.warning] if scheme.warning else [],
         "porousZones": [name for zone in item.porous_zones for name in zone.cell_zones],
     }
     if item.porous_zones:

@@ -17,11 +17,11 @@ from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
 from foamrom.openfoam.case.directory import Case
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import listener
-from foamrom.signals.windows import training_count
 from foamrom.workflow.budget import require_disk
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS, start_result_case
 from foamrom.workflow.preparation.boundaries import (
+    boundary_flow,
     reference_speed,
     refuse_unsupported_patches,
     save_conditions,
@@ -31,6 +31,7 @@ from foamrom.workflow.preparation.boundaries import (
 from foamrom.workflow.preparation.case_pod import CasePod, pod_of_cases
 from foamrom.workflow.preparation.cases import TrainingCase, about_case, fingerprint
 from foamrom.workflow.preparation.matching import check_matching
+from foamrom.workflow.preparation.other_fields import field_warnings
 from foamrom.workflow.results import POD, Outcome
 from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.workspace import Workspace
@@ -44,31 +45,32 @@ def depends_on(work: Workspace) -> Any:
 def run(work: Workspace) -> Outcome[Training]:
     cases, reader, settings = work.open_cases(), work.snapshot_reader(), work.settings
     case, mesh, kept = cases[0].case, reader.mesh, work.fields(POD)
-    last_training = max(training_count(len(cases[0].times), settings.hold_out) - 1, 0)
     if settings.space == "mesh":
-        refuse_unsupported_patches(reader, (case, cases[0].times[last_training]))
+        refuse_unsupported_patches(reader, case)
     check_matching(cases, mesh)
     sampling = work.build_sampling()
     _require_disk(mesh, sampling, settings)
-    pod = pod_of_cases(cases, reader, sampling, settings, last_training)
+    pod = pod_of_cases(cases, reader, sampling, settings)
+    snapshots = [(case, time) for time in case.times[pod.series[0].windows.fit]]
+    flow, unknown = boundary_flow(mesh, pod.series[0], pod.basis), reader.unknown_values("U", snapshots[-1])
+    conditions = velocity_conditions(reader, snapshots, flow, unknown)
     training = Training(
         pod.series,
         pod.combination.singular_values,
         points=mesh.comm.sum(len(sampling.volumes)),
         dimensions=len(mesh.axes),
         volume=mesh.comm.sum(sampling.volumes.sum()),
-        speed=reference_speed(mesh, pod.basis[:, :, 0]),
+        speed=reference_speed(mesh, pod.basis[:, :, 0], flow, conditions),
     )
     _write_basis(case, mesh, sampling, pod.basis, kept, work.products(POD) / "modes")
     listener().say(f"{training.modes} modes, with a truncation error of {pod.combination.truncation_error:.3%}.")
-    conditions = velocity_conditions(reader, case, training.own, pod.basis)
-    if settings.space == "mesh":
-        save_conditions(kept, mesh, conditions)
-        for note in conditions.notes:
-            listener().say(note)
-    unsteady = {"U": conditions.unsteady, "p": unsteady_pressure_patches(reader, case, training.own)}
+    save_conditions(kept, mesh, conditions)
+    for note in conditions.notes if settings.space == "mesh" else ():
+        listener().say(note)
+    unsteady = {"U": conditions.unsteady, "p": unsteady_pressure_patches(reader, snapshots)}
+    warnings = _warnings(cases, pod, unsteady) + field_warnings(reader, "U", snapshots)
     about = {"case": str(case.path), "space": settings.space, "cells": cell_count(mesh)}
-    return Outcome(training, about | _summary(training, pod, sampling) | {"warnings": _warnings(cases, pod, unsteady)})
+    return Outcome(training, about | _summary(training, pod, sampling) | {"warnings": warnings})
 
 
 def _require_disk(mesh: LocalMesh, sampling: Sampling, settings: Settings) -> None:

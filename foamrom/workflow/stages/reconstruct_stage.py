@@ -32,7 +32,7 @@ def run(work: Workspace) -> Outcome[Pictures]:
     own, folder = training.own, work.products(RECONSTRUCT) / "fields"
     count_times(own.times[own.used], work.settings, MAX_WRITTEN_TIMES)
     window = len(own.windows.weights)
-    free_runs = {name: found.states[:window] for name, found in work.result(FIT).evaluations.items()}
+    free_runs = {name: found.states for name, found in work.result(FIT).evaluations.items()}
     plan = WritingPlan(
         prediction.time_names,
         _predicted_fields(prediction.states, work.result(OUTPUTS), work.fields(POD), work.fields(OUTPUTS)),
@@ -44,9 +44,9 @@ def run(work: Workspace) -> Outcome[Pictures]:
     misses = write_fields(plan, mesh, folder)
     on_root(work.comm, lambda: write_paraview_script(folder))
     shown = list(free_runs).index(work.settings.model) if work.settings.model in free_runs else -1
-    worst = own.used.start + int(np.argmax(misses.largest[:, shown]))
+    worst = own.used.start + int(np.argmax(misses.largest[:window, shown])) if plan.snapshots else own.used.start
     pictures = take_pictures(mesh, case, own, work.fields(POD).load(mesh, "U"), worst)
-    return Outcome(pictures, _summary(misses, free_runs, len(plan.snapshots) >= window, training.speed))
+    return Outcome(pictures, _summary(misses, free_runs, window, plan.held_out, training.speed))
 
 
 def _predicted_fields(
@@ -59,13 +59,16 @@ def _predicted_fields(
     return fields
 
 
-def _summary(misses: Misses, free_runs: dict[str, Floats], compared: bool, speed: float) -> dict[str, Any]:
-    largest = dict(zip(free_runs, (misses.largest.max(axis=0) / speed).tolist(), strict=True))
-    squares = {name: values.sum(axis=0) for name, values in misses.squares.items()}
-    return {
-        "models": {
-            name: {"maxError": largest[name] if compared and np.isfinite(states).all() else None}
-            for name, states in free_runs.items()
-        },
-        "fields": {name: {"heldOutError": float(a / b) if b else None} for name, (a, b) in squares.items()},
-    }
+def _summary(misses: Misses, free_runs: dict[str, Floats], window: int, held_out: int, speed: float) -> dict[str, Any]:
+    """The RMS errors are now those of the fields on the mesh, and replace the fit's estimates."""
+    models: dict[str, dict[str, Any]] = {}
+    for k, (name, states) in enumerate(free_runs.items()):
+        known = len(misses.largest) >= window and np.isfinite(states[:window]).all()
+        models[name] = {"maxError": float(np.sqrt(misses.largest[:window, k].max())) / speed if known else None}
+        if len(misses.largest) == len(states) and np.isfinite(states).all():
+            models[name]["heldOutRmsError"] = misses.rms_error("U", misses.integrals[held_out:, k].sum())
+    fields = {}
+    for name, (error, about_mean) in ((name, values.sum(axis=0)) for name, values in misses.held_out.items()):
+        squared = float(error / about_mean) if about_mean else None
+        fields[name] = {"heldOutError": squared, "heldOutRmsError": misses.rms_error(name, error)}
+    return {"models": models, "fields": fields}

@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.parallel.failure import on_root
 from foamrom.views.report.content import Content
 from foamrom.workflow.postprocessing.forces import FORCE_NAMES
-from foamrom.workflow.results import FIT, POD, PREDICT, RECONSTRUCT, REPORT, Outcome
+from foamrom.workflow.results import FIT, OUTPUTS, POD, PREDICT, RECONSTRUCT, REPORT, Outcome
 from foamrom.workflow.summary import summarise
 from foamrom.workflow.workspace import Workspace
 
@@ -45,6 +45,7 @@ def gather(work: Workspace) -> Content:
         coefficients=prediction.states[:, :_PREDICTED_MODES],
         forces={name: outputs[name] for name in ("Cd", "Cl", "Cm") if name in outputs},
         probes={name: values for name, values in outputs.items() if name not in FORCE_NAMES},
+        solver_forces=work.result(OUTPUTS).solver_forces if prediction.at_case_nu else {},
     )
 
 
