@@ -28,6 +28,11 @@ BENCHMARKS = {
     "accuracy-flows": "accuracy_flows:tables",
     "accuracy-peers": "accuracy_peers:tables",
     "accuracy-reynolds": "accuracy_reynolds:tables",
+    "accuracy-rest": "accuracy_from_rest:tables",
+    "whatif-inputs": "what_if:inputs",
+    "whatif-starts": "what_if:starts",
+    "whatif-viscosity": "what_if:viscosity",
+    "whatif-other": "what_if:other_flows",
 }
 
 
@@ -59,7 +64,11 @@ def main() -> int:
         "-scale", "--scale", choices=["full", "small"], default="full", help="small only tries the suite out"
     )
     parser.add_argument(
-        "names", nargs="*", type=_selected, metavar="NAME", help=f"scaling, online, accuracy, {', '.join(BENCHMARKS)}"
+        "names",
+        nargs="*",
+        type=_selected,
+        metavar="NAME",
+        help=f"scaling, online, accuracy, whatif, {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from foamrom.workflow.commands.info import info
     from foamrom.workflow.commands.loading import load
     from foamrom.workflow.commands.on_arrays import assemble, fit, grid_space
-    from foamrom.workflow.runner import run, sweep
+    from foamrom.workflow.excitation.excite import excite
+    from foamrom.workflow.runner import check, run, sweep
 
 __version__ = "0.2.0"
 __all__ = [
@@ -20,6 +21,8 @@ __all__ = [
     "FoamromError",
     "Model",
     "assemble",
+    "check",
+    "excite",
     "fit",
     "grid_space",
     "info",
@@ -34,6 +37,8 @@ _HOMES = {
     "BlowUpError": "model.integration.steppers",
     "Model": "model.rom",
     "assemble": "workflow.commands.on_arrays",
+    "check": "workflow.runner",
+    "excite": "workflow.excitation.excite",
     "fit": "workflow.commands.on_arrays",
     "grid_space": "workflow.commands.on_arrays",
     "info": "workflow.commands.info",

@@ -1,6 +1,8 @@
 """Bounds on the size of a job, far above real use. They turn a slip of the hand into a message."""
 
-MAX_MODES = 48
+MAX_MODES = 128
+#: With more, the whole memory term is out of reach, and it is factored.
+MAX_CUBIC_MODES = 48
 MAX_GRID_POINTS = 10**10
 MAX_SNAPSHOTS = 20_000
 MAX_PREDICTED_TIMES = 10_000_000

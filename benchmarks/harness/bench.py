@@ -8,6 +8,7 @@ from pathlib import Path
 
 from harness import extrusion
 from harness.processes import execute
+from harness.recipes import RECIPES
 
 _FLOWS = Path(__file__).parents[1] / "flows"
 _CYLINDERS = {
@@ -47,10 +48,12 @@ class Bench:
         return HUNDREDTH if self.small else TENTH
 
     def solved(self, name: str) -> Path:
-        """A cylinder of `_CYLINDERS` or one of the flows, solved by pimpleFoam."""
+        """One of the `RECIPES`, the `_CYLINDERS` or the flows, solved by OpenFOAM."""
 
         def solve(folder: Path) -> None:
-            if name in _CYLINDERS:
+            if name in RECIPES:
+                RECIPES[name](self.solved, folder)
+            elif name in _CYLINDERS:
                 execute(sys.executable, "-m", "foamrom", "new", "cylinder", folder, *_CYLINDERS[name])
                 execute(sys.executable, "-m", "foamrom", "simulate", "-case", folder)
             else:

@@ -10,7 +10,7 @@ from harness.tables import Cell, Table, at_most, equal, percent
 
 import foamrom
 
-FLOWS = ("square", "polyhedral", "porousBlockage", "rest100", "rest200", "channel", "offsetCylinder")
+FLOWS = ("square", "polyhedral", "porousBlockage", "rest100", "rest200", "channel")
 # A flow is developed from the time on at which it differs from itself a period later by less than this, in RMS.
 _DEVELOPED = 0.02
 _CUTS = (3, 3.4, 4, 5, 7, 10)

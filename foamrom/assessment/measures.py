@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.assessment.tuning import AT_REST
 from foamrom.basis.training import Reference, Series, Training
 
 
@@ -22,10 +23,19 @@ class Errors:
     training_rms_error: float | None
 
 
-def field_rms_error(reference: Reference, predicted: Floats) -> float:
+def field_rms_error(reference: Reference, predicted: Floats, least_spread: float = 0.0) -> float:
     """The root of the squared error over volume and times, over that of the fluctuation about those times' mean."""
-    spread = reference.spread()
+    spread = max(reference.spread(), least_spread)
     return float(np.sqrt(reference.total_squares(predicted).sum() / spread)) if spread else np.nan
+
+
+def least_spread(training: Training, series: Series) -> float:
+    """A driven run may end at rest, where any error is large beside the fluctuation. Then the whole run's counts."""
+    whole, held_out = series.reference[series.used], series.reference[series.windows.held_out]
+    if not training.is_factored or not len(held_out.squares):
+        return 0.0
+    usual = whole.spread() * len(held_out.squares) / len(whole.squares)
+    return usual if held_out.spread() < AT_REST**2 * usual else 0.0
 
 
 def errors(training: Training, series: Series, predicted: Floats) -> Errors:
@@ -41,7 +51,7 @@ def errors(training: Training, series: Series, predicted: Floats) -> Errors:
         _plain_distance(basis, own) / (training.dimensions * training.points * training.speed),
         np.sqrt(np.mean(basis.total_squares(own)) / training.volume) / training.speed,
         held_out.rom_squares(later).sum() / held_out.squares_about(own_mean).sum() if len(later) else np.nan,
-        field_rms_error(held_out, later),
+        field_rms_error(held_out, later, least_spread(training, series)),
         field_rms_error(basis, own),
     )
     return Errors(*(float(value) if np.isfinite(value) else None for value in values))

@@ -39,3 +39,16 @@ VISIBLE_ERROR = 0.01
 FORCE_MISMATCH = 0.02
 #: A coefficient counts as at least this share of the largest, since the moment on a round body is next to nothing.
 NEGLIGIBLE_FORCE = 0.02
+
+# Models of many modes.
+
+#: In the long run, each input is held at each end of its range for so many periods in turn.
+HELD_PERIODS = 25
+#: A run under steady inputs is given so many periods to settle on its cycle, which is then measured over the last few.
+SETTLING_PERIODS, MEASURED_PERIODS = 60, 8
+#: It has settled if each of those periods ends this close to where it began, relative to the amplitude.
+SETTLED = 0.05
+#: A start is outside the training data if it is this share of their amplitude from all of them, or from their modes.
+OFF_THE_DATA = 0.2
+#: Held-out snapshots that swing by less than this share of what their run does have come to rest.
+AT_REST = 0.1

@@ -8,7 +8,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
 from foamrom.basis.tuning import DEFAULT_MODES, DEFAULT_TRUNCATION, FEWEST_FOR_SEVERAL_CASES, PAIR_RATIO, ROUNDING_NOISE
 from foamrom.errors import FoamromError
-from foamrom.limits import MAX_MODES
+from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
 
@@ -17,14 +17,15 @@ _CHUNK = 4096
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """The mean and r modes as combinations of M snapshots."""
+    """The mean, any lifting fields, and r modes as combinations of M snapshots."""
 
-    weights: Floats  # (M, r + 1)
+    weights: Floats  # (M, given + r)
     singular_values: Floats
+    given: int = 1
 
     @property
     def modes(self) -> int:
-        return self.weights.shape[1] - 1
+        return self.weights.shape[1] - self.given
 
     @property
     def truncation_error(self) -> float:
@@ -34,11 +35,13 @@ class Combination:
     def products(self, gram: Floats) -> Products:
         return Products(gram @ self.weights, np.diag(gram))
 
-    def about_mean(self, products: Products) -> tuple[Floats, Floats]:
-        """Each snapshot's fluctuation: its products with the modes, (M, r), and its square, (M,)."""
-        with_mean, with_modes = products.combinations[:, 0], products.combinations[:, 1:]
-        squares = products.squares - 2 * with_mean + self.weights[:, 0] @ with_mean
-        return with_modes - self.weights[:, 0] @ with_modes, np.maximum(squares, 0.0)
+    def about_mean(self, products: Products, inputs: Floats | None = None) -> tuple[Floats, Floats]:
+        """Each snapshot less the mean and the lifting: its products with the modes, (M, r), and its square, (M,)."""
+        given, ones = self.given, np.ones((len(products.squares), 1))
+        factors = ones if inputs is None else np.hstack([ones, inputs])
+        fitted = factors @ (self.weights[:, :given].T @ products.combinations)
+        overlap = np.sum(factors * (fitted - 2 * products.combinations)[:, :given], axis=1)
+        return (products.combinations - fitted)[:, given:], np.maximum(products.squares + overlap, 0.0)
 
 
 def decompose(
@@ -55,12 +58,16 @@ def decompose(
     squares, vectors = np.maximum(squares[::-1], 0.0), vectors[:, ::-1]
     count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases)
     vectors = vectors[:, :count]
-    # A mode's sign makes its first sizeable coefficient positive: rounding cannot tip that.
-    first = np.argmax(np.abs(vectors) > 0.37 * np.abs(vectors).max(axis=0), axis=0)
-    factors = roots[:, None] * vectors * np.sign(vectors[first, range(count)]) / np.sqrt(squares[:count])
+    factors = roots[:, None] * vectors * mode_signs(vectors) / np.sqrt(squares[:count])
     weights = np.zeros((len(shares), count + 1))
     weights[used] = np.column_stack([mean, factors - np.outer(mean, factors.sum(axis=0))])
     return Combination(weights, np.sqrt(squares))
+
+
+def mode_signs(states: Floats) -> Floats:
+    """Those that make each mode's first sizeable coefficient positive: rounding cannot tip that."""
+    first = np.argmax(np.abs(states) > 0.37 * np.abs(states).max(axis=0), axis=0)
+    return np.sign(states[first, range(states.shape[1])])
 
 
 def _mode_count(squares: Floats, available: int, modes: int | None, truncation: float | None, cases: int) -> int:
@@ -81,18 +88,18 @@ def _mode_count(squares: Floats, available: int, modes: int | None, truncation: 
         )
         splits_pair = count % 2 and count < available and squares[count] > PAIR_RATIO**2 * squares[count - 1]
         return count + bool(splits_pair)
-    if count > MAX_MODES:
+    if count > MAX_CUBIC_MODES:
         raise FoamromError(
-            f"A truncation error of {truncation:g} needs {count} modes, and the limit is {MAX_MODES}, "
-            f"which leaves {errors[MAX_MODES - 1]:.2g}. Give a larger -truncation."
+            f"A truncation error of {truncation:g} needs {count} modes, and the limit is {MAX_CUBIC_MODES}, "
+            f"which leaves {errors[MAX_CUBIC_MODES - 1]:.2g}. Give a larger -truncation, or -modes."
         )
     return count
 
 
-def orthonormalise(basis: Floats, sampled: Floats, extent: Extent) -> Floats:
+def orthonormalise(basis: Floats, sampled: Floats, extent: Extent, given: int = 1) -> Floats:
     """Repair in `basis` what rounding did to the weak modes, and return the matrix that does it from the right.
 
-    `sampled` is the basis on the space's points.
+    `sampled` is the basis on the space's points. Its first `given` fields are no modes.
     """
     volumes, comm = extent.volumes, extent.comm
     count = basis.shape[-1]
@@ -106,7 +113,8 @@ def orthonormalise(basis: Floats, sampled: Floats, extent: Extent) -> Floats:
         return sum((block.T @ block for block in blocks), np.zeros((count, count)))
 
     repair = np.eye(count)
-    repair[1:, 1:] = np.linalg.inv(np.linalg.cholesky(comm.sum(sum(over_rows(overlaps, len(volumes))))[1:, 1:])).T
+    among_modes = comm.sum(sum(over_rows(overlaps, len(volumes))))[given:, given:]
+    repair[given:, given:] = np.linalg.inv(np.linalg.cholesky(among_modes)).T
     rows = basis.reshape(-1, count)
 
     def apply(start: int, stop: int) -> None:

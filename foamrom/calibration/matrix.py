@@ -86,8 +86,7 @@ def _descend_with_trial(problem: FitProblem, centre: float) -> Iterator[tuple[Fl
             yield weights, prior
 
     def early(run: Trajectory) -> Trajectory:
-        count = max(2, int(TRIAL_SHARE * len(run.times)))
-        return replace(run, times=run.times[:count], states=run.states[:count])
+        return run.part(slice(max(2, int(TRIAL_SHARE * len(run.times)))))
 
     trial = replace(problem, runs=tuple(map(early, problem.runs)))
     errors = [problem.error(weights, TRIAL_SHARE) for weights, _ in fits(trial, STRENGTHS)]

@@ -68,3 +68,30 @@ FORCE_RIDGE = 1e-2
 FIELD_RIDGE = 1e-3
 #: Each direction that is kept costs one stored field.
 MOST_MAP_FIELDS = 64
+
+# Models of many modes.
+
+#: The mode counts that are tried, and how much worse than the best a smaller model may predict and still be chosen.
+MODE_COUNTS, NEARLY_AS_GOOD = (2, 4, 6, 8, 12, 16, 32, 48, 64, 96, 128), 1.1
+#: A gain in RMS error that is no reason for a weaker ridge: away from the data, it would cost more.
+UNTELLING_ERROR = 0.002
+#: The uniform memory lengths that T is drawn towards, over the Galerkin model's shortest time scale.
+MEMORY_CENTRES = (0.0, 1.5, 5.0)
+#: How strongly T is drawn there, and L to zero, beside the mean square of what each entry multiplies.
+RIDGES = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+#: Where more modes are needed, the equation serves, and a quadratic correction would only fit noise.
+MOST_MODES_WITH_PRODUCTS = 16
+#: The runs are cut into stretches of about so many periods, long enough for a wrong growth rate to show.
+STRETCH_PERIODS = 4.0
+#: Every so-manyth is left out, to choose by. More than so many add only cost.
+LEFT_OUT_EVERY, MOST_LEFT_OUT = 4, 5
+#: Snapshots at each end of a run, and beside a gap, whose time derivatives are too poor to fit.
+ROUGH_EDGE = 2
+#: So many of the best candidates are tried until one stays bounded in the long run.
+BOUNDED_TRIES = 3
+#: Their other fields are linear in all variables, and quadratic in the inputs and so many modes.
+QUADRATIC_MODES = 16
+#: Their pressure obeys the momentum equation along so many of its own modes.
+PRESSURE_MODES = 64
+#: Its monomials are far from dependent, so a weak ridge does.
+MANY_MODES_FIELD_RIDGE = 1e-3

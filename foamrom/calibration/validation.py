@@ -8,6 +8,7 @@ from foamrom.assessment.stability import Verdict, free_run
 from foamrom.assessment.sweep import cycle_point
 from foamrom.calibration.memory_length import fit_memory
 from foamrom.model.family import ModelFamily
+from foamrom.model.operators import Operators
 from foamrom.model.viscosities import viscosity
 
 
@@ -27,8 +28,8 @@ class LeftOut:
 
 
 def leave_one_out(family: ModelFamily, name: str | None = None) -> list[LeftOut]:
-    """Fit T again without each run in turn, and predict that run. Empty for fewer than three runs."""
-    if len(family.runs) < 3:
+    """Fit T again without each run in turn, and predict that run. Empty for fewer than three cycles."""
+    if len(family.runs) < 3 or not isinstance(family.operators, Operators):
         return []
     results = []
     for run in family.runs:

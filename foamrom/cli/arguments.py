@@ -21,6 +21,8 @@ _COMMANDS = {
     "predict": "integrate, and write coefficients, forces and probes as tables",
     "reconstruct": "write the predicted fields as time directories",
     "report": "one HTML page",
+    "check": "run the model against a solved case, and print its RMS errors",
+    "excite": "make training runs from the case, and solve them with OpenFOAM",
     "sweep": "the limit cycle's frequency, energy and forces over a range of viscosities",
     "export": "the model as C or MATLAB, for use without foamrom",
 }
@@ -98,10 +100,21 @@ def _command_parser(command: str) -> _Parser:
         parser.add_argument("directory", metavar="DIR", help="a new folder for the case")
     else:
         parser.option("case", metavar="DIR", default=".", help="the case's folder or .foam file (this folder)")
-    if command == "info":
+    if command == "check":
+        parser.add_argument("other", metavar="OTHER", help="a solved case with the same mesh")
+        parser.option("time", metavar="a:b", help="the snapshots of OTHER to use (all)")
+    if command in ("info", "check"):
         parser.option("json", action="store_true", help="print JSON")
     if command == "sweep":
         parser.option("nu", metavar="a:b:n", required=True, help="n viscosities from a to b")
+    if command == "excite":
+        parser.option("to", metavar="DIR", required=True, help="a new folder for the runs")
+        parser.option("patch", metavar="NAME", action="append", help="drive this patch; repeatable")
+        parser.option("amplitude", metavar="A", action="append", help="by up to this much either way, for each patch")
+        parser.option("direction", metavar="VECTOR", help='of a driven velocity: "(0 1 0)" (from the patch)')
+        parser.option("nu", metavar="a:b", help="step between these two viscosities")
+        parser.option("periods", metavar="N", help="how many periods all runs last together (53)")
+        parser.option("period", metavar="T", help="the time scale, in seconds (the flow's own period)")
     if command == "export":
         parser.option("format", dest="kind", choices=["c", "mat"], required=True, help="C99 source, or MATLAB")
         parser.option("to", metavar="PATH", required=True, help="the file to write")
@@ -115,6 +128,8 @@ def _command_parser(command: str) -> _Parser:
 def _options_of(command: str) -> list[Option]:
     if command in ("demo", "run", *STAGE_COMMANDS):
         return list(OPTIONS)
+    if command == "check":
+        return [option for option in OPTIONS if option.name in ("output", "model")]
     if command == "sweep":
         return [option for option in OPTIONS if option.stage in TRAINING_STAGES or option.name == "model"]
     return [option for option in OPTIONS if command == "export" and option.name in ("output", "model", "nu")]

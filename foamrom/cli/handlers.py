@@ -11,8 +11,8 @@ from foamrom.errors import FoamromError, UsageError
 from foamrom.parallel.communicator import world
 from foamrom.parallel.failure import on_root
 from foamrom.parallel.launcher import launched_ranks
-from foamrom.progress import listener
-from foamrom.views.terminal import info_text, model_table, sweep_table
+from foamrom.progress import Listener, listener, listening
+from foamrom.views.terminal import check_table, info_text, model_table, sweep_table
 from foamrom.workflow.settings.options import STAGE_COMMANDS
 
 
@@ -69,6 +69,22 @@ def _simulate(case: str) -> None:
     simulate(case)
 
 
+def _check(case: str, other: str, **options: Any) -> None:
+    as_json = options.pop("json")
+    with listening(Listener()) if as_json else telling_of_compilation():
+        result = foamrom.check(case, other, **options)
+    for warning in result["warnings"] if not as_json else ():
+        listener().warn(warning)
+    listener().say(json.dumps(result, indent=2) if as_json else check_table(result))
+
+
+def _excite(case: str, to: str, **options: Any) -> None:
+    if launched_ranks() > 1:
+        raise UsageError("'foamrom excite' starts mpirun itself, where the case is decomposed. Call it alone.")
+    foamrom.excite(case, to, **options)
+    listener().say(f"The runs are solved. In the case, train on them with: foamrom run -with {os.path.abspath(to)}")
+
+
 def _info(case: str, **options: bool) -> None:
     info = foamrom.info(case)
     listener().say(json.dumps(info, indent=2) if options["json"] else info_text(info))
@@ -85,6 +101,8 @@ _HANDLERS: dict[str, Any] = {
     "demo": _demo,
     "new": _new,
     "simulate": _simulate,
+    "check": _check,
+    "excite": _excite,
     "info": _info,
     "run": _run,
     "sweep": _sweep,

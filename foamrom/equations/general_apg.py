@@ -6,7 +6,8 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.equations.equation import Equation
-from foamrom.model.rom import FreeRun
+from foamrom.model.integration.steppers import Stepping, integrate
+from foamrom.model.rom import FreeRun, until_blow_up
 from foamrom.model.variables import Parameters, Variables, value_of
 from foamrom.progress import listener
 
@@ -37,20 +38,11 @@ class GeneralApg:
 
     def run(self, times: Floats, start: Floats, bound: float, rtol: float = 1e-7) -> FreeRun:
         """From `start` at the first of the rising `times`, until the last or until |a| passes `bound`."""
-        from scipy.integrate import RK45
-
-        states = np.full((len(times), len(start)), np.nan)
-        states[0], atol = start, rtol * (float(np.linalg.norm(start)) or 1.0) / 100
-        solver = RK45(lambda _, a: self.rhs(a), times[0], start, times[-1], rtol=rtol, atol=atol)
+        stepping = Stepping(rtol, rtol * (float(np.linalg.norm(start)) or 1.0) / 100)
         with listener().task("Integrating the general APG", times[-1] - times[0]) as advance:
-            while solver.status == "running":
-                before = solver.t
-                if solver.step() is not None or not np.linalg.norm(solver.y) <= bound:
-                    return FreeRun(states, float(before))
-                reached = (times > before) & (times <= solver.t)
-                states[reached] = solver.dense_output()(times[reached]).T
-                advance(solver.t - before)
-        return FreeRun(states, None)
+            return until_blow_up(
+                lambda: integrate(lambda _, a: self.rhs(a), times, start, times[0], bound, stepping, advance=advance)
+            )
 
     @property
     def _modes(self) -> Floats:

@@ -81,3 +81,10 @@ def kronecker_form(coefficients: Floats, modes: int, degree: int) -> list[Floats
         factors_of_a: list[Any] = [slice(1, None)] * power + [0] * (degree - power)
         parts.append(comb(degree, power) * full[:, *factors_of_a].reshape(rows, -1))
     return [parts[0][:, 0], *parts[1:]]
+
+
+def quadratic_values(states: Floats, columns: Floats) -> Floats:
+    """monomials(states, 2) @ columns, without the whole table, and without the rows of `columns` that are zero."""
+    used = np.flatnonzero(columns.any(axis=1))
+    parts = np.array_split(states, 1 + len(states) * len(columns) // 2**20)
+    return np.vstack([monomials(part, 2)[:, used] @ columns[used] for part in parts])

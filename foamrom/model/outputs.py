@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.model.monomials import monomial_count
+from foamrom.model.monomials import monomial_count, quadratic_values
 from foamrom.model.polynomial import Polynomial
-from foamrom.model.variables import Variables
+from foamrom.model.variables import Parameters, Variables
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,3 +26,8 @@ class Outputs:
     @property
     def coefficients(self) -> Floats:
         return self.polynomial.tables
+
+    def evaluate(self, values: Floats, parameters: Parameters) -> dict[str, Floats]:
+        """By name, each of shape (...), for z without its 1 of shape (..., len(z) - 1)."""
+        rows = quadratic_values(values.reshape(-1, values.shape[-1]), self.polynomial.at(parameters).T)
+        return {name: rows[:, k].reshape(values.shape[:-1])[()] for k, name in enumerate(self.names)}

@@ -1,5 +1,7 @@
 """The reduced order model: a polynomial differential equation for the modal coefficients."""
 
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
@@ -11,17 +13,19 @@ from numpy.typing import ArrayLike
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
+from foamrom.model.factored.input_signals import GivenInputs, Signals
 from foamrom.model.integration import steppers
-from foamrom.model.integration.steppers import BlowUpError
+from foamrom.model.integration.steppers import BlowUpError, Stepping
 from foamrom.model.integration.tangent import jacobians, spectral_radius
 from foamrom.model.monomials import as_cubic, differentiate, kronecker_form, monomial_count, monomials
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, LEAST_RTOL
-from foamrom.model.variables import Parameters
+from foamrom.model.variables import Input, Parameters
 
-# Outputs are evaluated for this many states at once, which bounds the table of monomials.
-_CHUNK = 4096
+
+class ExtrapolationWarning(UserWarning):
+    """A model is used outside what it was trained on: at another viscosity, input or state."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +41,7 @@ class Model:
     period: float | None  # of the training data; interpolated between training viscosities
     state_size: float = field(repr=False)  # the usual size of |a|
     output_map: Outputs = field(repr=False)
+    inputs: tuple[Input, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("memory_length", "initial_state"):
@@ -76,8 +81,13 @@ class Model:
         atol: float | None = None,
         method: str = "dormand-prince",
         step: float | None = None,
+        inputs: GivenInputs | Signals | None = None,
+        start_time: float | None = None,
     ) -> Floats:
         """The states at ascending `times`, shape (len(times), r), from `initial_state` at `start_time`.
+
+        Each of the `inputs`, by name, is a function of time, a number, or its values at the times. One that is not
+        given follows the snapshots, and then keeps its last value.
 
         `atol` defaults to rtol/100 of the usual size of the state. `method="euler"` takes fixed steps of
         size `step` and ignores the tolerances. A solution that leaves all bounds raises `BlowUpError`.
@@ -85,18 +95,30 @@ class Model:
         state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
         if state.ndim != 1 or not np.isfinite(state).all():
             raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers")
-        problem = steppers.Problem(
-            self.coefficients, state, self.start_time, self.time_scale, blow_up_bound(self, state)
-        )
+        if start_time is not None and not (isinstance(start_time, Real) and np.isfinite(start_time)):
+            raise FoamromError(f"start_time must be a number, not {start_time!r}")
+        start = self.start_time if start_time is None else float(start_time)
         if method == "euler":
-            return steppers.euler(problem, self._times(times), positive("step", step))
-        if method != "dormand-prince":
+            stepping = Stepping(step=positive("step", step))
+        elif method != "dormand-prince":
             raise FoamromError(f"there is no method {method!r}: choose 'dormand-prince' or 'euler'")
-        if step is not None:
+        elif step is not None:
             raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
-        rtol = max(positive("rtol", rtol), LEAST_RTOL)
-        atol = 0.01 * rtol * self.state_size if atol is None else positive("atol", atol)
-        return steppers.dormand_prince(problem, self._times(times), rtol, atol)
+        else:
+            rtol = max(positive("rtol", rtol), LEAST_RTOL)
+            stepping = Stepping(rtol, 0.01 * rtol * self.state_size if atol is None else positive("atol", atol))
+        return self._integrate(self._times(times, start), state, start, stepping, inputs)
+
+    def _integrate(self, times: Floats, state: Floats, start: float, stepping: Stepping, inputs: Any) -> Floats:
+        self._refuse(inputs)
+        problem = steppers.Problem(self.coefficients, state, start, self.time_scale, blow_up_bound(self, state))
+        if stepping.step:
+            return steppers.euler(problem, times, stepping.step)
+        return steppers.dormand_prince(problem, times, stepping.rtol, stepping.atol)
+
+    def _refuse(self, inputs: Any) -> None:
+        if inputs.functions if isinstance(inputs, Signals) else inputs:
+            raise FoamromError("the model has no inputs: train it on runs that vary a boundary value (foamrom excite)")
 
     def rhs(self, a: ArrayLike) -> Floats:
         """da/dt for states (..., r)."""
@@ -112,12 +134,21 @@ class Model:
         constant, linear, quadratic, cubic = kronecker_form(as_cubic(self.coefficients), self.modes, 3)
         return constant, linear, quadratic, cubic
 
-    def outputs(self, states: ArrayLike) -> dict[str, Floats]:
-        """Forces and probe values by name, each of shape (...) for states (..., r)."""
-        given, rows = self._states(states, "states"), self.output_map.polynomial.at(self.parameters)
-        flat = given.reshape(-1, self.modes)
-        values = np.vstack([monomials(part, 2) @ rows.T for part in np.array_split(flat, 1 + len(flat) // _CHUNK)])
-        return {name: values[:, k].reshape(given.shape[:-1])[()] for k, name in enumerate(self.output_map.names)}
+    def outputs(
+        self, states: ArrayLike, inputs: GivenInputs | Signals | None = None, times: ArrayLike | None = None
+    ) -> dict[str, Floats]:
+        """Forces and probe values by name, each of shape (...) for states (..., r).
+
+        A model with inputs needs them and their rates. The result of `predict` brings its own, and its times.
+        """
+        return self.output_map.evaluate(self.variable_values(states, inputs, times), self.parameters)
+
+    def variable_values(
+        self, states: ArrayLike, inputs: GivenInputs | Signals | None = None, times: ArrayLike | None = None
+    ) -> Floats:
+        """z without its 1, for the arguments of `outputs`."""
+        self._refuse(inputs)
+        return self._states(states, "states")
 
     def _states(self, values: ArrayLike, name: str) -> Floats:
         states = _numbers(values, name)
@@ -125,21 +156,21 @@ class Model:
             raise FoamromError(f"{name} has the shape {states.shape}, but the model has {self.modes} modes")
         return states
 
-    def _times(self, values: ArrayLike) -> Floats:
+    def _times(self, values: ArrayLike, start: float) -> Floats:
         times = _numbers(values, "times")
         if times.ndim != 1 or not np.isfinite(times).all() or (times[1:] < times[:-1]).any():
             raise FoamromError("times must be a list of finite numbers in ascending order")
-        if len(times) and times[0] < self.start_time - 1e-12 * abs(self.start_time):
+        if len(times) and times[0] < start - 1e-12 * abs(start):
             raise FoamromError(
-                f"times begin at {times[0]:.12g}, before the model's start time {self.start_time:.12g}: "
-                "add model.start_time to them"
+                f"times begin at {times[0]:.12g}, before the model's start time {start:.12g}: "
+                "add model.start_time to them, or give start_time"
             )
         return times
 
 
 def blow_up_bound(model: Model, start: Floats) -> float:
     """A run from `start` has blown up once |a| passes this."""
-    if model.period is None:
+    if model.period is None and isinstance(model.operators, Operators):
         return BLOW_UP_OTHERWISE * model.state_size
     return BLOW_UP_FROM_CYCLE * max(model.state_size, float(np.linalg.norm(start)))
 
@@ -152,12 +183,17 @@ class FreeRun:
     blow_up_time: float | None
 
 
-def run_freely(model: Model, times: Floats, start: Floats | None = None, **options: Any) -> FreeRun:
-    """`Model.predict`, for callers to whom a blow-up is a result."""
+def until_blow_up(run: Callable[[], Floats]) -> FreeRun:
     try:
-        return FreeRun(model.predict(times, start, **options), None)
+        return FreeRun(run(), None)
     except BlowUpError as error:
         return FreeRun(error.states, error.time)
+
+
+def run_freely(model: Model, times: Floats, start: Floats | None = None, **options: Any) -> FreeRun:
+    """`Model.predict`, for callers to whom a blow-up is a result, and who ask for its departures themselves."""
+    with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
+        return until_blow_up(lambda: model.predict(times, start, **options))
 
 
 def positive(name: str, value: object) -> float:

@@ -1,6 +1,6 @@
 """A run in reduced form: the data that a model is fitted to and judged by."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.model.variables import Parameters
 
-Regime = Literal["periodic", "growing", "settling", "irregular"]
+Regime = Literal["periodic", "growing", "settling", "irregular", "driven"]
 
 
 def fluctuation_energy(states: Floats, weights: Floats | None = None) -> float:
@@ -38,6 +38,10 @@ class Trajectory:
         if self.regime not in get_args(Regime) or (self.regime == "periodic") != (self.period is not None):
             raise ValueError(f"a run cannot be {self.regime} with the period {self.period}")
 
+    def part(self, window: slice) -> "Trajectory":
+        inputs = None if self.inputs is None else self.inputs[window]
+        return replace(self, times=self.times[window], states=self.states[window], inputs=inputs)
+
     @property
     def duration(self) -> float:
         return float(self.times[-1] - self.times[0])
@@ -45,7 +49,7 @@ class Trajectory:
     @property
     def open_ended(self) -> bool:
         """Whether the flow goes on to states unlike those seen."""
-        return self.regime in ("growing", "irregular")
+        return self.regime in ("growing", "irregular", "driven")
 
     @property
     def energy(self) -> float:

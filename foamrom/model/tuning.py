@@ -10,3 +10,13 @@ ORBIT_HARMONICS = 10
 LEAST_CORRELATION = 0.3
 #: The slack of the trained range, which lets a viscosity be typed with five digits.
 TYPED_VISCOSITY = 1e-4
+#: Fixed Runge-Kutta steps in a period: enough for the harmonics that carry energy, and a bound on a stiff model's cost.
+STEPS_PER_PERIOD = (24, 400)
+#: A step times the model's fastest rate stays below this, inside the method's limit of 2.8.
+STABLE_STEP = 2.0
+#: An input has left the training data once it is outside their range by this share of it.
+INPUT_SLACK = 0.05
+#: A state has, once it is this many times as far out as any of them, with each mode measured by its own size.
+STATE_SLACK = 1.5
+#: No mode counts as smaller than this share of the largest: what weaker ones do is harmless.
+WEAK_MODE = 0.03

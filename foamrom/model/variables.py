@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Ints
 
 Parameters = Mapping[str, float]
 #: A product of parameters, by their names in sorted order: () is 1, and ("nu", "nu") is ν².
@@ -43,10 +43,16 @@ class Variables:
         given = 1 + len(self.inputs)
         return np.r_[:given, given + len(self.inputs) : 1 + self.count]
 
-    def joined(self, states: Floats, inputs: Floats | None = None, rates: Floats | None = None) -> Floats:
-        """z without its 1, from blocks of shape (..., size of the block)."""
-        if not self.inputs:
-            return states
-        if inputs is None or rates is None:
-            raise ValueError(f"the inputs {', '.join(self.inputs)} and their rates are needed")
-        return np.concatenate([inputs, rates, states], axis=-1)
+
+@dataclass(frozen=True)
+class Input:
+    """A boundary value that the model takes as given. In z it counts from `reference`."""
+
+    name: str
+    patch: str
+    field: str  # U or p
+    unit: str
+    #: The mean of the training data, and their range.
+    reference: float
+    low: float
+    high: float

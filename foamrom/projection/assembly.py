@@ -28,12 +28,16 @@ from foamrom.projection.inner_products import MODES, InnerProducts, field_pairs,
 def assemble(equation: Equation, basis: Floats, variables: Variables) -> Operators:
     """`basis` holds the extended B_j, shape (points, d, fields), of which the modes are orthonormal. Collective."""
     products = inner_products(equation, basis, variables.modes)
-    galerkin = list(_galerkin(products, variables))
-    galerkin += list(_time_step_error(equation, basis, galerkin))
-    return Operators(
-        Polynomial.collect(variables, 2, variables.modes, galerkin),
-        Polynomial.collect(variables, 3, variables.modes, _memory(products, variables)),
-    )
+    memory = Polynomial.collect(variables, 3, variables.modes, _memory(products, variables))
+    return Operators(galerkin_operator(equation, basis, variables, products), memory)
+
+
+def galerkin_operator(
+    equation: Equation, basis: Floats, variables: Variables, products: InnerProducts | None = None
+) -> Polynomial:
+    """Algorithm 1 alone, which needs no Jacobian and so is within reach for many modes."""
+    parts = list(_galerkin(products or inner_products(equation, basis, variables.modes, jacobians=False), variables))
+    return Polynomial.collect(variables, 2, variables.modes, [*parts, *_time_step_error(equation, basis, parts)])
 
 
 def _galerkin(products: InnerProducts, variables: Variables) -> Iterator[Part]:

@@ -52,21 +52,26 @@ def field_pairs(count: int) -> Ints:
     return monomial_indices(count - 1, 2).copy()
 
 
-def inner_products(equation: Equation, basis: Floats, modes: int) -> InnerProducts:
-    """The last `modes` fields of the extended `basis` are the modes. Collective."""
+def inner_products(equation: Equation, basis: Floats, modes: int, jacobians: bool = True) -> InnerProducts:
+    """The extended `basis` ends with the `modes` modes. Without `jacobians`, only they test. Collective."""
     space, basis, terms = equation.space, np.ascontiguousarray(basis, float), equation.merged_terms()
     fused = next((term for term in terms if isinstance(term, Convection)), None)
     others, count = [term for term in terms if term is not fused], basis.shape[2]
     pairs = field_pairs(count)[: None if fused else 0]
     with single_threaded_blas():
         weighted = space.volumes[:, None, None] * basis[: space.size, :, -modes:]
-        tests, test_widths = _side_by_side({term: _test_fields(term, space, basis, weighted) for term in others})
+        tested = {
+            term: _test_fields(term, space, basis, weighted) if jacobians else weighted[..., :0].copy()
+            for term in others
+        }
+        tests, test_widths = _side_by_side(tested)
+        del tested
         del weighted
         fields, widths = _side_by_side({term: _term_fields(term, basis) for term in others})
         # The order is that of `kernels.owned_products`.
-        rows = _slices([(fused, modes * count), (MODES, modes), *test_widths.items()])
+        rows = _slices([(fused, modes * count * jacobians), (MODES, modes), *test_widths.items()])
         columns = _slices([(fused, len(pairs)), (None, count - modes), (MODES, modes), *widths.items()])
-        sums = _Sums(space, basis, modes, tests)
+        sums = _Sums(space, basis, modes, jacobians, tests)
         with listener().task("Assembling", 1) as advance:
             matrix = sums.products(fields, pairs, advance)
         if equation.pressure_part is not None:
@@ -74,6 +79,14 @@ def inner_products(equation: Equation, basis: Floats, modes: int) -> InnerProduc
             places = np.r_[*(columns[term] for term in pressed)]
             matrix[:, places] -= sums.pressure_products(equation.pressure_part, fields, pairs, places)
     return InnerProducts(terms, space.comm.sum(matrix), rows, columns)
+
+
+def convection_products(space: Space, basis: Floats, tests: Floats) -> Floats:
+    """Of any test fields (n, d, m) with convection's F_q alone: shape (m, pairs). Collective."""
+    basis, pairs = np.ascontiguousarray(basis, float), field_pairs(basis.shape[2])
+    sums = _Sums(space, basis, 1, False, np.ascontiguousarray(space.volumes[:, None, None] * tests))
+    with single_threaded_blas(), listener().task("Assembling", 1) as advance:
+        return space.comm.sum(sums.products(np.empty((*tests.shape[:2], 0)), pairs, advance)[1:, : len(pairs)])
 
 
 def _test_fields(term: Term, space: Space, basis: Floats, weighted: Floats) -> Floats:
@@ -115,6 +128,7 @@ class _Sums:
     space: Space
     basis: Floats
     modes: int
+    jacobians: bool
     further: Floats
 
     def products(self, fields: Floats, pairs: Ints, advance: Advance) -> Floats:
@@ -125,16 +139,26 @@ class _Sums:
         def over(points: Ints) -> Floats:
             shares = over_rows(
                 lambda start, stop: owned_products(
-                    basis, self.modes, space.volumes, *stencils, self.further, fields, pairs, points[start:stop]
+                    basis,
+                    self.modes,
+                    self.jacobians,
+                    space.volumes,
+                    *stencils,
+                    self.further,
+                    fields,
+                    pairs,
+                    points[start:stop],
                 ),
                 len(points),
             )
             advance(len(points) / max(space.size, 1))
             return np.sum(shares, axis=0)
 
-        work = basis.size * basis.shape[2] * (len(pairs) + basis.shape[2] + fields.shape[2])
+        work = basis.size * (basis.shape[2] if self.jacobians else 1) * (len(pairs) + basis.shape[2] + fields.shape[2])
         chunks = np.array_split(np.arange(space.size), 1 + int(work / _WORK_PER_REPORT))
         products = np.sum([over(points) for points in chunks], axis=0)
+        if not self.jacobians:
+            return products
         on_ghosts = [self._on_ghosts(self._ghost_convection(batch)) for batch in _batches(pairs, _GHOST_BATCH)]
         on_ghosts += [self._on_ghosts(space.ghosts.values(columns)) for columns in (basis, fields)]
         products[: len(on_ghosts[0])] += np.hstack(on_ghosts)

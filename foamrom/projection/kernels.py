@@ -16,6 +16,7 @@ _Stencil = tuple[Ints, Ints, Floats]
 def owned_products(
     basis: Floats,
     r: int,
+    jacobians: bool,
     volumes: Floats,
     gradient: _Stencil,
     transposed: _Stencil,
@@ -26,30 +27,33 @@ def owned_products(
 ) -> Floats:
     """testsᵀ columns, summed over `points`. The last r fields of the basis are the modes.
 
-    Tests: A_ij, then Vφ_i, then the extra ones. Columns: F_q for the `pairs`, then B_j, then the extra ones.
+    Tests: A_ij if `jacobians`, then Vφ_i, then the extra ones.
+    Columns: F_q for the `pairs`, then B_j, then the extra ones.
     """
     d, count = basis.shape[1:]
-    tests = np.zeros((r * count + r + extra_tests.shape[2], d, BLOCK))
+    first_mode = r * count if jacobians else 0
+    tests = np.zeros((first_mode + r + extra_tests.shape[2], d, BLOCK))
     columns = np.zeros((len(pairs) + count + extra_columns.shape[2], d, BLOCK))
     own, slopes = columns[len(pairs) : len(pairs) + count], np.empty((d, count, d, BLOCK))
     scratch = _scratch(basis, max(_longest_row(gradient, points), _longest_row(transposed, points)))
     total, part = np.zeros((len(tests), len(columns))), np.empty((len(tests), len(columns)))
-    weighted, volume = tests[r * count : r * count + r], np.zeros(BLOCK)
+    weighted, volume = tests[first_mode : first_mode + r], np.zeros(BLOCK)
     for first in range(0, len(points), BLOCK):
         block = points[first : first + BLOCK]
         _gather(basis, block, own)
-        _gather(extra_tests, block, tests[r * count + r :])
+        _gather(extra_tests, block, tests[first_mode + r :])
         _gather(extra_columns, block, columns[len(pairs) + count :])
         _slopes(basis, gradient, block, scratch, slopes)
         _convection(own, slopes, pairs, columns)
-        _transport_tests(basis, r, volumes, transposed, block, scratch, tests)
+        if jacobians:
+            _transport_tests(basis, r, volumes, transposed, block, scratch, tests)
         volume[: len(block)] = volumes[block]
         for i in range(r):
             for c in range(d):
                 for p in range(BLOCK):
                     weighted[i, c, p] = volume[p] * own[count - r + i, c, p]
         # The transpose of f ↦ -(f·∇)B_j.
-        for i in range(r):
+        for i in range(r if jacobians else 0):
             for j in range(count):
                 for c in range(d):
                     for m in range(d):

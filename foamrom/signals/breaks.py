@@ -54,11 +54,17 @@ def _misses_of_linear_rule(times: Floats, states: Floats) -> Floats:
         return misses
     directions = np.linalg.svd(states[even] - states[even].mean(axis=0), full_matrices=False)
     kept = directions.U[:, : len(even) // 3][:, directions.S[: len(even) // 3] > 1e-4 * directions.S[0]]
-    targets = states[even + 1] - states[even + 1].mean(axis=0)
-    leverage = 1 / len(even) + np.sum(kept**2, axis=1)
-    left_out = np.sum((targets - kept @ (kept.T @ targets)) ** 2, axis=1) / (1 - leverage) ** 2
+    design, targets = np.column_stack([np.ones(len(even)), kept]), states[even + 1]
+    trusted = np.ones(len(even), bool)
+    # A jump bends the rule at its phase in every period, so the second fit does without the worst steps.
+    for _ in range(2):
+        inverse = np.linalg.pinv(design[trusted].T @ design[trusted])
+        leverage = np.einsum("mi,ij,mj->m", design, inverse, design)
+        left_out = np.sum((targets - design @ (inverse @ design[trusted].T @ targets[trusted])) ** 2, axis=1)
+        left_out[trusted] /= np.maximum(1 - leverage[trusted], 1e-3) ** 2
+        trusted = left_out < np.sort(left_out)[-2]
     # A state unlike all others, as at the very start, is no test of the rule.
-    misses[even + 1] = np.where(leverage < 0.8, left_out, np.nan)
+    misses[even + 1] = np.where(leverage < 0.9, left_out, np.nan)
     return misses
 
 

@@ -120,3 +120,23 @@ def _return_mismatch(path: BSpline, times: Floats, lag: float) -> float:
     within = times[-1] - min(lag, times[-1] - times[0]) * np.sqrt(np.arange(11) / 11)
     now, before, spread = path(np.stack([late, late - lag, within]))
     return float(np.sum((now - before) ** 2) / len(late) / max(variance(spread), np.finfo(float).tiny))
+
+
+def dominant_period(times: Floats, states: Floats) -> float | None:
+    """That of the strongest wave in a trajectory that need not repeat, if two or more of it fit in."""
+    even = np.linspace(times[0], times[-1], len(times))
+    values = make_interp_spline(times, states, k=1)(even)
+    power = np.sum(
+        np.abs(np.fft.rfft((values - values.mean(axis=0)) * np.hanning(len(even))[:, None], 8 * len(even), axis=0))
+        ** 2,
+        axis=1,
+    )
+    peak = int(power.argmax())
+    return 8 * len(even) * float(even[1] - even[0]) / peak if peak >= 16 else None
+
+
+def swing_time(times: Floats, states: Floats) -> float:
+    """What stands in for a period: that of a sine with the same size and speed, and at most a quarter of the record."""
+    speed = np.sqrt(np.sum(np.diff(states, axis=0) ** 2, axis=1) @ (1 / np.diff(times)) / np.ptp(times))
+    size = np.sqrt(states.var(axis=0).sum())
+    return float(min(2 * np.pi * size / speed if speed else np.inf, np.ptp(times) / 4))

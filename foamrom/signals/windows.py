@@ -63,7 +63,7 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
             f" least {MIN_SNAPSHOTS}. Run the solver for longer, write more often, or lower holdOut."
         )
     first = _initial_outliers(times[:count], gram)
-    states = np.pad(_coordinates(gram[first:, first:]), ((first, 0), (0, 0)))
+    states = np.pad(coordinates(gram[first:, first:]), ((first, 0), (0, 0)))
     if variance(states[first:]) <= STEADY * mean_square:
         raise _steady_error(times[first:])
     gaps = [first + index for index in find_gaps(times[first:])]
@@ -90,6 +90,32 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
     ]
     notes = (windows.notes[0], *left_out, *windows.notes[1:], *_held_out_note(times[windows.held_out]))
     return replace(windows, notes=notes, warnings=(*odd, *windows.warnings))
+
+
+def run_windows(
+    times: Floats, gram: Floats, hold_out: float, alone: Windows | None, driven: bool, drop: bool
+) -> Windows:
+    """For one of many runs, which is learnt whole unless its way onto a cycle is to be dropped.
+
+    `alone` are the windows that it would have by itself, if it could stand alone.
+    """
+    if training_count(len(times), hold_out) < MIN_SNAPSHOTS:
+        raise FoamromError(
+            f"Too few snapshots: {len(times)}, where a run needs {MIN_SNAPSHOTS} beside the held-out ones."
+        )
+    start, stop, warnings = 0 if driven else _initial_outliers(times, gram), len(times), []
+    regime: Regime = "driven" if driven else "settling"
+    if alone and not driven:
+        warnings = [text for text in alone.warnings if text.startswith(("The record", "The flow jumps"))]
+        is_broken = any("before a break" in note for note in alone.notes)
+        start, stop = alone.fit.start if is_broken or (drop and alone.period) else start, alone.held_out.stop
+        regime = "growing" if alone.period and start < alone.fit.start else alone.regime
+    fit = slice(start, start + training_count(stop - start, hold_out))
+    steps = np.diff(times[fit])
+    weights = _weights(np.minimum(steps, 3 * np.median(steps)), before=steps[0], after=steps[-1])
+    period = alone.period if alone and regime == "periodic" else None
+    note = f"{regime.capitalize()}: learning from {_describe(times[fit])}, and holding out {stop - fit.stop}."
+    return Windows(regime, period, fit, fit, slice(fit.stop, stop), weights, (note,), tuple(warnings))
 
 
 def _not_periodic(times: Floats, states: Floats, used: slice, hold_out: float, moving: bool) -> Windows:
@@ -155,7 +181,7 @@ def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_
 def _own_cycle(times: Floats, gram: Floats, of_record: FourierCycle) -> FourierCycle:
     """The cycle of the training snapshots alone, where they show it: the period is an input of the fit."""
     with suppress(FoamromError):
-        own = find_repetition(times, _coordinates(gram))
+        own = find_repetition(times, coordinates(gram))
         if own and own.converged and abs(own.cycle.period / of_record.period - 1) < 0.01:
             return own.cycle
     return of_record
@@ -188,7 +214,7 @@ def _initial_outliers(times: Floats, gram: Floats) -> int:
     return first
 
 
-def _coordinates(gram: Floats) -> Floats:
+def coordinates(gram: Floats) -> Floats:
     """The snapshots about their mean in their leading POD modes: (M, k)."""
     count = len(gram)
     means = gram.mean(axis=0)

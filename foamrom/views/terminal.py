@@ -65,7 +65,7 @@ def info_text(info: dict[str, Any]) -> str:
         "fields": " ".join(info["fields"]) or "none",
     }
     lines = [f"{name:<8} {text}" for name, text in rows.items()]
-    lines += ["", *info["notes"], *(f"Warning: {text}" for text in info["warnings"])]
+    lines += ["", *info["notes"], *map(input_text, info["inputs"]), *(f"Warning: {text}" for text in info["warnings"])]
     lines += [f"Stops a model: {text}" for text in info["problems"]] or ["Nothing seen here stops a model."]
     return "\n".join(lines)
 
@@ -84,3 +84,16 @@ def _number(value: float | None) -> str:
 
 def _percent(fraction: float | None) -> str:
     return "-" if fraction is None else f"{100 * fraction:.3g}"
+
+
+def input_text(entry: dict[str, Any]) -> str:
+    return f"Input {entry['name']} ({entry['field']}): from {entry['low']:.5g} to {entry['high']:.5g} {entry['unit']}"
+
+
+def check_table(check: dict[str, Any]) -> str:
+    first, last = check["times"]
+    heading = (
+        f"RMS errors in % of the solver's fluctuation, from t = {first:.8g} to {last:.8g} at nu = {check['nu']:g}:"
+    )
+    row = [check["model"], *map(_percent, check["rmsErrors"].values()), ""]
+    return f"\n{heading}\n" + _table(["model", *check["rmsErrors"], ""], [row])

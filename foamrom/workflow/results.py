@@ -3,15 +3,31 @@
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from foamrom.arrays import Floats
+from foamrom.assessment.checked_run import CheckedRun
 from foamrom.assessment.evaluation import Evaluation
 from foamrom.basis.training import Training
+from foamrom.basis.tuning import FINE_MODES
+from foamrom.model.factored.factors import FactoredOperators
+from foamrom.model.family import Calibration, ModelFamily
 from foamrom.model.operators import Operators
+from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
 from foamrom.views.report.content import View
 from foamrom.workflow.postprocessing.forces import ForceFrame
+from foamrom.workflow.settings.options import DEFAULT_MODEL
 
 _Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True, eq=False)
+class Assembled:
+    galerkin_term: Polynomial
+    #: None where it is factored, and so made of slices of the Galerkin term.
+    memory_term: Polynomial | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +36,21 @@ class Fit:
     memory: dict[str, Floats]
     #: By model, on the case that holds the result.
     evaluations: dict[str, Evaluation]
+    calibration: Calibration | None = None
+
+    @property
+    def modes(self) -> int:
+        return self.runs[0].states.shape[1]
+
+    def family(self, assembled: Assembled, outputs: Outputs | None = None) -> ModelFamily:
+        operators: Operators | FactoredOperators
+        if assembled.memory_term:
+            operators = Operators(assembled.galerkin_term, assembled.memory_term)
+        else:
+            operators = FactoredOperators.split(assembled.galerkin_term, self.modes, FINE_MODES)
+        verdicts: dict[str, str] = {name: found.stability.verdict for name, found in self.evaluations.items()}
+        outputs = outputs or Outputs.none(operators.variables)
+        return ModelFamily(operators, self.memory, self.runs, outputs, DEFAULT_MODEL, verdicts, self.calibration)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +79,15 @@ class Prediction:
     states: Floats
     nu: float
     at_case_nu: bool
+    #: The inputs and their rates as z has them, (times, 2 k).
+    given: Floats | None = None
+    #: Whether it starts as the snapshots do, and has their inputs and viscosity.
+    is_replay: bool = True
+
+    @property
+    def values(self) -> Floats:
+        """z without its 1."""
+        return self.states if self.given is None else np.hstack([self.given, self.states])
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +96,13 @@ class Pictures:
 
     snapshot: int  # An index among the case's times.
     views: list[View]
+
+
+@dataclass(frozen=True, eq=False)
+class Checks:
+    """One for each run that the model was checked against."""
+
+    runs: list[CheckedRun]
 
 
 @dataclass(frozen=True)
@@ -74,10 +121,11 @@ class Outcome(Generic[_Result]):
 
 
 POD = Stage("pod", Training, ())
-ASSEMBLE = Stage("assemble", Operators, ("pod",))
+ASSEMBLE = Stage("assemble", Assembled, ("pod",))
 FIT = Stage("fit", Fit, ("pod", "assemble"))
 OUTPUTS = Stage("outputs", OutputMaps, ("pod", "assemble", "fit"))
 SWEEP = Stage("sweep", type(None), ("pod", "outputs"))
+CHECK = Stage("check", Checks, ("pod", "outputs"))
 PREDICT = Stage("predict", Prediction, ("pod", "outputs"))
 RECONSTRUCT = Stage("reconstruct", Pictures, ("pod", "fit", "outputs", "predict"))
 REPORT = Stage("report", type(None), ("pod", "fit", "outputs", "predict", "reconstruct"))

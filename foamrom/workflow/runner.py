@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from foamrom.errors import UsageError, explained
 from foamrom.limits import MAX_PREDICTED_TIMES, MAX_WRITTEN_TIMES
 from foamrom.openfoam.case.directory import case_folder
+from foamrom.openfoam.case.value_tables import read_value_table
 from foamrom.parallel.communicator import Communicator, world
 from foamrom.parallel.failure import failing_together, on_root
 from foamrom.parallel.threads import single_threaded_blas
@@ -20,8 +21,21 @@ from foamrom.workflow.cache.keys import code_version, digest
 from foamrom.workflow.cache.records import Store
 from foamrom.workflow.cache.result_files import save_result
 from foamrom.workflow.postprocessing.schedule import count_times
-from foamrom.workflow.preparation.cases import has_snapshots, read_viscosities
-from foamrom.workflow.results import ASSEMBLE, FIT, OUTPUTS, POD, PREDICT, RECONSTRUCT, REPORT, SWEEP, Outcome, Stage
+from foamrom.workflow.preparation.cases import has_snapshots, open_training_case, read_viscosities
+from foamrom.workflow.results import (
+    ASSEMBLE,
+    CHECK,
+    FIT,
+    OUTPUTS,
+    POD,
+    PREDICT,
+    RECONSTRUCT,
+    REPORT,
+    SWEEP,
+    Checks,
+    Outcome,
+    Stage,
+)
 from foamrom.workflow.settings import checks
 from foamrom.workflow.settings.layers import (
     dictionary_layer,
@@ -34,6 +48,7 @@ from foamrom.workflow.settings.layers import (
 from foamrom.workflow.settings.options import STAGE_COMMANDS, TRAINING_STAGES
 from foamrom.workflow.stages import (
     assemble_stage,
+    check_stage,
     fit_stage,
     outputs_stage,
     pod_stage,
@@ -88,10 +103,39 @@ def sweep(case: str | os.PathLike[str], nu: Any, **options: Any) -> dict[str, An
     with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
         _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
         _ensure(work, SWEEP, [viscosities, work.settings.model], partial(sweep_stage.run, viscosities=viscosities))
-        _adopt_published(work)
-        if "report" in work.records:
-            _ensure(work, REPORT, report_stage.depends_on(work), report_stage.run)
+        _renew_report(work)
     return summarise(work.records) | {"output": work.settings.output}
+
+
+def check(
+    case: str | os.PathLike[str], other: str | os.PathLike[str], time: Any = None, **options: Any
+) -> dict[str, Any]:
+    """Run the case's model against the solved case `other`, from its first snapshot and with its inputs and viscosity.
+
+    `time` selects among the snapshots of `other`. Returns the RMS errors of fields and forces, under "rmsErrors".
+    """
+    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
+        own = on_root(work.comm, lambda: dictionary_layer(case_folder(other)))
+        item = open_training_case(
+            Path(other), {"case_nu": own.get("case_nu")} | option_layer({"time": time}), work.comm
+        )
+        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
+        _adopt_published(work)
+        earlier = work.result(CHECK) if "check" in work.records else Checks([])
+        _ensure(
+            work,
+            CHECK,
+            check_stage.depends_on(work, item, earlier),
+            partial(check_stage.run, item=item, earlier=earlier),
+        )
+        _renew_report(work)
+    return summarise(work.records)["checks"][-1]
+
+
+def _renew_report(work: Workspace) -> None:
+    _adopt_published(work)
+    if "report" in work.records:
+        _ensure(work, REPORT, report_stage.depends_on(work), report_stage.run)
 
 
 @contextmanager
@@ -160,7 +204,9 @@ def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:
     times = work.open_cases()[0].times
     if "fit" in stages:
         read_viscosities(work.open_cases(), work.comm)
-    if "predict" in stages:
+    if "predict" in stages and work.settings.inputs:
+        on_root(work.comm, lambda: read_value_table(Path(cast(str, work.settings.inputs))).path)
+    if "predict" in stages and not work.settings.start:
         count_times(times, work.settings, MAX_WRITTEN_TIMES if "reconstruct" in stages else MAX_PREDICTED_TIMES)
 
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TypeVar
 
+from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.sampling import Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.model.family import ModelFamily
@@ -12,10 +13,11 @@ from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.cache.format_1 import read_format_1
 from foamrom.workflow.cache.records import Record, Store
 from foamrom.workflow.cache.result_files import load_result
+from foamrom.workflow.postprocessing.stored_basis import StoredBasis, open_basis
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_cases
 from foamrom.workflow.preparation.domain import choose_sampling, load_flow_mesh
 from foamrom.workflow.preparation.snapshots import SnapshotReader
-from foamrom.workflow.results import OUTPUTS, Stage
+from foamrom.workflow.results import FIT, OUTPUTS, POD, Stage
 from foamrom.workflow.settings.layers import Settings
 
 _Result = TypeVar("_Result")
@@ -30,6 +32,7 @@ class Workspace:
         self._cases: list[TrainingCase] | None = None
         self._mesh: LocalMesh | None = None
         self._sampling: Sampling | None = None
+        self._basis: StoredBasis | None = None
 
     # Any rank may call these alone.
 
@@ -44,6 +47,11 @@ class Workspace:
         if (record := self.records[stage.name]).format == 1:
             return read_format_1(stage.name, self.store.folder, record.summary)
         return load_result(self.fields(stage).path, stage.result)
+
+    def training(self) -> Training:
+        """With as many modes as the model has."""
+        training = self.result(POD)
+        return training.truncated(self.result(FIT).modes) if training.is_factored else training
 
     def family(self) -> ModelFamily:
         return load_family(self.products(OUTPUTS) / "model.npz")
@@ -62,6 +70,13 @@ class Workspace:
         snapshots = sum(len(item.times) for item in self.open_cases())
         self._sampling = self._sampling or choose_sampling(self.load_mesh(), self.settings, snapshots)
         return self._sampling
+
+    def load_basis(self) -> StoredBasis:
+        """With as many modes as the model has. It needs none of the training snapshots."""
+        self._basis = self._basis or open_basis(
+            self.products(POD) / "modes", self.fields(POD), self.training(), self.comm
+        )
+        return self._basis
 
     def snapshot_reader(self) -> SnapshotReader:
         return SnapshotReader(self.load_mesh(), self.store.folder)

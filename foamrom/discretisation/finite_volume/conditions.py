@@ -74,6 +74,13 @@ class VelocityConditions:
         return np.flatnonzero(self.kinds == _SLIP)
 
 
+def prescribes_velocity(velocity_type: str, pressure_type: str | None) -> bool:
+    """By the types alone. An unknown one does where the pressure is left free."""
+    if velocity_type in _VELOCITY_KINDS or _SWITCHING.fullmatch(velocity_type):
+        return velocity_type in FIXED_VELOCITY
+    return pressure_type in _FREE_PRESSURE - SLIP_TYPES and velocity_type != "calculated"
+
+
 def unsupported_patches(mesh: LocalMesh, *condition_types: Mapping[str, str]) -> list[str]:
     """The patches that finite volumes cannot handle, as "name (type)"."""
     found = [(p.name, p.type) for p in mesh.patches if any(word in p.type for word in _UNSUPPORTED_PATCHES)]

@@ -1,6 +1,8 @@
 """Time integration that always ends: with the states asked for, or with the time of a blow-up."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -23,6 +25,15 @@ class BlowUpError(FoamromError):
 
     def __str__(self) -> str:
         return f"the model blows up at t = {self.time:.6g}: use another model or an earlier end time"
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """Adaptive to the tolerances, or explicit Euler with a step."""
+
+    rtol: float = 0.0
+    atol: float = 0.0
+    step: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,3 +95,41 @@ def _begin(problem: Problem, times: Floats) -> tuple[Floats, Floats, Floats]:
     states = np.full((len(times), len(problem.state)), np.nan)
     states[: elapsed.searchsorted(0.0, side="right")] = problem.state
     return elapsed, problem.state.copy(), states
+
+
+def integrate(
+    slope: Callable[[float, Floats], Floats],
+    times: Floats,
+    state: Floats,
+    start: float,
+    bound: float,
+    stepping: Stepping,
+    longest_step: float = np.inf,
+    advance: Callable[[float], None] = lambda amount: None,
+) -> Floats:
+    """The same two methods for any da/dt = slope(t, a) that costs more than a call from Python."""
+    from scipy.integrate import RK45
+
+    states = np.full((len(times), len(state)), np.nan)
+    row = int(np.searchsorted(times, start, side="right"))
+    states[:row], now = state, start
+    if row == len(times):
+        return states
+    if stepping.step and times[-1] - start > _MOST_EULER_STEPS * stepping.step:
+        raise FoamromError(f"step = {stepping.step:g} would take too many steps: choose a larger one")
+    solver = None if stepping.step else RK45(slope, start, state, times[-1], longest_step, stepping.rtol, stepping.atol)
+    while row < len(times):
+        before = now
+        if solver is None:
+            now, rate = now + cast(float, stepping.step), slope(now, state)
+            earlier, state = state, state + (now - before) * rate
+        elif solver.step() is None:
+            now, state = solver.t, solver.y
+        if now == before or not np.linalg.norm(state) <= bound:
+            raise BlowUpError(before, states)
+        reached = slice(row, row := int(np.searchsorted(times, now, side="right")))
+        if reached.stop > reached.start:
+            within = times[reached]
+            states[reached] = solver.dense_output()(within).T if solver else earlier + np.outer(within - before, rate)
+        advance(now - before)
+    return states

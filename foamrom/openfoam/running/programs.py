@@ -22,7 +22,7 @@ def run_program(
     case: Path, program: str, *options: str, ranks: int = 1, on_line: Callable[[str], None] | None = None
 ) -> None:
     """Run it to its end, and append its output to log.<program>."""
-    executable = _find(program, "Source OpenFOAM's etc/bashrc, or install it: apt-get install openfoam.")
+    executable = find_program(program)
     command = [executable, *options]
     if ranks > 1:
         mpirun = _find("mpirun", "Install MPI, or set numberOfSubdomains to 1 in system/decomposeParDict.")
@@ -58,7 +58,11 @@ def run_program(
 def was_cut_short(case: Path, program: str) -> bool:
     """Whether the program's log shows a run that did not reach its end."""
     log = case / f"log.{program}"
-    return log.exists() and not _tail(log).rstrip().endswith("\nEnd")
+    return log.exists() and not log_tail(log).rstrip().endswith("\nEnd")
+
+
+def find_program(program: str) -> str:
+    return _find(program, "Source OpenFOAM's etc/bashrc, or install it: apt-get install openfoam.")
 
 
 def _find(program: str, advice: str) -> str:
@@ -67,15 +71,15 @@ def _find(program: str, advice: str) -> str:
     raise FoamromError(f"{program} is not on the PATH. {advice}")
 
 
-def _tail(log: Path) -> str:
+def log_tail(log: Path, size: int = _LOG_TAIL) -> str:
     with log.open("rb") as file:
-        file.seek(max(log.stat().st_size - _LOG_TAIL, 0))
+        file.seek(max(log.stat().st_size - size, 0))
         return file.read().decode(errors="replace")
 
 
 def _fatal_error(log: Path) -> str:
     """The first line of OpenFOAM's own message about the last run, if it gave one."""
-    last_run = _tail(log).rpartition("\nExec ")[2]
+    last_run = log_tail(log).rpartition("\nExec ")[2]
     if "invalid fileName" in last_run:
         return " OpenFOAM cannot run in a path with spaces or quotes: move the case."
     lines = [line.strip() for line in last_run.partition("FOAM FATAL")[2].splitlines()[1:]]

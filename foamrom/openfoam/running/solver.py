@@ -2,6 +2,7 @@
 
 import math
 import shutil
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,13 +15,13 @@ from foamrom.openfoam.running.programs import run_program, was_cut_short
 from foamrom.openfoam.syntax.dictionary import parse_dictionary, read_dictionary
 from foamrom.openfoam.syntax.files import entry_names
 from foamrom.openfoam.syntax.values import Entries, is_number, word_of
-from foamrom.progress import listener
+from foamrom.progress import Advance, listener
 
 # controlDict includes this file last, so the solver is steered with no edit to the user's own entries.
 _STEERING = "simulateControls"
 _INCLUDE = f'#includeIfPresent "{_STEERING}"'
 _CHECKPOINTS = 20
-_SOLVED = {"U", "p", "phi", "k", "omega", "nut"}
+_SOLVED = {"U", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut"}
 
 
 @dataclass(frozen=True)
@@ -100,7 +101,7 @@ def _prepare(case: Path) -> Copy:
     if decomposed and start:
         if decomposed[0].subdomains != ranks:
             raise FoamromError(f"{path}: numberOfSubdomains does not fit {decomposed[0]}. Remove that copy.")
-        if not was_cut_short(case, "decomposePar") and _latest_time(decomposed[0]).value == start:
+        if not was_cut_short(case, "decomposePar") and latest_time(decomposed[0]).value == start:
             return decomposed[0]
     # -force deletes the processor folders. Before the first step, they can hold no results.
     replacing = ["-force"] if not start else ["-fields"] if decomposed else []
@@ -111,7 +112,7 @@ def _prepare(case: Path) -> Copy:
 
 def _solve(copy: Copy, schedule: _Schedule) -> None:
     steering = copy.root / "system" / _STEERING
-    latest = _latest_time(copy)
+    latest = latest_time(copy)
     # An interrupted development leaves its start here, which tells its checkpoints from results.
     left = read_dictionary(steering).get("developingFrom") if steering.exists() else None
     developing_from = latest.value if left is None else float(left)
@@ -121,7 +122,7 @@ def _solve(copy: Copy, schedule: _Schedule) -> None:
         checkpoints = {"writeControl": "runTime", "writeInterval": interval, "purgeWrite": 2}
         entries = checkpoints | {"developingFrom": developing_from}
         _advance(copy, schedule.solver, "Developing the flow", latest, schedule.record_from, entries)
-        latest = _latest_time(copy)
+        latest = latest_time(copy)
     for folder in copy.folders:
         for time in time_directories([folder]):
             if developing_from < time.value < latest.value:
@@ -133,7 +134,7 @@ def _solve(copy: Copy, schedule: _Schedule) -> None:
         )
     else:
         _advance(copy, schedule.solver, "Recording snapshots", latest, schedule.end, {})
-        listener().say(f"Solved up to t = {_latest_time(copy).name}")
+        listener().say(f"Solved up to t = {latest_time(copy).name}")
     steering.unlink(missing_ok=True)
 
 
@@ -143,20 +144,25 @@ def _advance(copy: Copy, solver: str, label: str, start: Time, end: float, entri
     text = "".join(f"{key} {value};\n" for key, value in entries.items())
     (copy.root / "system" / _STEERING).write_text(text, encoding="utf-8")
     listener().say(f"{label} with {solver}, from t = {start.name} to {end:g}")
-    reached = start.value
     with listener().task(label, end - start.value) as advance:
-
-        def follow(line: str) -> None:
-            nonlocal reached
-            if line.startswith("Time = "):
-                with suppress(ValueError):
-                    previous, reached = reached, min(float(line.split()[2]), end)
-                    advance(reached - previous)
-
-        run_program(copy.root, solver, ranks=copy.subdomains, on_line=follow)
+        run_program(copy.root, solver, ranks=copy.subdomains, on_line=following(start.value, end, advance))
 
 
-def _latest_time(copy: Copy) -> Time:
+def following(start: float, end: float, advance: Advance) -> Callable[[str], None]:
+    """For the lines of a solver's log: reports the time that it has covered."""
+    reached = start
+
+    def follow(line: str) -> None:
+        nonlocal reached
+        if line.startswith("Time = "):
+            with suppress(ValueError):
+                previous, reached = reached, min(float(line.split()[2].removesuffix("s")), end)
+                advance(reached - previous)
+
+    return follow
+
+
+def latest_time(copy: Copy) -> Time:
     """The last time that was written in full. The solver writes a broken one anew as it passes."""
     times = time_directories(list(copy.folders))
     if not times:

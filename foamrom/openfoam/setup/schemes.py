@@ -44,19 +44,27 @@ def read_convection_scheme(case: Case) -> ConvectionScheme:
     )
 
 
+def solver_step(case: Case, time: Time) -> float:
+    """The one that led to this time, or else that of controlDict."""
+    written, path = case.copy.find(0, f"{time.name}/uniform/time"), case.path / "system/controlDict"
+    step = (written.read_entries()[0] if written else read_dictionary(path, case.path)).get("deltaT")
+    if not is_number(step) or step <= 0:
+        raise FoamromError(f"{path}: deltaT cannot be read.")
+    return step
+
+
 def read_time_stepping(case: Case, time: Time) -> tuple[float, float]:
     """In seconds: how long after the middle of a step the solver takes its equation, and how old its flux is."""
     controls, schemes, solution = (
         read_dictionary(case.path / "system" / name, case.path) for name in ("controlDict", "fvSchemes", "fvSolution")
     )
-    written = case.copy.find(0, f"{time.name}/uniform/time")
-    step = (written.read_entries()[0] if written else controls).get("deltaT")
+    step = solver_step(case, time)
     listed = schemes.get("ddtSchemes")
     words = as_items(look_up(listed, "ddt(U)") or listed.get("default")) if isinstance(listed, dict) else ()
     name, last = next((word for word in words if word != "bounded"), None), words[-1:]
     off_centring = {"Euler": 0.0, "backward": 1.0, "CrankNicolson": last[0] if last else None}.get(str(name))
-    if not is_number(step) or not is_number(off_centring):
-        raise FoamromError(f"{case.path / 'system'}: deltaT or the ddt scheme cannot be read.")
+    if not is_number(off_centring):
+        raise FoamromError(f"{case.path / 'system'}: the ddt scheme cannot be read.")
     loop = solution.get("PIMPLE") if word_of(controls, "application") not in ("pisoFoam", "icoFoam") else None
     outer = loop.get("nOuterCorrectors", 1) if isinstance(loop, dict) else 1
     return step * (1 / (1 + off_centring) - 0.5), step * (outer == 1)

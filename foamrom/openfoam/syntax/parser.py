@@ -75,7 +75,7 @@ class Parser:
 
     def read_list(self, opening: Token) -> list[Any]:
         """The items up to the ')' that closes `opening`."""
-        items: list[Any] = []
+        items = self.scanner.table_rows()
         with self._nested(opening):
             while not self.scanner.accept(")"):
                 if self.scanner.peek().kind in ("end", "}"):

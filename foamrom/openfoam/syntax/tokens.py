@@ -20,8 +20,13 @@ _TOKEN = re.compile(
 )
 _INTEGER = re.compile(rb"[-+]?\d{1,18}")
 _REAL = re.compile(rb"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
+_ROW = re.compile(rb"\s*+\(\s*+(%b)[ \t]++(?:(%b)|\(((?:\s*+%b(?=[\s)]))++)\s*+\))\s*+\)" % ((_REAL.pattern,) * 3))
 _WORD_TAIL = re.compile(rb'[^\x00-\x20;{}"]{1,1024}')
 _UNCLOSED = {b'"': "a string", b"/*": "a comment", b"[": "a '['", b"#{": "a block of code"}
+
+
+def _number(raw: bytes) -> float:
+    return int(raw) if _INTEGER.fullmatch(raw) else float(raw)
 
 
 class Token(NamedTuple):
@@ -82,6 +87,14 @@ class Scanner:
             raise self.error(f"expected {what}, but found {token}{truncated}", token.start)
         return token
 
+    def table_rows(self) -> list[Any]:
+        """Take the rows like (0.1 5) or (0.1 (5 0 0)) that come next. Tables are long, and tokens are slow."""
+        rows = []
+        while found := _ROW.match(self.data, self.position):
+            rows.append([_number(found[1]), _number(found[2]) if found[2] else list(map(_number, found[3].split()))])
+            self.position = found.end()
+        return rows
+
     def text(self, start: int, stop: int) -> str:
         raw = bytes(self.data[start:stop])
         try:
@@ -124,10 +137,8 @@ class Scanner:
         return Token(text if kind == "mark" else kind, text, start, stop)
 
     def _word(self, raw: bytes, start: int, stop: int) -> Token:
-        if _INTEGER.fullmatch(raw):
-            return Token("number", int(raw), start, stop)
         if _REAL.fullmatch(raw):
-            return Token("number", float(raw), start, stop)
+            return Token("number", _number(raw), start, stop)
         if raw.startswith(b"#"):
             return Token("directive", self.text(start, stop), start, stop)
         if self.data[stop : stop + 1] == b"(" and raw[:1].isalpha() and not raw.startswith(b"List<"):

@@ -104,11 +104,19 @@ def _accuracy(summary: dict[str, Any], name: str) -> str:
 
 def _stability(summary: dict[str, Any], name: str) -> str:
     model = summary["models"][name]
-    others = [f" At ν = {number(case['nu'])} it is {case['models'][name]['verdict']}." for case in summary["with"]]
+    cases = summary["with"] if summary.get("form") != "factored" else []
+    others = [f" At ν = {number(case['nu'])} it is {case['models'][name]['verdict']}." for case in cases]
     return f"{model['verdict'].capitalize()}. {model['detail']}{''.join(others)}"
 
 
 def _flow(summary: dict[str, Any]) -> str:
+    if summary.get("form") == "factored":
+        inputs = ", ".join(item["name"] for item in summary["inputs"])
+        return (
+            f"Learnt from {1 + len(summary['with'])} run(s)"
+            + f", with the input(s) {inputs}" * bool(inputs)
+            + ". Test it on others with foamrom check."
+        )
     if summary["period"]:
         return f"Periodic, with a period of {number(summary['period'], 6)} s."
     last = (summary["times"]["heldOut"] or summary["times"]["fit"])[1]

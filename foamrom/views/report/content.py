@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from foamrom.arrays import Floats, Ints
+from foamrom.assessment.checked_run import CheckedRun
 from foamrom.assessment.evaluation import Evaluation
 
 #: Figures with a panel for each mode show no more than the leading ones.
@@ -19,6 +20,7 @@ class View:
     pixels: Ints  # (rows from the bottom, columns): each pixel's cell, or -1 in solids
     basis: Floats  # the mean and the modes, (cells, 3, r + 1)
     velocity: Floats  # the solver's at `Content.pictured`, (cells, 3)
+    lifted: Floats | None = None  # the inputs' part of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +41,7 @@ class Content:
     probes: dict[str, Floats]
     #: Time, Cd, Cl and Cm from the solver's own table, if that can be compared.
     solver_forces: dict[str, Floats]
+    checks: list[CheckedRun]
 
     @property
     def chosen(self) -> str:

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from foamrom.arrays import Floats
+from foamrom.assessment.checked_run import CheckedRun
 from foamrom.views.report.content import LEADING_MODES, Content
 from foamrom.views.report.drawing import GREY, HELD_OUT, INK, MODEL_COLOURS, frame, logarithmic, panels
 
@@ -95,6 +96,18 @@ def prediction_figure(content: Content, columns: dict[str, Floats]) -> Figure | 
         if name in content.solver_forces:
             calm = np.append(calm, content.solver_forces[name][content.solver_forces["Time"] <= times[-1]])
         axes.set(xlim=frame(times, 0.002), ylim=frame(calm, 0.1), ylabel=name)
+    made[-1].set_xlabel("t in s")
+    return figure
+
+
+def check_figure(run: CheckedRun) -> Figure:
+    """The inputs, and then the model beside the solver."""
+    figure, made = panels(len(run.inputs) + len(run.solver), 1, 0.95, stacked=True)
+    for axes, (name, values) in zip(made, (*run.inputs.items(), *run.solver.items()), strict=True):
+        if name in run.predicted:
+            axes.plot(run.times, run.predicted[name], color=MODEL_COLOURS[run.model])
+        axes.plot(run.times, values, "--" if name in run.predicted else "-", color=INK, linewidth=0.8)
+        axes.set(xlim=frame(run.times, 0.002), ylim=frame(values[np.isfinite(values)], 0.2), ylabel=name)
     made[-1].set_xlabel("t in s")
     return figure
 

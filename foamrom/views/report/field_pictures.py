@@ -50,6 +50,7 @@ def error_gallery(view: View, content: Content) -> Gallery:
     """The solver's and the chosen model's speed, and the errors of Galerkin and of that model."""
     velocities = {
         name: view.basis @ np.append(1.0, content.runs[name].states[content.pictured])
+        + (0.0 if view.lifted is None else view.lifted)
         for name in ("galerkin", content.chosen)
     }
     pictures = [

@@ -44,7 +44,10 @@ def _plots(content: Content) -> dict[str, str]:
     """Those that this result has the data for."""
     summary = content.summary
     # Otherwise the prediction is one of the free runs, which have their own plot.
-    is_new = not summary["prediction"]["atCaseNu"] or content.prediction_times[-1] > content.times[-1]
+    is_new = (
+        not summary["prediction"].get("isReplay", summary["prediction"]["atCaseNu"])
+        or content.prediction_times[-1] > content.times[-1]
+    )
     coefficients = {curves.coefficient_label(k): row for k, row in enumerate(content.coefficients.T)}
     with house_style():
         figures = {
@@ -60,4 +63,5 @@ def _plots(content: Content) -> dict[str, str]:
             "singular": charts.singular_value_figure(content.singular_values, summary["modes"]),
             "costs": charts.cost_figure(summary),
         }
+        figures |= {f"check{k}": curves.check_figure(run) for k, run in enumerate(content.checks)}
         return {name: embedded(figure) for name, figure in figures.items() if figure}

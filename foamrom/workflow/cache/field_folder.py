@@ -26,9 +26,9 @@ class FieldFolder:
     def holds(self, mesh: LocalMesh, name: str) -> bool:
         return on_root(mesh.comm, lambda: self.file(name, 0).exists())
 
-    def load(self, mesh: LocalMesh, name: str) -> Floats:
-        """As an extended field. Collective."""
-        return extend_rows(mesh, [self.rows(name, piece.subdomain.index) for piece in mesh.pieces])
+    def load(self, mesh: LocalMesh, name: str, count: int | None = None) -> Floats:
+        """All its fields or the first `count`, extended. Collective."""
+        return extend_rows(mesh, [self.rows(name, piece.subdomain.index)[..., :count] for piece in mesh.pieces])
 
     def save(self, mesh: LocalMesh, name: str, extended: Floats) -> None:
         """Collective."""

@@ -2,17 +2,18 @@
 
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from foamrom.assessment.evaluation import evaluate
 from foamrom.basis.training import Reference, Series, Training
 from foamrom.model.model_file import load_family
+from foamrom.model.operators import Operators
 from foamrom.openfoam.case.times import Time
 from foamrom.signals.windows import Windows
 from foamrom.views.report.content import View
 from foamrom.workflow.cache.archives import read_arrays, read_json
 from foamrom.workflow.postprocessing.forces import ForceFrame
-from foamrom.workflow.results import Fit, MappedField, OutputMaps, Pictures, Prediction
+from foamrom.workflow.results import Assembled, Fit, MappedField, OutputMaps, Pictures, Prediction
 
 
 def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
@@ -21,7 +22,8 @@ def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
     if stage == "pod":
         return _training(work / "pod")
     if stage == "assemble":
-        return load_family(output / "model.npz").operators
+        operators = cast(Operators, load_family(output / "model.npz").operators)
+        return Assembled(operators.galerkin_term, operators.memory_term)
     if stage == "fit":
         family = load_family(output / "model.npz")
         return Fit(family.runs, family.memory, evaluate(family, _training(work / "pod"))[0])
@@ -31,9 +33,11 @@ def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
         return OutputMaps(mapped, summary["forces"] and ForceFrame.from_entries(summary["forces"]))
     if stage == "predict":
         arrays, about = read_arrays(work / "predict/trajectory.npz"), summary["prediction"]
-        return Prediction(arrays["names"].tolist(), arrays["states"], about["nu"], about["atCaseNu"])
+        return Prediction(
+            arrays["names"].tolist(), arrays["states"], about["nu"], about["atCaseNu"], None, about["atCaseNu"]
+        )
     arrays = read_arrays(work / "reconstruct/pictures.npz")
-    views = [View(*(arrays[f"{item.name}{k}"] for item in fields(View))) for k in range(int(arrays["count"]))]
+    views = [View(*(arrays[f"{item.name}{k}"] for item in fields(View)[:5])) for k in range(int(arrays["count"]))]
     return Pictures(int(arrays["snapshot"]), views)
 
 
@@ -46,7 +50,7 @@ def _training(folder: Path) -> Training:
             Series(
                 tuple(Time(name=name, value=float(name)) for name in case["times"]),
                 Windows(weights=arrays[f"weights{number}"], **windows),
-                Reference(*(arrays[f"{item.name}{number}"] for item in fields(Reference))),
+                Reference(*(arrays[f"{item.name}{number}"] for item in fields(Reference)[:5])),
             )
         )
     return Training(tuple(series), arrays["singular_values"], **content["sizes"])

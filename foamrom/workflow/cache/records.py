@@ -19,6 +19,7 @@ PRODUCTS = {
     "fit": (),
     "outputs": ("model.npz",),
     "sweep": ("sweep.dat", "sweep.png"),
+    "check": (),
     "predict": ("coefficients.dat", "forceCoeffs.dat", "probes.dat"),
     "reconstruct": ("fields",),
     "report": ("report.html",),

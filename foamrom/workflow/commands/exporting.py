@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from foamrom.model.export import export_c, export_mat
+from foamrom.model.export.c_source import export_c
+from foamrom.model.export.matlab import export_mat
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import case_folder
 from foamrom.workflow.commands.loading import load

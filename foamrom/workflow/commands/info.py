@@ -4,6 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +84,7 @@ def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
         "subdomains": used.subdomains,
         "regime": None,
         "period": None,
+        "inputs": [],
         "notes": list(used.notes),
         "warnings": [*used.warnings, *physics.warnings],
         "problems": problems,
@@ -98,12 +100,13 @@ def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: d
     check_matching(cases, mesh)
     read_viscosities(cases, mesh.comm)
     count_times(case.times, settings, MAX_WRITTEN_TIMES)
-    time_stepping(cases[0], settings, mesh.comm)
     locate_probes(case, mesh, settings.probes or ())
     require_patches(case, mesh, (settings.forces or {}).get("patches", ()))
     sampling = choose_sampling(mesh, settings, sum(len(item.times) for item in cases))
-    windows = pod_of_cases(cases, reader, sampling, settings).series[0].windows
-    about |= {"regime": windows.regime, "period": windows.period}
+    pod = pod_of_cases(cases, reader, sampling, settings)
+    time_stepping(cases[0], pod.time_scale is not None, settings, mesh.comm)
+    windows = pod.series[0].windows
+    about |= {"regime": windows.regime, "period": windows.period, "inputs": list(map(asdict, pod.inputs))}
     about["notes"] += windows.notes
     about["warnings"] += windows.warnings
     snapshots = [(case, time) for time in case.times[windows.fit]]

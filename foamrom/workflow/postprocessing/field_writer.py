@@ -42,7 +42,7 @@ class WritingPlan:
     #: The snapshots to compare the first times with, and where among them the held-out ones start.
     snapshots: Sequence[Time]
     held_out: int
-    #: For each of those snapshots, (1, a) of every model: (times, models, r + 1). Zero after a blow-up.
+    #: For each of those snapshots, the basis's factors in every model: (times, models, fields). Zero after a blow-up.
     free_runs: Floats
 
 
@@ -117,7 +117,10 @@ class _Writer:
     def write(self, folder: Path, times: range) -> tuple[Floats, int]:
         """Returns the sum of the held-out snapshots about the model's mean, and their number."""
         plan, predicted = self.plan, self.plan.fields[self.name]
-        fields = predicted.folder.rows(self.name, self.subdomain.index)
+        # A model of many modes may use only the first of those that are stored.
+        fields = np.ascontiguousarray(
+            predicted.folder.rows(self.name, self.subdomain.index)[..., : predicted.factors.shape[1]]
+        )
         mean = fields[: self.subdomain.cell_count, :, 0].copy()
         total, held_out, lock = np.zeros_like(mean), [], threading.Lock()
 

@@ -48,11 +48,11 @@ class ForceFrame:
         return dict(zip(FORCE_NAMES, [*coefficients / (self.speed**2 * self.area / 2), *loads], strict=True))
 
 
-def require_patches(case: Case, mesh: LocalMesh, patterns: Iterable[str]) -> None:
+def require_patches(case: Case, mesh: LocalMesh, patterns: Iterable[str], purpose: str = "to sum forces on") -> None:
     for pattern in patterns:
         if not match_patches([pattern], mesh.patches):
             hint = suggestion(pattern, [patch.name for patch in mesh.patches])
-            raise FoamromError(f"{case.path}: has no patch '{pattern}' to sum forces on. {hint}")
+            raise FoamromError(f"{case.path}: has no patch '{pattern}' {purpose}. {hint}")
 
 
 def force_frame(

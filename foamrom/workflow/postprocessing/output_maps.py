@@ -32,7 +32,7 @@ def map_outputs(
     pieces: list[_Piece] = [((), linear, probe_rows(mesh, probes, "U", basis))]
     mapped = {}
     for name in names:
-        mapped[name], fields = others.regression(name)
+        mapped[name], fields = others.regression(name, basis)
         rows = probe_rows(mesh, probes, name, fields)
         if frame and name == "p":
             fields[:, :, 0] -= frame.reference_pressure

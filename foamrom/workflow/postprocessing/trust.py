@@ -10,17 +10,23 @@ from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.settings.options import DEFAULT_MODEL
 
 
-def trust_warnings(models: Mapping[str, Evaluation], run: Trajectory, where: str, settings: Settings) -> list[str]:
+def trust_warnings(
+    models: Mapping[str, Evaluation], run: Trajectory, where: str, settings: Settings, is_factored: bool
+) -> list[str]:
     """For one training case, which `where` names if there are several."""
     remedy = "other -modes" if settings.pressure_projection else "-space mesh with the pressure projection"
+    if is_factored:
+        remedy = "more runs (foamrom excite)"
     warnings, default = [], models[DEFAULT_MODEL]
     if (verdict := default.stability.verdict) != "attracting":
         stable = [name for name, model in models.items() if model.stability.verdict == "attracting"]
         way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
-        unprovable = run.open_ended and verdict == "drifting"
+        unprovable = run.open_ended and not is_factored and verdict == "drifting"
         meaning = "its long run cannot be vouched for" if unprovable else "it is not stable for long runs"
+        # A model of many modes has one long run for all its cases.
+        here = where * (not is_factored or default.blow_up_time is not None)
         warnings.append(
-            f"The default model {DEFAULT_MODEL} is {verdict}{where}, so {meaning}. {default.stability.detail}"
+            f"The default model {DEFAULT_MODEL} is {verdict}{here}, so {meaning}. {default.stability.detail}"
             + ("" if unprovable else f" {way_out}")
         )
     if (default.errors.held_out_error or 0.0) > VISIBLE_ERROR:

@@ -5,7 +5,6 @@ from collections.abc import Container, Sequence
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.training import Series
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, classify, unsupported_patches
 from foamrom.discretisation.finite_volume.gauss import unit_normals
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
@@ -13,6 +12,7 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.workflow.preparation.case_pod import CasePod
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 
 # The name under which the POD stage keeps each boundary face's kind of condition.
@@ -25,10 +25,13 @@ def refuse_unsupported_patches(reader: SnapshotReader, case: Case) -> None:
         raise FoamromError(f"{case.path}: finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian.")
 
 
-def boundary_flow(mesh: LocalMesh, series: Series, basis: Floats) -> Floats:
-    """The mean and the modes, each times its RMS amplitude, on the ghosts and in their cells: (2, ghosts, 3, r + 1)."""
-    amplitudes = np.append(1.0, np.sqrt(np.mean(series.reference.states[series.windows.basis] ** 2, axis=0)))
-    return amplitudes * np.stack([basis[mesh.size :], basis.take(mesh.owners[mesh.boundary_faces], axis=0)])
+def boundary_flow(mesh: LocalMesh, pod: CasePod) -> Floats:
+    """The basis, each field times its RMS factor, on the ghosts and in their cells: (2, ghosts, 3, fields)."""
+    series = pod.series if pod.time_scale else pod.series[:1]
+    states = np.vstack([one.reference.states[one.windows.basis] for one in series])
+    swings = [(item.high - item.low) / np.sqrt(8) for item in pod.inputs]
+    amplitudes = np.concatenate([[1.0], swings, np.sqrt(np.mean(states**2, axis=0))])
+    return amplitudes * np.stack([pod.basis[mesh.size :], pod.basis.take(mesh.owners[mesh.boundary_faces], axis=0)])
 
 
 def velocity_conditions(

@@ -1,17 +1,21 @@
 """A case's equation on the chosen space: which terms it has, and what they are made from."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.differences import cartesian_space
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
 from foamrom.discretisation.poisson.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
+from foamrom.equations.boundary_pressure import BoundaryFaces, DynamicPressure, uniform_pressure
 from foamrom.equations.darcy import Darcy
 from foamrom.equations.eddy_viscosity import EddyViscosity
 from foamrom.equations.equation import Equation
@@ -40,9 +44,9 @@ def convection_scheme(case: Case, settings: Settings, comm: Communicator) -> Con
     return on_root(comm, lambda: read_convection_scheme(case))
 
 
-def time_stepping(item: TrainingCase, settings: Settings, comm: Communicator) -> TimeStepping | None:
-    """Unasked, only a case with a porous zone gets it: the others keep the operators that they have always had."""
-    if not (bool(item.porous_zones) if settings.time_step_error is None else settings.time_step_error):
+def time_stepping(item: TrainingCase, is_factored: bool, settings: Settings, comm: Communicator) -> TimeStepping | None:
+    """Unasked, a small model gets it only with a porous zone: the others keep the operators that they had."""
+    if not (is_factored or bool(item.porous_zones) if settings.time_step_error is None else settings.time_step_error):
         return None
     try:
         return TimeStepping(*on_root(comm, lambda: read_time_stepping(item.case, item.times[-1])))
@@ -51,7 +55,12 @@ def time_stepping(item: TrainingCase, settings: Settings, comm: Communicator) ->
 
 
 def case_equation(
-    item: TrainingCase, sampling: Sampling, pod: FieldFolder, others: OtherFields, settings: Settings
+    item: TrainingCase,
+    training: Training,
+    sampling: Sampling,
+    pod: FieldFolder,
+    others: OtherFields,
+    settings: Settings,
 ) -> tuple[Equation, Floats]:
     """The equation, and the basis extended on its space. `pod` is that stage's folder. Collective."""
     mesh, pressure = others.reader.mesh, None
@@ -73,7 +82,9 @@ def case_equation(
         basis = _obeying_conditions(space, flow_components(mesh, pod.load(mesh, "U")), conditions)
         if (scheme := convection_scheme(item.case, settings, mesh.comm).name) != "linear":
             terms.append(upwinding(mesh, space, basis[:, :, 0], scheme))
-        if settings.pressure_projection:
+        if training.is_factored:
+            terms += _boundary_pressures(mesh, space, training, basis[:, :, 0])
+        elif settings.pressure_projection:
             fixed = fixed_pressure(mesh, others.reader.condition_types("p", others.snapshots), conditions)
             pressure = Helmholtz(space, mesh, fixed)
             if (values := _driving_pressures(others, mesh.size + fixed)) is not None:
@@ -84,7 +95,9 @@ def case_equation(
     for zone in item.porous_zones:
         points = np.flatnonzero(in_zones(mesh, item.case, zone.cell_zones)[cells])
         terms.append(Darcy(space, points, np.array(zone.resistance)[np.ix_(mesh.axes, mesh.axes)]))
-    return replace(navier_stokes(space, terms, pressure), stepping=time_stepping(item, settings, mesh.comm)), basis
+    return replace(
+        navier_stokes(space, terms, pressure), stepping=time_stepping(item, training.is_factored, settings, mesh.comm)
+    ), basis
 
 
 def _obeying_conditions(space: Space, basis: Floats, conditions: VelocityConditions) -> Floats:
@@ -95,6 +108,29 @@ def _obeying_conditions(space: Space, basis: Floats, conditions: VelocityConditi
     # A slipping wall may have a prescribed part as well, which the mean holds.
     basis[slipping, :, 0] = mean
     return basis
+
+
+def _boundary_pressures(mesh: LocalMesh, space: Space, training: Training, mean: Floats) -> Iterator[Term]:
+    """Where the fine scales are modes too, no pressure needs solving for."""
+    inputs = {item.patch: item for item in training.inputs if item.field == "p"}
+    levels = {
+        patch.name: inputs[patch.name].reference if patch.name in inputs else patch.level
+        for patch in training.pressure_patches
+    }
+    for patch in training.pressure_patches:
+        ghosts = mesh.ghosts_on([patch.name])
+        cells, areas = (
+            mesh.owners[mesh.boundary_faces][ghosts],
+            flow_components(mesh, mesh.areas[mesh.boundary_faces][ghosts]),
+        )
+        faces = BoundaryFaces(space, cells, areas)
+        if level := levels[patch.name] - min(levels.values()):
+            yield uniform_pressure(faces, level)
+        if patch.name in inputs:
+            yield uniform_pressure(faces, 1.0, inputs[patch.name].name)
+        entering = np.sum(mean[mesh.size + ghosts] * areas, axis=1) < 0
+        if patch.is_total and mesh.comm.sum(int(entering.sum())):
+            yield DynamicPressure(BoundaryFaces(space, cells[entering], areas[entering]))
 
 
 def _driving_pressures(others: OtherFields, rows: Ints) -> Floats | None:

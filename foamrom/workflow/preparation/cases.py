@@ -54,7 +54,7 @@ def has_snapshots(path: Path, comm: Communicator) -> bool:
 def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> list[TrainingCase]:
     """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
     cases = [open_training_case(path, {"time": settings.time, "case_nu": settings.case_nu}, comm)]
-    for folder in settings.with_cases or ():
+    for folder in on_root(comm, lambda: _further_cases(path, settings.with_cases or ())):
         own = on_root(comm, partial(_own_settings, folder))
         cases.append(open_training_case(folder, {"time": settings.time} | own, comm))
     if (total := sum(len(item.times) for item in cases)) > MAX_SNAPSHOTS:
@@ -67,6 +67,17 @@ def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> l
 
 def read_viscosities(cases: Sequence[TrainingCase], comm: Communicator) -> list[float]:
     return on_root(comm, lambda: [item.nu for item in cases])
+
+
+def _further_cases(own: Path, given: Sequence[str]) -> list[str]:
+    """A folder of cases counts as all of them. None counts twice."""
+    found = []
+    for folder in map(case_folder, given):
+        inside = [] if (folder / "constant").is_dir() else sorted(folder.glob("[!.]*/constant"))
+        found += [path.parent for path in inside] or [folder]
+    if [path.resolve() for path in found] == [own.resolve()]:
+        raise FoamromError(f"{own}: -with names the case itself. Give another run.")
+    return [str(path) for real, path in {path.resolve(): path for path in found}.items() if real != own.resolve()]
 
 
 def _own_settings(folder: str) -> dict[str, Any]:

@@ -6,9 +6,15 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.training import Training
-from foamrom.calibration.field_map import fit_field_map
+from foamrom.calibration.field_map import fit_field_map, fit_map_of_many_modes
+from foamrom.calibration.tuning import PRESSURE_MODES
+from foamrom.discretisation.cartesian.sampling import flow_components
+from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.mesh_fields import Snapshot
+from foamrom.model.factored.input_signals import run_values
+from foamrom.model.variables import Variables
 from foamrom.parallel.failure import on_root
+from foamrom.projection.pressure_forms import pressure_forms
 from foamrom.signals.tuning import MIN_SNAPSHOTS
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.preparation.cases import TrainingCase
@@ -28,9 +34,14 @@ class OtherFields:
         earlier: FieldFolder | None = None,
     ) -> None:
         self.reader, self._folder, self._earlier = reader, folder, earlier
-        pairs = list(zip(cases, training.series, strict=True))
-        self.snapshots = [(item.case, time) for item, series in pairs for time in series.times[series.windows.fit]]
-        self._states = np.vstack([series.reference.states[series.windows.fit] for series in training.series])
+        self.snapshots, values = list[Snapshot](), []
+        self._variables = training.variables if training.is_factored else None
+        for item, series in zip(cases, training.series, strict=True):
+            # A run may start from a disturbed U, beside which the other fields are only a guess.
+            skipped = int(training.is_factored)
+            self.snapshots += [(item.case, time) for time in series.times[series.windows.fit][skipped:]]
+            values.append(run_values(series.run({}), training.references)[skipped:])
+        self._values = np.vstack(values)
 
     def has(self, name: str) -> bool:
         return len(self.reader.holding(name, self.snapshots)) >= min(MIN_SNAPSHOTS, len(self.snapshots))
@@ -38,10 +49,19 @@ class OtherFields:
     def snapshots_of(self, name: str) -> list[Snapshot]:
         return [self.snapshots[number] for number in self.reader.holding(name, self.snapshots)]
 
-    def regression(self, name: str) -> tuple[MappedField, Floats]:
-        """The map, and the extended fields that it combines. The first of these is the mean."""
-        states = self._states[self.reader.holding(name, self.snapshots)]
-        field_map = on_root(self.reader.mesh.comm, lambda: fit_field_map(states))
+    def regression(self, name: str, basis: Floats | None = None) -> tuple[MappedField, Floats]:
+        """The map, and the extended fields that it combines. The first of these is the mean.
+
+        With the `basis` of U, a pressure of many modes follows the momentum equation.
+        """
+        values, variables = self._values[self.reader.holding(name, self.snapshots)], self._variables
+        field_map = on_root(
+            self.reader.mesh.comm,
+            lambda: fit_map_of_many_modes(values, variables) if variables else fit_field_map(values),
+        )
+        if variables and name == "p" and basis is not None:
+            forms = self._pressure_forms(variables, basis, field_map.weights)
+            field_map = on_root(self.reader.mesh.comm, lambda: fit_map_of_many_modes(values, variables, forms))
         fields = self._combined(name, name, field_map.weights)
         dimensions = tuple(float(power) for power in self.reader.sample(name, self.snapshots_of(name)[-1]).dimensions)
         return MappedField(dimensions, field_map.features), fields
@@ -52,6 +72,13 @@ class OtherFields:
         if self._folder.holds(mesh, name):
             return self._folder.load(mesh, name)[..., 0]
         return self._combined(name, f"{name}.mean", np.full((count, 1), 1 / count))[..., 0]
+
+    def _pressure_forms(self, variables: Variables, basis: Floats, weights: Floats) -> Floats:
+        """The `weights` of a first regression give fields that span the pressure."""
+        mesh, nowhere = self.reader.mesh, np.empty(0, int)
+        pressures = self.reader.combined("p", self.snapshots_of("p"), weights[:, 1:])[:, 0]
+        space, count = finite_volume_space(mesh, nowhere, nowhere), min(PRESSURE_MODES, variables.modes)
+        return pressure_forms(space, flow_components(mesh, basis), variables, pressures, count)
 
     def _combined(self, name: str, label: str, weights: Floats) -> Floats:
         mesh = self.reader.mesh

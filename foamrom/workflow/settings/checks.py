@@ -157,3 +157,13 @@ def viscosities(value: Any) -> list[float]:
         return [low + (high - low) * k / max(steps - 1, 1) for k in range(steps)]
     except (ValueError, TypeError):
         raise ValueError("a:b:n, for n viscosities (at most 10000) from a to b") from None
+
+
+def two_viscosities(value: Any) -> list[float]:
+    try:
+        low, high = sorted(map(positive, value.split(":") if isinstance(value, str) else value))
+        if low < high:
+            return [low, high]
+    except (ValueError, TypeError):
+        pass
+    raise ValueError("a:b, for two different viscosities")

@@ -30,6 +30,8 @@ class Settings:
     spacing: list[float] | None = None
     box: list[list[float]] | None = None
     hold_out: float = 0.25
+    hold_out_is_given: bool = False
+    start_up: str | None = None
     with_cases: list[str] | None = None
     convection_scheme: str | None = None
     eddy_viscosity: bool = False
@@ -43,6 +45,8 @@ class Settings:
     write_interval: float | None = None
     nu: float | None = None
     euler_step: float | None = None
+    start: str | None = None
+    inputs: str | None = None
 
     def of_stage(self, stage: str) -> dict[str, Any]:
         """By dictionary key. Where the results go does not change them."""
@@ -115,7 +119,7 @@ def resolve(case: Path, dictionary: Layer, options: Layer) -> Settings:
         raise FoamromError("The pressure projection needs the case's mesh. Give -space mesh, or turn it off.")
     merged.setdefault("pressure_projection", on_mesh)
     merged.setdefault("output", str(case / "rom"))
-    return Settings(**merged)
+    return Settings(**merged, hold_out_is_given="hold_out" in merged)
 
 
 def _with_implied_space(layer: Layer) -> Layer:
@@ -130,7 +134,7 @@ def _checked(option: Option, value: Any, base: Path, error: type[FoamromError], 
         hint = " Is a semicolon missing?" if isinstance(value, tuple) and error is FoamromError else ""
         message = f"{where} is '{shown[:80]}', but needs {expected}"
         raise error(message + ("" if message.endswith("?") else ".") + hint) from None
-    if option.name == "output":
+    if option.name in ("output", "start", "inputs"):
         return os.path.abspath(base / os.path.expanduser(checked))
     if option.name == "with_cases":
         return [os.path.abspath(base / os.path.expanduser(path)) for path in checked]

@@ -9,7 +9,6 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.calibration.interpolated_forces import interpolate_forces
 from foamrom.errors import FoamromError
-from foamrom.model.family import ModelFamily
 from foamrom.model.model_file import save_family
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import force_table_files, read_force_table
@@ -23,7 +22,6 @@ from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
 from foamrom.workflow.preparation.cases import fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields, field_warnings
 from foamrom.workflow.results import ASSEMBLE, FIT, OUTPUTS, POD, Outcome, OutputMaps
-from foamrom.workflow.settings.options import DEFAULT_MODEL
 from foamrom.workflow.workspace import Workspace
 
 # The solver's table is kept for the report, thinned to about this many rows.
@@ -43,9 +41,12 @@ def depends_on(work: Workspace) -> Any:
 
 def run(work: Workspace) -> Outcome[OutputMaps]:
     cases, settings, training, fit = work.open_cases(), work.settings, work.result(POD), work.result(FIT)
-    case, mesh, operators = cases[0].case, work.load_mesh(), work.result(ASSEMBLE)
+    case, mesh, training = cases[0].case, work.load_mesh(), training.truncated(fit.modes)
     others = OtherFields(work.snapshot_reader(), cases, training, work.fields(OUTPUTS), work.fields(ASSEMBLE))
-    names, basis = _field_names(case, others, settings.fields or ()), work.fields(POD).load(mesh, "U")
+    names, basis = (
+        _field_names(case, others, settings.fields or ()),
+        work.fields(POD).load(mesh, "U", len(training.variables.of_basis)),
+    )
     warnings = [
         text for name in dict.fromkeys(["p", *names]) for text in field_warnings(others.reader, name, others.snapshots)
     ]
@@ -58,17 +59,16 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     else:
         listener().say("The snapshots have no p, so neither pressure nor forces are predicted.")
     probes = locate_probes(case, mesh, settings.probes or ())
-    mapped, outputs = map_outputs(others, names, basis, operators.variables, frame, probes)
+    mapped, outputs = map_outputs(others, names, basis, training.variables, frame, probes)
 
     def finish() -> Outcome[OutputMaps]:
-        verdicts: dict[str, str] = {name: found.stability.verdict for name, found in fit.evaluations.items()}
-        family = ModelFamily(
-            operators, fit.memory, fit.runs, interpolate_forces(outputs, fit.runs), DEFAULT_MODEL, verdicts
+        family = fit.family(
+            work.result(ASSEMBLE), outputs if training.is_factored else interpolate_forces(outputs, fit.runs)
         )
         save_family(family, work.products(OUTPUTS) / "model.npz")
         table = read_force_table(case.path, own.name) if frame and not settings.forces else {}
-        data = fit.runs[0]
-        differing = solver_mismatch(data.times, family.model_of(data).outputs(data.states), table)
+        data = fit.runs[0].part(slice(int(training.is_factored), None))
+        differing = solver_mismatch(data.times, family.model_of(data).outputs(data.states, times=data.times), table)
         fields = {name: {"dimensions": list(found.dimensions)} for name, found in mapped.items()}
         summary = {"fields": fields, "forces": frame and frame.entries(), "warnings": warnings + differing}
         return Outcome(OutputMaps(mapped, frame, _thinned(table, data.times[0])), summary)

@@ -1,13 +1,13 @@
 """Windows, mean, modes and singular values."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Floats
 from foamrom.basis.training import Training
 from foamrom.basis.tuning import DEFAULT_MODES, LARGE_TRUNCATION
 from foamrom.discretisation.cartesian.image_file import write_image
@@ -17,6 +17,7 @@ from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
 from foamrom.openfoam.case.directory import Case
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import listener
+from foamrom.views.terminal import input_text
 from foamrom.workflow.budget import require_disk
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS, start_result_case
@@ -29,7 +30,7 @@ from foamrom.workflow.preparation.boundaries import (
     velocity_conditions,
 )
 from foamrom.workflow.preparation.case_pod import CasePod, pod_of_cases
-from foamrom.workflow.preparation.cases import TrainingCase, about_case, fingerprint
+from foamrom.workflow.preparation.cases import TrainingCase, about_case, fingerprint, read_viscosities
 from foamrom.workflow.preparation.matching import check_matching
 from foamrom.workflow.preparation.other_fields import field_warnings
 from foamrom.workflow.results import POD, Outcome
@@ -39,7 +40,9 @@ from foamrom.workflow.workspace import Workspace
 
 def depends_on(work: Workspace) -> Any:
     cases = work.open_cases()
-    return fingerprint(cases, ["U"], work.comm), [item.warnings for item in cases]
+    viscosities = read_viscosities(cases, work.comm) if cases[1:] else []
+    is_alike = len(set(viscosities)) < len(viscosities), work.settings.hold_out_is_given and bool(cases[1:])
+    return fingerprint(cases, ["U"], work.comm), [item.warnings for item in cases], is_alike
 
 
 def run(work: Workspace) -> Outcome[Training]:
@@ -52,7 +55,7 @@ def run(work: Workspace) -> Outcome[Training]:
     _require_disk(mesh, sampling, settings)
     pod = pod_of_cases(cases, reader, sampling, settings)
     snapshots = [(case, time) for time in case.times[pod.series[0].windows.fit]]
-    flow, unknown = boundary_flow(mesh, pod.series[0], pod.basis), reader.unknown_values("U", snapshots[-1])
+    flow, unknown = boundary_flow(mesh, pod), reader.unknown_values("U", snapshots[-1])
     conditions = velocity_conditions(reader, snapshots, flow, unknown)
     training = Training(
         pod.series,
@@ -61,9 +64,17 @@ def run(work: Workspace) -> Outcome[Training]:
         dimensions=len(mesh.axes),
         volume=mesh.comm.sum(sampling.volumes.sum()),
         speed=reference_speed(mesh, pod.basis[:, :, 0], flow, conditions),
+        time_scale=pod.time_scale,
+        inputs=pod.inputs,
+        pressure_patches=pod.found.pressure_patches,
     )
-    _write_basis(case, mesh, sampling, pod.basis, kept, work.products(POD) / "modes")
-    listener().say(f"{training.modes} modes, with a truncation error of {pod.combination.truncation_error:.3%}.")
+    _write_basis(case, mesh, sampling, pod, kept, work.products(POD) / "modes")
+    for text in (*(pod.found.notes if pod.inputs else ()), *map(input_text, map(asdict, pod.inputs))):
+        listener().say(text)
+    listener().say(
+        f"{training.modes} modes{' to choose from' * training.is_factored}, "
+        f"with a truncation error of {pod.combination.truncation_error:.3%}."
+    )
     save_conditions(kept, mesh, conditions)
     for note in conditions.notes if settings.space == "mesh" else ():
         listener().say(note)
@@ -81,9 +92,10 @@ def _require_disk(mesh: LocalMesh, sampling: Sampling, settings: Settings) -> No
 
 
 def _write_basis(
-    case: Case, mesh: LocalMesh, sampling: Sampling, basis: Floats, kept: FieldFolder, folder: Path
+    case: Case, mesh: LocalMesh, sampling: Sampling, pod: CasePod, kept: FieldFolder, folder: Path
 ) -> None:
-    names = ["UMean", *(f"UMode{k}" for k in range(1, basis.shape[2]))]
+    basis, lifting = pod.basis, (f"ULift_{item.name}" for item in pod.inputs)
+    names = ["UMean", *lifting, *(f"UMode{k + 1}" for k in range(pod.combination.modes))]
     targets = start_result_case(case, mesh, folder)
     for subdomain, rows in subdomain_rows(mesh, basis):
         # ParaView skips time 0 by default.
@@ -103,11 +115,13 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
         for number, (item, series) in enumerate(zip(cases, pod.series, strict=True))
         for warning in (*item.warnings, *series.windows.warnings)
     ]
-    for name, patches in unsteady.items():
-        if patches:
+    taken = {*pod.found.explained, *(item.patch for item in pod.inputs)} if pod.inputs else set()
+    why = "They are too many-sided to be inputs" if pod.time_scale else "A lone cycle does not show what they do"
+    for name, varying in unsteady.items():
+        if patches := [patch for patch in varying if patch not in taken]:
             warnings.append(
-                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. The model has no "
-                "input for them: at best it repeats the variation that it saw."
+                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. {why}, so the model has "
+                "no input for them: at best it repeats the variation that it saw."
             )
     if (missed := pod.combination.truncation_error) > LARGE_TRUNCATION:
         warnings.append(
@@ -125,6 +139,7 @@ def _summary(training: Training, pod: CasePod, sampling: Sampling) -> dict[str, 
         "dimensions": training.dimensions,
         "grid": grid and {name: getattr(grid, name).tolist() for name in ("origin", "spacing", "counts")},
         "modes": training.modes,
+        "inputs": [asdict(item) for item in training.inputs],
         "regime": own.windows.regime,
         "period": own.windows.period,
         "times": {name: own.seconds[at][[0, -1]].tolist() if own.times[at] else None for name, at in spans.items()},

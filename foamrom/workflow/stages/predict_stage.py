@@ -13,64 +13,95 @@ from foamrom.basis.training import Training
 from foamrom.equations.general_apg import GeneralApg
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
+from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.family import ModelFamily
 from foamrom.model.rom import FreeRun, Model, blow_up_bound, run_freely
 from foamrom.model.viscosities import extrapolations
+from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
 from foamrom.views.data_tables import write_table
 from foamrom.workflow.postprocessing.forces import FORCE_NAMES
-from foamrom.workflow.postprocessing.schedule import time_names
-from foamrom.workflow.results import FIT, OUTPUTS, POD, PREDICT, Fit, Outcome, OutputMaps, Prediction
+from foamrom.workflow.postprocessing.scenario import Scenario, departures, scenario_of, unlike_the_basis
+from foamrom.workflow.postprocessing.stored_basis import open_time
+from foamrom.workflow.results import FIT, OUTPUTS, PREDICT, Fit, Outcome, OutputMaps, Prediction
 from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.settings.options import DEFAULT_MODEL
 from foamrom.workflow.stages.assemble_stage import equation_of
 from foamrom.workflow.summary import model_entry
 from foamrom.workflow.workspace import Workspace
 
+# A model of many modes is far less accurate than this, and a tighter tolerance would double its time.
+_FACTORED_RTOL = 1e-6
+
 
 def depends_on(work: Workspace) -> Any:
-    return None
+    def stamps() -> Any:
+        files = [Path(work.settings.inputs)] if work.settings.inputs else []
+        if work.settings.start:
+            case, time = open_time(Path(work.settings.start), Communicator())
+            files.append(case.field_file(0, time, "U"))
+        return [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
+
+    return on_root(work.comm, stamps)
 
 
 def run(work: Workspace) -> Outcome[Prediction]:
-    settings, training, family = work.settings, work.result(POD), work.family()
-    names = time_names(training.own.times[training.own.used], settings, MAX_PREDICTED_TIMES)
-    times = np.array(names, float)
+    settings, training, family, comm = work.settings, work.training(), work.family(), work.comm
     # The general APG is the default model, evaluated the slow way.
     model = family.unchecked_model(
         DEFAULT_MODEL if settings.model == "apg" else settings.model, settings.nu or family.nu
     )
-    at_case_nu = bool(np.isclose(model.nu, family.nu, rtol=1e-9, atol=0))
+    warnings, start = extrapolations(family.runs, [model.nu]), None
+    if settings.start:
+        (case, time), basis = open_time(Path(settings.start), comm), work.load_basis()
+        velocity = basis.other_case(case).read(time, "U")
+        start = time, basis.project(velocity)
+        warnings += unlike_the_basis(basis, velocity, start[1], model, time)
+    scenario = scenario_of(model, training.own.times[training.own.used], settings, MAX_PREDICTED_TIMES, start)
+    times, at_case_nu = np.array(scenario.time_names, float), bool(np.isclose(model.nu, family.nu, rtol=1e-9, atol=0))
+    is_replay = at_case_nu and not settings.start and not settings.inputs
     summary: dict[str, Any] = {}
     if settings.model != "apg":
-        free = on_root(work.comm, lambda: _integrate(model, times, settings.euler_step))
-    elif settings.euler_step:
-        raise FoamromError("The model apg is integrated by Dormand-Prince alone. Drop -eulerStep.")
+        free = on_root(comm, lambda: _integrate(model, times, scenario, settings.euler_step))
+    elif settings.euler_step or training.is_factored:
+        cause = (
+            "Drop -eulerStep."
+            if settings.euler_step
+            else "A model of many modes has no such form: give another -model."
+        )
+        raise FoamromError(
+            f"The model apg has the whole memory term, and is integrated by Dormand-Prince alone. {cause}"
+        )
     else:
         general = GeneralApg(*equation_of(work), model.operators.variables, model.parameters, model.memory_length)
-        free = general.run(times, model.initial_state, blow_up_bound(model, model.initial_state))
-        if at_case_nu:
+        free = general.run(times, scenario.start, blow_up_bound(model, scenario.start))
+        if is_replay:
             summary["models"] = {"apg": _general_entry(free, training, work.result(FIT))}
 
-    warnings = extrapolations(family.runs, [model.nu])
+    reached = int(np.count_nonzero(np.isfinite(free.states).all(axis=1)))
+    times, states = times[:reached], free.states[:reached]
+    if settings.start or training.is_factored:
+        warnings += scenario.warnings + departures(family, model, times, states, scenario.signals)
     if free.blow_up_time is not None:
         warnings.append(
             f"The model {settings.model} blows up at t = {free.blow_up_time:.6g}, where the prediction ends."
         )
     else:
-        warnings += on_root(work.comm, lambda: _instability(family, model, at_case_nu))
-    reached = int(np.count_nonzero(np.isfinite(free.states).all(axis=1)))
-    prediction = Prediction(names[:reached], free.states[:reached], model.nu, at_case_nu)
-    on_root(work.comm, lambda: _write_tables(work.products(PREDICT), prediction, model, work.result(OUTPUTS), settings))
+        warnings += on_root(comm, lambda: _instability(family, model, at_case_nu))
+    given = model.variable_values(states, scenario.signals, times)[:, : -model.modes]
+    prediction = Prediction(scenario.time_names[:reached], states, model.nu, at_case_nu, given, is_replay)
+    on_root(comm, lambda: _write_tables(work.products(PREDICT), prediction, model, work.result(OUTPUTS), settings))
     about = {"model": settings.model, "nu": model.nu, "atCaseNu": at_case_nu, "blowUpTime": free.blow_up_time}
-    summary |= {"prediction": about | {"times": times[[0, reached - 1]].tolist()}, "warnings": warnings}
+    summary |= {"prediction": about | {"times": times[[0, -1]].tolist(), "isReplay": is_replay}, "warnings": warnings}
     return Outcome(prediction, summary)
 
 
-def _integrate(model: Model, times: Floats, euler_step: float | None) -> FreeRun:
-    """At another viscosity the model starts from another case's state, but on this case's clock."""
-    method = "euler" if euler_step else "dormand-prince"
-    return run_freely(replace(model, start_time=float(times[0])), times, method=method, step=euler_step)
+def _integrate(model: Model, times: Floats, scenario: Scenario, euler_step: float | None) -> FreeRun:
+    """At another viscosity a small model starts from another case's state, but on this case's clock."""
+    options: dict[str, Any] = {"rtol": _FACTORED_RTOL} if isinstance(model, FactoredModel) else {}
+    options |= {"method": "euler", "step": euler_step} if euler_step else {}
+    free = run_freely(model, times, scenario.start, inputs=scenario.signals, start_time=float(times[0]), **options)
+    return replace(free, states=np.asarray(free.states))
 
 
 def _general_entry(free: FreeRun, training: Training, fit: Fit) -> dict[str, Any]:
@@ -90,12 +121,14 @@ def _instability(family: ModelFamily, model: Model, at_case_nu: bool) -> list[st
 
 def _write_tables(folder: Path, prediction: Prediction, model: Model, maps: OutputMaps, settings: Settings) -> None:
     about = {"model": settings.model, "nu": model.nu}
-    probes = model.outputs(prediction.states)
+    probes = model.output_map.evaluate(prediction.values, model.parameters)
+    columns = {f"a{k + 1}": row for k, row in enumerate(prediction.states.T)}
+    columns |= {item.name: prediction.values[:, k] + item.reference for k, item in enumerate(model.inputs)}
     forces = {name: probes.pop(name) for name in FORCE_NAMES if name in probes}
     places = {f"probe{k}": point for k, point in enumerate(settings.probes or ())}
     frame = maps.forces.entries() if maps.forces else {}
     tables: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
-        "coefficients.dat": ("Modal coefficients", {}, {f"a{k + 1}": row for k, row in enumerate(prediction.states.T)}),
+        "coefficients.dat": ("Modal coefficients", {}, columns),
         "forceCoeffs.dat": ("Force coefficients, and force and moment over density", frame, forces),
         "probes.dat": ("Probes", places, probes),
     }

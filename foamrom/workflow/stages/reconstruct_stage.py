@@ -5,15 +5,18 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.assessment.measures import least_spread
+from foamrom.basis.training import Training
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.monomials import monomials
+from foamrom.model.monomials import monomials, quadratic_values
+from foamrom.model.variables import Variables
 from foamrom.parallel.failure import on_root
 from foamrom.views.paraview import write_paraview_script
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.postprocessing.field_writer import Misses, PredictedField, WritingPlan, write_fields
 from foamrom.workflow.postprocessing.pictures import take_pictures
 from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS
-from foamrom.workflow.postprocessing.schedule import count_times
+from foamrom.workflow.postprocessing.schedule import too_many_times
 from foamrom.workflow.results import FIT, OUTPUTS, POD, PREDICT, RECONSTRUCT, Outcome, OutputMaps, Pictures
 from foamrom.workflow.workspace import Workspace
 
@@ -24,51 +27,63 @@ def depends_on(work: Workspace) -> Any:
 
 def run(work: Workspace) -> Outcome[Pictures]:
     training, prediction, mesh, case = (
-        work.result(POD),
+        work.training(),
         work.result(PREDICT),
         work.load_mesh(),
         work.open_cases()[0].case,
     )
     own, folder = training.own, work.products(RECONSTRUCT) / "fields"
-    count_times(own.times[own.used], work.settings, MAX_WRITTEN_TIMES)
+    if len(prediction.states) > MAX_WRITTEN_TIMES:
+        raise too_many_times(float(prediction.time_names[-1]), len(prediction.states), MAX_WRITTEN_TIMES)
+    lifted = np.empty((len(own.times), 0)) if own.inputs is None else own.inputs - training.references
     window = len(own.windows.weights)
     free_runs = {name: found.states for name, found in work.result(FIT).evaluations.items()}
     plan = WritingPlan(
         prediction.time_names,
-        _predicted_fields(prediction.states, work.result(OUTPUTS), work.fields(POD), work.fields(OUTPUTS)),
+        _predicted_fields(
+            prediction.values, training.variables, work.result(OUTPUTS), work.fields(POD), work.fields(OUTPUTS)
+        ),
         case,
-        snapshots=own.times[own.used][: len(prediction.states) * prediction.at_case_nu],
+        snapshots=own.times[own.used][: len(prediction.states) * prediction.is_replay],
         held_out=own.windows.held_out.start - own.used.start,
-        free_runs=np.nan_to_num(monomials(np.stack(list(free_runs.values()), axis=1), 1), posinf=0.0, neginf=0.0),
+        free_runs=np.nan_to_num(
+            monomials(np.stack([np.hstack([lifted[own.used], states]) for states in free_runs.values()], axis=1), 1),
+            posinf=0.0,
+            neginf=0.0,
+        ),
     )
     misses = write_fields(plan, mesh, folder)
     on_root(work.comm, lambda: write_paraview_script(folder))
     shown = list(free_runs).index(work.settings.model) if work.settings.model in free_runs else -1
     worst = own.used.start + int(np.argmax(misses.largest[:window, shown])) if plan.snapshots else own.used.start
-    pictures = take_pictures(mesh, case, own, work.fields(POD).load(mesh, "U"), worst)
-    return Outcome(pictures, _summary(misses, free_runs, window, plan.held_out, training.speed))
+    pictures = take_pictures(
+        mesh, case, own, work.fields(POD).load(mesh, "U", len(training.variables.of_basis)), worst, lifted[worst]
+    )
+    return Outcome(pictures, _summary(misses, free_runs, window, plan.held_out, training))
 
 
 def _predicted_fields(
-    states: Floats, maps: OutputMaps, pod: FieldFolder, outputs: FieldFolder
+    values: Floats, variables: Variables, maps: OutputMaps, pod: FieldFolder, outputs: FieldFolder
 ) -> dict[str, PredictedField]:
-    fields = {"U": PredictedField(pod, VELOCITY_DIMENSIONS, monomials(states, 1))}
+    fields = {"U": PredictedField(pod, VELOCITY_DIMENSIONS, monomials(values, 1)[:, variables.of_basis])}
     for name, mapped in maps.fields.items():
-        factors = [monomials(part, 2) @ mapped.features for part in np.array_split(states, 1 + len(states) // 1000)]
-        fields[name] = PredictedField(outputs, mapped.dimensions, np.vstack(factors))
+        fields[name] = PredictedField(outputs, mapped.dimensions, quadratic_values(values, mapped.features))
     return fields
 
 
-def _summary(misses: Misses, free_runs: dict[str, Floats], window: int, held_out: int, speed: float) -> dict[str, Any]:
+def _summary(
+    misses: Misses, free_runs: dict[str, Floats], window: int, held_out: int, training: Training
+) -> dict[str, Any]:
     """The RMS errors are now those of the fields on the mesh, and replace the fit's estimates."""
     models: dict[str, dict[str, Any]] = {}
+    speed, at_rest = training.speed, least_spread(training, training.own) > 0
     for k, (name, states) in enumerate(free_runs.items()):
         known = len(misses.largest) >= window and np.isfinite(states[:window]).all()
         models[name] = {"maxError": float(np.sqrt(misses.largest[:window, k].max())) / speed if known else None}
-        if len(misses.largest) == len(states) and np.isfinite(states).all():
+        if len(misses.largest) == len(states) and np.isfinite(states).all() and not at_rest:
             models[name]["heldOutRmsError"] = misses.rms_error("U", misses.integrals[held_out:, k].sum())
     fields = {}
     for name, (error, about_mean) in ((name, values.sum(axis=0)) for name, values in misses.held_out.items()):
         squared = float(error / about_mean) if about_mean else None
-        fields[name] = {"heldOutError": squared, "heldOutRmsError": misses.rms_error(name, error)}
+        fields[name] = {"heldOutError": squared, "heldOutRmsError": None if at_rest else misses.rms_error(name, error)}
     return {"models": models, "fields": fields}

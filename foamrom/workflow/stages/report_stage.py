@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.parallel.failure import on_root
 from foamrom.views.report.content import Content
 from foamrom.workflow.postprocessing.forces import FORCE_NAMES
-from foamrom.workflow.results import FIT, OUTPUTS, POD, PREDICT, RECONSTRUCT, REPORT, Outcome
+from foamrom.workflow.results import CHECK, FIT, OUTPUTS, PREDICT, RECONSTRUCT, REPORT, Outcome
 from foamrom.workflow.summary import summarise
 from foamrom.workflow.workspace import Workspace
 
@@ -16,7 +16,7 @@ _PREDICTED_MODES = 3
 
 
 def depends_on(work: Workspace) -> Any:
-    return work.records["sweep"].key if "sweep" in work.records else None
+    return [work.records[name].key for name in ("sweep", "check") if name in work.records]
 
 
 def run(work: Workspace) -> Outcome[None]:
@@ -26,12 +26,12 @@ def run(work: Workspace) -> Outcome[None]:
 
 def gather(work: Workspace) -> Content:
     training, prediction, pictures, family = (
-        work.result(POD),
+        work.training(),
         work.result(PREDICT),
         work.result(RECONSTRUCT),
         work.family(),
     )
-    own, outputs = training.own, family.unchecked_model(None, prediction.nu).outputs(prediction.states)
+    own, outputs = training.own, family.outputs.evaluate(prediction.values, {"nu": prediction.nu})
     return Content(
         summary=summarise(work.records),
         default_model=family.default,
@@ -45,7 +45,8 @@ def gather(work: Workspace) -> Content:
         coefficients=prediction.states[:, :_PREDICTED_MODES],
         forces={name: outputs[name] for name in ("Cd", "Cl", "Cm") if name in outputs},
         probes={name: values for name, values in outputs.items() if name not in FORCE_NAMES},
-        solver_forces=work.result(OUTPUTS).solver_forces if prediction.at_case_nu else {},
+        solver_forces=work.result(OUTPUTS).solver_forces if prediction.is_replay else {},
+        checks=work.result(CHECK).runs if "check" in work.records else [],
     )
 
 

@@ -48,7 +48,7 @@ def _sweep(
     write_table(folder / "sweep.dat", "Limit cycle by viscosity", {"model": name}, columns)
     result = {
         "model": name,
-        "trained": [viscosity(data) for data in family.runs],
+        "trained": list(dict.fromkeys(map(viscosity, family.runs))),
         "points": rows,
         "leaveOneOut": [camel_case(item) for item in leave_one_out(family, name)],
     }

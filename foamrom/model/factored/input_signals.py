@@ -1,0 +1,93 @@
+"""A model's inputs as functions of time, however they were given."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
+from foamrom.model.trajectory import Trajectory
+
+#: From times (M,) to values (M,).
+_Function = Callable[[Floats], Floats]
+#: By name: a function of time, a number, or a value for each of the times asked for.
+GivenInputs = Mapping[str, Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    functions: tuple[_Function, ...]
+    #: The rates are differences over twice this time.
+    delta: float
+
+    @classmethod
+    def through(cls, times: Floats, values: Floats | None, smooth: bool = True) -> "Signals":
+        """From columns of values. Outside the times, the first and the last are held."""
+        columns = () if values is None else values.T
+        delta = 1e-3 * float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+        return cls(tuple(_interpolated(times, column, smooth) for column in columns), delta)
+
+    def at(self, times: Floats) -> tuple[Floats, Floats]:
+        """The values and their rates, each (M, k)."""
+        around = (times + self.delta * np.array([[-1.0], [0.0], [1.0]])).ravel()
+        before, values, after = np.reshape(
+            [function(around) for function in self.functions], (-1, 3, len(times))
+        ).transpose(1, 2, 0)
+        return values, (after - before) / (2 * self.delta)
+
+    def given(self, times: Floats, references: Floats) -> Floats:
+        """Their part of z, (M, 2 k)."""
+        values, rates = self.at(times)
+        return np.hstack([values - references, rates])
+
+    def replaced(self, names: Sequence[str], inputs: "GivenInputs | Signals | None", times: Floats) -> "Signals":
+        """With the `inputs` in the place of these, where they name one."""
+        if inputs is None or isinstance(inputs, Signals):
+            return inputs or self
+        if not isinstance(inputs, Mapping):
+            raise FoamromError(f"inputs must be a dictionary by name, such as {{{names[0]!r}: numpy.sin}}")
+        if unknown := [name for name in inputs if name not in names]:
+            raise FoamromError(f"the model has no input {unknown[0]!r}: it has {', '.join(names)}")
+        own = zip(names, self.functions, strict=True)
+        return replace(
+            self,
+            functions=tuple(_function(name, inputs[name], times) if name in inputs else kept for name, kept in own),
+        )
+
+
+def _interpolated(times: Floats, values: Floats, smooth: bool) -> _Function:
+    if not smooth or len(times) < 4:
+        return lambda wanted: np.interp(wanted, times, values)
+    from scipy.interpolate import CubicSpline
+
+    # Reaching a little past both ends keeps the rates there whole.
+    curve, margin = CubicSpline(times, values), 0.01 * min(times[1] - times[0], times[-1] - times[-2])
+    return lambda wanted: curve(np.clip(wanted, times[0] - margin, times[-1] + margin))
+
+
+def _function(name: str, given: Any, times: Floats) -> _Function:
+    def checked(values: Any, count: int) -> Floats:
+        try:
+            numbers = np.broadcast_to(np.asarray(values, float), count)
+        except (TypeError, ValueError):
+            raise FoamromError(
+                f"the input {name!r} must be a function of time, a number, or {len(times)} values"
+            ) from None
+        if not np.isfinite(numbers).all():
+            raise FoamromError(f"the input {name!r} is not finite")
+        return numbers
+
+    if callable(given):
+        return lambda wanted: checked([given(time) for time in wanted.tolist()], len(wanted))
+    values = checked(given, max(len(times), 1))
+    if not np.ptp(values):
+        return lambda wanted: np.full(len(wanted), values[0])
+    distinct, places = np.unique(times, return_index=True)
+    return _interpolated(distinct, values[places], smooth=True)
+
+
+def run_values(run: Trajectory, references: Floats) -> Floats:
+    """z without its 1, at each of the run's times."""
+    return np.hstack([Signals.through(run.times, run.inputs).given(run.times, references), run.states])

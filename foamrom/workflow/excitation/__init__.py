@@ -1,0 +1,1 @@
+"""Making training runs from a user's case, and solving them."""

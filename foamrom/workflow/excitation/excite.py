@@ -1,0 +1,180 @@
+"""`foamrom excite`: which training runs a case gets."""
+
+import os
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from foamrom.discretisation.mesh.local_mesh import cell_count
+from foamrom.errors import FoamromError, UsageError, explained
+from foamrom.locks import try_to_lock
+from foamrom.openfoam.case.directory import case_folder
+from foamrom.openfoam.running.drives import PROFILE, Drive, choose_drive
+from foamrom.openfoam.running.programs import log_tail
+from foamrom.openfoam.setup.forks import solver_release
+from foamrom.parallel.threads import single_threaded_blas
+from foamrom.progress import listener
+from foamrom.signals.excitation import training_signal
+from foamrom.signals.tuning import ACTUATOR_BAND, DISTURBED_STARTS, INFLOW_BAND, MIN_SNAPSHOTS, TRAINING_PERIODS
+from foamrom.workflow.cache.archives import read_json, write_json
+from foamrom.workflow.excitation.runs import RunPlan, solve_runs, write_interval
+from foamrom.workflow.excitation.start import Start, find_start
+from foamrom.workflow.settings import checks
+
+_PLAN = "excite.json"
+# What a solver takes for one cell and one step on one core, where no log tells.
+_SECONDS_PER_CELL = 7e-6
+_GOLDEN = 0.618034
+
+
+def excite(
+    case: str | os.PathLike[str],
+    to: str | os.PathLike[str],
+    patch: str | Sequence[str] = (),
+    amplitude: float | Sequence[float] = (),
+    nu: str | Sequence[float] | None = None,
+    direction: Sequence[float] | str | None = None,
+    periods: float | None = None,
+    period: float | None = None,
+) -> list[str]:
+    """Make training runs from the case's last time in the folder `to`, and solve them. Returns their paths.
+
+    Each `patch` is driven by up to its `amplitude` either way. With `nu`, "a:b", the runs step between those two
+    viscosities. With neither, they start from disturbed states. Called again, it carries on.
+    """
+    request = _checked(patch, amplitude, nu, direction, periods, period)
+    source, folder = case_folder(case), Path(os.path.abspath(to))
+    with explained(), single_threaded_blas(), claimed_runs(folder):
+        start = find_start(source, folder, request["period"])
+        drives = [find_drive(start, name, request["direction"]) for name in request["patch"]]
+        plans = _plans(start, drives, request["amplitude"], request["nu"], request["periods"] or TRAINING_PERIODS)
+        remember_request(folder / _PLAN, request | {"time": start.time.name, "cells": cell_count(start.reader.mesh)})
+        for drive, size in zip(drives, request["amplitude"], strict=True):
+            listener().say(
+                f"Patch {drive.patch}: its {drive.what} varies from {drive.centre - size:g} to {drive.centre + size:g}."
+            )
+        tell_cost(start, len(plans), sum(plan.end - plan.start for plan in plans))
+        solve_runs(start, plans, folder)
+    return [str(folder / plan.name) for plan in plans]
+
+
+def find_drive(start: Start, patch: str, direction: Sequence[float] | None) -> Drive:
+    try:
+        drive = choose_drive(start.patch_state(patch), start.stream(), direction)
+    except ValueError as error:
+        raise FoamromError(f"{start.case.path}: patch {patch} cannot be driven, as {error}.") from None
+    if PROFILE in drive.entries and not solver_release(start.case).is_com:
+        raise FoamromError(
+            f"{start.case.path}: the profile on patch {patch} can be scaled only with openfoam.com's releases."
+        )
+    return drive
+
+
+@contextmanager
+def claimed_runs(folder: Path) -> Iterator[None]:
+    """A folder of runs is new, or was made by the same command."""
+    marker = folder / ".lock"
+    if os.path.lexists(folder) and not marker.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FoamromError(f"{folder}: exists, and foamrom did not make it. Give another -to.")
+    folder.mkdir(parents=True, exist_ok=True)
+    with open(marker, "a") as lock:
+        if not try_to_lock(lock):
+            raise FoamromError(f"{folder}: another foamrom command is using it. Wait for that one.")
+        try:
+            yield
+        finally:
+            if [entry.name for entry in folder.iterdir()] == [marker.name]:
+                shutil.rmtree(folder)
+
+
+def remember_request(path: Path, request: dict[str, Any]) -> None:
+    if not path.exists() and not any(path.parent.glob("*.json")):
+        write_json(path, {"request": request})
+    if not path.exists() or read_json(path)["request"] != request:
+        raise FoamromError(
+            f"{path.parent}: holds runs that were made with other options, or from another time. Give another -to."
+        )
+
+
+def tell_cost(start: Start, runs: int, duration: float) -> None:
+    cells, steps = cell_count(start.reader.mesh), duration / start.step
+    seconds = _logged_seconds_per_step(start) or _SECONDS_PER_CELL * cells / start.case.subdomains
+    size = sum(start.case.field_file(0, start.time, name).stat().st_size for name in start.case.field_names(start.time))
+    gigabytes = size * start.case.subdomains * duration / write_interval(start) / 1e9
+    listener().say(
+        f"{runs} run(s) of {start.solver} from t = {start.time.name}, over {duration / start.period:.0f} times the "
+        f"{start.period_name} of {start.period:.4g} s: {steps:,.0f} steps, about "
+        f"{max(steps * seconds / 60, 1):,.0f} min on {start.case.subdomains} core(s), and {gigabytes:.2g} GB."
+    )
+
+
+def _logged_seconds_per_step(start: Start) -> float | None:
+    with suppress(OSError):
+        clocks = re.findall(
+            r"^ExecutionTime = ([\d.]+) s", log_tail(start.case.path / f"log.{start.solver}", 100_000), re.MULTILINE
+        )
+        return float(np.median(np.diff(np.array(clocks, float)))) if len(clocks) > 2 else None
+    return None
+
+
+def _plans(
+    start: Start, drives: list[Drive], amplitudes: list[float], nu: list[float] | None, periods: float
+) -> list[RunPlan]:
+    if not drives and not nu and start.period_name != "period":
+        raise FoamromError(
+            f"{start.case.path}: the flow does not swing, so there is nothing to disturb. Give a -patch."
+        )
+    count = 4 if nu else 3 * len(drives) or len(DISTURBED_STARTS)
+    interval = write_interval(start)
+    length = interval * max(round(periods * start.period / count / interval), MIN_SNAPSHOTS)
+    phases = np.linspace(0, length, int(np.clip(round(length / start.step), 100, 20_000)) + 1) / start.period
+    plans: list[RunPlan] = []
+    for number in range(count):
+        signals = [
+            (
+                drive,
+                drive.centre
+                + size
+                * training_signal(
+                    number + k, phases, INFLOW_BAND if drive.is_inflow else ACTUATOR_BAND, 10 * number + k
+                ),
+            )
+            for k, (drive, size) in enumerate(zip(drives, amplitudes, strict=True))
+        ]
+        plan = RunPlan(f"run{number + 1}", start.time.value, start.time.value + length, drives=signals)
+        if nu:
+            # Two chains: a then b, and b then a.
+            plan = replace(plan, nu=nu[(number + number // 2) % 2])
+            if number >= 2:
+                plan = replace(plan, after=plans[number - 2].name, start=plan.end, end=plan.end + length)
+        elif not drives:
+            plan = replace(plan, disturbance=(DISTURBED_STARTS[number], number * _GOLDEN % 1))
+        plans.append(plan)
+    return plans
+
+
+def _checked(patch: Any, amplitude: Any, nu: Any, direction: Any, periods: Any, period: Any) -> dict[str, Any]:
+    def check(option: str, function: checks.Check, value: Any) -> Any:
+        try:
+            return None if value is None else function(value)
+        except ValueError as expected:
+            raise UsageError(f"-{option} is '{value}', but needs {expected}.") from None
+
+    patches = [patch] if isinstance(patch, str) else list(patch)
+    amplitudes = [check("amplitude", checks.positive, value) for value in np.ravel(amplitude).tolist()]
+    if len(patches) != len(amplitudes) or len(set(patches)) < len(patches):
+        raise UsageError("Give each -patch once, and with its -amplitude.")
+    return {
+        "patch": patches,
+        "amplitude": amplitudes,
+        "nu": check("nu", checks.two_viscosities, nu),
+        "direction": check("direction", checks.direction, direction),
+        "periods": check("periods", checks.positive, periods),
+        "period": check("period", checks.positive, period),
+    }

@@ -1,0 +1,197 @@
+"""Finding the inputs: the prescribed boundary values that differ between the snapshots."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.basis.training import PressurePatch
+from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, prescribes_velocity
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
+from foamrom.discretisation.mesh.patch_values import NO_SLIP_TYPES
+from foamrom.discretisation.mesh.snapshot_files import SnapshotFiles
+from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.running.drives import own_axis, total_pressures, turning_velocities
+from foamrom.openfoam.syntax.values import as_items, is_number
+from foamrom.parallel.failure import on_root
+from foamrom.workflow.preparation.cases import TrainingCase
+from foamrom.workflow.preparation.snapshots import SnapshotReader
+
+# Values written with six digits agree this well, as a share of the largest.
+_ROUNDING = 2e-5
+# A further shape on a patch counts if it is this strong beside the first. More than so many are no signal.
+_WEAKEST_SHAPE, _MOST_SHAPES = 1e-3, 3
+# A total pressure follows from p and U, which the solver left a little apart.
+_TOTAL_PRESSURE_NOISE = 5e-3
+_CONSTANT_PRESSURES = ("fixedValue", "zeroFixedValue", "totalPressure")
+
+
+@dataclass(frozen=True, eq=False)
+class Signal:
+    name: str
+    patch: str
+    field: str
+    unit: str
+    values: Floats  # One for each snapshot.
+
+
+@dataclass(frozen=True, eq=False)
+class FoundInputs:
+    signals: list[Signal]
+    pressure_patches: tuple[PressurePatch, ...]
+    #: The patches whose values are all of the inputs' making, or steady.
+    explained: list[str]
+    notes: list[str]
+
+
+def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocities: SnapshotFiles) -> FoundInputs:
+    """`velocities` holds the snapshots of all cases, on the mesh. Collective."""
+    mesh, signals, explained, pressure_patches = reader.mesh, [], [], []
+    own = [[(item.case, time) for time in item.times] for item in cases]
+    conditions = [reader.sample("U", snapshots[-1]).patches for snapshots in own]
+    pressure_types = [reader.condition_types("p", snapshots) for snapshots in own]
+    for patch in mesh.patches:
+        on_patch = [found[patch.name] for found in conditions]
+        if all(
+            prescribes_velocity(c.type, types.get(patch.name))
+            for c, types in zip(on_patch, pressure_types, strict=True)
+        ):
+            still = all(condition.type in NO_SLIP_TYPES for condition in on_patch)
+            found = [] if still else _velocity_signals(mesh, patch.name, on_patch, velocities)
+            signals += found or []
+            explained += [patch.name] * (found is not None)
+        elif all(types.get(patch.name) in FIXED_PRESSURE for types in pressure_types):
+            is_total = any("total" in types[patch.name].lower() for types in pressure_types)
+            levels = np.concatenate([pressure_levels(reader, snapshots, patch.name, is_total) for snapshots in own])
+            if np.ptp(levels) > (_TOTAL_PRESSURE_NOISE if is_total else _ROUNDING) * np.abs(levels).max():
+                signals.append(Signal(patch.name, patch.name, "p", "m²/s²", levels))
+            pressure_patches.append(PressurePatch(patch.name, is_total, float(levels.mean())))
+    signals, notes = _independent(signals)
+    return FoundInputs(signals, tuple(pressure_patches), explained, notes)
+
+
+def pressure_levels(reader: SnapshotReader, snapshots: Sequence[Snapshot], patch: str, is_total: bool) -> Floats:
+    """The mean over the patch at each of one case's snapshots. Times that lack p are interpolated."""
+    mesh, held = reader.mesh, reader.holding("p", snapshots)
+    ghosts, condition = mesh.ghosts_on([patch]), reader.sample("p", snapshots[held[-1]]).patches[patch]
+
+    def level(number: int) -> float:
+        stored = as_items(condition.entries.get("p0")) if condition.type == "totalPressure" and len(ghosts) else ()
+        if stated := [
+            item[-1] for item in mesh.comm.all_gather(stored) if item[:1] == ("uniform",) and is_number(item[-1])
+        ]:
+            return float(stated[0])
+        velocity = read_extended(mesh, *snapshots[number], "U") if is_total else None
+        return pressure_level(mesh, patch, read_extended(mesh, *snapshots[number], "p"), velocity)
+
+    few = [held[k * (len(held) - 1) // 6] for k in range(7)]
+    sampled = [level(number) for number in (few[-1:] if condition.type in _CONSTANT_PRESSURES else few)]
+    if not np.ptp(sampled):
+        return np.full(len(snapshots), sampled[0])
+    times = np.array([time.value for _, time in snapshots])
+    return np.interp(times, times[held], [level(number) for number in held])
+
+
+def pressure_level(mesh: LocalMesh, patch: str, pressure: Floats, velocity: Floats | None) -> float:
+    """The mean of an extended p over the patch; with the velocity, that of the total pressure."""
+    ghosts = mesh.ghosts_on([patch])
+    values = pressure[mesh.size + ghosts, 0]
+    if velocity is not None:
+        values = total_pressures(values, velocity[mesh.size + ghosts], mesh.areas[mesh.boundary_faces][ghosts])
+    total, count = mesh.comm.sum(np.array([values.sum(), len(values)]))
+    return float(total / max(count, 1))
+
+
+def boundary_velocities(mesh: LocalMesh, velocities: SnapshotFiles, ghosts: Ints) -> Floats:
+    """Shape (snapshots, ghosts, 3)."""
+    values, first = np.empty((len(velocities), len(ghosts), 3)), int(ghosts.min(initial=mesh.halo.size))
+    rows = np.empty((int(ghosts.max(initial=first - 1)) + 1 - first, 3))
+    for number in range(len(velocities)):
+        velocities.read(number, 3 * (mesh.size + first), rows.reshape(-1))
+        values[number] = rows[ghosts - first]
+    return values
+
+
+def _velocity_signals(
+    mesh: LocalMesh, patch: str, conditions: list[PatchField], velocities: SnapshotFiles
+) -> list[Signal] | None:
+    """None if the values are too many-sided to be inputs, as those of a turbulent inlet are."""
+    ghosts = mesh.ghosts_on([patch])
+    values = boundary_velocities(mesh, velocities, ghosts)
+    spread, size = (
+        max(mesh.comm.all_gather(float(np.abs(part).max(initial=0.0)))) for part in (values - values[0], values)
+    )
+    if spread <= _ROUNDING * size:
+        return []
+    parts = mesh.comm.gather((values, mesh.centres[mesh.size + ghosts], mesh.areas[mesh.boundary_faces][ghosts]))
+
+    def analyse() -> list[Signal] | None:
+        whole, centres, areas = (np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True))
+        named = _named_values(conditions, whole, centres, areas)
+        return [Signal(patch + suffix, patch, "U", unit, found) for suffix, unit, found in named] if named else None
+
+    return on_root(mesh.comm, analyse)
+
+
+def _named_values(
+    conditions: list[PatchField], values: Floats, centres: Floats, areas: Floats
+) -> list[tuple[str, str, Floats]] | None:
+    """For each input of a patch: what its name adds to the patch's, its unit, and its values."""
+    flat = values.reshape(len(values), -1)
+    size, changes = np.abs(flat).max(), flat - flat.mean(axis=0)
+    shapes = _shapes(changes, size)
+    if len(shapes) > _MOST_SHAPES:
+        return None
+    along = flat @ shapes[0]
+    keeps_shape = len(shapes) == 1 and np.abs(flat - np.outer(along, shapes[0])).max() < _WEAKEST_SHAPE * size
+    for condition in conditions if len(shapes) == 1 else ():
+        if condition.type == "rotatingWallVelocity" and (axis := own_axis(condition.entries)):
+            turning = turning_velocities(*axis, centres, areas).ravel()
+            return [("", "rad/s", flat @ turning / (turning @ turning))]
+        if "volumetricFlowRate" in condition.entries:
+            return [("", "m³/s", -flat @ areas.ravel())]
+        if "massFlowRate" in condition.entries and is_number(density := condition.entries.get("rhoInlet")):
+            return [("", "kg/s", -density * flat @ areas.ravel())]
+    uniform = values.mean(axis=1)
+    if np.abs(values - uniform[:, None]).max() < _WEAKEST_SHAPE * size:
+        varying = np.flatnonzero(np.ptp(uniform, axis=0) > _WEAKEST_SHAPE * np.ptp(uniform, axis=0).max())
+        if len(varying) == 1 or not keeps_shape:
+            return [(f"_{'xyz'[axis]}" * (len(varying) > 1), "m/s", uniform[:, axis]) for axis in varying]
+    found = []
+    for number, shape in enumerate(shapes):
+        amounts = (flat if keeps_shape else changes) @ shape * np.linalg.norm(shape.reshape(-1, 3), axis=1).max()
+        # Positive is the way that it mostly goes; if it goes both ways alike, into the domain.
+        sense = amounts.mean() if abs(amounts.mean()) > amounts.std() else -shape @ areas.ravel()
+        sense = sense if abs(sense) > 1e-6 * np.abs(areas).max() else shape[np.abs(shape).argmax()]
+        found.append((f"_{number + 1}" * (len(shapes) > 1), "m/s", np.sign(sense) * amounts))
+    return found
+
+
+def _shapes(changes: Floats, size: float) -> list[Floats]:
+    """Orthonormal patterns that make up the changes, strongest first. One too many means more."""
+    rest, shapes = changes.copy(), list[Floats]()
+    floor = max(_WEAKEST_SHAPE * np.abs(changes).max(), _ROUNDING * size / 2)
+    while len(shapes) <= _MOST_SHAPES and (not shapes or np.abs(rest).max() > floor):
+        shape = rest[np.einsum("mk,mk->m", rest, rest).argmax()]
+        shape = rest.T @ (rest @ shape)
+        shapes.append(shape / np.linalg.norm(shape))
+        rest -= np.outer(rest @ shapes[-1], shapes[-1])
+    return shapes
+
+
+def _independent(signals: list[Signal]) -> tuple[list[Signal], list[str]]:
+    """Data in which two values always go together cannot tell them apart."""
+    kept, notes = list[Signal](), []
+    for signal in signals:
+        same_field = [other for other in kept if other.field == signal.field]
+        design = np.column_stack([np.ones(len(signal.values)), *(other.values for other in same_field)])
+        rest = signal.values - design @ np.linalg.lstsq(design, signal.values)[0]
+        if np.ptp(rest) > _WEAKEST_SHAPE * np.ptp(signal.values) or signal.field == "p":
+            kept.append(signal)
+        else:
+            notes.append(
+                f"{signal.name} always follows {', '.join(s.name for s in same_field)}, so it is no input of its own."
+            )
+    return kept, notes

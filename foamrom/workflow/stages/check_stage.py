@@ -1,0 +1,44 @@
+"""The model against solved runs. Those that it was checked against earlier stay in the result."""
+
+from typing import Any
+
+import numpy as np
+
+from foamrom.assessment.checked_run import CheckedRun
+from foamrom.errors import FoamromError
+from foamrom.workflow.postprocessing.checking import check_run
+from foamrom.workflow.preparation.boundaries import load_conditions
+from foamrom.workflow.preparation.cases import TrainingCase, fingerprint, read_viscosities
+from foamrom.workflow.results import FIT, OUTPUTS, POD, Checks, Outcome
+from foamrom.workflow.workspace import Workspace
+
+
+def depends_on(work: Workspace, item: TrainingCase, earlier: Checks) -> Any:
+    others = [(run.case, run.errors) for run in earlier.runs if run.case != str(item.case.path)]
+    nu = read_viscosities([item], work.comm)
+    return str(item.case.path), fingerprint([item], ["U", "p"], work.comm), nu, work.settings.model, others
+
+
+def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]:
+    if work.settings.model == "apg":
+        raise FoamromError("A check of apg would repeat that of eapg-matrix, slowly. Give another -model.")
+    basis, kept = work.load_basis(), work.fields(POD)
+    # Format 1 has no conditions, and keeps the maps' fields with the fit.
+    is_old = work.records["pod"].format == 1
+    fixed = np.empty(0, int) if is_old else load_conditions(kept, basis.mesh).fixed
+    maps = work.result(OUTPUTS), work.fields(FIT if is_old else OUTPUTS)
+    checked = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.result(POD).speed)
+    runs = [*(run for run in earlier.runs if run.case != checked.case), checked]
+    return Outcome(Checks(runs), {"checks": list(map(_entry, runs))})
+
+
+def _entry(run: CheckedRun) -> dict[str, Any]:
+    return {
+        "case": run.case,
+        "model": run.model,
+        "nu": run.nu,
+        "times": run.times[[0, -1]].tolist(),
+        "rmsErrors": run.errors,
+        "blowUpTime": run.blow_up_time,
+        "warnings": run.warnings,
+    }
