@@ -29,6 +29,9 @@ BENCHMARKS = {
     "accuracy-peers": "accuracy_peers:tables",
     "accuracy-reynolds": "accuracy_reynolds:tables",
     "accuracy-rest": "accuracy_from_rest:tables",
+    "twin-estimates": "twin:estimates",
+    "twin-step": "twin:step",
+    "twin-control": "twin:control",
     "whatif-inputs": "what_if:inputs",
     "whatif-starts": "what_if:starts",
     "whatif-viscosity": "what_if:viscosity",
@@ -68,7 +71,7 @@ def main() -> int:
         nargs="*",
         type=_selected,
         metavar="NAME",
-        help=f"scaling, online, accuracy, whatif, {', '.join(BENCHMARKS)}",
+        help=f"scaling, online, accuracy, whatif, twin, {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

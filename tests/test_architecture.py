@@ -51,5 +51,6 @@ def test_only_the_runner_and_the_stages_entry_points_see_the_workspace(repositor
 
 def test_the_public_names_are_these():
     """Whatever is released keeps working, so a name may be added here but never removed."""
-    names = "BlowUpError FoamromError Model assemble check excite fit grid_space info load pod run sweep"
+    names = "BlowUpError FoamromError Model assemble check control estimate excite fit grid_space"
+    names += " info load load_basis pod run sensors sweep"
     assert foamrom.__all__ == names.split() and all(callable(getattr(foamrom, name)) for name in foamrom.__all__)

@@ -35,7 +35,7 @@ def test_the_commands_and_the_python_of_the_readme_and_the_manual(repository, tm
     assert len(commands) >= 5
     for command in commands:
         execute("sh", "-c", f'"{sys.executable}" -m foamrom {command}', cwd=case)
-    for page in ("README.md", "docs/commands.md"):
+    for page in ("README.md", "docs/python.md"):
         python("-c", re.search(r"```python\n(.*?)```", (repository / page).read_text(), re.DOTALL)[1], cwd=tmp_path)
 
 

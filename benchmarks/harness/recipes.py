@@ -44,6 +44,12 @@ def _other_asymmetry(case: Path) -> None:
     edit(case / "system/controlDict", "^endTime.*", "endTime 0.24;")
 
 
+def _symmetric(case: Path) -> None:
+    """Only rounding errors break the symmetry, so the flow comes to its unstable steady state first."""
+    edit(case / "0/U", r"\(30 10 0\)", "(30 0 0)")
+    edit(case / "system/controlDict", "^endTime.*", "endTime 0.1;")
+
+
 def _tail(solved: Solved, case: Path, source: str, start: float) -> None:
     """A case that holds only the developed flow."""
     whole = solved(source)
@@ -96,6 +102,7 @@ RECIPES: dict[str, Recipe] = {
     "rest200": partial(_from_rest, reynolds=200),
     "channel": partial(_from_rest, reynolds=130, change=_between_walls),
     "rest-jets": partial(_from_rest, change=cut_jets),
+    "steady": partial(_from_rest, change=_symmetric),
     "rest-other": partial(_from_rest, change=_other_asymmetry),
     "porousBlockage": partial(
         _tutorial, name="pisoFoam/laminar/porousBlockage", programs="blockMesh topoSet pisoFoam", edits=_LONGER

@@ -7,6 +7,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.calibration.tuning import FIELD_RIDGE, MANY_MODES_FIELD_RIDGE, MOST_MAP_FIELDS, QUADRATIC_MODES
 from foamrom.model.monomials import monomial_indices, monomials, quadratic_values
+from foamrom.model.tuning import WEAK_MODE
 from foamrom.model.variables import Variables
 
 
@@ -42,9 +43,9 @@ def fit_map_of_many_modes(values: Floats, variables: Variables, forms: Floats | 
     terms = quadratic_values(values, candidates)
     spread = terms.std(axis=0)
     scales = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 1e-9 * np.abs(terms).max(axis=0))
-    # One scale for all modes, and one for all forms: the weak ones are predicted worst, and so count for little.
+    # Weak modes and forms are predicted worst, and so are not scaled up all the way.
     for alike in (slice(1 + 2 * inputs, 1 + variables.count), slice(len(chosen), None)):
-        scales[alike] = 1 / (spread[alike].max(initial=0.0) or np.inf)
+        scales[alike] = 1 / np.hypot(spread[alike], WEAK_MODE * spread[alike].max(initial=0.0) or np.inf)
     found = _regression(terms, scales, MANY_MODES_FIELD_RIDGE, len(scales))
     return FieldMap(candidates @ found.features, found.weights)
 

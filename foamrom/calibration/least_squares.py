@@ -28,6 +28,7 @@ from foamrom.calibration.tuning import (
 )
 from foamrom.limits import MAX_MODES
 from foamrom.model.factored.batches import Closure, follow_runs
+from foamrom.model.factored.factored_model import Coverage
 from foamrom.model.factored.factors import FactoredOperators, Factors
 from foamrom.model.factored.input_signals import run_values
 from foamrom.model.polynomial import Polynomial
@@ -65,12 +66,10 @@ def calibrations(whole: Polynomial, data: Data, modes: int | None) -> Iterator[C
     """From the best to the worst, for whoever needs more than accuracy. `whole` is the basis's Galerkin operator."""
     most = min(whole.rows, MAX_MODES)
     counts = [modes] if modes else sorted({count for count in MODE_COUNTS if count < most} | {most})
-    left_out, errors = _stretches(data), dict[_Choice, _Errors]()
+    (left_out, rarest), errors = _stretches(data), dict[_Choice, _Errors]()
     with listener().task("Choosing the modes and the calibration", sum(count**3 for count in counts)) as advance:
         for count in counts:
-            errors |= _Regression(FactoredOperators.split(whole, count, FINE_MODES), data).validate(
-                left_out, _farthest(data)
-            )
+            errors |= _Regression(FactoredOperators.split(whole, count, FINE_MODES), data).validate(left_out, rarest)
             advance(count**3)
     remaining = {choice: error.overall for choice, error in errors.items() if choice.ridge < np.inf}
     while remaining:
@@ -97,7 +96,7 @@ class _Choice:
 @dataclass(frozen=True)
 class _Errors:
     left_out: float
-    #: With the stretch that lies farthest out as well. It may be too unlike the rest to leave out, but must be met.
+    #: With the least typical stretch as well. It may be too unlike the rest to leave out, but must be met.
     overall: float
 
 
@@ -119,18 +118,18 @@ def _all_stretches(data: Data) -> list[_Stretch]:
     return found
 
 
-def _farthest(data: Data) -> _Stretch:
-    return max(_all_stretches(data), key=lambda stretch: data.squares[stretch[0]][stretch[1]].max())
+def _stretches(data: Data) -> tuple[list[_Stretch], _Stretch]:
+    """Those to leave out, and the least typical one, which stays in.
 
-
-def _stretches(data: Data) -> list[_Stretch]:
-    """Those to leave out."""
-    found = _all_stretches(data)
-    found = [stretch for stretch in found if stretch != _farthest(data)] or found
-    count = min(max(round(len(found) / LEFT_OUT_EVERY), 1), MOST_LEFT_OUT)
+    The next least typical is among those left out: on a cycle that other stretches repeat, every model does well.
+    """
+    found, coverage = _all_stretches(data), Coverage.of(data.runs)
+    rare = sorted(found, key=lambda stretch: -coverage.distances(data.runs[stretch[0]].states[stretch[1]]).mean())
+    others = [stretch for stretch in found if stretch not in rare[:2]]
+    count = min(round(len(others) / LEFT_OUT_EVERY), MOST_LEFT_OUT - 1)
     # The golden ratio keeps them from falling on the same part of every run.
-    places = {int(len(found) * (k + (0.6 + 0.618 * k) % 1) / count) for k in range(count)}
-    return [found[place] for place in sorted(places)]
+    places = {int(len(others) * (k + (0.6 + 0.618 * k) % 1) / count) for k in range(count if count > 1 else 0)}
+    return [rare[:2][-1], *(others[place] for place in sorted(places))], rare[0]
 
 
 class _Regression:
@@ -195,8 +194,8 @@ class _Regression:
         scales[slice(r) if has_products else products] = 0.0
         return scales
 
-    def validate(self, left_out: Sequence[_Stretch], farthest: _Stretch) -> dict[_Choice, _Errors]:
-        r, data, tried = self.operators.modes, self.data, [*left_out, farthest]
+    def validate(self, left_out: Sequence[_Stretch], rarest: _Stretch) -> dict[_Choice, _Errors]:
+        r, data, tried = self.operators.modes, self.data, [*left_out, rarest]
         choices = [_Choice(r, centre, ridge) for centre in MEMORY_CENTRES for ridge in (*RIDGES, np.inf)]
         choices += [_Choice(r, 0.0, ridge, True) for ridge in RIDGES if r <= MOST_MODES_WITH_PRODUCTS]
         closures = self.closures(choices, left_out)

@@ -95,3 +95,16 @@ QUADRATIC_MODES = 16
 PRESSURE_MODES = 64
 #: Its monomials are far from dependent, so a weak ridge does.
 MANY_MODES_FIELD_RIDGE = 1e-3
+
+# Feedback laws.
+
+#: The law's lag, in periods. It makes the input smooth: a kink would make the pressure jump.
+LAG = 0.05
+#: The runs that a law is judged on last so many periods, and the first third does not count.
+DESIGN_PERIODS = 12
+#: What the mean square of an input costs at its limit, where the free flow costs 1.
+EFFORT = 0.3
+#: Beside the regulators' gains, those of so many leading modes are varied.
+STEERED_MODES = 8
+#: Of the cross-entropy method.
+POPULATION, GENERATIONS = 24, 14

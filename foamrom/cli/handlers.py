@@ -12,7 +12,7 @@ from foamrom.parallel.communicator import world
 from foamrom.parallel.failure import on_root
 from foamrom.parallel.launcher import launched_ranks
 from foamrom.progress import Listener, listener, listening
-from foamrom.views.terminal import check_table, info_text, model_table, sweep_table
+from foamrom.views.terminal import check_table, estimate_text, info_text, model_table, sweep_table
 from foamrom.workflow.settings.options import STAGE_COMMANDS
 
 
@@ -79,10 +79,37 @@ def _check(case: str, other: str, **options: Any) -> None:
 
 
 def _excite(case: str, to: str, **options: Any) -> None:
-    if launched_ranks() > 1:
-        raise UsageError("'foamrom excite' starts mpirun itself, where the case is decomposed. Call it alone.")
+    _require_alone("excite")
     foamrom.excite(case, to, **options)
     listener().say(f"The runs are solved. In the case, train on them with: foamrom run -with {os.path.abspath(to)}")
+
+
+def _require_alone(command: str) -> None:
+    if launched_ranks() > 1:
+        raise UsageError(f"'foamrom {command}' starts mpirun itself, where the case is decomposed. Call it alone.")
+
+
+def _sensors(case: str, **options: Any) -> None:
+    from foamrom.workflow.twin.sensing import probes_dictionary
+
+    # Nothing but the dictionary is printed, so that it can go into a file.
+    with listening(Listener()):
+        found = foamrom.sensors(case, **options)
+    listener().say(probes_dictionary(found["places"], found["field"]))
+
+
+def _estimate(case: str, **options: Any) -> None:
+    as_json = options.pop("json")
+    with listening(Listener()) if as_json else telling_of_compilation():
+        result = foamrom.estimate(case, **options)
+    for warning in result["warnings"] if not as_json else ():
+        listener().warn(warning)
+    listener().say(json.dumps(result, indent=2) if as_json else estimate_text(result))
+
+
+def _control(case: str, **options: Any) -> None:
+    _require_alone("control")
+    listener().say(foamrom.control(case, **options)["verdict"])
 
 
 def _info(case: str, **options: bool) -> None:
@@ -103,6 +130,9 @@ _HANDLERS: dict[str, Any] = {
     "simulate": _simulate,
     "check": _check,
     "excite": _excite,
+    "sensors": _sensors,
+    "estimate": _estimate,
+    "control": _control,
     "info": _info,
     "run": _run,
     "sweep": _sweep,

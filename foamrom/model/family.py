@@ -96,10 +96,12 @@ class ModelFamily:
             "output_map": self.outputs,
         }
         if not (own := self.calibration):
-            return Model(**common)
+            return Model(**common, training=(run,))
+        nearest = nearest_run(self.runs, viscosity(run)).parameters
         return FactoredModel(
             **common,
             inputs=own.inputs,
+            training=tuple(known for known in self.runs if known.parameters == nearest),
             correction=own.correction * (name == self.default),
             recorded=Signals.through(own.recorded_times, own.recorded_inputs),
             coverage=Coverage.of(self.runs),

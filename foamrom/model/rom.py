@@ -1,12 +1,12 @@
 """The reduced order model: a polynomial differential equation for the modal coefficients."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,8 +20,12 @@ from foamrom.model.integration.tangent import jacobians, spectral_radius
 from foamrom.model.monomials import as_cubic, differentiate, kronecker_form, monomial_count, monomials
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
+from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, LEAST_RTOL
 from foamrom.model.variables import Input, Parameters
+
+if TYPE_CHECKING:
+    from foamrom.model.feedback.kalman import Estimator
 
 
 class ExtrapolationWarning(UserWarning):
@@ -42,6 +46,8 @@ class Model:
     state_size: float = field(repr=False)  # the usual size of |a|
     output_map: Outputs = field(repr=False)
     inputs: tuple[Input, ...] = ()
+    #: The runs nearest to its viscosity. A filter learns from them how far to trust the model.
+    training: tuple[Trajectory, ...] = field(default=(), repr=False)
 
     def __post_init__(self) -> None:
         for name in ("memory_length", "initial_state"):
@@ -56,6 +62,15 @@ class Model:
     @property
     def parameters(self) -> Parameters:
         return {"nu": self.nu}
+
+    @cached_property
+    def references(self) -> Floats:
+        return np.array([item.reference for item in self.inputs])
+
+    @property
+    def swing_time(self) -> float:
+        """The period, or what stands in for it."""
+        return self.period or self.training[0].duration / 4
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -128,6 +143,25 @@ class Model:
     def jacobian(self, a: ArrayLike) -> Floats:
         """∂(da/dt)/∂a for states (..., r), shape (..., r, r)."""
         return jacobians(self.slopes, self._states(a, "a"))
+
+    def slope(self, values: Floats) -> Floats:
+        """da/dt for rows of z without its 1."""
+        return self.rhs(values)
+
+    def derivatives(self, values: Floats) -> Floats:
+        """Of da/dt by z without its 1."""
+        return self.jacobian(values)
+
+    def signals(self, inputs: GivenInputs | Signals | None, times: Floats) -> Signals:
+        """The inputs as functions of time, from any form that `predict` takes."""
+        self._refuse(inputs)
+        return Signals((), 1.0)
+
+    def estimator(self, sensors: Sequence[str], noise: float = 0.05) -> "Estimator":
+        """A Kalman filter on the outputs named as `sensors`. `noise` is a share of each one's RMS fluctuation."""
+        from foamrom.model.feedback.kalman import Estimator  # It is built on this class.
+
+        return Estimator(self, sensors, noise)
 
     def tensors(self) -> tuple[Floats, Floats, Floats, Floats]:
         """C, L, Q, K of shapes (r,), (r, r), (r, r²), (r, r³), symmetric in the factors of a."""

@@ -20,3 +20,20 @@ INPUT_SLACK = 0.05
 STATE_SLACK = 1.5
 #: No mode counts as smaller than this share of the largest: what weaker ones do is harmless.
 WEAK_MODE = 0.03
+
+# The Kalman filter. Times are in periods, and sizes are shares of the training data's fluctuation.
+
+#: The model's errors keep their sign for about this long, and are larger on new runs than on those it was fitted to.
+ERROR_MEMORY = 1.0
+#: A fit can replay its data without error. Each mode is still taken to drift by this much in a period.
+DRIFT_FLOOR = 0.02
+#: What the model cannot give of a velocity is at least the first, and of a pressure or force of many modes the second.
+LEAST_MISS, REGRESSION_MISS = 0.02, 0.1
+#: Such a miss lasts about this long.
+MISS_MEMORY = 0.05
+#: A sample so many standard deviations off counts as if it were no more, and a sensor this far off on average misfits.
+OUTLIER, MISFIT = 5.0, 2.5
+#: A sensor is dead once it repeats its value so many times, and for so long.
+STUCK_SAMPLES, STUCK_PERIODS = 4, 0.15
+#: After a gap of this length the phase is lost, and the filter begins anew.
+LONGEST_GAP = 50.0

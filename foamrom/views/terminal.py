@@ -97,3 +97,11 @@ def check_table(check: dict[str, Any]) -> str:
     )
     row = [check["model"], *map(_percent, check["rmsErrors"].values()), ""]
     return f"\n{heading}\n" + _table(["model", *check["rmsErrors"], ""], [row])
+
+
+def estimate_text(estimate: dict[str, Any]) -> str:
+    text = f"The estimate from {len(estimate['sensors'])} signal(s) is in {estimate['output']}/estimate"
+    if "rmsError" not in estimate:
+        return text
+    own, basis, inside = (_percent(estimate[key]) for key in ("rmsError", "basisRmsError", "withinTwoSigma"))
+    return f"{text}\nAfter two periods U is off by {own}% RMS (the modes miss {basis}%); {inside}% is within 2 sigma."

@@ -16,7 +16,7 @@ from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
-from foamrom.views.report.content import View
+from foamrom.views.report.content import Comparison, View
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.settings.options import DEFAULT_MODEL
 
@@ -126,6 +126,8 @@ FIT = Stage("fit", Fit, ("pod", "assemble"))
 OUTPUTS = Stage("outputs", OutputMaps, ("pod", "assemble", "fit"))
 SWEEP = Stage("sweep", type(None), ("pod", "outputs"))
 CHECK = Stage("check", Checks, ("pod", "outputs"))
+ESTIMATE = Stage("estimate", Comparison, ("pod", "outputs"))
+CONTROL = Stage("control", Comparison, ("pod", "outputs"))
 PREDICT = Stage("predict", Prediction, ("pod", "outputs"))
 RECONSTRUCT = Stage("reconstruct", Pictures, ("pod", "fit", "outputs", "predict"))
 REPORT = Stage("report", type(None), ("pod", "fit", "outputs", "predict", "reconstruct"))

@@ -2,16 +2,17 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from foamrom.errors import UsageError, explained
-from foamrom.limits import MAX_PREDICTED_TIMES, MAX_WRITTEN_TIMES
+from foamrom.errors import FoamromError, UsageError, explained
+from foamrom.limits import MAX_PREDICTED_TIMES, MAX_SENSORS, MAX_WRITTEN_TIMES
 from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.case.value_tables import read_value_table
+from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.parallel.communicator import Communicator, world
 from foamrom.parallel.failure import failing_together, on_root
 from foamrom.parallel.threads import single_threaded_blas
@@ -20,11 +21,14 @@ from foamrom.workflow.cache import output_folder
 from foamrom.workflow.cache.keys import code_version, digest
 from foamrom.workflow.cache.records import Store
 from foamrom.workflow.cache.result_files import save_result
+from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.schedule import count_times
 from foamrom.workflow.preparation.cases import has_snapshots, open_training_case, read_viscosities
 from foamrom.workflow.results import (
     ASSEMBLE,
     CHECK,
+    CONTROL,
+    ESTIMATE,
     FIT,
     OUTPUTS,
     POD,
@@ -37,6 +41,7 @@ from foamrom.workflow.results import (
     Stage,
 )
 from foamrom.workflow.settings import checks
+from foamrom.workflow.settings.checks import checked
 from foamrom.workflow.settings.layers import (
     dictionary_layer,
     of_stages,
@@ -49,6 +54,7 @@ from foamrom.workflow.settings.options import STAGE_COMMANDS, TRAINING_STAGES
 from foamrom.workflow.stages import (
     assemble_stage,
     check_stage,
+    estimate_stage,
     fit_stage,
     outputs_stage,
     pod_stage,
@@ -58,6 +64,7 @@ from foamrom.workflow.stages import (
     sweep_stage,
 )
 from foamrom.workflow.summary import summarise
+from foamrom.workflow.twin.sensing import Observable, best_places
 from foamrom.workflow.workspace import Workspace
 
 _STAGES = {
@@ -130,6 +137,57 @@ def check(
         )
         _renew_report(work)
     return summarise(work.records)["checks"][-1]
+
+
+def estimate(
+    case: str | os.PathLike[str],
+    signals: Any,
+    noise: float = 0.05,
+    truth: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> dict[str, Any]:
+    """Estimate the whole flow from the file or files of `signals`, and write it as estimate/ in the output folder.
+
+    `noise` is a share of each signal's RMS fluctuation. With the solved case `truth`, the result has its errors.
+    """
+    paths = [os.path.abspath(path) for path in checked("signals", checks.paths, signals)]
+    share = checked("noise", checks.within(lambda value: value >= 0, "a share such as 0.05"), noise)
+    request = estimate_stage.Request(paths, share, os.path.abspath(truth) if truth else None)
+    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
+        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
+        _ensure(work, ESTIMATE, estimate_stage.depends_on(work, request), partial(estimate_stage.run, request=request))
+        _renew_report(work)
+    return summarise(work.records)["estimate"] | {"output": work.settings.output}
+
+
+def sensors(
+    case: str | os.PathLike[str], count: int, patch: str | Sequence[str] = (), field: str | None = None, **options: Any
+) -> dict[str, Any]:
+    """The best "places" for `count` probes of the "field": U, or p in the cells along each `patch`."""
+    number, patterns = checked("count", checks.count(MAX_SENSORS), count), [patch] if isinstance(patch, str) else patch
+    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
+        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
+        seen, name = estimate_stage.observable(work), field or ("p" if patterns else "U")
+        require_patches(seen.basis.case, seen.basis.mesh, patterns, "to put sensors on")
+        places = best_places(seen, number, name, list(match_patches(patterns, seen.basis.mesh.patches)))
+    return {"field": name, "places": places}
+
+
+def stored_observable(output: Path) -> Observable:
+    """The result in an output folder, as it is."""
+    work = Workspace(output, resolve(output, {}, {"output": str(output)}), Communicator())
+    _adopt_published(work)
+    if "outputs" not in work.records:
+        raise FoamromError(f"{output}: its folder work/ is missing or incomplete. Make it again with 'foamrom run'.")
+    return estimate_stage.observable(work)
+
+
+def record_control(case: Path, outcome: Outcome, **options: Any) -> None:
+    """Add a finished control to the summary and the report of the case's model."""
+    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
+        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
+        _ensure(work, CONTROL, outcome.summary, lambda _: outcome)
+        _renew_report(work)
 
 
 def _renew_report(work: Workspace) -> None:

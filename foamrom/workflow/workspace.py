@@ -48,6 +48,10 @@ class Workspace:
             return read_format_1(stage.name, self.store.folder, record.summary)
         return load_result(self.fields(stage).path, stage.result)
 
+    def mapped_fields(self) -> FieldFolder:
+        """Those beside U. Format 1 keeps them with the fit."""
+        return self.fields(FIT if self.records["pod"].format == 1 else OUTPUTS)
+
     def training(self) -> Training:
         """With as many modes as the model has."""
         training = self.result(POD)

@@ -80,7 +80,7 @@ def test_the_table_holds_the_errors_of_the_summary(page, demo_result):
     rows = [words(row).split() for row in part(page, "table", "models").split("</tr>")[1:-1]]
     assert [row[0] for row in rows] == list(summary["models"])
     for name, *cells in rows:
-        shown = [None if cell == "–" else float(cell[:-1]) / 100 for cell in cells[:6]]
+        shown = [None if cell == "–" else float(cell[:-1]) / 100 for cell in cells[:7]]
         assert shown == pytest.approx([summary["models"][name][key] for key in keys], rel=5e-3)
 
 

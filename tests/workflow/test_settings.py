@@ -74,7 +74,7 @@ def test_a_dictionary_as_people_type_it(tmp_path):
         ("nModes 8;", "Did you mean 'modes'"),
         ("forces { Arf 1; }", "Did you mean 'Aref'"),
         ("modes 8 space mesh;", "semicolon"),
-        ("modes 8.5;", "whole number from 1 to 48"),
+        ("modes 8.5;", "whole number from 1 to 128"),
         ("holdOut 25;", "fraction"),
         ("spacing 0,005;", "positive length"),
         ("spacing 1,5 2;", "positive length"),
@@ -101,5 +101,5 @@ def test_a_wrong_option_is_a_wrong_call(options):
 
 def test_every_option_is_a_setting_and_is_documented(repository):
     manual = (repository / "docs/commands.md").read_text()
-    assert {option.name for option in OPTIONS} == set(Settings.__dataclass_fields__)
+    assert {option.name for option in OPTIONS} | {"hold_out_is_given"} == set(Settings.__dataclass_fields__)
     assert [option.key for option in OPTIONS if f"| `{option.key}" not in manual] == []

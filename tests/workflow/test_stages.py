@@ -258,11 +258,10 @@ def other_inlet(case):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda case: wave_case(case), "same viscosity"),
         (lambda case: wave_case(case, (10, 8, 1), nu=0.02), "cells where"),
         (lambda case: wave_case(case, nu=0.02, move=lambda points: points), "lie elsewhere"),
         (lambda case: wave_case(case, nu=0.02, conditions={"top": "noSlip"}), "patch top is noSlip, not slip"),
-        (other_inlet, "values of U on patch left differ"),
+        (other_inlet, "left varies only in the held-out snapshots"),
     ],
 )
 def test_a_further_case_that_does_not_match_is_refused_with_the_difference(case, tmp_path, make, message):

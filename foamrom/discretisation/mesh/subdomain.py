@@ -11,6 +11,7 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import Field, PatchField
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
+from foamrom.openfoam.case.scaled_profiles import with_values
 from foamrom.openfoam.case.times import Time
 from foamrom.openfoam.case.writing import result_patch_type, write_field
 
@@ -47,6 +48,9 @@ class Subdomain:
                 f"{case.field_file(self.index, time, name)}: the field has {field.internal.shape[1]} "
                 f"component(s), but {name} needs {expected}. Restore the file, or leave its time out with -time."
             )
+        for patch in self.layout.patches:
+            shape = patch.size, expected
+            field.patches[patch.name] = with_values(field.patches[patch.name], shape, case.path, time.value)
         return field
 
     def boundary_values(self, field: Field) -> Floats:

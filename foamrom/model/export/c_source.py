@@ -1,24 +1,27 @@
 """A model as one file of C."""
 
 import re
-from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from foamrom.arrays import Floats
 from foamrom.model.factored.factored_model import FactoredModel
+from foamrom.model.feedback.law import Law
+from foamrom.model.feedback.noise import trust_in
 from foamrom.model.monomials import monomial_count
 from foamrom.model.rom import Model
+from foamrom.model.tuning import MISS_MEMORY, OUTLIER
 
 
-def export_c(model: Model, path: str | Path) -> None:
-    """Write one C99 file with the right-hand side, a step function, the outputs and the initial state."""
-    Path(path).write_text(c_source(model), encoding="ascii")
+def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
+    """Write one C99 file with the right-hand side, a step, the outputs, the filter, and the law."""
+    Path(path).write_text(c_source(model, law), encoding="ascii")
 
 
-def c_source(model: Model) -> str:
+def c_source(model: Model, law: Law | None = None) -> str:
     r, tables = (
         model.modes,
         {"initial": model.initial_state, "outputs": model.output_map.polynomial.at(model.parameters).T},
@@ -31,15 +34,29 @@ def c_source(model: Model) -> str:
         tables |= {"rhs": quadratic.T, "coupling": coupling.T, "references": model.references}
     else:
         tables["rhs"], fine = model.coefficients.T, 0
-    environment = Environment(undefined=StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
-    environment.filters |= {"table": _table, "plain": _plain}
-    return environment.from_string((files("foamrom.model.export") / "model.c.in").read_text("ascii")).render(
+    return render(
+        "model.c.in",
+        law=law,
+        trust=trust_in(model),
+        miss_time=MISS_MEMORY * model.swing_time,
+        outlier=OUTLIER,
         model=model,
         tables=tables,
         fine=fine,
         cubic=int(len(tables["rhs"]) > monomial_count(model.operators.variables.count, 2)),
         step=f"{0.2 * model.time_scale:.1e}",
     )
+
+
+def render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("foamrom.model.export", "."),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"table": _table, "plain": _plain}
+    return environment.get_template(template).render(values)
 
 
 def _table(values: Floats) -> str:

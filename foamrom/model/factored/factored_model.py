@@ -68,9 +68,9 @@ class FactoredModel(Model):
     def closure(self) -> Closure:
         return Closure(self.memory_length, self.correction)
 
-    @cached_property
-    def references(self) -> Floats:
-        return np.array([item.reference for item in self.inputs])
+    @property
+    def swing_time(self) -> float:
+        return self.flow_period
 
     @cached_property
     def time_scale(self) -> float:
@@ -88,12 +88,10 @@ class FactoredModel(Model):
         return np.reshape(found, (*values.shape[:-1], self.modes, self.modes))
 
     def slope(self, values: Floats) -> Floats:
-        """da/dt for rows of z without its 1."""
         corrected, memory, _ = self.factors.terms(values)
         return corrected + memory @ self.memory_length.T
 
     def derivatives(self, values: Floats) -> Floats:
-        """Of da/dt by z without its 1."""
         corrected, memory = self.factors.slopes(values)
         return corrected + self.memory_length @ memory
 
@@ -113,8 +111,7 @@ class FactoredModel(Model):
 
     def signals(self, inputs: GivenInputs | Signals | None, times: Floats) -> Signals:
         if not self.inputs:
-            self._refuse(inputs)
-            return self.recorded
+            return super().signals(inputs, times)
         own = replace(self.recorded, delta=1e-5 * self.flow_period)
         return own.replaced(self.operators.variables.inputs, inputs, times)
 

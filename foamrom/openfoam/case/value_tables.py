@@ -16,6 +16,7 @@ from foamrom.openfoam.syntax.tokens import Scanner
 from foamrom.openfoam.syntax.values import as_items
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_GAP = re.compile(r"(?<![\w.])(?:[-+]?nan|#?n/?a|null|none)(?![\w.])", re.IGNORECASE)
 _UNIT = re.compile(r"\s*[\[(]([^\])]*)[\])]$")
 
 
@@ -29,8 +30,11 @@ class ValueTable:
     values: Floats  # (times, columns)
 
 
-def read_value_table(path: Path) -> ValueTable:
-    """Time comes first. The cells are separated by commas, semicolons or blanks; or it is an OpenFOAM `table`."""
+def read_value_table(path: Path, gaps: bool = False) -> ValueTable:
+    """Time comes first. The cells are separated by commas, semicolons or blanks; or it is an OpenFOAM `table`.
+
+    With `gaps`, a value may be left out or be NaN.
+    """
     if not path.is_file():
         raise FoamromError(f"{path}: there is no such file.")
     data = read_content(path)
@@ -38,7 +42,7 @@ def read_value_table(path: Path) -> ValueTable:
     is_list = re.search(r"^[^#\n]*\(\s*\(\s*[-+.\d]", re.sub(r"//.*", "", text), re.MULTILINE) or re.search(
         r"^\s*\(\s*$", text, re.MULTILINE
     )
-    heads, rows = _openfoam_list(text, path) if is_list else _cells(text, path)
+    heads, rows = _openfoam_list(text, path) if is_list else _cells(text, path, gaps)
     if len(rows) < 2 or rows.shape[1] < 2:
         raise FoamromError(
             f"{path}: needs two or more rows, each a time and values, parted by commas, semicolons or blanks."
@@ -63,15 +67,20 @@ def _openfoam_list(text: str, path: Path) -> tuple[list[str], Floats]:
     raise FoamromError(f"{path}: is no table of the form ((time value) ...).")
 
 
-def _cells(text: str, path: Path) -> tuple[list[str], Floats]:
-    lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1) if line.strip(' \t,;"')]
+def _cells(text: str, path: Path, gaps: bool) -> tuple[list[str], Floats]:
+    text = _GAP.sub("NaN", text) if gaps else text
+    lines = [
+        (number, line.strip(" " if gaps else None))
+        for number, line in enumerate(text.splitlines(), 1)
+        if line.strip(' \t,;"')
+    ]
     data = [(number, line) for number, line in lines if not line.startswith(("#", "//"))]
     first = next(
         (
             number
             for number, line in data
             if re.match(r"[\"' ]*[-+]?[.,]?\d[\d.,eE+-]*[\"']?(\s*[,;\t ]|$)", line)
-            and not re.search("[a-df-zA-DF-Z]{2}", line)
+            and not re.search("[a-df-zA-DF-Z]{2}", line.replace("NaN", ""))
         ),
         None,
     )
@@ -96,7 +105,8 @@ def _cells(text: str, path: Path) -> tuple[list[str], Floats]:
         return cells[: max((k + 1 for k, cell in enumerate(cells) if cell), default=0)]
 
     heads, rows = split(head), []
-    width = len(split(sample))
+    width = max(len(split(line)) for _, line in data[: None if gaps else 1])
+    width = max(width, len(heads)) if gaps and separator and sample.count(separator) + 1 == len(heads) else width
     if heads and len(heads) != width:
         raise FoamromError(
             f"{path}, line {first}: has {width} cells, but the header '{head[:60]}' names {len(heads)}. "
@@ -105,8 +115,11 @@ def _cells(text: str, path: Path) -> tuple[list[str], Floats]:
     commas = any("," in cell for _, line in data for cell in split(line))
     for number, line in data:
         cells = split(line)
+        if gaps and separator and line.count(separator) + 1 >= width:
+            cells = [cell or "NaN" for cell in cells + [""] * (width - len(cells))]
         # Beside decimal commas, a point could only separate thousands.
         bad = [cell for cell in cells if not _NUMBER.fullmatch(cell.replace(",", ".")) or (commas and "." in cell)]
+        bad = [cell for cell in bad if not (gaps and cell == "NaN")] + [cells[0]] * (cells[0] == "NaN")
         if bad or len(cells) != width:
             cause = (
                 f"'{bad[0][:30]}' is no plain number"
@@ -115,7 +128,7 @@ def _cells(text: str, path: Path) -> tuple[list[str], Floats]:
             )
             raise FoamromError(f"{path}, line {number}: {cause}.")
         rows.append([float(cell.replace(",", ".")) for cell in cells])
-    if not np.isfinite(rows).all():
+    if np.isinf(rows).any():
         raise FoamromError(f"{path}: holds a number that is too large.")
     return heads, np.array(rows)
 

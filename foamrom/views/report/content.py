@@ -1,6 +1,6 @@
 """What the report shows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from foamrom.arrays import Floats, Ints
@@ -24,6 +24,15 @@ class View:
 
 
 @dataclass(frozen=True, eq=False)
+class Comparison:
+    """Curves by name, and those that they are held against."""
+
+    times: Floats
+    ours: dict[str, Floats]
+    theirs: dict[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
 class Content:
     summary: dict[str, Any]  # as in summary.json
     default_model: str
@@ -42,6 +51,8 @@ class Content:
     #: Time, Cd, Cl and Cm from the solver's own table, if that can be compared.
     solver_forces: dict[str, Floats]
     checks: list[CheckedRun]
+    #: By stage: an estimate beside the signals, and a controlled run beside the free flow.
+    comparisons: dict[str, Comparison] = field(default_factory=dict)
 
     @property
     def chosen(self) -> str:

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from foamrom.arrays import Floats
-from foamrom.assessment.checked_run import CheckedRun
 from foamrom.views.report.content import LEADING_MODES, Content
 from foamrom.views.report.drawing import GREY, HELD_OUT, INK, MODEL_COLOURS, frame, logarithmic, panels
 
@@ -100,14 +99,17 @@ def prediction_figure(content: Content, columns: dict[str, Floats]) -> Figure | 
     return figure
 
 
-def check_figure(run: CheckedRun) -> Figure:
-    """The inputs, and then the model beside the solver."""
-    figure, made = panels(len(run.inputs) + len(run.solver), 1, 0.95, stacked=True)
-    for axes, (name, values) in zip(made, (*run.inputs.items(), *run.solver.items()), strict=True):
-        if name in run.predicted:
-            axes.plot(run.times, run.predicted[name], color=MODEL_COLOURS[run.model])
-        axes.plot(run.times, values, "--" if name in run.predicted else "-", color=INK, linewidth=0.8)
-        axes.set(xlim=frame(run.times, 0.002), ylim=frame(values[np.isfinite(values)], 0.2), ylabel=name)
+def comparison_figure(times: Floats, ours: dict[str, Floats], theirs: dict[str, Floats], model: str) -> Figure:
+    """A panel for each name. `theirs` are dashed where there is one of ours beside them, and may have gaps."""
+    names = list(theirs | ours)
+    figure, made = panels(len(names), 1, 0.95, stacked=True)
+    for axes, name in zip(made, names, strict=True):
+        if name in ours:
+            axes.plot(times, ours[name], color=MODEL_COLOURS[model])
+        if name in theirs:
+            has = np.isfinite(theirs[name])
+            axes.plot(times[has], theirs[name][has], "--" if name in ours else "-", color=INK, linewidth=0.8)
+        axes.set(xlim=frame(times, 0.002), ylabel=name.replace("(", "\n("))
     made[-1].set_xlabel("t in s")
     return figure
 

@@ -63,5 +63,12 @@ def _plots(content: Content) -> dict[str, str]:
             "singular": charts.singular_value_figure(content.singular_values, summary["modes"]),
             "costs": charts.cost_figure(summary),
         }
-        figures |= {f"check{k}": curves.check_figure(run) for k, run in enumerate(content.checks)}
+        figures |= {
+            f"check{k}": curves.comparison_figure(run.times, run.predicted, run.inputs | run.solver, run.model)
+            for k, run in enumerate(content.checks)
+        }
+        figures |= {
+            name: curves.comparison_figure(one.times, one.ours, one.theirs, content.default_model)
+            for name, one in content.comparisons.items()
+        }
         return {name: embedded(figure) for name, figure in figures.items() if figure}

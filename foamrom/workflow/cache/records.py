@@ -20,6 +20,8 @@ PRODUCTS = {
     "outputs": ("model.npz",),
     "sweep": ("sweep.dat", "sweep.png"),
     "check": (),
+    "estimate": ("estimate", "estimate.dat"),
+    "control": (),
     "predict": ("coefficients.dat", "forceCoeffs.dat", "probes.dat"),
     "reconstruct": ("fields",),
     "report": ("report.html",),

@@ -160,21 +160,15 @@ def _plans(
 
 
 def _checked(patch: Any, amplitude: Any, nu: Any, direction: Any, periods: Any, period: Any) -> dict[str, Any]:
-    def check(option: str, function: checks.Check, value: Any) -> Any:
-        try:
-            return None if value is None else function(value)
-        except ValueError as expected:
-            raise UsageError(f"-{option} is '{value}', but needs {expected}.") from None
-
     patches = [patch] if isinstance(patch, str) else list(patch)
-    amplitudes = [check("amplitude", checks.positive, value) for value in np.ravel(amplitude).tolist()]
+    amplitudes = [checks.checked("amplitude", checks.positive, value) for value in np.ravel(amplitude).tolist()]
     if len(patches) != len(amplitudes) or len(set(patches)) < len(patches):
         raise UsageError("Give each -patch once, and with its -amplitude.")
     return {
         "patch": patches,
         "amplitude": amplitudes,
-        "nu": check("nu", checks.two_viscosities, nu),
-        "direction": check("direction", checks.direction, direction),
-        "periods": check("periods", checks.positive, periods),
-        "period": check("period", checks.positive, period),
+        "nu": checks.checked("nu", checks.two_viscosities, nu),
+        "direction": checks.checked("direction", checks.direction, direction),
+        "periods": checks.checked("periods", checks.positive, periods),
+        "period": checks.checked("period", checks.positive, period),
     }

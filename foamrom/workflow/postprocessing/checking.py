@@ -74,8 +74,9 @@ def check_run(
                             off_boundary, np.abs(predicted - stored[name])[mesh.size + fixed].max(axis=1)
                         )
             leading[number] = basis.project(stored["U"])[0]
-            for name, value in _forces(mesh, maps.forces, stored, model.nu).items():
-                solver[name][number] = value
+            for name, value in snapshot_forces(mesh, maps.forces, stored, model.nu).items():
+                if name in solver:
+                    solver[name][number] = value
             advance(1)
 
     errors = {name: rms_from(comm.sum(error.sums())) for name, error in running.items()}
@@ -112,7 +113,9 @@ def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
     )
 
 
-def _forces(mesh: LocalMesh, frame: ForceFrame | None, stored: dict[str, Floats], nu: float) -> dict[str, float]:
+def snapshot_forces(
+    mesh: LocalMesh, frame: ForceFrame | None, stored: dict[str, Floats], nu: float
+) -> dict[str, float]:
     """From the snapshot itself, in the model's frame."""
     if frame is None or "p" not in stored:
         return {}
@@ -120,7 +123,7 @@ def _forces(mesh: LocalMesh, frame: ForceFrame | None, stored: dict[str, Floats]
     on_faces = nu + (stored["nut"][mesh.size + ghosts, 0] if "nut" in stored else np.zeros(len(ghosts)))
     loads = pressure_loads(mesh, ghosts, centre, stored["p"][..., None] - frame.reference_pressure)
     found = frame.named(loads + viscous_loads(mesh, ghosts, centre, stored["U"][..., None], on_faces))
-    return {name: float(found[name][0]) for name in ("Cd", "Cl", "Cm")}
+    return {name: float(values[0]) for name, values in found.items()}
 
 
 def _curve_error(predicted: Floats, true: Floats) -> float | None:

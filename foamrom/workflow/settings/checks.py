@@ -11,6 +11,8 @@ from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
+from foamrom.errors import UsageError
+
 Check = Callable[[Any], Any]
 _SWITCHES = dict.fromkeys(("on", "yes", "true"), True) | dict.fromkeys(("off", "no", "false"), False)
 
@@ -167,3 +169,11 @@ def two_viscosities(value: Any) -> list[float]:
     except (ValueError, TypeError):
         pass
     raise ValueError("a:b, for two different viscosities")
+
+
+def checked(option: str, check: Check, value: Any) -> Any:
+    """The value of a command's own option, or None."""
+    try:
+        return None if value is None else check(value)
+    except ValueError as expected:
+        raise UsageError(f"-{option} is '{value}', but needs {expected}.") from None

@@ -9,7 +9,7 @@ from foamrom.errors import FoamromError
 from foamrom.workflow.postprocessing.checking import check_run
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.cases import TrainingCase, fingerprint, read_viscosities
-from foamrom.workflow.results import FIT, OUTPUTS, POD, Checks, Outcome
+from foamrom.workflow.results import OUTPUTS, POD, Checks, Outcome
 from foamrom.workflow.workspace import Workspace
 
 
@@ -23,10 +23,9 @@ def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]
     if work.settings.model == "apg":
         raise FoamromError("A check of apg would repeat that of eapg-matrix, slowly. Give another -model.")
     basis, kept = work.load_basis(), work.fields(POD)
-    # Format 1 has no conditions, and keeps the maps' fields with the fit.
-    is_old = work.records["pod"].format == 1
-    fixed = np.empty(0, int) if is_old else load_conditions(kept, basis.mesh).fixed
-    maps = work.result(OUTPUTS), work.fields(FIT if is_old else OUTPUTS)
+    # Format 1 has no conditions.
+    fixed = np.empty(0, int) if work.records["pod"].format == 1 else load_conditions(kept, basis.mesh).fixed
+    maps = work.result(OUTPUTS), work.mapped_fields()
     checked = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.result(POD).speed)
     runs = [*(run for run in earlier.runs if run.case != checked.case), checked]
     return Outcome(Checks(runs), {"checks": list(map(_entry, runs))})

@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.parallel.failure import on_root
 from foamrom.views.report.content import Content
 from foamrom.workflow.postprocessing.forces import FORCE_NAMES
-from foamrom.workflow.results import CHECK, FIT, OUTPUTS, PREDICT, RECONSTRUCT, REPORT, Outcome
+from foamrom.workflow.results import CHECK, CONTROL, ESTIMATE, FIT, OUTPUTS, PREDICT, RECONSTRUCT, REPORT, Outcome
 from foamrom.workflow.summary import summarise
 from foamrom.workflow.workspace import Workspace
 
@@ -16,7 +16,7 @@ _PREDICTED_MODES = 3
 
 
 def depends_on(work: Workspace) -> Any:
-    return [work.records[name].key for name in ("sweep", "check") if name in work.records]
+    return [work.records[name].key for name in ("sweep", "check", "estimate", "control") if name in work.records]
 
 
 def run(work: Workspace) -> Outcome[None]:
@@ -47,6 +47,7 @@ def gather(work: Workspace) -> Content:
         probes={name: values for name, values in outputs.items() if name not in FORCE_NAMES},
         solver_forces=work.result(OUTPUTS).solver_forces if prediction.is_replay else {},
         checks=work.result(CHECK).runs if "check" in work.records else [],
+        comparisons={stage.name: work.result(stage) for stage in (ESTIMATE, CONTROL) if stage.name in work.records},
     )
 
 

@@ -1,0 +1,1 @@
+"""A model beside a real flow: sensors, estimates and feedback."""
