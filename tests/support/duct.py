@@ -81,4 +81,4 @@ def from_time(case, first):
 
 def gust(time):
     """An inlet speed that no training run has."""
-    return 1 + 0.2 * np.clip(time - 4, 0, 1) ** 2 * np.sin(2.3 * time)
+    return 1 + 0.2 * np.sin(np.pi / 2 * np.clip(time - 4, 0, 1)) ** 2 * np.sin(2.3 * time)

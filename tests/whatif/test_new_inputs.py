@@ -54,6 +54,7 @@ def test_the_report_shows_each_checked_run(driven, output):
     assert "Checked against gusty" in page and "Checked against run1" in page and 'id="check1"' in page
 
 
+@pytest.mark.filterwarnings("ignore:The state leaves")
 def test_python_takes_a_function_a_number_or_values(driven):
     model, times = foamrom.load(driven / "case"), np.linspace(4, 7, 121)
     (item,) = model.inputs
@@ -88,6 +89,8 @@ def test_the_jacobian_and_the_tensors_are_those_of_the_right_hand_side(driven):
     [
         ({"header": "time,inlet"}, "no column 'left'"),
         ({"header": "time,left [km/h]"}, "is in km/h"),
+        ({"header": "left,time"}, "Put the time first"),
+        ({"header": "n/a,1.0"}, "neither a row of numbers nor a header"),
         ({"times": TIMES[::-1]}, "must rise"),
         ({"times": TIMES[100:]}, "its times run from 5 to 10"),
         ({"separator": "|"}, "gust.csv"),

@@ -11,7 +11,7 @@ import foamrom
 from foamrom.cli.main import main
 
 
-@pytest.mark.parametrize("stored", sorted((TESTS / "stored").iterdir()), ids=lambda path: path.name)
+@pytest.mark.parametrize("stored", sorted(TESTS.glob("stored/format-?")), ids=lambda path: path.name)
 def test_a_stored_result_opens_whole(stored, tmp_path):
     output = shutil.copytree(stored, tmp_path / "rom")
     summary, model = summary_of(output), foamrom.load(output, "galerkin")
@@ -24,6 +24,8 @@ def test_a_stored_result_opens_whole(stored, tmp_path):
     written = field_of(output / "fields", "0.11", "U").internal
     np.testing.assert_allclose(written, np.tensordot(np.r_[1, states[1]], basis, 1), atol=1e-8)
 
+    np.testing.assert_allclose(foamrom.load_basis(output).fields(states[1])["U"], written, atol=1e-8)
+
     # The case is gone, so these build on the stored stages.
     for words in (
         ["report"],
@@ -32,6 +34,20 @@ def test_a_stored_result_opens_whole(stored, tmp_path):
     ):
         assert main([*words, "-case", str(tmp_path)]) == 0
     assert summary_of(output)["models"] == summary["models"] and "eapg-matrix" in (output / "report.html").read_text()
+
+
+def test_a_stored_model_with_inputs_opens_whole(tmp_path):
+    output = shutil.copytree(TESTS / "stored/format-2-inputs", tmp_path / "rom")
+    model, coefficients, forces = (
+        foamrom.load(output),
+        *(read_table(output / f"{n}.dat") for n in ("coefficients", "forceCoeffs")),
+    )
+    states = model.predict(coefficients["Time"])
+    np.testing.assert_allclose(states[:, 0], coefficients["a1"], atol=1e-5)
+    np.testing.assert_allclose(model.outputs(states)["Cd"], forces["Cd"], rtol=1e-4)
+    fields = foamrom.load_basis(output).fields(states)
+    np.testing.assert_allclose(fields["p"][-1], field_of(output / "fields", "0.6", "p").internal[:, 0], atol=1e-4)
+    assert main(["report", "-case", str(tmp_path)]) == 0
 
 
 def test_an_earlier_format_is_predicted_from_as_it_was_and_left_as_it_is(tmp_path):

@@ -135,7 +135,7 @@ class Estimator:
             repeated = max(MISS_MEMORY * period / max(t - self._last_time[k], 1e-4 * period), 1.0)
             along, size = self.covariance @ slope, self._sizes[k] ** 2
             expected = slope @ along + size * (self.noise**2 + self.trust.misses[k] ** 2)
-            if t - self._began > period:
+            if t - self._began > period and not self._repeats[k]:
                 self._surprise[k] += min(innovation**2 / expected, 4 * OUTLIER**2)
                 self._samples[k] += 1
             variance = max(expected + size * (repeated - 1) * self.trust.misses[k] ** 2, (innovation / OUTLIER) ** 2)

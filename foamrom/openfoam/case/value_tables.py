@@ -112,6 +112,10 @@ def _cells(text: str, path: Path, gaps: bool) -> tuple[list[str], Floats]:
             f"{path}, line {first}: has {width} cells, but the header '{head[:60]}' names {len(heads)}. "
             "Use one separator, and a decimal point."
         )
+    if numeric := [cell for cell in heads if _NUMBER.fullmatch(cell.replace(",", "."))]:
+        raise FoamromError(f"{path}: '{head[:60]}' is neither a row of numbers nor a header, as it holds {numeric[0]}.")
+    if any(cell.lower() in ("t", "time") for cell in heads[1:]) and heads[0].lower() not in ("t", "time"):
+        raise FoamromError(f"{path}: its first column is '{heads[0]}'. Put the time first.")
     commas = any("," in cell for _, line in data for cell in split(line))
     for number, line in data:
         cells = split(line)
