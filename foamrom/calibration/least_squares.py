@@ -21,6 +21,8 @@ from foamrom.calibration.tuning import (
     MOST_LEFT_OUT,
     MOST_MODES_WITH_PRODUCTS,
     NEARLY_AS_GOOD,
+    REPLAY_SLACK,
+    REPLAYED,
     RIDGES,
     ROUGH_EDGE,
     STRETCH_PERIODS,
@@ -72,6 +74,8 @@ def calibrations(whole: Polynomial, data: Data, modes: int | None) -> Iterator[C
             errors |= _Regression(FactoredOperators.split(whole, count, FINE_MODES), data).validate(left_out, rarest)
             advance(count**3)
     remaining = {choice: error.overall for choice, error in errors.items() if choice.ridge < np.inf}
+    fewest = _fewest_modes({choice: errors[choice] for choice in remaining}, len(trained_viscosities(data.runs)) > 1)
+    remaining = {choice: error for choice, error in remaining.items() if choice.modes >= fewest}
     while remaining:
         choice = _plainest(remaining)
         scalars = (one for one in errors if one.modes == choice.modes and one.ridge == np.inf and one.centre)
@@ -98,6 +102,19 @@ class _Errors:
     left_out: float
     #: With the least typical stretch as well. It may be too unlike the rest to leave out, but must be met.
     overall: float
+    rarest: float
+
+
+def _fewest_modes(errors: dict[_Choice, _Errors], spans_viscosities: bool) -> int:
+    """Few modes can do well on what is left out by damping all that they do not know. The rarest stretch shows it.
+
+    No run lies between two viscosities, so only the equation leads there, and it needs all the modes that do well.
+    """
+    if spans_viscosities:
+        enough = max(REPLAYED, REPLAY_SLACK * min(error.overall for error in errors.values()))
+        return max(choice.modes for choice, error in errors.items() if error.overall <= enough)
+    enough = max(REPLAYED, REPLAY_SLACK * min(error.rarest for error in errors.values()))
+    return min(choice.modes for choice, error in errors.items() if error.rarest <= enough)
 
 
 def _plainest(errors: dict[_Choice, float]) -> _Choice:
@@ -213,7 +230,8 @@ class _Regression:
             for (k, stretch), states in zip(own.items(), found, strict=True):
                 misses = np.sum((states - stretch.states[:, None]) ** 2, axis=2)
                 squares[k] = np.fmin(misses, bound**2).sum(axis=0) + max(sizes[k] - np.sum(stretch.states**2), 0.0)
-        errors = (np.sqrt(squares[:end].sum(axis=0) / sizes[:end].sum()).tolist() for end in (-1, None))
+        parts = slice(-1), slice(None), slice(-1, None)
+        errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in parts)
         return dict(zip(choices, map(_Errors, *errors), strict=True))
 
     def calibrated(self, choice: _Choice, scalar: float, error: float) -> Calibrated:

@@ -73,6 +73,8 @@ MOST_MAP_FIELDS = 64
 
 #: The mode counts that are tried, and how much worse than the best a smaller model may predict and still be chosen.
 MODE_COUNTS, NEARLY_AS_GOOD = (2, 4, 6, 8, 12, 16, 32, 48, 64, 96, 128), 1.1
+#: A mode count must be able to replay the least typical stretch to this RMS error, or within this factor of the best.
+REPLAYED, REPLAY_SLACK = 0.01, 3.0
 #: A gain in RMS error that is no reason for a weaker ridge: away from the data, it would cost more.
 UNTELLING_ERROR = 0.002
 #: The uniform memory lengths that T is drawn towards, over the Galerkin model's shortest time scale.

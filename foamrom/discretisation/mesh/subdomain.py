@@ -49,7 +49,7 @@ class Subdomain:
                 f"component(s), but {name} needs {expected}. Restore the file, or leave its time out with -time."
             )
         for patch in self.layout.patches:
-            shape = patch.size, expected
+            shape = patch.size, field.internal.shape[1]
             field.patches[patch.name] = with_values(field.patches[patch.name], shape, case.path, time.value)
         return field
 
