@@ -185,7 +185,7 @@ def step(bench: Bench) -> Iterator[Table]:
     began = time.perf_counter()
     for number in range(320):
         estimator.update(number * interval, [2, np.sin(number / 5), 0], {"cylinder": 100 * np.sin(number / 9)})
-    ours, theirs = (time.perf_counter() - began) / 320, solver_seconds(bench, "cylinder") / 32
+    ours, theirs = (time.perf_counter() - began) / 320, solver_seconds(bench, "rest100") / 32
     yield Table(
         "A filter step at 64 modes, 32 a period",
         ["Filter, ms", "pimpleFoam, ms", "Ratio"],
