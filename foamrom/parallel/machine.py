@@ -3,6 +3,7 @@
 import os
 import resource
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from foamrom.parallel.launcher import ranks_on_node
@@ -17,11 +18,18 @@ def job_cores() -> int:
     cores = usable_cores()
     with suppress(OSError, AttributeError):
         cores = max(cores, len(os.sched_getaffinity(os.getppid())))
+    return min([cores, *_cpu_quotas()])
+
+
+@cache
+def _cpu_quotas() -> list[int]:
+    """In cores. They are read once, since every threaded loop asks."""
+    quotas = []
     for text in _group_files("cpu", "cpu.max", "cpu.max"):
         with suppress(ValueError):
             quota, period = map(int, text.split())
-            cores = min(cores, max(quota // period, 1))
-    return cores
+            quotas.append(max(quota // period, 1))
+    return quotas
 
 
 def memory_limit() -> float:

@@ -49,7 +49,7 @@ def test_the_memory_of_a_control_group_counts_in_either_version(tmp_path, monkey
 def test_ranks_share_the_cores_of_their_job(monkeypatch, own, job, threads):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_SIZE", "8")
-    monkeypatch.setattr(machine, "_group_files", lambda *_: [])
+    monkeypatch.setattr(machine, "_cpu_quotas", list)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(job if process else own))
     assert thread_count() == threads
 
