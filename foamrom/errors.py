@@ -13,6 +13,18 @@ class UsageError(FoamromError):
     """A wrong call: an unknown option, or a value that the option cannot take."""
 
 
+class TooManyModesError(FoamromError):
+    def __init__(self, asked: int, available: int) -> None:
+        super().__init__(asked, available)
+        self.asked, self.available = asked, available
+
+    def __str__(self) -> str:
+        return (
+            f"{self.asked} modes were asked for, but the basis snapshots hold only {self.available} above rounding "
+            f"noise. Give -modes {self.available} or fewer, or record more snapshots."
+        )
+
+
 @contextmanager
 def explained() -> Iterator[None]:
     """Turn what the machine refuses into messages."""

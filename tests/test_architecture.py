@@ -8,7 +8,7 @@ LAYERS = [
     "discretisation", "openfoam", "parallel",
 ]  # fmt: skip
 # These know no grid and no case, so that a model loads without them.
-BARRED = {layer: {"discretisation", "openfoam", "parallel"} for layer in ("model", "signals", "calibration")}
+BARRED = {layer: {"discretisation", "openfoam"} for layer in ("model", "signals", "calibration")}
 
 
 def imported_layers(file):

@@ -22,7 +22,7 @@ from foamrom.model.factored.input_signals import Signals
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.times import Time
 from foamrom.workflow.runner import stored_observable
-from foamrom.workflow.twin.sensing import best_places
+from foamrom.workflow.twin.placement import best_places
 from suite.what_if import excited
 
 _NOISE, _RANDOM_TRIES = 0.05, 5

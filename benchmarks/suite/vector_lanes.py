@@ -8,10 +8,11 @@ from harness.bench import Bench
 from harness.comparing import fastest, require_agreement
 from harness.tables import Cell, Table
 
-from foamrom.arrays import Floats, Ints, compiled
-from foamrom.discretisation.lanes import WIDTH
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.poisson.multigrid import _residual
 from foamrom.discretisation.stencil import Stencil
+from foamrom.lanes import WIDTH
 
 
 @compiled

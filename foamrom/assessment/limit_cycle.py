@@ -46,7 +46,7 @@ def find_cycle(model: Model, state: Floats, period: float) -> LimitCycle | None:
     count = int(np.clip(period / (RUNGE_KUTTA_STEP * model.time_scale), LEAST_STEPS, MOST_STEPS))
     for _ in range(NEWTON_ITERATIONS):
         steps = np.full(count, period / count)
-        stages = runge_kutta_stages(model.coefficients, np.array(state), steps)
+        stages = runge_kutta_stages(model.table, np.array(state), steps)
         orbit, end = stages[:-1, 0], stages[-1, 0]
         if r < 2 or not np.abs(stages).max() < 100 * model.state_size:
             return None

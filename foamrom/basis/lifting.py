@@ -8,7 +8,7 @@ and the inputs' rates drop out of the equations.
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.pod import Combination, mode_signs
+from foamrom.basis.pod import Combination, mode_signs, spectrum
 from foamrom.basis.tuning import ROUNDING_NOISE
 from foamrom.errors import FoamromError
 
@@ -22,8 +22,7 @@ def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, modes: int) -
     own = gram[np.ix_(used, used)]
     remainder = own - given @ (regression.T @ own)
     remainder -= (remainder @ regression) @ given.T
-    squares, vectors = np.linalg.eigh(roots[:, None] * remainder * roots)
-    squares, vectors = np.maximum(squares[::-1], 0.0), vectors[:, ::-1]
+    squares, vectors = spectrum(roots[:, None] * remainder * roots, modes)
     count = min(modes, int(np.count_nonzero(squares > ROUNDING_NOISE * float(shares[used] @ np.diag(own)))))
     if not count:
         raise FoamromError("The snapshots follow the boundary values at once, and leave nothing for a mode to hold.")

@@ -6,8 +6,16 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
-from foamrom.basis.tuning import DEFAULT_MODES, DEFAULT_TRUNCATION, FEWEST_FOR_SEVERAL_CASES, PAIR_RATIO, ROUNDING_NOISE
-from foamrom.errors import FoamromError
+from foamrom.basis.tuning import (
+    DEFAULT_MODES,
+    DEFAULT_TRUNCATION,
+    FEWEST_FOR_SEVERAL_CASES,
+    FULL_SPECTRUM_UP_TO,
+    PAIR_RATIO,
+    ROUNDING_NOISE,
+    SUBSPACE_ITERATIONS,
+)
+from foamrom.errors import FoamromError, TooManyModesError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
@@ -45,7 +53,12 @@ class Combination:
 
 
 def decompose(
-    gram: Floats, shares: Floats, modes: int | None = None, truncation: float | None = None, cases: int = 1
+    gram: Floats,
+    shares: Floats,
+    modes: int | None = None,
+    truncation: float | None = None,
+    cases: int = 1,
+    leading: int | None = None,
 ) -> Combination:
     """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis."""
     used = np.flatnonzero(shares)
@@ -54,14 +67,31 @@ def decompose(
     floor = ROUNDING_NOISE * float(shares[used] @ np.diag(centred))
     centred -= mean @ centred
     centred -= (centred @ mean)[:, None]
-    squares, vectors = np.linalg.eigh(roots[:, None] * centred * roots)
-    squares, vectors = np.maximum(squares[::-1], 0.0), vectors[:, ::-1]
+    centred *= np.outer(roots, roots)
+    squares, vectors = spectrum(centred, leading)
     count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases)
     vectors = vectors[:, :count]
     factors = roots[:, None] * vectors * mode_signs(vectors) / np.sqrt(squares[:count])
     weights = np.zeros((len(shares), count + 1))
     weights[used] = np.column_stack([mean, factors - np.outer(mean, factors.sum(axis=0))])
     return Combination(weights, np.sqrt(squares))
+
+
+def spectrum(matrix: Floats, leading: int | None = None) -> tuple[Floats, Floats]:
+    """The eigenvalues of a Gram matrix, falling, and its eigenvectors.
+
+    Of a large one, the `leading` ones are found by subspace iteration, at a cost of M² in place of M³. The later
+    eigenvalues then share the remaining energy evenly.
+    """
+    if leading is None or len(matrix) < FULL_SPECTRUM_UP_TO:
+        squares, vectors = np.linalg.eigh(matrix)
+        return np.maximum(squares[::-1], 0.0), vectors[:, ::-1]
+    span = np.random.default_rng(0).standard_normal((len(matrix), 2 * leading))
+    for _ in range(SUBSPACE_ITERATIONS):
+        span = np.linalg.qr(matrix @ span)[0]
+    squares, turn = spectrum(span.T @ matrix @ span)
+    rest = len(matrix) - len(squares)
+    return np.append(squares, np.full(rest, max(np.trace(matrix) - squares.sum(), 0.0) / rest)), span @ turn
 
 
 def mode_signs(states: Floats) -> Floats:
@@ -75,10 +105,7 @@ def _mode_count(squares: Floats, available: int, modes: int | None, truncation: 
         raise FoamromError("The snapshots are all alike: a steady flow has no modes.")
     if modes is not None:
         if modes > available:
-            raise FoamromError(
-                f"{modes} modes were asked for, but the {len(squares)} basis snapshots hold only {available} "
-                f"above rounding noise. Give -modes {available} or fewer, or record more snapshots."
-            )
+            raise TooManyModesError(modes, available)
         return modes
     errors = 1 - np.cumsum(squares) / squares.sum()
     count = min(1 + int(np.count_nonzero(errors > (truncation or DEFAULT_TRUNCATION))), available)

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from foamrom.arrays import Floats, compiled
+from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
@@ -14,7 +14,7 @@ from foamrom.progress import Advance, listener
 
 # Values in a block, over all snapshots: reads want it large, and arithmetic wants pieces that fit in the cache.
 _BLOCK, _PIECE = 2**21, 2**16
-_SHORTEST = 512
+_SHORTEST, _LONGEST = 512, 4096
 
 
 class Snapshots(Protocol):
@@ -55,13 +55,16 @@ def gram_matrix(snapshots: Snapshots, reference: int, extent: Extent) -> tuple[F
     Subtracting it keeps the digits that the mean would take.
     """
     count = len(snapshots)
+    # With thousands of snapshots, a narrow piece would spend its time on adding to the matrix.
+    piece = max(4 * _PIECE, count * min(count, _LONGEST))
 
     def correlate(start: int, stop: int, advance: Advance) -> Floats:
         gram, square = np.zeros((count, count)), 0.0
-        for rows, values in _pieces(snapshots, start, stop, 4 * _PIECE, advance):
+        for rows, values in _pieces(snapshots, start, stop, piece, advance):
             roots, origin = np.outer(np.sqrt(extent.volumes[rows]), extent.counted).ravel(), values[reference].copy()
             square += float((roots * origin) @ (roots * origin))
-            _shift_and_scale(values, origin, roots)
+            values -= origin
+            values *= roots
             gram += values @ values.T
         return np.append(gram, square)
 
@@ -96,7 +99,7 @@ def _pieces(
 ) -> Iterator[tuple[slice, Floats]]:
     """Points, and their values in all snapshots, shape (M, values). The caller may overwrite these."""
     count, width = len(snapshots), snapshots.shape[1]
-    per_block, per_piece = (max(size // count, _SHORTEST) // width for size in (_BLOCK, piece))
+    per_block, per_piece = (max(size // count, _SHORTEST) // width for size in (max(_BLOCK, piece), piece))
     # The odd length keeps the rows from falling on the same few cache sets.
     block = np.empty((count, min(per_block, stop - start) * width + 8 | 1))
     with np.errstate(all="ignore"):
@@ -117,33 +120,17 @@ def _finite(snapshots: Snapshots, sums: Floats) -> Floats:
     return sums
 
 
-@compiled
-def _shift_and_scale(values: Floats, origin: Floats, factors: Floats) -> None:
-    for number in range(len(values)):
-        # A row is contiguous although the block is not, so this is a view, and one that lets the loop vectorise.
-        row = np.ascontiguousarray(values[number])
-        for k in range(len(origin)):
-            row[k] = (row[k] - origin[k]) * factors[k]
-
-
-@compiled
 def _combine(values: Floats, weights: Floats, counted: Floats, measured: int, result: Floats, sums: Floats) -> None:
     """Fill `result`, and add the plain products over the first `measured` points to `sums`."""
-    origin, differences, mask = values[0].copy(), np.empty(values.shape), np.zeros(result.shape[:2])
-    for point in range(min(measured, len(mask))):
-        for c in range(len(counted)):
-            mask[point, c] = counted[c]
-    target, flat = result.reshape(len(origin), -1), mask.reshape(-1)
-    for number in range(len(values)):
-        row, square = np.ascontiguousarray(values[number]), 0.0
-        for k in range(len(origin)):
-            differences[number, k] = row[k] - origin[k]
-            square += flat[k] * differences[number, k] ** 2
-        sums[number, -1] += square
-    np.dot(differences.T, weights, target)
-    masked = np.empty_like(target)
-    for k in range(len(origin)):
-        for column in range(target.shape[1]):
-            masked[k, column] = flat[k] * target[k, column]
-        target[k, 0] += origin[k]
-    sums[:, :-1] += np.dot(differences, masked)
+    origin, target = values[0].copy(), result.reshape(values.shape[1], -1)
+    values -= origin
+    np.matmul(values.T, weights, out=target)
+    if measured > 0:
+        own = values[:, : measured * len(counted)]
+        if not counted.all():
+            own *= np.tile(counted, own.shape[1] // len(counted))
+        sums[:, :-1] += own @ target[: own.shape[1]]
+        sums[:, -1] += np.vecdot(own, own)
+    else:  # What is not finite must still show.
+        sums[0, -1] += 0.0 * np.vecdot(target.ravel(), target.ravel())
+    target[:, 0] += origin

@@ -16,3 +16,5 @@ FINE_MODES = 32
 #: The share of each run that is held out from a model of many runs, unless one is given. Its error falls with every
 #: period that it may learn from.
 MANY_RUNS_HOLD_OUT = 0.1
+#: With more snapshots than this, only the leading modes are found, in so many passes over the Gram matrix.
+FULL_SPECTRUM_UP_TO, SUBSPACE_ITERATIONS = 2000, 8

@@ -15,7 +15,6 @@ from foamrom.arrays import Floats
 from foamrom.calibration.tuning import DESIGN_PERIODS, EFFORT, GENERATIONS, LAG, POPULATION, STEERED_MODES
 from foamrom.model.factored.batches import stable_step
 from foamrom.model.factored.factored_model import FactoredModel
-from foamrom.model.factored.factors import Factors
 from foamrom.model.feedback.law import Law, close_loop
 from foamrom.progress import listener
 
@@ -91,7 +90,6 @@ def _directions(model: FactoredModel, law: Law) -> Floats:
 class _Costs:
     def __init__(self, model: FactoredModel, law: Law, output: str, starts: Floats) -> None:
         self.model, self.law, self.output, self.starts = model, law, output, starts
-        self.factors = Factors(model.operators, model.parameters, np.float32, model.correction)
         given = np.concatenate([law.centres - model.references, 0 * law.centres])
         self.step = stable_step(model.factors, [model.closure], np.append(given, starts[0]), model.flow_period)
         free = model.training[0].states
@@ -108,9 +106,7 @@ class _Costs:
         law, k, count = self.law, len(self.law.limits), len(self.starts)
         starts = np.tile(np.hstack([np.tile(law.centres, (count, 1)), self.starts]), (len(gains), 1))
         still = np.zeros((2 * round(DESIGN_PERIODS * self.model.flow_period / self.step) + 1, k))
-        values = close_loop(
-            self.model, self.factors, replace(law, gain=gains.repeat(count, 0)), starts, self.step, still
-        )
+        values = close_loop(self.model, replace(law, gain=gains.repeat(count, 0)), starts, self.step, still)
         late = values[len(values) // 3 :: 3]
         states, inputs = late[..., 2 * k :], late[..., :k] + self.model.references - law.centres
         costs = EFFORT * np.mean(np.sum((inputs / np.where(law.limits, law.limits, 1.0)) ** 2, axis=2), axis=0)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.model.integration.kernels import runge_kutta_stages
+from foamrom.model.integration.kernels import in_lanes, runge_kutta_stages
 from foamrom.model.integration.tangent import step_derivatives
 from foamrom.model.monomials import as_cubic, differentiate, monomials
 
@@ -36,6 +36,7 @@ class Dynamics:
     def __init__(self, galerkin: Floats, memory: Floats, weight: Floats) -> None:
         self.memory = memory
         self.coefficients = as_cubic(galerkin) + weight @ memory
+        self._table = in_lanes(self.coefficients)
 
     @cached_property
     def slopes(self) -> Floats:
@@ -43,12 +44,12 @@ class Dynamics:
 
     def states(self, shot: Shot) -> Floats:
         """Shape (M, r)."""
-        return runge_kutta_stages(self.coefficients, shot.start, shot.steps)[shot.stops, 0]
+        return runge_kutta_stages(self._table, shot.start, shot.steps)[shot.stops, 0]
 
     def sensitivities(self, shot: Shot) -> tuple[Floats, Floats]:
         """The states (M, r), and ∂a/∂W (M, r, r²): the derivative of the steps themselves, so exact."""
         r = len(shot.start)
-        stages = runge_kutta_stages(self.coefficients, shot.start, shot.steps)
+        stages = runge_kutta_stages(self._table, shot.start, shot.steps)
         by_start, by_slope = step_derivatives(self.slopes, stages, shot.steps)
         blocks = np.array_split(stages[:-1].reshape(-1, r), 1 + len(stages) * self.memory.shape[1] // _BLOCK)
         terms = np.vstack([monomials(block, 3) @ self.memory.T for block in blocks])

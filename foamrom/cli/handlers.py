@@ -2,11 +2,11 @@
 
 import json
 import os
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import foamrom
-from foamrom.cli.compilation import telling_of_compilation
 from foamrom.errors import FoamromError, UsageError
 from foamrom.parallel.communicator import world
 from foamrom.parallel.failure import on_root
@@ -14,6 +14,12 @@ from foamrom.parallel.launcher import launched_ranks
 from foamrom.progress import Listener, listener, listening
 from foamrom.views.terminal import check_table, estimate_text, info_text, model_table, sweep_table
 from foamrom.workflow.settings.options import STAGE_COMMANDS
+
+
+def _compiling() -> AbstractContextManager[None]:
+    from foamrom.cli.compilation import first_run
+
+    return first_run()
 
 
 def execute(command: str, arguments: dict[str, Any]) -> None:
@@ -26,7 +32,7 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
 
 
 def _run(case: str, stage: str | None = None, **options: Any) -> None:
-    with telling_of_compilation():
+    with _compiling():
         summary = foamrom.run(case, stage, **options)
     _finish(summary, model_table(summary) if stage in (None, "fit") else None)
     if stage in ("predict", "reconstruct") and (time := summary["prediction"]["blowUpTime"]) is not None:
@@ -71,7 +77,7 @@ def _simulate(case: str) -> None:
 
 def _check(case: str, other: str, **options: Any) -> None:
     as_json = options.pop("json")
-    with listening(Listener()) if as_json else telling_of_compilation():
+    with listening(Listener()) if as_json else _compiling():
         result = foamrom.check(case, other, **options)
     for warning in result["warnings"] if not as_json else ():
         listener().warn(warning)
@@ -90,7 +96,7 @@ def _require_alone(command: str) -> None:
 
 
 def _sensors(case: str, **options: Any) -> None:
-    from foamrom.workflow.twin.sensing import probes_dictionary
+    from foamrom.workflow.twin.placement import probes_dictionary
 
     # Nothing but the dictionary is printed, so that it can go into a file.
     with listening(Listener()):
@@ -100,7 +106,7 @@ def _sensors(case: str, **options: Any) -> None:
 
 def _estimate(case: str, **options: Any) -> None:
     as_json = options.pop("json")
-    with listening(Listener()) if as_json else telling_of_compilation():
+    with listening(Listener()) if as_json else _compiling():
         result = foamrom.estimate(case, **options)
     for warning in result["warnings"] if not as_json else ():
         listener().warn(warning)

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from foamrom.arrays import Floats, Ints, compiled
-from foamrom.discretisation.lanes import WIDTH, add_scaled, load, store, zeros
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
+from foamrom.lanes import WIDTH, add_scaled, load_first, store_first, zeros
 from foamrom.parallel.threads import over_rows
 
 
@@ -39,7 +40,10 @@ class Stencil:
         return self.transpose()
 
     def transpose(self) -> "Stencil":
-        return Stencil(*_transpose(*self.arrays, self.width), self.rows)
+        offsets = np.append(0, np.cumsum(np.bincount(self.columns, minlength=self.width)))
+        columns, weights = np.empty_like(self.columns), np.empty_like(self.weights)
+        _transpose(self.arrays, offsets.copy(), columns, weights)
+        return Stencil(offsets, columns, weights, self.rows)
 
     def apply(self, fields: Floats, out: Floats | None = None) -> Floats:
         """(W_1 x, ..., W_k x): shape (width, ...) to (rows, k, ...)."""
@@ -86,47 +90,29 @@ def _multiply(
     start: int,
     stop: int,
 ) -> None:
-    """Output part `out` sums over the input parts; one of the two counts is 1.
-
-    Fields are taken eight at a time, then three, then one, so that their sums stay in registers.
-    """
+    """Output part `out` sums over the input parts; one of the two counts is 1."""
     parts, (outputs, fields) = source.shape[1], target.shape[1:]
     for row in range(start, stop):
         entries = range(np.uint64(offsets[row]), np.uint64(offsets[row + 1]))
         for out in range(outputs):
-            m = 0
-            while m + WIDTH <= fields:
-                sums, at = zeros(), (row * outputs + out) * fields + m
+            # Two vectors of fields share each weight.
+            for m in range(0, fields, 2 * WIDTH):
+                low, high, rest = zeros(), zeros(), fields - m
                 for part in range(parts):
                     for entry in entries:
-                        values = load(source, (columns[entry] * parts + part) * fields + m)
-                        sums = add_scaled(sums, weights[entry, np.uint64(out + part)], values)
-                store(target, at, add_scaled(load(target, at) if adding else zeros(), factor, sums))
-                m += WIDTH
-            while m < fields:
-                count, s0, s1, s2 = 3 if m + 3 <= fields else 1, 0.0, 0.0, 0.0
-                for part in range(parts):
-                    for entry in entries:
-                        w = weights[entry, np.uint64(out + part)]
-                        column, k = np.uint32(columns[entry]), np.uint64(part)
-                        s0 += w * source[column, k, np.uint64(m)]
-                        if count == 3:
-                            s1 += w * source[column, k, np.uint64(m + 1)]
-                            s2 += w * source[column, k, np.uint64(m + 2)]
-                for field, total in enumerate((s0, s1, s2)):
-                    if field < count:
-                        target[row, out, m + field] = factor * total + (target[row, out, m + field] if adding else 0.0)
-                m += count
+                        weight, at = weights[entry, np.uint64(out + part)], (columns[entry] * parts + part) * fields + m
+                        low = add_scaled(low, weight, load_first(source, at, rest))
+                        high = add_scaled(high, weight, load_first(source, at + WIDTH, rest - WIDTH))
+                at = (row * outputs + out) * fields + m
+                for sums in (low, high):
+                    store_first(target, at, add_scaled(load_first(target, at, rest * adding), factor, sums), rest)
+                    at, rest = at + WIDTH, rest - WIDTH
 
 
 @compiled
-def _transpose(offsets: Ints, columns: Ints, weights: Floats, width: int) -> tuple[Ints, Ints, Floats]:
-    new_offsets = np.zeros(width + 1, np.int64)
-    for column in columns:
-        new_offsets[column + 1] += 1
-    new_offsets = np.cumsum(new_offsets)
-    free = new_offsets[:-1].copy()
-    new_columns, new_weights = np.empty_like(columns), np.empty_like(weights)
+def _transpose(stencil: tuple[Ints, Ints, Floats], free: Ints, new_columns: Ints, new_weights: Floats) -> None:
+    """`free` holds the first entry of each new row, and is used up."""
+    offsets, columns, weights = stencil
     for row in range(len(offsets) - 1):
         for entry in range(offsets[row], offsets[row + 1]):
             at = free[columns[entry]]
@@ -134,4 +120,3 @@ def _transpose(offsets: Ints, columns: Ints, weights: Floats, width: int) -> tup
             new_columns[at] = row
             for k in range(weights.shape[1]):
                 new_weights[at, k] = weights[entry, k]
-    return new_offsets, new_columns, new_weights

@@ -1,7 +1,7 @@
 """An equation as a list of terms."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +44,9 @@ class Equation:
                 change = term.apply(v) if isinstance(term, Linear) else term.apply(u, v) + term.apply(v, u)
                 total += value_of(term.coefficient, parameters) * change
         return total
+
+    def for_many_uses(self) -> "Equation":
+        return replace(self, terms=[term.for_many_uses() if isinstance(term, Linear) else term for term in self.terms])
 
     def merged_terms(self) -> list[Term]:
         """The same R with one linear term for each coefficient, and the constants last."""

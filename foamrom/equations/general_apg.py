@@ -6,7 +6,8 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.equations.equation import Equation
-from foamrom.model.integration.steppers import Stepping, integrate
+from foamrom.model.integration.row_steppers import System, integrate
+from foamrom.model.integration.steppers import Stepping
 from foamrom.model.rom import FreeRun, until_blow_up
 from foamrom.model.variables import Parameters, Variables, value_of
 from foamrom.progress import listener
@@ -39,10 +40,12 @@ class GeneralApg:
     def run(self, times: Floats, start: Floats, bound: float, rtol: float = 1e-7) -> FreeRun:
         """From `start` at the first of the rising `times`, until the last or until |a| passes `bound`."""
         stepping = Stepping(rtol, rtol * (float(np.linalg.norm(start)) or 1.0) / 100)
+        system = System(lambda rows: self.rhs(rows[0])[None])
         with listener().task("Integrating the general APG", times[-1] - times[0]) as advance:
-            return until_blow_up(
-                lambda: integrate(lambda _, a: self.rhs(a), times, start, times[0], bound, stepping, advance=advance)
+            free = until_blow_up(
+                lambda: integrate(system, times, start[None], times[0], np.array([bound]), stepping, advance)
             )
+        return FreeRun(free.states[0], free.blow_up_time)
 
     @property
     def _modes(self) -> Floats:

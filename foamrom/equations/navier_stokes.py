@@ -29,7 +29,8 @@ class Convection(Bilinear):
     space: Space
 
     def apply(self, first: Floats, second: Floats) -> Floats:
-        return -np.einsum("nkm,nkcm->ncm", first[: self.space.size], self.space.gradient.apply(second))
+        slopes, own = self.space.gradient.apply(-second), first[: self.space.size]
+        return slopes[..., 0].mT @ own if second.shape[2] == 1 else np.einsum("nkm,nkcm->ncm", own, slopes)
 
     def transposed(self, about: Floats, fields: Floats) -> Floats:
         gradient, own = self.space.gradient, slice(self.space.size)

@@ -12,6 +12,7 @@ from functools import reduce
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.discretisation.space import Operator, Space
 from foamrom.model.variables import Coefficient
 
 
@@ -37,6 +38,10 @@ class Linear(ABC):
     @abstractmethod
     def transposed(self, fields: Floats) -> Floats: ...
 
+    def for_many_uses(self) -> "Linear":
+        """The same term, holding on to whatever it would build for each use."""
+        return self
+
 
 class Bilinear(ABC):
     """N(u, u), where N is linear in each of its two arguments."""
@@ -44,7 +49,8 @@ class Bilinear(ABC):
     coefficient: Coefficient = ()
 
     @abstractmethod
-    def apply(self, first: Floats, second: Floats) -> Floats: ...
+    def apply(self, first: Floats, second: Floats) -> Floats:
+        """Field by field. A single `second` serves for all."""
 
     @abstractmethod
     def transposed(self, about: Floats, fields: Floats) -> Floats:
@@ -52,6 +58,20 @@ class Bilinear(ABC):
 
 
 Term = Constant | Linear | Bilinear
+
+
+@dataclass(frozen=True, eq=False)
+class SpaceOperator(Linear):
+    """One that is given by its stencils."""
+
+    space: Space
+    operator: Operator
+
+    def apply(self, extended: Floats) -> Floats:
+        return self.space.apply(self.operator, extended)
+
+    def transposed(self, fields: Floats) -> Floats:
+        return self.space.apply_transposed(self.operator, fields)
 
 
 class LinearSum(Linear):
@@ -65,3 +85,6 @@ class LinearSum(Linear):
 
     def transposed(self, fields: Floats) -> Floats:
         return reduce(np.add, (part.transposed(fields) for part in self.parts))
+
+    def for_many_uses(self) -> Linear:
+        return LinearSum([part.for_many_uses() for part in self.parts])

@@ -8,8 +8,6 @@ change a period by several percent. They are taken about the mean flow, and with
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from foamrom.arrays import Floats
 from foamrom.equations.terms import Bilinear, Linear, Term
 from foamrom.model.variables import Coefficient
@@ -21,11 +19,10 @@ class TimeStepping:
     lag: float
 
     def parts(self, terms: Sequence[Term], mean: Floats, rates: Floats) -> Iterator[tuple[Coefficient, Floats]]:
-        """What each term adds, for extended fields du/dt."""
-        about = np.broadcast_to(mean, rates.shape)
+        """What each term adds, for one extended field du/dt."""
         for term in terms:
             if isinstance(term, Linear):
                 yield term.coefficient, self.lead * term.apply(rates)
             elif isinstance(term, Bilinear):
-                carrying, carried = term.apply(rates, about), term.apply(about, rates)
+                carrying, carried = term.apply(rates, mean), term.apply(mean, rates)
                 yield term.coefficient, (self.lead - self.lag) * carrying + self.lead * carried

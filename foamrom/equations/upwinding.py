@@ -14,12 +14,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.finite_volume.gauss import own_share
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Operator, Space
 from foamrom.discretisation.stencil import Stencil
-from foamrom.equations.terms import Linear
+from foamrom.equations.terms import Linear, SpaceOperator
 from foamrom.parallel.threads import over_rows
 
 #: How much of the face value each scheme extrapolates.
@@ -30,18 +31,26 @@ _BLENDS = {"linearUpwind": 1.0, "QUICK": 0.5, "LUST": 0.25}
 class Upwinding(Linear):
     """What the scheme adds to du/dt beyond central differences. It shifts phases, and does not damp."""
 
+    mesh: LocalMesh
     space: Space
-    operator: Operator
+    mean: Floats  # Extended, (points, d).
+    scheme: str  # Any but `linear`.
 
     def apply(self, extended: Floats) -> Floats:
-        return self.space.apply(self.operator, extended)
+        return self.space.apply(self._operator(), extended)
 
     def transposed(self, fields: Floats) -> Floats:
-        return self.space.apply_transposed(self.operator, fields)
+        return self.space.apply_transposed(self._operator(), fields)
+
+    def for_many_uses(self) -> Linear:
+        return SpaceOperator(self.space, self._operator())
+
+    def _operator(self) -> Operator:
+        """It is as large as the basis, and quick to build, so it is not kept."""
+        return _operator(self.mesh, self.space, self.mean, self.scheme)
 
 
-def upwinding(mesh: LocalMesh, space: Space, mean: Floats, scheme: str) -> Upwinding:
-    """`mean` is the extended mean flow (points, d), and `scheme` any but `linear`."""
+def _operator(mesh: LocalMesh, space: Space, mean: Floats, scheme: str) -> Operator:
     gradient = space.gradient
     offsets, columns, weights = gradient.arrays
     on_values, on_gradients = np.zeros((len(weights), 1)), np.zeros_like(weights)
@@ -64,7 +73,7 @@ def upwinding(mesh: LocalMesh, space: Space, mean: Floats, scheme: str) -> Upwin
         mesh.size,
     )
     stencils = (Stencil(offsets, columns, part, gradient.width) for part in (on_values, on_gradients))
-    return Upwinding(space, Operator(*stencils))
+    return Operator(*stencils)
 
 
 @compiled
@@ -90,7 +99,7 @@ def _weights(
             face, other = cell_faces[face_offsets[cell] + entry - centre - 1], columns[entry]
             if scales[other] == 0.0:
                 continue
-            share = own_share(areas[face], centres[cell], face_centres[face], centres[other])
+            share = own_share(areas, face_centres, centres, face, cell, other)
             flux = 0.0
             for k, axis in enumerate(axes):
                 flux += areas[face, axis] * (share * mean[cell, k] + (1 - share) * mean[other, k])

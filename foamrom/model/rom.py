@@ -3,26 +3,28 @@
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from math import inf
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
-from foamrom.model.factored.input_signals import GivenInputs, Signals
+from foamrom.model.factored.input_signals import GivenInputs, InputsOfRuns, Signals
 from foamrom.model.integration import steppers
+from foamrom.model.integration.kernels import in_lanes
 from foamrom.model.integration.steppers import BlowUpError, Stepping
 from foamrom.model.integration.tangent import jacobians, spectral_radius
 from foamrom.model.monomials import as_cubic, differentiate, kronecker_form, monomial_count, monomials
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, LEAST_RTOL
+from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, LEAST_RTOL, MOST_RUNS_TOGETHER
 from foamrom.model.variables import Input, Parameters
+from foamrom.parallel.threads import single_threaded_blas, thread_count, thread_map
 
 if TYPE_CHECKING:
     from foamrom.model.feedback.kalman import Estimator
@@ -35,6 +37,8 @@ class ExtrapolationWarning(UserWarning):
 @dataclass(frozen=True, eq=False)
 class Model:
     """da/dt = C + L a + Q (a ⊗ a) + K (a ⊗ a ⊗ a), at one viscosity and one memory length."""
+
+    default_rtol: ClassVar[float] = 1e-8
 
     name: str
     nu: float
@@ -78,6 +82,11 @@ class Model:
         return self.operators.right_hand_side(self.parameters, self.memory_length)
 
     @cached_property
+    def table(self) -> Floats:
+        """The coefficients as the compiled loops take them."""
+        return in_lanes(self.coefficients)
+
+    @cached_property
     def slopes(self) -> Floats:
         """The Jacobian over the quadratic monomials, (r², n2)."""
         return differentiate(self.coefficients)
@@ -92,11 +101,11 @@ class Model:
         self,
         times: ArrayLike,
         initial_state: ArrayLike | None = None,
-        rtol: float = 1e-8,
+        rtol: float | None = None,
         atol: float | None = None,
         method: str = "dormand-prince",
         step: float | None = None,
-        inputs: GivenInputs | Signals | None = None,
+        inputs: InputsOfRuns = None,
         start_time: float | None = None,
     ) -> Floats:
         """The states at ascending `times`, shape (len(times), r), from `initial_state` at `start_time`.
@@ -104,12 +113,16 @@ class Model:
         Each of the `inputs`, by name, is a function of time, a number, or its values at the times. One that is not
         given follows the snapshots, and then keeps its last value.
 
-        `atol` defaults to rtol/100 of the usual size of the state. `method="euler"` takes fixed steps of
-        size `step` and ignores the tolerances. A solution that leaves all bounds raises `BlowUpError`.
+        With rows of initial states, or a list of `inputs`, it makes one run for each, on all cores: the shape is then
+        (runs, len(times), r).
+
+        `rtol` defaults to 1e-8, and to 1e-4 for a model of many modes; `atol` to rtol/100 of the usual size of the
+        state. `method="euler"` takes fixed steps of size `step` and ignores the tolerances. A solution that leaves all
+        bounds raises `BlowUpError`.
         """
         state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
-        if state.ndim != 1 or not np.isfinite(state).all():
-            raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers")
+        if state.ndim > 2 or not np.isfinite(state).all():
+            raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers, or a row for each run")
         if start_time is not None and not (isinstance(start_time, Real) and np.isfinite(start_time)):
             raise FoamromError(f"start_time must be a number, not {start_time!r}")
         start = self.start_time if start_time is None else float(start_time)
@@ -120,16 +133,51 @@ class Model:
         elif step is not None:
             raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
         else:
-            rtol = max(positive("rtol", rtol), LEAST_RTOL)
+            rtol = self.default_rtol if rtol is None else max(positive("rtol", rtol), LEAST_RTOL)
             stepping = Stepping(rtol, 0.01 * rtol * self.state_size if atol is None else positive("atol", atol))
-        return self._integrate(self._times(times, start), state, start, stepping, inputs)
+        moments, listed = self._times(times, start), isinstance(inputs, list | tuple)
+        signals = [self.signals(one, moments) for one in (inputs if isinstance(inputs, list | tuple) else [inputs])]
+        if state.ndim == 1 and not listed:
+            try:
+                states = self._integrate(moments, state[None], start, stepping, signals)[0]
+            except BlowUpError as error:
+                raise BlowUpError(error.time, error.states[0]) from None
+            return self._predicted(moments, states, signals)
+        count = len(signals) if listed else len(state)
+        if not count or (state.ndim == 2 and len(state) != count):
+            raise FoamromError(f"there are {state.size // self.modes} initial states for {count} runs")
+        starts, signals = np.broadcast_to(state, (count, self.modes)), signals * (1 if listed else count)
+        return self._predicted(moments, self._on_all_cores(moments, starts, start, stepping, signals), signals)
 
-    def _integrate(self, times: Floats, state: Floats, start: float, stepping: Stepping, inputs: Any) -> Floats:
-        self._refuse(inputs)
-        problem = steppers.Problem(self.coefficients, state, start, self.time_scale, blow_up_bound(self, state))
-        if stepping.step:
-            return steppers.euler(problem, times, stepping.step)
-        return steppers.dormand_prince(problem, times, stepping.rtol, stepping.atol)
+    def _on_all_cores(
+        self, times: Floats, starts: Floats, start: float, stepping: Stepping, signals: list[Signals]
+    ) -> Floats:
+        def share(runs: Ints) -> FreeRun:
+            return until_blow_up(
+                lambda: self._integrate(times, starts[runs], start, stepping, [signals[run] for run in runs])
+            )
+
+        parts = min(len(starts), max(thread_count(), len(starts) // MOST_RUNS_TOGETHER))
+        with single_threaded_blas():
+            return _joined_runs(thread_map(share, np.array_split(np.arange(len(starts)), parts)))
+
+    def _integrate(
+        self, times: Floats, starts: Floats, start: float, stepping: Stepping, signals: list[Signals]
+    ) -> Floats:
+        """Shape (runs, times, r)."""
+
+        def run(state: Floats) -> Floats:
+            problem = steppers.Problem(self.table, state, start, self.time_scale, blow_up_bound(self, state))
+            if stepping.step:
+                return steppers.euler(problem, times, stepping.step)
+            return steppers.dormand_prince(problem, times, stepping.rtol, stepping.atol)
+
+        found = (until_blow_up(partial(run, state)) for state in starts)
+        return _joined_runs([FreeRun(one.states[None], one.blow_up_time) for one in found])
+
+    def _predicted(self, times: Floats, states: Floats, signals: list[Signals]) -> Floats:
+        """What `predict` returns for these states."""
+        return states
 
     def _refuse(self, inputs: Any) -> None:
         if inputs.functions if isinstance(inputs, Signals) else inputs:
@@ -169,7 +217,7 @@ class Model:
         return constant, linear, quadratic, cubic
 
     def outputs(
-        self, states: ArrayLike, inputs: GivenInputs | Signals | None = None, times: ArrayLike | None = None
+        self, states: ArrayLike, inputs: InputsOfRuns = None, times: ArrayLike | None = None
     ) -> dict[str, Floats]:
         """Forces and probe values by name, each of shape (...) for states (..., r).
 
@@ -177,9 +225,7 @@ class Model:
         """
         return self.output_map.evaluate(self.variable_values(states, inputs, times), self.parameters)
 
-    def variable_values(
-        self, states: ArrayLike, inputs: GivenInputs | Signals | None = None, times: ArrayLike | None = None
-    ) -> Floats:
+    def variable_values(self, states: ArrayLike, inputs: InputsOfRuns = None, times: ArrayLike | None = None) -> Floats:
         """z without its 1, for the arguments of `outputs`."""
         self._refuse(inputs)
         return self._states(states, "states")
@@ -222,6 +268,14 @@ def until_blow_up(run: Callable[[], Floats]) -> FreeRun:
         return FreeRun(run(), None)
     except BlowUpError as error:
         return FreeRun(error.states, error.time)
+
+
+def _joined_runs(parts: list[FreeRun]) -> Floats:
+    """Along their first axis. The first blow-up among them is raised, with all the states."""
+    states = parts[0].states if len(parts) == 1 else np.concatenate([part.states for part in parts])
+    if lost := [part.blow_up_time for part in parts if part.blow_up_time is not None]:
+        raise BlowUpError(min(lost), states)
+    return states
 
 
 def run_freely(model: Model, times: Floats, start: Floats | None = None, **options: Any) -> FreeRun:

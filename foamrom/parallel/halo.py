@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.parallel.communicator import Communicator
 
 

@@ -17,12 +17,20 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.equations.equation import Equation
-from foamrom.equations.terms import Constant, Linear, Term
+from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.monomials import products_of
 from foamrom.model.operators import Operators
 from foamrom.model.polynomial import Part, Polynomial
-from foamrom.model.variables import Variables
-from foamrom.projection.inner_products import MODES, InnerProducts, field_pairs, inner_products
+from foamrom.model.variables import Coefficient, Variables
+from foamrom.projection.inner_products import (
+    BATCH,
+    MODES,
+    InnerProducts,
+    field_pairs,
+    galerkin_products,
+    inner_products,
+    on_modes,
+)
 
 
 def assemble(equation: Equation, basis: Floats, variables: Variables) -> Operators:
@@ -36,8 +44,13 @@ def galerkin_operator(
     equation: Equation, basis: Floats, variables: Variables, products: InnerProducts | None = None
 ) -> Polynomial:
     """Algorithm 1 alone, which needs no Jacobian and so is within reach for many modes."""
-    parts = list(_galerkin(products or inner_products(equation, basis, variables.modes, jacobians=False), variables))
-    return Polynomial.collect(variables, 2, variables.modes, [*parts, *_time_step_error(equation, basis, parts)])
+    products = products or galerkin_products(equation, basis, variables.modes)
+    parts = list(_galerkin(products, variables))
+    errors = _time_step_error(equation, basis, variables.modes, products)
+    parts += [
+        (outer + inner, factors, matrix @ columns) for outer, matrix in errors for inner, factors, columns in parts
+    ]
+    return Polynomial.collect(variables, 2, variables.modes, parts)
 
 
 def _galerkin(products: InnerProducts, variables: Variables) -> Iterator[Part]:
@@ -56,15 +69,22 @@ def _memory(products: InnerProducts, variables: Variables) -> Iterator[Part]:
             yield outer.coefficient + inner.coefficient, factors, fine.reshape(variables.modes, -1)
 
 
-def _time_step_error(equation: Equation, basis: Floats, galerkin: list[Part]) -> Iterator[Part]:
-    """It is linear in du/dt, so each term's part of it is a matrix in front of the Galerkin part."""
-    if equation.stepping is None:
-        return
-    space, modes = equation.space, basis[:, :, -len(galerkin[0][2]) :]
-    weighted = space.volumes[:, None, None] * modes[: space.size]
-    for coefficient, added in equation.stepping.parts(equation.merged_terms(), basis[:, :, :1], modes):
-        matrix = space.comm.sum(np.tensordot(weighted, added, axes=((0, 1), (0, 1))))
-        yield from ((coefficient + inner, factors, matrix @ columns) for inner, factors, columns in galerkin)
+def _time_step_error(
+    equation: Equation, basis: Floats, r: int, products: InnerProducts
+) -> Iterator[tuple[Coefficient, Floats]]:
+    """It is linear in du/dt, so each term's part of it is a matrix in front of the Galerkin part.
+
+    Its Jacobian about the mean is among the products already: the pairs (0, k) come first.
+    """
+    stepping, count = equation.stepping, basis.shape[2]
+    for term in (term for term in products.terms if stepping and not isinstance(term, Constant)):
+        assert stepping
+        matrix = stepping.lead * products.plain[term][:, count - r : count]
+        if isinstance(term, Bilinear) and stepping.lag:
+            mean = np.ascontiguousarray(basis[..., :1])
+            carrying = (term.apply(basis[..., k : k + BATCH], mean) for k in range(count - r, count, BATCH))
+            matrix -= stepping.lag * np.hstack([on_modes(equation.space, basis, r, part) for part in carrying])
+        yield term.coefficient, matrix
 
 
 def _field_factors(term: Term, variables: Variables) -> Ints:

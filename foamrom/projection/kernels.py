@@ -1,210 +1,125 @@
-"""The compiled loops of the assembly: convection and its transpose, fused with the inner products.
+"""The compiled loop of the assembly: convection and its transpose, at a block of points that fits in the cache.
 
-They work on blocks of points that fit in the cache. Within a block the point is the last axis, so that
-every inner loop vectorises whatever the number of modes.
+The fields of a point lie side by side, so the lanes run over them.
 """
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled, inner_loop
+from foamrom.lanes import WIDTH, add_scaled, load_first, store, store_first, zeros
 
-BLOCK = 64
 _Stencil = tuple[Ints, Ints, Floats]
 
 
 @compiled
-def owned_products(
+def convection_block(
     basis: Floats,
-    r: int,
-    jacobians: bool,
     volumes: Floats,
     gradient: _Stencil,
     transposed: _Stencil,
-    extra_tests: Floats,
-    extra_columns: Floats,
-    pairs: Ints,
     points: Ints,
-) -> Floats:
-    """testsᵀ columns, summed over `points`. The last r fields of the basis are the modes.
-
-    Tests: A_ij if `jacobians`, then Vφ_i, then the extra ones.
-    Columns: F_q for the `pairs`, then B_j, then the extra ones.
-    """
-    d, count = basis.shape[1:]
-    first_mode = r * count if jacobians else 0
-    tests = np.zeros((first_mode + r + extra_tests.shape[2], d, BLOCK))
-    columns = np.zeros((len(pairs) + count + extra_columns.shape[2], d, BLOCK))
-    own, slopes = columns[len(pairs) : len(pairs) + count], np.empty((d, count, d, BLOCK))
-    scratch = _scratch(basis, max(_longest_row(gradient, points), _longest_row(transposed, points)))
-    total, part = np.zeros((len(tests), len(columns))), np.empty((len(tests), len(columns)))
-    weighted, volume = tests[first_mode : first_mode + r], np.zeros(BLOCK)
-    for first in range(0, len(points), BLOCK):
-        block = points[first : first + BLOCK]
-        _gather(basis, block, own)
-        _gather(extra_tests, block, tests[first_mode + r :])
-        _gather(extra_columns, block, columns[len(pairs) + count :])
-        _slopes(basis, gradient, block, scratch, slopes)
-        _convection(own, slopes, pairs, columns)
-        if jacobians:
-            _transport_tests(basis, r, volumes, transposed, block, scratch, tests)
-        volume[: len(block)] = volumes[block]
-        for i in range(r):
-            for c in range(d):
-                for p in range(BLOCK):
-                    weighted[i, c, p] = volume[p] * own[count - r + i, c, p]
-        # The transpose of f ↦ -(f·∇)B_j.
-        for i in range(r if jacobians else 0):
-            for j in range(count):
-                for c in range(d):
-                    for m in range(d):
-                        for p in range(BLOCK):
-                            tests[i * count + j, c, p] -= weighted[i, m, p] * slopes[c, j, m, p]
-        np.dot(tests.reshape(len(tests), -1), columns.reshape(len(columns), -1).T, part)
-        total += part
-    return total
-
-
-@compiled
-def ghost_products(basis: Floats, r: int, volumes: Floats, transposed: _Stencil, values: Floats) -> Floats:
-    """What the ghosts add to A_ijᵀ f, given the fields f on the ghosts."""
-    d, count = basis.shape[1:]
-    ghosts = np.arange(len(values))
-    tests, columns = np.zeros((r * count, d, BLOCK)), np.zeros((values.shape[2], d, BLOCK))
-    scratch = _scratch(basis, _longest_row(transposed, len(volumes) + ghosts))
-    total = np.zeros((len(tests), len(columns)))
-    for first in range(0, len(ghosts), BLOCK):
-        block = ghosts[first : first + BLOCK]
-        _gather(values, block, columns)
-        _transport_tests(basis, r, volumes, transposed, len(volumes) + block, scratch, tests)
-        total += np.dot(tests.reshape(len(tests), -1), columns.reshape(len(columns), -1).T)
-    return total
-
-
-@compiled
-def convection_fields(basis: Floats, gradient: _Stencil, pairs: Ints, points: Ints, result: Floats) -> None:
-    """F_q at the `points`, into an array of shape (points, d, pairs)."""
-    d, count = basis.shape[1:]
-    own, slopes = np.zeros((count, d, BLOCK)), np.empty((d, count, d, BLOCK))
-    fields, scratch = np.empty((len(pairs), d, BLOCK)), _scratch(basis, _longest_row(gradient, points))
-    for first in range(0, len(points), BLOCK):
-        block = points[first : first + BLOCK]
-        _gather(basis, block, own)
-        _slopes(basis, gradient, block, scratch, slopes)
-        _convection(own, slopes, pairs, fields)
-        for p in range(len(block)):
-            for c in range(d):
-                for q in range(len(pairs)):
-                    result[first + p, c, q] = fields[q, c, p]
-
-
-@compiled
-def _longest_row(stencil: _Stencil, points: Ints) -> int:
-    longest = 1
-    for point in points:
-        longest = max(longest, stencil[0][point + 1] - stencil[0][point])
-    return longest
-
-
-@compiled
-def _scratch(basis: Floats, slots: int) -> tuple[Floats, Floats, Floats]:
-    """For each slot of a stencil: the basis there, the weights, and the fluxes."""
-    d, count = basis.shape[1:]
-    return np.zeros((slots, count, d, BLOCK)), np.zeros((slots, d, BLOCK)), np.zeros((slots, count, BLOCK))
-
-
-@compiled
-def _gather(fields: Floats, block: Ints, target: Floats) -> None:
-    """From (points, d, m) to (m, d, BLOCK), padded with zeros."""
-    if len(block) < BLOCK:
-        target[:] = 0.0
-    for p in range(len(block)):
-        point = np.uint64(block[p])
-        for c in range(fields.shape[1]):
-            for m in range(fields.shape[2]):
-                target[m, c, p] = fields[point, c, m]
-
-
-@compiled
-def _gather_stencil(basis: Floats, stencil: _Stencil, block: Ints, values: Floats, weights: Floats) -> int:
-    """The basis and the weights at each slot of the block's rows. Returns how many slots are in use."""
-    offsets, columns, entries = stencil
-    slots = _longest_row(stencil, block)
-    weights[:slots] = 0.0
-    for p in range(len(block)):
-        first = offsets[block[p]]
-        for slot in range(offsets[block[p] + 1] - first):
-            entry = np.uint64(first + slot)
-            point = np.uint32(columns[entry])
-            for c in range(basis.shape[1]):
-                weights[slot, c, p] = entries[entry, c]
-                for j in range(basis.shape[2]):
-                    values[slot, j, c, p] = basis[point, c, j]
-    return slots
-
-
-@compiled
-def _slopes(
-    basis: Floats, gradient: _Stencil, block: Ints, scratch: tuple[Floats, Floats, Floats], slopes: Floats
-) -> None:
-    """slopes[k, j, c] = ∂B_jc/∂x_k."""
-    values, weights, _ = scratch
-    slots = _gather_stencil(basis, gradient, block, values, weights)
-    d, count = basis.shape[1:]
-    for k in range(d):
-        for j in range(count):
-            for c in range(d):
-                for p in range(BLOCK):
-                    slopes[k, j, c, p] = 0.0
-                for slot in range(slots):
-                    for p in range(BLOCK):
-                        slopes[k, j, c, p] += weights[slot, k, p] * values[slot, j, c, p]
-
-
-@compiled
-def _convection(own: Floats, slopes: Floats, pairs: Ints, fields: Floats) -> None:
-    """The coefficient of b_i b_j in -(u·∇)u, for each pair (i, j)."""
-    for q in range(len(pairs)):
-        i, j = pairs[q, 0], pairs[q, 1]
-        share = 0.5 if i == j else 1.0
-        for c in range(own.shape[1]):
-            for p in range(BLOCK):
-                fields[q, c, p] = 0.0
-            for k in range(own.shape[1]):
-                for p in range(BLOCK):
-                    fields[q, c, p] -= share * (own[i, k, p] * slopes[k, j, c, p] + own[j, k, p] * slopes[k, i, c, p])
-
-
-@compiled
-def _transport_tests(
-    basis: Floats,
+    runs: Ints,
+    fields: Floats,
     r: int,
+    tests: Floats,
+    room: Floats,
+) -> None:
+    """Fill the first columns of `fields` and `tests`, both (points, d, m). A ghost has no fields.
+
+    The fields are the F_q of the pairs (j, k), given as `runs` of j, the first k, and a length. The tests are the A_ij
+    of the last `r` fields of the basis, by j and within that by i. `room` has a row for each entry of a stencil's
+    row, and d² more, each of at least a basis's length in whole lanes.
+    """
+    for p in range(len(points)):
+        is_owned = points[p] < len(volumes)
+        if is_owned:
+            _slopes(basis, gradient, points[p], room)
+            _convection(basis, points[p], room, runs, fields, p)
+        if r:
+            _transposed(basis, volumes, transposed, points[p], is_owned, room, r, tests, p)
+
+
+@inner_loop
+def _slopes(basis: Floats, gradient: _Stencil, point: int, room: Floats) -> None:
+    """room[k d + c, j] = ∂B_jc/∂x_k."""
+    offsets, columns, weights = gradient
+    _, d, count = basis.shape
+    for c in range(d):
+        for j in range(0, count, WIDTH):
+            # Fewer than three dimensions take their last one again.
+            x, y, z, second, third = zeros(), zeros(), zeros(), np.uint64(min(1, d - 1)), np.uint64(d - 1)
+            for entry in range(np.uint64(offsets[point]), np.uint64(offsets[point + 1])):
+                values = load_first(basis, (columns[entry] * d + c) * count + j, count - j)
+                x = add_scaled(x, weights[entry, 0], values)
+                y = add_scaled(y, weights[entry, second], values)
+                z = add_scaled(z, weights[entry, third], values)
+            store(room, c * room.shape[1] + j, x)
+            store(room, (min(1, d - 1) * d + c) * room.shape[1] + j, y)
+            store(room, ((d - 1) * d + c) * room.shape[1] + j, z)
+
+
+@inner_loop
+def _convection(basis: Floats, point: int, slopes: Floats, runs: Ints, fields: Floats, p: int) -> None:
+    """The coefficient of z_j z_k in -(u·∇)u. That of z_j² comes out doubled."""
+    _, d, count = basis.shape
+    for c in range(d):
+        at = (p * d + c) * fields.shape[2]
+        for run in range(len(runs)):
+            j, first, length = np.uint64(runs[run, 0]), runs[run, 1], runs[run, 2]
+            for k in range(0, length, WIDTH):
+                carried, carrying = zeros(), zeros()
+                for a in range(d):
+                    slope = load_first(slopes, (a * d + c) * slopes.shape[1] + first + k, length - k)
+                    carried = add_scaled(carried, -basis[np.uint64(point), a, j], slope)
+                    value = load_first(basis, (point * d + a) * count + first + k, length - k)
+                    carrying = add_scaled(carrying, slopes[np.uint64(a * d + c), j], value)
+                store_first(fields, at + k, add_scaled(carried, -1.0, carrying), length - k)
+            at += length
+
+
+@inner_loop
+def _transposed(
+    basis: Floats,
     volumes: Floats,
     transposed: _Stencil,
-    block: Ints,
-    scratch: tuple[Floats, Floats, Floats],
+    point: int,
+    is_owned: bool,
+    room: Floats,
+    r: int,
     tests: Floats,
+    p: int,
 ) -> None:
-    """The transpose of f ↦ -(B_j·∇)f, applied to Vφ_i: -Σ_k G_kᵀ (V B_jk φ_i)."""
-    values, weights, fluxes = scratch
-    slots = _gather_stencil(basis, transposed, block, values, weights)
-    d, count = basis.shape[1:]
-    offsets, columns, _ = transposed
-    for p in range(len(block)):
-        for slot in range(offsets[block[p] + 1] - offsets[block[p]]):
-            for k in range(d):
-                weights[slot, k, p] *= volumes[columns[offsets[block[p]] + slot]]
+    """The transposes of f ↦ -(B_j·∇)f and of f ↦ -(f·∇)B_j, on Vφ_i: -Σ_k G_kᵀ (V B_jk φ_i) - V φ_i·∇B_j."""
+    offsets, columns, weights = transposed
+    _, d, count = basis.shape
+    first, slots, width = offsets[point], offsets[point + 1] - offsets[point], room.shape[1]
     for slot in range(slots):
-        for j in range(count):
-            for p in range(BLOCK):
-                fluxes[slot, j, p] = 0.0
+        entry = np.uint64(first + slot)
+        for j in range(0, count, WIDTH):
+            flux = zeros()
             for k in range(d):
-                for p in range(BLOCK):
-                    fluxes[slot, j, p] += weights[slot, k, p] * values[slot, j, k, p]
-    for i in range(r):
-        for j in range(count):
-            for c in range(d):
-                for p in range(BLOCK):
-                    tests[i * count + j, c, p] = 0.0
+                values = load_first(basis, (columns[entry] * d + k) * count + j, count - j)
+                flux = add_scaled(flux, -volumes[np.uint32(columns[entry])] * weights[entry, k], values)
+            store(room, (d * d + slot) * width + j, flux)
+    volume = volumes[point] if is_owned else 0.0
+    for c in range(d):
+        for i in range(0, r, WIDTH):
+            # Three j share each load of the modes.
+            for j in range(0, count, 3):
+                j0, j1, j2 = np.uint64(j), np.uint64(min(j + 1, count - 1)), np.uint64(min(j + 2, count - 1))
+                t0, t1, t2 = zeros(), zeros(), zeros()
                 for slot in range(slots):
-                    for p in range(BLOCK):
-                        tests[i * count + j, c, p] -= fluxes[slot, j, p] * values[slot, count - r + i, c, p]
+                    row = np.uint64(d * d + slot)
+                    modes = load_first(basis, (columns[np.uint64(first + slot)] * d + c + 1) * count - r + i, r - i)
+                    t0, t1 = add_scaled(t0, room[row, j0], modes), add_scaled(t1, room[row, j1], modes)
+                    t2 = add_scaled(t2, room[row, j2], modes)
+                for m in range(d * is_owned):
+                    row = np.uint64(c * d + m)
+                    modes = add_scaled(zeros(), -volume, load_first(basis, (point * d + m + 1) * count - r + i, r - i))
+                    t0, t1 = add_scaled(t0, room[row, j0], modes), add_scaled(t1, room[row, j1], modes)
+                    t2 = add_scaled(t2, room[row, j2], modes)
+                at = (p * d + c) * tests.shape[2] + i
+                store_first(tests, at + r * j, t0, r - i)
+                store_first(tests, at + r * min(j + 1, count - 1), t1, r - i)
+                store_first(tests, at + r * min(j + 2, count - 1), t2, r - i)

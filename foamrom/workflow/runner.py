@@ -64,7 +64,8 @@ from foamrom.workflow.stages import (
     sweep_stage,
 )
 from foamrom.workflow.summary import summarise
-from foamrom.workflow.twin.sensing import Observable, best_places
+from foamrom.workflow.twin.placement import best_places
+from foamrom.workflow.twin.sensing import Observable
 from foamrom.workflow.workspace import Workspace
 
 _STAGES = {
@@ -296,6 +297,7 @@ def _ensure(work: Workspace, stage: Stage, inputs: Any, compute: Callable[[Works
                 store.abandon(name)
         raise
     seconds = time.perf_counter() - started
-    summary = outcome.summary | {"settings": settings, "seconds": {name: seconds}, "ranks": comm.size}
+    chosen = settings | outcome.summary.get("settings", {})
+    summary = outcome.summary | {"settings": chosen, "seconds": {name: seconds}, "ranks": comm.size}
     work.records[name] = on_root(comm, lambda: store.finish(name, key, keys, summary))
     listener().say(f"{name}: done in {seconds:.1f} s")

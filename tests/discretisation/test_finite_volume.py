@@ -5,7 +5,7 @@ from support.processes import execute
 from support.spaces import box_case, cyclic_pair, local_mesh, make_polyhedral, mesh_space, orders, rms
 
 from foamrom.discretisation.mesh.mesh_fields import fill_coupled, read_extended
-from foamrom.equations.upwinding import upwinding
+from foamrom.equations.upwinding import Upwinding
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.setup.schemes import read_convection_scheme
 
@@ -75,7 +75,7 @@ def test_upwinding_is_the_part_of_openfoams_scheme_that_turns_with_the_flow(tmp_
     mesh = local_mesh(case)
     space = mesh_space(mesh)
     central = -np.einsum("k,nkm->nm", velocity, space.gradient.apply(field))
-    added = upwinding(mesh, space, read(case, "U"), scheme).apply(field)
+    added = Upwinding(mesh, space, read(case, "U"), scheme).apply(field)
     np.testing.assert_allclose(central + added, (changes[1] - changes[0])[: mesh.size] / 2, atol=1e-11)
     assert np.abs(added).max() > 1e-8
 
@@ -153,7 +153,10 @@ def test_transposes_are_those_of_the_operators_with_their_conditions(tmp_path):
     mesh = local_mesh(box_case(tmp_path, (5, 4, 4), move=move, **cyclic_pair("back", "front", **ROTATION)))
     space = mesh_space(mesh, fixed=["left"], slipping=["top", "bottom"])
     x, y = np.random.default_rng(0).normal(size=(2, mesh.size, 3, 5))
-    for operator in (space.laplacian, upwinding(mesh, space, waves(mesh.centres, 0), "linearUpwind").operator):
+    for operator in (
+        space.laplacian,
+        Upwinding(mesh, space, waves(mesh.centres, 0), "linearUpwind").for_many_uses().operator,
+    ):
         forward = np.sum(y * space.apply(operator, space.ghosts.extend(x)), axis=(0, 1))
         backward = np.sum(x * space.ghosts.fold(space.apply_transposed(operator, y)), axis=(0, 1))
         np.testing.assert_allclose(backward, forward, rtol=1e-11)

@@ -14,7 +14,7 @@ from foamrom.equations.general_apg import GeneralApg
 from foamrom.equations.navier_stokes import Convection, driving_pressure, navier_stokes
 from foamrom.equations.terms import Bilinear, Constant
 from foamrom.equations.time_stepping import TimeStepping
-from foamrom.equations.upwinding import upwinding
+from foamrom.equations.upwinding import Upwinding
 from foamrom.model.monomials import monomials
 from foamrom.model.variables import Variables
 from foamrom.projection.assembly import assemble
@@ -76,7 +76,7 @@ def random_basis(tmp_path, counts, move, fields):
 @pytest.mark.parametrize("projecting", [False, True])
 def test_eapg_equals_the_general_apg_on_a_mesh(tmp_path, counts, move, projecting):
     rng, mesh, space, basis = random_basis(tmp_path, counts, move, 11)
-    terms, pressure = [upwinding(mesh, space, basis[:, :, 0], "linearUpwind"), *further_terms(space, rng)], None
+    terms, pressure = [Upwinding(mesh, space, basis[:, :, 0], "linearUpwind"), *further_terms(space, rng)], None
     if projecting:
         outlet = mesh.ghosts_on(["right"])
         pressure = Helmholtz(space, mesh, outlet)

@@ -22,10 +22,10 @@ def test_an_option_beats_the_dictionary_which_beats_the_default(tmp_path):
 @pytest.mark.parametrize(
     ("text", "options", "space", "projection"),
     [
-        ("", {}, "mesh", True),
-        ("spacing 0.1;", {}, "cartesian", False),
-        ("space mesh;", {"spacing": 0.1}, "cartesian", False),
-        ("space cartesian; spacing 0.1;", {"space": "mesh"}, "mesh", True),
+        ("", {}, "mesh", None),
+        ("spacing 0.1;", {}, "cartesian", None),
+        ("space mesh;", {"spacing": 0.1}, "cartesian", None),
+        ("space cartesian; spacing 0.1;", {"space": "mesh"}, "mesh", None),
         ("pressureProjection off;", {}, "mesh", False),
     ],
 )

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from foamrom.arrays import Bools, Floats, Ints, compiled
+from foamrom.arrays import Bools, Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.discretisation.cartesian.locate import Directory
 from foamrom.discretisation.ghosts import Ghosts
@@ -44,7 +45,10 @@ def cartesian_space(comm: Communicator, grid: Grid, indices: Ints) -> Space:
     remote = (others >= 0) & ((others < first) | (others >= first + size))
     wanted, slots = np.unique(others[remote], return_inverse=True)
     others[remote] = first + size + slots
-    offsets, columns, firsts, seconds = _stencils(others, first, kinds, directions, grid.spacing[axes])
+    entries = size + np.count_nonzero(others >= 0)
+    offsets, columns = np.zeros(size + 1, np.int64), np.empty(entries, np.int32)
+    firsts, seconds = np.zeros((entries, len(axes))), np.zeros((entries, 1))
+    _fill_stencils(others, first, kinds, directions, grid.spacing[axes], (offsets, columns, firsts, seconds))
     width = size + len(wanted)
     return Space(
         volumes=grid.volumes(indices),
@@ -88,13 +92,10 @@ def _choose_points(find: _Finder, on_box: Bools, others: Ints, directions: Ints)
 
 
 @compiled
-def _stencils(
-    others: Ints, first: int, kinds: Ints, directions: Ints, spacing: Floats
-) -> tuple[Ints, Ints, Floats, Floats]:
-    dimensions, size = kinds.shape
-    entries = size + np.count_nonzero(others >= 0)
-    offsets, columns = np.zeros(size + 1, np.int64), np.empty(entries, np.int32)
-    firsts, seconds = np.zeros((entries, dimensions)), np.zeros((entries, 1))
+def _fill_stencils(
+    others: Ints, first: int, kinds: Ints, directions: Ints, spacing: Floats, arrays: tuple[Ints, Ints, Floats, Floats]
+) -> None:
+    (dimensions, size), (offsets, columns, firsts, seconds) = kinds.shape, arrays
     at = 0
     for point in range(size):
         centre, columns[at] = at, point
@@ -110,4 +111,3 @@ def _stencils(
                     seconds[at, 0] = scale**2 * _WEIGHTS[kind, 1, k + 1]
                     at += 1
         offsets[point + 1] = at
-    return offsets, columns, firsts, seconds

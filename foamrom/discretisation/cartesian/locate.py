@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Bools, Floats, Ints, compiled
+from foamrom.arrays import Bools, Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.parallel.communicator import Communicator
@@ -32,22 +33,22 @@ def locate_points(mesh: LocalMesh, grid: Grid) -> Located:
     faces = (*mesh.cell_faces, mesh.owners, mesh.areas, mesh.face_centres)
     is_wall = np.zeros(len(mesh.owners), bool)
     is_wall[mesh.boundary_faces] = (mesh.boundary.patches >= 0) | mesh.boundary.periodic
-    shares = over_rows(
-        lambda start, stop: _claims(
-            mesh.bounds,
-            mesh.centres,
-            faces,
-            is_wall,
-            origin,
-            grid.spacing,
-            grid.counts,
-            tolerance,
-            start,
-            stop,
-        ),
-        mesh.size,
-    )
-    indices, cells, misfits, inside = (np.concatenate(arrays) for arrays in zip(*shares, strict=True))
+    most_faces = int(np.diff(mesh.cell_faces[0]).max(initial=0))
+
+    def claim(start: int, stop: int) -> tuple[Ints, Ints, Floats, Bools]:
+        bounds, lattice = mesh.bounds[start:stop], (origin, grid.spacing, grid.counts)
+        room, count = (
+            (np.empty((most_faces, 6)), np.empty((2, 3), np.int64)),
+            min(2 * grid.size, 4 * len(bounds) + 2**20),
+        )
+        while True:  # It tells how many there are, whether or not they found room.
+            found = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count), np.empty(count, bool)
+            count = _claims(bounds, start, mesh.centres, faces, is_wall, lattice, tolerance, room, found)
+            if count <= len(found[0]):
+                return found[0][:count], found[1][:count], found[2][:count], found[3][:count]
+
+    _ = mesh.bounds  # Before the threads ask for them.
+    indices, cells, misfits, inside = map(np.concatenate, zip(*over_rows(claim, mesh.size), strict=True))
     order = np.argsort(indices, kind="stable")
     won = order[_best_claims(mesh.comm, grid, indices[order], misfits[order])]
     won = won[inside[won]]
@@ -91,42 +92,38 @@ def _best_claims(comm: Communicator, grid: Grid, indices: Ints, misfits: Floats)
     return np.concatenate([np.empty(0, bool), *comm.deliver(verdicts).values()])
 
 
-@compiled
 def _take(best: Floats, points: Ints, misfits: Floats) -> Bools:
-    """Give each point to the first claim that is as good as the best."""
-    won = np.zeros(len(points), np.bool_)
-    for k in range(len(points)):
-        if misfits[k] == best[points[k]]:
-            won[k], best[points[k]] = True, -1.0
+    """Give each of the rising `points` to the first claim that is as good as the best."""
+    good, won = np.flatnonzero(misfits == best[points]), np.zeros(len(points), bool)
+    won[good[np.diff(points[good], prepend=-1) > 0]] = True
+    best[points[good]] = -1.0
     return won
 
 
 @compiled
 def _claims(
     bounds: Floats,
+    start: int,
     centres: Floats,
     faces: tuple[Ints, Ints, Ints, Floats, Floats],
     is_wall: Bools,
-    origin: Floats,
-    spacing: Floats,
-    counts: Ints,
+    lattice: tuple[Floats, Floats, Ints],
     tolerance: float,
-    start: int,
-    stop: int,
-) -> tuple[Ints, Ints, Floats, Bools]:
+    room: tuple[Floats, Ints],
+    found: tuple[Ints, Ints, Floats, Bools],
+) -> int:
     """Each cell's claims on the grid points in its box: point, cell, misfit, and whether it is fluid.
 
     A cell that holds the point fits best. Next comes one that finds it just behind its own wall, which
     marks a solid. Last come near misses, which fill the gaps that warped faces and concave cells leave.
     """
     offsets, cell_faces, owners, areas, face_centres = faces
-    indices, cells, misfits, inside = [0][:0], [0][:0], [0.0][:0], [True][:0]
-    low, high = np.empty(3, np.int64), np.empty(3, np.int64)
-    planes = np.empty((np.diff(offsets[start : stop + 1]).max() if stop > start else 0, 6))
-    for cell in range(start, stop):
+    (origin, spacing, counts), (indices, cells, misfits, inside) = lattice, found
+    planes, low, high, made = room[0], room[1][0], room[1][1], 0
+    for cell in range(start, start + len(bounds)):
         for axis in range(3):
-            low[axis] = max(0, np.ceil((bounds[cell, 0, axis] - tolerance - origin[axis]) / spacing[axis]))
-            last = np.floor((bounds[cell, 1, axis] + tolerance - origin[axis]) / spacing[axis])
+            low[axis] = max(0, np.ceil((bounds[cell - start, 0, axis] - tolerance - origin[axis]) / spacing[axis]))
+            last = np.floor((bounds[cell - start, 1, axis] + tolerance - origin[axis]) / spacing[axis])
             high[axis] = min(counts[axis], last + 1)
         if low[0] >= high[0] or low[1] >= high[1] or low[2] >= high[2]:
             continue
@@ -154,12 +151,11 @@ def _claims(
                             past_wall = max(past_wall, past)
                         else:
                             past_face, near = max(past_face, past), near and past <= 0.5 * abs(planes[f, 4])
-                    if near:
+                    if near and made < len(cells):
                         misfit = past_face + 1e-3 * min(past_wall, tolerance)
                         if past_wall > tolerance:
                             misfit += tolerance
-                        indices.append(i + counts[0] * (j + counts[1] * k))
-                        cells.append(cell)
-                        misfits.append(misfit)
-                        inside.append(past_wall <= tolerance)
-    return np.array(indices), np.array(cells), np.array(misfits), np.array(inside)
+                        indices[made], cells[made] = i + counts[0] * (j + counts[1] * k), cell
+                        misfits[made], inside[made] = misfit, past_wall <= tolerance
+                    made += near
+    return made

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled, inner_loop
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.stencil import Stencil
 from foamrom.parallel.threads import over_rows
@@ -25,10 +26,12 @@ def interpolation(mesh: LocalMesh, cells: Ints, positions: Floats) -> Stencil:
     )
     used = np.isin(range(3), mesh.axes).astype(float)
     faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours)
-    over_rows(
-        lambda start, stop: _weights(stencil.arrays, cells, positions, faces, mesh.centres, kinds, used, start, stop),
-        len(cells),
-    )
+
+    def fill(start: int, stop: int) -> None:
+        room = np.empty((np.diff(offsets).max(initial=0), 4)), np.empty((3, 3)), np.empty(3)
+        _weights(stencil.arrays, cells, positions, faces, mesh.centres, kinds, used, room, start, stop)
+
+    over_rows(fill, len(cells))
     return stencil
 
 
@@ -41,13 +44,13 @@ def _weights(
     centres: Floats,
     kinds: Ints,
     used: Floats,
+    room: tuple[Floats, Floats, Floats],
     start: int,
     stop: int,
 ) -> None:
     offsets, columns, weights = stencil
     face_offsets, cell_faces, owners, neighbours = faces
-    arms = np.empty((np.diff(offsets[start : stop + 1]).max() if stop > start else 0, 4))
-    moments, solved = np.empty((3, 3)), np.empty(3)
+    arms, moments, solved = room
     for point in range(start, stop):
         cell, first, count = cells[point], offsets[point], offsets[point + 1] - offsets[point] - 1
         for f in range(count):
@@ -74,7 +77,7 @@ def _weights(
                 weights[first, 0] -= arms[f, 3] * along
 
 
-@compiled
+@inner_loop
 def _solve(matrix: Floats, vector: Floats) -> float:
     """Solve a positive definite 3 × 3 system in place, and return its determinant."""
     for a in range(3):

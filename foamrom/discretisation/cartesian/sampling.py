@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.cartesian.balancing import Handover
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.discretisation.cartesian.locate import locate_points
 from foamrom.discretisation.cartesian.resampling import interpolation
@@ -21,14 +22,20 @@ class MeshSampling:
     def volumes(self) -> Floats:
         return self.mesh.volumes
 
+    def of_cells(self, values: np.ndarray) -> np.ndarray:
+        return values
+
 
 @dataclass(frozen=True, eq=False)
 class GridSampling:
     grid: Grid
+    #: Of the points that the rank works on.
     indices: Ints
-    cells: Ints  # that hold the points
     volumes: Floats
+    #: Of the points that lie in the rank's cells: those cells, and the interpolation.
+    cells: Ints
     weights: Stencil
+    handover: Handover
 
     @classmethod
     def build(cls, mesh: LocalMesh, grid: Grid) -> "GridSampling":
@@ -36,11 +43,17 @@ class GridSampling:
         if not mesh.comm.sum(len(located.indices)):
             raise FoamromError("No point of the grid lies in the fluid. Change -box or -spacing.")
         weights = interpolation(mesh, located.cells, grid.positions(located.indices))
-        return cls(grid, located.indices, located.cells, grid.volumes(located.indices), weights)
+        handover = Handover.plan(mesh.comm, located.indices)
+        indices = handover.move(located.indices)
+        return cls(grid, indices, grid.volumes(indices), located.cells, weights, handover)
 
     def sample(self, extended: Floats) -> Floats:
-        """From a field on the mesh's cells and ghosts to the rank's points."""
-        return self.weights.times(extended)
+        """From a field on the mesh's cells and ghosts to the rank's points. Collective."""
+        return self.handover.move(self.weights.times(extended))
+
+    def of_cells(self, values: np.ndarray) -> np.ndarray:
+        """The same with no interpolation."""
+        return self.handover.move(values[self.cells])
 
 
 Sampling = MeshSampling | GridSampling

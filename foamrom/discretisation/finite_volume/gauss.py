@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from foamrom.arrays import Bools, Floats, Ints, compiled
+from foamrom.arrays import Bools, Floats, Ints
+from foamrom.compiler import compiled, inner_loop
 from foamrom.discretisation.ghosts import Ghosts
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Operator, Space
@@ -63,13 +64,13 @@ def cell_stencils(mesh: LocalMesh, cells: Ints) -> tuple[Stencil, Stencil, Stenc
     return gradient, laplacian, correction, max(largest)
 
 
-@compiled
-def own_share(area: Floats, own: Floats, face: Floats, other: Floats) -> float:
+@inner_loop
+def own_share(areas: Floats, face_centres: Floats, centres: Floats, face: int, cell: int, other: int) -> float:
     """The weight of a cell in linear interpolation to one of its faces, from the three centres."""
     near, far = 0.0, 0.0
     for axis in range(3):
-        near += area[axis] * (face[axis] - own[axis])
-        far += area[axis] * (other[axis] - face[axis])
+        near += areas[face, axis] * (face_centres[face, axis] - centres[cell, axis])
+        far += areas[face, axis] * (centres[other, axis] - face_centres[face, axis])
     return abs(far) / (abs(near) + abs(far) + 1e-300)
 
 
@@ -111,7 +112,7 @@ def _weights(
             for axis in range(3):
                 across += to_normal * areas[face, axis] * (centres[other, axis] - centres[cell, axis])
                 squared += (centres[other, axis] - centres[cell, axis]) ** 2
-            share = own_share(areas[face], centres[cell], face_centres[face], centres[other])
+            share = own_share(areas, face_centres, centres, face, cell, other)
             # The bound is OpenFOAM's guard against faces that are almost parallel to d.
             distance = abs(across) if on_boundary[other] else max(across, 0.05 * np.sqrt(squared))
             scale = area / volumes[cell]

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.ghosts import Ghosts
 from foamrom.discretisation.mesh.coupling import PROCESSOR_TYPES, Boundary, build_boundary, exchange_sides
 from foamrom.discretisation.mesh.piece import Piece, PieceGeometry, cut_piece
@@ -68,7 +69,11 @@ class LocalMesh:
     @cached_property
     def cell_faces(self) -> tuple[Ints, Ints]:
         """Offsets and faces: cell c has the faces from offsets[c] up to offsets[c + 1]."""
-        return _cell_faces(self.owners, self.neighbours, self.size)
+        counts = sum(np.bincount(cells, minlength=self.size)[: self.size] for cells in (self.owners, self.neighbours))
+        offsets = np.append(0, np.cumsum(counts))
+        faces = np.empty(offsets[-1], np.int32)
+        _list_faces(self.owners, self.neighbours, offsets[:-1].copy(), faces)
+        return offsets, faces
 
     @cached_property
     def periodic_ghosts(self) -> Ghosts:
@@ -174,17 +179,10 @@ def _whole_box(comm: Communicator, own: list[Floats]) -> Floats:
 
 
 @compiled
-def _cell_faces(owners: Ints, neighbours: Ints, size: int) -> tuple[Ints, Ints]:
-    offsets = np.zeros(size + 1, np.int64)
+def _list_faces(owners: Ints, neighbours: Ints, free: Ints, faces: Ints) -> None:
+    """`free` holds the first place of each cell, and is used up."""
     for face in range(len(owners)):
         for cell in (owners[face], neighbours[face]):
-            if cell < size:
-                offsets[cell + 1] += 1
-    offsets = np.cumsum(offsets)
-    free, faces = offsets[:-1].copy(), np.empty(offsets[-1], np.int32)
-    for face in range(len(owners)):
-        for cell in (owners[face], neighbours[face]):
-            if cell < size:
+            if cell < len(free):
                 faces[free[cell]] = face
                 free[cell] += 1
-    return offsets, faces

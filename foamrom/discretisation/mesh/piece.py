@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.geometry import Geometry, mesh_geometry
 from foamrom.openfoam.case.poly_mesh import PolyMesh
@@ -77,7 +78,7 @@ def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeo
     return Piece(subdomain, cells, np.concatenate([beyond, mesh.cell_count + own_boundary])), PieceGeometry(
         volumes=geometry.cell_volumes[cells],
         centres=geometry.cell_centres[cells],
-        find_bounds=lambda: _cell_bounds(*outline, cells.start, cells.stop),
+        find_bounds=lambda: _cell_bounds(outline, cells),
         box=np.array([[axis.min(initial=np.inf), axis.max(initial=-np.inf)] for axis in mesh.points.T]).T,
         owners=owners.astype(np.int32, copy=False),
         neighbours=neighbours.astype(np.int32, copy=False),
@@ -100,12 +101,23 @@ def _unit_normals(geometry: Geometry, faces: Ints) -> Floats:
     return areas / np.maximum(np.linalg.norm(areas, axis=1, keepdims=True), 1e-300)
 
 
+def _cell_bounds(outline: tuple[Floats, Ints, Ints, Ints, Ints], cells: slice) -> Floats:
+    bounds = np.tile(np.repeat([[np.inf], [-np.inf]], 3, axis=1), (cells.stop - cells.start, 1, 1))
+    _widen_bounds(*outline, bounds, cells.start, cells.stop)
+    return bounds
+
+
 @compiled
-def _cell_bounds(
-    points: Floats, offsets: Ints, face_points: Ints, owner: Ints, neighbour: Ints, start: int, stop: int
-) -> Floats:
-    bounds = np.empty((stop - start, 2, 3))
-    bounds[:, 0], bounds[:, 1] = np.inf, -np.inf
+def _widen_bounds(
+    points: Floats,
+    offsets: Ints,
+    face_points: Ints,
+    owner: Ints,
+    neighbour: Ints,
+    bounds: Floats,
+    start: int,
+    stop: int,
+) -> None:
     for face in range(len(owner)):
         for axis in range(3):
             low, high = np.inf, -np.inf
@@ -116,4 +128,3 @@ def _cell_bounds(
                 if start <= cell < stop:
                     bounds[cell - start, 0, axis] = min(bounds[cell - start, 0, axis], low)
                     bounds[cell - start, 1, axis] = max(bounds[cell - start, 1, axis], high)
-    return bounds

@@ -1,5 +1,6 @@
 """One subdomain's fields as plain arrays: a row for each cell, then one for each boundary face."""
 
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from foamrom.openfoam.case.field import Field, PatchField
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
 from foamrom.openfoam.case.scaled_profiles import with_values
 from foamrom.openfoam.case.times import Time
-from foamrom.openfoam.case.writing import result_patch_type, write_field
+from foamrom.openfoam.case.writing import field_file, result_patch_type
+from foamrom.openfoam.syntax.foam_file import AddItems
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +86,13 @@ class Subdomain:
         return implied_values(condition, PatchFaces(in_cells[faces], self.normals[faces], self.distances[faces]))
 
     def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
-        boundary = rows[self.cell_count :]
+        with self.writing(path, dimensions, rows[self.cell_count :]) as add:
+            add(rows[: self.cell_count])
+
+    def writing(self, path: Path, dimensions: tuple[float, ...], boundary: Floats) -> AbstractContextManager[AddItems]:
+        """Given the boundary's rows, it takes those of the cells a block at a time."""
         patches = {
             patch.name: PatchField(result_patch_type(patch), None if patch.type == "empty" else boundary[faces], {})
             for patch, faces in self.patch_faces()
         }
-        write_field(path, path.name, dimensions, rows[: self.cell_count], patches)
+        return field_file(path, path.name, dimensions, (self.cell_count, boundary.shape[1]), patches)

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
-from foamrom.discretisation.lanes import WIDTH
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.poisson.coarsening import Rows
 from foamrom.discretisation.poisson.multigrid import Multigrid
 from foamrom.discretisation.space import Space
 from foamrom.errors import FoamromError
+from foamrom.lanes import WIDTH
 from foamrom.parallel.threads import over_rows
 
 #: The residual, relative to the right-hand side, at which a solve ends.

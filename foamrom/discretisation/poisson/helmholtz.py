@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.discretisation.lanes import WIDTH
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Space
+from foamrom.lanes import WIDTH
 
 
 class Helmholtz:

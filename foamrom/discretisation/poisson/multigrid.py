@@ -7,11 +7,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 from scipy.sparse import csr_array
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.discretisation.ghosts import Ghosts
-from foamrom.discretisation.lanes import WIDTH, add_scaled, load, store, zeros
 from foamrom.discretisation.poisson.coarsening import Rows, coarse_matrix, prolongation
 from foamrom.discretisation.stencil import Stencil
+from foamrom.lanes import WIDTH, add_scaled, load, store, zeros
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
 

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.model.factored.factors import Factors
 from foamrom.model.factored.input_signals import Signals, run_values
+from foamrom.model.integration.row_steppers import runge_kutta_step
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import STABLE_STEP, STEPS_PER_PERIOD
 
@@ -40,8 +42,8 @@ def run_batch(
     count, r = len(starts), factors.modes
     values = np.empty((len(closures), count, factors.count))
 
-    def slope(half_step: int, states: Floats) -> Floats:
-        values[:, :, :-r], values[:, :, -r:] = given[half_step], states
+    def slope(first: int, half_steps: int, states: Floats) -> Floats:
+        values[:, :, :-r], values[:, :, -r:] = given[first + half_steps], states
         galerkin, *features = factors.terms(values.reshape(-1, factors.count))
         return galerkin.reshape(states.shape) + np.hstack(features).reshape(len(closures), count, -1) @ weights
 
@@ -49,10 +51,7 @@ def run_batch(
     result[0] = starts
     with np.errstate(all="ignore"):
         for n, states in enumerate(result[:-1]):
-            first = slope(2 * n, states)
-            second = slope(2 * n + 1, states + step / 2 * first)
-            third = slope(2 * n + 1, states + step / 2 * second)
-            new = states + step / 6 * (first + 2 * (second + third) + slope(2 * n + 2, states + step * third))
+            new = runge_kutta_step(partial(slope, 2 * n), states, step)
             bounded = np.linalg.norm(new, axis=2) < bound
             result[n + 1][bounded] = new[bounded]
             if not bounded.any():

@@ -3,24 +3,25 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, cast
+from functools import cached_property, partial
+from typing import ClassVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.factored.batches import Closure
 from foamrom.model.factored.factors import FactoredOperators, Factors
-from foamrom.model.factored.input_signals import GivenInputs, Signals
-from foamrom.model.integration.steppers import Stepping, integrate
+from foamrom.model.factored.input_signals import GivenInputs, InputsOfRuns, Signals
+from foamrom.model.integration.row_steppers import System, integrate
+from foamrom.model.integration.steppers import Stepping
 from foamrom.model.monomials import kronecker_form, monomial_indices, monomial_places, products_of
 from foamrom.model.polynomial import Part, Polynomial
 from foamrom.model.rom import ExtrapolationWarning, Model, blow_up_bound
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import INPUT_SLACK, STATE_SLACK, STEPS_PER_PERIOD, WEAK_MODE
+from foamrom.model.tuning import FACTORED_RTOL, INPUT_SLACK, LEAST_SINGLE_RTOL, STATE_SLACK, STEPS_PER_PERIOD, WEAK_MODE
 from foamrom.model.variables import Variables
 
 
@@ -28,7 +29,7 @@ class PredictedStates(np.ndarray):
     """States that remember their times and inputs, which the outputs need. A slice or a copy does not."""
 
     times: Floats | None = None
-    signals: Signals | None = None
+    signals: Signals | list[Signals] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +54,8 @@ class Coverage:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class FactoredModel(Model):
+    default_rtol: ClassVar[float] = FACTORED_RTOL
+
     operators: FactoredOperators = field(repr=False)  # type: ignore[assignment]
     correction: Floats = field(repr=False)  # L, (r, corrected monomials)
     recorded: Signals = field(repr=False)  # The inputs where none are given.
@@ -63,6 +66,10 @@ class FactoredModel(Model):
     def factors(self) -> Factors:
         """With the correction."""
         return Factors(self.operators, self.parameters, correction=self.correction)
+
+    @cached_property
+    def single_factors(self) -> Factors:
+        return Factors(self.operators, self.parameters, np.float32, self.correction)
 
     @property
     def closure(self) -> Closure:
@@ -88,8 +95,7 @@ class FactoredModel(Model):
         return np.reshape(found, (*values.shape[:-1], self.modes, self.modes))
 
     def slope(self, values: Floats) -> Floats:
-        corrected, memory, _ = self.factors.terms(values)
-        return corrected + memory @ self.memory_length.T
+        return self.factors.slope(self.memory_length, values)
 
     def derivatives(self, values: Floats) -> Floats:
         corrected, memory = self.factors.slopes(values)
@@ -127,14 +133,18 @@ class FactoredModel(Model):
             found.append(f"The state leaves the training data at t = {outside[0]:.6g}.")
         return [f"{text} From there on the prediction may be far off." for text in found]
 
-    def variable_values(
-        self, states: ArrayLike, inputs: GivenInputs | Signals | None = None, times: ArrayLike | None = None
-    ) -> Floats:
+    def variable_values(self, states: ArrayLike, inputs: InputsOfRuns = None, times: ArrayLike | None = None) -> Floats:
         own = self._states(states, "states")
         if not self.inputs:
             return super().variable_values(own, inputs)
         if isinstance(states, PredictedStates) and states.times is not None:
             times, inputs = states.times if times is None else times, inputs or states.signals
+        if isinstance(inputs, Sequence):
+            if own.ndim != 3 or len(own) != len(inputs):
+                raise FoamromError(
+                    f"there are inputs for {len(inputs)} runs, but the states have the shape {own.shape}"
+                )
+            return np.array([self.variable_values(np.asarray(a), g, times) for a, g in zip(own, inputs, strict=True)])
         if times is None:
             steady = isinstance(inputs, Mapping) and all(not callable(v) and not np.ptp(v) for v in inputs.values())
             if not steady or len(cast(GivenInputs, inputs)) < len(self.inputs):
@@ -161,20 +171,26 @@ class FactoredModel(Model):
             [*(np.broadcast_to(column, states.shape[:-1])[..., None] for column in columns), states], axis=-1
         )
 
-    def _integrate(self, times: Floats, state: Floats, start: float, stepping: Stepping, inputs: Any) -> Floats:
-        signals = self.signals(inputs, times)
+    def _integrate(
+        self, times: Floats, starts: Floats, start: float, stepping: Stepping, signals: list[Signals]
+    ) -> Floats:
+        def given(moments: Floats, runs: Ints) -> Floats:
+            found = np.empty((*moments.shape, 2 * len(self.inputs)))
+            for k, run in enumerate(runs if self.inputs else ()):
+                found[:, k] = signals[run].given(moments[:, k], self.references)
+            return found
 
-        def slope(time: float, states: Floats) -> Floats:
-            given = signals.given(np.array([time]), self.references)[0] if self.inputs else ()
-            return self.slope(np.concatenate([given, states])[None])[0]
-
+        factors = self.single_factors if stepping.rtol >= LEAST_SINGLE_RTOL else self.factors
         # A longer step could pass over a short pulse of an input.
-        longest = self.flow_period / STEPS_PER_PERIOD[0] if self.inputs else np.inf
-        states = integrate(slope, times, state, start, blow_up_bound(self, state), stepping, longest)
-        for message in self.departures(times, states, signals) if len(times) else ():
-            warnings.warn(message, ExtrapolationWarning, stacklevel=3)
+        system = System(partial(factors.slope, self.memory_length), given, self.flow_period / STEPS_PER_PERIOD[0])
+        return integrate(system, times, starts, start, np.array([blow_up_bound(self, a) for a in starts]), stepping)
+
+    def _predicted(self, times: Floats, states: Floats, signals: list[Signals]) -> Floats:
+        for number, run in enumerate(states.reshape(len(signals), len(times), self.modes) if len(times) else ()):
+            for message in self.departures(times, run, signals[number]):
+                warnings.warn(f"Run {number}: " * (states.ndim == 3) + message, ExtrapolationWarning, stacklevel=3)
         if not self.inputs:
             return states
         predicted = states.view(PredictedStates)
-        predicted.times, predicted.signals = times, signals
+        predicted.times, predicted.signals = times, signals if states.ndim == 3 else signals[0]
         return predicted

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.model.monomials import monomial_indices, monomial_places, monomials, products_of
+from foamrom.model.integration.kernels import fill_monomial_table
+from foamrom.model.monomials import monomial_indices, monomial_places, products_of
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.variables import Parameters, Variables
 
@@ -79,16 +80,31 @@ class Factors:
         self.corrected = corrected_monomials(operators.variables)
         rows = [operators.galerkin_term.at(parameters), operators.fine_term.at(parameters)]
         rows[0][:, self.corrected] += correction
-        self.quadratic: Floats = np.vstack(rows).astype(precision)
+        # These layouts let BLAS take a few rows of z without arranging the tables anew for each call.
+        self.quadratic: Floats = np.vstack(rows).astype(precision, order="F")
         self.coupling: Floats = operators.coupling_term.at(parameters).astype(precision)
+        self._by_equation = np.ascontiguousarray(self.coupling.reshape(self.modes, -1, 1 + self.count).mT)
         self._precision = precision
 
     def terms(self, values: Floats) -> tuple[Floats, Floats, Floats]:
         """G, M and the corrected monomials, for rows of z without its 1."""
-        table: Floats = monomials(values, 2).astype(self._precision, copy=False)
+        table = self._monomials(values)
+        return *self._galerkin_and_memory(table), table[:, self.corrected]
+
+    def slope(self, memory_length: Floats, values: Floats) -> Floats:
+        """G + T M, for the same rows."""
+        galerkin, memory = self._galerkin_and_memory(self._monomials(values))
+        return galerkin + memory @ memory_length.T
+
+    def _monomials(self, values: Floats) -> Floats:
+        table: Floats = np.empty((len(values), self.quadratic.shape[1]), self._precision)
+        fill_monomial_table(np.ascontiguousarray(values, float), table)
+        return table
+
+    def _galerkin_and_memory(self, table: Floats) -> tuple[Floats, Floats]:
         both = table @ self.quadratic.T
-        coupling = (table[:, : 1 + self.count] @ self.coupling.T).reshape(len(values), self.modes, -1)
-        return both[:, : self.modes], (coupling @ both[:, self.modes :, None])[..., 0], table[:, self.corrected]
+        coupling = table[:, : 1 + self.count] @ self._by_equation
+        return both[:, : self.modes], np.einsum("ins,ns->ni", coupling, both[:, self.modes :])
 
     def slopes(self, values: Floats) -> tuple[Floats, Floats]:
         """∂G/∂z and ∂M/∂z for one z without its 1, each (r, len(values))."""
@@ -110,6 +126,5 @@ class Factors:
         size = 1 + self.count
         factors = products_of(*[np.arange(size)[:, None]] * 2)
         doubled = 1 + (factors[:, 0] == factors[:, 1])
-        return (self.quadratic[:, monomial_places(self.count, 2, factors)] * doubled.astype(self._precision)).reshape(
-            -1, size
-        )
+        spread = self.quadratic[:, monomial_places(self.count, 2, factors)] * doubled.astype(self._precision)
+        return np.ascontiguousarray(spread).reshape(-1, size)

@@ -31,16 +31,15 @@ class Signals:
 
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """The values and their rates, each (M, k)."""
-        around = (times + self.delta * np.array([[-1.0], [0.0], [1.0]])).ravel()
-        before, values, after = np.reshape(
-            [function(around) for function in self.functions], (-1, 3, len(times))
-        ).transpose(1, 2, 0)
+        around = np.concatenate([times - self.delta, times, times + self.delta])
+        found = np.array([function(around) for function in self.functions])
+        before, values, after = found.reshape(len(self.functions), 3, len(times)).transpose(1, 2, 0)
         return values, (after - before) / (2 * self.delta)
 
     def given(self, times: Floats, references: Floats) -> Floats:
         """Their part of z, (M, 2 k)."""
         values, rates = self.at(times)
-        return np.hstack([values - references, rates])
+        return np.concatenate([values - references, rates], axis=1)
 
     def replaced(self, names: Sequence[str], inputs: "GivenInputs | Signals | None", times: Floats) -> "Signals":
         """With the `inputs` in the place of these, where they name one."""
@@ -55,6 +54,10 @@ class Signals:
             self,
             functions=tuple(_function(name, inputs[name], times) if name in inputs else kept for name, kept in own),
         )
+
+
+#: Those of one run, or a list with those of each.
+InputsOfRuns = GivenInputs | Signals | Sequence[GivenInputs | Signals | None] | None
 
 
 def _interpolated(times: Floats, values: Floats, smooth: bool) -> _Function:

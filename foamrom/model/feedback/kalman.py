@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.factored.input_signals import GivenInputs, Signals
-from foamrom.model.feedback.noise import runge_kutta, trust_in
+from foamrom.model.feedback.noise import stepped, trust_in
 from foamrom.model.monomials import monomial_indices
 from foamrom.model.outputs import Outputs
 from foamrom.model.rom import Model, blow_up_bound
@@ -104,7 +104,7 @@ class Estimator:
         step, unit = (end - start) / count, np.eye(model.modes)
         given = signals.given(np.linspace(start, end, 2 * count + 1), model.references)[:, None]
         for n in range(count):
-            new = runge_kutta(model, self.state[None], given[2 * n : 2 * n + 3], step)[0]
+            new = stepped(model, self.state[None], given[2 * n : 2 * n + 3], step)[0]
             if not np.linalg.norm(new) < blow_up_bound(model, self.trust.mean):
                 self.restarts.append(end)
                 return self._begin(end)

@@ -1,12 +1,13 @@
 """A bounded, smooth feedback law: lag · du/dt = centre + limit · tanh(K (a - target)) - u."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.model.factored.factored_model import FactoredModel
-from foamrom.model.factored.factors import Factors
+from foamrom.model.integration.row_steppers import runge_kutta_step
 from foamrom.model.rom import blow_up_bound
 
 
@@ -26,7 +27,7 @@ class Law:
         return (self.centres + self.limits * np.tanh(demand) - inputs) / self.lag
 
 
-def close_loop(model: FactoredModel, factors: Factors, law: Law, starts: Floats, step: float, dither: Floats) -> Floats:
+def close_loop(model: FactoredModel, law: Law, starts: Floats, step: float, dither: Floats) -> Floats:
     """From rows of (inputs, state), by Runge-Kutta steps: z without its 1, (steps + 1, rows, len(z)).
 
     `dither` (2 steps + 1, k) is added to K (a - target) at every half step. A run that blows up is NaN from there on.
@@ -37,17 +38,14 @@ def close_loop(model: FactoredModel, factors: Factors, law: Law, starts: Floats,
         inputs, states = joined[:, :k], joined[:, k:]
         return np.hstack([inputs - model.references, law.rates(states, inputs, dither[half_step]), states])
 
-    def slope(values: Floats) -> Floats:
-        corrected, memory, _ = factors.terms(values)
-        return np.hstack([values[:, k : 2 * k], corrected + memory @ model.memory_length.T])
+    def slope(first: int, half_steps: int, joined: Floats) -> Floats:
+        values = values_of(first + half_steps, joined)
+        return np.hstack([values[:, k : 2 * k], model.single_factors.slope(model.memory_length, values)])
 
     found, joined = [values_of(0, starts)], starts
     with np.errstate(all="ignore"):
         for n in range(0, len(dither) - 1, 2):
-            first = slope(found[-1])
-            second = slope(values_of(n + 1, joined + step / 2 * first))
-            third = slope(values_of(n + 1, joined + step / 2 * second))
-            joined = joined + step / 6 * (first + 2 * (second + third) + slope(values_of(n + 2, joined + step * third)))
+            joined = runge_kutta_step(partial(slope, n), joined, step)
             joined[~(np.linalg.norm(joined[:, k:], axis=1) < bound)] = np.nan
             found.append(values_of(n + 2, joined))
     return np.array(found)

@@ -6,6 +6,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.model.factored.input_signals import Signals, run_values
+from foamrom.model.integration.row_steppers import runge_kutta_step
 from foamrom.model.monomials import monomial_indices
 from foamrom.model.operators import Operators
 from foamrom.model.rom import Model
@@ -39,17 +40,20 @@ def trust_in(model: Model) -> Trust:
     with np.errstate(all="ignore"):
         errors = np.vstack([_rate_errors(model, run, step) for run in model.training])
     spread = errors.T @ errors / len(errors)
-    drift = ERROR_MEMORY * period * (spread + np.diag(np.diag(spread))) + DRIFT_FLOOR**2 / period * np.diag(
-        np.diag(covariance)
-    )
+    drift = ERROR_MEMORY * period * (spread + np.diag(np.diag(spread)))
+    drift += DRIFT_FLOOR**2 / period * np.diag(np.diag(covariance))
     outputs = model.output_map.evaluate(values[:: 1 + len(values) // 1000], model.parameters)
     sizes = np.array([column.std() for column in outputs.values()])
     return Trust(states.mean(axis=0), covariance, drift, sizes, _misses(model, covariance), step)
 
 
-def _misses(model: Model, covariance: Floats) -> Floats:
+def velocity_miss(variances: Floats) -> float:
     """The modes that were cut off are taken to be as strong as the last pair."""
-    share = max(float(np.sqrt(np.diag(covariance)[-2:].sum() / np.trace(covariance))), LEAST_MISS)
+    return max(float(np.sqrt(variances[-2:].sum() / variances.sum())), LEAST_MISS)
+
+
+def _misses(model: Model, covariance: Floats) -> Floats:
+    share = velocity_miss(np.diag(covariance))
     table = model.output_map.polynomial.at(model.parameters)
     is_regressed = table[:, monomial_indices(model.operators.variables.count, 2)[:, 0] > 0].any(axis=1)
     return np.where(is_regressed & (not isinstance(model.operators, Operators)), max(share, REGRESSION_MISS), share)
@@ -64,14 +68,11 @@ def _rate_errors(model: Model, run: Trajectory, step: float) -> Floats:
     for part in range(count):
         times = run.times[chosen] + gaps[chosen] * (part + np.array([[0.0], [0.5], [1.0]])) / count
         given = np.array([signals.given(at, model.references) for at in times])
-        states = runge_kutta(model, states, given, gaps[chosen, None] / count)
+        states = stepped(model, states, given, gaps[chosen, None] / count)
     misses = np.nan_to_num(run.states[chosen + 1] - states, nan=model.state_size)
     return np.clip(misses, -model.state_size, model.state_size) / gaps[chosen, None]
 
 
-def runge_kutta(model: Model, states: Floats, given: Floats, step: Floats | float) -> Floats:
+def stepped(model: Model, states: Floats, given: Floats, step: Floats | float) -> Floats:
     """One step of rows of states. `given` (3, rows, 2 k) is the inputs' part of z at its start, middle and end."""
-    slopes = [model.slope(np.hstack([given[0], states]))]
-    for place, share in ((1, 0.5), (1, 0.5), (2, 1.0)):
-        slopes.append(model.slope(np.hstack([given[place], states + share * step * slopes[-1]])))
-    return states + step / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
+    return runge_kutta_step(lambda half_steps, a: model.slope(np.hstack([given[half_steps], a])), states, step)

@@ -1,15 +1,17 @@
 """The compiled loops of a polynomial model. They take r from their arguments, so each compiles once.
 
 They share a file because numba's cache does not notice a change in a function of another file.
-`coefficients` is (r, n2) or (r, n3), over the monomials of b = (1, a).
+`table` holds the coefficients of the monomials of b = (1, a), as `in_lanes` lays them out.
 """
 
 import numpy as np
 
-from foamrom.arrays import Floats, compiled
+from foamrom.arrays import Floats
+from foamrom.compiler import compiled, inner_loop
+from foamrom.lanes import WIDTH, add_scaled, aligned_zeros, load, store, zeros
 
 # Dormand and Prince's 5(4) pair: the stages, the error weights, and the weights of the dense output.
-_STAGES = np.array([
+STAGES = np.array([
     [1 / 5, 0, 0, 0, 0, 0],
     [3 / 40, 9 / 40, 0, 0, 0, 0],
     [44 / 45, -56 / 15, 32 / 9, 0, 0, 0],
@@ -17,8 +19,8 @@ _STAGES = np.array([
     [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0],
     [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
 ])  # fmt: skip
-_ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
-_DENSE = np.array([
+ERROR = np.array([71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40])
+DENSE = np.array([
     -12715105075 / 11282082432, 0, 87487479700 / 32700410799, -10690763975 / 1880347072,
     701980252875 / 199316789632, -1453857185 / 822651844, 69997945 / 29380423,
 ])  # fmt: skip
@@ -28,7 +30,7 @@ RK4_NODES = np.array([0.0, 0.5, 0.5, 1.0])
 RK4_WEIGHTS = np.array([1 / 6, 1 / 3, 1 / 3, 1 / 6])
 
 
-@compiled
+@inner_loop
 def _fill_monomials(a: Floats, m: Floats) -> None:
     """Those that start with a_i are a_i times a tail of the list one degree lower."""
     r = len(a)
@@ -55,26 +57,44 @@ def fill_monomial_table(states: Floats, table: Floats) -> None:
         _fill_monomials(states[row], table[row])
 
 
-@compiled
-def _multiply(matrix: Floats, m: Floats, out: Floats) -> None:
-    """out = matrix m, over as much of m as the matrix has columns. Four rows share each load of m."""
-    rows, columns = matrix.shape
-    for i in range(0, rows - 3, 4):
-        s0 = s1 = s2 = s3 = 0.0
-        for q in range(columns):
-            s0 += matrix[i, q] * m[q]
-            s1 += matrix[i + 1, q] * m[q]
-            s2 += matrix[i + 2, q] * m[q]
-            s3 += matrix[i + 3, q] * m[q]
-        out[i], out[i + 1], out[i + 2], out[i + 3] = s0, s1, s2, s3
-    for i in range(rows - rows % 4, rows):
-        s0 = 0.0
-        for q in range(columns):
-            s0 += matrix[i, q] * m[q]
-        out[i] = s0
+def in_lanes(coefficients: Floats) -> Floats:
+    """From (r, n2) or (r, n3) to (groups, monomials, WIDTH): each group holds so many equations."""
+    table = aligned_zeros(-(-len(coefficients) // WIDTH), coefficients.shape[1], WIDTH)
+    for group, lanes in enumerate(table):
+        rows = coefficients[WIDTH * group : WIDTH * (group + 1)]
+        lanes[:, : len(rows)] = rows.T
+    return table
 
 
-@compiled
+@inner_loop
+def _slope(table: Floats, a: Floats, r: int, m: Floats, out: Floats, at: int) -> None:
+    """da/dt into `out`, from its flat index `at` on. `m` is room for the quadratic monomials.
+
+    The cubic ones are never formed: a_i multiplies the sum over its tail of the quadratic ones.
+    """
+    m[0], count = 1.0, 1 + r
+    for i in range(r):
+        m[np.uint64(1 + i)] = a[i]
+        for j in range(i, r):
+            m[np.uint64(count)] = a[i] * a[np.uint64(j)]
+            count += 1
+    for group in range(len(table)):
+        total, place, first = zeros(), group * table.shape[1] * WIDTH, 0
+        for i in range(1 if count == table.shape[1] else 1 + r):
+            # Two sums, so that neither waits for the other.
+            even, odd, q = zeros(), zeros(), first
+            while q + 1 < count:
+                even = add_scaled(even, m[np.uint64(q)], load(table, place))
+                odd = add_scaled(odd, m[np.uint64(q + 1)], load(table, place + WIDTH))
+                q, place = q + 2, place + 2 * WIDTH
+            if q < count:
+                even, place = add_scaled(even, m[np.uint64(q)], load(table, place)), place + WIDTH
+            total = add_scaled(total, m[i], add_scaled(even, 1.0, odd))
+            first += 1 + r - i
+        store(out, at + group * WIDTH, total)
+
+
+@inner_loop
 def _within(a: Floats, bound: float) -> bool:
     square = 0.0
     for value in a:
@@ -84,7 +104,7 @@ def _within(a: Floats, bound: float) -> bool:
 
 @compiled
 def dormand_prince(
-    coefficients: Floats,
+    table: Floats,
     a: Floats,
     t: float,
     h: float,
@@ -101,24 +121,25 @@ def dormand_prince(
     Returns the time reached, the next step size, the next row, and whether |a| stayed within `bound`.
     """
     r = len(a)
-    m, k, new = np.empty(coefficients.shape[1]), np.empty((7, r)), np.empty(r)
-    _fill_monomials(a, m)
-    _multiply(coefficients, m, k[0])
+    width = WIDTH * len(table)
+    m, k, now, new = np.empty(table.shape[1]), np.zeros((7, width)), np.zeros(width), np.zeros(width)
+    for i in range(r):
+        now[i] = a[i]
+    _slope(table, now, r, m, k, np.int64(0))
     growth = 5.0
     for _ in range(steps):
         for stage in range(6):
-            for i in range(r):
-                slope = 0.0
+            for i in range(0, width, WIDTH):
+                sums = load(now, i)
                 for j in range(stage + 1):
-                    slope += _STAGES[stage, j] * k[j, i]
-                new[i] = a[i] + h * slope
-            _fill_monomials(new, m)
-            _multiply(coefficients, m, k[stage + 1])
+                    sums = add_scaled(sums, h * STAGES[stage, j], load(k, j * width + i))
+                store(new, i, sums)
+            _slope(table, new, r, m, k, (stage + 1) * width)
         error = 0.0
         for i in range(r):
             slope = 0.0
             for j in range(7):
-                slope += _ERROR[j] * k[j, i]
+                slope += ERROR[j] * k[j, i]
             error += (h * slope / (atol + rtol * max(abs(a[i]), abs(new[i])))) ** 2 / r
         if not error <= 1.0:
             h *= max(0.2, 0.9 * error**-0.1) if np.isfinite(error) else 0.2
@@ -131,14 +152,14 @@ def dormand_prince(
             for i in range(r):
                 change, quartic = new[i] - a[i], 0.0
                 for j in range(7):
-                    quartic += _DENSE[j] * k[j, i]
+                    quartic += DENSE[j] * k[j, i]
                 quadratic = h * k[0, i] - change
                 cubic = change - h * k[6, i] - quadratic
                 out[row, i] = a[i] + x * (change + (1 - x) * (quadratic + x * (cubic + (1 - x) * h * quartic)))
             row += 1
         t += h
         for i in range(r):
-            a[i], k[0, i] = new[i], k[6, i]
+            a[i], now[i], k[0, i] = new[i], new[i], k[6, i]
         h *= min(growth, 0.9 * error**-0.1)
         growth = 5.0
         if row == len(times):
@@ -148,7 +169,7 @@ def dormand_prince(
 
 @compiled
 def euler(
-    coefficients: Floats,
+    table: Floats,
     a: Floats,
     done: int,
     h: float,
@@ -159,32 +180,31 @@ def euler(
     steps: int,
 ) -> tuple[int, int, bool]:
     """As `dormand_prince`, with explicit Euler steps of which `done` lie behind, and linear interpolation."""
-    m, slope = np.empty(coefficients.shape[1]), np.empty(len(a))
+    m, slope = np.empty(table.shape[1]), np.empty((1, WIDTH * len(table)))
     for step in range(done, done + steps):
         if not _within(a, bound):
             return step, row, False
-        _fill_monomials(a, m)
-        _multiply(coefficients, m, slope)
+        _slope(table, a, len(a), m, slope, np.int64(0))
         while row < len(times) and times[row] <= (step + 1) * h:
             for i in range(len(a)):
-                out[row, i] = a[i] + (times[row] - step * h) * slope[i]
+                out[row, i] = a[i] + (times[row] - step * h) * slope[0, i]
             row += 1
         if row == len(times):
             break
         for i in range(len(a)):
-            a[i] += h * slope[i]
+            a[i] += h * slope[0, i]
     return done + steps, row, True
 
 
 @compiled
-def runge_kutta_stages(coefficients: Floats, start: Floats, steps: Floats) -> Floats:
+def runge_kutta_stages(table: Floats, start: Floats, steps: Floats) -> Floats:
     """The states at the four stages of each classical Runge-Kutta step, shape (len(steps) + 1, 4, r).
 
     [n, 0] is the state after n steps.
     """
     r = len(start)
     stages = np.zeros((len(steps) + 1, 4, r))
-    m, slope = np.empty(coefficients.shape[1]), np.zeros(r)
+    m, slope = np.empty(table.shape[1]), np.zeros((1, WIDTH * len(table)))
     for i in range(r):
         stages[0, 0, i] = start[i]
     for n, h in enumerate(steps):
@@ -192,9 +212,8 @@ def runge_kutta_stages(coefficients: Floats, start: Floats, steps: Floats) -> Fl
             stages[n + 1, 0, i] = stages[n, 0, i]
         for stage in range(4):
             for i in range(r):
-                stages[n, stage, i] = stages[n, 0, i] + h * RK4_NODES[stage] * slope[i]
-            _fill_monomials(stages[n, stage], m)
-            _multiply(coefficients, m, slope)
+                stages[n, stage, i] = stages[n, 0, i] + h * RK4_NODES[stage] * slope[0, i]
+            _slope(table, stages[n, stage], r, m, slope, np.int64(0))
             for i in range(r):
-                stages[n + 1, 0, i] += h * RK4_WEIGHTS[stage] * slope[i]
+                stages[n + 1, 0, i] += h * RK4_WEIGHTS[stage] * slope[0, i]
     return stages

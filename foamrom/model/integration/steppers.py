@@ -1,8 +1,6 @@
-"""Time integration that always ends: with the states asked for, or with the time of a blow-up."""
+"""Time integration of a polynomial model that always ends: with the states asked for, or with the time of a blow-up."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 
@@ -38,9 +36,9 @@ class Stepping:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """da/dt = coefficients m(b) from `state` at `start_time`."""
+    """A polynomial model from `state` at `start_time`."""
 
-    coefficients: Floats
+    table: Floats  # from `kernels.in_lanes`
     state: Floats
     start_time: float
     time_scale: float  # the shortest in which the state changes much
@@ -57,7 +55,7 @@ def dormand_prince(problem: Problem, times: Floats, rtol: float, atol: float) ->
     while row < len(times):
         before = t
         t, step, row, bounded = kernels.dormand_prince(
-            problem.coefficients,
+            problem.table,
             state,
             t,
             step,
@@ -77,16 +75,20 @@ def dormand_prince(problem: Problem, times: Floats, rtol: float, atol: float) ->
 def euler(problem: Problem, times: Floats, step: float) -> Floats:
     """The states at ascending `times`, by explicit Euler steps of one size."""
     elapsed, state, states = _begin(problem, times)
-    if len(times) and elapsed[-1] > _MOST_EULER_STEPS * step:
-        raise FoamromError(f"step = {step:g} would take {elapsed[-1] / step:.1e} steps: choose a larger one")
+    require_few_steps(elapsed, step)
     done = row = 0
     while row < len(times):
         done, row, bounded = kernels.euler(
-            problem.coefficients, state, done, step, elapsed, states, row, problem.bound, _STEPS_PER_CALL
+            problem.table, state, done, step, elapsed, states, row, problem.bound, _STEPS_PER_CALL
         )
         if not bounded:
             raise BlowUpError(problem.start_time + done * step, states)
     return states
+
+
+def require_few_steps(elapsed: Floats, step: float) -> None:
+    if len(elapsed) and elapsed[-1] > _MOST_EULER_STEPS * step:
+        raise FoamromError(f"step = {step:g} would take {elapsed[-1] / step:.1e} steps: choose a larger one")
 
 
 def _begin(problem: Problem, times: Floats) -> tuple[Floats, Floats, Floats]:
@@ -95,41 +97,3 @@ def _begin(problem: Problem, times: Floats) -> tuple[Floats, Floats, Floats]:
     states = np.full((len(times), len(problem.state)), np.nan)
     states[: elapsed.searchsorted(0.0, side="right")] = problem.state
     return elapsed, problem.state.copy(), states
-
-
-def integrate(
-    slope: Callable[[float, Floats], Floats],
-    times: Floats,
-    state: Floats,
-    start: float,
-    bound: float,
-    stepping: Stepping,
-    longest_step: float = np.inf,
-    advance: Callable[[float], None] = lambda amount: None,
-) -> Floats:
-    """The same two methods for any da/dt = slope(t, a) that costs more than a call from Python."""
-    from scipy.integrate import RK45
-
-    states = np.full((len(times), len(state)), np.nan)
-    row = int(np.searchsorted(times, start, side="right"))
-    states[:row], now = state, start
-    if row == len(times):
-        return states
-    if stepping.step and times[-1] - start > _MOST_EULER_STEPS * stepping.step:
-        raise FoamromError(f"step = {stepping.step:g} would take too many steps: choose a larger one")
-    solver = None if stepping.step else RK45(slope, start, state, times[-1], longest_step, stepping.rtol, stepping.atol)
-    while row < len(times):
-        before = now
-        if solver is None:
-            now, rate = now + cast(float, stepping.step), slope(now, state)
-            earlier, state = state, state + (now - before) * rate
-        elif solver.step() is None:
-            now, state = solver.t, solver.y
-        if now == before or not np.linalg.norm(state) <= bound:
-            raise BlowUpError(before, states)
-        reached = slice(row, row := int(np.searchsorted(times, now, side="right")))
-        if reached.stop > reached.start:
-            within = times[reached]
-            states[reached] = solver.dense_output()(within).T if solver else earlier + np.outer(within - before, rate)
-        advance(now - before)
-    return states

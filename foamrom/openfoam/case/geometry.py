@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.parallel.threads import over_rows
@@ -28,7 +29,12 @@ def mesh_geometry(mesh: PolyMesh) -> Geometry:
     outline = mesh.points, mesh.face_offsets, mesh.face_points
     over_rows(lambda start, stop: _faces(*outline, face_centres, areas, start, stop), faces)
     sides = mesh.owner, mesh.neighbour, face_centres, areas
-    over_rows(lambda start, stop: _cells(*sides, centres, volumes, openness, start, stop), cells)
+
+    def add_cells(start: int, stop: int) -> None:
+        room = np.zeros((2, stop - start, 3)), np.zeros((2, stop - start))
+        _cells(*sides, centres, volumes, openness, *room, start, stop)
+
+    over_rows(add_cells, cells)
     for sound, fault in (
         ((volumes > 0) & np.isfinite(volumes), "have a volume that is not positive and finite"),
         (openness < _MAX_OPENNESS, "are not closed by their faces"),
@@ -80,6 +86,8 @@ def _cells(
     centres: Floats,
     volumes: Floats,
     openness: Floats,
+    vectors: Floats,
+    numbers: Floats,
     start: int,
     stop: int,
 ) -> None:
@@ -87,8 +95,7 @@ def _cells(
 
     A thread visits every face but adds only to its own cells, so no two threads write to one place.
     """
-    apex, area_sum = np.zeros((stop - start, 3)), np.zeros((stop - start, 3))
-    sides, surface = np.zeros(stop - start), np.zeros(stop - start)
+    apex, area_sum, sides, surface = vectors[0], vectors[1], numbers[0], numbers[1]
     for cells, sign in ((owner, 1.0), (neighbour, -1.0)):
         for face in range(len(cells)):
             if start <= cells[face] < stop:

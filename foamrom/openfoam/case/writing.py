@@ -1,7 +1,8 @@
 """Writing fields, meshes and the frame of a case, for OpenFOAM and ParaView to read."""
 
 import shutil
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
@@ -21,7 +22,7 @@ from foamrom.openfoam.case.poly_mesh import (
     read_point_file,
 )
 from foamrom.openfoam.case.source import Source
-from foamrom.openfoam.syntax.foam_file import arch, entries_text, foam_file, write_list
+from foamrom.openfoam.syntax.foam_file import AddItems, arch, binary_list, entries_text, foam_file, write_list
 
 _ITEM_TYPES = {1: "scalar", 3: "vector", 6: "symmTensor", 9: "tensor"}
 _ADDRESSING = tuple(f"{kind}ProcAddressing" for kind in ("point", "face", "cell"))
@@ -57,14 +58,25 @@ def write_field(
     path: Path, name: str, dimensions: Sequence[float], internal: Floats, patches: Mapping[str, PatchField]
 ) -> None:
     """Write (cells, components) values in binary, with each patch's type and, if it has any, values."""
-    with foam_file(path, FIELD_CLASSES[internal.shape[1]], name) as file:
+    with field_file(path, name, dimensions, internal.shape, patches) as add:
+        add(internal)
+
+
+@contextmanager
+def field_file(
+    path: Path, name: str, dimensions: Sequence[float], shape: tuple[int, ...], patches: Mapping[str, PatchField]
+) -> Iterator[AddItems]:
+    """The same, for a caller that adds the cells' values a block at a time."""
+    with foam_file(path, FIELD_CLASSES[shape[1]], name) as file:
         file.write(f"dimensions      [{' '.join(f'{power:.12g}' for power in dimensions)}];\n\n".encode())
-        _write_values(file, "internalField   ", internal)
+        with _values(file, "internalField   ", shape) as add:
+            yield add
         file.write(b"\nboundaryField\n{\n")
         for patch_name, patch in patches.items():
             file.write(f"    {patch_name}\n    {{\n        type            {patch.type};\n".encode())
             if patch.values is not None:
-                _write_values(file, "        value           ", patch.values)
+                with _values(file, "        value           ", patch.values.shape) as add:
+                    add(patch.values)
             file.write(b"    }\n")
         file.write(b"}\n")
 
@@ -130,9 +142,11 @@ def _is_portable(source: Source) -> bool:
     return usual and "version" in header
 
 
-def _write_values(file: BinaryIO, keyword: str, values: Floats) -> None:
-    file.write(f"{keyword}nonuniform List<{_ITEM_TYPES[values.shape[1]]}> ".encode())
-    write_list(file, values, "<f8")
+@contextmanager
+def _values(file: BinaryIO, keyword: str, shape: tuple[int, ...]) -> Iterator[AddItems]:
+    file.write(f"{keyword}nonuniform List<{_ITEM_TYPES[shape[1]]}> ".encode())
+    with binary_list(file, shape[0], shape[1], "<f8") as add:
+        yield add
     file.write(b";\n")
 
 

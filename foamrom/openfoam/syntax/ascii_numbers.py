@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from foamrom.arrays import Floats, Ints, compiled
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled, inner_loop
 from foamrom.openfoam.syntax.tokens import Scanner
 
 _Bytes = NDArray[np.uint8]
@@ -44,7 +45,7 @@ def read_numbers(scanner: Scanner) -> tuple[Floats, Ints]:
     return values, offsets
 
 
-@compiled
+@inner_loop
 def _after_comment(text: _Bytes, i: int) -> int:
     """The end of the comment that starts at the slash at i; i itself if there is none."""
     size = len(text)
@@ -79,7 +80,7 @@ def _measure(text: _Bytes, i: int) -> tuple[int, int, int]:
     return i, words, groups
 
 
-@compiled
+@inner_loop
 def _number(text: _Bytes, i: int) -> tuple[float, int]:
     """The number at i and its end, or -1 for the end. The text ends in ')', which stops every loop.
 

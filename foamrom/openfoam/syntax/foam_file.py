@@ -1,6 +1,9 @@
 """OpenFOAM's file syntax on the way out: header, entries and binary lists."""
 
-from collections.abc import Iterator, Mapping
+import ctypes
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -9,6 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from foamrom.openfoam.syntax.values import Quoted, Unevaluated
+
+AddItems = Callable[[NDArray[Any]], object]
 
 
 def arch(label_bits: int) -> str:
@@ -27,11 +32,24 @@ def foam_file(path: Path, kind: str, name: str = "", form: str = "binary", label
 
 
 def write_list(file: BinaryIO, array: NDArray[Any], dtype: str) -> None:
-    file.write(b"\n%d\n" % len(array))
-    if len(array):  # An empty binary list has no parentheses.
-        file.write(b"(")
-        file.write(np.ascontiguousarray(array, dtype).data)
-        file.write(b")")
+    with binary_list(file, len(array), math.prod(array.shape[1:]), dtype) as add:
+        add(array)
+
+
+@contextmanager
+def binary_list(file: BinaryIO, count: int, width: int, dtype: str) -> Iterator[AddItems]:
+    """The caller adds the `count` items, in as many parts as it likes."""
+    # An empty binary list has no parentheses.
+    file.write(b"\n%d\n" % count + b"(" * bool(count))
+    _reserve(file, count * np.dtype(dtype).itemsize * width)
+    yield lambda items: file.write(np.ascontiguousarray(items, dtype).reshape(-1).data)
+    file.write(b")" * bool(count))
+
+
+def _reserve(file: BinaryIO, size: int) -> None:
+    """Linux writes faster into space that it has set aside. `os.posix_fallocate` would write zeros where it cannot."""
+    if size > 2**20 and sys.platform == "linux":
+        ctypes.CDLL(None).fallocate(file.fileno(), 0, ctypes.c_int64(file.tell()), ctypes.c_int64(size))
 
 
 def entries_text(entries: Mapping[str, Any], indent: str) -> str:

@@ -7,9 +7,9 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import extend_rows, subdomain_rows
+from foamrom.discretisation.mesh.mesh_fields import extend_rows, fill_coupled, subdomain_rows
 from foamrom.parallel.failure import on_root
-from foamrom.workflow.cache.archives import map_array
+from foamrom.workflow.cache.archives import read_array
 
 
 @dataclass(frozen=True)
@@ -21,14 +21,18 @@ class FieldFolder:
 
     def rows(self, name: str, subdomain: int) -> Floats:
         """Shape (rows, components, m), read on demand."""
-        return map_array(self.file(name, subdomain))
+        return read_array(self.file(name, subdomain))
 
     def holds(self, mesh: LocalMesh, name: str) -> bool:
         return on_root(mesh.comm, lambda: self.file(name, 0).exists())
 
     def load(self, mesh: LocalMesh, name: str, count: int | None = None) -> Floats:
         """All its fields or the first `count`, extended. Collective."""
-        return extend_rows(mesh, [self.rows(name, piece.subdomain.index)[..., :count] for piece in mesh.pieces])
+        files = [self.file(name, piece.subdomain.index) for piece in mesh.pieces]
+        if count is None and len(files) == 1 and mesh.group.size == 1:
+            # The file is the extended field, and a copy from its mapped pages would hold it twice.
+            return fill_coupled(mesh, read_array(files[0], mapped=False))
+        return extend_rows(mesh, [read_array(file)[..., :count] for file in files])
 
     def save(self, mesh: LocalMesh, name: str, extended: Floats) -> None:
         """Collective."""

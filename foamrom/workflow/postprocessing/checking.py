@@ -44,8 +44,7 @@ def check_run(
     model = family.unchecked_model(name, read_viscosities([item], comm)[0])
     first, inputs = other.read(item.times[0], "U"), _inputs(basis, other, times)
     signals, start = Signals.through(times, inputs), basis.project(first)
-    options = {"inputs": signals, "start_time": float(times[0]), "rtol": 1e-6}
-    free = on_root(comm, lambda: run_freely(model, times, start, **options))
+    free = on_root(comm, lambda: run_freely(model, times, start, inputs=signals, start_time=float(times[0])))
     values = model.variable_values(np.asarray(free.states), signals, times)
     warnings = extrapolations(family.runs, [model.nu]) + unlike_the_basis(basis, first, start, model, item.times[0])
     warnings += departures(family, model, times, np.asarray(free.states), signals)

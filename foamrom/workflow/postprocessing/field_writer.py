@@ -1,27 +1,29 @@
 """Writing predicted fields as time directories, and comparing them with the snapshots on the way."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.reconstruction import expand, field_misses
+from foamrom.basis.reconstruction import Rebuilder
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.snapshot_files import Segment
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.times import Time
 from foamrom.parallel.layout import share
-from foamrom.parallel.threads import thread_map
+from foamrom.parallel.threads import thread_count, thread_map
 from foamrom.progress import Advance, listener
 from foamrom.workflow.budget import require_disk
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS, start_result_case
 
-# Times that are rebuilt in one pass over the modes.
-_BATCH = 3
+# So many times share a pass over the modes, which takes so many cells at a time.
+_BATCH, _CELLS = 7, 16384
 _BLOCK_BYTES = 4096
 
 
@@ -116,33 +118,54 @@ class _Writer:
 
     def write(self, folder: Path, times: range) -> tuple[Floats, int]:
         """Returns the sum of the held-out snapshots about the model's mean, and their number."""
-        plan, predicted = self.plan, self.plan.fields[self.name]
         # A model of many modes may use only the first of those that are stored.
-        fields = np.ascontiguousarray(
-            predicted.folder.rows(self.name, self.subdomain.index)[..., : predicted.factors.shape[1]]
-        )
-        mean = fields[: self.subdomain.cell_count, :, 0].copy()
-        total, held_out, lock = np.zeros_like(mean), [], threading.Lock()
+        fields = self.plan.fields[self.name].folder.rows(self.name, self.subdomain.index)
+        total, lock = np.zeros((self.subdomain.cell_count, fields.shape[1])), threading.Lock()
 
-        def write_batch(batch: range) -> None:
-            for time, rows in zip(batch, expand(fields, predicted.factors[batch]), strict=True):
-                directory = folder / plan.time_names[time]
-                directory.mkdir(parents=True, exist_ok=True)
-                self.subdomain.write(directory / self.name, predicted.dimensions, rows)
+        def add_to_total(cells: slice, values: Floats) -> None:
+            with lock:
+                total[cells] += values
+
+        batches = np.array_split(times, thread_count() * -(-len(times) // (_BATCH * thread_count())) or 1)
+        thread_map(lambda batch: self._write_times(folder, batch.tolist(), fields, add_to_total), filter(len, batches))
+        return total, sum(time >= self.plan.held_out and self._is_compared(time) for time in times)
+
+    def _write_times(
+        self, folder: Path, times: list[int], fields: Floats, add_to_total: Callable[[slice, Floats], None]
+    ) -> None:
+        plan, subdomain, count = self.plan, self.subdomain, self.subdomain.cell_count
+        predicted, is_velocity = plan.fields[self.name], self.name == "U"
+        # For each time the written field; and where there is a snapshot, the mean and the free runs.
+        factors = [predicted.factors[time : time + 1] for time in times]
+        boundaries = np.moveaxis(fields[count:, :, : factors[0].shape[1]] @ np.vstack(factors).T, 2, 0)
+        readers, written, errors = {}, [], {}
+        with ExitStack() as files:
+            for k, (time, boundary) in enumerate(zip(times, boundaries, strict=True)):
+                path = folder / plan.time_names[time] / self.name
+                written.append(files.enter_context(subdomain.writing(path, predicted.dimensions, boundary)))
                 if self._is_compared(time):
-                    snapshot = self._compare(time, rows, fields, directory)
-                    if time >= plan.held_out:
-                        parts = rows[: len(mean)], snapshot - mean
-                        self.misses.held_out[self.name][time] += [
-                            np.einsum("n,nc,nc->", self.volumes, x, x) for x in parts
-                        ]
-                        with lock:
-                            np.add(total, parts[1], out=total)
-                            held_out.append(time)
-                self.advance(1)
-
-        thread_map(write_batch, [times[start : start + _BATCH] for start in range(0, len(times), _BATCH)])
-        return total, len(held_out)
+                    readers[k], on_boundary = self._snapshot(plan.snapshots[time])
+                    others = [np.eye(1, factors[k].shape[1]), *([plan.free_runs[time]] if is_velocity else [])]
+                    factors[k] = np.vstack([factors[k], *others])
+                    if is_velocity:
+                        error = subdomain.writing(path.with_name("UError"), VELOCITY_DIMENSIONS, boundary - on_boundary)
+                        errors[k] = files.enter_context(error)
+            rebuilder = Rebuilder(factors, min(_CELLS, count), fields.shape[1])
+            held_out = [k for k in readers if times[k] >= plan.held_out]
+            for first in range(0, count, _CELLS):
+                cells, size = slice(first, min(first + _CELLS, count)), min(_CELLS, count - first)
+                for k, read in readers.items():
+                    read(first, rebuilder.snapshots[k, :size])
+                if held_out:
+                    add_to_total(cells, np.sum(rebuilder.snapshots[held_out, :size] - fields[cells, :, 0], axis=0))
+                rebuilder.make(fields[cells], self.volumes[cells])
+                for k, add in enumerate(written):
+                    add(rebuilder.made[k, :size])
+                for k, add in errors.items():
+                    add(rebuilder.snapshots[k, :size])
+        for k in readers:
+            self._record(times[k], rebuilder.misses(k))
+        self.advance(len(times))
 
     def _is_compared(self, time: int) -> bool:
         plan = self.plan
@@ -150,15 +173,20 @@ class _Writer:
             return time < len(plan.snapshots)
         return time >= plan.held_out and plan.case.has_field(plan.snapshots[time], self.name, self.subdomain.index)
 
-    def _compare(self, time: int, rows: Floats, fields: Floats, directory: Path) -> Floats:
-        """Turns `rows` into the error, and returns the snapshot's cell values."""
-        subdomain, cells, misses = self.subdomain, self.subdomain.cell_count, self.misses
-        snapshot = subdomain.read(self.plan.case, self.plan.snapshots[time], self.name)
-        rows[:cells] -= snapshot.internal
+    def _snapshot(self, time: Time) -> tuple[Callable[[int, Floats], None], Floats]:
+        """What reads its cells from a given one on, and its boundary rows. U was checked before, and stays on disk."""
+        case, subdomain = self.plan.case, self.subdomain
+        field = subdomain.read(case, time, self.name, in_place=self.name == "U")
+        boundary = subdomain.boundary_values(field)
+        if field.offset is None:
+            return lambda first, target: np.copyto(target, field.internal[first : first + len(target)]), boundary
+        segment = Segment(case.field_file(subdomain.index, time, self.name), field.offset, field.internal.size)
+        return lambda first, target: segment.read(3 * first, target.reshape(-1)), boundary
+
+    def _record(self, time: int, found: Floats) -> None:
+        misses = self.misses
+        if time >= self.plan.held_out:
+            misses.held_out[self.name][time] += found[:2, 1]
         if self.name == "U":
-            rows[cells:] -= subdomain.boundary_values(snapshot)
-            subdomain.write(directory / "UError", VELOCITY_DIMENSIONS, rows)
-            largest, integrals = field_misses(fields, self.plan.free_runs[time], snapshot.internal, self.volumes).T
-            misses.largest[time] = np.maximum(misses.largest[time], largest)
-            misses.integrals[time] += integrals
-        return snapshot.internal
+            misses.largest[time] = np.maximum(misses.largest[time], found[2:, 0])
+            misses.integrals[time] += found[2:, 1]

@@ -6,17 +6,16 @@ from collections.abc import Mapping
 from foamrom.assessment.evaluation import Evaluation
 from foamrom.assessment.tuning import VISIBLE_ERROR
 from foamrom.model.trajectory import Trajectory
-from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.settings.options import DEFAULT_MODEL
 
 
 def trust_warnings(
-    models: Mapping[str, Evaluation], run: Trajectory, where: str, settings: Settings, is_factored: bool
+    models: Mapping[str, Evaluation], run: Trajectory, where: str, is_projected: bool, is_factored: bool
 ) -> list[str]:
     """For one training case, which `where` names if there are several."""
-    remedy = "other -modes" if settings.pressure_projection else "-space mesh with the pressure projection"
-    if is_factored:
-        remedy = "more runs (foamrom excite)"
+    remedy = "more runs (foamrom excite)" if is_factored else "other -modes"
+    if not (is_factored or is_projected):
+        remedy = "-pressureProjection on, with -space mesh"
     warnings, default = [], models[DEFAULT_MODEL]
     if (verdict := default.stability.verdict) != "attracting":
         stable = [name for name, model in models.items() if model.stability.verdict == "attracting"]

@@ -22,7 +22,7 @@ from foamrom.equations.equation import Equation
 from foamrom.equations.navier_stokes import driving_pressure, navier_stokes
 from foamrom.equations.terms import Term
 from foamrom.equations.time_stepping import TimeStepping
-from foamrom.equations.upwinding import upwinding
+from foamrom.equations.upwinding import Upwinding
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme, read_time_stepping
@@ -34,6 +34,9 @@ from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.settings.layers import Settings
 
+#: On one cycle the fit makes up for the projection. Up to so many cells it costs a few seconds, and then most of a run.
+MOST_PROJECTED_CELLS = 50_000
+
 
 def convection_scheme(case: Case, settings: Settings, comm: Communicator) -> ConvectionScheme:
     """The paper's Cartesian form has central differences."""
@@ -42,6 +45,15 @@ def convection_scheme(case: Case, settings: Settings, comm: Communicator) -> Con
     if settings.convection_scheme:
         return ConvectionScheme(settings.convection_scheme)
     return on_root(comm, lambda: read_convection_scheme(case))
+
+
+def projects_pressure(training: Training, settings: Settings) -> bool:
+    """Unasked, it is done where it is cheap, and where the equation must carry the model beyond one fitted cycle."""
+    if settings.space != "mesh" or training.is_factored:
+        return False
+    if settings.pressure_projection is not None:
+        return settings.pressure_projection
+    return training.points <= MOST_PROJECTED_CELLS or len(training.series) > 1
 
 
 def time_stepping(item: TrainingCase, is_factored: bool, settings: Settings, comm: Communicator) -> TimeStepping | None:
@@ -64,13 +76,14 @@ def case_equation(
 ) -> tuple[Equation, Floats]:
     """The equation, and the basis extended on its space. `pod` is that stage's folder. Collective."""
     mesh, pressure = others.reader.mesh, None
+    _ = mesh.bounds  # The pictures need them later, and finding them now frees the mesh's points before the peak.
     terms: list[Term] = []
     if settings.eddy_viscosity and not others.has("nut"):
         raise FoamromError(f"{item.case.path}: eddyViscosity is on, but there is no nut. Turn it off.")
     nut = others.mean("nut")[:, 0] if settings.eddy_viscosity else None
 
     if isinstance(sampling, GridSampling):
-        space, cells = cartesian_space(mesh.comm, sampling.grid, sampling.indices), sampling.cells
+        space = cartesian_space(mesh.comm, sampling.grid, sampling.indices)
         basis = space.ghosts.extend(flow_components(mesh, sampling.sample(pod.load(mesh, "U"))))
         nut = None if nut is None else space.ghosts.extend(sampling.sample(nut))
     else:
@@ -78,22 +91,23 @@ def case_equation(
         space = finite_volume_space(
             mesh, conditions.fixed, conditions.slipping, conditions.slip_shares[conditions.slipping]
         )
-        cells = np.arange(mesh.size)
         basis = _obeying_conditions(space, flow_components(mesh, pod.load(mesh, "U")), conditions)
         if (scheme := convection_scheme(item.case, settings, mesh.comm).name) != "linear":
-            terms.append(upwinding(mesh, space, basis[:, :, 0], scheme))
+            terms.append(Upwinding(mesh, space, basis[:, :, 0], scheme))
         if training.is_factored:
             terms += _boundary_pressures(mesh, space, training, basis[:, :, 0])
-        elif settings.pressure_projection:
+        elif settings.pressure_projection is not False:
             fixed = fixed_pressure(mesh, others.reader.condition_types("p", others.snapshots), conditions)
-            pressure = Helmholtz(space, mesh, fixed)
+            if projects_pressure(training, settings):
+                pressure = Helmholtz(space, mesh, fixed)
+            # A flow that its boundary pressures drive needs them either way, and they take a single solve.
             if (values := _driving_pressures(others, mesh.size + fixed)) is not None:
-                terms.append(driving_pressure(pressure, values))
+                terms.append(driving_pressure(pressure or Helmholtz(space, mesh, fixed), values))
 
     if nut is not None:
         terms.append(EddyViscosity(space, nut))
     for zone in item.porous_zones:
-        points = np.flatnonzero(in_zones(mesh, item.case, zone.cell_zones)[cells])
+        points = np.flatnonzero(sampling.of_cells(in_zones(mesh, item.case, zone.cell_zones)))
         terms.append(Darcy(space, points, np.array(zone.resistance)[np.ix_(mesh.axes, mesh.axes)]))
     return replace(
         navier_stokes(space, terms, pressure), stepping=time_stepping(item, training.is_factored, settings, mesh.comm)

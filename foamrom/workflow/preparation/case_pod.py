@@ -15,8 +15,8 @@ from foamrom.basis.tuning import FINE_MODES
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import fill_coupled
-from foamrom.errors import FoamromError
-from foamrom.limits import MAX_MODES
+from foamrom.errors import FoamromError, TooManyModesError
+from foamrom.limits import MAX_CUBIC_MODES, MAX_MODES
 from foamrom.model.variables import Input
 from foamrom.parallel.failure import on_root
 from foamrom.signals.windows import training_count
@@ -97,13 +97,10 @@ def _inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
 
 def _decompose(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
     if not plan.time_scale:
-        return decompose(gram, plan.shares, settings.modes, settings.truncation, len(plan.windows))
+        return decompose(gram, plan.shares, settings.modes, settings.truncation, len(plan.windows), MAX_CUBIC_MODES + 1)
     combination = decompose_lifted(gram, plan.shares, lifted, (settings.modes or MAX_MODES) + FINE_MODES)
     if settings.modes and settings.modes > combination.modes:
-        raise FoamromError(
-            f"{settings.modes} modes were asked for, but the snapshots hold only {combination.modes} above rounding "
-            f"noise. Give -modes {combination.modes} or fewer, or record more snapshots."
-        )
+        raise TooManyModesError(settings.modes, combination.modes)
     return combination
 
 

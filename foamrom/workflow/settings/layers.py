@@ -23,7 +23,7 @@ class Settings:
 
     output: str
     space: str
-    pressure_projection: bool
+    pressure_projection: bool | None = None
     time: list[list[float | None]] | None = None
     modes: int | None = None
     truncation: float | None = None
@@ -112,12 +112,10 @@ def overlaid(lower: Layer, upper: Layer) -> Layer:
 
 def resolve(case: Path, dictionary: Layer, options: Layer) -> Settings:
     merged = overlaid(dictionary, options)
-    on_mesh = merged.setdefault("space", "mesh") == "mesh"
-    if on_mesh:
+    if merged.setdefault("space", "mesh") == "mesh":
         merged |= {"spacing": None, "box": None}
     elif merged.get("pressure_projection"):
         raise FoamromError("The pressure projection needs the case's mesh. Give -space mesh, or turn it off.")
-    merged.setdefault("pressure_projection", on_mesh)
     merged.setdefault("output", str(case / "rom"))
     return Settings(**merged, hold_out_is_given="hold_out" in merged)
 

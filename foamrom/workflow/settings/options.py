@@ -75,7 +75,7 @@ OPTIONS = (
     Option("startUp", "start_up", "pod", checks.choice("keep", "drop"), "keep|drop",
            "whether the way onto the cycle is learnt (dropped where all runs are plain cycles)"),
     Option("pressureProjection", "pressure_projection", "assemble", checks.switch, "on|off",
-           "take pressure into the memory term (on for the mesh)"),
+           "take pressure into the memory term (on for a small mesh)"),
     Option("convectionScheme", "convection_scheme", "assemble", checks.choice(*_SCHEMES), "NAME",
            f"on the mesh: {', '.join(_SCHEMES)} (as in fvSchemes)"),
     Option("eddyViscosity", "eddy_viscosity", "assemble", checks.switch, "on|off", "add the mean of nut (off)"),

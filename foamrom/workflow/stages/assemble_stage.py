@@ -8,7 +8,12 @@ from foamrom.equations.equation import Equation
 from foamrom.progress import listener
 from foamrom.projection.assembly import assemble, galerkin_operator
 from foamrom.projection.flops import flop_counts
-from foamrom.workflow.preparation.case_equation import case_equation, convection_scheme, time_stepping
+from foamrom.workflow.preparation.case_equation import (
+    case_equation,
+    convection_scheme,
+    projects_pressure,
+    time_stepping,
+)
 from foamrom.workflow.preparation.cases import fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.results import ASSEMBLE, POD, Assembled, Outcome
@@ -18,7 +23,9 @@ from foamrom.workflow.workspace import Workspace
 def depends_on(work: Workspace) -> Any:
     """The conditions of p decide those of the projection."""
     cases, settings = work.open_cases(), work.settings
-    names = ["p"] * settings.pressure_projection + ["nut"] * settings.eddy_viscosity
+    names = ["p"] * (settings.space == "mesh" and settings.pressure_projection is not False) + [
+        "nut"
+    ] * settings.eddy_viscosity
     zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
     schemes = repr(
         (
@@ -34,7 +41,18 @@ def run(work: Workspace) -> Outcome[Assembled]:
     scheme = convection_scheme(item.case, work.settings, work.comm)
     if scheme.note:
         listener().say(scheme.note)
+    projects = projects_pressure(training, work.settings)
+    if (
+        work.settings.pressure_projection is None
+        and work.settings.space == "mesh"
+        and not (projects or training.is_factored)
+    ):
+        listener().say(
+            "On a mesh this large the pressure projection is left out: the fitted model does as well without it. "
+            "-pressureProjection on improves the unfitted ones."
+        )
     summary: dict[str, Any] = {
+        "settings": {"pressureProjection": projects},
         "flops": flop_counts(training.points, training.dimensions, training.modes),
         "convectionScheme": scheme.name,
         "warnings": [scheme.warning] if scheme.warning else [],

@@ -19,7 +19,7 @@ from foamrom.views.data_tables import write_table
 from foamrom.views.report.content import Comparison
 from foamrom.workflow.postprocessing.scenario import read_inputs
 from foamrom.workflow.postprocessing.schedule import too_many_times, write_step
-from foamrom.workflow.results import ESTIMATE, FIT, OUTPUTS, Outcome
+from foamrom.workflow.results import ESTIMATE, OUTPUTS, Outcome
 from foamrom.workflow.twin.estimated_fields import against_truth, write_estimate
 from foamrom.workflow.twin.estimating import filter_signals, sort_signals
 from foamrom.workflow.twin.sensing import Observable
@@ -53,20 +53,19 @@ def depends_on(work: Workspace, request: Request) -> Any:
 
 
 def run(work: Workspace, request: Request) -> Outcome[Comparison]:
-    comm, settings, seen, own = work.comm, work.settings, observable(work), work.training().own
+    comm, settings, seen, series = work.comm, work.settings, observable(work), work.training().series
     signals = on_root(comm, lambda: [one for path in request.signals for one in read_signals(Path(path))])
     model, sensors, given = sort_signals(seen, list({signal.label: signal for signal in signals}.values()))
     first, last = min(one.times[0] for one in sensors), max(one.times[-1] for one in sensors)
-    interval = write_step(own.times, settings)
+    interval = write_step(series[0].times, settings)
     if (count := min((last - first) / interval, sum(len(one.times) for one in sensors))) > MAX_WRITTEN_TIMES:
         raise too_many_times(last, count, MAX_WRITTEN_TIMES)
     inputs, warnings = _inputs(model, given, settings.inputs, first, last)
     found = on_root(comm, lambda: filter_signals(model, sensors, inputs, request.noise, interval))
-    warnings += extrapolations(work.result(FIT).runs, [model.nu]) + found.warnings
+    warnings += extrapolations(work.family().runs, [model.nu]) + found.warnings
     if isinstance(model, FactoredModel) and (settled := found.times > first + model.swing_time).any():
         warnings += model.departures(found.times[settled], found.values[settled, -model.modes :], inputs)
 
-    series = work.training().series
     missed = np.concatenate([one.reference[one.used].total_squares(one.reference.states[one.used]) for one in series])
     size, folder = float(np.sqrt(missed.mean())), work.products(ESTIMATE)
     summary: dict[str, Any] = {"sensors": [one.label for one in sensors], "noise": request.noise, "warnings": warnings}

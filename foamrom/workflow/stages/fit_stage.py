@@ -23,6 +23,7 @@ from foamrom.model.trajectory import Trajectory
 from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
 from foamrom.workflow.postprocessing.trust import trust_warnings
+from foamrom.workflow.preparation.case_equation import projects_pressure
 from foamrom.workflow.preparation.cases import read_viscosities
 from foamrom.workflow.results import ASSEMBLE, POD, Assembled, Fit, Outcome
 from foamrom.workflow.settings.layers import Settings
@@ -62,7 +63,8 @@ def _fit(
             {"case": str(path), **data.parameters, "regime": data.regime, "period": data.period, "models": entries}
         )
         where = f" on {path.name}" if training.is_factored else f" at the viscosity of {path.name}"
-        warnings += trust_warnings(models, data, where * (len(runs) > 1), settings, training.is_factored)
+        projected = projects_pressure(training, settings)
+        warnings += trust_warnings(models, data, where * (len(runs) > 1), projected, training.is_factored)
     summary |= {"models": cases[0]["models"], "with": cases[1:], "warnings": list(dict.fromkeys(warnings))}
     return Outcome(replace(fit, evaluations=evaluations[0]), summary)
 

@@ -13,7 +13,6 @@ from foamrom.basis.training import Training
 from foamrom.equations.general_apg import GeneralApg
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
-from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.family import ModelFamily
 from foamrom.model.rom import FreeRun, Model, blow_up_bound, run_freely
 from foamrom.model.viscosities import extrapolations
@@ -29,9 +28,6 @@ from foamrom.workflow.settings.options import DEFAULT_MODEL
 from foamrom.workflow.stages.assemble_stage import equation_of
 from foamrom.workflow.summary import model_entry
 from foamrom.workflow.workspace import Workspace
-
-# A model of many modes is far less accurate than this, and a tighter tolerance would double its time.
-_FACTORED_RTOL = 1e-6
 
 
 def depends_on(work: Workspace) -> Any:
@@ -73,7 +69,10 @@ def run(work: Workspace) -> Outcome[Prediction]:
             f"The model apg has the whole memory term, and is integrated by Dormand-Prince alone. {cause}"
         )
     else:
-        general = GeneralApg(*equation_of(work), model.operators.variables, model.parameters, model.memory_length)
+        equation, modes = equation_of(work)
+        general = GeneralApg(
+            equation.for_many_uses(), modes, model.operators.variables, model.parameters, model.memory_length
+        )
         free = general.run(times, scenario.start, blow_up_bound(model, scenario.start))
         if is_replay:
             summary["models"] = {"apg": _general_entry(free, training, work.result(FIT))}
@@ -98,8 +97,7 @@ def run(work: Workspace) -> Outcome[Prediction]:
 
 def _integrate(model: Model, times: Floats, scenario: Scenario, euler_step: float | None) -> FreeRun:
     """At another viscosity a small model starts from another case's state, but on this case's clock."""
-    options: dict[str, Any] = {"rtol": _FACTORED_RTOL} if isinstance(model, FactoredModel) else {}
-    options |= {"method": "euler", "step": euler_step} if euler_step else {}
+    options: dict[str, Any] = {"method": "euler", "step": euler_step} if euler_step else {}
     free = run_freely(model, times, scenario.start, inputs=scenario.signals, start_time=float(times[0]), **options)
     return replace(free, states=np.asarray(free.states))
 

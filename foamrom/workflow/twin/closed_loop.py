@@ -55,10 +55,10 @@ def run_closed_loop(
     observer: Observer,
     periods: tuple[float, float],
     folder: Path,
-) -> None:
+) -> Path:
     """`drives` are by the number of their input, and `periods` are those of the run and of its dither.
 
-    The run gets its name only when it is whole.
+    Returns where the run lies. It is to become `folder` only when it is whole.
     """
     interval, draft = write_interval(start), folder.with_name(".running")
     length = interval * max(round(start.period / _CONTROL_STEPS / interval), 1)
@@ -78,7 +78,7 @@ def run_closed_loop(
         for number in range(count):
             now = slice(number * parts, (number + 1) * parts + 1)
             joined, wobble = np.append(inputs[now][0], state)[None], dither[2 * now.start : 2 * now.stop - 1]
-            planned = close_loop(model, model.factors, law, joined, length / parts, wobble)[:, 0, : len(law.limits)]
+            planned = close_loop(model, law, joined, length / parts, wobble)[:, 0, : len(law.limits)]
             inputs[now] = np.where(np.isnan(planned), inputs[now][0], planned + model.references)
             # Each snapshot holds its table, so that is kept short.
             for column, drive in drives.items():
@@ -94,7 +94,7 @@ def run_closed_loop(
     for column, drive in drives.items():
         write_drive_table(draft, drive, times, inputs[:, column])
     _join_tables(draft / "postProcessing")
-    draft.rename(folder)
+    return draft
 
 
 def _dither(phases: Floats, periods: float, inputs: int, name: str) -> Floats:

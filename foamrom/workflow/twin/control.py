@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from foamrom.calibration.law_design import design_law, measure_of
-from foamrom.errors import FoamromError, UsageError, explained
+from foamrom.errors import FoamromError, TooManyModesError, UsageError, explained
 from foamrom.limits import MAX_SENSORS
 from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.feedback.law import Law
@@ -34,7 +34,8 @@ from foamrom.workflow.settings.checks import checked
 from foamrom.workflow.settings.layers import dictionary_layer, of_stages, option_layer, remembered_layer, resolve
 from foamrom.workflow.settings.options import TRAINING_STAGES, suggestion
 from foamrom.workflow.twin.closed_loop import Observer, run_closed_loop
-from foamrom.workflow.twin.sensing import Observable, best_places
+from foamrom.workflow.twin.placement import best_places
+from foamrom.workflow.twin.sensing import Observable
 from foamrom.workflow.twin.solver_outputs import solver_outputs
 
 #: With the 53 of the training runs, these stay within 150 periods.
@@ -130,15 +131,16 @@ def _run_round(
     if not run.exists():
         driven = {_input_number(model, drive): drive for drive in drives}
         free = seen.basis.other_case(start.case)
-        centres = seen.basis.inputs_of(free, start.time, free.read(start.time, "U"))
+        velocity = free.read(start.time, "U")
+        centres, state = seen.basis.inputs_of(free, start.time, velocity), seen.basis.project(velocity)
         limits = np.zeros(len(centres))
         limits[list(driven)] = request.limits
-        state = seen.basis.project(free.read(start.time, "U"))
         law = design_law(model, request.minimise, centres, limits, state[None], len(settings["with_cases"]))
         observer, periods = _observer(seen, request), request.periods
         dithered = max(periods - _JUDGED_PERIODS - 4, periods / 3) * explores
-        run_closed_loop(start, driven, model, law, observer, (periods, dithered), run)
-        _keep_law(law, observer, Path(settings["output"]), run / "law")
+        draft = run_closed_loop(start, driven, model, law, observer, (periods, dithered), run)
+        _keep_law(law, observer, Path(settings["output"]), draft / "law")
+        draft.rename(run)
     probes = locate_probes(start.case, seen.basis.mesh, settings.get("probes", ()))
     _keep_figures(seen, probes, start, request, run)
 
@@ -146,9 +148,11 @@ def _run_round(
 def _trained(case: Path, settings: dict[str, Any]) -> Observable:
     listener().say(f"Training on {1 + len(settings['with_cases'])} runs.")
     with listening(Listener()):
-        most = runner.run(case, "pod", **settings)["modes"]
-        sized = {} if settings.keys() & {"modes", "truncation"} else {"modes": min(_MODES, most)}
-        runner.run(case, "fit", **settings | sized)
+        sized = {} if settings.keys() & {"modes", "truncation"} else {"modes": _MODES}
+        try:
+            runner.run(case, "fit", **settings | sized)
+        except TooManyModesError as error:
+            runner.run(case, "fit", **settings | dict.fromkeys(sized, error.available))
     return runner.stored_observable(settings["output"])
 
 

@@ -1,0 +1,149 @@
+"""Eight numbers as one vector value, for compiled loops.
+
+Numba vectorises long loops, but leaves a sum over eight fields side by side scalar. These operations say it
+outright, which makes sparse products faster. Indices count from the start of a contiguous
+array of any shape, and are not checked.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic, models, register_model
+
+from foamrom.arrays import Floats
+from foamrom.compiler import compiled
+
+WIDTH = 8
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+class _Lanes(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_LANES = _Lanes()
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
+
+
+def _is_contiguous(array: Any) -> bool:
+    return array.dtype == types.float64 and array.layout == "C"
+
+
+@intrinsic
+def zeros(typing: Any) -> Any:
+    return _LANES(), lambda context, builder, signature, arguments: ir.Constant(_VECTOR, [0.0] * WIDTH)
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=8)
+
+    return (_LANES(array, types.int64), emit) if _is_contiguous(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return (types.void(array, types.int64, _LANES), emit) if _is_contiguous(array) else None
+
+
+def _masked(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call LLVM's masked load or store. It completes the name by itself, as each of its versions spells it."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}.v8f64.p0"), arguments)
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    numbers = ir.Constant(ir.VectorType(count.type, WIDTH), list(range(WIDTH)))
+    return builder.icmp_signed("<", numbers, _in_every_lane(builder, count))
+
+
+def _in_every_lane(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, WIDTH), None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+
+
+@intrinsic
+def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
+    """At most `count` numbers, and then zeros."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address, mask = _address(context, builder, signature, arguments), _first_lanes(builder, arguments[2])
+        return _masked(builder, "load", _VECTOR, address, ir.IntType(32)(8), mask, ir.Constant(_VECTOR, None))
+
+    return (_LANES(array, types.int64, types.int64), emit) if _is_contiguous(array) else None
+
+
+@intrinsic
+def store_first(typing: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address, mask = _address(context, builder, signature, arguments), _first_lanes(builder, arguments[3])
+        _masked(builder, "store", ir.VoidType(), arguments[2], address, ir.IntType(32)(8), mask)
+
+    return (types.void(array, types.int64, _LANES, types.int64), emit) if _is_contiguous(array) else None
+
+
+@intrinsic
+def add_scaled(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
+    """total + factor lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        factors = _in_every_lane(builder, arguments[1])
+        return builder.fadd(arguments[0], builder.fmul(factors, arguments[2], flags=["contract"]), flags=["contract"])
+
+    return _LANES(_LANES, types.float64, _LANES), emit
+
+
+@intrinsic
+def add_product(typing: Any, total: Any, first: Any, second: Any) -> Any:
+    """total + first second, lane by lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        product = builder.fmul(arguments[1], arguments[2], flags=["contract"])
+        return builder.fadd(arguments[0], product, flags=["contract"])
+
+    return _LANES(_LANES, _LANES, _LANES), emit
+
+
+@intrinsic
+def larger(typing: Any, first: Any, second: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+
+    return _LANES(_LANES, _LANES), emit
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    """Lanes that straddle two cache lines take twice as long to load."""
+    spare = np.zeros(math.prod(shape) + WIDTH)
+    first = -spare.ctypes.data // 8 % WIDTH
+    return spare[first : first + len(spare) - WIDTH].reshape(shape)
+
+
+@compiled
+def move_columns(source: Floats, first: int, target: Floats, place: int, count: int, adding: bool) -> None:
+    """Copy or add `count` columns of one matrix to another. NumPy is slow where they are few."""
+    for row in range(len(source)):
+        for k in range(0, count, WIDTH):
+            at, values = (
+                row * target.shape[1] + place + k,
+                load_first(source, row * source.shape[1] + first + k, count - k),
+            )
+            store_first(target, at, add_scaled(load_first(target, at, (count - k) * adding), 1.0, values), count - k)

@@ -1,0 +1,131 @@
+"""Inner products with convection's many fields, which are made a block of points at a time and never kept."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.space import Space
+from foamrom.lanes import WIDTH, aligned_zeros, move_columns
+from foamrom.parallel.threads import over_rows
+from foamrom.progress import Advance
+from foamrom.projection.kernels import convection_block
+
+# A block holds about so many values, which stay in the cache; but enough points to repay the sum of its product.
+_BLOCK_VALUES, _FEWEST_POINTS = 2**16, 128
+# Pairs that one pass over the grid takes, and that are held on the ghosts at a time.
+_PASS_PAIRS, _GHOST_PAIRS = 1100, 48
+_NO_PAIRS = np.empty((0, 2), int)
+
+
+@dataclass(frozen=True, eq=False)
+class BlockedSums:
+    """This rank's share of the products of test fields: convection's if `jacobians`, Vφ_i, and the `further` ones.
+
+    The extended `basis` ends with the `modes` modes.
+    """
+
+    space: Space
+    basis: Floats
+    modes: int
+    jacobians: bool
+    further: Sequence[Floats] = ()
+
+    def products(self, pairs: Ints, fields: Sequence[Floats], advance: Advance = lambda share: None) -> Floats:
+        """With convection's F_q for the `pairs`, and then with the `fields`. Collective."""
+        fields = [np.ascontiguousarray(whole) for whole in fields]
+        _ = self._stencils  # Before the threads ask for them.
+        passes = np.array_split(pairs, 1 + len(pairs) // _PASS_PAIRS)
+        products = np.hstack([
+            self._over_points(part, fields if part is passes[-1] else (), lambda share: advance(share / len(passes)))
+            for part in passes
+        ])  # fmt: skip
+        if self.jacobians:
+            on_ghosts = [self._on_ghosts(self._ghost_convection(batch)) for batch in batches(pairs, _GHOST_PAIRS)]
+            on_ghosts += [self._on_ghosts(self.space.ghosts.values(columns)) for columns in fields]
+            products[: self._count] += np.hstack(on_ghosts)
+            # The loop has them by j, and within that by i.
+            products[: self._count] = products[np.arange(self._count).reshape(-1, self.modes).T.ravel()]
+        products[:, : len(pairs)] /= 1 + (pairs[:, 0] == pairs[:, 1])
+        return products
+
+    def convection(self, pairs: Ints) -> Floats:
+        """The F_q whole, (n, d, pairs)."""
+        result = self._doubled_convection(pairs, np.arange(self.space.size))
+        result /= 1 + (pairs[:, 0] == pairs[:, 1])
+        return result
+
+    @property
+    def _count(self) -> int:
+        """Of convection's test fields."""
+        return self.modes * self.basis.shape[2] * self.jacobians
+
+    def _over_points(self, pairs: Ints, fields: Sequence[Floats], advance: Advance) -> Floats:
+        space, d, r = self.space, self.basis.shape[1], self.modes
+        rows = self._count + r + sum(part.shape[2] for part in self.further)
+        columns = len(pairs) + sum(part.shape[2] for part in fields)
+        size = max(_BLOCK_VALUES // (d * (rows + columns)), _FEWEST_POINTS)
+
+        def share(start: int, stop: int) -> Floats:
+            total, part, fill = np.zeros((rows, columns)), np.empty((rows, columns)), self._filler(pairs)
+            tests, values = aligned_zeros(size, d, rows), aligned_zeros(size, d, columns)
+            for first in range(start, stop, size):
+                at, count = slice(first, min(first + size, stop)), min(size, stop - first)
+                fill(np.arange(at.start, at.stop), values, tests)
+                weighted = tests[:count, :, self._count : self._count + r]
+                np.multiply(space.volumes[at, None, None], self.basis[at, :, -r:], out=weighted)
+                for parts, target, place in ((self.further, tests, self._count + r), (fields, values, len(pairs))):
+                    for whole in parts:
+                        width = whole.shape[2]
+                        move_columns(
+                            whole[at].reshape(d * count, width), 0, target.reshape(d * size, -1), place, width, False
+                        )
+                        place += width
+                total += np.matmul(tests[:count].reshape(-1, rows).T, values[:count].reshape(d * count, -1), out=part)
+                advance(count / space.size)
+            return total
+
+        return np.sum(over_rows(share, space.size), axis=0)
+
+    def _on_ghosts(self, values: Floats) -> Floats:
+        """What the ghosts add to A_ijᵀ f, given the fields f there."""
+        total, fill = np.zeros((self._count, values.shape[2])), self._filler(_NO_PAIRS)
+        tests = np.empty((_FEWEST_POINTS, values.shape[1], self._count))
+        for ghosts in batches(np.arange(len(values)), _FEWEST_POINTS):
+            fill(self.space.size + ghosts, tests, tests)
+            total += np.tensordot(tests[: len(ghosts)], values[ghosts], ((0, 1), (0, 1)))
+        return total
+
+    def _ghost_convection(self, pairs: Ints) -> Floats:
+        ghosts = self.space.ghosts
+        outgoing = {rank: self._doubled_convection(pairs, rows) for rank, rows in ghosts.halo.rows.items()}
+        return ghosts.transform(ghosts.halo.fetch_rows(outgoing, np.empty((0, self.basis.shape[1], len(pairs)))))
+
+    def _doubled_convection(self, pairs: Ints, points: Ints) -> Floats:
+        result, points = np.empty((len(points), self.basis.shape[1], len(pairs))), points.astype(np.int64)
+        over_rows(lambda a, b: self._filler(pairs)(points[a:b], result[a:b], result[:0]), len(points))
+        return result
+
+    def _filler(self, pairs: Ints) -> Callable[[Ints, Floats, Floats], None]:
+        """For one thread: fills the fields of the pairs at some points, and their tests unless those have no rows."""
+        firsts = np.flatnonzero(np.any(np.diff(pairs, axis=0, prepend=-2) != (0, 1), axis=1))
+        runs = np.ascontiguousarray(np.column_stack([pairs[firsts], np.diff(firsts, append=len(pairs))]))
+        stencils, room_shape = self._stencils
+        room, r, volumes = aligned_zeros(*room_shape), self.modes * self.jacobians, self.space.volumes
+        return lambda points, fields, tests: convection_block(
+            self.basis, volumes, *stencils, points, runs, fields, r * bool(len(tests)), tests, room
+        )
+
+    @cached_property
+    def _stencils(self) -> tuple[tuple[tuple[Ints, Ints, Floats], ...], tuple[int, int]]:
+        """The gradient and its transpose, and the shape of the room that the loop needs for them."""
+        gradient, (_, d, count) = self.space.gradient, self.basis.shape
+        transposed = gradient.transposed if self.jacobians else gradient
+        rows = d * d + int(np.diff(transposed.offsets).max(initial=0))
+        return (gradient.arrays, transposed.arrays), (rows, WIDTH * -(-count // WIDTH))
+
+
+def batches(items: Ints, size: int) -> list[Ints]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
