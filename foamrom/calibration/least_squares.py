@@ -1,8 +1,8 @@
 """Calibrating a factored model: da/dt = G(z) + T M(z) + L(z), by linear least squares on the data's own derivatives.
 
 A ridge draws T towards τI and L towards zero. The mode count, τ and the ridge are chosen by free runs over
-stretches that the fit did not see. So is the form: L is linear, or else it has a few products and there is no memory
-term. Those products stand for losses that the equation lacks, such as the friction of a turbulent duct.
+stretches that the fit did not see. So is the form: L is linear in the state, or else it has a few products and there
+is no memory term. Those products stand for losses that the equation lacks, such as the friction of a turbulent duct.
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,6 +15,7 @@ from scipy.interpolate import make_interp_spline
 from foamrom.arrays import Bools, Floats
 from foamrom.basis.tuning import FINE_MODES
 from foamrom.calibration.tuning import (
+    EASED_RIDGE,
     LEFT_OUT_EVERY,
     MEMORY_CENTRES,
     MODE_COUNTS,
@@ -31,8 +32,9 @@ from foamrom.calibration.tuning import (
 from foamrom.limits import MAX_MODES
 from foamrom.model.factored.batches import Closure, follow_runs
 from foamrom.model.factored.factored_model import Coverage
-from foamrom.model.factored.factors import FactoredOperators, Factors
+from foamrom.model.factored.factors import FactoredOperators, Factors, corrected_monomials
 from foamrom.model.factored.input_signals import run_values
+from foamrom.model.monomials import monomial_indices
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE
@@ -69,12 +71,16 @@ def calibrations(whole: Polynomial, data: Data, modes: int | None) -> Iterator[C
     most = min(whole.rows, MAX_MODES)
     counts = [modes] if modes else sorted({count for count in MODE_COUNTS if count < most} | {most})
     (left_out, rarest), errors = _stretches(data), dict[_Choice, _Errors]()
-    with listener().task("Choosing the modes and the calibration", sum(count**3 for count in counts)) as advance:
+    # Below some 30 modes, the time is that of the steps and not of their arithmetic.
+    work = {count: 30**2 + count**2 for count in counts}
+    with listener().task("Choosing the modes and the calibration", sum(work.values())) as advance:
         for count in counts:
             errors |= _Regression(FactoredOperators.split(whole, count, FINE_MODES), data).validate(left_out, rarest)
-            advance(count**3)
+            advance(work[count])
     remaining = {choice: error.overall for choice, error in errors.items() if choice.ridge < np.inf}
-    fewest = _fewest_modes({choice: errors[choice] for choice in remaining}, len(trained_viscosities(data.runs)) > 1)
+    is_driven_wake = len(data.references) > 0 and _plainest(remaining).modes > MOST_MODES_WITH_PRODUCTS
+    leads_beyond = is_driven_wake or len(trained_viscosities(data.runs)) > 1
+    fewest = _fewest_modes({choice: errors[choice] for choice in remaining}, leads_beyond)
     remaining = {choice: error for choice, error in remaining.items() if choice.modes >= fewest}
     while remaining:
         choice = _plainest(remaining)
@@ -105,12 +111,12 @@ class _Errors:
     rarest: float
 
 
-def _fewest_modes(errors: dict[_Choice, _Errors], spans_viscosities: bool) -> int:
+def _fewest_modes(errors: dict[_Choice, _Errors], leads_beyond: bool) -> int:
     """Few modes can do well on what is left out by damping all that they do not know. The rarest stretch shows it.
 
-    No run lies between two viscosities, so only the equation leads there, and it needs all the modes that do well.
+    Where only the equation leads beyond the runs, to a new signal or viscosity, it needs all the modes that do well.
     """
-    if spans_viscosities:
+    if leads_beyond:
         enough = max(REPLAYED, REPLAY_SLACK * min(error.overall for error in errors.values()))
         return max(choice.modes for choice, error in errors.items() if error.overall <= enough)
     enough = max(REPLAYED, REPLAY_SLACK * min(error.rarest for error in errors.values()))
@@ -201,14 +207,16 @@ class _Regression:
         r, k = self.operators.modes, len(self.data.references)
         sizes = np.sqrt(np.mean(features**2, axis=0))
         scales = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        inputs, rates, products = (
-            slice(r + 1, r + 1 + k),
-            slice(r + 1 + k, r + 1 + 2 * k),
-            slice(2 * r + 1 + 2 * k, None),
-        )
+        inputs, rates = slice(r + 1, r + 1 + k), slice(r + 1 + k, r + 1 + 2 * k)
         # An input that is steady in each run has no rate.
         scales[rates] *= sizes[rates] * self.data.period > 1e-3 * sizes[inputs]
-        scales[slice(r) if has_products else products] = 0.0
+        variables = self.operators.variables
+        first, second = monomial_indices(variables.count, 2)[corrected_monomials(variables)].T
+        if has_products:
+            scales[:r] = 0.0
+            scales[r:] *= (first == 0) | (second <= 2 * k + 2)
+        else:
+            scales[r:] *= first <= k
         return scales
 
     def validate(self, left_out: Sequence[_Stretch], rarest: _Stretch) -> dict[_Choice, _Errors]:
@@ -235,7 +243,8 @@ class _Regression:
         return dict(zip(choices, map(_Errors, *errors), strict=True))
 
     def calibrated(self, choice: _Choice, scalar: float, error: float) -> Calibrated:
-        (closure,) = self.closures([choice])
+        is_eased = len(self.data.references) and choice.modes > MOST_MODES_WITH_PRODUCTS
+        (closure,) = self.closures([replace(choice, ridge=choice.ridge * EASED_RIDGE) if is_eased else choice])
         unit = self.tau * np.eye(choice.modes)[None]
         memory = {
             "galerkin": 0 * unit,

@@ -81,6 +81,9 @@ UNTELLING_ERROR = 0.002
 MEMORY_CENTRES = (0.0, 1.5, 5.0)
 #: How strongly T is drawn there, and L to zero, beside the mean square of what each entry multiplies.
 RIDGES = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
+#: Driven stretches are all unlike, so each has modes of its own that the others say nothing about. Leaving one out thus
+#: asks for a stronger ridge than a new run does, and the final fit takes this share of it.
+EASED_RIDGE = 0.1
 #: Where more modes are needed, the equation serves, and a quadratic correction would only fit noise.
 MOST_MODES_WITH_PRODUCTS = 16
 #: The runs are cut into stretches of about so many periods, long enough for a wrong growth rate to show.

@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -45,10 +45,7 @@ class ModelFamily:
         r = self.operators.modes
         if isinstance(self.operators, FactoredOperators) != (self.calibration is not None):
             raise ValueError("factored operators, and they alone, come with a calibration")
-        if self.calibration and self.calibration.correction.shape != (
-            r,
-            len(corrected_monomials(self.operators.variables)),
-        ):
+        if self.calibration and (len(self.calibration.correction) != r or self._uncorrected < 0):
             raise ValueError(f"the correction is not one for {r} modes")
         if self.default not in self.memory:
             raise ValueError(f"the default model {self.default!r} has no memory length")
@@ -59,6 +56,12 @@ class ModelFamily:
             or self.outputs.polynomial.variables != self.operators.variables
         ):
             raise ValueError(f"the runs, memory lengths and outputs must all be for {r} modes")
+
+    @property
+    def _uncorrected(self) -> int:
+        """How many of the corrected monomials the stored correction lacks."""
+        stored = cast(Calibration, self.calibration).correction.shape[1]
+        return len(corrected_monomials(self.operators.variables)) - stored
 
     @property
     def nu(self) -> float:
@@ -102,7 +105,7 @@ class ModelFamily:
             **common,
             inputs=own.inputs,
             training=tuple(known for known in self.runs if known.parameters == nearest),
-            correction=own.correction * (name == self.default),
+            correction=np.pad(own.correction, ((0, 0), (0, self._uncorrected))) * (name == self.default),
             recorded=Signals.through(own.recorded_times, own.recorded_inputs),
             coverage=Coverage.of(self.runs),
             flow_period=own.flow_period,

@@ -18,6 +18,8 @@ TYPED_VISCOSITY = 1e-4
 STEPS_PER_PERIOD = (24, 400)
 #: A step times the model's fastest rate stays below this, inside the method's limit of 2.8.
 STABLE_STEP = 2.0
+#: A calibration may change how an input acts on so many leading modes: a held input shifts the frequency.
+DRIVEN_MODES = 16
 #: An input has left the training data once it is outside their range by this share of it.
 INPUT_SLACK = 0.05
 #: A state has, once it is this many times as far out as any of them, with each mode measured by its own size.

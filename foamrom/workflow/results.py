@@ -16,7 +16,7 @@ from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
-from foamrom.views.report.content import Comparison, View
+from foamrom.views.report.content import Comparison, Film, View, Volume
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.settings.options import DEFAULT_MODEL
 
@@ -92,10 +92,12 @@ class Prediction:
 
 @dataclass(frozen=True, eq=False)
 class Pictures:
-    """Slices through the modes and through one snapshot, kept so that the report needs no mesh."""
+    """Slices and rasters of the modes and of some snapshots, kept so that the report needs no mesh."""
 
     snapshot: int  # An index among the case's times.
     views: list[View]
+    film: Film | None = None
+    volume: Volume | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,6 +105,7 @@ class Checks:
     """One for each run that the model was checked against."""
 
     runs: list[CheckedRun]
+    films: dict[str, Film] = field(default_factory=dict)  # By case.
 
 
 @dataclass(frozen=True)

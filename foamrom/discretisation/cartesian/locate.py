@@ -64,7 +64,7 @@ class Directory:
         kept = share(grid.size, comm.rank, comm.size)
         self._numbers = np.full(kept.stop - kept.start, -1, np.int64)
         entries = {
-            rank: (indices[at], self.first_number + at.start) for rank, at in by_keeper(comm, grid, indices).items()
+            rank: (indices[at], self.first_number + at.start) for rank, at in _by_keeper(comm, grid, indices).items()
         }
         for points, first in comm.deliver(entries).values():
             self._numbers[points - kept.start] = np.arange(first, first + len(points))
@@ -74,7 +74,7 @@ class Directory:
         return Halo(self._comm, len(self._numbers), indices).fetch(self._numbers)
 
 
-def by_keeper(comm: Communicator, grid: Grid, indices: Ints) -> dict[int, slice]:
+def _by_keeper(comm: Communicator, grid: Grid, indices: Ints) -> dict[int, slice]:
     """Rising grid indices, split by the rank that keeps their stretch of the grid."""
     ranks = comm.size
     cuts = np.searchsorted(indices, [share(grid.size, rank, ranks).start for rank in range(ranks + 1)]).tolist()
@@ -82,7 +82,7 @@ def by_keeper(comm: Communicator, grid: Grid, indices: Ints) -> dict[int, slice]
 
 
 def _best_claims(comm: Communicator, grid: Grid, indices: Ints, misfits: Floats) -> Bools:
-    stretches = by_keeper(comm, grid, indices)
+    stretches = _by_keeper(comm, grid, indices)
     claims = comm.deliver({rank: (indices[at], misfits[at]) for rank, at in stretches.items()})
     kept = share(grid.size, comm.rank, comm.size)
     best = np.full(kept.stop - kept.start, np.inf)

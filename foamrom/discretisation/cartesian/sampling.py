@@ -51,8 +51,15 @@ class GridSampling:
         """From a field on the mesh's cells and ghosts to the rank's points. Collective."""
         return self.handover.move(self.weights.times(extended))
 
+    def on_whole_grid(self, values: Floats) -> Floats:
+        """On the root, from the points of all ranks, with zeros in solids. Collective."""
+        whole = np.zeros((self.grid.size * self.handover.comm.is_root, *values.shape[1:]))
+        for indices, part in self.handover.comm.gather((self.indices, values)):
+            whole[indices] = part
+        return whole
+
     def of_cells(self, values: np.ndarray) -> np.ndarray:
-        """The same with no interpolation."""
+        """As `sample`, with no interpolation."""
         return self.handover.move(values[self.cells])
 
 

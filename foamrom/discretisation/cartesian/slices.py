@@ -39,18 +39,37 @@ class Slice:
         return np.concatenate([fields[:0], *self.mesh.comm.gather(fields[self.cells])])
 
 
-def slices(mesh: LocalMesh, activity: Floats) -> list[Slice]:
-    """One view of a 2D or wedge case and two of a 3D case, around the cells where `activity` is large."""
-    comm, centres = mesh.comm, mesh.centres[: mesh.size]
-    active = mesh.bounds[activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0)))]
-    low, high = comm.extremes(active.reshape(-1, 3))
-    view = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], mesh.box[0], mesh.box[1])
-    weights = activity * mesh.volumes
-    middle = comm.sum(weights @ centres) / comm.sum(weights.sum())
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Where a flow is active: a box, (2, 3), and the middle of that activity."""
+
+    box: Floats
+    middle: Floats
+
+    @classmethod
+    def around(cls, mesh: LocalMesh, activity: Floats) -> "Region":
+        comm, weights = mesh.comm, activity * mesh.volumes
+        active = mesh.bounds[activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0)))]
+        low, high = comm.extremes(active.reshape(-1, 3))
+        box = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], mesh.box[0], mesh.box[1])
+        return cls(box, comm.sum(weights @ mesh.centres[: mesh.size]) / comm.sum(weights.sum()))
+
+    def raster(self, points: int) -> Grid:
+        lengths = np.ptp(self.box, axis=0)
+        counts = np.clip(lengths / np.cbrt(lengths.prod() / points), 8, 400).astype(np.int64)
+        return Grid(self.box[0] + lengths / counts / 2, lengths / counts, counts)
+
+
+def is_three_dimensional(mesh: LocalMesh) -> bool:
+    return len(mesh.axes) == 3 and not any(patch.type == "wedge" for patch in mesh.patches)
+
+
+def slices(mesh: LocalMesh, region: Region) -> list[Slice]:
+    """One view of a 2D or wedge case, and two of a 3D case."""
     by_length = np.argsort(mesh.box[1] - mesh.box[0], kind="stable").tolist()
     normals = [axis for axis in by_length if axis not in mesh.axes][:1]
-    wedge = any(patch.type == "wedge" for patch in mesh.patches)
-    return [_slice(mesh, view, normal, middle[normal]) for normal in normals or by_length[: 1 if wedge else 2]]
+    normals = normals or by_length[: 1 + is_three_dimensional(mesh)]
+    return [_slice(mesh, region.box, normal, region.middle[normal]) for normal in normals]
 
 
 def _slice(mesh: LocalMesh, view: Floats, normal: int, place: float) -> Slice:

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from foamrom.arrays import Bools, Floats
+from foamrom.arrays import Bools, Floats, Ints
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.piece import Piece
 from foamrom.discretisation.mesh.snapshot_files import Scratch, Segment, SnapshotFiles
-from foamrom.discretisation.mesh.subdomain import Subdomain
+from foamrom.discretisation.mesh.subdomain import Subdomain, rows_of
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.times import Time
@@ -26,6 +26,16 @@ def read_extended(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
         field = piece.subdomain.read(case, time, name)
         parts.append((field.internal, piece.subdomain.boundary_values(field)))
     return _extend(mesh, parts)
+
+
+def read_cells(mesh: LocalMesh, case: Case, time: Time, name: str, cells: Ints) -> Floats:
+    """The same at some of the rank's cells, which rise. It is not checked, and a binary file is hardly read."""
+    parts, first = [], 0
+    for piece in mesh.pieces:
+        own = cells[(cells >= first) & (cells < first + piece.cell_count)] - first + piece.cells.start
+        parts.append(rows_of(piece.subdomain.read(case, time, name, in_place=True).internal, own))
+        first += piece.cell_count
+    return np.concatenate(parts)
 
 
 def index_snapshots(

@@ -57,7 +57,7 @@ class Subdomain:
 
     def boundary_values(self, field: Field) -> Floats:
         """The stored values, and where a condition stores none, the values that it implies."""
-        values = self._in_cells(field)
+        values = rows_of(field.internal, self.face_cells)
         for patch, faces in self.patch_faces():
             if faces.start < faces.stop and (known := self._patch_values(field, patch, faces, values)) is not None:
                 values[faces] = known
@@ -65,7 +65,7 @@ class Subdomain:
 
     def unknown_values(self, field: Field) -> dict[str, str]:
         """The type of each condition whose values are neither stored nor implied, by patch."""
-        values = self._in_cells(field)
+        values = rows_of(field.internal, self.face_cells)
         return {
             patch.name: field.patches[patch.name].type
             for patch, faces in self.patch_faces()
@@ -73,11 +73,6 @@ class Subdomain:
             and not patch.is_constraint
             and self._patch_values(field, patch, faces, values) is None
         }
-
-    def _in_cells(self, field: Field) -> Floats:
-        # As whole rows of bytes: values that lie in a mapped file need not be aligned, which NumPy pays dearly for.
-        width = field.internal.shape[1]
-        return field.internal.view(f"V{8 * width}")[:, 0].take(self.face_cells).view(float).reshape(-1, width)
 
     def _patch_values(self, field: Field, patch: Patch, faces: slice, in_cells: Floats) -> Floats | None:
         condition = field.patches[patch.name]
@@ -96,3 +91,9 @@ class Subdomain:
             for patch, faces in self.patch_faces()
         }
         return field_file(path, path.name, dimensions, (self.cell_count, boundary.shape[1]), patches)
+
+
+def rows_of(values: Floats, rows: Ints) -> Floats:
+    """As whole rows of bytes: values that lie in a mapped file need not be aligned, which NumPy pays dearly for."""
+    width = values.shape[1]
+    return values.view(f"V{8 * width}")[:, 0].take(rows).view(float).reshape(-1, width)

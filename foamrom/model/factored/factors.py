@@ -13,6 +13,7 @@ from foamrom.arrays import Floats, Ints
 from foamrom.model.integration.kernels import fill_monomial_table
 from foamrom.model.monomials import monomial_indices, monomial_places, products_of
 from foamrom.model.polynomial import Polynomial
+from foamrom.model.tuning import DRIVEN_MODES
 from foamrom.model.variables import Parameters, Variables
 
 
@@ -60,9 +61,15 @@ class FactoredOperators:
 
 
 def corrected_monomials(variables: Variables) -> Ints:
-    """Those that a calibration may add to: 1 and z, then the products of the inputs and the first two modes."""
-    pairs, leading = monomial_indices(variables.count, 2), variables.of_basis[1 : 3 + len(variables.inputs)]
-    return np.flatnonzero((pairs[:, 0] == 0) | np.isin(pairs, leading).all(axis=1))
+    """Those that a calibration may add to, of which a stored one may have only the first.
+
+    They are 1 and z; the products among the inputs and the first two modes; and each input times further modes.
+    """
+    pairs, k = monomial_indices(variables.count, 2), len(variables.inputs)
+    is_early = (pairs[:, 0] == 0) | np.isin(pairs, variables.of_basis[1 : 3 + k]).all(axis=1)
+    is_driven = np.isin(pairs[:, 0], variables.of_basis[1 : 1 + k])
+    is_driven &= np.isin(pairs[:, 1], variables.of_basis[1 + k : 1 + k + DRIVEN_MODES])
+    return np.concatenate([np.flatnonzero(is_early), np.flatnonzero(is_driven & ~is_early)])
 
 
 class Factors:

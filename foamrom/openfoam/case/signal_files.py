@@ -1,4 +1,4 @@
-"""Measured signals: what OpenFOAM's `probes` and `forceCoeffs` write, and plain tables."""
+"""Measured signals: what OpenFOAM's `probes`, `forces` and `forceCoeffs` write, and plain tables."""
 
 import re
 from dataclasses import dataclass, replace
@@ -8,7 +8,8 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.value_tables import read_value_table
+from foamrom.openfoam.case.value_tables import read_value_table, require_rising
+from foamrom.openfoam.setup.force_files import is_of_forces, read_force_file
 
 _PROBE = re.compile(r"^#\s*Probe\s+\d+\s*\(([^)]*)\)", re.MULTILINE)
 _COMPONENTS = {1: [""], 3: list("xyz")}
@@ -24,6 +25,8 @@ class MeasuredSignal:
     path: Path
     times: Floats
     values: Floats  # NaN in gaps.
+    #: For a force from OpenFOAM's own file, what it was summed over.
+    patches: list[str] | None = None
 
     @property
     def label(self) -> str:
@@ -44,6 +47,8 @@ def read_signals(path: Path) -> list[MeasuredSignal]:
             times, values = np.append(earlier.times[kept], signal.times), np.append(earlier.values[kept], signal.values)
             signal = replace(signal, times=times, values=values)
         joined[signal.label] = signal
+    if not joined:
+        raise FoamromError(f"{path}: holds only moments or bins, which are passed over. Give the file of the forces.")
     return list(joined.values())
 
 
@@ -51,6 +56,12 @@ def _of_file(path: Path) -> list[MeasuredSignal]:
     text = path.read_text(errors="replace")
     if places := [_place(found) for found in _PROBE.findall(text)]:
         return _of_probes(path, text, places)
+    if is_of_forces(text):
+        if not (found := read_force_file(path, text)):
+            return []
+        require_rising(path, found.times)
+        columns = zip(("Fx", "Fy", "Fz"), found.forces.T, strict=True)
+        return [MeasuredSignal(name, None, path, found.times, values, found.patches) for name, values in columns]
     table = read_value_table(path, gaps=True)
     if not table.names:
         raise FoamromError(f"{path}: does not name its columns. Give it a header such as 'time,Cl,Ux(0.3 0.1 0)'.")
@@ -80,9 +91,7 @@ def _of_probes(path: Path, text: str, places: list[list[float] | None]) -> list[
         components = _COMPONENTS[rows[0, 1:].reshape(len(places), -1).shape[1]]
     except (ValueError, IndexError, KeyError):
         raise FoamromError(f"{path}: its rows are not a time and a scalar or vector for each of its probes.") from None
-    if len(backwards := np.flatnonzero(~(np.diff(rows[:, 0]) > 0))):
-        earlier, later = rows[backwards[0] : backwards[0] + 2, 0]
-        raise FoamromError(f"{path}: the time {later:.10g} follows {earlier:.10g}. The times must rise.")
+    require_rising(path, rows[:, 0])
     columns = iter(np.where(np.abs(rows[:, 1:]) < _NOT_FOUND, rows[:, 1:], np.nan).T)
     field = re.sub(r"\.(dat|txt|csv)$", "", path.name)
     return [

@@ -47,15 +47,19 @@ def read_value_table(path: Path, gaps: bool = False) -> ValueTable:
         raise FoamromError(
             f"{path}: needs two or more rows, each a time and values, parted by commas, semicolons or blanks."
         )
-    if len(backwards := np.flatnonzero(np.diff(rows[:, 0]) <= 0)):
-        earlier, later = rows[backwards[0] : backwards[0] + 2, 0]
-        raise FoamromError(
-            f"{path}: the time {later:.10g} follows {earlier:.10g}. The times in the first column must rise."
-        )
+    require_rising(path, rows[:, 0])
     units = [found[1].strip() if (found := _UNIT.search(head)) else "" for head in heads]
     if units and units[0] not in ("", "s"):
         raise FoamromError(f"{path}: the times are in {units[0]}. Give them in seconds.")
     return ValueTable(path, rows[:, 0], [_UNIT.sub("", head) for head in heads[1:]], units[1:], rows[:, 1:])
+
+
+def require_rising(path: Path, times: Floats) -> None:
+    if len(backwards := np.flatnonzero(~(np.diff(times) > 0))):
+        earlier, later = times[backwards[0] : backwards[0] + 2]
+        raise FoamromError(
+            f"{path}: the time {later:.10g} follows {earlier:.10g}. The times in the first column must rise."
+        )
 
 
 def _openfoam_list(text: str, path: Path) -> tuple[list[str], Floats]:

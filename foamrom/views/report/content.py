@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Bools, Floats, Ints
 from foamrom.assessment.checked_run import CheckedRun
 from foamrom.assessment.evaluation import Evaluation
 
@@ -21,6 +21,30 @@ class View:
     basis: Floats  # the mean and the modes, (cells, 3, r + 1)
     velocity: Floats  # the solver's at `Content.pictured`, (cells, 3)
     lifted: Floats | None = None  # the inputs' part of it
+
+
+@dataclass(frozen=True, eq=False)
+class Film:
+    """The solver beside the model on a plane, at some times."""
+
+    axes: Ints
+    extent: Floats
+    pixels: Ints  # These three are as in a `View`.
+    times: Floats
+    #: The solver's speed, the model's, and the length of their difference: (times, 3, cells).
+    speeds: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Volume:
+    """A raster in a box around a 3D flow. The arrays' last axes are z, y and x."""
+
+    origin: Floats
+    spacing: Floats
+    fluid: Bools
+    #: Of the solver and of the model: the Q criterion, which is positive in a vortex, and the speed.
+    swirl: Floats
+    speeds: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +77,10 @@ class Content:
     checks: list[CheckedRun]
     #: By stage: an estimate beside the signals, and a controlled run beside the free flow.
     comparisons: dict[str, Comparison] = field(default_factory=dict)
+    film: Film | None = None
+    volume: Volume | None = None
+    #: By the case of a check.
+    check_films: dict[str, Film] = field(default_factory=dict)
 
     @property
     def chosen(self) -> str:

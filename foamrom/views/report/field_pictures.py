@@ -28,9 +28,9 @@ class Picture:
 
 @dataclass(frozen=True)
 class Gallery:
-    """The pictures on one plane."""
+    """The pictures of one view."""
 
-    plane: str
+    caption: str
     shape: float  # width over height
     pictures: list[Picture]
 
@@ -80,8 +80,11 @@ def _picture(view: View, title: str, shares: Floats, colour_map: str, ends: tupl
     image, buffer = Image.fromarray(levels[view.pixels[::-1]]), BytesIO()
     image.putpalette(colours(np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes() + bytes(_SOLID))
     image.save(buffer, "png")
-    bar = tuple(to_hex(colour) for colour in colours(np.linspace(0, 1, 11)))
-    return Picture(title, data_address("png", buffer.getvalue()), bar, ends)
+    return Picture(title, data_address("png", buffer.getvalue()), colour_bar(colour_map), ends)
+
+
+def colour_bar(colour_map: str) -> tuple[str, ...]:
+    return tuple(to_hex(colour) for colour in colormaps[colour_map](np.linspace(0, 1, 11)))
 
 
 def _gallery(view: View, pictures: list[Picture]) -> Gallery:

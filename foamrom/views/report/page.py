@@ -8,14 +8,18 @@ from jinja2 import Environment, StrictUndefined
 from foamrom import __version__
 from foamrom.views.report import charts, curves
 from foamrom.views.report.advice import advise
+from foamrom.views.report.animation import animation
 from foamrom.views.report.content import LEADING_MODES, Content
 from foamrom.views.report.drawing import MODEL_COLOURS, embedded, house_style
 from foamrom.views.report.field_pictures import basis_gallery, error_gallery
 from foamrom.views.report.notation import count, number, percent
 from foamrom.views.report.sweep_plot import sweep_figure
+from foamrom.views.report.vortices import vortex_gallery
 
 _TABULATED_MODES = 10
 _MOST_PROBE_PANELS = 12
+# Each adds about a megabyte.
+_MOST_CHECK_FILMS = 3
 
 
 def render_page(content: Content) -> str:
@@ -36,6 +40,9 @@ def render_page(content: Content) -> str:
         truncation={r: error for r, error in truncation if r <= _TABULATED_MODES or r == summary["modes"]},
         basis_galleries=[basis_gallery(view) for view in content.views],
         error_galleries=[error_gallery(view, content) for view in content.views],
+        vortices=content.volume and vortex_gallery(content.volume, content.chosen),
+        film=content.film and animation(content.film),
+        check_films={case: animation(film) for case, film in list(content.check_films.items())[-_MOST_CHECK_FILMS:]},
         plots=_plots(content),
     )
 

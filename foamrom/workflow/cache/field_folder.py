@@ -29,7 +29,7 @@ class FieldFolder:
     def load(self, mesh: LocalMesh, name: str, count: int | None = None) -> Floats:
         """All its fields or the first `count`, extended. Collective."""
         files = [self.file(name, piece.subdomain.index) for piece in mesh.pieces]
-        if count is None and len(files) == 1 and mesh.group.size == 1:
+        if len(files) == mesh.group.size == 1 and count in (None, read_array(files[0]).shape[2]):
             # The file is the extended field, and a copy from its mapped pages would hold it twice.
             return fill_coupled(mesh, read_array(files[0], mapped=False))
         return extend_rows(mesh, [read_array(file)[..., :count] for file in files])

@@ -6,6 +6,7 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.assessment.checked_run import CheckedRun, RunningError, rms_from
+from foamrom.discretisation.cartesian.slices import slices
 from foamrom.discretisation.finite_volume.loads import pressure_loads, viscous_loads
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.errors import FoamromError
@@ -16,8 +17,10 @@ from foamrom.model.rom import run_freely
 from foamrom.model.viscosities import extrapolations
 from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
+from foamrom.views.report.content import Film
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.postprocessing.forces import ForceFrame
+from foamrom.workflow.postprocessing.pictures import active_region, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities
@@ -25,6 +28,8 @@ from foamrom.workflow.results import OutputMaps
 
 # Prescribed values that miss the model's by more than this share of the reference speed are another set-up.
 _OTHER_BOUNDARY = 0.01
+# The film shows the end of the run, where the model has been on its own for longest.
+_FILMED_PERIODS, _FRAMES = 3, 30
 
 
 def check_run(
@@ -36,7 +41,7 @@ def check_run(
     item: TrainingCase,
     fixed: Ints,
     speed: float,
-) -> CheckedRun:
+) -> tuple[CheckedRun, Film]:
     """`kept` holds the maps' fields, and `fixed` lists the ghosts on which the model prescribes U."""
     comm, other, times = basis.mesh.comm, basis.other_case(item.case), np.array([time.value for time in item.times])
     if len(times) < 3:
@@ -59,6 +64,12 @@ def check_run(
     running = {name: RunningError() for name in fields}
     solver = {name: np.full(len(times), np.nan) for name in ("Cd", "Cl", "Cm")[: 3 * bool(maps.forces)]}
     leading, roots, off_boundary = np.zeros(len(times)), np.sqrt(mesh.volumes)[:, None], np.zeros(len(fixed))
+    plane, on_plane = (
+        slices(mesh, active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs])))[0],
+        [],
+    )
+    frames = film_frames(times[times >= times[-1] - _FILMED_PERIODS * model.swing_time], None, _FRAMES)
+    frames += np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
     with listener().task("Comparing", len(times)) as advance:
         for number, time in enumerate(item.times):
             # The first p may be no more than the guess that the solver was started with.
@@ -72,6 +83,7 @@ def check_run(
                         off_boundary = np.fmax(
                             off_boundary, np.abs(predicted - stored[name])[mesh.size + fixed].max(axis=1)
                         )
+            on_plane += [stored["U"][plane.cells]] * (number in frames)
             leading[number] = basis.project(stored["U"])[0]
             for name, value in snapshot_forces(mesh, maps.forces, stored, model.nu).items():
                 if name in solver:
@@ -87,7 +99,7 @@ def check_run(
     solver.pop("Cm", None)
     curves = {name: outputs[name] for name in solver} | {"a₁": values[:, -model.modes]}
     named = {one.name: column for one, column in zip(model.inputs, inputs.T, strict=True)}
-    return CheckedRun(
+    checked = CheckedRun(
         str(item.case.path),
         model.name,
         model.nu,
@@ -99,6 +111,7 @@ def check_run(
         curves,
         solver | {"a₁": leading},
     )
+    return checked, take_film(plane, basis.fields, times[frames], fields["U"][1][frames], on_plane)
 
 
 def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:

@@ -1,30 +1,81 @@
-"""Slices through the modes and through one snapshot."""
+"""Slices and rasters of the modes and of some snapshots. All is collective, and only the root gets the values."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import Series
-from foamrom.discretisation.cartesian.slices import slices
+from foamrom.discretisation.cartesian.sampling import GridSampling
+from foamrom.discretisation.cartesian.slices import Region, Slice, is_three_dimensional, slices
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import read_extended
+from foamrom.discretisation.mesh.mesh_fields import read_cells, read_extended
 from foamrom.openfoam.case.directory import Case
-from foamrom.views.report.content import View
+from foamrom.views.report.content import Film, View, Volume
 from foamrom.workflow.results import Pictures
+
+_FRAMES, _RASTER_POINTS = 20, 120_000
 
 
 def take_pictures(
-    mesh: LocalMesh, case: Case, series: Series, basis: Floats, snapshot: int, inputs: Floats
+    mesh: LocalMesh, case: Case, series: Series, basis: Floats, snapshot: int, factors: Floats
 ) -> Pictures:
-    """`snapshot` is an index among the series' times, and `inputs` are its own. Collective; the root gets values."""
-    velocity = read_extended(mesh, case, series.times[snapshot], "U")
-    lifted = basis[:, :, 1 : 1 + len(inputs)] @ inputs
-    basis = np.delete(basis, np.s_[1 : 1 + len(inputs)], axis=2) if len(inputs) else basis
-    energies = np.concatenate([[0.0], np.mean(series.reference.states[series.windows.basis] ** 2, axis=0)])
-    activity = np.einsum("nck,nck,k->n", basis[: mesh.size], basis[: mesh.size], energies)
-    views = []
-    for plane in slices(mesh, activity):
-        values: list[Any] = [plane.gather(fields).astype(np.float32) for fields in (basis, velocity, lifted)]
+    """`snapshot` is an index among the series' times. `factors` are the model's for the basis, at those that are used."""
+    velocity, used = read_extended(mesh, case, series.times[snapshot], "U"), series.used
+    shown, inputs = factors[snapshot - used.start], basis.shape[2] - 1 - series.reference.states.shape[1]
+    region = active_region(mesh, basis, series.reference.states[series.windows.basis])
+    planes, views = slices(mesh, region), []
+    for plane in planes:
+        own = plane.gather(basis)
+        values: list[Any] = [
+            part.astype(np.float32)
+            for part in (
+                np.delete(own, np.s_[1 : 1 + inputs], axis=2),
+                plane.gather(velocity),
+                own[..., 1 : 1 + inputs] @ shown[1 : 1 + inputs],
+            )
+        ]
         views.append(View(np.array(plane.axes), plane.extent, plane.pixels, *values))
-    return Pictures(snapshot, views)
+    frames = film_frames(series.seconds[used], series.windows.period)
+    solver = (read_cells(mesh, case, series.times[used][k], "U", planes[0].cells) for k in frames)
+    film = take_film(planes[0], basis, series.seconds[used][frames], factors[frames], solver)
+    volume = _volume(mesh, region, velocity, basis @ shown) if is_three_dimensional(mesh) else None
+    return Pictures(snapshot, views, film, volume)
+
+
+def active_region(mesh: LocalMesh, basis: Floats, states: Floats) -> Region:
+    """Where the modes swing, with which the basis ends."""
+    energies = np.pad(np.mean(states**2, axis=0), (basis.shape[2] - states.shape[1], 0))
+    return Region.around(mesh, np.einsum("nck,nck,k->n", basis[: mesh.size], basis[: mesh.size], energies))
+
+
+def film_frames(times: Floats, period: float | None, count: int = _FRAMES) -> Ints:
+    """The last period, which can be shown in a loop; or else all the times, evenly."""
+    first = max(times[-1] - period * (1 - 1 / count), times[0]) if period else times[0]
+    return np.unique(np.abs(times[:, None] - np.linspace(first, times[-1], count)).argmin(axis=0))
+
+
+def take_film(plane: Slice, basis: Floats, times: Floats, factors: Floats, solver: Iterable[Floats]) -> Film:
+    """`solver` gives U in the plane's cells at each time."""
+    own, frames = basis[plane.cells], []
+    for true, row in zip(solver, factors, strict=True):
+        frames.append(np.linalg.norm([true, own @ row, own @ row - true], axis=2).astype(np.float32))
+    speeds = np.concatenate([np.array(frames)[..., :0], *plane.mesh.comm.gather(np.array(frames))], axis=2)
+    return Film(np.array(plane.axes), plane.extent, plane.pixels, times, speeds)
+
+
+def _volume(mesh: LocalMesh, region: Region, *velocities: Floats) -> Volume | None:
+    sampling = GridSampling.build(mesh, grid := region.raster(_RASTER_POINTS))
+    fluid = sampling.on_whole_grid(np.ones(len(sampling.indices))) > 0
+    sampled = np.array([sampling.on_whole_grid(sampling.sample(velocity)) for velocity in velocities])
+    if not mesh.comm.is_root:
+        return None
+    shape = grid.counts[::-1]
+    sampled, fluid = sampled.reshape(2, *shape, 3), fluid.reshape(shape)
+    slopes = np.stack(np.gradient(sampled, *grid.spacing, axis=(3, 2, 1)), axis=-1)
+    # The differences across a solid's staircase would look like vortices.
+    is_clear = np.all([np.roll(fluid, side, axis) for side in (-1, 1) for axis in range(3)], axis=0) & fluid
+    swirl = -np.einsum("...ij,...ji->...", slopes, slopes) / 2 * is_clear
+    parts: list[Any] = [part.astype(np.float32) for part in (swirl, np.linalg.norm(sampled, axis=-1))]
+    return Volume(grid.origin, grid.spacing, fluid, *parts)

@@ -26,9 +26,9 @@ def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]
     # Format 1 has no conditions.
     fixed = np.empty(0, int) if work.records["pod"].format == 1 else load_conditions(kept, basis.mesh).fixed
     maps = work.result(OUTPUTS), work.mapped_fields()
-    checked = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.result(POD).speed)
+    checked, film = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.result(POD).speed)
     runs = [*(run for run in earlier.runs if run.case != checked.case), checked]
-    return Outcome(Checks(runs), {"checks": list(map(_entry, runs))})
+    return Outcome(Checks(runs, earlier.films | {checked.case: film}), {"checks": list(map(_entry, runs))})
 
 
 def _entry(run: CheckedRun) -> dict[str, Any]:

@@ -10,13 +10,15 @@ import numpy as np
 
 from foamrom.basis.training import Training
 from foamrom.basis.tuning import DEFAULT_MODES, LARGE_TRUNCATION
-from foamrom.discretisation.cartesian.image_file import write_image
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
 from foamrom.openfoam.case.directory import Case
+from foamrom.parallel.failure import on_root
+from foamrom.parallel.machine import memory_limit
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import listener
+from foamrom.views.image_file import write_image
 from foamrom.views.terminal import input_text
 from foamrom.workflow.budget import require_disk
 from foamrom.workflow.cache.field_folder import FieldFolder
@@ -104,9 +106,12 @@ def _write_basis(
         jobs += [partial(subdomain.write, time / n, VELOCITY_DIMENSIONS, rows[:, :, k]) for k, n in enumerate(names)]
         thread_map(lambda job: job(), jobs)
     if isinstance(sampling, GridSampling):
+        if mesh.comm.broadcast(24 * len(names) * sampling.grid.size > memory_limit() / 2):
+            return listener().say("The grid is too large for one rank to write modes.vti. modes/ has the same fields.")
         sampled = sampling.sample(basis)
-        fields = {name: sampled[:, :, k] for k, name in enumerate(names)}
-        write_image(folder / "modes.vti", mesh.comm, sampling.grid, sampling.indices, fields)
+        fields = {name: sampling.on_whole_grid(sampled[:, :, k].copy()) for k, name in enumerate(names)}
+        fields["fluid"] = sampling.on_whole_grid(np.ones(len(sampled)))
+        on_root(mesh.comm, lambda: write_image(folder / "modes.vti", sampling.grid, fields))
 
 
 def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str, Sequence[str]]) -> list[str]:

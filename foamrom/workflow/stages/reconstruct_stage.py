@@ -38,6 +38,7 @@ def run(work: Workspace) -> Outcome[Pictures]:
     lifted = np.empty((len(own.times), 0)) if own.inputs is None else own.inputs - training.references
     window = len(own.windows.weights)
     free_runs = {name: found.states for name, found in work.result(FIT).evaluations.items()}
+    factors = monomials(np.stack([np.hstack([lifted[own.used], states]) for states in free_runs.values()], axis=1), 1)
     plan = WritingPlan(
         prediction.time_names,
         _predicted_fields(
@@ -46,19 +47,14 @@ def run(work: Workspace) -> Outcome[Pictures]:
         case,
         snapshots=own.times[own.used][: len(prediction.states) * prediction.is_replay],
         held_out=own.windows.held_out.start - own.used.start,
-        free_runs=np.nan_to_num(
-            monomials(np.stack([np.hstack([lifted[own.used], states]) for states in free_runs.values()], axis=1), 1),
-            posinf=0.0,
-            neginf=0.0,
-        ),
+        free_runs=np.nan_to_num(factors, posinf=0.0, neginf=0.0),
     )
     misses = write_fields(plan, mesh, folder)
     on_root(work.comm, lambda: write_paraview_script(folder))
     shown = list(free_runs).index(work.settings.model) if work.settings.model in free_runs else -1
     worst = own.used.start + int(np.argmax(misses.largest[:window, shown])) if plan.snapshots else own.used.start
-    pictures = take_pictures(
-        mesh, case, own, work.fields(POD).load(mesh, "U", len(training.variables.of_basis)), worst, lifted[worst]
-    )
+    basis = work.fields(POD).load(mesh, "U", len(training.variables.of_basis))
+    pictures = take_pictures(mesh, case, own, basis, worst, factors[:, shown])
     return Outcome(pictures, _summary(misses, free_runs, window, plan.held_out, training))
 
 

@@ -8,7 +8,18 @@ import numpy as np
 from foamrom.parallel.failure import on_root
 from foamrom.views.report.content import Content
 from foamrom.workflow.postprocessing.forces import FORCE_NAMES
-from foamrom.workflow.results import CHECK, CONTROL, ESTIMATE, FIT, OUTPUTS, PREDICT, RECONSTRUCT, REPORT, Outcome
+from foamrom.workflow.results import (
+    CHECK,
+    CONTROL,
+    ESTIMATE,
+    FIT,
+    OUTPUTS,
+    PREDICT,
+    RECONSTRUCT,
+    REPORT,
+    Checks,
+    Outcome,
+)
 from foamrom.workflow.summary import summarise
 from foamrom.workflow.workspace import Workspace
 
@@ -31,6 +42,7 @@ def gather(work: Workspace) -> Content:
         work.result(RECONSTRUCT),
         work.family(),
     )
+    checks = work.result(CHECK) if "check" in work.records else Checks([])
     own, outputs = training.own, family.outputs.evaluate(prediction.values, {"nu": prediction.nu})
     return Content(
         summary=summarise(work.records),
@@ -46,7 +58,10 @@ def gather(work: Workspace) -> Content:
         forces={name: outputs[name] for name in ("Cd", "Cl", "Cm") if name in outputs},
         probes={name: values for name, values in outputs.items() if name not in FORCE_NAMES},
         solver_forces=work.result(OUTPUTS).solver_forces if prediction.is_replay else {},
-        checks=work.result(CHECK).runs if "check" in work.records else [],
+        checks=checks.runs,
+        film=pictures.film,
+        volume=pictures.volume,
+        check_films=checks.films,
         comparisons={stage.name: work.result(stage) for stage in (ESTIMATE, CONTROL) if stage.name in work.records},
     )
 

@@ -10,6 +10,7 @@ from foamrom.errors import FoamromError
 from foamrom.model.factored.input_signals import Signals
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.signal_files import MeasuredSignal
+from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.progress import listener
 from foamrom.workflow.twin.sensing import Observable, lies_on_a_face, sensor_cells
 
@@ -54,6 +55,14 @@ def sort_signals(
                 sensors.append(signal)
         elif signal.name in model.operators.variables.inputs:
             inputs[signal.name] = signal
+        elif signal.patches is not None and seen.maps.forces:
+            ours, mesh = seen.maps.forces.patches, seen.basis.mesh
+            if set(match_patches(signal.patches, mesh.patches)) != set(ours):
+                raise FoamromError(
+                    f"{signal.path}: has the forces on {', '.join(signal.patches)}, and the model those on "
+                    f"{', '.join(ours)}. Build it with -forces for the same patches."
+                )
+            sensors += [signal] * ("xyz".index(signal.name[1]) in mesh.axes)
         elif signal.name in model.output_map.names:
             sensors.append(signal)
         else:

@@ -1,0 +1,66 @@
+"""A film as one animated image, with a panel each for solver, model and error."""
+
+from dataclasses import dataclass
+from io import BytesIO
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps, get_data_path
+from PIL import Image, ImageDraw, ImageFont
+
+from foamrom.views.report.content import Film
+from foamrom.views.report.drawing import data_address
+from foamrom.views.report.notation import number
+
+_LEVELS = 48
+# After the two colour maps in the palette.
+_SOLID, _PAPER, _INK = range(2 * _LEVELS, 2 * _LEVELS + 3)
+_LABEL_HEIGHT, _GAP, _MILLISECONDS = 22, 8, 110
+# Panels wider than this many times their height lie above each other.
+_WIDE = 2.4
+_MOST_PANEL_PIXELS = 70_000
+
+
+@dataclass(frozen=True)
+class Animation:
+    image: str
+    width: int
+
+
+def film_images(film: Film) -> list[Image.Image]:
+    """A blow-up shows as the top of the scale."""
+    fastest = float(film.speeds[:, 0].max(initial=0.0)) or 1.0
+    worst = float(np.nan_to_num(film.speeds[:, 2], posinf=0.0).max(initial=0.0)) or 1.0
+    shares = np.nan_to_num(film.speeds / np.array([fastest, fastest, worst])[:, None], nan=1.0)
+    levels = (np.rint(np.clip(shares, 0, 1) * (_LEVELS - 1)) + np.array([0, 0, _LEVELS])[:, None]).astype(np.uint8)
+    palette = b"".join(
+        colormaps[name](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes() for name in ("viridis", "magma_r")
+    )
+    shrink = max(np.sqrt(film.pixels.size / _MOST_PANEL_PIXELS), 1.0)
+    pixels = film.pixels[::-1][np.ix_(*(np.arange(0, count - 0.5, shrink).astype(int) for count in film.pixels.shape))]
+    (height, width), font = pixels.shape, ImageFont.truetype(Path(get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 13)
+    step = np.array((0, height + _LABEL_HEIGHT) if width > _WIDE * height else (max(width, 260) + _GAP, 0))
+    size = 2 * step + (max(width, 260), height + _LABEL_HEIGHT)
+    images = []
+    for time, frame in zip(film.times, levels, strict=True):
+        image = Image.new("P", tuple(size.tolist()), _PAPER)
+        image.putpalette(palette + bytes((150, 150, 150, 255, 255, 255, 28, 28, 28)))
+        labels = (
+            f"Solver, |U|, t = {number(time, 5)}",
+            f"Model, |U| from 0 to {number(fastest, 3)} m/s",
+            f"Error, from 0 to {number(worst, 2)} m/s",
+        )
+        for k, (label, values) in enumerate(zip(labels, frame, strict=True)):
+            left, top = (k * step).tolist()
+            # A solid's pixel is -1, and so takes the level that is appended.
+            panel = np.append(values, np.uint8(_SOLID))[pixels]
+            image.paste(Image.frombytes("P", (width, height), panel.tobytes()), (left, top + _LABEL_HEIGHT))
+            ImageDraw.Draw(image).text((left, top + 3), label, _INK, font)
+        images.append(image)
+    return images
+
+
+def animation(film: Film) -> Animation:
+    (first, *rest), buffer = film_images(film), BytesIO()
+    first.save(buffer, "gif", save_all=True, append_images=rest, duration=_MILLISECONDS, loop=0, optimize=False)
+    return Animation(data_address("gif", buffer.getvalue()), first.width)
