@@ -4,6 +4,10 @@
 MIN_SNAPSHOTS = 8
 #: Snapshots a period below which the third harmonic has fewer than four each.
 FEW_PER_PERIOD = 11.5
+#: Snapshots a period below which their time derivatives are too poor to calibrate a model on.
+FEWEST_FOR_RATES = 12
+#: An oscillation has begun once it has this share of its final amplitude.
+BEGUN = 0.05
 #: The leading POD coordinates in which a record is studied. The rest add cost, and no say.
 COORDINATES = 128
 #: Variance over mean square. Values rounded to six digits stay below this.

@@ -82,19 +82,19 @@ def _of_many_runs(
     """Every stretch of time weighs the same."""
     chosen, shares = [], []
     hold_out = settings.hold_out if settings.hold_out_is_given else MANY_RUNS_HOLD_OUT
+    periods = [windows.period for windows in own if isinstance(windows, Windows) and windows.period]
+    swings = (swing_time(seconds, coordinates(gram)) for seconds, (gram, _) in zip(times, records, strict=True))
+    time_scale = float(np.median(periods) if periods else min(swings))
     for item, seconds, (gram, inputs), alone in zip(cases, times, records, own, strict=True):
         try:
             known = alone if isinstance(alone, Windows) else None
             windows = run_windows(
-                seconds, gram, hold_out, known, _is_driven(inputs, records), settings.start_up == "drop"
+                seconds, gram, hold_out, known, _is_driven(inputs, records), settings.start_up, time_scale
             )
         except FoamromError as error:
             raise FoamromError(f"{item.case.path}: {error}") from error
         chosen.append(windows)
         shares.append(np.zeros(len(seconds)))
         shares[-1][windows.basis] = windows.weights * np.median(np.diff(seconds[windows.basis]))
-    periods = [windows.period for windows in own if isinstance(windows, Windows) and windows.period]
-    swings = (swing_time(seconds, coordinates(gram)) for seconds, (gram, _) in zip(times, records, strict=True))
-    time_scale = np.median(periods) if periods else min(swings)
     whole = np.concatenate(shares)
-    return TrainingPlan(chosen, whole / whole[whole > 0].mean(), float(time_scale))
+    return TrainingPlan(chosen, whole / whole[whole > 0].mean(), time_scale)
