@@ -18,13 +18,18 @@ BENCHMARKS = {
     "lanes": "vector_lanes:tables",
     "paper-size": "paper_size:tables",
     "pod-peers": "pod_peers:tables",
-    "scaling-ranks": "scaling_ranks:tables",
+    "scaling-ranks": "scaling_ranks:speed",
+    "scaling-memory": "scaling_ranks:memory_and_messages",
+    "scaling-commands": "scaling_commands:tables",
+    "modes-assembly": "many_modes:assembly",
+    "modes-predict": "many_modes:prediction",
     "scaling-sizes": "scaling_sizes:tables",
     "online-predict": "online_predict:tables",
     "online-fit": "online_fit:tables",
     "online-startup": "online_startup:tables",
     "accuracy-paper": "accuracy_models:paper",
     "accuracy-spaces": "accuracy_models:spaces",
+    "accuracy-projection": "accuracy_models:projection",
     "accuracy-flows": "accuracy_flows:tables",
     "accuracy-peers": "accuracy_peers:tables",
     "accuracy-reynolds": "accuracy_reynolds:tables",
@@ -71,7 +76,7 @@ def main() -> int:
         nargs="*",
         type=_selected,
         metavar="NAME",
-        help=f"scaling, online, accuracy, whatif, twin, {', '.join(BENCHMARKS)}",
+        help=f"scaling, modes, online, accuracy, whatif, twin, {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

@@ -5,11 +5,13 @@ import shutil
 import sys
 import zipfile
 
+import numpy as np
 import pytest
+import pyvista
 from support.cylinder import set_entries, short_cylinder
 from support.flows import demo_case
 from support.processes import execute, python
-from support.results import read_table, summary_of
+from support.results import field_of, read_table, summary_of
 
 from foamrom.cli.arguments import parse
 from foamrom.openfoam.running.cylinder import write_cylinder
@@ -37,6 +39,16 @@ def test_the_commands_and_the_python_of_the_readme_and_the_manual(repository, tm
         execute("sh", "-c", f'"{sys.executable}" -m foamrom {command}', cwd=case)
     for page in ("README.md", "docs/python.md"):
         python("-c", re.search(r"```python\n(.*?)```", (repository / page).read_text(), re.DOTALL)[1], cwd=tmp_path)
+
+
+def test_the_example_script(repository, tmp_path):
+    case = demo_case(tmp_path / "cylinder")
+    printed = python(repository / "tutorials/example.py", case).stdout
+    error, drag, *lifts, estimate, _, speed = map(float, re.findall(r"\d+\.\d+", printed))
+    solver = np.linalg.norm(field_of(case, "0.328", "U").internal, axis=1).max()
+    # The forces are OpenFOAM's own, from the table in docs/cylinder.md.
+    assert [drag, *lifts, speed] == pytest.approx([1.893, 1.782, 1.782, 1.782, solver], rel=0.02)
+    assert error < 3 and estimate < 5 and pyvista.read(case / "flow.vtu").n_cells == 5518
 
 
 def test_every_command_in_the_manual_is_a_valid_call(repository):

@@ -15,7 +15,7 @@ from harness.bench import HUNDREDTH, Bench, Size
 from harness.processes import THREADS, Measurement, measure, warm
 
 MODES = 8
-SPACES = {"cartesian": "Cartesian", "mesh": "Mesh with projection"}
+SPACES = {"cartesian": "Cartesian", "mesh": "Mesh (the default)", "projected": "Mesh with projection"}
 INPUT = "The input is the solved 2D turbulent cylinder, extruded to a binary OpenFOAM case."
 
 
@@ -24,6 +24,7 @@ class LargeRun:
     measurement: Measurement
     singular_values: Floats
     family: ModelFamily | None
+    written: list[int]  # The sizes of the field files.
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -47,16 +48,18 @@ def bare_gib(ranks: int = 1) -> float:
 
 @cache
 def _compile(bench: Bench, space: str, ranks: int) -> None:
-    _run(bench, bench.extruded(HUNDREDTH, ranks), HUNDREDTH, space, None if ranks == 1 else "fit", ranks, 1)
+    small = "projected" if space == "mesh" else space
+    _run(bench, bench.extruded(HUNDREDTH, ranks), HUNDREDTH, small, None if ranks == 1 else "fit", ranks, 1)
 
 
 def _run(bench: Bench, case: Path, size: Size, space: str, last: str | None, ranks: int, threads: int) -> LargeRun:
     output = bench.scratch("large")
-    options = {"output": output, "space": space, "modes": MODES}
+    options = {"output": output, "modes": MODES} | ({"pressure_projection": True} if space == "projected" else {})
     options |= {"spacing": size.spacing} if space == "cartesian" else {}
     options |= {"hold_out": 0} if last == "pod" else {}
     measurement = measure("harness.pipeline_jobs:stages", case, last, options, ranks=ranks, threads=threads)
+    written = [path.stat().st_size for path in output.glob("fields/[0-9]*/*")]
     singular_values = load_result(output / "work/pod", Training).singular_values[:MODES]
     family = None if last == "pod" else load_family(output / "model.npz")
     shutil.rmtree(output)
-    return LargeRun(measurement, singular_values, family)
+    return LargeRun(measurement, singular_values, family, written)

@@ -92,3 +92,32 @@ def spaces(bench: Bench) -> Iterator[Table]:
         rows,
         f"{ENERGY}. The laminar flow has no eddy viscosity.",
     )
+
+
+def projection(bench: Bench) -> Iterator[Table]:
+    rows: list[list[Cell]] = []
+    for flow in (
+        ("turbulent",) if bench.small else ("laminar", "turbulent", "square", "polyhedral", "porousBlockage", "tower")
+    ):
+        summaries = [trained(bench, flow, pressure_projection=choice).summary for choice in (None, True, False)]
+        models = [summary["models"]["eapg-matrix"] for summary in summaries]
+        default, on, off = (percent(model["heldOutRmsError"]) for model in models)
+        rows.append([flow, summaries[0]["cells"], summaries[0]["modes"], on, off, at_most(default / on, 1.05)])
+        rows[-1] += [equal(models[0]["verdict"], models[1]["verdict"]), models[2]["verdict"]]
+        rows[-1] += [summary["seconds"]["assemble"] for summary in summaries[1:]]
+    yield Table(
+        "The pressure projection: held-out RMS error of the fitted model, in %",
+        [
+            "Flow",
+            "Cells",
+            "r",
+            "On",
+            "Off",
+            "The default, over on",
+            "Its verdict",
+            "Verdict, off",
+            "`assemble` on, s",
+            "Off, s",
+        ],
+        rows,
+    )

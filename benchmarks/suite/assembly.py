@@ -44,7 +44,7 @@ def tables(bench: Bench) -> Iterator[Table]:
             [*plain_row, None, None],
             [*equal_row, at_least(plain_seconds / equal_seconds, 20), None],
             [*bare_row, None, None],
-            [*full_row, None, at_most(full_seconds / bare_seconds, 4)],
+            [*full_row, None, at_most(full_seconds / bare_seconds, 2)],
             *([*row("foamrom", "ours", size, modes, 1)[0], None, None] for modes in (16, 24)),
         ],
         f"Random orthonormal modes on a grid with no solid. The plain algorithm runs on as many planes as fit in "

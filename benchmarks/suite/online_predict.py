@@ -61,7 +61,7 @@ def integrators(output: Path) -> list[list[Cell]]:
     rows: list[list[Cell]] = [["foamrom's `predict`", 1e3 * ours, None, None]]
     for name, call, bound in (
         ("solve_ivp, Kronecker form by np.kron", partial(with_scipy, product=np.kron), 60),
-        ("solve_ivp, Kronecker form by outer products", with_scipy, 60),
+        ("solve_ivp, Kronecker form by outer products", with_scipy, 120),
         ("opinf's `predict`", lambda: given.predict(state, times, **tolerances).T, 1),
     ):
         seconds, found = fastest(call, 5)

@@ -31,17 +31,17 @@ def tables(bench: Bench) -> Iterator[Table]:
     heavy = equal(", ".join(sorted(imported & _HEAVY)) or "none", "none")
     yield Table(
         "Starting up",
-        ["Command", "Time, s", "Heavy imports", "Functions compiled"],
+        ["Command", "Time, s", "Over a later one", "Heavy imports", "Functions compiled"],
         [
-            ["`foamrom -help`", fastest(lambda: execute(sys.executable, *command))[0], heavy, None],
-            ["`foamrom demo`, the first ever", first.wall, None, first.value],
-            ["`foamrom demo`, again in a new folder", second.wall, None, at_most(second.value, 0, "")],
+            ["`foamrom -help`", fastest(lambda: execute(sys.executable, *command))[0], None, heavy, None],
+            ["`foamrom demo`, the first ever", first.wall, at_most(first.wall / second.wall, 4), None, first.value],
+            ["`foamrom demo`, again in a new folder", second.wall, None, None, at_most(second.value, 0, "")],
         ],
     )
 
 
 def demo(folder: Path) -> int:
-    """How many functions Numba compiled."""
+    """How many functions Numba compiled in this process."""
     with install_recorder("numba:compile") as recorder:
         if main(["demo", str(folder)]):
             raise RuntimeError("The demo failed")

@@ -1,16 +1,19 @@
 """A whole run at the paper's size, beside just reading the snapshots and taking their SVD."""
 
+import shutil
 from collections.abc import Iterator
+from pathlib import Path
 
 from harness.bench import Bench
-from harness.comparing import require_agreement
+from harness.comparing import fastest, require_agreement
 from harness.large_runs import INPUT, MODES, SPACES, large_run
 from harness.processes import measure, warm
 from harness.tables import Cell, Table, at_most, percent
 
 from foamrom.openfoam.case.directory import open_case
+from foamrom.parallel.threads import thread_map
 
-_LIMITS = {"cartesian": (5, 3), "mesh": (15, 5)}  # Times the yardstick, and GiB.
+_LIMITS = {"cartesian": (5, 3), "mesh": (0.6, 2.5), "projected": (15, 5)}  # Times the yardstick, and GiB.
 
 
 _STAGES = ("pod", "assemble", "fit", "outputs", "predict", "reconstruct", "report")
@@ -29,7 +32,7 @@ def tables(bench: Bench) -> Iterator[Table]:
     for space, run in runs.items():
         (ratio, gib), wall, summary = _LIMITS[space], run.measurement.wall, run.summary
         rows.append([SPACES[space], wall, at_most(wall / peer.wall, ratio), at_most(run.measurement.gib, gib, "")])
-        error = percent(summary["models"]["eapg-matrix"]["romError"])
+        error = percent(summary["models"]["eapg-matrix"]["trainingRmsError"])
         stage_rows.append([SPACES[space], summary["points"], *map(summary["seconds"].get, _STAGES), error])
     yield Table(
         f"A whole run: {runs['mesh'].summary['cells']:,} cells, {len(times)} snapshots, r = {MODES}",
@@ -38,4 +41,23 @@ def tables(bench: Bench) -> Iterator[Table]:
         f"{INPUT} Times run from launch to exit. foamrom also reads `p`, and writes `U`, `p` and `UError` at "
         f"every time. On the mesh, the singular values agree to {difference:.0e}.",
     )
-    yield Table("Its stages, in seconds", ["Space", "Points", *_STAGES, "ROM error, %"], stage_rows)
+    yield Table("Its stages, in seconds", ["Space", "Points", *_STAGES, "RMS error, %"], stage_rows)
+    sizes, seconds = runs["mesh"].written, runs["mesh"].summary["seconds"]["reconstruct"]
+    bare = measure("suite.paper_size:write_bytes", bench.scratch("bytes"), sizes).value
+    yield Table(
+        "Writing fields",
+        ["GB", "Those bytes alone, s", "`reconstruct`, s", "Ratio"],
+        [[sum(sizes) / 1e9, bare, seconds, seconds / bare]],
+        "The stage also reads U, compares four models with it, and takes the pictures.",
+    )
+
+
+def write_bytes(folder: Path, sizes: list[int]) -> float:
+    """With as many threads as foamrom has."""
+    folder.mkdir()
+    content = memoryview(b"x" * max(sizes))
+    seconds, _ = fastest(
+        lambda: thread_map(lambda k: (folder / str(k)).write_bytes(content[: sizes[k]]), range(len(sizes))), 1
+    )
+    shutil.rmtree(folder)
+    return seconds

@@ -2,36 +2,51 @@
 
 from collections.abc import Iterator
 from itertools import product
-from math import log2
+from math import log2, prod
 
+import numpy as np
 from harness.bench import Bench
 from harness.comparing import require_agreement
 from harness.large_runs import INPUT, SPACES, LargeRun, bare_gib, large_run
 from harness.tables import Cell, Table, at_least, at_most
 
-_OFFLINE, _RANKS = ("pod", "assemble", "fit"), (1, 2, 8)
-_REPEATS = 3
-_TOLERANCES = {"cartesian": 1e-10, "mesh": 1e-6}  # On the mesh, the Poisson solves set it.
+_OFFLINE, _RANKS = ("pod", "assemble", "fit", "outputs"), (1, 2, 8)
+_REPEATS, _CUTS = 5, {"None": (1, 1, 1), "Along the flow": (1, 2, 1), "Across the flow": (2, 1, 1)}
+_TOLERANCES = {"cartesian": 1e-10, "mesh": 1e-10}
 # The estimate's machine: seconds a hop, and bytes a second for one rank's link and for the whole file system.
 _CELLS, _MANY, _LATENCY, _LINK, _FILES = 1e8, 1000, 5e-6, 1e8, 1e10
 
 
-def tables(bench: Bench) -> Iterator[Table]:
+def speed(bench: Bench) -> Iterator[Table]:
+    cases = {cut: bench.extruded(bench.size, prod(split), split) for cut, split in _CUTS.items()}
+    rows: list[list[Cell]] = []
+    for space in _TOLERANCES:
+        seconds: dict[str, list[list[float]]] = {cut: [] for cut in cases}
+        # They take turns, since the machine's speed swings.
+        for _, cut in product(range(_REPEATS), cases):
+            run = large_run.__wrapped__(bench, cases[cut], bench.size, space, "fit", prod(_CUTS[cut]), 1)
+            seconds[cut].append([run.summary["seconds"][stage] for stage in _OFFLINE])
+        serial = np.median(np.sum(seconds["None"], axis=1))
+        for cut, found in seconds.items():
+            total = float(np.median(np.sum(found, axis=1)))
+            ratio = None if cut == "None" else at_least(serial / total, 1.7)
+            rows.append([SPACES[space], cut, *np.median(found, axis=0).tolist(), total, ratio])
+    yield Table(
+        f"One and two single-threaded ranks: seconds, in the median of {_REPEATS} runs",
+        ["Space", "Cut", *_OFFLINE, "All", "Speed-up"],
+        rows,
+        f"{INPUT} Each run reads a copy with as many subdomains as it has ranks. They hold equally many cells; but "
+        "cut across the flow, one holds three quarters of the grid points.",
+    )
+
+
+def memory_and_messages(bench: Bench) -> Iterator[Table]:
     runs = {
         space: {n: large_run(bench, bench.extruded(bench.size, n), bench.size, space, "fit", n, 1) for n in _RANKS}
-        for space in SPACES
+        for space in _TOLERANCES
     }
-    # The Cartesian runs are so short that the machine's swings decide a single ratio, so they take turns.
-    for _, n in product(range(_REPEATS - 1), (1, 2)):
-        again = large_run.__wrapped__(bench, bench.extruded(bench.size, n), bench.size, "cartesian", "fit", n, 1)
-        runs["cartesian"][n] = min(runs["cartesian"][n], again, key=lambda run: sum(run.summary["seconds"].values()))
-    times: list[list[Cell]] = []
     memory: list[list[Cell]] = []
     for space, by_ranks in runs.items():
-        one, two = (by_ranks[n].summary["seconds"] for n in (1, 2))
-        times += [[SPACES[space], stage, one[stage], two[stage], one[stage] / two[stage]] for stage in _OFFLINE]
-        totals = sum(one.values()), sum(two.values())
-        times.append([SPACES[space], "all three", *totals, at_least(totals[0] / totals[1], 1.7)])
         serial = by_ranks[1].measurement.gib - bare_gib()
         for n, run in by_ranks.items():
             above = run.measurement.gib - bare_gib(n)
@@ -39,17 +54,6 @@ def tables(bench: Bench) -> Iterator[Table]:
             traffic = _busiest(run, "sentMessages"), _busiest(run, "sentBytes") / 1e6
             difference = _difference(run, by_ranks[1], _TOLERANCES[space])
             memory.append([SPACES[space], n, run.measurement.gib, above, share, *traffic, difference])
-    lengthwise = large_run(bench, bench.extruded(bench.size, 2, (2, 1, 1)), bench.size, "cartesian", "fit", 2, 1)
-    totals = sum(runs["cartesian"][1].summary["seconds"].values()), sum(lengthwise.summary["seconds"].values())
-    times.append(["Cartesian, cut across the flow", "all three", *totals, at_least(totals[0] / totals[1], 1.7)])
-    yield Table(
-        f"Single-threaded ranks: {runs['mesh'][1].summary['cells']:,} cells",
-        ["Space", "Stage", "1 rank, s", "2 ranks, s", "Speed-up"],
-        times,
-        f"{INPUT} Each run reads a copy with as many subdomains as it has ranks. Two are the halves of the channel. "
-        "Cut across the flow instead, they hold equally many cells, but one holds three quarters of the grid points. "
-        f"The first Cartesian rows are the fastest of {_REPEATS} runs on each side.",
-    )
     yield Table(
         "Memory and messages of the busiest rank",
         ["Space", "Ranks", "Peak, GiB", "Above imports", "Of serial", "Messages", "Sent, MB", "Operators differ"],
@@ -64,8 +68,7 @@ def tables(bench: Bench) -> Iterator[Table]:
         "they do on 2 ranks, and `fit` as much as it does there. A rank has twice the neighbours of one in "
         "2 × 2 × 2, and its bytes go with its surface. Every message costs as much as a sum over all ranks, "
         f"log₂ {_MANY:,} hops of {_LATENCY * 1e6:g} µs; a rank sends {_LINK / 1e6:g} MB/s; the file system moves "
-        f"{_FILES / 1e9:g} GB/s in all, with no cache. The Poisson solves take no more iterations than on 8 ranks, "
-        "which is optimistic.",
+        f"{_FILES / 1e9:g} GB/s in all, with no cache.",
     )
 
 

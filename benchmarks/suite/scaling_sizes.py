@@ -12,7 +12,8 @@ from harness.tables import Cell, Table, at_most
 
 def tables(bench: Bench) -> Iterator[Table]:
     size, tenth, rows = bench.size, bench.tenth, []
-    for space, label in SPACES.items():
+    for space in ("cartesian", "mesh"):
+        label = SPACES[space]
         base = large_run(bench, bench.extruded(tenth), tenth, space)
         cells = large_run(bench, bench.extruded(size), size, space)
         snapshots = large_run(bench, bench.repeated(tenth, 10), tenth, space)

@@ -11,6 +11,9 @@ from foamrom.compiler import compiled
 from foamrom.lanes import WIDTH, add_scaled, load_first, store_first, zeros
 from foamrom.parallel.threads import over_rows
 
+#: Offsets, columns and weights, as compiled loops take them.
+StencilArrays = tuple[Ints, Ints, Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class Stencil:
@@ -31,7 +34,7 @@ class Stencil:
         return len(self.offsets) - 1
 
     @property
-    def arrays(self) -> tuple[Ints, Ints, Floats]:
+    def arrays(self) -> StencilArrays:
         return self.offsets, self.columns, self.weights
 
     @cached_property
@@ -110,7 +113,7 @@ def _multiply(
 
 
 @compiled
-def _transpose(stencil: tuple[Ints, Ints, Floats], free: Ints, new_columns: Ints, new_weights: Floats) -> None:
+def _transpose(stencil: StencilArrays, free: Ints, new_columns: Ints, new_weights: Floats) -> None:
     """`free` holds the first entry of each new row, and is used up."""
     offsets, columns, weights = stencil
     for row in range(len(offsets) - 1):

@@ -135,8 +135,8 @@ class Model:
         else:
             rtol = self.default_rtol if rtol is None else max(positive("rtol", rtol), LEAST_RTOL)
             stepping = Stepping(rtol, 0.01 * rtol * self.state_size if atol is None else positive("atol", atol))
-        moments, listed = self._times(times, start), isinstance(inputs, list | tuple)
-        signals = [self.signals(one, moments) for one in (inputs if isinstance(inputs, list | tuple) else [inputs])]
+        moments, listed = self._times(times, start), isinstance(inputs, Sequence)
+        signals = [self.signals(one, moments) for one in (inputs if isinstance(inputs, Sequence) else [inputs])]
         if state.ndim == 1 and not listed:
             try:
                 states = self._integrate(moments, state[None], start, stepping, signals)[0]

@@ -8,6 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.space import Space
+from foamrom.discretisation.stencil import StencilArrays
 from foamrom.lanes import WIDTH, aligned_zeros, move_columns
 from foamrom.parallel.threads import over_rows
 from foamrom.progress import Advance
@@ -112,19 +113,19 @@ class BlockedSums:
         """For one thread: fills the fields of the pairs at some points, and their tests unless those have no rows."""
         firsts = np.flatnonzero(np.any(np.diff(pairs, axis=0, prepend=-2) != (0, 1), axis=1))
         runs = np.ascontiguousarray(np.column_stack([pairs[firsts], np.diff(firsts, append=len(pairs))]))
-        stencils, room_shape = self._stencils
+        gradient, transposed, room_shape = self._stencils
         room, r, volumes = aligned_zeros(*room_shape), self.modes * self.jacobians, self.space.volumes
         return lambda points, fields, tests: convection_block(
-            self.basis, volumes, *stencils, points, runs, fields, r * bool(len(tests)), tests, room
+            self.basis, volumes, gradient, transposed, points, runs, fields, r * bool(len(tests)), tests, room
         )
 
     @cached_property
-    def _stencils(self) -> tuple[tuple[tuple[Ints, Ints, Floats], ...], tuple[int, int]]:
+    def _stencils(self) -> tuple[StencilArrays, StencilArrays, tuple[int, int]]:
         """The gradient and its transpose, and the shape of the room that the loop needs for them."""
         gradient, (_, d, count) = self.space.gradient, self.basis.shape
         transposed = gradient.transposed if self.jacobians else gradient
         rows = d * d + int(np.diff(transposed.offsets).max(initial=0))
-        return (gradient.arrays, transposed.arrays), (rows, WIDTH * -(-count // WIDTH))
+        return gradient.arrays, transposed.arrays, (rows, WIDTH * -(-count // WIDTH))
 
 
 def batches(items: Ints, size: int) -> list[Ints]:

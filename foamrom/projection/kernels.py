@@ -7,17 +7,16 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled, inner_loop
+from foamrom.discretisation.stencil import StencilArrays
 from foamrom.lanes import WIDTH, add_scaled, load_first, store, store_first, zeros
-
-_Stencil = tuple[Ints, Ints, Floats]
 
 
 @compiled
 def convection_block(
     basis: Floats,
     volumes: Floats,
-    gradient: _Stencil,
-    transposed: _Stencil,
+    gradient: StencilArrays,
+    transposed: StencilArrays,
     points: Ints,
     runs: Ints,
     fields: Floats,
@@ -41,7 +40,7 @@ def convection_block(
 
 
 @inner_loop
-def _slopes(basis: Floats, gradient: _Stencil, point: int, room: Floats) -> None:
+def _slopes(basis: Floats, gradient: StencilArrays, point: int, room: Floats) -> None:
     """room[k d + c, j] = ∂B_jc/∂x_k."""
     offsets, columns, weights = gradient
     _, d, count = basis.shape
@@ -82,7 +81,7 @@ def _convection(basis: Floats, point: int, slopes: Floats, runs: Ints, fields: F
 def _transposed(
     basis: Floats,
     volumes: Floats,
-    transposed: _Stencil,
+    transposed: StencilArrays,
     point: int,
     is_owned: bool,
     room: Floats,

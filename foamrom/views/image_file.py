@@ -25,7 +25,7 @@ def write_image(path: Path, grid: Grid, fields: Mapping[str, Floats]) -> None:
         array.SetName(name)
         image.GetPointData().AddArray(array)
     writer.SetInputData(image)
-    writer.SetFileName(os.fsencode(path))
+    writer.SetFileName(os.fsencode(path))  # type: ignore[arg-type]  # A name need not be valid UTF-8.
     writer.SetCompressorTypeToNone()
     writer.EncodeAppendedDataOff()
     writer.SetHeaderTypeToUInt64()

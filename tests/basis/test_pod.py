@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import foamrom
-from foamrom.basis.pod import decompose
+from foamrom.basis.pod import decompose, spectrum
 from foamrom.calibration.field_map import fit_field_map
 from foamrom.model.monomials import monomials
 from foamrom.projection.flops import flop_counts
@@ -87,3 +87,12 @@ def test_the_papers_five_flop_figures():
         "eapgOnline": 9_376,
         "apgOnline": 520_509_720,
     }
+
+
+def test_the_leading_spectrum_of_thousands_of_snapshots_is_the_exact_one():
+    random = np.random.default_rng(0)
+    directions, squares = np.linalg.qr(random.normal(size=(2100, 400)))[0], np.arange(1.0, 401) ** -3
+    found, vectors = spectrum(directions * squares @ directions.T, 40)
+    np.testing.assert_allclose(found[:40], squares[:40], rtol=1e-9)
+    np.testing.assert_allclose(np.abs(np.sum(vectors[:, :40] * directions[:, :40], axis=0)), 1, atol=1e-8)
+    assert len(found) == 2100 and found[40:].sum() == pytest.approx(squares[40:].sum(), rel=1e-8)

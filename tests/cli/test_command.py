@@ -4,6 +4,7 @@ import pty
 import re
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 from support import processes
@@ -28,6 +29,7 @@ def test_help_starts_no_heavy_import():
 def test_a_second_run_compiles_nothing_and_needs_no_mpi(case):
     script = """
 import sys
+from types import SimpleNamespace
 sys.modules["mpi4py"] = None
 from numba.core import event
 import foamrom
@@ -97,9 +99,13 @@ def test_demo_leaves_a_folder_that_is_not_its_own(case, capsys):
 
 def test_progress_is_plain_lines_in_a_log(capsys, monkeypatch):
     monkeypatch.setattr(console, "_QUIET_SECONDS", 0.0)
-    with console.Console().task("Reading", 4) as advance:
+    monkeypatch.setattr(console, "_LOG_SECONDS", 0.0)
+    # The first of the work waits 25 s for the compiler, and each further tenth takes 4 s.
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=iter([0, 25, 29]).__next__))
+    with console.Console().task("Reading", 100) as advance:
         advance(1)
-    assert re.fullmatch(r"Reading: 25%, \d+ s left\n", capsys.readouterr().out)
+        advance(10)
+    assert capsys.readouterr().out == "Reading: 1%\nReading: 11%, 36 s left\n"
 
 
 def test_progress_is_a_bar_on_a_terminal(case):

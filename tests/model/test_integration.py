@@ -7,7 +7,8 @@ from scipy.integrate import solve_ivp
 from support.systems import model_of, oscillator, random_family
 
 from foamrom.errors import FoamromError
-from foamrom.model.integration.steppers import BlowUpError
+from foamrom.model.integration.row_steppers import System, integrate
+from foamrom.model.integration.steppers import BlowUpError, Stepping
 
 TIMES = np.linspace(0, 10, 301)
 
@@ -100,3 +101,28 @@ def test_a_run_that_turns_hopelessly_stiff_ends(start):
 def test_wrong_arguments_are_refused(arguments, message):
     with pytest.raises(FoamromError, match=message):
         spiral()[0].predict(**({"times": [1.0]} | arguments))
+
+
+def test_many_starts_in_one_call_are_the_single_runs_and_a_blow_up_keeps_the_others():
+    model = model_of(oscillator(lambda square: square - 1), [0.5, 0.0])
+    starts = np.array([[0.1, 0.2], [0.9, 0.0], [0.0, -0.5]])
+    assert_array_equal(model.predict(TIMES, starts), [model.predict(TIMES, start) for start in starts])
+    with pytest.raises(BlowUpError) as caught:
+        model.predict(TIMES, [*starts, [2.0, 0.0]])
+    assert_array_equal(caught.value.states[:3], model.predict(TIMES, starts))
+    assert np.isnan(caught.value.states[3, -1]).all() and caught.value.time == pytest.approx(
+        np.log(4 / 3) / 2, abs=2e-3
+    )
+
+
+@pytest.mark.parametrize("stepping", [Stepping(1e-9, 1e-11), Stepping(step=2e-4)], ids=["adaptive", "euler"])
+def test_rows_of_states_each_follow_their_own_input_until_they_blow_up(stepping):
+    """da/dt = g a², with g = c cos t, gives 1/a = 1/a₀ - c sin t."""
+    sizes, times = np.array([0.5, -0.9, 2.0]), np.linspace(0, 2, 21)
+    system = System(lambda z: z[:, :1] * z[:, 1:] ** 2, lambda t, runs: (sizes[runs] * np.cos(t))[..., None])
+    with pytest.raises(BlowUpError) as caught:
+        integrate(system, times, np.ones((3, 1)), 0.0, np.full(3, 100.0), stepping)
+    exact = 1 / (1 - sizes[:, None] * np.sin(times))
+    exact[2, times > np.pi / 6] = np.nan
+    assert_allclose(caught.value.states[..., 0], exact, rtol=0.04 if stepping.step else 1e-6)
+    assert caught.value.time == pytest.approx(np.pi / 6, abs=0.01)

@@ -17,7 +17,7 @@ from foamrom.equations.time_stepping import TimeStepping
 from foamrom.equations.upwinding import Upwinding
 from foamrom.model.monomials import monomials
 from foamrom.model.variables import Variables
-from foamrom.projection.assembly import assemble
+from foamrom.projection.assembly import assemble, galerkin_operator
 
 NU = 0.03
 
@@ -108,6 +108,15 @@ def test_any_terms_parameters_and_inputs_are_projected(tmp_path, alone):
     equation = navier_stokes(space, terms, Helmholtz(space, mesh, mesh.ghosts_on(["right"])))
     equation = replace(equation, terms=equation.terms[alone:], stepping=TimeStepping(0.02, 0.05))
     assert_equals_general_apg(equation, basis, ("jet",), 1e-6)
+
+
+def test_many_modes_take_several_passes_and_batches_to_the_same_galerkin_part(tmp_path):
+    rng, mesh, space, basis = random_basis(tmp_path, (6, 5, 4), warp, 53)
+    terms = [Upwinding(mesh, space, basis[:, :, 0], "LUST"), *further_terms(space, rng)]
+    equation, variables = replace(navier_stokes(space, terms), stepping=TimeStepping(0.02, 0.05)), Variables(52)
+    z, table = rng.normal(size=52), galerkin_operator(equation, basis, variables).at({"nu": NU})
+    general = GeneralApg(equation, basis, variables, {"nu": NU}, np.zeros((52, 52))).rhs(z)
+    assert np.abs(table @ monomials(z, 2) - general).max() < 1e-10 * np.abs(general).max()
 
 
 def test_the_general_apg_blows_up_at_the_bound_that_it_is_given():

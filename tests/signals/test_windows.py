@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from foamrom.errors import FoamromError
-from foamrom.signals.windows import choose_windows, training_count
+from foamrom.signals.windows import choose_windows, run_windows, training_count
 
 PERIOD = 0.7312
 WAKE = (1, 0.3, 0.2, 0.06, 0.03, 0.008)
@@ -265,3 +265,23 @@ def test_a_gap_that_hides_a_jump_is_not_bridged(at, used):
     times = np.delete(sampled(6, 21.3), slice(at, at + 8))
     windows = choose(times, wave(times + 0.3 * PERIOD * (np.arange(len(times)) >= at)))
     assert (windows.basis.start, windows.held_out.stop) == used
+
+
+def start_up(times):
+    """An oscillation of period 1 that passes 5% of its final amplitude at t = 12, and its windows among many runs."""
+    size = (1 + 399 * np.exp(-1.5 * (times - 12))) ** -0.5
+    states = np.column_stack([size * np.cos(2 * np.pi * times), size * np.sin(2 * np.pi * times), np.exp(-times)])
+    gram = states @ states.T
+    return lambda choice: run_windows(times, gram, 0.1, choose_windows(times, gram, 0.1, 10.0), False, choice, 1.0)
+
+
+def test_a_start_up_is_learnt_from_where_it_swings_unless_it_is_to_be_kept():
+    windows = start_up(times := np.arange(1, 720) / 24)
+    assert times[windows(None).fit.start] == pytest.approx(12, abs=0.2) and windows("keep").fit.start == 0
+    assert "has not begun to swing" in windows(None).notes[0]
+
+
+def test_what_was_written_too_seldom_is_not_learnt():
+    times = np.concatenate([np.arange(1, 80) / 5, np.arange(384, 720) / 24])
+    windows = start_up(times)("keep")
+    assert times[windows.fit.start] == 16 and "written too seldom" in windows.notes[0]

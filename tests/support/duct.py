@@ -11,6 +11,7 @@ FUNCTIONS = """functions
 {
     forces { type forceCoeffs; libs ("libforces.so"); patches (body); rho rhoInf; rhoInf 1; magUInf 1; lRef 0.25;
              Aref 0.25; liftDir (0 1 0); dragDir (1 0 0); pitchAxis (0 0 1); CofR (0 0 0); }
+    loads { type forces; libs ("libforces.so"); patches (body); rho rhoInf; rhoInf 1.2; CofR (0 0 0); }
     probes { type probes; libs ("libsampling.so"); fields (U p); probeLocations ((0.95 0.35 0.5) (1.35 0.75 0.5)); }
 }"""
 

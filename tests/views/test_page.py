@@ -2,6 +2,7 @@ import base64
 import json
 import re
 import shutil
+import sys
 from dataclasses import replace
 from html import unescape
 from io import BytesIO
@@ -12,14 +13,16 @@ import pytest
 from PIL import Image
 from support.flows import wave_case
 from support.processes import python
+from support.results import field_of
 
 import foamrom
 from foamrom.parallel.communicator import world
 from foamrom.views.report import charts, curves
-from foamrom.views.report.content import View
+from foamrom.views.report.content import View, Volume
 from foamrom.views.report.field_pictures import basis_gallery, error_gallery
 from foamrom.views.report.notation import percent
 from foamrom.views.report.page import render_page
+from foamrom.views.report.vortices import vortex_gallery
 from foamrom.workflow.settings.layers import resolve
 from foamrom.workflow.stages.report_stage import gather
 from foamrom.workflow.workspace import Workspace
@@ -57,12 +60,12 @@ def test_the_page_stands_alone(page):
     assert len(page.encode()) < 2e6
     assert not re.search(r"<script|<link|href=|url\(|@import", page)
     addresses = re.findall(r'src="([^"]*)"', page)
-    assert len(addresses) == len(figures(page)) + 4 + 9
+    assert len(addresses) == len(figures(page)) + 4 + 9 + 1
     for address in addresses:
         if address.startswith("data:image/svg+xml;base64,"):
             assert ElementTree.parse(decoded(address)).getroot().tag.endswith("svg")
         else:
-            assert address.startswith("data:image/png;base64,")
+            assert address.startswith(("data:image/png;base64,", "data:image/gif;base64,"))
             assert len(Image.open(decoded(address)).getcolors()) > 20
 
 
@@ -201,6 +204,33 @@ def test_a_3d_case_at_another_viscosity_after_its_snapshots_are_deleted(tmp_path
     assert len(set(re.findall(r"Plane ([xyz]) = ", page))) == 2
     assert "The errors on this page are for ν = 0.01, not for that viscosity" in page
     assert "largest error in any cell" not in page
+    assert "Vortices: surfaces of Q" in page
+
+
+def test_the_film_is_the_last_period_of_the_written_fields(content, demo_result, page):
+    film, name = content.film, f"{content.film.times[-1]:g}"
+    assert np.ptp(film.times) == pytest.approx(content.summary["period"] * 19 / 20, rel=0.05)
+    written = [
+        field_of(*where).internal
+        for where in (
+            (demo_result.parent, name, "U"),
+            (demo_result / "fields", name, "U"),
+            (demo_result / "fields", name, "UError"),
+        )
+    ]
+    np.testing.assert_allclose(film.speeds[-1].max(axis=1), np.linalg.norm(written, axis=2).max(axis=1), rtol=1e-5)
+    assert Image.open(decoded(re.search(r'src="(data:image/gif[^"]*)"', page)[1])).n_frames == len(film.times)
+
+
+def test_vortices_are_drawn_where_they_are_and_left_out_without_vtk(monkeypatch):
+    z, y, x = np.indices((12, 14, 40))
+    swirl = np.array([30 - (x - centre) ** 2 - (y - 7) ** 2 - (z - 6) ** 2 for centre in (8, 32)], float)
+    volume = Volume(np.zeros(3), np.ones(3), np.ones(x.shape, bool), swirl, np.ones_like(swirl))
+    images = [np.asarray(Image.open(decoded(one.image)), int) for one in vortex_gallery(volume, "model").pictures]
+    places = [np.nonzero(np.ptp(image, axis=2) > 60)[1].mean() / image.shape[1] for image in images]
+    assert places[0] < 0.35 and places[1] > 0.65
+    monkeypatch.setitem(sys.modules, "pyvista", None)
+    assert vortex_gallery(volume, "model") is None
 
 
 def test_a_sweep_adds_its_plot(demo_result, tmp_path):

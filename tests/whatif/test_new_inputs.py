@@ -52,6 +52,7 @@ def test_the_report_shows_each_checked_run(driven, output):
         assert main(["check", str(driven / other), "-case", str(driven / "case"), "-output", str(output)]) == 0
     page = (output / "report.html").read_text()
     assert "Checked against gusty" in page and "Checked against run1" in page and 'id="check1"' in page
+    assert page.count('<figure class="film">') == 3
 
 
 @pytest.mark.filterwarnings("ignore:The state leaves")
@@ -71,6 +72,19 @@ def test_python_takes_a_function_a_number_or_values(driven):
         model.predict(times, inputs={"left": lambda t: 1 + 0.2 * min(t - 4, 2)}, start_time=4)
     with pytest.raises(foamrom.FoamromError, match="no input 'inlet': it has left"):
         model.predict(times, inputs={"inlet": 1}, start_time=4)
+
+
+@pytest.mark.filterwarnings("ignore:.*The state leaves")
+def test_many_signals_in_one_call_are_the_single_runs(driven):
+    model, times = foamrom.load(driven / "case"), np.linspace(4, 6, 41)
+    signals = [{"left": gust}, {"left": 0.9}, {"left": 2 - gust(times)}]
+    together = model.predict(times, inputs=signals, start_time=4, rtol=1e-9)
+    alone = [model.predict(times, inputs=one, start_time=4, rtol=1e-9) for one in signals]
+    np.testing.assert_allclose(together, alone, atol=1e-8)
+    np.testing.assert_allclose(model.outputs(together)["Cd"], [model.outputs(a)["Cd"] for a in alone], atol=1e-6)
+    np.testing.assert_allclose(model.predict(times, inputs=signals, start_time=4), alone, atol=1e-3 * model.state_size)
+    with pytest.raises(foamrom.FoamromError, match="2 initial states for 3 runs"):
+        model.predict(times, together[:2, 0], inputs=signals, start_time=4)
 
 
 def test_the_jacobian_and_the_tensors_are_those_of_the_right_hand_side(driven):

@@ -7,11 +7,12 @@ import pytest
 from foamlib import FoamCase
 from support import processes
 from support.duct import gust
-from support.flows import demo_case
+from support.flows import demo_case, write_text
 from support.results import contents, field_of, read_table, summary_of, time_names
 
 import foamrom
 from foamrom.cli.main import main
+from foamrom.openfoam.case.signal_files import read_signals
 from foamrom.openfoam.syntax.dictionary import parse_dictionary
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
@@ -34,6 +35,33 @@ def test_the_written_estimate_is_the_solvers_flow_within_its_band(driven, output
     assert misses.max() < 0.02 and np.mean(misses < 2 * ours["USigma"].internal_field[:, :2]) > 0.85
     assert found["rmsError"] < 0.03 and found["withinTwoSigma"] > 0.85 and ours["pSigma"].internal_field.min() > 0
     assert 'id="estimate"' in (output / "report.html").read_text()
+
+
+def test_forces_in_newtons_serve_as_the_coefficients_do(driven, output, inputs, tmp_path):
+    folder, common = driven / "gusty/postProcessing", {"truth": driven / "gusty", "output": output, "inputs": inputs}
+    found = foamrom.estimate(driven / "case", folder / "loads", **common)
+    assert found["sensors"] == ["Fx", "Fy"] and found["rmsError"] < 0.04 and not found["warnings"]
+    ours, theirs = read_table(output / "estimate.dat"), read_table(folder / "forces/0/coefficient.dat")
+    np.testing.assert_allclose(ours["Cd"][-50:], np.interp(ours["Time"], theirs["Time"], theirs["Cd"])[-50:], rtol=0.03)
+    with pytest.raises(foamrom.FoamromError, match="rhoInf"):
+        foamrom.estimate(driven / "case", shutil.copy(folder / "loads/0/force.dat", tmp_path), **common)
+
+
+@pytest.mark.parametrize(
+    ("head", "row"),
+    [
+        ("# Force\n# Time total_x total_y total_z pressure_x pressure_y pressure_z viscous_x viscous_y viscous_z",
+         "8 6 0 7 5 0 1 1 0"),
+        ("# Forces\n# Time forces(pressure viscous) moments(pressure viscous)", "((7 5 0) (1 1 0)) ((0 0 3) (0 0 4))"),
+        ("# Forces\n# Time CofR forces(pressure viscous porous) moments(pressure viscous porous)",
+         "(9 9 9) ((6 5 0) (1 1 0) (1 0 0)) ((0 0 3) (0 0 4) (0 0 0))"),
+    ],
+)  # fmt: skip
+def test_the_force_files_of_both_forks_give_the_total_over_density(tmp_path, head, row):
+    write_text(tmp_path / "system/controlDict", "functions { hull { type forces; patches (body); rhoInf 2; } }")
+    (file := tmp_path / "postProcessing/hull/0/forces.dat").parent.mkdir(parents=True)
+    file.write_text(f"{head}\n0.1 {row}\n0.2 {row}\n0.3 (")
+    assert {one.name: one.values.tolist() for one in read_signals(file)} == {"Fx": [4, 4], "Fy": [3, 3], "Fz": [0, 0]}
 
 
 @pytest.mark.mpi

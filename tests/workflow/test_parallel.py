@@ -128,3 +128,34 @@ def test_a_failure_on_any_rank_is_printed_once_and_ends_all(cases, tmp_path, dam
 def test_a_wrong_call_is_printed_once():
     done = processes.foamrom("run", "-mode", "3", ranks=3, status=2)
     assert done.stderr.count("Did you mean '-modes'?") == 1
+
+
+def test_grid_points_are_shared_evenly_and_keep_their_values():
+    code = """
+import numpy as np
+from foamrom.discretisation.cartesian.balancing import Handover
+from foamrom.parallel.communicator import world
+comm, everything = world(), np.arange(103)
+found = [everything[everything % 5 > 1], everything[:0], everything[0::5], everything[1::5]]
+handover = Handover.plan(comm, found[comm.rank])
+own = handover.move(found[comm.rank])
+assert len(own) in (25, 26) and (np.diff(own) > 0).all()
+assert np.array_equal(handover.move(np.outer(found[comm.rank], [1.0, -2.0])), np.outer(own, [1, -2]))
+assert sorted(np.concatenate(comm.all_gather(own))) == list(everything)
+"""
+    processes.python("-c", code, ranks=4)
+
+
+def test_ranks_take_turns_so_that_a_loop_is_compiled_once(tmp_path, monkeypatch):
+    code = """
+import numpy as np
+from numba.core.event import install_recorder
+from foamrom.lanes import move_columns
+from foamrom.parallel.communicator import world
+world().barrier()
+with install_recorder("numba:compile") as recorder:
+    move_columns(np.ones((2, 2)), 0, np.ones((2, 2)), 0, 1, True)
+assert world().sum(int(bool(recorder.buffer))) == 1
+"""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    processes.python("-c", code, ranks=3)

@@ -13,7 +13,10 @@ import foamrom
 from foamrom import FoamromError
 from foamrom.openfoam.case.directory import open_case
 from foamrom.progress import Listener, listening
+from foamrom.workflow.cache.result_files import load_result
+from foamrom.workflow.preparation import case_equation
 from foamrom.workflow.preparation.snapshots import SnapshotReader
+from foamrom.workflow.results import Assembled
 
 pytestmark = pytest.mark.filterwarnings("ignore:The model eapg-matrix is")
 # The waves solve no equation, so the undamped Galerkin model is the one that is sure to stay finite.
@@ -293,3 +296,17 @@ def test_the_stages_work_on_arrays():
     pod = foamrom.pod(flow, space.volumes, modes=2)
     model = foamrom.fit(foamrom.assemble(space, pod.basis), nu, times, pod.coefficients, name="galerkin")
     np.testing.assert_allclose(model.predict(times), pod.coefficients, atol=2e-3)
+
+
+def test_the_projection_is_left_out_on_a_large_mesh_unless_asked_for(tmp_path, monkeypatch):
+    case = wave_case(tmp_path / "case")
+
+    def memory_term(name, **options):
+        summary = foamrom.run(case, "assemble", output=tmp_path / name, modes=4, **options)
+        stored = load_result(tmp_path / name / "work/assemble", Assembled)
+        return summary["settings"]["pressureProjection"], stored.memory_term.tables.tolist()
+
+    small, off = memory_term("small"), memory_term("off", pressure_projection=False)
+    monkeypatch.setattr(case_equation, "MOST_PROJECTED_CELLS", 10)
+    assert small[0] and not off[0] and small[1] != off[1]
+    assert memory_term("large") == off and memory_term("asked", pressure_projection=True) == small

@@ -42,7 +42,7 @@ class FilterErrors:
         self._counted = slice(_SETTLING * _STEPS_PER_PERIOD, None)
 
     def mean_squares(self, information: Floats, noise: Floats) -> Floats:
-        """Of the true error, for stacks of sensor sets. `noise` is the information, weighted by true over assumed noise.
+        """Of the true error, for stacks of sensor sets. `noise` is the information times true over assumed noise.
 
         It is not the error that the filter believes in: that knows neither the true noise nor the true drift.
         """

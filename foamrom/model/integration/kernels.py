@@ -4,6 +4,8 @@ They share a file because numba's cache does not notice a change in a function o
 `table` holds the coefficients of the monomials of b = (1, a), as `in_lanes` lays them out.
 """
 
+from typing import Any
+
 import numpy as np
 
 from foamrom.arrays import Floats
@@ -67,7 +69,7 @@ def in_lanes(coefficients: Floats) -> Floats:
 
 
 @inner_loop
-def _slope(table: Floats, a: Floats, r: int, m: Floats, out: Floats, at: int) -> None:
+def _slope(table: Floats, a: Floats, r: int, m: Floats, out: Floats, at: Any) -> None:
     """da/dt into `out`, from its flat index `at` on. `m` is room for the quadratic monomials.
 
     The cubic ones are never formed: a_i multiplies the sum over its tail of the quadratic ones.

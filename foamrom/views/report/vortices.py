@@ -1,4 +1,4 @@
-"""The vortices of a 3D flow as shaded surfaces. pyvista finds them, and they are painted without OpenGL or a display."""
+"""The vortices of a 3D flow as shaded surfaces. pyvista finds them, and painting them needs no OpenGL."""
 
 from io import BytesIO
 
@@ -23,7 +23,7 @@ def vortex_gallery(volume: Volume, model: str) -> Gallery | None:
     """None where there is no vortex, or VTK does not load on this machine. The slices remain."""
     level = float(np.quantile(volume.swirl[0][volume.fluid], 1 - _ENCLOSED))
     try:
-        solid, _ = _surface(volume, 1.0 - volume.fluid, 0.5, volume.speeds[0])
+        solid, _ = _surface(volume, np.where(volume.fluid, 0.0, 1.0), 0.5, volume.speeds[0])
     except ImportError:
         return None
     if level <= 0:

@@ -21,7 +21,7 @@ _FRAMES, _RASTER_POINTS = 20, 120_000
 def take_pictures(
     mesh: LocalMesh, case: Case, series: Series, basis: Floats, snapshot: int, factors: Floats
 ) -> Pictures:
-    """`snapshot` is an index among the series' times. `factors` are the model's for the basis, at those that are used."""
+    """`snapshot` is an index among the series' times. `factors` are the model's, at those that are used."""
     velocity, used = read_extended(mesh, case, series.times[snapshot], "U"), series.used
     shown, inputs = factors[snapshot - used.start], basis.shape[2] - 1 - series.reference.states.shape[1]
     region = active_region(mesh, basis, series.reference.states[series.windows.basis])
