@@ -56,6 +56,18 @@ def test_every_command_in_the_manual_is_a_valid_call(repository):
     assert len(commands) > 10 and all(parse(command.split())[0] == command.split()[0] for command in commands)
 
 
+def test_the_links_and_pictures_of_the_manual_exist(repository):
+    pages = [repository / "README.md", *repository.glob("docs/*.md")]
+    links = [(page, *found) for page in pages for found in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text())]
+    assert len(links) > 50
+    for page, name, anchor in links:
+        assert (target := page.parent / name if name else page).is_file(), (page, name)
+        heads = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
+        assert not anchor or anchor in [re.sub(r"[^\w -]", "", head).lower().replace(" ", "-") for head in heads], (
+            anchor
+        )
+
+
 def test_the_examples_in_the_templates_dictionary_are_valid(tmp_path):
     write_cylinder(tmp_path, "turbulent")
     file = tmp_path / "system/foamromDict"
