@@ -61,7 +61,8 @@ def test_the_links_and_pictures_of_the_manual_exist(repository):
     links = [(page, *found) for page in pages for found in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text())]
     assert len(links) > 50
     for page, name, anchor in links:
-        assert (target := page.parent / name if name else page).is_file(), (page, name)
+        target = page.parent / name if name else page
+        assert target.is_file(), (page, name)
         heads = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else []
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", head).lower().replace(" ", "-") for head in heads], (
             anchor

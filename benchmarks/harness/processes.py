@@ -11,18 +11,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from foamrom.openfoam.running.programs import MPI_SETTINGS
 from foamrom.parallel.machine import usable_cores
 from harness.child import Rank
 
 #: Of every contender, unless a benchmark says otherwise.
 THREADS = int(os.environ.get("OMP_NUM_THREADS") or usable_cores())
-# Open MPI 4 and 5 refuse to run as root, or on fewer cores than ranks. Other libraries ignore these.
-_MPI = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
 
 
 @dataclass(frozen=True)
@@ -50,7 +44,7 @@ def execute(*words: object, environment: Mapping[str, str] | None = None) -> str
     command = [str(word) for word in words]
     done = subprocess.run(
         command,
-        env=_MPI | dict(os.environ) | dict(environment or {}),
+        env=MPI_SETTINGS | dict(os.environ) | dict(environment or {}),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,

@@ -19,7 +19,9 @@ from foamrom.workflow.stages.report_stage import gather
 from foamrom.workflow.workspace import Workspace
 
 HERE, BLUE = Path(__file__).parent, MODEL_COLOURS["eapg-matrix"]
-plt.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "axes.titlelocation": "left"})
+plt.rcParams.update(
+    {"font.size": 9, "axes.spines.top": False, "axes.spines.right": False, "axes.titlelocation": "left"}
+)
 
 
 def content_of(output):
@@ -48,7 +50,9 @@ def modes(content):
         limit = np.abs(view.basis[:, 1, mode]).max()
         show(left, view, view.basis[:, 1, mode], f"Mode {mode}, Uy", cmap="RdBu_r", vmin=-limit, vmax=limit)
         right.plot(content.times, content.reference[:, mode - 1], ".-", color=INK, linewidth=0.6, markersize=3)
-        right.set(ylabel=f"a{'₁₂₃'[mode - 1]}", ylim=1.1 * np.abs(content.reference).max() * np.array([-1, 1]), xticks=[])
+        right.set(
+            ylabel=f"a{'₁₂₃'[mode - 1]}", ylim=1.1 * np.abs(content.reference).max() * np.array([-1, 1]), xticks=[]
+        )
     save(figure, "modes.png")
 
 

@@ -139,6 +139,7 @@ def _command_parser(command: str) -> _Parser:
         parser.option("nu", metavar="a:b", help="step between these two viscosities")
         parser.option("periods", metavar="N", help="how many periods all runs last together (53)")
         parser.option("period", metavar="T", help="the time scale, in seconds (the flow's own period)")
+        parser.option("seed", metavar="N", help="for other signals, to test a model on")
     if command == "sensors":
         parser.option("count", metavar="N", required=True, help="how many probes")
         parser.option("patch", metavar="NAME", action="append", help="only along this patch; repeatable")

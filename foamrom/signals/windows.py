@@ -21,13 +21,10 @@ from foamrom.signals.regime import (
     undersampled_error,
 )
 from foamrom.signals.tuning import (
-    BEGUN,
     CLOSING_STEPS,
     CONVERGED,
     COORDINATES,
     FEW_PER_PERIOD,
-    FEWEST_FOR_RATES,
-    GAP,
     MIN_SNAPSHOTS,
     STEADY,
 )
@@ -72,7 +69,7 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
             f"Too few snapshots: {total} in all and {max(count, 0)} for training, where a model needs at"
             f" least {MIN_SNAPSHOTS}. Run the solver for longer, write more often, or lower holdOut."
         )
-    first = _initial_outliers(times[:count], gram)
+    first = initial_outliers(times[:count], gram)
     states = np.pad(coordinates(gram[first:, first:]), ((first, 0), (0, 0)))
     if variance(states[first:]) <= STEADY * mean_square:
         raise _steady_error(times[first:])
@@ -89,81 +86,17 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
 
     start, stop = windows.fit.start, windows.held_out.stop
     why = "as start-up" if found and start not in (*jumps, *gaps) else "before a break"
-    left_out = [f"Left out {why}: {_describe(times[:start])}."] if start else []
-    left_out += [f"Left out after a break: {_describe(times[stop:])}."] if stop < total else []
+    left_out = [f"Left out {why}: {describe(times[:start])}."] if start else []
+    left_out += [f"Left out after a break: {describe(times[stop:])}."] if stop < total else []
     odd = [f"The record has a gap from t = {times[k - 1]:.8g} to {times[k]:.8g}." for k in gaps[:_MOST_NAMED]]
     odd += [f"It has {len(gaps) - _MOST_NAMED} more gaps."] * (len(gaps) > _MOST_NAMED)
     odd += [
         f"The flow jumps between t = {times[k - 1]:.8g} and {times[k]:.8g}, as if one side were left from another "
-        f"run. The {_describe(times[start:stop])} are used: give -time to choose others."
+        f"run. The {describe(times[start:stop])} are used: give -time to choose others."
         for k in jumps[:_MOST_NAMED]
     ]
     notes = (windows.notes[0], *left_out, *windows.notes[1:], *_held_out_note(times[windows.held_out]))
     return replace(windows, notes=notes, warnings=(*odd, *windows.warnings))
-
-
-def run_windows(
-    times: Floats,
-    gram: Floats,
-    hold_out: float,
-    alone: Windows | None,
-    driven: bool,
-    start_up: str | None,
-    time_scale: float,
-) -> Windows:
-    """For one of many runs, which is learnt whole unless its way onto a cycle is to be dropped.
-
-    `alone` are the windows that it would have by itself, if it could stand alone.
-    """
-    if training_count(len(times), hold_out) < MIN_SNAPSHOTS:
-        raise FoamromError(
-            f"Too few snapshots: {len(times)}, where a run needs {MIN_SNAPSHOTS} beside the held-out ones."
-        )
-    start, stop, warnings = 0 if driven else _initial_outliers(times, gram), len(times), []
-    regime: Regime = "driven" if driven else "settling"
-    if alone and not driven:
-        warnings = [text for text in alone.warnings if text.startswith(("The record", "The flow jumps"))]
-        is_broken = any("before a break" in note for note in alone.notes)
-        start, stop = (
-            alone.fit.start if is_broken or (start_up == "drop" and alone.period) else start,
-            alone.held_out.stop,
-        )
-        regime = "growing" if alone.period and start < alone.fit.start else alone.regime
-    left_out = []
-    if regime == "growing" and alone and alone.period and not start_up:
-        if quiet := _until_swinging(times[start:stop], gram[start:stop, start:stop], alone.period):
-            left_out.append(f"Left out, as the flow has not begun to swing: {_describe(times[start : start + quiet])}.")
-        start += quiet
-    close = _closely_written(times[start:stop], time_scale)
-    seldom = np.delete(times[start:stop], close)
-    left_out += [f"Left out, as written too seldom to learn from: {_describe(seldom)}."] if len(seldom) else []
-    start, stop = start + close.start, start + close.stop
-    fit = slice(start, start + training_count(stop - start, hold_out))
-    steps = np.diff(times[fit])
-    weights = _weights(np.minimum(steps, 3 * np.median(steps)), before=steps[0], after=steps[-1])
-    period = alone.period if alone and regime == "periodic" else None
-    note = f"{regime.capitalize()}: learning from {_describe(times[fit])}, and holding out {stop - fit.stop}."
-    return Windows(regime, period, fit, fit, slice(fit.stop, stop), weights, (*left_out, note), tuple(warnings))
-
-
-def _until_swinging(times: Floats, gram: Floats, period: float) -> int:
-    """How many snapshots come before the oscillation has begun. When it does is a matter of rounding errors."""
-    now = np.flatnonzero((times >= times[0] + period / 2) & (times <= times[-1] - period / 2))
-    before, after = (np.abs(times[:, None] - (times[now] + side * period / 2)).argmin(axis=0) for side in (-1, 1))
-    # |u(t - T/2) - 2 u(t) + u(t + T/2)|², in which a slow drift cancels.
-    squares = 2 * (_distances(gram, now, before) + _distances(gram, now, after)) - _distances(gram, before, after)
-    quiet = now[squares < BEGUN**2 * squares[-1:].sum()]
-    return int(quiet[-1]) + 1 if len(quiet) else 0
-
-
-def _closely_written(times: Floats, time_scale: float) -> slice:
-    """Where writeInterval was changed, the longest stretch whose snapshots show their own time derivatives."""
-    steps = np.diff(times)
-    is_long = steps > max(time_scale / FEWEST_FOR_RATES, GAP * np.quantile(steps, 0.1))
-    # A lone long step is a gap, which the calibration steps over.
-    cuts = np.flatnonzero(is_long & (np.append(is_long[1:], False) | np.append(False, is_long[:-1]))) + 1
-    first, last = max(pairwise([0, *cuts.tolist(), len(times)]), key=lambda ends: ends[1] - ends[0])
-    return slice(first, last) if last - first >= 2 * MIN_SNAPSHOTS else slice(0, len(times))
 
 
 def _not_periodic(times: Floats, states: Floats, used: slice, hold_out: float, moving: bool) -> Windows:
@@ -175,8 +108,8 @@ def _not_periodic(times: Floats, states: Floats, used: slice, hold_out: float, m
     if moving and _roughness(states[used]) > 0.3:
         warnings.append(f"The flow changes much from one snapshot to the next. {WRITE_MORE_OFTEN}")
     steps = np.diff(times[fit])
-    weights = _weights(steps, before=steps[0], after=steps[-1])
-    note = f"Not periodic ({regime}): basis and fit use {_describe(times[fit])}."
+    weights = time_weights(steps, before=steps[0], after=steps[-1])
+    note = f"Not periodic ({regime}): basis and fit use {describe(times[fit])}."
     return Windows(regime, None, fit, fit, slice(fit.stop, used.stop), weights, (note,), tuple(warnings))
 
 
@@ -195,12 +128,15 @@ def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_
         periods = max(1, int((elapsed[-1] + CLOSING_STEPS * step) / period))
         size = int(np.searchsorted(elapsed, periods * period - step / 2))
         closing = periods * period - elapsed[size - 1]
-        basis, weights = slice(start, start + size), _weights(np.diff(elapsed[:size]), before=closing, after=closing)
+        basis, weights = (
+            slice(start, start + size),
+            time_weights(np.diff(elapsed[:size]), before=closing, after=closing),
+        )
         extent, step = f"{periods} whole period{'s' * (periods > 1)}", periods * period / size
     notes = (
         f"Periodic, with a period of {period:.6g} and {period / step:.1f} snapshots in each.",
-        f"Basis: {extent}, {_describe(times[basis])}.",
-        f"Fit: {_describe(times[fit])}.",
+        f"Basis: {extent}, {describe(times[basis])}.",
+        f"Fit: {describe(times[fit])}.",
     )
     if period / step < FEW_PER_PERIOD:
         warnings.append(
@@ -245,15 +181,15 @@ def _phase_weights(elapsed: Floats, period: float) -> Floats:
     return weights / weights.mean()
 
 
-def _distances(gram: Floats, left: int | Ints, right: Ints) -> Floats:
+def squared_distances(gram: Floats, left: int | Ints, right: Ints) -> Floats:
     """Squared, between snapshots."""
     return gram[left, left] + gram[right, right] - 2 * gram[left, right]
 
 
-def _initial_outliers(times: Floats, gram: Floats) -> int:
+def initial_outliers(times: Floats, gram: Floats) -> int:
     """How many leading snapshots stand apart from the next ones, in time or in state."""
     steps = np.diff(times)
-    jumps = _distances(gram, np.arange(len(steps)), np.arange(1, len(times)))
+    jumps = squared_distances(gram, np.arange(len(steps)), np.arange(1, len(times)))
     first = 0
     for index in range(min(5, len(times) - MIN_SNAPSHOTS)):
         following = slice(index + 1, index + 6)
@@ -293,7 +229,7 @@ def _is_moving(times: Floats, states: Floats, mean_square: float) -> bool:
     return False
 
 
-def _weights(steps: Floats, before: float, after: float) -> Floats:
+def time_weights(steps: Floats, before: float, after: float) -> Floats:
     """The trapezoidal rule, given the steps outside the two ends. Rounded time names count as even."""
     if np.ptp(steps) < 0.025 * steps.mean():
         return np.ones(len(steps) + 1)
@@ -303,16 +239,16 @@ def _weights(steps: Floats, before: float, after: float) -> Floats:
 
 def _steady_error(times: Floats) -> FoamromError:
     return FoamromError(
-        f"The flow is steady: the velocity does not change over the {_describe(times)}."
+        f"The flow is steady: the velocity does not change over the {describe(times)}."
         " A reduced order model needs an unsteady flow; give it times in which the flow changes."
     )
 
 
 def _held_out_note(times: Floats) -> list[str]:
-    return [f"Held out: {_describe(times)}."] if len(times) else []
+    return [f"Held out: {describe(times)}."] if len(times) else []
 
 
-def _describe(times: Floats) -> str:
+def describe(times: Floats) -> str:
     if len(times) == 1:
         return f"the snapshot at t = {times[0]:.8g}"
     return f"{len(times)} snapshots from t = {times[0]:.8g} to {times[-1]:.8g}"

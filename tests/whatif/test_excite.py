@@ -10,6 +10,7 @@ from support.results import contents, field_of, time_names
 
 import foamrom
 from foamrom.cli.main import main
+from foamrom.openfoam.case.value_tables import read_value_table
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
 SHORT = {"period": 0.5, "periods": 3}
@@ -46,6 +47,15 @@ def test_it_tells_the_cost_leaves_the_case_alone_and_carries_on(driven, tmp_path
     np.testing.assert_allclose(field_of(tmp_path / "run2", last, "U").internal, whole.internal, atol=1e-3)
     with pytest.raises(foamrom.FoamromError, match="other options"):
         foamrom.excite(case, tmp_path, "top", 3, **SHORT)
+
+
+def test_another_seed_gives_other_signals(driven, tmp_path):
+    tables = []
+    for seed in ([], ["-seed", "1"]):
+        words = ["-patch", "left", "-amplitude", "0.3", "-period", "0.5", "-periods", "3", *seed]
+        assert main(["excite", "-case", str(driven / "case"), "-to", str(tmp_path / str(len(seed))), *words]) == 0
+        tables.append(read_value_table(tmp_path / str(len(seed)) / "run1/constant/foamromInputs/left").values[:, 0])
+    assert np.abs(tables[0] - tables[1]).max() > 0.05
 
 
 @pytest.mark.mpi

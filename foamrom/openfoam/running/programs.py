@@ -9,7 +9,7 @@ from pathlib import Path
 from foamrom.errors import FoamromError
 
 # Open MPI 4 and 5 refuse to run as root, or on fewer cores than ranks. Other libraries ignore these.
-_MPI_SETTINGS = {
+MPI_SETTINGS = {
     "OMPI_ALLOW_RUN_AS_ROOT": "1",
     "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -28,7 +28,7 @@ def run_program(
         mpirun = _find("mpirun", "Install MPI, or set numberOfSubdomains to 1 in system/decomposeParDict.")
         command = [mpirun, "-np", str(ranks), *command, "-parallel"]
     # Debian's package is not sourced. All that it needs is the folder that holds its etc/.
-    defaults = _MPI_SETTINGS | {"WM_PROJECT_DIR": str(Path(executable).resolve().parents[1] / "share/openfoam")}
+    defaults = MPI_SETTINGS | {"WM_PROJECT_DIR": str(Path(executable).resolve().parents[1] / "share/openfoam")}
     log = case / f"log.{program}"
     with (
         log.open("a", encoding="utf-8", buffering=1) as file,

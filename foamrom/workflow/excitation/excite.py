@@ -42,18 +42,22 @@ def excite(
     direction: Sequence[float] | str | None = None,
     periods: float | None = None,
     period: float | None = None,
+    seed: int | None = None,
 ) -> list[str]:
     """Make training runs from the case's last time in the folder `to`, and solve them. Returns their paths.
 
     Each `patch` is driven by up to its `amplitude` either way. With `nu`, "a:b", the runs step between those two
-    viscosities. With neither, they start from disturbed states. Called again, it carries on.
+    viscosities. With neither, they start from disturbed states. Another `seed` gives other signals, to test a model
+    with. Called again, it carries on.
     """
     request = _checked(patch, amplitude, nu, direction, periods, period)
+    request |= {"seed": checks.checked("seed", checks.count(10**6), seed)} if seed is not None else {}
     source, folder = case_folder(case), Path(os.path.abspath(to))
     with explained(), single_threaded_blas(), claimed_runs(folder):
         start = find_start(source, folder, request["period"])
         drives = [find_drive(start, name, request["direction"]) for name in request["patch"]]
-        plans = _plans(start, drives, request["amplitude"], request["nu"], request["periods"] or TRAINING_PERIODS)
+        length = request["periods"] or TRAINING_PERIODS
+        plans = _plans(start, drives, request["amplitude"], request["nu"], length, request.get("seed", 0))
         remember_request(folder / _PLAN, request | {"time": start.time.name, "cells": cell_count(start.reader.mesh)})
         for drive, size in zip(drives, request["amplitude"], strict=True):
             listener().say(
@@ -124,7 +128,7 @@ def _logged_seconds_per_step(start: Start) -> float | None:
 
 
 def _plans(
-    start: Start, drives: list[Drive], amplitudes: list[float], nu: list[float] | None, periods: float
+    start: Start, drives: list[Drive], amplitudes: list[float], nu: list[float] | None, periods: float, seed: int
 ) -> list[RunPlan]:
     if not drives and not nu and start.period_name != "period":
         raise FoamromError(
@@ -136,17 +140,11 @@ def _plans(
     phases = np.linspace(0, length, int(np.clip(round(length / start.step), 100, 20_000)) + 1) / start.period
     plans: list[RunPlan] = []
     for number in range(count):
-        signals = [
-            (
-                drive,
-                drive.centre
-                + size
-                * training_signal(
-                    number + k, phases, INFLOW_BAND if drive.is_inflow else ACTUATOR_BAND, 10 * number + k
-                ),
-            )
-            for k, (drive, size) in enumerate(zip(drives, amplitudes, strict=True))
-        ]
+        signals = []
+        for k, (drive, size) in enumerate(zip(drives, amplitudes, strict=True)):
+            band = INFLOW_BAND if drive.is_inflow else ACTUATOR_BAND
+            shares = training_signal(number + k, phases, band, 1001 * seed + 10 * number + k)
+            signals.append((drive, drive.centre + size * shares))
         plan = RunPlan(f"run{number + 1}", start.time.value, start.time.value + length, drives=signals)
         if nu:
             # Two chains: a then b, and b then a.
@@ -154,7 +152,7 @@ def _plans(
             if number >= 2:
                 plan = replace(plan, after=plans[number - 2].name, start=plan.end, end=plan.end + length)
         elif not drives:
-            plan = replace(plan, disturbance=(DISTURBED_STARTS[number], number * _GOLDEN % 1))
+            plan = replace(plan, disturbance=(DISTURBED_STARTS[number], (number + count * seed) * _GOLDEN % 1))
         plans.append(plan)
     return plans
 
