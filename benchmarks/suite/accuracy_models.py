@@ -97,9 +97,7 @@ def spaces(bench: Bench) -> Iterator[Table]:
 def projection(bench: Bench) -> Iterator[Table]:
     rows: list[list[Cell]] = []
     for flow in (
-        ("turbulent",)
-        if bench.small
-        else ("laminar", "turbulent", "square", "polyhedral", "porousBlockage", "sphere", "tower")
+        ("turbulent",) if bench.small else ("laminar", "turbulent", "square", "polyhedral", "porousBlockage", "sphere")
     ):
         summaries = [trained(bench, flow, pressure_projection=choice).summary for choice in (None, True, False)]
         models = [summary["models"]["eapg-matrix"] for summary in summaries]
