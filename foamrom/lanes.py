@@ -142,8 +142,6 @@ def move_columns(source: Floats, first: int, target: Floats, place: int, count: 
     """Copy or add `count` columns of one matrix to another. NumPy is slow where they are few."""
     for row in range(len(source)):
         for k in range(0, count, WIDTH):
-            at, values = (
-                row * target.shape[1] + place + k,
-                load_first(source, row * source.shape[1] + first + k, count - k),
-            )
+            at = row * target.shape[1] + place + k
+            values = load_first(source, row * source.shape[1] + first + k, count - k)
             store_first(target, at, add_scaled(load_first(target, at, (count - k) * adding), 1.0, values), count - k)

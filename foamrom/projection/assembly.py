@@ -76,9 +76,10 @@ def _time_step_error(
 
     Its Jacobian about the mean is among the products already: the pairs (0, k) come first.
     """
-    stepping, count = equation.stepping, basis.shape[2]
-    for term in (term for term in products.terms if stepping and not isinstance(term, Constant)):
-        assert stepping
+    if (stepping := equation.stepping) is None:
+        return
+    count = basis.shape[2]
+    for term in (term for term in products.terms if not isinstance(term, Constant)):
         matrix = stepping.lead * products.plain[term][:, count - r : count]
         if isinstance(term, Bilinear) and stepping.lag:
             mean = np.ascontiguousarray(basis[..., :1])

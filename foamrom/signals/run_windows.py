@@ -33,10 +33,8 @@ def run_windows(
     if alone and not driven:
         warnings = [text for text in alone.warnings if text.startswith(("The record", "The flow jumps"))]
         is_broken = any("before a break" in note for note in alone.notes)
-        start, stop = (
-            alone.fit.start if is_broken or (start_up == "drop" and alone.period) else start,
-            alone.held_out.stop,
-        )
+        start = alone.fit.start if is_broken or (start_up == "drop" and alone.period) else start
+        stop = alone.held_out.stop
         regime = "growing" if alone.period and start < alone.fit.start else alone.regime
     left_out = []
     if regime == "growing" and alone and alone.period and not start_up:
@@ -60,9 +58,8 @@ def _until_swinging(times: Floats, gram: Floats, period: float) -> int:
     now = np.flatnonzero((times >= times[0] + period / 2) & (times <= times[-1] - period / 2))
     before, after = (np.abs(times[:, None] - (times[now] + side * period / 2)).argmin(axis=0) for side in (-1, 1))
     # |u(t - T/2) - 2 u(t) + u(t + T/2)|², in which a slow drift cancels.
-    squares = 2 * (squared_distances(gram, now, before) + squared_distances(gram, now, after)) - squared_distances(
-        gram, before, after
-    )
+    sides = squared_distances(gram, now, before) + squared_distances(gram, now, after)
+    squares = 2 * sides - squared_distances(gram, before, after)
     quiet = now[squares < BEGUN**2 * squares[-1:].sum()]
     return int(quiet[-1]) + 1 if len(quiet) else 0
 

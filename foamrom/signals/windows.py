@@ -128,10 +128,8 @@ def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_
         periods = max(1, int((elapsed[-1] + CLOSING_STEPS * step) / period))
         size = int(np.searchsorted(elapsed, periods * period - step / 2))
         closing = periods * period - elapsed[size - 1]
-        basis, weights = (
-            slice(start, start + size),
-            time_weights(np.diff(elapsed[:size]), before=closing, after=closing),
-        )
+        basis = slice(start, start + size)
+        weights = time_weights(np.diff(elapsed[:size]), before=closing, after=closing)
         extent, step = f"{periods} whole period{'s' * (periods > 1)}", periods * period / size
     notes = (
         f"Periodic, with a period of {period:.6g} and {period / step:.1f} snapshots in each.",

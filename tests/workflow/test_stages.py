@@ -300,6 +300,9 @@ def test_the_stages_work_on_arrays():
 
 def test_the_projection_is_left_out_on_a_large_mesh_unless_asked_for(tmp_path, monkeypatch):
     case = wave_case(tmp_path / "case")
+    # Its outlet pressure varies, and so would drive the flow in all but a model with the projection turned off.
+    for file in case.glob("*/p"):
+        file.unlink()
 
     def memory_term(name, **options):
         summary = foamrom.run(case, "assemble", output=tmp_path / name, modes=4, **options)

@@ -37,10 +37,8 @@ def locate_points(mesh: LocalMesh, grid: Grid) -> Located:
 
     def claim(start: int, stop: int) -> tuple[Ints, Ints, Floats, Bools]:
         bounds, lattice = mesh.bounds[start:stop], (origin, grid.spacing, grid.counts)
-        room, count = (
-            (np.empty((most_faces, 6)), np.empty((2, 3), np.int64)),
-            min(2 * grid.size, 4 * len(bounds) + 2**20),
-        )
+        room = np.empty((most_faces, 6)), np.empty((2, 3), np.int64)
+        count = min(2 * grid.size, 4 * len(bounds) + 2**20)
         while True:  # It tells how many there are, whether or not they found room.
             found = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count), np.empty(count, bool)
             count = _claims(bounds, start, mesh.centres, faces, is_wall, lattice, tolerance, room, found)

@@ -48,10 +48,8 @@ class FilterErrors:
         """
         unit, true, traces = np.eye(information.shape[-1]), self._trust.covariance, []
         for carried, assumed in zip(self._carried, self._covariances(information), strict=True):
-            kept, true = (
-                unit - _RATE * assumed @ information,
-                carried @ true @ carried.T + self._step * self._true_drift,
-            )
+            kept = unit - _RATE * assumed @ information
+            true = carried @ true @ carried.T + self._step * self._true_drift
             true = kept @ true @ kept.mT + _RATE * assumed @ noise @ assumed
             traces.append(np.trace(true, axis1=-2, axis2=-1))
         return np.mean(traces[self._counted], axis=0)

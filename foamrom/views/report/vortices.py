@@ -53,9 +53,8 @@ def _surface(volume: Volume, values: Floats, level: float, speeds: Floats) -> tu
     surface = grid.contour([level], "values")
     if not surface.n_cells:
         return np.empty((0, 3, 3)), np.empty(0)
-    return np.asarray(surface.points, float)[surface.regular_faces], surface["speeds"][surface.regular_faces].mean(
-        axis=1
-    )
+    corners = surface.regular_faces
+    return np.asarray(surface.points, float)[corners], surface["speeds"][corners].mean(axis=1)
 
 
 def _normals(triangles: Floats) -> Floats:

@@ -64,12 +64,10 @@ def check_run(
     running = {name: RunningError() for name in fields}
     solver = {name: np.full(len(times), np.nan) for name in ("Cd", "Cl", "Cm")[: 3 * bool(maps.forces)]}
     leading, roots, off_boundary = np.zeros(len(times)), np.sqrt(mesh.volumes)[:, None], np.zeros(len(fixed))
-    plane, on_plane = (
-        slices(mesh, active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs])))[0],
-        [],
-    )
-    frames = film_frames(times[times >= times[-1] - _FILMED_PERIODS * model.swing_time], None, _FRAMES)
-    frames += np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
+    region = active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs]))
+    plane, on_plane = slices(mesh, region)[0], []
+    unfilmed = np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
+    frames = unfilmed + film_frames(times[unfilmed:], None, _FRAMES)
     with listener().task("Comparing", len(times)) as advance:
         for number, time in enumerate(item.times):
             # The first p may be no more than the guess that the solver was started with.

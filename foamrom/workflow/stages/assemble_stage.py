@@ -23,9 +23,8 @@ from foamrom.workflow.workspace import Workspace
 def depends_on(work: Workspace) -> Any:
     """The conditions of p decide those of the projection."""
     cases, settings = work.open_cases(), work.settings
-    names = ["p"] * (settings.space == "mesh" and settings.pressure_projection is not False) + [
-        "nut"
-    ] * settings.eddy_viscosity
+    may_project = settings.space == "mesh" and settings.pressure_projection is not False
+    names = ["p"] * may_project + ["nut"] * settings.eddy_viscosity
     zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
     schemes = repr(
         (

@@ -27,12 +27,8 @@ def best_places(seen: Observable, count: int, field: str, patches: list[str]) ->
     if (most := mesh.comm.sum(len(cells))) < count:
         raise FoamromError(f"There are only {most} cells to choose from. Give a smaller -count.")
     (rows, excess), r = _slopes_over_noise(seen, field, cells), seen.model.modes
-    errors, centres, places, known = (
-        FilterErrors(seen.model),
-        mesh.centres[cells],
-        list[list[float]](),
-        np.zeros((2, r, r)),
-    )
+    errors, centres = FilterErrors(seen.model), mesh.centres[cells]
+    places, known = list[list[float]](), np.zeros((2, r, r))
 
     def highest(scores: Floats, number: int) -> list[tuple[float, list[float], Floats]]:
         """Those cells of all ranks: their scores, places, and what they add to the information and the noise."""
