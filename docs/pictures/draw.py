@@ -58,7 +58,7 @@ def modes(content):
 
 def models(content, output):
     figure, panels = plt.subplots(1, 4, figsize=(9, 2.5), layout="constrained", sharex=True, sharey=True)
-    words = "projection alone", "with memory", "one fitted number", "a fitted matrix"
+    words = "No memory", "Memory", "Fitted", "Fitted matrix"
     size = np.abs(content.reference[:, 0]).max()
     for axes, (name, colour), text in zip(panels, MODEL_COLOURS.items(), words, strict=False):
         model = foamrom.load(output, name)
@@ -70,7 +70,7 @@ def models(content, output):
         axes.plot(periods, states[:, 0] / size, color=colour, linewidth=0.8)
         axes.axhspan(-1, 1, color="0.9", zorder=0)
         verdict = content.summary["models"][name]["verdict"]
-        axes.set(title=f"{name}: {text}\n{verdict}", xlabel="Periods", ylim=(-2.2, 2.2))
+        axes.set(title=f"{name}\n{text}: {verdict}", xlabel="Periods", ylim=(-2.2, 2.2))
     panels[0].set_ylabel("a₁ over the solver's amplitude")
     save(figure, "models.png")
 
@@ -94,9 +94,9 @@ def with_pyvista(output):
     model, basis = foamrom.load(output), foamrom.load_basis(output)
     states = model.predict([190.0], basis.project(output.parent / "160"), start_time=160, inputs={"inlet": 1.1})
     plotter = pyvista.Plotter(off_screen=True, window_size=(800, 440))
-    plotter.add_mesh(basis.to_pyvista(states[0], {"inlet": 1.1}), scalars="U")
+    plotter.add_mesh(basis.to_pyvista(states[0], {"inlet": 1.1}), scalars="U", lighting=False)
     plotter.view_xy()
-    plotter.camera.zoom(1.9)
+    plotter.camera.zoom(1.55)
     plotter.screenshot(HERE / "walk-pyvista.png")
 
 
