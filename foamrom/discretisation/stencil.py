@@ -1,6 +1,6 @@
 """Sparse operators that share one pattern, applied to many fields at once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +23,8 @@ class Stencil:
     columns: Ints  # (entries,) int32
     weights: Floats  # (entries, k)
     width: int
+    #: The row of `weights` for each entry, where they are another stencil's. Empty otherwise.
+    places: Ints = field(default_factory=lambda: np.empty(0, np.uint32))
 
     @classmethod
     def from_matrix(cls, matrix: scipy.sparse.csr_array) -> "Stencil":
@@ -39,14 +41,15 @@ class Stencil:
 
     @cached_property
     def transposed(self) -> "Stencil":
-        """Kept, for a stencil whose transpose is used again and again."""
-        return self.transpose()
-
-    def transpose(self) -> "Stencil":
+        """It shares the weights, which are most of a stencil's memory."""
         offsets = np.append(0, np.cumsum(np.bincount(self.columns, minlength=self.width)))
-        columns, weights = np.empty_like(self.columns), np.empty_like(self.weights)
-        _transpose(self.arrays, offsets.copy(), columns, weights)
-        return Stencil(offsets, columns, weights, self.rows)
+        columns, places = np.empty_like(self.columns), np.empty(len(self.columns), np.uint32)
+        _transpose(self.offsets, self.columns, offsets.copy(), columns, places)
+        return Stencil(offsets, columns, self.weights, self.rows, places)
+
+    def transposed_with(self, other: "Stencil") -> "Stencil":
+        """The transpose of `other`, at no cost if it has this pattern."""
+        return replace(self.transposed, weights=other.weights) if other.columns is self.columns else other.transposed
 
     def apply(self, fields: Floats, out: Floats | None = None) -> Floats:
         """(W_1 x, ..., W_k x): shape (width, ...) to (rows, k, ...)."""
@@ -55,9 +58,9 @@ class Stencil:
         self._multiply(fields, result, (1, count), 1.0, False)
         return result
 
-    def contract(self, fields: Floats) -> Floats:
+    def contract(self, fields: Floats, out: Floats | None = None) -> Floats:
         """Σ_k W_k x_k: shape (width, k, ...) to (rows, ...)."""
-        result = np.empty((self.rows, *fields.shape[2:]))
+        result = np.empty((self.rows, *fields.shape[2:])) if out is None else out
         self._multiply(fields, result, (self.weights.shape[1], 1), 1.0, False)
         return result
 
@@ -76,7 +79,7 @@ class Stencil:
             target = result.reshape(self.rows, parts[1], -1)
             source = np.ascontiguousarray(fields).reshape(self.width, parts[0], target.shape[2])
             over_rows(
-                lambda start, stop: _multiply(*self.arrays, source, target, factor, adding, start, stop),
+                lambda start, stop: _multiply(*self.arrays, self.places, source, target, factor, adding, start, stop),
                 self.rows,
             )
 
@@ -86,6 +89,7 @@ def _multiply(
     offsets: Ints,
     columns: Ints,
     weights: Floats,
+    places: Ints,
     source: Floats,
     target: Floats,
     factor: float,
@@ -103,7 +107,8 @@ def _multiply(
                 low, high, rest = zeros(), zeros(), fields - m
                 for part in range(parts):
                     for entry in entries:
-                        weight, at = weights[entry, np.uint64(out + part)], (columns[entry] * parts + part) * fields + m
+                        weight = weights[np.uint64(places[entry]) if len(places) else entry, np.uint64(out + part)]
+                        at = (columns[entry] * parts + part) * fields + m
                         low = add_scaled(low, weight, load_first(source, at, rest))
                         high = add_scaled(high, weight, load_first(source, at + WIDTH, rest - WIDTH))
                 at = (row * outputs + out) * fields + m
@@ -113,13 +118,10 @@ def _multiply(
 
 
 @compiled
-def _transpose(stencil: StencilArrays, free: Ints, new_columns: Ints, new_weights: Floats) -> None:
+def _transpose(offsets: Ints, columns: Ints, free: Ints, new_columns: Ints, places: Ints) -> None:
     """`free` holds the first entry of each new row, and is used up."""
-    offsets, columns, weights = stencil
     for row in range(len(offsets) - 1):
         for entry in range(offsets[row], offsets[row + 1]):
             at = free[columns[entry]]
             free[columns[entry]] += 1
-            new_columns[at] = row
-            for k in range(weights.shape[1]):
-                new_weights[at, k] = weights[entry, k]
+            new_columns[at], places[at] = row, entry

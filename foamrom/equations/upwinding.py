@@ -53,7 +53,7 @@ class Upwinding(Linear):
 def _operator(mesh: LocalMesh, space: Space, mean: Floats, scheme: str) -> Operator:
     gradient = space.gradient
     offsets, columns, weights = gradient.arrays
-    on_values, on_gradients = np.zeros((len(weights), 1)), np.zeros_like(weights)
+    on_values, on_gradients = np.zeros((len(weights), 1)), np.zeros(weights.shape)
     scales = np.concatenate([_BLENDS[scheme] / mesh.volumes, np.where(mesh.boundary.patches >= 0, 0.0, 1.0)])
     faces = (*mesh.cell_faces, mesh.face_centres)
     axes, mean = np.array(mesh.axes), np.ascontiguousarray(mean)

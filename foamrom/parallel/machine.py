@@ -1,5 +1,6 @@
 """The cores and the memory that this job may use: the node's, unless a batch system or a container gives less."""
 
+import ctypes
 import os
 import resource
 from contextlib import suppress
@@ -56,3 +57,9 @@ def _group_files(controller: str, name_in_v1: str, name_in_v2: str) -> list[str]
                     name = name_in_v1 if controllers else name_in_v2
                     texts.append(Path("/sys/fs/cgroup", controllers, folder, name).read_text())
     return texts
+
+
+def return_freed_memory() -> None:
+    """glibc holds on to what earlier work freed in small parts, and large arrays cannot use that."""
+    with suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.space import Space
-from foamrom.discretisation.stencil import StencilArrays
+from foamrom.discretisation.stencil import Stencil
 from foamrom.lanes import WIDTH, aligned_zeros, move_columns
 from foamrom.parallel.threads import over_rows
 from foamrom.progress import Advance
@@ -37,7 +37,7 @@ class BlockedSums:
     def products(self, pairs: Ints, fields: Sequence[Floats], advance: Advance = lambda share: None) -> Floats:
         """With convection's F_q for the `pairs`, and then with the `fields`. Collective."""
         fields = [np.ascontiguousarray(whole) for whole in fields]
-        _ = self._stencils  # Before the threads ask for them.
+        _ = self._transposed  # Before the threads ask for it.
         passes = np.array_split(pairs, 1 + len(pairs) // _PASS_PAIRS)
         products = np.hstack([
             self._over_points(part, fields if part is passes[-1] else (), lambda share: advance(share / len(passes)))
@@ -113,19 +113,20 @@ class BlockedSums:
         """For one thread: fills the fields of the pairs at some points, and their tests unless those have no rows."""
         firsts = np.flatnonzero(np.any(np.diff(pairs, axis=0, prepend=-2) != (0, 1), axis=1))
         runs = np.ascontiguousarray(np.column_stack([pairs[firsts], np.diff(firsts, append=len(pairs))]))
-        gradient, transposed, room_shape = self._stencils
-        room, r, volumes = aligned_zeros(*room_shape), self.modes * self.jacobians, self.space.volumes
+        transposed, room_shape = self._transposed
+        room, r = aligned_zeros(*room_shape), self.modes * self.jacobians
+        constants = self.basis, self.space.volumes, self.space.gradient.arrays, transposed.arrays, transposed.places
         return lambda points, fields, tests: convection_block(
-            self.basis, volumes, gradient, transposed, points, runs, fields, r * bool(len(tests)), tests, room
+            *constants, points, runs, fields, r * bool(len(tests)), tests, room
         )
 
     @cached_property
-    def _stencils(self) -> tuple[StencilArrays, StencilArrays, tuple[int, int]]:
-        """The gradient and its transpose, and the shape of the room that the loop needs for them."""
+    def _transposed(self) -> tuple[Stencil, tuple[int, int]]:
+        """The gradient's transpose, and the shape of the room that the loop needs."""
         gradient, (_, d, count) = self.space.gradient, self.basis.shape
         transposed = gradient.transposed if self.jacobians else gradient
         rows = d * d + int(np.diff(transposed.offsets).max(initial=0))
-        return gradient.arrays, transposed.arrays, (rows, WIDTH * -(-count // WIDTH))
+        return transposed, (rows, WIDTH * -(-count // WIDTH))
 
 
 def batches(items: Ints, size: int) -> list[Ints]:

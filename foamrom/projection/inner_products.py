@@ -22,6 +22,7 @@ from foamrom.equations.equation import Equation
 from foamrom.equations.navier_stokes import Convection
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.monomials import monomial_indices
+from foamrom.parallel.machine import return_freed_memory
 from foamrom.parallel.threads import over_rows, single_threaded_blas
 from foamrom.progress import listener
 from foamrom.projection.blocked_sums import BlockedSums, batches
@@ -61,8 +62,10 @@ def inner_products(equation: Equation, basis: Floats, modes: int) -> InnerProduc
     with single_threaded_blas(), listener().task("Assembling", 3) as advance:
         # This order keeps the peak of memory lowest: the transposes need the most room, and the last terms too.
         others = [term for term in reversed(terms) if term is not fused]
-        tests = {term: _test_fields(term, space, basis, modes) for term in others}
+        return_freed_memory()
+        tests = _test_fields(others, space, basis, modes)
         advance(1)
+        return_freed_memory()
         fields = {term: _term_fields(term, basis) for term in others}
         advance(1)
         # The order is that of `BlockedSums`.
@@ -138,10 +141,15 @@ def _pressure_products(
     return np.hstack(parts)
 
 
-def _test_fields(term: Term, space: Space, basis: Floats, modes: int) -> Floats:
+def _test_fields(terms: list[Term], space: Space, basis: Floats, modes: int) -> dict[Term, Floats]:
+    weighted, volumes = np.empty((space.size, basis.shape[1], modes)), space.volumes[:, None, None]
+    over_rows(lambda a, b: np.multiply(volumes[a:b], basis[a:b, :, -modes:], out=weighted[a:b]), space.size)
+    return {term: _transposed(term, space, basis, weighted) for term in terms}
+
+
+def _transposed(term: Term, space: Space, basis: Floats, weighted: Floats) -> Floats:
     if isinstance(term, Constant):
         return np.empty((space.size, basis.shape[1], 0))
-    weighted = space.volumes[:, None, None] * basis[: space.size, :, -modes:]
     if isinstance(term, Linear):
         return space.ghosts.fold(term.transposed(weighted))
     about_each = [space.ghosts.fold(term.transposed(about, weighted)) for about in np.dsplit(basis, basis.shape[2])]

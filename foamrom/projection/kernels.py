@@ -17,6 +17,7 @@ def convection_block(
     volumes: Floats,
     gradient: StencilArrays,
     transposed: StencilArrays,
+    places: Ints,
     points: Ints,
     runs: Ints,
     fields: Floats,
@@ -36,7 +37,7 @@ def convection_block(
             _slopes(basis, gradient, points[p], room)
             _convection(basis, points[p], room, runs, fields, p)
         if r:
-            _transposed(basis, volumes, transposed, points[p], is_owned, room, r, tests, p)
+            _transposed(basis, volumes, transposed, places, points[p], is_owned, room, r, tests, p)
 
 
 @inner_loop
@@ -82,6 +83,7 @@ def _transposed(
     basis: Floats,
     volumes: Floats,
     transposed: StencilArrays,
+    places: Ints,
     point: int,
     is_owned: bool,
     room: Floats,
@@ -99,7 +101,7 @@ def _transposed(
             flux = zeros()
             for k in range(d):
                 values = load_first(basis, (columns[entry] * d + k) * count + j, count - j)
-                flux = add_scaled(flux, -volumes[np.uint32(columns[entry])] * weights[entry, k], values)
+                flux = add_scaled(flux, -volumes[np.uint32(columns[entry])] * weights[places[entry], k], values)
             store(room, (d * d + slot) * width + j, flux)
     volume = volumes[point] if is_owned else 0.0
     for c in range(d):

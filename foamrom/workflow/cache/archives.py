@@ -47,10 +47,10 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise damaged(path) from error
 
 
-def read_array(path: Path, mapped: bool = True) -> np.ndarray:
-    """A large array, which if `mapped` is read on demand. Its format is that of the stage's record."""
+def map_array(path: Path) -> np.memmap:
+    """A large array, read on demand. Its format is that of the stage's record."""
     try:
-        return np.asarray(np.load(path, mmap_mode="r" if mapped else None, allow_pickle=False))
+        return np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError) as error:
         raise damaged(path) from error
 

@@ -12,6 +12,7 @@ from foamrom.discretisation.cartesian.slices import Region, Slice, is_three_dime
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import read_cells, read_extended
 from foamrom.openfoam.case.directory import Case
+from foamrom.parallel.threads import over_rows
 from foamrom.views.report.content import Film, View, Volume
 from foamrom.workflow.results import Pictures
 
@@ -47,7 +48,8 @@ def take_pictures(
 def active_region(mesh: LocalMesh, basis: Floats, states: Floats) -> Region:
     """Where the modes swing, with which the basis ends."""
     energies = np.pad(np.mean(states**2, axis=0), (basis.shape[2] - states.shape[1], 0))
-    return Region.around(mesh, np.einsum("nck,nck,k->n", basis[: mesh.size], basis[: mesh.size], energies))
+    shares = over_rows(lambda a, b: np.einsum("nck,nck,k->n", basis[a:b], basis[a:b], energies), mesh.size)
+    return Region.around(mesh, np.concatenate(shares))
 
 
 def film_frames(times: Floats, period: float | None, count: int = _FRAMES) -> Ints:
