@@ -6,6 +6,7 @@ array of any shape, and are not checked.
 """
 
 import math
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -128,6 +129,32 @@ def larger(typing: Any, first: Any, second: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
 
     return _LANES(_LANES, _LANES), emit
+
+
+@intrinsic(prefer_literal=True)
+def cubic(typing: Any, table: Any, values: Any, count: Any) -> Any:
+    """Σ_q table[q] m_q over the monomials of the first `count` values up to degree 3, by rising degree.
+
+    `count` is a constant. Horner's scheme is written out for it, so that the values stay in registers.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows, given = (context.make_array(signature.args[k])(context, builder, arguments[k]).data for k in (0, 1))
+        rows, numbers, index = builder.bitcast(rows, _VECTOR.as_pointer()), range(count.literal_value), ir.IntType(64)
+        factors = [_in_every_lane(builder, builder.load(builder.gep(given, [index(k)]))) for k in numbers]
+        order = [term for degree in range(4) for term in combinations_with_replacement(numbers, degree)]
+
+        def nested(term: tuple[int, ...]) -> Any:
+            total = builder.load(builder.gep(rows, [index(order.index(term))]), align=8)
+            for k in reversed(numbers[max(term, default=0) :] if len(term) < 3 else ()):
+                product = builder.fmul(factors[k], nested((*term, k)), flags=["contract"])
+                total = builder.fadd(total, product, flags=["contract"])
+            return total
+
+        return nested(())
+
+    is_valid = isinstance(count, types.IntegerLiteral) and _is_contiguous(table) and _is_contiguous(values)
+    return (_LANES(table, values, count), emit) if is_valid else None
 
 
 def aligned_zeros(*shape: int) -> Floats:

@@ -14,8 +14,7 @@ from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.threads import thread_map
 
 _LIMITS = {"cartesian": (5, 3), "mesh": (0.6, 2.5), "projected": (15, 5)}  # Times the yardstick, and GiB.
-
-
+_TURNS = 5
 _STAGES = ("pod", "assemble", "fit", "outputs", "predict", "reconstruct", "report")
 
 
@@ -23,8 +22,15 @@ def tables(bench: Bench) -> Iterator[Table]:
     case = bench.extruded(bench.size)
     times = [time.name for time in open_case(case).times]
     runs = {space: large_run(bench, case, bench.size, space) for space in SPACES}
-    warm(case)
-    peer = measure("peers.foamlib_svd:read_and_decompose", case, times, MODES)
+    # The default and the yardstick take turns, since a virtual machine's fresh memory can be very slow.
+    peers, defaults = [], []
+    for turn in range(_TURNS):
+        defaults.append(large_run.__wrapped__(bench, case, bench.size, "mesh") if turn else runs["mesh"])
+        warm(case)
+        peers.append(measure("peers.foamlib_svd:read_and_decompose", case, times, MODES))
+    peers.sort(key=lambda run: run.wall)
+    defaults.sort(key=lambda run: run.measurement.wall)
+    peer, runs["mesh"] = peers[_TURNS // 2], defaults[_TURNS // 2]
     difference = require_agreement("Singular values", runs["mesh"].singular_values, peer.value, 1e-6)
     require_agreement("Singular values on the grid", runs["cartesian"].singular_values, peer.value, 0.05)
     rows: list[list[Cell]] = [["foamlib + thin SVD of `U`", peer.wall, None, peer.gib]]
@@ -39,7 +45,9 @@ def tables(bench: Bench) -> Iterator[Table]:
         ["Job", "Time, s", "Over the yardstick", "Peak, GiB"],
         rows,
         f"{INPUT} Times run from launch to exit. foamrom also reads `p`, and writes `U`, `p` and `UError` at "
-        f"every time. On the mesh, the singular values agree to {difference:.0e}.",
+        f"every time. On the mesh, the singular values agree to {difference:.0e}. Yardstick and default are the "
+        f"median of {_TURNS} runs: {peers[0].wall:.1f} to {peers[-1].wall:.1f} s, and "
+        f"{defaults[0].measurement.wall:.1f} to {defaults[-1].measurement.wall:.1f} s.",
     )
     yield Table("Its stages, in seconds", ["Space", "Points", *_STAGES, "RMS error, %"], stage_rows)
     sizes, seconds = runs["mesh"].written, runs["mesh"].summary["seconds"]["reconstruct"]

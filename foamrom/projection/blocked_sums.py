@@ -15,7 +15,9 @@ from foamrom.progress import Advance
 from foamrom.projection.kernels import convection_block
 
 # A block holds about so many values, which stay in the cache; but enough points to repay the sum of its product.
-_BLOCK_VALUES, _FEWEST_POINTS = 2**16, 128
+_BLOCK_VALUES, _FEWEST_POINTS = 2**17, 128
+# Up to so many multiplications, OpenBLAS does not first copy the factors, and is a third faster.
+_SMALL_PRODUCT, _FEWEST_IN_SMALL = 10**6, 32
 # Pairs that one pass over the grid takes, and that are held on the ghosts at a time.
 _PASS_PAIRS, _GHOST_PAIRS = 1100, 48
 _NO_PAIRS = np.empty((0, 2), int)
@@ -68,10 +70,14 @@ class BlockedSums:
         rows = self._count + r + sum(part.shape[2] for part in self.further)
         columns = len(pairs) + sum(part.shape[2] for part in fields)
         size = max(_BLOCK_VALUES // (d * (rows + columns)), _FEWEST_POINTS)
+        small = _SMALL_PRODUCT // (d * rows * columns or 1)
+        layers = -(-size // small) if small >= _FEWEST_IN_SMALL else 1
+        size -= size % layers
 
         def share(start: int, stop: int) -> Floats:
-            total, part, fill = np.zeros((rows, columns)), np.empty((rows, columns)), self._filler(pairs)
+            (total, part), fill = np.zeros((2, layers, rows, columns)), self._filler(pairs)
             tests, values = aligned_zeros(size, d, rows), aligned_zeros(size, d, columns)
+            left, right = (block.reshape(layers, d * size // layers, block.shape[2]) for block in (tests, values))
             for first in range(start, stop, size):
                 at, count = slice(first, min(first + size, stop)), min(size, stop - first)
                 fill(np.arange(at.start, at.stop), values, tests)
@@ -84,20 +90,25 @@ class BlockedSums:
                             whole[at].reshape(d * count, width), 0, target.reshape(d * size, -1), place, width, False
                         )
                         place += width
-                total += np.matmul(tests[:count].reshape(-1, rows).T, values[:count].reshape(d * count, -1), out=part)
+                tests[count:] = 0.0
+                total += np.matmul(left.mT, right, out=part)
                 advance(count / space.size)
-            return total
+            return total.sum(axis=0)
 
         return np.sum(over_rows(share, space.size), axis=0)
 
     def _on_ghosts(self, values: Floats) -> Floats:
         """What the ghosts add to A_ijᵀ f, given the fields f there."""
-        total, fill = np.zeros((self._count, values.shape[2])), self._filler(_NO_PAIRS)
-        tests = np.empty((_FEWEST_POINTS, values.shape[1], self._count))
-        for ghosts in batches(np.arange(len(values)), _FEWEST_POINTS):
-            fill(self.space.size + ghosts, tests, tests)
-            total += np.tensordot(tests[: len(ghosts)], values[ghosts], ((0, 1), (0, 1)))
-        return total
+
+        def share(start: int, stop: int) -> Floats:
+            total, fill = np.zeros((self._count, values.shape[2])), self._filler(_NO_PAIRS)
+            tests = np.empty((_FEWEST_POINTS, values.shape[1], self._count))
+            for ghosts in batches(np.arange(start, stop), _FEWEST_POINTS):
+                fill(self.space.size + ghosts, tests, tests)
+                total += np.tensordot(tests[: len(ghosts)], values[ghosts], ((0, 1), (0, 1)))
+            return total
+
+        return np.sum(over_rows(share, len(values)), axis=0)
 
     def _ghost_convection(self, pairs: Ints) -> Floats:
         ghosts = self.space.ghosts

@@ -1,8 +1,9 @@
-"""Fields on a Cartesian grid as a VTK image file."""
+"""Fields on a Cartesian grid as a VTK image. VTK is called directly, since importing pyvista takes half a second."""
 
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,13 +11,12 @@ from foamrom.arrays import Floats
 from foamrom.discretisation.cartesian.grid import Grid
 
 
-def write_image(path: Path, grid: Grid, fields: Mapping[str, Floats]) -> None:
-    """`fields` holds arrays over all points. pyvista's own `save` would encode them, at ten times the cost."""
+def image_data(grid: Grid, fields: Mapping[str, Floats]) -> Any:
+    """`fields` holds arrays over all points."""
     from vtkmodules.util.numpy_support import numpy_to_vtk
     from vtkmodules.vtkCommonDataModel import vtkImageData
-    from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
-    image, writer = vtkImageData(), vtkXMLImageDataWriter()
+    image = vtkImageData()
     image.SetDimensions(*grid.counts.tolist())
     image.SetOrigin(*grid.origin)
     image.SetSpacing(*grid.spacing)
@@ -24,7 +24,15 @@ def write_image(path: Path, grid: Grid, fields: Mapping[str, Floats]) -> None:
         array = numpy_to_vtk(np.ascontiguousarray(values))
         array.SetName(name)
         image.GetPointData().AddArray(array)
-    writer.SetInputData(image)
+    return image
+
+
+def write_image(path: Path, grid: Grid, fields: Mapping[str, Floats]) -> None:
+    """pyvista's own `save` would encode the values, at ten times the cost."""
+    from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
+
+    writer = vtkXMLImageDataWriter()
+    writer.SetInputData(image_data(grid, fields))
     writer.SetFileName(os.fsencode(path))  # type: ignore[arg-type]  # A name need not be valid UTF-8.
     writer.SetCompressorTypeToNone()
     writer.EncodeAppendedDataOff()

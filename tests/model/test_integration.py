@@ -34,7 +34,7 @@ def test_euler_is_first_order():
 
 
 @pytest.mark.parametrize("name", ["galerkin", "eapg-matrix"])
-@pytest.mark.parametrize("modes", [1, 3, 8, 13])
+@pytest.mark.parametrize("modes", [1, 3, 6, 8, 13])
 def test_agrees_with_scipy(name, modes):
     model = random_family(modes).model(name)
     times = model.start_time + np.linspace(0, 0.5, 7)

@@ -229,7 +229,7 @@ def test_vortices_are_drawn_where_they_are_and_left_out_without_vtk(monkeypatch)
     images = [np.asarray(Image.open(decoded(one.image)), int) for one in vortex_gallery(volume, "model").pictures]
     places = [np.nonzero(np.ptp(image, axis=2) > 60)[1].mean() / image.shape[1] for image in images]
     assert places[0] < 0.35 and places[1] > 0.65
-    monkeypatch.setitem(sys.modules, "pyvista", None)
+    monkeypatch.setitem(sys.modules, "vtkmodules.vtkFiltersCore", None)
     assert vortex_gallery(volume, "model") is None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.compiler import compiled, inner_loop
-from foamrom.lanes import WIDTH, add_scaled, aligned_zeros, load, store, zeros
+from foamrom.lanes import WIDTH, add_scaled, aligned_zeros, cubic, load, store, zeros
 
 # Dormand and Prince's 5(4) pair: the stages, the error weights, and the weights of the dense output.
 STAGES = np.array([
@@ -74,6 +74,10 @@ def _slope(table: Floats, a: Floats, r: int, m: Floats, out: Floats, at: Any) ->
 
     The cubic ones are never formed: a_i multiplies the sum over its tail of the quadratic ones.
     """
+    # Most periodic flows get 6 or 8 modes.
+    if r in (6, 8) and table.shape[1] > (r + 1) * (r + 2) // 2:
+        store(out, at, cubic(table, a, 6) if r == 6 else cubic(table, a, 8))
+        return
     m[0], count = 1.0, 1 + r
     for i in range(r):
         m[np.uint64(1 + i)] = a[i]
@@ -156,8 +160,8 @@ def dormand_prince(
                 for j in range(7):
                     quartic += DENSE[j] * k[j, i]
                 quadratic = h * k[0, i] - change
-                cubic = change - h * k[6, i] - quadratic
-                out[row, i] = a[i] + x * (change + (1 - x) * (quadratic + x * (cubic + (1 - x) * h * quartic)))
+                third = change - h * k[6, i] - quadratic
+                out[row, i] = a[i] + x * (change + (1 - x) * (quadratic + x * (third + (1 - x) * h * quartic)))
             row += 1
         t += h
         for i in range(r):

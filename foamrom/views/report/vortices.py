@@ -1,4 +1,4 @@
-"""The vortices of a 3D flow as shaded surfaces. pyvista finds them, and painting them needs no OpenGL."""
+"""The vortices of a 3D flow as shaded surfaces. VTK finds them, and painting them needs no OpenGL."""
 
 from io import BytesIO
 
@@ -7,6 +7,8 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 
 from foamrom.arrays import Floats
+from foamrom.discretisation.cartesian.grid import Grid
+from foamrom.views.image_file import image_data
 from foamrom.views.report.content import Volume
 from foamrom.views.report.drawing import data_address
 from foamrom.views.report.field_pictures import Gallery, Picture, colour_bar
@@ -46,15 +48,19 @@ def vortex_gallery(volume: Volume, model: str) -> Gallery | None:
 
 def _surface(volume: Volume, values: Floats, level: float, speeds: Floats) -> tuple[Floats, Floats]:
     """Triangles (n, 3, 3) that face towards lower values, and the speed on each."""
-    import pyvista
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkContourFilter
 
-    grid = pyvista.ImageData(dimensions=values.shape[::-1], spacing=tuple(volume.spacing), origin=tuple(volume.origin))
-    grid["values"], grid["speeds"] = values.ravel(), speeds.ravel()
-    surface = grid.contour([level], "values")
-    if not surface.n_cells:
+    contour, fields = vtkContourFilter(), {"speeds": speeds.ravel(), "values": values.ravel()}
+    contour.SetInputData(image_data(Grid(volume.origin, volume.spacing, np.array(values.shape[::-1])), fields))
+    contour.SetInputArrayToProcess(0, 0, 0, 0, "values")
+    contour.SetValue(0, level)
+    contour.Update()
+    if not (surface := contour.GetOutput()).GetNumberOfCells():
         return np.empty((0, 3, 3)), np.empty(0)
-    corners = surface.regular_faces
-    return np.asarray(surface.points, float)[corners], surface["speeds"][corners].mean(axis=1)
+    corners = vtk_to_numpy(surface.GetPolys().GetConnectivityArray()).reshape(-1, 3)
+    points, on_points = map(vtk_to_numpy, (surface.GetPoints().GetData(), surface.GetPointData().GetArray("speeds")))
+    return points.astype(float)[corners], on_points[corners].mean(axis=1)
 
 
 def _normals(triangles: Floats) -> Floats:
