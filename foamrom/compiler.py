@@ -21,19 +21,26 @@ def compiled(function: _Function) -> _Function:
         loop = numba.njit(cache=True, nogil=True, **_OPTIONS)(function)
     except RuntimeError:  # Neither the package folder nor the home folder can be written.
         return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
-    # Numba has no public switch for either of these.
+    # Numba has no public switch for any of these.
     if save := getattr(getattr(loop, "_cache", None), "save_overload", None):
-        compile_now = loop.compile
+        compile_now, load, turn = loop.compile, loop._cache.load_overload, ExitStack()
 
         def save_if_possible(*arguments: Any) -> None:
             with suppress(OSError):  # A full quota is no reason to stop.
                 save(*arguments)
 
+        def load_or_take_turn(*arguments: Any) -> Any:
+            if (found := load(*arguments)) is not None:
+                return found
+            turn.enter_context(_turn(f"{function.__module__}.{function.__name__}"))
+            return load(*arguments)
+
         def compile_in_turn(signature: Any) -> Any:
-            with global_compiler_lock, _turn(f"{function.__module__}.{function.__name__}"):
+            with global_compiler_lock, turn:
                 return compile_now(signature)
 
-        loop._cache.save_overload, loop.compile = save_if_possible, compile_in_turn
+        loop._cache.save_overload, loop._cache.load_overload = save_if_possible, load_or_take_turn
+        loop.compile = compile_in_turn
     return cast(_Function, loop)
 
 

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.compiler import compiled
 from foamrom.errors import FoamromError
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
@@ -63,8 +64,7 @@ def gram_matrix(snapshots: Snapshots, reference: int, extent: Extent) -> tuple[F
         for rows, values in _pieces(snapshots, start, stop, piece, advance):
             roots, origin = np.outer(np.sqrt(extent.volumes[rows]), extent.counted).ravel(), values[reference].copy()
             square += float((roots * origin) @ (roots * origin))
-            values -= origin
-            values *= roots
+            _shift_and_scale(values, origin, roots)
             gram += values @ values.T
         return np.append(gram, square)
 
@@ -120,10 +120,20 @@ def _finite(snapshots: Snapshots, sums: Floats) -> Floats:
     return sums
 
 
+@compiled
+def _shift_and_scale(values: Floats, origin: Floats, factors: Floats) -> None:
+    """NumPy takes five times as long on a piece of a block."""
+    for number in range(len(values)):
+        # A row is contiguous although the piece is not, so this is a view, and one that lets the loop vectorise.
+        row = np.ascontiguousarray(values[number])
+        for k in range(len(origin)):
+            row[k] = (row[k] - origin[k]) * factors[k]
+
+
 def _combine(values: Floats, weights: Floats, counted: Floats, measured: int, result: Floats, sums: Floats) -> None:
     """Fill `result`, and add the plain products over the first `measured` points to `sums`."""
     origin, target = values[0].copy(), result.reshape(values.shape[1], -1)
-    values -= origin
+    _shift_and_scale(values, origin, np.ones(len(origin)))
     np.matmul(values.T, weights, out=target)
     if measured > 0:
         own = values[:, : measured * len(counted)]

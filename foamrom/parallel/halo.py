@@ -39,8 +39,11 @@ class Halo:
 
     def fetch_rows(self, outgoing: dict[int, np.ndarray], like: np.ndarray) -> np.ndarray:
         """As `fetch`, for a caller that has only the values at `rows`."""
+        incoming = self._swap(outgoing, self.slots, like)
+        if len(incoming) == 1:  # They are in order already.
+            return next(iter(incoming.values()))
         result = np.empty((self.size, *like.shape[1:]), like.dtype)
-        for rank, values in self._swap(outgoing, self.slots, like).items():
+        for rank, values in incoming.items():
             result[self.slots[rank]] = values
         return result
 

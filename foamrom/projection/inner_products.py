@@ -65,8 +65,10 @@ def inner_products(equation: Equation, basis: Floats, modes: int) -> InnerProduc
         return_freed_memory()
         tests = _test_fields(others, space, basis, modes)
         advance(1)
-        return_freed_memory()
-        fields = {term: _term_fields(term, basis) for term in others}
+        fields = dict[Term, Floats]()
+        for term in others:
+            return_freed_memory()
+            fields[term] = _term_fields(term, basis)
         advance(1)
         # The order is that of `BlockedSums`.
         rows = _slices([(fused, modes * count), (MODES, modes), *_widths(tests)])
@@ -105,13 +107,13 @@ def on_modes(space: Space, basis: Floats, modes: int, fields: Floats) -> Floats:
     """ΦᵀV fields. Collective."""
 
     def share(start: int, stop: int) -> Floats:
-        total = np.zeros((basis.shape[2], fields.shape[2]))
+        total = np.zeros((fields.shape[2], basis.shape[2]))
         for at in (slice(first, min(first + _POINTS, stop)) for first in range(start, stop, _POINTS)):
-            weighted = (space.volumes[at, None, None] * fields[at]).reshape(-1, fields.shape[2])
-            total += basis[at].reshape(len(weighted), -1).T @ weighted
+            weighted = (space.volumes[at, None] * fields[at].reshape(at.stop - at.start, -1)).reshape(-1, len(total))
+            total += weighted.T @ basis[at].reshape(len(weighted), -1)
         return total
 
-    return space.comm.sum(np.sum(over_rows(share, space.size), axis=0)[-modes:])
+    return space.comm.sum(np.ascontiguousarray(np.sum(over_rows(share, space.size), axis=0).T[-modes:]))
 
 
 def field_batches(term: Linear | Bilinear, basis: Floats) -> list[slice]:

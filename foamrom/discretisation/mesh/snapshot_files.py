@@ -11,6 +11,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
+from foamrom.openfoam.syntax.foam_file import reserve
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Scratch:
         with self._lock:
             offset, self.size = self.size, self.size + len(rest)
         segment = Segment(self._descriptor, offset, values.size)
+        reserve(self._descriptor, offset, len(rest))
         while rest:
             count = os.pwrite(self._descriptor, rest, offset)
             rest, offset = rest[count:], offset + count

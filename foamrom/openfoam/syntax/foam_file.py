@@ -41,15 +41,15 @@ def binary_list(file: BinaryIO, count: int, width: int, dtype: str) -> Iterator[
     """The caller adds the `count` items, in as many parts as it likes."""
     # An empty binary list has no parentheses.
     file.write(b"\n%d\n" % count + b"(" * bool(count))
-    _reserve(file, count * np.dtype(dtype).itemsize * width)
+    reserve(file.fileno(), file.tell(), count * np.dtype(dtype).itemsize * width)
     yield lambda items: file.write(np.ascontiguousarray(items, dtype).reshape(-1).data)
     file.write(b")" * bool(count))
 
 
-def _reserve(file: BinaryIO, size: int) -> None:
+def reserve(descriptor: int, offset: int, size: int) -> None:
     """Linux writes faster into space that it has set aside. `os.posix_fallocate` would write zeros where it cannot."""
     if size > 2**20 and sys.platform == "linux":
-        ctypes.CDLL(None).fallocate(file.fileno(), 0, ctypes.c_int64(file.tell()), ctypes.c_int64(size))
+        ctypes.CDLL(None).fallocate(descriptor, 0, ctypes.c_int64(offset), ctypes.c_int64(size))
 
 
 def entries_text(entries: Mapping[str, Any], indent: str) -> str:
