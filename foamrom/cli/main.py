@@ -1,5 +1,7 @@
 """The entry point: from words to a command, and from errors to messages and exit statuses."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -15,6 +17,10 @@ from foamrom.progress import Listener, listener, listening
 
 def main(words: Sequence[str] | None = None) -> int:
     speaks = launched_rank() == 0
+    if words is None:
+        # The imports make a million lasting objects. Searching them for cycles, now and at exit, takes a second.
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         with nullcontext() if speaks else redirect_stdout(None):
             command, arguments = parse(sys.argv[1:] if words is None else words)

@@ -56,7 +56,7 @@ def test_ranks_share_the_cores_of_their_job(monkeypatch, own, job, threads):
 
 def test_a_loop_runs_where_its_compiled_form_cannot_be_saved(tmp_path):
     (tmp_path / "loop.py").write_text(
-        "import resource\nfrom foamrom.arrays import compiled\n@compiled\ndef twice(x):\n    return 2 * x\n"
+        "import resource\nfrom foamrom.compiler import compiled\n@compiled\ndef twice(x):\n    return 2 * x\n"
         "resource.setrlimit(resource.RLIMIT_FSIZE, (10, 10))\nprint(twice(21))"
     )
     assert processes.python(tmp_path / "loop.py").stdout == "42\n"

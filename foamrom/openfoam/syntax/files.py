@@ -26,10 +26,9 @@ _FIRST_LIST = re.compile(rb"[\n>][ \t]*\d+\s*\(")
 
 def locate(path: Path) -> Path | None:
     """The file itself or its gzipped form, preferring the plain one as OpenFOAM does."""
-    for candidate in (path, path.parent / (path.name + ".gz")):
-        if os.path.isfile(candidate):
-            return candidate
-    return None
+    if os.path.isfile(path):
+        return path
+    return Path(packed) if os.path.isfile(packed := f"{path}.gz") else None
 
 
 def entry_names(folder: Path) -> list[str]:

@@ -78,7 +78,9 @@ class Scanner:
 
     def accept(self, kind: str) -> bool:
         """Take the next token if it is of this kind."""
-        return self.peek().kind == kind and bool(self.take())
+        if is_next := (token := self.peek()).kind == kind:
+            self.position = token.stop
+        return is_next
 
     def expect(self, kind: str, what: str) -> Token:
         token = self.take()

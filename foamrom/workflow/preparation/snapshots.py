@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -27,12 +27,15 @@ class SnapshotReader:
     mesh: LocalMesh
     #: For scratch files. It is the results' folder, since /tmp is often small.
     folder: Path
+    _held: dict[tuple[object, ...], list[int]] = field(default_factory=dict, repr=False)
 
     def holding(self, name: str, snapshots: Sequence[Snapshot]) -> list[int]:
         """Which of the snapshots have the field."""
-        return on_root(
-            self.mesh.comm, lambda: [k for k, (case, time) in enumerate(snapshots) if case.has_field(time, name)]
-        )
+        if (key := (name, *((case.path, time.name) for case, time in snapshots))) not in self._held:
+            self._held[key] = on_root(
+                self.mesh.comm, lambda: [k for k, (case, time) in enumerate(snapshots) if case.has_field(time, name)]
+            )
+        return self._held[key]
 
     def sample(self, name: str, snapshot: Snapshot) -> Field:
         """On this rank's first subdomain, for the types of its conditions and its dimensions."""
