@@ -150,7 +150,7 @@ def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_
     elif unexplained > 10 * CONVERGED:
         warnings.append(
             f"The snapshots repeat only to an RMS error of {np.sqrt(found.cycle.mismatch):.1%}."
-            " A periodic model cannot follow them more closely than that."
+            " A periodic model will be off by nearly as much."
         )
     if fit == used and hold_out:
         warnings.append(

@@ -109,7 +109,11 @@ def comparison_figure(times: Floats, ours: dict[str, Floats], theirs: dict[str, 
         if name in theirs:
             has = np.isfinite(theirs[name])
             axes.plot(times[has], theirs[name][has], "--" if name in ours else "-", color=INK, linewidth=0.8)
-        axes.set(xlim=frame(times, 0.002), ylabel=name.replace("(", "\n("))
+        quantity, bracket, place = name.partition("(")
+        axes.set(xlim=frame(times, 0.002), ylabel=quantity)
+        if place:  # It is longer than the panel is high.
+            backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+            axes.text(0.005, 0.97, f"at {bracket}{place}", transform=axes.transAxes, va="top", size=8, bbox=backing)
     made[-1].set_xlabel("t in s")
     return figure
 
