@@ -18,8 +18,7 @@ from foamrom.progress import Listener, listener, listening
 def main(words: Sequence[str] | None = None) -> int:
     speaks = launched_rank() == 0
     if words is None:
-        # The imports make a million lasting objects. Searching them for cycles, now and at exit, takes a second.
-        gc.set_threshold(100_000)
+        # The imports make a million lasting objects, and Python would search them for cycles at exit.
         atexit.register(gc.freeze)
     try:
         with nullcontext() if speaks else redirect_stdout(None):
