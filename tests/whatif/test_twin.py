@@ -41,7 +41,7 @@ def test_forces_in_newtons_serve_as_the_coefficients_do(driven, output, inputs, 
     folder, common = driven / "gusty/postProcessing", {"truth": driven / "gusty", "output": output, "inputs": inputs}
     found = foamrom.estimate(driven / "case", folder / "loads", **common)
     assert found["sensors"] == ["Fx", "Fy"] and found["rmsError"] < 0.04
-    assert not any("do not fit" in warning for warning in found["warnings"])
+    assert all(warning.startswith("The state leaves the training data") for warning in found["warnings"])
     ours, theirs = read_table(output / "estimate.dat"), read_table(folder / "forces/0/coefficient.dat")
     np.testing.assert_allclose(ours["Cd"][-50:], np.interp(ours["Time"], theirs["Time"], theirs["Cd"])[-50:], rtol=0.03)
     with pytest.raises(foamrom.FoamromError, match="rhoInf"):
