@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -193,30 +194,24 @@ def step(bench: Bench) -> Iterator[Table]:
     )
 
 
-def control(bench: Bench) -> Iterator[Table]:
+def control(bench: Bench, flow: str) -> Iterator[Table]:
     rows: list[list[Cell]] = []
-    for flow in ("turning", "jets"):
-        result, drive = excited(bench, BASES[flow], flow), DRIVES[flow]
-        free, steady = shedding(bench.solved("rest100")).mean_drag, coefficients(bench.solved("steady"))[-1, 1]
-        for sensors, bound in ((None, 75), (3, 60)):
-            folder = bench.scratch(f"control-{flow}-{sensors}")
-            foamrom.control(
-                result.summary["case"], folder, drive.patch, drive.amplitude, "Cd", sensors, output=result.output
-            )
-            times, drags, _ = coefficients(folder / "best").T
-            drag = drags[times > times[-1] - 10 * PERIOD].mean()
-            rows.append(
-                [
-                    flow,
-                    f"{sensors} probes" if sensors else "The whole field",
-                    free,
-                    steady,
-                    drag,
-                    at_least(100 * (free - drag) / (free - steady), bound, "%"),
-                ]
-            )
+    result, drive = excited(bench, BASES[flow], flow), DRIVES[flow]
+    free, steady = shedding(bench.solved("rest100")).mean_drag, coefficients(bench.solved("steady"))[-1, 1]
+    for sensors, bound in ((3, 60), (None, 75)):
+        folder = bench.scratch(f"control-{flow}-{sensors}")
+        foamrom.control(
+            result.summary["case"], folder, drive.patch, drive.amplitude, "Cd", sensors, output=result.output
+        )
+        times, drags, _ = coefficients(folder / "best").T
+        drag = drags[times > times[-1] - 10 * PERIOD].mean()
+        share = at_least(100 * (free - drag) / (free - steady), bound, "%")
+        rows.append([flow, f"{sensors} probes" if sensors else "The whole field", free, steady, drag, share])
     yield Table(
         "Mean drag over the last ten periods, from the solver's own table",
         ["Flow", "Sees", "Free", "Steady", "Controlled", "Of the gap"],
         rows,
     )
+
+
+control_turning, control_jets = partial(control, flow="turning"), partial(control, flow="jets")
