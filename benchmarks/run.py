@@ -35,6 +35,7 @@ BENCHMARKS = {
     "accuracy-reynolds": "accuracy_reynolds:tables",
     "accuracy-rest": "accuracy_from_rest:tables",
     "twin-estimates": "twin:estimates",
+    "twin-places": "twin:places",
     "twin-step": "twin:step",
     "twin-control-turning": "twin:control_turning",
     "twin-control-jets": "twin:control_jets",
