@@ -19,7 +19,10 @@ _BATCH_VALUES = 12
 
 @dataclass(frozen=True, eq=False)
 class Operator:
-    """A linear operator as one part that takes a field's values, and one that takes its gradients."""
+    """A linear operator as one part that takes a field's values, and one that takes its gradients.
+
+    Both have the pattern of the space's gradient.
+    """
 
     on_values: Stencil
     on_gradients: Stencil | None = None

@@ -37,6 +37,7 @@ class Stencil:
 
     @property
     def arrays(self) -> StencilArrays:
+        """A loop that takes a transpose's needs its `places` too."""
         return self.offsets, self.columns, self.weights
 
     @cached_property
@@ -45,11 +46,11 @@ class Stencil:
         offsets = np.append(0, np.cumsum(np.bincount(self.columns, minlength=self.width)))
         columns, places = np.empty_like(self.columns), np.empty(len(self.columns), np.uint32)
         _transpose(self.offsets, self.columns, offsets.copy(), columns, places)
-        return Stencil(offsets, columns, self.weights, self.rows, places)
+        return Stencil(offsets, columns, self.weights, self.rows, self.places[places] if len(self.places) else places)
 
     def transposed_with(self, other: "Stencil") -> "Stencil":
-        """The transpose of `other`, at no cost if it has this pattern."""
-        return replace(self.transposed, weights=other.weights) if other.columns is self.columns else other.transposed
+        """The transpose of `other`, which has this pattern, at no cost."""
+        return replace(self.transposed, weights=other.weights)
 
     def apply(self, fields: Floats, out: Floats | None = None) -> Floats:
         """(W_1 x, ..., W_k x): shape (width, ...) to (rows, k, ...)."""

@@ -72,7 +72,12 @@ def index_snapshots(
 
 
 def extend_rows(mesh: LocalMesh, rows: list[Floats]) -> Floats:
-    """From the rows of the rank's subdomains, shape (rows, components, m), to an extended field."""
+    """From the rows of the rank's subdomains, shape (rows, components, m), to an extended field.
+
+    Those of one whole subdomain are one already, and are filled in place.
+    """
+    if len(rows) == mesh.group.size == 1:
+        return fill_coupled(mesh, np.ascontiguousarray(rows[0], float))
     counts = [piece.subdomain.cell_count for piece in mesh.pieces]
     return _extend(mesh, [(part[:count], part[count:]) for part, count in zip(rows, counts, strict=True)])
 

@@ -5,7 +5,7 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -47,10 +47,10 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
         raise damaged(path) from error
 
 
-def map_array(path: Path) -> np.memmap:
+def map_array(path: Path, mode: Literal["r", "c"] = "r") -> np.ndarray:
     """A large array, read on demand. Its format is that of the stage's record."""
     try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
+        return np.asarray(np.load(path, mmap_mode=mode, allow_pickle=False))
     except (ValueError, EOFError) as error:
         raise damaged(path) from error
 

@@ -7,10 +7,8 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import extend_rows, fill_coupled, subdomain_rows
-from foamrom.discretisation.mesh.snapshot_files import Segment
+from foamrom.discretisation.mesh.mesh_fields import extend_rows, subdomain_rows
 from foamrom.parallel.failure import on_root
-from foamrom.parallel.threads import over_rows
 from foamrom.workflow.cache.archives import map_array
 
 
@@ -23,21 +21,15 @@ class FieldFolder:
 
     def rows(self, name: str, subdomain: int) -> Floats:
         """Shape (rows, components, m), read on demand."""
-        return np.asarray(map_array(self.file(name, subdomain)))
+        return map_array(self.file(name, subdomain))
 
     def holds(self, mesh: LocalMesh, name: str) -> bool:
         return on_root(mesh.comm, lambda: self.file(name, 0).exists())
 
     def load(self, mesh: LocalMesh, name: str, count: int | None = None) -> Floats:
-        """All its fields or the first `count`, extended. Collective."""
-        parts = [map_array(self.file(name, piece.subdomain.index)) for piece in mesh.pieces]
-        (rows, *_), is_whole = parts, len(parts) == mesh.group.size == 1
-        if not (is_whole and count in (None, rows.shape[2]) and rows.dtype == float and rows.flags.c_contiguous):
-            return extend_rows(mesh, [np.asarray(part)[..., :count] for part in parts])
-        # The file is the extended field, and a copy from its mapped pages would hold it twice.
-        stored, extended = Segment(Path(str(rows.filename)), rows.offset, rows.size), np.empty(rows.shape)
-        over_rows(lambda a, b: stored.read(a, extended.reshape(-1)[a:b]), rows.size)
-        return fill_coupled(mesh, extended)
+        """All its fields or the first `count`, extended. A change to them leaves the files alone. Collective."""
+        parts = [map_array(self.file(name, piece.subdomain.index), "c")[..., :count] for piece in mesh.pieces]
+        return extend_rows(mesh, parts)
 
     def save(self, mesh: LocalMesh, name: str, extended: Floats) -> None:
         """Collective."""

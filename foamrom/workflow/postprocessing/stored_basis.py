@@ -122,9 +122,9 @@ def open_basis(modes_folder: Path, kept: FieldFolder, training: Training, comm: 
     """`training` is truncated to the model's modes."""
     case = open_case(modes_folder, comm)
     mesh = load_local_mesh(case, comm)
-    return StoredBasis(
-        case, mesh, kept.load(mesh, "U", len(training.variables.of_basis)), training.inputs, training.pressure_patches
-    )
+    # It outlives the lock on the folder, so it must not be a view of a file that a later run replaces.
+    fields = np.require(kept.load(mesh, "U", len(training.variables.of_basis)), requirements="O")
+    return StoredBasis(case, mesh, fields, training.inputs, training.pressure_patches)
 
 
 def open_time(path: Path, comm: Communicator) -> tuple[Case, Time]:
