@@ -8,6 +8,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.parallel.halo import Halo
+from foamrom.parallel.threads import over_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +38,9 @@ class Ghosts:
         return np.concatenate([fields, ghosts]) if self.size else fields
 
     def fill(self, extended: Floats) -> Floats:
-        """Overwrite the ghost rows of an extended field."""
-        extended[len(extended) - self.size :] = self.values(extended)
+        """Overwrite the ghost rows of a contiguous extended field."""
+        self.halo.fetch_into(extended, ghosts := extended[len(extended) - self.size :])
+        self.transform(ghosts)
         return extended
 
     def fold(self, extended: Floats) -> Floats:
@@ -51,9 +53,13 @@ class Ghosts:
         """Turn fetched values into ghost values, in place."""
         if len(self.turned):
             matrices = np.ascontiguousarray(self.transforms.swapaxes(1, 2) if transposed else self.transforms)
-            for axis in range(1, ghosts.ndim - 1):
-                shape = len(ghosts), math.prod(ghosts.shape[1:axis]), ghosts.shape[axis], -1
-                _turn(ghosts.reshape(shape, copy=False), self.turned, matrices)
+
+            def turn(start: int, stop: int) -> None:
+                for axis in range(1, ghosts.ndim - 1):
+                    shape = len(ghosts), math.prod(ghosts.shape[1:axis]), ghosts.shape[axis], -1
+                    _turn(ghosts.reshape(shape, copy=False), self.turned[start:stop], matrices[start:stop])
+
+            over_rows(turn, len(self.turned))
         ghosts[self.fixed] = 0.0
         return ghosts
 

@@ -40,6 +40,19 @@ class Stencil:
         """A loop that takes a transpose's needs its `places` too."""
         return self.offsets, self.columns, self.weights
 
+    @property
+    def matrix(self) -> scipy.sparse.csr_array:
+        """W_1 for SciPy."""
+        offsets = self.offsets.astype(np.int32 if self.offsets[-1] < 2**31 else np.int64)
+        values = self.weights[self.places if len(self.places) else slice(None), 0]
+        return scipy.sparse.csr_array((values, self.columns, offsets), (self.rows, self.width))
+
+    def part(self, rows: slice) -> "Stencil":
+        offsets = self.offsets[rows.start : rows.stop + 1]
+        at = slice(offsets[0], offsets[-1])
+        weights = self.weights if len(self.places) else self.weights[at]
+        return Stencil(offsets - offsets[0], self.columns[at], weights, self.width, self.places[at])
+
     @cached_property
     def transposed(self) -> "Stencil":
         """It shares the weights, which are most of a stencil's memory."""

@@ -1,10 +1,13 @@
 """Values that other ranks own, fetched by global index."""
 
+import math
+
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.threads import over_rows
 
 
 def rank_offsets(comm: Communicator, owned: int) -> Ints:
@@ -37,6 +40,15 @@ class Halo:
         """The wanted rows, shape (size, ...), of the array whose own rows are `owned`."""
         return self.fetch_rows({rank: owned.take(rows, axis=0) for rank, rows in self.rows.items()}, owned)
 
+    def fetch_into(self, owned: Floats, target: Floats) -> None:
+        """As `fetch`, between contiguous arrays. The rank's own rows are copied just once, and by all threads."""
+        me = self.comm.rank
+        outgoing = {rank: owned.take(rows, axis=0) for rank, rows in self.rows.items() if rank != me}
+        if me in self.rows:
+            copy_rows(owned, self.rows[me], target, self.slots[me])
+        for rank, values in self._swap(outgoing, self.slots, owned).items():
+            copy_rows(values, np.arange(len(values)), target, self.slots[rank])
+
     def fetch_rows(self, outgoing: dict[int, np.ndarray], like: np.ndarray) -> np.ndarray:
         """As `fetch`, for a caller that has only the values at `rows`."""
         incoming = self._swap(outgoing, self.slots, like)
@@ -49,9 +61,12 @@ class Halo:
 
     def add_back(self, halo: Floats, owned: Floats) -> None:
         """The transpose of `fetch`: add each halo row to its row of the contiguous array `owned`."""
-        outgoing = {rank: halo[slots] for rank, slots in self.slots.items()}
+        me = self.comm.rank
+        outgoing = {rank: halo[slots] for rank, slots in self.slots.items() if rank != me}
+        if me in self.rows:
+            _move_rows(_matrix(halo), self.slots[me], _matrix(owned), self.rows[me], True)
         for rank, values in self._swap(outgoing, self.rows, halo).items():
-            _add_rows(owned.reshape(len(owned), -1), self.rows[rank], values.reshape(len(values), -1))
+            _move_rows(_matrix(values), np.arange(len(values)), _matrix(owned), self.rows[rank], True)
 
     def _swap(
         self, outgoing: dict[int, np.ndarray], expected: dict[int, Ints], like: np.ndarray
@@ -64,8 +79,19 @@ class Halo:
         return incoming | ({me: outgoing[me]} if me in outgoing else {})
 
 
+def copy_rows(source: Floats, rows: Ints, target: Floats, places: Ints) -> None:
+    """target[places] = source[rows], for contiguous arrays."""
+    given, taken = _matrix(source), _matrix(target)
+    over_rows(lambda a, b: _move_rows(given, rows[a:b], taken, places[a:b], False), len(rows))
+
+
+def _matrix(values: Floats) -> Floats:
+    return values.reshape((len(values), math.prod(values.shape[1:])), copy=False)
+
+
 @compiled
-def _add_rows(target: Floats, rows: Ints, values: Floats) -> None:
+def _move_rows(source: Floats, rows: Ints, target: Floats, places: Ints, adding: bool) -> None:
     for k in range(len(rows)):
-        for column in range(values.shape[1]):
-            target[rows[k], column] += values[k, column]
+        row, place = np.uint64(rows[k]), np.uint64(places[k])
+        for column in range(source.shape[1]):
+            target[place, column] = source[row, column] + (target[place, column] if adding else 0.0)

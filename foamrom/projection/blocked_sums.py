@@ -46,8 +46,10 @@ class BlockedSums:
             for part in passes
         ])  # fmt: skip
         if self.jacobians:
-            on_ghosts = [self._on_ghosts(self._ghost_convection(batch)) for batch in batches(pairs, _GHOST_PAIRS)]
-            on_ghosts += [self._on_ghosts(self.space.ghosts.values(columns)) for columns in fields]
+            *firsts, last = batches(pairs, _GHOST_PAIRS) or [pairs]
+            on_ghosts = [self._on_ghosts([self._ghost_convection(batch)]) for batch in firsts]
+            values = [self._ghost_convection(last)] if len(last) else []
+            on_ghosts.append(self._on_ghosts(values + [self.space.ghosts.values(whole) for whole in fields]))
             products[: self._count] += np.hstack(on_ghosts)
             # The loop has them by j, and within that by i.
             products[: self._count] = products[np.arange(self._count).reshape(-1, self.modes).T.ravel()]
@@ -97,18 +99,21 @@ class BlockedSums:
 
         return np.sum(over_rows(share, space.size), axis=0)
 
-    def _on_ghosts(self, values: Floats) -> Floats:
-        """What the ghosts add to A_ijᵀ f, given the fields f there."""
+    def _on_ghosts(self, parts: list[Floats]) -> Floats:
+        """What the ghosts add to A_ijᵀ f, given the fields f there. Those with a prescribed value add nothing."""
+        space, (_, d, _) = self.space, self.basis.shape
+        free = np.delete(np.arange(space.ghosts.size), space.ghosts.fixed)
 
         def share(start: int, stop: int) -> Floats:
-            total, fill = np.zeros((self._count, values.shape[2])), self._filler(_NO_PAIRS)
-            tests = np.empty((_FEWEST_POINTS, values.shape[1], self._count))
-            for ghosts in batches(np.arange(start, stop), _FEWEST_POINTS):
-                fill(self.space.size + ghosts, tests, tests)
-                total += np.tensordot(tests[: len(ghosts)], values[ghosts], ((0, 1), (0, 1)))
+            total, fill = np.zeros((self._count, sum(part.shape[2] for part in parts))), self._filler(_NO_PAIRS)
+            tests = np.empty((_FEWEST_POINTS, d, self._count))
+            for ghosts in batches(free[start:stop], _FEWEST_POINTS):
+                fill(space.size + ghosts, tests, tests)
+                values = np.concatenate([part[ghosts] for part in parts], axis=2).reshape(d * len(ghosts), -1)
+                total += tests.reshape(-1, self._count)[: len(values)].T @ values
             return total
 
-        return np.sum(over_rows(share, len(values)), axis=0)
+        return np.sum(over_rows(share, len(free)), axis=0)
 
     def _ghost_convection(self, pairs: Ints) -> Floats:
         ghosts = self.space.ghosts

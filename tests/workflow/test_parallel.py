@@ -132,8 +132,9 @@ def test_a_wrong_call_is_printed_once():
 
 def test_grid_points_are_shared_evenly_and_keep_their_values():
     code = """
-import numpy as np
+import numpy as np, scipy.sparse
 from foamrom.discretisation.cartesian.balancing import Handover
+from foamrom.discretisation.stencil import Stencil
 from foamrom.parallel.communicator import world
 comm, everything = world(), np.arange(103)
 found = [everything[everything % 5 > 1], everything[:0], everything[0::5], everything[1::5]]
@@ -142,6 +143,11 @@ own = handover.move(found[comm.rank])
 assert len(own) in (25, 26) and (np.diff(own) > 0).all()
 assert np.array_equal(handover.move(np.outer(found[comm.rank], [1.0, -2.0])), np.outer(own, [1, -2]))
 assert sorted(np.concatenate(comm.all_gather(own))) == list(everything)
+# Each rank interpolates from a field of another length, and the points' new owners must get the same values.
+random = np.random.default_rng(comm.rank)
+matrix = scipy.sparse.random_array((len(found[comm.rank]), 9 + comm.rank), density=0.3, random_state=random).tocsr()
+field, (weights, halo) = random.normal(size=(9 + comm.rank, 3)), handover.move_weights(Stencil.from_matrix(matrix))
+assert np.allclose(weights.times(np.vstack([field, halo.fetch(field)])), handover.move(matrix @ field), atol=1e-14)
 """
     processes.python("-c", code, ranks=4)
 

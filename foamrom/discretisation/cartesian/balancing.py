@@ -1,11 +1,14 @@
 """Sharing a grid's points evenly among the ranks, however the mesh is cut."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse
 
 from foamrom.arrays import Ints
+from foamrom.discretisation.stencil import Stencil
 from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.halo import Halo, rank_offsets
 from foamrom.parallel.layout import share
 
 
@@ -41,3 +44,21 @@ class Handover:
         if self.order is None:
             return values[: self.kept]
         return np.concatenate([values[: self.kept], *arrived.values()]).take(self.order, axis=0)
+
+    def move_weights(self, weights: Stencil) -> tuple[Stencil, Halo]:
+        """The same for the rows of a matrix, so that a rank also interpolates its own points. Collective.
+
+        They then take a field followed by the halo's rows of other ranks' fields.
+        """
+        comm, width = self.comm, weights.width
+        sent = {rank: weights.part(at).matrix for rank, at in self.outgoing.items()}
+        arrived, firsts, kept = comm.deliver(sent), rank_offsets(comm, width), weights.part(slice(0, self.kept))
+        if self.order is None:
+            return kept, Halo(comm, width, np.empty(0, np.int64))
+        numbers = np.concatenate([firsts[rank] + part.indices for rank, part in arrived.items()])
+        wanted, slots = np.unique(numbers, return_inverse=True)
+        offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.indptr) for part in arrived.values())]))
+        values, width = np.concatenate([part.data for part in arrived.values()]), width + len(wanted)
+        theirs = Stencil(offsets, (weights.width + slots).astype(np.int32), values[:, None], width)
+        joined = scipy.sparse.vstack([replace(kept, width=width).matrix, theirs.matrix], "csr")[self.order]
+        return Stencil.from_matrix(joined), Halo(comm, weights.width, wanted)

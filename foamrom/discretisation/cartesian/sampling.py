@@ -1,5 +1,6 @@
 """The points at which a model sees the flow: the case's cells, or a Cartesian grid."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,9 +10,11 @@ from foamrom.discretisation.cartesian.balancing import Handover
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.discretisation.cartesian.locate import locate_points
 from foamrom.discretisation.cartesian.resampling import interpolation
+from foamrom.discretisation.ghosts import Ghosts
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.stencil import Stencil
 from foamrom.errors import FoamromError
+from foamrom.parallel.halo import Halo, copy_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +35,11 @@ class GridSampling:
     #: Of the points that the rank works on.
     indices: Ints
     volumes: Floats
-    #: Of the points that lie in the rank's cells: those cells, and the interpolation.
-    cells: Ints
+    #: The interpolation takes a field on the mesh's cells and ghosts, followed by these rows of other ranks.
     weights: Stencil
+    halo: Halo
+    #: Of the points that lie in the rank's cells: those cells, and where the points went.
+    cells: Ints
     handover: Handover
 
     @classmethod
@@ -42,21 +47,24 @@ class GridSampling:
         located = locate_points(mesh, grid)
         if not mesh.comm.sum(len(located.indices)):
             raise FoamromError("No point of the grid lies in the fluid. Change -box or -spacing.")
-        weights = interpolation(mesh, located.cells, grid.positions(located.indices))
         handover = Handover.plan(mesh.comm, located.indices)
+        weights, halo = handover.move_weights(interpolation(mesh, located.cells, grid.positions(located.indices)))
         indices = handover.move(located.indices)
-        return cls(grid, indices, grid.volumes(indices), located.cells, weights, handover)
+        return cls(grid, indices, grid.volumes(indices), weights, halo, located.cells, handover)
 
     def sample(self, extended: Floats) -> Floats:
         """From a field on the mesh's cells and ghosts to the rank's points. Collective."""
-        return self.handover.move(self.weights.times(extended))
+        return self.weights.times(Ghosts(self.halo).extend(extended))
 
-    def on_whole_grid(self, values: Floats) -> Floats:
+    def on_whole_grid(self, fields: Iterable[Floats]) -> list[Floats]:
         """On the root, from the points of all ranks, with zeros in solids. Collective."""
-        whole = np.zeros((self.grid.size * self.handover.comm.is_root, *values.shape[1:]))
-        for indices, part in self.handover.comm.gather((self.indices, values)):
-            whole[indices] = part
-        return whole
+        comm, wholes = self.halo.comm, []
+        places = comm.gather(self.indices)
+        for values in fields:
+            wholes.append(np.zeros((self.grid.size * comm.is_root, *values.shape[1:])))
+            for indices, part in zip(places, comm.gather(np.ascontiguousarray(values)), strict=True):
+                copy_rows(part, np.arange(len(part)), wholes[-1], indices)
+        return wholes
 
     def of_cells(self, values: np.ndarray) -> np.ndarray:
         """As `sample`, with no interpolation."""

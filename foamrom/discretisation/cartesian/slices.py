@@ -49,8 +49,8 @@ class Region:
     @classmethod
     def around(cls, mesh: LocalMesh, activity: Floats) -> "Region":
         comm, weights = mesh.comm, activity * mesh.volumes
-        active = mesh.bounds[activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0)))]
-        low, high = comm.extremes(active.reshape(-1, 3))
+        active = np.flatnonzero(activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0))))
+        low, high = np.transpose([comm.extremes(mesh.bounds[active, :, axis].ravel()) for axis in range(3)])
         box = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], mesh.box[0], mesh.box[1])
         return cls(box, comm.sum(weights @ mesh.centres[: mesh.size]) / comm.sum(weights.sum()))
 

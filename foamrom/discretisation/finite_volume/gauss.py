@@ -21,11 +21,12 @@ def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints, shares: Fl
     """
     gradient, laplacian, correction, largest = cell_stencils(mesh, np.arange(mesh.size))
     normals = unit_normals(mesh)[slipping]
-    periodic = mesh.periodic_ghosts
+    periodic = mesh.coupled_ghosts
     sliding = np.reshape(shares, (-1, 1, 1)) * (np.eye(3) - normals[:, :, None] * normals[:, None, :])
     transforms = np.concatenate([periodic.transforms, sliding])
     axes = list(mesh.axes)
-    ghosts = Ghosts(mesh.halo, np.concatenate([periodic.turned, slipping]), transforms[:, axes][:, :, axes], fixed)
+    turned = np.concatenate([mesh.coupled[periodic.turned], slipping])
+    ghosts = Ghosts(mesh.halo, turned, transforms[:, axes][:, :, axes], fixed)
     orthogonal = max(mesh.comm.all_gather(largest)) < _ORTHOGONAL
     return Space(mesh.volumes, ghosts, gradient, Operator(laplacian, None if orthogonal else correction))
 

@@ -48,6 +48,9 @@ class LocalMesh:
     face_centres: Floats
     boundary: Boundary
     halo: Halo
+    #: The ghosts that stand for cells, and their part of the halo.
+    coupled: Ints
+    coupled_halo: Halo
 
     @property
     def comm(self) -> Communicator:
@@ -76,10 +79,11 @@ class LocalMesh:
         return offsets, faces
 
     @cached_property
-    def periodic_ghosts(self) -> Ghosts:
-        """Ghosts that apply no boundary condition, but turn vectors across rotational patches."""
-        turned = np.flatnonzero(np.any(self.boundary.rotations != np.eye(3), axis=(1, 2)))
-        return Ghosts(self.halo, turned, self.boundary.rotations[turned])
+    def coupled_ghosts(self) -> Ghosts:
+        """Just those, with no boundary condition. They turn vectors across rotational patches."""
+        rotations = self.boundary.rotations[self.coupled]
+        turned = np.flatnonzero(np.any(rotations != np.eye(3), axis=(1, 2)))
+        return Ghosts(self.coupled_halo, turned, rotations[turned])
 
     def ghosts_on(self, names: list[str]) -> Ints:
         numbers = [number for number, patch in enumerate(self.patches) if patch.name in names]
@@ -115,6 +119,7 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
         return [part + start if start else part for part, start in zip(cells, starts, strict=False)]
 
     ghosts = np.arange(size, size + len(boundary.sources), dtype=np.int32)
+    coupled = np.flatnonzero(boundary.patches < 0)
     return LocalMesh(
         pieces=pieces,
         group=group,
@@ -130,6 +135,8 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
         face_centres=by_face([geometry.face_centres for geometry in geometries]),
         boundary=boundary,
         halo=Halo(comm, size, boundary.sources),
+        coupled=coupled,
+        coupled_halo=Halo(comm, size, boundary.sources[coupled]),
     )
 
 

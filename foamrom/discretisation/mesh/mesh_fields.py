@@ -84,11 +84,10 @@ def extend_rows(mesh: LocalMesh, rows: list[Floats]) -> Floats:
 
 def fill_coupled(mesh: LocalMesh, extended: Floats) -> Floats:
     """Give the ghosts that stand for cells their values, in place. Collective."""
-    behind = mesh.halo.fetch(extended)
+    behind = mesh.coupled_halo.fetch(extended)
     if extended.shape[1] == 3:
-        mesh.periodic_ghosts.transform(behind if behind.ndim == 3 else behind[..., None])
-    coupled = np.flatnonzero(mesh.boundary.patches < 0)
-    extended[mesh.size + coupled] = behind[coupled]
+        mesh.coupled_ghosts.transform(behind if behind.ndim == 3 else behind[..., None])
+    extended[mesh.size + mesh.coupled] = behind
     return extended
 
 

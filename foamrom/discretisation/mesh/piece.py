@@ -10,6 +10,7 @@ from foamrom.compiler import compiled
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.geometry import Geometry, mesh_geometry
 from foamrom.openfoam.case.poly_mesh import PolyMesh
+from foamrom.parallel.threads import over_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,13 +103,13 @@ def _unit_normals(geometry: Geometry, faces: Ints) -> Floats:
 
 
 def _cell_bounds(outline: tuple[Floats, Ints, Ints, Ints, Ints], cells: slice) -> Floats:
-    bounds = np.tile(np.repeat([[np.inf], [-np.inf]], 3, axis=1), (cells.stop - cells.start, 1, 1))
-    _widen_bounds(*outline, bounds, cells.start, cells.stop)
+    bounds = np.empty((cells.stop - cells.start, 2, 3))
+    over_rows(lambda a, b: _find_bounds(*outline, bounds[a:b], cells.start + a, cells.start + b), len(bounds))
     return bounds
 
 
 @compiled
-def _widen_bounds(
+def _find_bounds(
     points: Floats,
     offsets: Ints,
     face_points: Ints,
@@ -118,13 +119,17 @@ def _widen_bounds(
     start: int,
     stop: int,
 ) -> None:
-    for face in range(len(owner)):
+    for row in range(stop - start):
         for axis in range(3):
+            bounds[row, 0, axis], bounds[row, 1, axis] = np.inf, -np.inf
+    for face in range(len(owner)):
+        first, second = owner[face], neighbour[face] if face < len(neighbour) else owner[face]
+        for axis in range(3 * (start <= first < stop or start <= second < stop)):
             low, high = np.inf, -np.inf
             for corner in range(offsets[face], offsets[face + 1]):
                 value = points[face_points[corner], axis]
                 low, high = min(low, value), max(high, value)
-            for cell in (owner[face], neighbour[face] if face < len(neighbour) else owner[face]):
+            for cell in (first, second):
                 if start <= cell < stop:
                     bounds[cell - start, 0, axis] = min(bounds[cell - start, 0, axis], low)
                     bounds[cell - start, 1, axis] = max(bounds[cell - start, 1, axis], high)

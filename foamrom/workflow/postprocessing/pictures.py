@@ -69,12 +69,12 @@ def take_film(plane: Slice, basis: Floats, times: Floats, factors: Floats, solve
 
 def _volume(mesh: LocalMesh, region: Region, *velocities: Floats) -> Volume | None:
     sampling = GridSampling.build(mesh, grid := region.raster(_RASTER_POINTS))
-    fluid = sampling.on_whole_grid(np.ones(len(sampling.indices))) > 0
-    sampled = np.array([sampling.on_whole_grid(sampling.sample(velocity)) for velocity in velocities])
+    ones, *wholes = sampling.on_whole_grid([np.ones(len(sampling.indices)), *map(sampling.sample, velocities)])
     if not mesh.comm.is_root:
         return None
     shape = grid.counts[::-1]
-    sampled, fluid = sampled.reshape(2, *shape, 3), fluid.reshape(shape)
+    sampled: Floats = np.reshape(wholes, (2, *shape, 3))
+    fluid = ones.reshape(shape) > 0
     slopes = np.stack(np.gradient(sampled, *grid.spacing, axis=(3, 2, 1)), axis=-1)
     # The differences across a solid's staircase would look like vortices.
     is_clear = np.all([np.roll(fluid, side, axis) for side in (-1, 1) for axis in range(3)], axis=0) & fluid

@@ -69,12 +69,14 @@ class SnapshotReader:
         mesh, shape = self.mesh, (len(sampling.volumes), len(self.mesh.axes))
         self._require_room(8 * shape[0] * shape[1] * len(velocities))
         with self._scratch() as scratch:
-            segments, extended, sampled = [], np.empty(velocities.shape), np.empty((len(sampling.cells), 1, 3))
+            segments, room, sampled = [], np.empty((sampling.weights.width, 3)), np.empty((shape[0], 1, 3))
+            extended, fetched = np.split(room, [velocities.shape[0]])
             with listener().task("Resampling", len(velocities)) as advance:
                 for number in range(len(velocities)):
                     velocities.read(number, 0, extended.reshape(-1))
-                    sampling.weights.apply(fill_coupled(mesh, extended), out=sampled)
-                    segments.append([scratch.add(sampling.handover.move(flow_components(mesh, sampled[:, 0])))])
+                    sampling.halo.fetch_into(fill_coupled(mesh, extended), fetched)
+                    sampling.weights.apply(room, out=sampled)
+                    segments.append([scratch.add(flow_components(mesh, sampled[:, 0]))])
                     advance(1)
             yield replace(velocities, segments=segments, shape=shape)
 

@@ -109,8 +109,8 @@ def _write_basis(
         if mesh.comm.broadcast(24 * len(names) * sampling.grid.size > memory_limit() / 2):
             return listener().say("The grid is too large for one rank to write modes.vti. modes/ has the same fields.")
         sampled = sampling.sample(basis)
-        fields = {name: sampling.on_whole_grid(sampled[:, :, k].copy()) for k, name in enumerate(names)}
-        fields["fluid"] = sampling.on_whole_grid(np.ones(len(sampled)))
+        wholes = sampling.on_whole_grid([*np.moveaxis(sampled, 2, 0), np.ones(len(sampled))])
+        fields = dict(zip([*names, "fluid"], wholes, strict=True))
         on_root(mesh.comm, lambda: write_image(folder / "modes.vti", sampling.grid, fields))
 
 
