@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _OPTIONS = {"fastmath": {"contract", "reassoc", "nsz"}, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -23,7 +24,7 @@ def compiled(function: _Function) -> _Function:
         return cast(_Function, numba.njit(nogil=True, **_OPTIONS)(function))
     # Numba has no public switch for any of these.
     if save := getattr(getattr(loop, "_cache", None), "save_overload", None):
-        compile_now, load, turn = loop.compile, loop._cache.load_overload, ExitStack()
+        compile_now, load, turn = loop.compile, _loader(loop._cache), ExitStack()
 
         def save_if_possible(*arguments: Any) -> None:
             with suppress(OSError):  # A full quota is no reason to stop.
@@ -47,6 +48,16 @@ def compiled(function: _Function) -> _Function:
 def inner_loop(function: _Function) -> _Function:
     """One that only compiled loops call. It becomes a part of them, and needs no way in from Python."""
     return cast(_Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def _loader(cache: Any) -> Callable[[Any, Any], Any]:
+    """Numba's own first sets up all of the compiler, which takes 0.25 s. A stored loop needs only the runtime."""
+
+    def load(signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        return cache._load_overload(signature, context)
+
+    return load if hasattr(cache, "_load_overload") else cache.load_overload
 
 
 @contextmanager

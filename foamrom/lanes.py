@@ -131,6 +131,22 @@ def larger(typing: Any, first: Any, second: Any) -> Any:
     return _LANES(_LANES, _LANES), emit
 
 
+@intrinsic
+def sums_of_three(typing: Any, first: Any, second: Any, third: Any) -> Any:
+    """Of the numbers of all three in a row: from the components of eight vectors, a number for each."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def picked(left: Any, right: Any, places: range) -> Any:
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+            return builder.shuffle_vector(left, right, mask)
+
+        start, end = (picked(arguments[k], arguments[min(k + 1, 2)], range(2 * WIDTH)) for k in (0, 2))
+        x, y, z = (picked(start, end, range(component, 3 * WIDTH, 3)) for component in range(3))
+        return builder.fadd(builder.fadd(x, y), z)
+
+    return _LANES(_LANES, _LANES, _LANES), emit
+
+
 @intrinsic(prefer_literal=True)
 def cubic(typing: Any, table: Any, values: Any, count: Any) -> Any:
     """Σ_q table[q] m_q over the monomials of the first `count` values up to degree 3, by rising degree.

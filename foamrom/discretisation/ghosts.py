@@ -1,13 +1,14 @@
 """Values beyond a rank's own points: other ranks' points, periodic images and boundary faces."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
-from foamrom.parallel.halo import Halo
+from foamrom.parallel.halo import Halo, move_rows
 from foamrom.parallel.threads import over_rows
 
 
@@ -33,6 +34,10 @@ class Ghosts:
     def values(self, fields: Floats) -> Floats:
         return self.transform(self.halo.fetch(fields))
 
+    def values_of(self, at_rows: Callable[[Ints], Floats]) -> Floats:
+        """The same for fields that are not at hand, but made at the rows that are asked for."""
+        return self.transform(self.halo.fetch_made(at_rows))
+
     def extend(self, fields: Floats) -> Floats:
         ghosts = self.values(fields)
         return np.concatenate([fields, ghosts]) if self.size else fields
@@ -46,8 +51,13 @@ class Ghosts:
     def fold(self, extended: Floats) -> Floats:
         """The transpose of `extend`. It works in place, and returns a view."""
         owned, ghosts = np.split(extended, [len(extended) - self.size])
-        self.halo.add_back(self.transform(ghosts, transposed=True), owned)
+        for rows, values in self.sent_back(ghosts):
+            move_rows(values, np.arange(len(rows)), owned, rows, adding=True)
         return owned
+
+    def sent_back(self, ghosts: Floats) -> list[tuple[Ints, Floats]]:
+        """The transpose of `values`, as rows and what they receive. It overwrites `ghosts`."""
+        return self.halo.send_back(self.transform(ghosts, transposed=True))
 
     def transform(self, ghosts: Floats, transposed: bool = False) -> Floats:
         """Turn fetched values into ghost values, in place."""

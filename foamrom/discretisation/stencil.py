@@ -13,6 +13,7 @@ from foamrom.parallel.threads import over_rows
 
 #: Offsets, columns and weights, as compiled loops take them.
 StencilArrays = tuple[Ints, Ints, Floats]
+_ALL_ROWS = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +70,19 @@ class Stencil:
         """(W_1 x, ..., W_k x): shape (width, ...) to (rows, k, ...)."""
         count = self.weights.shape[1]
         result = np.empty((self.rows, count, *fields.shape[1:])) if out is None else out
-        self._multiply(fields, result, (1, count), 1.0, False)
+        self._multiply(fields, result, (1, count))
+        return result
+
+    def apply_at(self, rows: Ints, fields: Floats) -> Floats:
+        """Just those rows of `apply`."""
+        result = np.empty((len(rows), self.weights.shape[1], *fields.shape[1:]))
+        self._multiply(fields, result, (1, self.weights.shape[1]), rows=rows.astype(np.int64))
         return result
 
     def contract(self, fields: Floats, out: Floats | None = None) -> Floats:
         """Σ_k W_k x_k: shape (width, k, ...) to (rows, ...)."""
         result = np.empty((self.rows, *fields.shape[2:])) if out is None else out
-        self._multiply(fields, result, (self.weights.shape[1], 1), 1.0, False)
+        self._multiply(fields, result, (self.weights.shape[1], 1))
         return result
 
     def times(self, fields: Floats) -> Floats:
@@ -86,16 +93,26 @@ class Stencil:
         """target += factor * contract(fields), in place."""
         self._multiply(fields, target, (self.weights.shape[1], 1), factor, True)
 
-    def _multiply(self, fields: Floats, result: Floats, parts: tuple[int, int], factor: float, adding: bool) -> None:
+    def multiply_rows(self, rows: Ints, source: Floats, target: Floats, adding: bool = False) -> None:
+        """On this thread alone. Both arrays are (points, parts, fields), and rows beyond the last are zero."""
+        _multiply(*self.arrays, self.places, rows, source, target, 1.0, adding, 0, len(rows))
+
+    def _multiply(
+        self,
+        fields: Floats,
+        result: Floats,
+        parts: tuple[int, int],
+        factor: float = 1.0,
+        adding: bool = False,
+        rows: Ints = _ALL_ROWS,
+    ) -> None:
         if len(fields) != self.width:
             raise ValueError(f"The operator takes {self.width} rows, not {len(fields)}.")
         if result.size:
-            target = result.reshape(self.rows, parts[1], -1)
+            target = result.reshape(len(result), parts[1], -1)
             source = np.ascontiguousarray(fields).reshape(self.width, parts[0], target.shape[2])
-            over_rows(
-                lambda start, stop: _multiply(*self.arrays, self.places, source, target, factor, adding, start, stop),
-                self.rows,
-            )
+            arrays = *self.arrays, self.places, rows, source, target
+            over_rows(lambda start, stop: _multiply(*arrays, factor, adding, start, stop), len(target))
 
 
 @compiled
@@ -104,6 +121,7 @@ def _multiply(
     columns: Ints,
     weights: Floats,
     places: Ints,
+    rows: Ints,
     source: Floats,
     target: Floats,
     factor: float,
@@ -114,7 +132,8 @@ def _multiply(
     """Output part `out` sums over the input parts; one of the two counts is 1."""
     parts, (outputs, fields) = source.shape[1], target.shape[1:]
     for row in range(start, stop):
-        entries = range(np.uint64(offsets[row]), np.uint64(offsets[row + 1]))
+        own, last = rows[row] if len(rows) else row, len(offsets) - 1
+        entries = range(np.uint64(offsets[min(own, last)]), np.uint64(offsets[min(own + 1, last)]))
         for out in range(outputs):
             # Two vectors of fields share each weight.
             for m in range(0, fields, 2 * WIDTH):

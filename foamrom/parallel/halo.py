@@ -1,6 +1,7 @@
 """Values that other ranks own, fetched by global index."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -38,7 +39,7 @@ class Halo:
 
     def fetch(self, owned: np.ndarray) -> np.ndarray:
         """The wanted rows, shape (size, ...), of the array whose own rows are `owned`."""
-        return self.fetch_rows({rank: owned.take(rows, axis=0) for rank, rows in self.rows.items()}, owned)
+        return self.fetch_made(lambda rows: owned.take(rows, axis=0))
 
     def fetch_into(self, owned: Floats, target: Floats) -> None:
         """As `fetch`, between contiguous arrays. The rank's own rows are copied just once, and by all threads."""
@@ -49,9 +50,10 @@ class Halo:
         for rank, values in self._swap(outgoing, self.slots, owned).items():
             copy_rows(values, np.arange(len(values)), target, self.slots[rank])
 
-    def fetch_rows(self, outgoing: dict[int, np.ndarray], like: np.ndarray) -> np.ndarray:
-        """As `fetch`, for a caller that has only the values at `rows`."""
-        incoming = self._swap(outgoing, self.slots, like)
+    def fetch_made(self, at_rows: Callable[[Ints], np.ndarray]) -> np.ndarray:
+        """As `fetch`, for a caller that makes the values at the rows that are asked for."""
+        like = at_rows(np.empty(0, np.int64))
+        incoming = self._swap({rank: at_rows(rows) for rank, rows in self.rows.items()}, self.slots, like)
         if len(incoming) == 1:  # They are in order already.
             return next(iter(incoming.values()))
         result = np.empty((self.size, *like.shape[1:]), like.dtype)
@@ -59,14 +61,10 @@ class Halo:
             result[self.slots[rank]] = values
         return result
 
-    def add_back(self, halo: Floats, owned: Floats) -> None:
-        """The transpose of `fetch`: add each halo row to its row of the contiguous array `owned`."""
-        me = self.comm.rank
-        outgoing = {rank: halo[slots] for rank, slots in self.slots.items() if rank != me}
-        if me in self.rows:
-            _move_rows(_matrix(halo), self.slots[me], _matrix(owned), self.rows[me], True)
-        for rank, values in self._swap(outgoing, self.rows, halo).items():
-            _move_rows(_matrix(values), np.arange(len(values)), _matrix(owned), self.rows[rank], True)
+    def send_back(self, halo: Floats) -> list[tuple[Ints, Floats]]:
+        """The transpose of `fetch`: owned rows, which may repeat, and the halo's rows that belong to them."""
+        outgoing = {rank: halo if len(self.slots) == 1 else halo.take(at, axis=0) for rank, at in self.slots.items()}
+        return [(self.rows[rank], values) for rank, values in self._swap(outgoing, self.rows, halo).items()]
 
     def _swap(
         self, outgoing: dict[int, np.ndarray], expected: dict[int, Ints], like: np.ndarray
@@ -81,8 +79,12 @@ class Halo:
 
 def copy_rows(source: Floats, rows: Ints, target: Floats, places: Ints) -> None:
     """target[places] = source[rows], for contiguous arrays."""
-    given, taken = _matrix(source), _matrix(target)
-    over_rows(lambda a, b: _move_rows(given, rows[a:b], taken, places[a:b], False), len(rows))
+    over_rows(lambda a, b: move_rows(source, rows[a:b], target, places[a:b], adding=False), len(rows))
+
+
+def move_rows(source: Floats, rows: Ints, target: Floats, places: Ints, adding: bool) -> None:
+    """The same on this thread alone. With `adding`, a place may repeat."""
+    _move_rows(_matrix(source), rows, _matrix(target), places, adding)
 
 
 def _matrix(values: Floats) -> Floats:

@@ -116,9 +116,7 @@ class BlockedSums:
         return np.sum(over_rows(share, len(free)), axis=0)
 
     def _ghost_convection(self, pairs: Ints) -> Floats:
-        ghosts = self.space.ghosts
-        outgoing = {rank: self._doubled_convection(pairs, rows) for rank, rows in ghosts.halo.rows.items()}
-        return ghosts.transform(ghosts.halo.fetch_rows(outgoing, np.empty((0, self.basis.shape[1], len(pairs)))))
+        return self.space.ghosts.values_of(lambda rows: self._doubled_convection(pairs, rows))
 
     def _doubled_convection(self, pairs: Ints, points: Ints) -> Floats:
         result, points = np.empty((len(points), self.basis.shape[1], len(pairs))), points.astype(np.int64)

@@ -60,16 +60,12 @@ def inner_products(equation: Equation, basis: Floats, modes: int) -> InnerProduc
     fused = next((term for term in terms if isinstance(term, Convection)), None)
     count, pairs = basis.shape[2], field_pairs(basis.shape[2])[: None if fused else 0]
     with single_threaded_blas(), listener().task("Assembling", 3) as advance:
-        # This order keeps the peak of memory lowest: the transposes need the most room, and the last terms too.
-        others = [term for term in reversed(terms) if term is not fused]
-        return_freed_memory()
-        tests = _test_fields(others, space, basis, modes)
-        advance(1)
-        fields = dict[Term, Floats]()
-        for term in others:
+        tests, fields = dict[Term, Floats](), dict[Term, Floats]()
+        # The last terms need the most room while they are made, so they go first.
+        for term in (term for term in reversed(terms) if term is not fused):
             return_freed_memory()
-            fields[term] = _term_fields(term, basis)
-        advance(1)
+            tests[term], fields[term] = _tests_and_fields(term, space, basis, modes)
+            advance(2 / (len(terms) - bool(fused)))
         # The order is that of `BlockedSums`.
         rows = _slices([(fused, modes * count), (MODES, modes), *_widths(tests)])
         columns = _slices([(fused, len(pairs)), (None, count - modes), (MODES, modes), *_widths(fields)])
@@ -143,24 +139,23 @@ def _pressure_products(
     return np.hstack(parts)
 
 
-def _test_fields(terms: list[Term], space: Space, basis: Floats, modes: int) -> dict[Term, Floats]:
+def _tests_and_fields(term: Term, space: Space, basis: Floats, modes: int) -> tuple[Floats, Floats]:
+    if isinstance(term, Constant):
+        return np.empty((space.size, basis.shape[1], 0)), term.field
+    held = term.for_many_uses() if isinstance(term, Linear) else term
+    return _test_fields(held, space, basis, modes), _term_fields(held, basis)
+
+
+def _test_fields(term: Linear | Bilinear, space: Space, basis: Floats, modes: int) -> Floats:
     weighted, volumes = np.empty((space.size, basis.shape[1], modes)), space.volumes[:, None, None]
     over_rows(lambda a, b: np.multiply(volumes[a:b], basis[a:b, :, -modes:], out=weighted[a:b]), space.size)
-    return {term: _transposed(term, space, basis, weighted) for term in terms}
-
-
-def _transposed(term: Term, space: Space, basis: Floats, weighted: Floats) -> Floats:
-    if isinstance(term, Constant):
-        return np.empty((space.size, basis.shape[1], 0))
     if isinstance(term, Linear):
         return space.ghosts.fold(term.transposed(weighted))
     about_each = [space.ghosts.fold(term.transposed(about, weighted)) for about in np.dsplit(basis, basis.shape[2])]
     return np.stack(about_each, axis=3).reshape(*weighted.shape[:2], -1)
 
 
-def _term_fields(term: Term, basis: Floats, batch: slice = slice(None)) -> Floats:
-    if isinstance(term, Constant):
-        return term.field
+def _term_fields(term: Linear | Bilinear, basis: Floats, batch: slice = slice(None)) -> Floats:
     if isinstance(term, Linear):
         return term.apply(np.ascontiguousarray(basis[..., batch]))
     j, k = field_pairs(basis.shape[2])[batch].T

@@ -1,6 +1,7 @@
 """From tokens to entries. Macros are expanded on the way; code is recognised and left alone."""
 
 import re
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,7 +27,8 @@ class Parser:
     def __init__(self, scanner: Scanner, path: Path, case_root: Path, outer: Sequence[Entries] = ()) -> None:
         self.scanner = scanner
         self.scopes: list[Entries] = [*outer, {}]
-        self.directives = Directives(self, path, case_root)
+        # A cycle would keep the file's content until the next garbage collection.
+        self.directives = Directives(weakref.proxy(self), path, case_root)
         self._depth = 0
         self._macro_items = 0
 

@@ -73,8 +73,7 @@ def _volume(mesh: LocalMesh, region: Region, *velocities: Floats) -> Volume | No
     if not mesh.comm.is_root:
         return None
     shape = grid.counts[::-1]
-    sampled: Floats = np.reshape(wholes, (2, *shape, 3))
-    fluid = ones.reshape(shape) > 0
+    sampled, fluid = np.array([whole.reshape(*shape, 3) for whole in wholes]), ones.reshape(shape) > 0
     slopes = np.stack(np.gradient(sampled, *grid.spacing, axis=(3, 2, 1)), axis=-1)
     # The differences across a solid's staircase would look like vortices.
     is_clear = np.all([np.roll(fluid, side, axis) for side in (-1, 1) for axis in range(3)], axis=0) & fluid

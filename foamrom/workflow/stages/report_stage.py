@@ -1,5 +1,8 @@
 """The report page. It rests on stored results alone, since the snapshots may have been deleted."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -67,7 +70,20 @@ def gather(work: Workspace) -> Content:
 
 
 def _write(path: Path, content: Content) -> None:
-    from foamrom.views.report.page import render_page  # Matplotlib is slow to import.
+    with _no_garbage_collection():
+        from foamrom.views.report.page import render_page  # Matplotlib is slow to import.
 
-    # A folder's name need not be valid UTF-8.
-    path.write_text(render_page(content), "utf-8", errors="replace")
+        # A folder's name need not be valid UTF-8.
+        path.write_text(render_page(content), "utf-8", errors="replace")
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Matplotlib makes many small objects that last until the page is done. Searching them for cycles is slow."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
