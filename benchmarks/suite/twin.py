@@ -1,7 +1,7 @@
 """The whole flow from a few sensors, and feedback on the solver."""
 
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -19,16 +19,23 @@ import foamrom
 from foamrom.openfoam.case.directory import open_case
 from suite.what_if import excited
 
-# Periodic flows learn from these times, and are tested on the later ones. The placing was built without the second lot.
-_PERIODIC = {"rest100": (0.27, 0.335), "square120": (215, 245)}
-_UNSEEN = {"polyhedral": (0, 80), "porousBlockage": (0, 170), "square": (0, 145)}
+# Periodic flows learn from these times, and are tested on the later ones. The filter was built without the last two.
+_PERIODIC = {
+    "rest100": (0.27, 0.335),
+    "square120": (215, 245),
+    "square": (0, 145),
+    "polyhedral": (0, 80),
+    "porousBlockage": (0, 170),
+    "rest200": (0, 0.32),
+    "channel": (0, 0.32),
+}
 _DRAWS = 20
 
 
-def _trials(bench: Bench, periodic: Mapping[str, tuple[float, float]]) -> Iterator[tuple[str, Trial]]:
+def _trials(bench: Bench) -> Iterator[tuple[str, Trial]]:
     for flow, base in BASES.items():
         yield flow, Trial(excited(bench, base, flow), bench.solved(f"{flow}-random"), slice(1, None))
-    for flow, (first, last) in periodic.items():
+    for flow, (first, last) in _PERIODIC.items():
         result, case = trained(bench, flow, time=f"{first}:{last}"), bench.solved(flow)
         unseen = int(np.searchsorted([time.value for time in open_case(case).times], last)) + 1
         yield f"{flow}, periodic", Trial(result, case, slice(unseen, None))
@@ -36,7 +43,7 @@ def _trials(bench: Bench, periodic: Mapping[str, tuple[float, float]]) -> Iterat
 
 def estimates(bench: Bench) -> Iterator[Table]:
     rows: list[list[Cell]] = []
-    for flow, trial in _trials(bench, _PERIODIC):
+    for flow, trial in _trials(bench):
         cells = trial.cells(3, "U", [])
         found = trial.written(cells, bench.scratch("signals"))
         has_wall = any(patch.name == "cylinder" for patch in trial.seen.basis.mesh.patches)
@@ -54,7 +61,7 @@ def estimates(bench: Bench) -> Iterator[Table]:
 
 def places(bench: Bench) -> Iterator[Table]:
     rows: list[list[Cell]] = []
-    for flow, trial in _trials(bench, {**_PERIODIC, **_UNSEEN}):
+    for flow, trial in _trials(bench):
         chosen, random, size = trial.cells(3, "U", []), np.random.default_rng(0), trial.seen.basis.mesh.size
         ours = np.array([trial.filtered(chosen, draw=draw) for draw in range(_DRAWS)])
         others = np.array(

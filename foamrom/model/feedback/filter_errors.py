@@ -7,8 +7,7 @@ from scipy.linalg import expm
 
 from foamrom.arrays import Floats
 from foamrom.model.factored.input_signals import run_values
-from foamrom.model.feedback.noise import trust_in
-from foamrom.model.operators import Operators
+from foamrom.model.feedback.noise import replays_a_cycle, trust_in
 from foamrom.model.rom import Model
 
 # The first two periods find the flow, and the errors of the rest count.
@@ -36,8 +35,7 @@ class FilterErrors:
         times = run.times[-1] - span + (step * (np.arange(count) + 0.5)) % span
         values = np.transpose([np.interp(times, run.times, column) for column in run_values(run, model.references).T])
         self._trust, self._step = trust_in(model), step
-        # A small model is fitted to replay its cycle, so there the errors of single steps cancel.
-        self._true_drift = self._trust.drift * (model.period is None or not isinstance(model.operators, Operators))
+        self._true_drift = self._trust.drift * (not replays_a_cycle(model))
         self._carried = [expm(step * model.derivatives(row)[:, -r:]) for row in values]
         self._counted = slice(_SETTLING * _STEPS_PER_PERIOD, None)
 

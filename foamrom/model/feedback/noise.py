@@ -59,17 +59,25 @@ def _misses(model: Model, covariance: Floats) -> Floats:
     return np.where(is_regressed & (not isinstance(model.operators, Operators)), max(share, REGRESSION_MISS), share)
 
 
+def replays_a_cycle(model: Model) -> bool:
+    """A small model is fitted to do so, and there the errors of single steps cancel."""
+    return model.period is not None and isinstance(model.operators, Operators)
+
+
 def _rate_errors(model: Model, run: Trajectory, step: float) -> Floats:
-    """The error of the model from one snapshot to the next, over that time."""
-    gaps = np.diff(run.times)
+    """The model's error over the time in which it grew: from one snapshot to the next, or round a cycle."""
+    interval = float(np.median(np.diff(run.times)))
+    ahead = round(model.swing_time / interval) if replays_a_cycle(model) else 1
+    ahead = max(min(ahead, len(run.times) // 2), 1)
+    gaps = run.times[ahead:] - run.times[:-ahead]
     chosen = np.flatnonzero(gaps < 1.5 * np.median(gaps))[:: 1 + len(gaps) // _SAMPLES]
     signals, states = Signals.through(run.times, run.inputs), run.states[chosen]
-    count = min(int(np.ceil(gaps[chosen].max() / step)), 50)
+    count = min(int(np.ceil(gaps[chosen].max() / step)), 50 * ahead)
     for part in range(count):
         times = run.times[chosen] + gaps[chosen] * (part + np.array([[0.0], [0.5], [1.0]])) / count
         given = np.array([signals.given(at, model.references) for at in times])
         states = stepped(model, states, given, gaps[chosen, None] / count)
-    misses = np.nan_to_num(run.states[chosen + 1] - states, nan=model.state_size)
+    misses = np.nan_to_num(run.states[chosen + ahead] - states, nan=model.state_size)
     return np.clip(misses, -model.state_size, model.state_size) / gaps[chosen, None]
 
 
