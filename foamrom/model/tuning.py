@@ -41,5 +41,10 @@ MISS_MEMORY = 0.05
 OUTLIER, MISFIT = 5.0, 2.5
 #: A sensor is dead once it repeats its value so many times, and for so long.
 STUCK_SAMPLES, STUCK_PERIODS = 4, 0.15
+#: Curved or few signals can lock a small periodic model onto a wrong phase. So at first it is also followed from so
+#: many phases, each with this share of the cycle's covariance.
+PHASES_TRIED, PHASE_SPREAD = 8, 0.1
+#: After the first time, only the guess that has missed the signals least is kept. Its misses fade in the second.
+SEARCH_TIME, SEARCH_MEMORY = 1.5, 0.3
 #: After a gap of this length the phase is lost, and the filter begins anew.
 LONGEST_GAP = 50.0

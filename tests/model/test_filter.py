@@ -3,7 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from support.systems import circle, hopf_family
+import pytest
+from support.systems import circle, hopf_family, tapped_oscillator
 
 NU, RADIUS, FREQUENCY = 0.36, 0.8, 2.64
 
@@ -28,3 +29,14 @@ def test_a_model_that_drifts_from_its_training_run_leans_on_the_sensors():
     exact, faster = (circle(RADIUS, NU, factor * FREQUENCY, periods=4) for factor in (1, 1.03))
     warned, unwarned = (estimate_error(run, 1.03 * FREQUENCY, noise=0) for run in (faster, exact))
     assert warned < 0.6 * unwarned
+
+
+@pytest.mark.parametrize("gap", [0, 90])
+def test_a_curved_signal_locks_the_right_phase_from_any_start(gap):
+    model, truth = tapped_oscillator(), circle(RADIUS, NU, FREQUENCY, periods=7)
+    signal = model.outputs(truth.states)["tap"]
+    for first in range(0, 30, 2):
+        estimator = model.estimator(["tap"])
+        for n in range(first, first + gap + 61):
+            state = estimator.update(truth.times[n], [np.nan if first < n <= first + gap else signal[n]])
+        assert np.linalg.norm(state - truth.states[n]) < 0.05 * RADIUS and not estimator.misfits()

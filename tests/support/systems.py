@@ -1,5 +1,7 @@
 """Small polynomial systems whose behaviour is known in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from foamrom.model.family import ModelFamily
@@ -80,6 +82,12 @@ def hopf_family(viscosities):
         outputs_of(("Cd", "Cl"), np.array(forces)),
         "eapg",
     )
+
+
+def tapped_oscillator():
+    """Its one output is like the pressure behind a body: mostly of twice the frequency, so two phases nearly fit."""
+    tap = outputs_of(("tap",), polynomial(lambda x, y: [0.4 * x + x * y + x * x], 2, 2)[None])
+    return replace(hopf_family([0.36]).model(), output_map=tap)
 
 
 def random_family(modes, names=("Cd", "probe0_p")):

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from scipy.io import loadmat
 from support import processes
 from support.flows import decompose, wave_case
-from support.systems import random_family
+from support.systems import circle, random_family, tapped_oscillator
 
 import foamrom
 from foamrom.model.export.c_source import export_c
@@ -61,6 +61,20 @@ def test_the_filter_in_c_agrees_with_python(model, tmp_path):
         call("filter_correct", memory, *given(n * step), y, 0.05, step * bool(n))
         assert_allclose(memory[:r], estimator.update(n * step, y, inputs), atol=1e-8)
     assert_allclose(memory[r : r + r * r], estimator.covariance.ravel(), atol=1e-8)
+
+
+@pytest.mark.compiler
+def test_the_filter_in_c_searches_for_the_phase_as_python_does(tmp_path):
+    model, memory = tapped_oscillator(), np.zeros(10**3)
+    call, estimator, truth = compiled(model, tmp_path), model.estimator(["tap"]), circle(0.8, 0.36, 2.64, periods=4)
+    signal = model.outputs(truth.states)["tap"] + 0.02 * np.random.default_rng(0).standard_normal(120)
+    signal[20:40], step = np.nan, float(truth.times[1])
+    call("filter_reset", memory)
+    for n in range(13, 120):
+        if n > 13:
+            call("filter_predict", memory, step)
+        call("filter_correct", memory, signal[n : n + 1], 0.05, {13: 0.0, 40: 21 * step}.get(n, step))
+        assert_allclose(memory[:2], estimator.update(n * step, signal[n : n + 1]), atol=1e-8)
 
 
 @pytest.mark.compiler

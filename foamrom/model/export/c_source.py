@@ -8,12 +8,12 @@ import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from foamrom.arrays import Floats
+from foamrom.model import tuning
 from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.feedback.law import Law
 from foamrom.model.feedback.noise import trust_in
 from foamrom.model.monomials import monomial_count
 from foamrom.model.rom import Model
-from foamrom.model.tuning import MISS_MEMORY, OUTLIER
 
 
 def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
@@ -34,12 +34,14 @@ def c_source(model: Model, law: Law | None = None) -> str:
         tables |= {"rhs": quadratic.T, "coupling": coupling.T, "references": model.references}
     else:
         tables["rhs"], fine = model.coefficients.T, 0
+    trust = trust_in(model)
     return render(
         "model.c.in",
         law=law,
-        trust=trust_in(model),
-        miss_time=MISS_MEMORY * model.swing_time,
-        outlier=OUTLIER,
+        trust=trust,
+        starts=np.vstack([trust.mean, trust.phases]),
+        miss_time=tuning.MISS_MEMORY * model.swing_time,
+        tuning=tuning,
         model=model,
         tables=tables,
         fine=fine,

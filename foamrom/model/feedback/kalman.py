@@ -1,7 +1,7 @@
 """An extended Kalman filter on a model, with the exact Jacobians of its polynomials."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -14,7 +14,25 @@ from foamrom.model.feedback.noise import stepped, trust_in
 from foamrom.model.monomials import monomial_indices
 from foamrom.model.outputs import Outputs
 from foamrom.model.rom import Model, blow_up_bound
-from foamrom.model.tuning import LONGEST_GAP, MISFIT, MISS_MEMORY, OUTLIER, STUCK_PERIODS, STUCK_SAMPLES
+from foamrom.model.tuning import (
+    LONGEST_GAP,
+    MISFIT,
+    MISS_MEMORY,
+    OUTLIER,
+    PHASE_SPREAD,
+    SEARCH_MEMORY,
+    SEARCH_TIME,
+    STUCK_PERIODS,
+    STUCK_SAMPLES,
+)
+
+
+@dataclass(eq=False)
+class _Guess:
+    state: Floats
+    covariance: Floats
+    #: Its recent misses of the signals, squared and over their sizes.
+    missed: float = 0.0
 
 
 class Estimator:
@@ -36,7 +54,7 @@ class Estimator:
         self.trust, self.noise = trust_in(self.model), float(noise)
         self._forms = _symmetric(rows.at(model.parameters), table.variables.count)
         self._sizes = np.maximum(self.trust.sizes, 1e-9 * np.abs(self._forms[:, 0, 0]) + 1e-150)
-        self.state, self.covariance = self.trust.mean, self.trust.covariance
+        self._begin(0.0)
         self.time: float | None = None
         #: z without its 1.
         self.values = np.empty(0)
@@ -44,10 +62,18 @@ class Estimator:
         self.restarts: list[float] = []
         self.stuck: dict[str, float] = {}
         count = len(self.sensors)
-        self._began, self._numbers = 0.0, dict[str, float]()
+        self._numbers: dict[str, float] = {}
         self._surprise, self._samples = np.zeros(count), np.zeros(count)
         self._last, self._last_time = np.full(count, np.nan), np.full(count, -np.inf)
         self._repeats, self._changed = np.zeros(count, int), np.zeros(count)
+
+    @property
+    def state(self) -> Floats:
+        return self._guesses[0].state
+
+    @property
+    def covariance(self) -> Floats:
+        return self._guesses[0].covariance
 
     def update(
         self, t: float, y: ArrayLike | Mapping[str, float], inputs: GivenInputs | Signals | None = None
@@ -67,7 +93,7 @@ class Estimator:
             self._advance(self.time, float(t), signals)
         self.time = float(t)
         given = signals.given(np.array([self.time]), self.model.references)[0]
-        self._correct(self.time, self._alive(self.time, measured), given)
+        self._take(self.time, self._alive(self.time, measured), given)
         self.values = np.concatenate([given, self.state])
         return self.state.copy()
 
@@ -97,22 +123,31 @@ class Estimator:
         return self.model.signals(inputs, np.array([t]))
 
     def _begin(self, t: float) -> None:
-        self.state, self.covariance, self._began = self.trust.mean, self.trust.covariance, t
+        trust, self._began, self._searched = self.trust, t, 0.0
+        self._guesses = [_Guess(trust.mean, trust.covariance)]
+        self._guesses += [_Guess(state, PHASE_SPREAD * trust.covariance) for state in trust.phases]
 
     def _advance(self, start: float, end: float, signals: Signals) -> None:
-        model, count = self.model, int(np.ceil((end - start) / self.trust.step * (1 - 1e-9)))
-        step, unit = (end - start) / count, np.eye(model.modes)
-        given = signals.given(np.linspace(start, end, 2 * count + 1), model.references)[:, None]
-        for n in range(count):
-            new = stepped(model, self.state[None], given[2 * n : 2 * n + 3], step)[0]
+        count = int(np.ceil((end - start) / self.trust.step * (1 - 1e-9)))
+        given = signals.given(np.linspace(start, end, 2 * count + 1), self.model.references)[:, None]
+        self._guesses = [guess for guess in self._guesses if self._carry(guess, given, (end - start) / count)]
+        if not self._guesses:
+            self.restarts.append(end)
+            self._begin(end)
+
+    def _carry(self, guess: _Guess, given: Floats, step: float) -> bool:
+        """Whether it stays within bounds. `given` holds the inputs at every half step."""
+        model, unit = self.model, np.eye(self.model.modes)
+        for n in range(0, len(given) - 1, 2):
+            new = stepped(model, guess.state[None], given[n : n + 3], step)[0]
             if not np.linalg.norm(new) < blow_up_bound(model, self.trust.mean):
-                self.restarts.append(end)
-                return self._begin(end)
-            middle = np.concatenate([given[2 * n + 1, 0], (self.state + new) / 2])
+                return False
+            middle = np.concatenate([given[n + 1, 0], (guess.state + new) / 2])
             change, carried = step * model.derivatives(middle)[:, -model.modes :], unit
             for order in (4, 3, 2, 1):
                 carried = unit + change @ carried / order
-            self.state, self.covariance = new, carried @ self.covariance @ carried.T + step * self.trust.drift
+            guess.state, guess.covariance = new, carried @ guess.covariance @ carried.T + step * self.trust.drift
+        return True
 
     def _alive(self, t: float, measured: Floats) -> Floats:
         """With NaN for a sensor that is stuck."""
@@ -125,23 +160,39 @@ class Estimator:
             self.stuck.setdefault(self.sensors[number], float(self._changed[number]))
         return np.where(stuck, np.nan, measured)
 
-    def _correct(self, t: float, measured: Floats, given: Floats) -> None:
+    def _take(self, t: float, measured: Floats, given: Floats) -> None:
         """One sensor after the other. What the model misses lasts a while, so fast samples of it count for less."""
-        period, r = self.model.swing_time, self.model.modes
-        for k in np.flatnonzero(np.isfinite(measured)):
-            z = np.concatenate([[1.0], given, self.state])
-            half = self._forms[k] @ z
-            innovation, slope = measured[k] - half @ z, 2 * half[-r:]
+        period, present = self.model.swing_time, np.flatnonzero(np.isfinite(measured)).tolist()
+        if not present:
+            return
+        # A gap in the signals does not use the search up.
+        passed = min((t - max(self._last_time.max(), self._began)) / period, SEARCH_MEMORY)
+        for guess in self._guesses:
+            guess.missed /= 1 + passed / SEARCH_MEMORY
+        for k in present:
             repeated = max(MISS_MEMORY * period / max(t - self._last_time[k], 1e-4 * period), 1.0)
-            along, size = self.covariance @ slope, self._sizes[k] ** 2
-            expected = slope @ along + size * (self.noise**2 + self.trust.misses[k] ** 2)
+            surprises = [self._correct(guess, k, measured[k], given, repeated) for guess in self._guesses]
             if t - self._began > period and not self._repeats[k]:
-                self._surprise[k] += min(innovation**2 / expected, 4 * OUTLIER**2)
+                self._surprise[k] += min(surprises[0], 4 * OUTLIER**2)
                 self._samples[k] += 1
-            variance = max(expected + size * (repeated - 1) * self.trust.misses[k] ** 2, (innovation / OUTLIER) ** 2)
-            self.state = self.state + along * innovation / variance
-            self.covariance = self.covariance - np.outer(along, along) / variance
             self._last_time[k] = t
+        self._searched += passed
+        self._guesses.sort(key=lambda guess: guess.missed)
+        if self._searched > SEARCH_TIME:
+            del self._guesses[1:]
+
+    def _correct(self, guess: _Guess, k: int, value: float, given: Floats, repeated: float) -> float:
+        """Returns the squared miss over the one that was expected."""
+        z, size = np.concatenate([[1.0], given, guess.state]), self._sizes[k] ** 2
+        half = self._forms[k] @ z
+        innovation, slope = value - half @ z, 2 * half[-self.model.modes :]
+        along = guess.covariance @ slope
+        expected = slope @ along + size * (self.noise**2 + self.trust.misses[k] ** 2)
+        variance = max(expected + size * (repeated - 1) * self.trust.misses[k] ** 2, (innovation / OUTLIER) ** 2)
+        guess.state = guess.state + along * innovation / variance
+        guess.covariance = guess.covariance - np.outer(along, along) / variance
+        guess.missed += min(innovation**2 / size, OUTLIER**2)
+        return float(innovation**2 / expected)
 
 
 def _is_number(value: object) -> bool:

@@ -9,9 +9,10 @@ from foamrom.model.factored.input_signals import Signals, run_values
 from foamrom.model.integration.row_steppers import runge_kutta_step
 from foamrom.model.monomials import monomial_indices
 from foamrom.model.operators import Operators
+from foamrom.model.orbit import Orbit
 from foamrom.model.rom import Model
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import DRIFT_FLOOR, ERROR_MEMORY, LEAST_MISS, REGRESSION_MISS, STABLE_STEP
+from foamrom.model.tuning import DRIFT_FLOOR, ERROR_MEMORY, LEAST_MISS, PHASES_TRIED, REGRESSION_MISS, STABLE_STEP
 
 # So many steps of each run tell its errors well enough.
 _SAMPLES = 200
@@ -22,6 +23,8 @@ class Trust:
     #: What is known of the state before any sample: the training data's mean and covariance.
     mean: Floats
     covariance: Floats
+    #: Further states to start from, (k, r): round the cycle of a small periodic model.
+    phases: Floats
     #: How fast the model's errors add to the covariance, (r, r).
     drift: Floats
     #: By output: its RMS fluctuation, and the share of that which the model cannot give.
@@ -44,12 +47,19 @@ def trust_in(model: Model) -> Trust:
     drift += DRIFT_FLOOR**2 / period * np.diag(np.diag(covariance))
     outputs = model.output_map.evaluate(values[:: 1 + len(values) // 1000], model.parameters)
     sizes = np.array([column.std() for column in outputs.values()])
-    return Trust(states.mean(axis=0), covariance, drift, sizes, _misses(model, covariance), step)
+    return Trust(states.mean(axis=0), covariance, _phases(model), drift, sizes, _misses(model, covariance), step)
 
 
 def velocity_miss(variances: Floats) -> float:
     """The modes that were cut off are taken to be as strong as the last pair."""
     return max(float(np.sqrt(variances[-2:].sum() / variances.sum())), LEAST_MISS)
+
+
+def _phases(model: Model) -> Floats:
+    run = model.training[0]
+    if run.period is None or not replays_a_cycle(model):
+        return np.empty((0, model.modes))
+    return Orbit.through(run, run.period).at(np.linspace(0, 2 * np.pi, PHASES_TRIED, endpoint=False))
 
 
 def _misses(model: Model, covariance: Floats) -> Floats:
