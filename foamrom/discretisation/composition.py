@@ -8,20 +8,15 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.discretisation.stencil import Stencil
-from foamrom.parallel.halo import move_rows
+from foamrom.parallel.halo import Returned, move_rows
 from foamrom.parallel.threads import over_rows
 
 # A block needs the inner product at its neighbours too, so smaller ones would repeat more of it.
 _BLOCK_ROWS = 16384
 
 
-def add_composed(
-    target: Floats, outer: Stencil, inner: Stencil, fields: Floats, additions: Sequence[tuple[Ints, Floats]]
-) -> None:
-    """target += outer.contract(inner.apply(fields) + additions). Rows that `inner` lacks are zero.
-
-    Each of the `additions` is some rows, which may repeat, and their values.
-    """
+def add_composed(target: Floats, outer: Stencil, inner: Stencil, fields: Floats, additions: Sequence[Returned]) -> None:
+    """target += outer.contract(inner.apply(fields) + additions). Rows that `inner` lacks are zero."""
     source, parts = np.ascontiguousarray(fields).reshape(len(fields), 1, -1), inner.weights.shape[1]
     sums, width = target.reshape((len(target), 1, -1), copy=False), parts * source.shape[2]
 
@@ -35,9 +30,9 @@ def add_composed(
                 room = np.empty((len(needed) + len(needed) // 2, width))
             between = room[: len(needed)].reshape(len(needed), parts, -1)
             inner.multiply_rows(needed, source, between)
-            for rows, values in additions:
+            for rows, values, own in additions:
                 present = np.flatnonzero(places[rows] >= 0)
-                move_rows(values, present, between, places[rows[present]].astype(np.int64), adding=True)
+                move_rows(values, own[present], between, places[rows[present]].astype(np.int64), adding=True)
             replace(block, columns=columns).multiply_rows(np.arange(block.rows), between, sums[at], adding=True)
             places[needed] = -1
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
-from foamrom.parallel.halo import Halo, move_rows
+from foamrom.parallel.halo import Halo, Returned, move_rows
 from foamrom.parallel.threads import over_rows
 
 
@@ -51,12 +51,12 @@ class Ghosts:
     def fold(self, extended: Floats) -> Floats:
         """The transpose of `extend`. It works in place, and returns a view."""
         owned, ghosts = np.split(extended, [len(extended) - self.size])
-        for rows, values in self.sent_back(ghosts):
-            move_rows(values, np.arange(len(rows)), owned, rows, adding=True)
+        for rows, values, at in self.sent_back(ghosts):
+            move_rows(values, at, owned, rows, adding=True)
         return owned
 
-    def sent_back(self, ghosts: Floats) -> list[tuple[Ints, Floats]]:
-        """The transpose of `values`, as rows and what they receive. It overwrites `ghosts`."""
+    def sent_back(self, ghosts: Floats) -> list[Returned]:
+        """The transpose of `values`. It overwrites `ghosts`."""
         return self.halo.send_back(self.transform(ghosts, transposed=True))
 
     def transform(self, ghosts: Floats, transposed: bool = False) -> Floats:

@@ -9,6 +9,7 @@ from foamrom.discretisation.composition import add_composed
 from foamrom.discretisation.ghosts import Ghosts
 from foamrom.discretisation.stencil import Stencil
 from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.halo import Returned
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +48,7 @@ class Space:
         result, ghosts = operator.on_values.times(extended), self.ghosts
         if operator.on_gradients is not None:
             beyond = ghosts.values_of(lambda rows: self.gradient.apply_at(rows, extended))
-            on_ghosts = [(self.size + np.arange(ghosts.size), beyond)]
+            on_ghosts = [Returned(self.size + np.arange(ghosts.size), beyond, np.arange(ghosts.size))]
             add_composed(result, operator.on_gradients, self.gradient, extended, on_ghosts)
         return result
 

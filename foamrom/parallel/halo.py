@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +23,14 @@ def group_by_rank(ranks: Ints) -> dict[int, Ints]:
     order = np.argsort(ranks, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(ranks[order])) + 1)
     return {int(ranks[group[0]]): group for group in groups if group.size}
+
+
+class Returned(NamedTuple):
+    """`values[at]` belong to the owned `rows`, which may repeat."""
+
+    rows: Ints
+    values: Floats
+    at: Ints
 
 
 class Halo:
@@ -52,19 +62,34 @@ class Halo:
 
     def fetch_made(self, at_rows: Callable[[Ints], np.ndarray]) -> np.ndarray:
         """As `fetch`, for a caller that makes the values at the rows that are asked for."""
-        like = at_rows(np.empty(0, np.int64))
-        incoming = self._swap({rank: at_rows(rows) for rank, rows in self.rows.items()}, self.slots, like)
-        if len(incoming) == 1:  # They are in order already.
-            return next(iter(incoming.values()))
-        result = np.empty((self.size, *like.shape[1:]), like.dtype)
+        me = self.comm.rank
+        outgoing = {rank: at_rows(rows) for rank, rows in self.rows.items() if rank != me}
+        result = at_rows(self._own_in_place)
+        incoming = self._swap(outgoing, self.slots, result)
+        if me not in self.rows:
+            if len(incoming) == 1:  # They are in order already.
+                return next(iter(incoming.values()))
+            result = np.empty((self.size, *result.shape[1:]), result.dtype)
         for rank, values in incoming.items():
             result[self.slots[rank]] = values
         return result
 
-    def send_back(self, halo: Floats) -> list[tuple[Ints, Floats]]:
-        """The transpose of `fetch`: owned rows, which may repeat, and the halo's rows that belong to them."""
-        outgoing = {rank: halo if len(self.slots) == 1 else halo.take(at, axis=0) for rank, at in self.slots.items()}
-        return [(self.rows[rank], values) for rank, values in self._swap(outgoing, self.rows, halo).items()]
+    def send_back(self, halo: Floats) -> list[Returned]:
+        """The transpose of `fetch`."""
+        me = self.comm.rank
+        outgoing = {rank: halo.take(at, axis=0) for rank, at in self.slots.items() if rank != me}
+        arrived = self._swap(outgoing, self.rows, halo)
+        parts = [Returned(self.rows[rank], values, np.arange(len(values))) for rank, values in arrived.items()]
+        return parts + ([Returned(self.rows[me], halo, self.slots[me])] if me in self.rows else [])
+
+    @cached_property
+    def _own_in_place(self) -> Ints:
+        """The rank's own rows where the halo wants them, with row 0 for those of others: that saves a copy."""
+        if (me := self.comm.rank) not in self.rows:
+            return np.empty(0, np.int64)
+        rows = np.zeros(self.size, np.int64)
+        rows[self.slots[me]] = self.rows[me]
+        return rows
 
     def _swap(
         self, outgoing: dict[int, np.ndarray], expected: dict[int, Ints], like: np.ndarray
@@ -73,8 +98,8 @@ class Halo:
         incoming = {
             rank: np.empty((len(at), *like.shape[1:]), like.dtype) for rank, at in expected.items() if rank != me
         }
-        self.comm.swap({k: np.ascontiguousarray(v) for k, v in outgoing.items() if k != me}, incoming)
-        return incoming | ({me: outgoing[me]} if me in outgoing else {})
+        self.comm.swap({rank: np.ascontiguousarray(values) for rank, values in outgoing.items()}, incoming)
+        return incoming
 
 
 def copy_rows(source: Floats, rows: Ints, target: Floats, places: Ints) -> None:

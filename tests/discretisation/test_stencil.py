@@ -3,6 +3,7 @@ import scipy.sparse
 
 from foamrom.discretisation.composition import add_composed
 from foamrom.discretisation.stencil import Stencil
+from foamrom.parallel.halo import Returned
 
 
 def test_transposes_agree_with_scipy_however_often_they_are_taken():
@@ -27,5 +28,11 @@ def test_one_stencil_after_another_agrees_with_scipy_over_many_blocks_of_scatter
     between = np.vstack([inner @ fields, np.zeros((50, 2))])
     np.add.at(between, places, added)
     expected = target + outer @ between
-    add_composed(target, Stencil.from_matrix(outer), Stencil.from_matrix(inner), fields, [(places, added)])
+    add_composed(
+        target,
+        Stencil.from_matrix(outer),
+        Stencil.from_matrix(inner),
+        fields,
+        [Returned(places, added[::-1].copy(), np.arange(len(added))[::-1])],
+    )
     assert np.allclose(target, expected, rtol=0, atol=1e-13)

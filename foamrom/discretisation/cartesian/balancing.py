@@ -3,10 +3,10 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse
 
-from foamrom.arrays import Ints
-from foamrom.discretisation.stencil import Stencil
+from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
+from foamrom.discretisation.stencil import Stencil, StencilArrays
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.halo import Halo, rank_offsets
 from foamrom.parallel.layout import share
@@ -51,14 +51,38 @@ class Handover:
         They then take a field followed by the halo's rows of other ranks' fields.
         """
         comm, width = self.comm, weights.width
-        sent = {rank: weights.part(at).matrix for rank, at in self.outgoing.items()}
+        sent = {rank: _compact(weights.part(at)) for rank, at in self.outgoing.items()}
         arrived, firsts, kept = comm.deliver(sent), rank_offsets(comm, width), weights.part(slice(0, self.kept))
+        wanted = [firsts[rank] + needed for rank, (_, needed) in arrived.items()]
+        halo = Halo(comm, width, np.concatenate([np.empty(0, np.int64), *wanted]))
         if self.order is None:
-            return kept, Halo(comm, width, np.empty(0, np.int64))
-        numbers = np.concatenate([firsts[rank] + part.indices for rank, part in arrived.items()])
-        wanted, slots = np.unique(numbers, return_inverse=True)
-        offsets = np.cumsum(np.concatenate([[0], *(np.diff(part.indptr) for part in arrived.values())]))
-        values, width = np.concatenate([part.data for part in arrived.values()]), width + len(wanted)
-        theirs = Stencil(offsets, (weights.width + slots).astype(np.int32), values[:, None], width)
-        joined = scipy.sparse.vstack([replace(kept, width=width).matrix, theirs.matrix], "csr")[self.order]
-        return Stencil.from_matrix(joined), Halo(comm, weights.width, wanted)
+            return kept, halo
+        return _interleaved([kept, *(part for part, _ in arrived.values())], self.order), halo
+
+
+def _compact(weights: Stencil) -> tuple[Stencil, Ints]:
+    """Without the columns that it does not use, and with a list of those that it does."""
+    used = np.zeros(weights.width, bool)
+    used[weights.columns] = True
+    numbers = np.cumsum(used, dtype=np.int32) - 1
+    return replace(weights, columns=numbers[weights.columns], width=int(used.sum())), np.flatnonzero(used)
+
+
+def _interleaved(parts: list[Stencil], order: Ints) -> Stencil:
+    """The rows of all parts in the given order. Each part has columns of its own, after those of the one before."""
+    offsets = np.append(0, np.cumsum(np.concatenate([np.diff(part.offsets) for part in parts])[order]))
+    starts, columns, weights = np.empty_like(order), np.empty(offsets[-1], np.int32), np.empty((offsets[-1], 1))
+    starts[order], row, width = offsets[:-1], 0, 0
+    for part in parts:
+        _place_rows(part.arrays, starts[row : row + part.rows], width, columns, weights)
+        row, width = row + part.rows, width + part.width
+    return Stencil(offsets, columns, weights, width)
+
+
+@compiled
+def _place_rows(part: StencilArrays, starts: Ints, shift: int, columns: Ints, weights: Floats) -> None:
+    offsets, own_columns, own_weights = part
+    for row in range(len(starts)):
+        for entry in range(offsets[row], offsets[row + 1]):
+            at = starts[row] + entry - offsets[row]
+            columns[at], weights[at, 0] = own_columns[entry] + shift, own_weights[entry, 0]

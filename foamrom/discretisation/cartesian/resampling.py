@@ -60,13 +60,15 @@ def _weights(
                 arms[f, a] = used[a] * (centres[other, a] - centres[cell, a])
             arms[f, 3] = 1 / (arms[f, 0] ** 2 + arms[f, 1] ** 2 + arms[f, 2] ** 2 + 1e-300)
         for allowed in (_CELL, _BOUNDARY):
-            for a in range(3):
+            xx, yy, zz, xy, xz, yz = 1 - used[0], 1 - used[1], 1 - used[2], 0.0, 0.0, 0.0
+            for f in range(count):
+                if kinds[columns[first + 1 + f]] <= allowed:
+                    x, y, z, weight = arms[f, 0], arms[f, 1], arms[f, 2], arms[f, 3]
+                    xx, yy, zz = xx + weight * x * x, yy + weight * y * y, zz + weight * z * z
+                    xy, xz, yz = xy + weight * x * y, xz + weight * x * z, yz + weight * y * z
+            for a, row in enumerate(((xx + 1e-14, xy, xz), (xy, yy + 1e-14, yz), (xz, yz, zz + 1e-14))):
+                moments[a, 0], moments[a, 1], moments[a, 2] = row
                 solved[a] = used[a] * (positions[point, a] - centres[cell, a])
-                for b in range(3):
-                    moments[a, b] = (a == b) * (1 - used[a] + 1e-14)
-                    for f in range(count):
-                        if kinds[columns[first + 1 + f]] <= allowed:
-                            moments[a, b] += arms[f, 3] * arms[f, a] * arms[f, b]
             if _solve(moments, solved) > 0.02:
                 break
         columns[first], weights[first, 0] = cell, 1.0

@@ -56,13 +56,24 @@ class GridSampling:
         """From a field on the mesh's cells and ghosts to the rank's points. Collective."""
         return self.weights.times(Ghosts(self.halo).extend(extended))
 
+    def sample_extended(self, extended: Floats, ghosts: Ghosts) -> Floats:
+        """The same, followed by the grid's `ghosts`. Collective."""
+        result = np.empty((len(self.indices) + ghosts.size, *extended.shape[1:]))
+        self.weights.apply(Ghosts(self.halo).extend(extended), out=result[: len(self.indices), None])
+        return ghosts.fill(result)
+
     def on_whole_grid(self, fields: Iterable[Floats]) -> list[Floats]:
         """On the root, from the points of all ranks, with zeros in solids. Collective."""
-        comm, wholes = self.halo.comm, []
-        places = comm.gather(self.indices)
+        comm, wholes = self.halo.comm, list[Floats]()
+        places, parts = comm.gather(self.indices), dict[int, Floats]()
         for values in fields:
-            wholes.append(np.zeros((self.grid.size * comm.is_root, *values.shape[1:])))
-            for indices, part in zip(places, comm.gather(np.ascontiguousarray(values)), strict=True):
+            shape = values.shape[1:]
+            if not wholes or wholes[-1].shape[1:] != shape:
+                parts = {rank: np.empty((len(at), *shape)) for rank, at in enumerate(places) if rank}
+            own = np.ascontiguousarray(values, float)
+            comm.swap({} if comm.is_root else {0: own}, parts)
+            wholes.append(np.zeros((self.grid.size * comm.is_root, *shape)))
+            for indices, part in zip(places, [own, *parts.values()], strict=False):
                 copy_rows(part, np.arange(len(part)), wholes[-1], indices)
         return wholes
 

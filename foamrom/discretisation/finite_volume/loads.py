@@ -13,8 +13,10 @@ def pressure_loads(mesh: LocalMesh, ghosts: Ints, centre: Floats, pressures: Flo
     return _totals(mesh, ghosts, centre, areas[:, :, None] * pressures[mesh.size + ghosts])
 
 
-def viscous_loads(mesh: LocalMesh, ghosts: Ints, centre: Floats, velocities: Floats, viscosity: Floats) -> Floats:
-    """The same for velocities (n + ghosts, 3, m), with a viscosity on each of the faces."""
+def viscous_loads(
+    mesh: LocalMesh, ghosts: Ints, centre: Floats, velocities: Floats, viscosities: Floats
+) -> list[Floats]:
+    """The same for velocities (n + ghosts, 3, m), with each row of `viscosities` (k, faces) in turn."""
     cells = mesh.owners[mesh.boundary_faces][ghosts].astype(np.int64)
     normals, areas = unit_normals(mesh)[ghosts], mesh.areas[mesh.boundary_faces][ghosts]
     gradients = np.zeros((len(cells), 3, *velocities.shape[1:]))
@@ -26,7 +28,7 @@ def viscous_loads(mesh: LocalMesh, ghosts: Ints, centre: Floats, velocities: Flo
     gradients += normals[:, :, None, None] * along_normal[:, None]
     tractions = np.einsum("fk,fkcm->fcm", areas, gradients + gradients.swapaxes(1, 2))
     tractions -= 2 / 3 * areas[:, :, None] * np.einsum("fkkm->fm", gradients)[:, None]
-    return _totals(mesh, ghosts, centre, -viscosity[:, None, None] * tractions)
+    return [_totals(mesh, ghosts, centre, -viscosity[:, None, None] * tractions) for viscosity in viscosities]
 
 
 def _totals(mesh: LocalMesh, ghosts: Ints, centre: Floats, forces: Floats) -> Floats:

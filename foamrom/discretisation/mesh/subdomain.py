@@ -57,28 +57,27 @@ class Subdomain:
 
     def boundary_values(self, field: Field) -> Floats:
         """The stored values, and where a condition stores none, the values that it implies."""
-        values = rows_of(field.internal, self.face_cells)
+        values = np.empty((len(self.face_cells), field.internal.shape[1]))
         for patch, faces in self.patch_faces():
-            if faces.start < faces.stop and (known := self._patch_values(field, patch, faces, values)) is not None:
-                values[faces] = known
+            if faces.start < faces.stop:
+                known = self._patch_values(field, patch, faces)
+                values[faces] = rows_of(field.internal, self.face_cells[faces]) if known is None else known
         return values
 
     def unknown_values(self, field: Field) -> dict[str, str]:
         """The type of each condition whose values are neither stored nor implied, by patch."""
-        values = rows_of(field.internal, self.face_cells)
         return {
             patch.name: field.patches[patch.name].type
             for patch, faces in self.patch_faces()
-            if faces.start < faces.stop
-            and not patch.is_constraint
-            and self._patch_values(field, patch, faces, values) is None
+            if faces.start < faces.stop and not patch.is_constraint and self._patch_values(field, patch, faces) is None
         }
 
-    def _patch_values(self, field: Field, patch: Patch, faces: slice, in_cells: Floats) -> Floats | None:
+    def _patch_values(self, field: Field, patch: Patch, faces: slice) -> Floats | None:
         condition = field.patches[patch.name]
         if condition.values is not None:
             return condition.values
-        return implied_values(condition, PatchFaces(in_cells[faces], self.normals[faces], self.distances[faces]))
+        in_cells = rows_of(field.internal, self.face_cells[faces])
+        return implied_values(condition, PatchFaces(in_cells, self.normals[faces], self.distances[faces]))
 
     def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
         with self.writing(path, dimensions, rows[self.cell_count :]) as add:

@@ -132,7 +132,7 @@ def snapshot_forces(
     ghosts, centre = mesh.ghosts_on(frame.patches), np.array(frame.centre)
     on_faces = nu + (stored["nut"][mesh.size + ghosts, 0] if "nut" in stored else np.zeros(len(ghosts)))
     loads = pressure_loads(mesh, ghosts, centre, stored["p"][..., None] - frame.reference_pressure)
-    found = frame.named(loads + viscous_loads(mesh, ghosts, centre, stored["U"][..., None], on_faces))
+    found = frame.named(loads + viscous_loads(mesh, ghosts, centre, stored["U"][..., None], on_faces[None])[0])
     return {name: float(values[0]) for name, values in found.items()}
 
 

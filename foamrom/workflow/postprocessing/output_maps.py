@@ -41,10 +41,8 @@ def map_outputs(
     if frame:
         ghosts = mesh.ghosts_on(frame.patches)
         eddy = others.mean("nut")[mesh.size + ghosts, 0] if others.has("nut") else np.zeros(len(ghosts))
-        for coefficient, on_faces in (((), eddy), (("nu",), np.ones(len(ghosts)))):
-            pieces.append(
-                (coefficient, linear, frame.named(viscous_loads(mesh, ghosts, np.array(frame.centre), basis, on_faces)))
-            )
+        loads = viscous_loads(mesh, ghosts, np.array(frame.centre), basis, np.array([eddy, np.ones(len(ghosts))]))
+        pieces += [((), linear, frame.named(loads[0])), (("nu",), linear, frame.named(loads[1]))]
     return mapped, _joined(variables, pieces)
 
 

@@ -84,8 +84,8 @@ def case_equation(
 
     if isinstance(sampling, GridSampling):
         space = cartesian_space(mesh.comm, sampling.grid, sampling.indices)
-        basis = space.ghosts.extend(flow_components(mesh, sampling.sample(pod.load(mesh, "U"))))
-        nut = None if nut is None else space.ghosts.extend(sampling.sample(nut))
+        basis = sampling.sample_extended(flow_components(mesh, pod.load(mesh, "U")), space.ghosts)
+        nut = None if nut is None else sampling.sample_extended(nut, space.ghosts)
     else:
         conditions = load_conditions(pod, mesh)
         space = finite_volume_space(

@@ -19,6 +19,9 @@ from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
 from foamrom.workflow.budget import require_disk
 
+# Ranks wait for each other at every exchange. Over so many snapshots, their delays even out.
+_TOGETHER = 6
+
 
 @dataclass(frozen=True, eq=False)
 class SnapshotReader:
@@ -69,15 +72,20 @@ class SnapshotReader:
         mesh, shape = self.mesh, (len(sampling.volumes), len(self.mesh.axes))
         self._require_room(8 * shape[0] * shape[1] * len(velocities))
         with self._scratch() as scratch:
-            segments, room, sampled = [], np.empty((sampling.weights.width, 3)), np.empty((shape[0], 1, 3))
-            extended, fetched = np.split(room, [velocities.shape[0]])
+            segments, sampled = [], np.empty((shape[0], 1, 3))
+            rooms = np.empty((_TOGETHER if mesh.comm.size > 1 else 1, sampling.weights.width, 3))
             with listener().task("Resampling", len(velocities)) as advance:
-                for number in range(len(velocities)):
-                    velocities.read(number, 0, extended.reshape(-1))
-                    sampling.halo.fetch_into(fill_coupled(mesh, extended), fetched)
-                    sampling.weights.apply(room, out=sampled)
-                    segments.append([scratch.add(flow_components(mesh, sampled[:, 0]))])
-                    advance(1)
+                for first in range(0, len(velocities), len(rooms)):
+                    used = rooms[: len(velocities) - first]
+                    extended, fetched = np.split(used, [velocities.shape[0]], axis=1)
+                    for number, values in enumerate(extended, first):
+                        velocities.read(number, 0, values.reshape(-1))
+                    for values, target in zip(extended, fetched, strict=True):
+                        sampling.halo.fetch_into(fill_coupled(mesh, values), target)
+                    for room in used:
+                        sampling.weights.apply(room, out=sampled)
+                        segments.append([scratch.add(flow_components(mesh, sampled[:, 0]))])
+                    advance(len(used))
             yield replace(velocities, segments=segments, shape=shape)
 
     def combined(self, name: str, snapshots: Sequence[Snapshot], weights: Floats) -> Floats:
