@@ -1,8 +1,9 @@
 """Measured runs of foamrom on the extruded cases."""
 
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +42,13 @@ def large_run(
     return _run(bench, case, size, space, last, ranks, threads)
 
 
+def two_at_once(bench: Bench, case: Path, size: Size, space: str, last: str) -> list[LargeRun]:
+    """Serial runs that share nothing but the machine."""
+    warm(case)
+    with ThreadPoolExecutor(2) as pool:
+        return list(pool.map(partial(_run, bench, case, size, space, last, 1, 1), ("large", "beside")))
+
+
 @cache
 def bare_gib(ranks: int = 1) -> float:
     return measure("harness.pipeline_jobs:idle", ranks=ranks, threads=1).gib
@@ -52,8 +60,10 @@ def _compile(bench: Bench, space: str, ranks: int) -> None:
     _run(bench, bench.extruded(HUNDREDTH, ranks), HUNDREDTH, small, None if ranks == 1 else "fit", ranks, 1)
 
 
-def _run(bench: Bench, case: Path, size: Size, space: str, last: str | None, ranks: int, threads: int) -> LargeRun:
-    output = bench.scratch("large")
+def _run(
+    bench: Bench, case: Path, size: Size, space: str, last: str | None, ranks: int, threads: int, folder: str = "large"
+) -> LargeRun:
+    output = bench.scratch(folder)
     options = {"output": output, "modes": MODES} | ({"pressure_projection": True} if space == "projected" else {})
     options |= {"spacing": size.spacing} if space == "cartesian" else {}
     options |= {"hold_out": 0} if last == "pod" else {}

@@ -1,17 +1,17 @@
 """The offline stages on 1, 2 and 8 ranks, and what their messages say about 1,000."""
 
 from collections.abc import Iterator
-from itertools import product
 from math import log2, prod
 
 import numpy as np
 from harness.bench import Bench
 from harness.comparing import require_agreement
-from harness.large_runs import INPUT, SPACES, LargeRun, bare_gib, large_run
+from harness.large_runs import INPUT, SPACES, LargeRun, bare_gib, large_run, two_at_once
 from harness.tables import Cell, Table, at_least, at_most
 
 _OFFLINE, _RANKS = ("pod", "assemble", "fit", "outputs"), (1, 2, 8)
 _REPEATS, _CUTS = 5, {"None": (1, 1, 1), "Along the flow": (1, 2, 1), "Across the flow": (2, 1, 1)}
+_APART = "Two serial runs at once"
 _TOLERANCES = {"cartesian": 1e-10, "mesh": 1e-10}
 # The estimate's machine: seconds a hop, and bytes a second for one rank's link and for the whole file system.
 _CELLS, _MANY, _LATENCY, _LINK, _FILES = 1e8, 1000, 5e-6, 1e8, 1e10
@@ -21,22 +21,27 @@ def speed(bench: Bench) -> Iterator[Table]:
     cases = {cut: bench.extruded(bench.size, prod(split), split) for cut, split in _CUTS.items()}
     rows: list[list[Cell]] = []
     for space in _TOLERANCES:
-        seconds: dict[str, list[list[float]]] = {cut: [] for cut in cases}
+        seconds: dict[str, list[list[float]]] = {cut: [] for cut in (*cases, _APART)}
         # They take turns, since the machine's speed swings.
-        for _, cut in product(range(_REPEATS), cases):
-            run = large_run.__wrapped__(bench, cases[cut], bench.size, space, "fit", prod(_CUTS[cut]), 1)
-            seconds[cut].append([run.summary["seconds"][stage] for stage in _OFFLINE])
-        serial = np.median(np.sum(seconds["None"], axis=1))
+        for _ in range(_REPEATS):
+            for cut, case in cases.items():
+                seconds[cut].append(
+                    _seconds(large_run.__wrapped__(bench, case, bench.size, space, "fit", prod(_CUTS[cut]), 1))
+                )
+            pair = two_at_once(bench, cases["None"], bench.size, space, "fit")
+            seconds[_APART].append(max(map(_seconds, pair), key=sum))
+        totals = {cut: float(np.median(np.sum(found, axis=1))) for cut, found in seconds.items()}
+        ratios: dict[str, Cell] = {cut: at_least(totals["None"] / totals[cut], 1.7) for cut in cases}
+        ratios |= {"None": None, _APART: 2 * totals["None"] / totals[_APART]}
         for cut, found in seconds.items():
-            total = float(np.median(np.sum(found, axis=1)))
-            ratio = None if cut == "None" else at_least(serial / total, 1.7)
-            rows.append([SPACES[space], cut, *np.median(found, axis=0).tolist(), total, ratio])
+            rows.append([SPACES[space], cut, *np.median(found, axis=0).tolist(), totals[cut], ratios[cut]])
     yield Table(
         f"One and two single-threaded ranks: seconds, in the median of {_REPEATS} runs",
         ["Space", "Cut", *_OFFLINE, "All", "Speed-up"],
         rows,
         f"{INPUT} Each run reads a copy with as many subdomains as it has ranks. They hold equally many cells; but "
-        "cut across the flow, one holds three quarters of the grid points.",
+        "cut across the flow, one holds three quarters of the grid points. Two serial runs at once show what the "
+        "machine gives to work that needs no messages and has no serial part.",
     )
 
 
@@ -70,6 +75,10 @@ def memory_and_messages(bench: Bench) -> Iterator[Table]:
         f"log₂ {_MANY:,} hops of {_LATENCY * 1e6:g} µs; a rank sends {_LINK / 1e6:g} MB/s; the file system moves "
         f"{_FILES / 1e9:g} GB/s in all, with no cache.",
     )
+
+
+def _seconds(run: LargeRun) -> list[float]:
+    return [run.summary["seconds"][stage] for stage in _OFFLINE]
 
 
 def _busiest(run: LargeRun, count: str) -> int:
