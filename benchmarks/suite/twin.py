@@ -19,7 +19,7 @@ import foamrom
 from foamrom.openfoam.case.directory import open_case
 from suite.what_if import excited
 
-# Periodic flows learn from these times, and are tested on the later ones. The filter was built without the last two.
+# Periodic flows learn from these times, and are tested on the later ones.
 _PERIODIC = {
     "rest100": (0.27, 0.335),
     "square120": (215, 245),
