@@ -1,6 +1,5 @@
 """The points at which a model sees the flow: the case's cells, or a Cartesian grid."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ from foamrom.discretisation.ghosts import Ghosts
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.stencil import Stencil
 from foamrom.errors import FoamromError
-from foamrom.parallel.halo import Halo, copy_rows
+from foamrom.parallel.halo import Halo
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,21 +60,6 @@ class GridSampling:
         result = np.empty((len(self.indices) + ghosts.size, *extended.shape[1:]))
         self.weights.apply(Ghosts(self.halo).extend(extended), out=result[: len(self.indices), None])
         return ghosts.fill(result)
-
-    def on_whole_grid(self, fields: Iterable[Floats]) -> list[Floats]:
-        """On the root, from the points of all ranks, with zeros in solids. Collective."""
-        comm, wholes = self.halo.comm, list[Floats]()
-        places, parts = comm.gather(self.indices), dict[int, Floats]()
-        for values in fields:
-            shape = values.shape[1:]
-            if not wholes or wholes[-1].shape[1:] != shape:
-                parts = {rank: np.empty((len(at), *shape)) for rank, at in enumerate(places) if rank}
-            own = np.ascontiguousarray(values, float)
-            comm.swap({} if comm.is_root else {0: own}, parts)
-            wholes.append(np.zeros((self.grid.size * comm.is_root, *shape)))
-            for indices, part in zip(places, [own, *parts.values()], strict=False):
-                copy_rows(part, np.arange(len(part)), wholes[-1], indices)
-        return wholes
 
     def of_cells(self, values: np.ndarray) -> np.ndarray:
         """As `sample`, with no interpolation."""

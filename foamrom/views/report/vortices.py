@@ -7,8 +7,6 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 
 from foamrom.arrays import Floats
-from foamrom.discretisation.cartesian.grid import Grid
-from foamrom.views.image_file import image_data
 from foamrom.views.report.content import Volume
 from foamrom.views.report.drawing import data_address
 from foamrom.views.report.field_pictures import Gallery, Picture, colour_bar
@@ -48,11 +46,19 @@ def vortex_gallery(volume: Volume, model: str) -> Gallery | None:
 
 def _surface(volume: Volume, values: Floats, level: float, speeds: Floats) -> tuple[Floats, Floats]:
     """Triangles (n, 3, 3) that face towards lower values, and the speed on each."""
-    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+    from vtkmodules.vtkCommonDataModel import vtkImageData
     from vtkmodules.vtkFiltersCore import vtkContourFilter
 
-    contour, fields = vtkContourFilter(), {"speeds": speeds.ravel(), "values": values.ravel()}
-    contour.SetInputData(image_data(Grid(volume.origin, volume.spacing, np.array(values.shape[::-1])), fields))
+    image, contour = vtkImageData(), vtkContourFilter()
+    image.SetDimensions(*values.shape[::-1])
+    image.SetOrigin(*volume.origin)
+    image.SetSpacing(*volume.spacing)
+    for name, field in (("speeds", speeds), ("values", values)):
+        array = numpy_to_vtk(field.ravel())
+        array.SetName(name)
+        image.GetPointData().AddArray(array)
+    contour.SetInputData(image)
     contour.SetInputArrayToProcess(0, 0, 0, 0, "values")
     contour.SetValue(0, level)
     contour.Update()

@@ -9,6 +9,7 @@ from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import Series
 from foamrom.discretisation.cartesian.sampling import GridSampling
 from foamrom.discretisation.cartesian.slices import Region, Slice, is_three_dimensional, slices
+from foamrom.discretisation.cartesian.stretches import Stretches
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import read_cells, read_extended
 from foamrom.openfoam.case.directory import Case
@@ -69,7 +70,8 @@ def take_film(plane: Slice, basis: Floats, times: Floats, factors: Floats, solve
 
 def _volume(mesh: LocalMesh, region: Region, *velocities: Floats) -> Volume | None:
     sampling = GridSampling.build(mesh, grid := region.raster(_RASTER_POINTS))
-    ones, *wholes = sampling.on_whole_grid([np.ones(len(sampling.indices)), *map(sampling.sample, velocities)])
+    to_root = Stretches(mesh.comm, sampling.indices, grid.size, 1)
+    ones, *wholes = map(to_root.collect, [np.ones(len(sampling.indices)), *map(sampling.sample, velocities)])
     if not mesh.comm.is_root:
         return None
     shape = grid.counts[::-1]

@@ -14,8 +14,6 @@ from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
 from foamrom.openfoam.case.directory import Case
-from foamrom.parallel.failure import on_root
-from foamrom.parallel.machine import memory_limit
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import listener
 from foamrom.views.image_file import write_image
@@ -88,7 +86,7 @@ def run(work: Workspace) -> Outcome[Training]:
 
 def _require_disk(mesh: LocalMesh, sampling: Sampling, settings: Settings) -> None:
     """For the basis: as this stage stores it, in modes/, and on a grid."""
-    rows = 2 * len(mesh.centres) + len(sampling.volumes) * isinstance(sampling, GridSampling)
+    rows = 2 * len(mesh.centres) + (sampling.grid.size // mesh.comm.size if isinstance(sampling, GridSampling) else 0)
     needed = 24 * rows * (1 + (settings.modes or DEFAULT_MODES[0]))
     require_disk(mesh.comm, Path(settings.output), needed, "Give fewer -modes")
 
@@ -106,12 +104,9 @@ def _write_basis(
         jobs += [partial(subdomain.write, time / n, VELOCITY_DIMENSIONS, rows[:, :, k]) for k, n in enumerate(names)]
         thread_map(lambda job: job(), jobs)
     if isinstance(sampling, GridSampling):
-        if mesh.comm.broadcast(24 * len(names) * sampling.grid.size > memory_limit() / 2):
-            return listener().say("The grid is too large for one rank to write modes.vti. modes/ has the same fields.")
         sampled = sampling.sample(basis)
-        wholes = sampling.on_whole_grid([*np.moveaxis(sampled, 2, 0), np.ones(len(sampled))])
-        fields = dict(zip([*names, "fluid"], wholes, strict=True))
-        on_root(mesh.comm, lambda: write_image(folder / "modes.vti", sampling.grid, fields))
+        fields = dict(zip([*names, "fluid"], [*np.moveaxis(sampled, 2, 0), np.ones(len(sampled))], strict=True))
+        write_image(folder / "modes.vti", mesh.comm, sampling.grid, sampling.indices, fields)
 
 
 def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str, Sequence[str]]) -> list[str]:
