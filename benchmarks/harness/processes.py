@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from foamrom.openfoam.running.programs import MPI_SETTINGS
 from foamrom.parallel.machine import usable_cores
 from harness.child import Rank
@@ -72,8 +74,12 @@ def measure(function: str, *arguments: Any, ranks: int = 1, threads: int = THREA
 
 
 def warm(case: Path) -> None:
-    """Finish pending writes, and bring the case's files into the page cache."""
+    """Finish pending writes, bring the case's files into the page cache, and touch the memory that a run will need.
+
+    A virtual machine returns free memory to its host, and is slow to get it back. Without the touch, a run would be
+    the faster the more memory the one before it had used.
+    """
     os.sync()
-    for path in case.rglob("*"):
-        if path.is_file():
-            path.read_bytes()
+    size = sum(len(path.read_bytes()) for path in case.rglob("*") if path.is_file())
+    free = os.sysconf("SC_AVPHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    np.ones(min(3 * size, free * 9 // 10), np.uint8)
