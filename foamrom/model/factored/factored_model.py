@@ -1,7 +1,7 @@
 """The model of many modes: da/dt = G(z) + T J(z) F(z) + L(z)."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import ClassVar, cast
@@ -13,7 +13,7 @@ from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.factored.batches import Closure
-from foamrom.model.factored.factors import FactoredOperators, Factors
+from foamrom.model.factored.factors import FactoredOperators, Factors, FoldedFactors
 from foamrom.model.factored.input_signals import GivenInputs, InputsOfRuns, Signals
 from foamrom.model.integration.row_steppers import System, integrate
 from foamrom.model.integration.steppers import Stepping
@@ -70,6 +70,10 @@ class FactoredModel(Model):
     @cached_property
     def single_factors(self) -> Factors:
         return Factors(self.operators, self.parameters, np.float32, self.correction)
+
+    @cached_property
+    def _folded_factors(self) -> FoldedFactors:
+        return FoldedFactors(self.factors, self.memory_length)
 
     @property
     def closure(self) -> Closure:
@@ -180,9 +184,12 @@ class FactoredModel(Model):
                 found[:, k] = signals[run].given(moments[:, k], self.references)
             return found
 
-        factors = self.single_factors if stepping.rtol >= LEAST_SINGLE_RTOL else self.factors
+        slope: Callable[[Floats], Floats] = self.slope
+        if stepping.rtol >= LEAST_SINGLE_RTOL:
+            is_alone = len(starts) == 1
+            slope = self._folded_factors.slope if is_alone else partial(self.single_factors.slope, self.memory_length)
         # A longer step could pass over a short pulse of an input.
-        system = System(partial(factors.slope, self.memory_length), given, self.flow_period / STEPS_PER_PERIOD[0])
+        system = System(slope, given, self.flow_period / STEPS_PER_PERIOD[0])
         return integrate(system, times, starts, start, np.array([blow_up_bound(self, a) for a in starts]), stepping)
 
     def _predicted(self, times: Floats, states: Floats, signals: list[Signals]) -> Floats:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.model.integration.kernels import fill_monomial_table
+from foamrom.model.integration.kernels import fill_monomial_table, folded_slope
 from foamrom.model.monomials import monomial_indices, monomial_places, products_of
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.tuning import DRIVEN_MODES
@@ -135,3 +135,21 @@ class Factors:
         doubled = 1 + (factors[:, 0] == factors[:, 1])
         spread = self.quadratic[:, monomial_places(self.count, 2, factors)] * doubled.astype(self._precision)
         return np.ascontiguousarray(spread).reshape(-1, size)
+
+
+class FoldedFactors:
+    """G + T M for one run, in single precision and one pass. With T inside J, it takes a third less than `Factors`."""
+
+    def __init__(self, factors: Factors, memory_length: Floats) -> None:
+        r = factors.modes
+        tables = (
+            np.hstack([factors.quadratic[:r], memory_length @ factors.coupling.reshape(r, -1)]),
+            factors.quadratic[r:],
+        )
+        self._equations, self._fine = (np.ascontiguousarray(table, np.float32) for table in tables)
+
+    def slope(self, values: Floats) -> Floats:
+        """For a single row of z without its 1."""
+        result = np.empty((1, len(self._equations)))
+        folded_slope(self._equations, self._fine, values[0], result[0])
+        return result

@@ -59,6 +59,33 @@ def fill_monomial_table(states: Floats, table: Floats) -> None:
         _fill_monomials(states[row], table[row])
 
 
+@compiled
+def folded_slope(equations: np.ndarray, fine: np.ndarray, values: Floats, out: Floats) -> None:
+    """Each of the `equations` takes the quadratic monomials, and then 1 and the values times each `fine` one."""
+    terms, count, size = np.empty(equations.shape[1], equations.dtype), fine.shape[1], 1 + len(values)
+    _fill_monomials(values, terms[:count])
+    factors = np.empty(len(fine))
+    _times_vector(fine, terms, factors)
+    for row in range(len(fine)):
+        target = terms[count + row * size :]
+        for k in range(size):
+            target[k] = factors[row] * terms[k]
+    _times_vector(equations, terms, out)
+
+
+@inner_loop
+def _times_vector(matrix: Floats, vector: Floats, out: Floats) -> None:
+    """Four rows side by side keep more loads in flight. The last row fills up the last four."""
+    last = len(matrix) - 1
+    for row in range(0, len(matrix), 4):
+        i, j, k = min(row + 1, last), min(row + 2, last), min(row + 3, last)
+        a = b = c = d = np.float32(0)
+        for q in range(matrix.shape[1]):
+            x = vector[q]
+            a, b, c, d = a + matrix[row, q] * x, b + matrix[i, q] * x, c + matrix[j, q] * x, d + matrix[k, q] * x
+        out[row], out[i], out[j], out[k] = a, b, c, d
+
+
 def in_lanes(coefficients: Floats) -> Floats:
     """From (r, n2) or (r, n3) to (groups, monomials, WIDTH): each group holds so many equations."""
     table = aligned_zeros(-(-len(coefficients) // WIDTH), coefficients.shape[1], WIDTH)

@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+from foamrom.model.factored.factors import FactoredOperators, Factors, FoldedFactors
+from foamrom.model.monomials import monomial_indices
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.variables import Variables
+
+
+@pytest.mark.parametrize(("modes", "fine"), [(1, 1), (7, 0), (6, 5), (20, 8)])
+def test_one_pass_gives_the_galerkin_term_plus_the_memory_of_the_fine_modes(modes, fine):
+    random, count = np.random.default_rng(0), modes + fine
+    pairs = monomial_indices(count, 2)
+    table = random.standard_normal((count, len(pairs)))
+    length, state = random.standard_normal((modes, modes)), random.standard_normal(modes)
+
+    def galerkin(beyond):
+        return table @ np.r_[1, state, beyond][pairs].prod(axis=1)
+
+    now = galerkin(np.zeros(fine))
+    # A central difference is exact for a quadratic.
+    memory = (galerkin(now[modes:]) - galerkin(-now[modes:]))[:modes] / 2
+    expected = now[:modes] + length @ memory
+    whole = Polynomial.collect(Variables(count), 2, count, [((), pairs, table)])
+    folded = FoldedFactors(Factors(FactoredOperators.split(whole, modes, fine), {}), length)
+    np.testing.assert_allclose(folded.slope(state[None])[0], expected, atol=1e-5 * np.abs(expected).max())
