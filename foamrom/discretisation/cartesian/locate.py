@@ -7,7 +7,6 @@ import numpy as np
 from foamrom.arrays import Bools, Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.discretisation.cartesian.grid import Grid
-from foamrom.discretisation.cartesian.stretches import by_keeper
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.halo import Halo, rank_offsets
@@ -62,8 +61,9 @@ class Directory:
         self.first_number = int(rank_offsets(comm, len(indices))[comm.rank])
         kept = share(grid.size, comm.rank, comm.size)
         self._numbers = np.full(kept.stop - kept.start, -1, np.int64)
-        stretches = by_keeper(indices, grid.size, comm.size)
-        entries = {rank: (indices[at], self.first_number + at.start) for rank, at in stretches.items()}
+        entries = {
+            rank: (indices[at], self.first_number + at.start) for rank, at in _by_keeper(comm, grid, indices).items()
+        }
         for points, first in comm.deliver(entries).values():
             self._numbers[points - kept.start] = np.arange(first, first + len(points))
 
@@ -72,8 +72,15 @@ class Directory:
         return Halo(self._comm, len(self._numbers), indices).fetch(self._numbers)
 
 
+def _by_keeper(comm: Communicator, grid: Grid, indices: Ints) -> dict[int, slice]:
+    """Rising grid indices, split by the rank that keeps their stretch of the grid."""
+    ranks = comm.size
+    cuts = np.searchsorted(indices, [share(grid.size, rank, ranks).start for rank in range(ranks + 1)]).tolist()
+    return {rank: slice(cuts[rank], cuts[rank + 1]) for rank in range(ranks) if cuts[rank] < cuts[rank + 1]}
+
+
 def _best_claims(comm: Communicator, grid: Grid, indices: Ints, misfits: Floats) -> Bools:
-    stretches = by_keeper(indices, grid.size, comm.size)
+    stretches = _by_keeper(comm, grid, indices)
     claims = comm.deliver({rank: (indices[at], misfits[at]) for rank, at in stretches.items()})
     kept = share(grid.size, comm.rank, comm.size)
     best = np.full(kept.stop - kept.start, np.inf)
