@@ -41,13 +41,6 @@ class Stencil:
         """A loop that takes a transpose's needs its `places` too."""
         return self.offsets, self.columns, self.weights
 
-    @property
-    def matrix(self) -> scipy.sparse.csr_array:
-        """W_1 for SciPy."""
-        offsets = self.offsets.astype(np.int32 if self.offsets[-1] < 2**31 else np.int64)
-        values = self.weights[self.places if len(self.places) else slice(None), 0]
-        return scipy.sparse.csr_array((values, self.columns, offsets), (self.rows, self.width))
-
     def part(self, rows: slice) -> "Stencil":
         offsets = self.offsets[rows.start : rows.stop + 1]
         at = slice(offsets[0], offsets[-1])
