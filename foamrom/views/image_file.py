@@ -1,6 +1,7 @@
 """Fields on a Cartesian grid as a VTK image file, of which each rank writes a stretch."""
 
 import fcntl
+import html
 import math
 import os
 import sys
@@ -8,7 +9,6 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from foamrom.parallel.failure import on_each, on_root
 
 
 def write_image(path: Path, comm: Communicator, grid: Grid, indices: Ints, fields: Mapping[str, Floats]) -> None:
-    """`fields` holds values at the rank's points, whose `indices` rise. Other points get zeros. Collective."""
+    """`fields` holds values at the rank's points, which have these `indices`. Other points get zeros. Collective."""
     widths = {name: math.prod(values.shape[1:]) for name, values in fields.items()}
     starts = on_root(comm, lambda: _write_frame(path, grid, widths))
     stretches = Stretches(comm, indices, grid.size, comm.size)
@@ -37,7 +37,7 @@ def _write_frame(path: Path, grid: Grid, widths: Mapping[str, int]) -> dict[str,
     extent = " ".join(f"0 {count - 1}" for count in grid.counts.tolist())
     origin, spacing = (" ".join(map(repr, vector.tolist())) for vector in (grid.origin, grid.spacing))
     arrays = "".join(
-        f'<DataArray type="Float64" Name={quoteattr(name)} NumberOfComponents="{width}" '
+        f'<DataArray type="Float64" Name="{html.escape(name)}" NumberOfComponents="{width}" '
         f'format="appended" offset="{offset}"/>\n'
         for (name, width), offset in zip(widths.items(), offsets, strict=False)
     )

@@ -46,6 +46,7 @@ def vortex_gallery(volume: Volume, model: str) -> Gallery | None:
 
 def _surface(volume: Volume, values: Floats, level: float, speeds: Floats) -> tuple[Floats, Floats]:
     """Triangles (n, 3, 3) that face towards lower values, and the speed on each."""
+    # Importing pyvista would take half a second.
     from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
     from vtkmodules.vtkCommonDataModel import vtkImageData
     from vtkmodules.vtkFiltersCore import vtkContourFilter
