@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.model.inputs import Input
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.variables import Input, Parameters, Variables
+from foamrom.model.variables import Parameters, Variables
 from foamrom.openfoam.case.times import Time
 from foamrom.signals.windows import Windows
 

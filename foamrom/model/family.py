@@ -11,11 +11,11 @@ from foamrom.errors import FoamromError
 from foamrom.model.factored.factored_model import Coverage, FactoredModel
 from foamrom.model.factored.factors import FactoredOperators, corrected_monomials
 from foamrom.model.factored.input_signals import Signals
+from foamrom.model.inputs import Input
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.rom import ExtrapolationWarning, Model, positive
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.variables import Input
 from foamrom.model.viscosities import extrapolations, memory_weights, nearest_run, run_between, viscosity
 
 

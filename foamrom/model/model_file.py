@@ -12,12 +12,13 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.factored.factors import FactoredOperators
 from foamrom.model.family import Calibration, ModelFamily
+from foamrom.model.inputs import Input
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.rom import positive
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.variables import Coefficient, Input, Variables
+from foamrom.model.variables import Coefficient, Variables
 from foamrom.model.viscosities import viscosity
 
 FORMAT = 2

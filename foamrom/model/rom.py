@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.model.factored.input_signals import GivenInputs, InputsOfRuns, Signals
+from foamrom.model.inputs import Input
 from foamrom.model.integration import steppers
 from foamrom.model.integration.kernels import in_lanes
 from foamrom.model.integration.steppers import BlowUpError, Stepping
@@ -23,7 +24,7 @@ from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, LEAST_RTOL, MOST_RUNS_TOGETHER
-from foamrom.model.variables import Input, Parameters
+from foamrom.model.variables import Parameters
 from foamrom.parallel.threads import single_threaded_blas, thread_count, thread_map
 
 if TYPE_CHECKING:

@@ -43,16 +43,19 @@ class Variables:
         given = 1 + len(self.inputs)
         return np.r_[:given, given + len(self.inputs) : 1 + self.count]
 
+    @property
+    def input_places(self) -> slice:
+        """This and the next two are places in z without its 1."""
+        return slice(0, len(self.inputs))
 
-@dataclass(frozen=True)
-class Input:
-    """A boundary value that the model takes as given. In z it counts from `reference`."""
+    @property
+    def rate_places(self) -> slice:
+        return slice(len(self.inputs), 2 * len(self.inputs))
 
-    name: str
-    patch: str
-    field: str  # U or p
-    unit: str
-    #: The mean of the training data, and their range.
-    reference: float
-    low: float
-    high: float
+    @property
+    def state_places(self) -> slice:
+        return slice(2 * len(self.inputs), self.count)
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.names[1:][self.state_places]

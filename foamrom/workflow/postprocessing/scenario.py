@@ -13,8 +13,8 @@ from foamrom.errors import FoamromError
 from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.factored.input_signals import Signals
 from foamrom.model.family import ModelFamily
+from foamrom.model.inputs import Input
 from foamrom.model.rom import Model
-from foamrom.model.variables import Input
 from foamrom.openfoam.case.times import Time
 from foamrom.openfoam.case.value_tables import read_value_table
 from foamrom.openfoam.syntax.units import to_si

@@ -13,7 +13,7 @@ from foamrom.basis.training import PressurePatch, Training
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count, load_local_mesh
 from foamrom.discretisation.mesh.mesh_fields import fill_coupled, read_extended
 from foamrom.errors import FoamromError
-from foamrom.model.variables import Input
+from foamrom.model.inputs import Input
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.times import Time
 from foamrom.parallel.communicator import Communicator

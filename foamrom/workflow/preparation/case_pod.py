@@ -15,14 +15,14 @@ from foamrom.basis.tuning import FINE_MODES
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import fill_coupled
-from foamrom.errors import FoamromError, TooManyModesError
+from foamrom.errors import TooManyModesError
 from foamrom.limits import MAX_CUBIC_MODES, MAX_MODES
-from foamrom.model.variables import Input
+from foamrom.model.inputs import Input
 from foamrom.parallel.failure import on_root
 from foamrom.signals.windows import training_count
 from foamrom.workflow.budget import offline_memory, require_memory
 from foamrom.workflow.preparation.cases import TrainingCase
-from foamrom.workflow.preparation.inputs import FoundInputs, Signal, find_inputs
+from foamrom.workflow.preparation.inputs import FoundInputs, find_inputs, model_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.preparation.training_plan import TrainingPlan, plan_training
 from foamrom.workflow.settings.layers import Settings
@@ -62,7 +62,7 @@ def pod_of_cases(
         plan = on_root(
             comm, lambda: plan_training(cases, [(gram[at, at], values[at]) for at in spans], square, settings)
         )
-        inputs = _inputs(found.signals, plan.shares) if plan.time_scale else ()
+        inputs = model_inputs(found.signals, plan.shares) if plan.time_scale else ()
         # A prescribed pressure leaves the velocity on the boundary free, and so needs no lifting.
         lifted = np.array([(values[:, k] - item.reference) * (item.field == "U") for k, item in enumerate(inputs)])
         lifted = lifted.reshape(-1, len(gram)).T
@@ -81,18 +81,6 @@ def pod_of_cases(
         for item, windows, at in zip(cases, plan.windows, spans, strict=True)
     )
     return CasePod(basis, combination, tuple(series), found, inputs, plan.time_scale)
-
-
-def _inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
-    inputs = []
-    for signal in signals:
-        seen, mean = signal.values[shares > 0], float(np.average(signal.values, weights=shares))
-        if np.ptp(seen) < 0.01 * np.ptp(signal.values):
-            raise FoamromError(f"The input {signal.name} varies only in the held-out snapshots. Lower -holdOut.")
-        inputs.append(
-            Input(signal.name, signal.patch, signal.field, signal.unit, mean, float(seen.min()), float(seen.max()))
-        )
-    return tuple(inputs)
 
 
 def _decompose(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Settings) -> Combination:

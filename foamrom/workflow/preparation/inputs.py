@@ -12,6 +12,8 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.discretisation.mesh.patch_values import NO_SLIP_TYPES
 from foamrom.discretisation.mesh.snapshot_files import SnapshotFiles
+from foamrom.errors import FoamromError
+from foamrom.model.inputs import Input
 from foamrom.openfoam.case.field import PatchField
 from foamrom.openfoam.running.drives import own_axis, total_pressures, turning_velocities
 from foamrom.openfoam.syntax.values import as_items, is_number
@@ -70,6 +72,18 @@ def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocitie
             pressure_patches.append(PressurePatch(patch.name, is_total, float(levels.mean())))
     signals, notes = _independent(signals)
     return FoundInputs(signals, tuple(pressure_patches), explained, notes)
+
+
+def model_inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
+    inputs = []
+    for signal in signals:
+        seen, mean = signal.values[shares > 0], float(np.average(signal.values, weights=shares))
+        if np.ptp(seen) < 0.01 * np.ptp(signal.values):
+            raise FoamromError(f"The input {signal.name} varies only in the held-out snapshots. Lower -holdOut.")
+        inputs.append(
+            Input(signal.name, signal.patch, signal.field, signal.unit, mean, float(seen.min()), float(seen.max()))
+        )
+    return tuple(inputs)
 
 
 def pressure_levels(reader: SnapshotReader, snapshots: Sequence[Snapshot], patch: str, is_total: bool) -> Floats:
