@@ -1,5 +1,6 @@
 """What a model takes as given."""
 
+import dataclasses
 from dataclasses import dataclass
 
 
@@ -15,3 +16,9 @@ class Input:
     reference: float
     low: float
     high: float
+    #: Where it sets one velocity on all of the patch, that is `offset` plus `direction` times the input.
+    #: Inputs that share a patch share the offset, and add up.
+    direction: list[float] | None = dataclasses.field(default=None, hash=False)
+    offset: list[float] | None = dataclasses.field(default=None, hash=False)
+    #: The other patches that always move with it, each with how far its own value moves for a unit of the input.
+    followers: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)

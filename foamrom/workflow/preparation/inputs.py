@@ -1,7 +1,7 @@
 """Finding the inputs: the prescribed boundary values that differ between the snapshots."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -37,6 +37,9 @@ class Signal:
     field: str
     unit: str
     values: Floats  # One for each snapshot.
+    #: The patch's velocity in each snapshot, if all its faces have the same.
+    vectors: Floats | None = None
+    followers: tuple[tuple[str, float], ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,12 +80,18 @@ def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocitie
 def model_inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
     inputs = []
     for signal in signals:
-        seen, mean = signal.values[shares > 0], float(np.average(signal.values, weights=shares))
-        if np.ptp(seen) < 0.01 * np.ptp(signal.values):
+        trained = signal.values[shares > 0]
+        if np.ptp(trained) < 0.01 * np.ptp(signal.values):
             raise FoamromError(f"The input {signal.name} varies only in the held-out snapshots. Lower -holdOut.")
-        inputs.append(
-            Input(signal.name, signal.patch, signal.field, signal.unit, mean, float(seen.min()), float(seen.max()))
+        mean = float(np.average(signal.values, weights=shares))
+        item = Input(
+            signal.name, signal.patch, signal.field, signal.unit, mean, float(trained.min()), float(trained.max())
         )
+        if signal.vectors is not None:
+            on_patch = [other for other in signals if other.patch == signal.patch]
+            offset, *directions = _regression(on_patch, signal.vectors)[0].round(12) + 0.0
+            item = replace(item, direction=directions[on_patch.index(signal)].tolist(), offset=offset.tolist())
+        inputs.append(replace(item, followers=dict(signal.followers)))
     return tuple(inputs)
 
 
@@ -144,7 +153,14 @@ def _velocity_signals(
     def analyse() -> list[Signal] | None:
         whole, centres, areas = (np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True))
         named = _named_values(conditions, whole, centres, areas)
-        return [Signal(patch + suffix, patch, "U", unit, found) for suffix, unit, found in named] if named else None
+        if not named:
+            return None
+        uniform = whole.mean(axis=1)
+        is_uniform = named[0][1] == "m/s" and np.abs(whole - uniform[:, None]).max() < _WEAKEST_SHAPE * size
+        return [
+            Signal(patch + suffix, patch, "U", unit, amounts, uniform if is_uniform else None)
+            for suffix, unit, amounts in named
+        ]
 
     return on_root(mesh.comm, analyse)
 
@@ -195,17 +211,29 @@ def _shapes(changes: Floats, size: float) -> list[Floats]:
     return shapes
 
 
+def _regression(signals: Sequence[Signal], values: Floats) -> tuple[Floats, Floats]:
+    """The constant and the factor on each signal that come nearest to `values`, and what they leave."""
+    design = np.column_stack([np.ones(len(values)), *(signal.values for signal in signals)])
+    factors = np.linalg.lstsq(design, values)[0]
+    return factors, values - design @ factors
+
+
 def _independent(signals: list[Signal]) -> tuple[list[Signal], list[str]]:
-    """Data in which two values always go together cannot tell them apart."""
-    kept, notes = list[Signal](), []
+    """Data in which two velocities always go together cannot tell them apart, so the first stands for both."""
+    inputs: dict[str, Signal] = {}
+    notes = []
     for signal in signals:
-        same_field = [other for other in kept if other.field == signal.field]
-        design = np.column_stack([np.ones(len(signal.values)), *(other.values for other in same_field)])
-        rest = signal.values - design @ np.linalg.lstsq(design, signal.values)[0]
-        if np.ptp(rest) > _WEAKEST_SHAPE * np.ptp(signal.values) or signal.field == "p":
-            kept.append(signal)
-        else:
-            notes.append(
-                f"{signal.name} always follows {', '.join(s.name for s in same_field)}, so it is no input of its own."
-            )
-    return kept, notes
+        earlier = [other for other in inputs.values() if other.field == signal.field]
+        factors, rest = _regression(earlier, signal.values)
+        noise = _WEAKEST_SHAPE * np.ptp(signal.values)
+        if np.ptp(rest) > noise or signal.field == "p":
+            inputs[signal.name] = signal
+            continue
+        terms = []
+        for leader, factor in zip(earlier, factors[1:].tolist(), strict=True):
+            if abs(factor) * np.ptp(leader.values) > noise:
+                terms.append(f"{leader.name} (times {factor:.4g})")
+                if leader.patch != signal.patch:
+                    inputs[leader.name] = replace(leader, followers=(*leader.followers, (signal.patch, factor)))
+        notes.append(f"{signal.name} always follows {', '.join(terms)}, so it is no input of its own.")
+    return list(inputs.values()), notes
