@@ -7,7 +7,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.model.inputs import Input
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.variables import Parameters, Variables
+from foamrom.model.variables import Block, Parameters, Variables
 from foamrom.openfoam.case.times import Time
 from foamrom.signals.windows import Windows
 
@@ -91,6 +91,47 @@ class PressurePatch:
     level: float
 
 
+@dataclass(frozen=True)
+class Decisions:
+    """How a model is to be made. `plan_training` takes them, and each later step reads only the one that concerns it.
+
+    The defaults are the paper's model of a cycle.
+    """
+
+    #: Boundary values that vary become inputs, with lifting fields.
+    takes_inputs: bool = False
+    #: The basis holds more modes than the model will. The fit chooses among them.
+    has_spare_modes: bool = False
+    #: The memory term is assembled on the grid. Otherwise spare modes stand for the fine scales.
+    whole_memory: bool = True
+    #: The pressure acts through Poisson solves. Otherwise only a prescribed one does, as a force on its patch.
+    solves_pressure: bool = True
+    #: Unasked, the equation shares the error of the solver's time steps.
+    time_step_error: bool = False
+    #: Of each run, for fields beside the state: it may start from a disturbed state, where those are only a guess.
+    skipped_snapshots: int = 0
+    #: Those fields are regressed on a few chosen products of the variables, and not on all monomials.
+    selects_features: bool = False
+    #: Forces are interpolated between the viscosities of the cases.
+    interpolates_forces: bool = True
+    #: The cases are runs of one flow under any signals, which may end at rest. Otherwise each is judged by itself.
+    pools_runs: bool = False
+
+
+#: For flows that are driven, or need many modes.
+MANY_MODES = Decisions(
+    takes_inputs=True,
+    has_spare_modes=True,
+    whole_memory=False,
+    solves_pressure=False,
+    time_step_error=True,
+    skipped_snapshots=1,
+    selects_features=True,
+    interpolates_forces=False,
+    pools_runs=True,
+)
+
+
 @dataclass(frozen=True, eq=False)
 class Training:
     series: tuple[Series, ...]  # That of the case which holds the result comes first.
@@ -100,11 +141,21 @@ class Training:
     volume: float
     #: u_ref: the largest speed that the boundary brings in.
     speed: float
-    #: For a model of many modes, which the fit chooses among those of the basis: the flow's period, or what stands
-    #: in for it. None for the small model of a lone flow.
+    #: Where the runs are pooled: the flow's period, or what stands in for it.
     time_scale: float | None = None
     inputs: tuple[Input, ...] = ()
     pressure_patches: tuple[PressurePatch, ...] = ()
+    #: Formats 1 and 2 store neither of these two. Read `decisions` and `blocks`.
+    planned: Decisions | None = None
+    planned_blocks: tuple[Block, ...] = ()
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.planned or (Decisions() if self.time_scale is None else MANY_MODES)
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self.variables.blocks
 
     @property
     def is_factored(self) -> bool:
@@ -112,7 +163,7 @@ class Training:
 
     @property
     def variables(self) -> Variables:
-        return Variables(self.modes, tuple(item.name for item in self.inputs))
+        return Variables(self.modes, tuple(item.name for item in self.inputs), self.planned_blocks)
 
     @property
     def references(self) -> Floats:

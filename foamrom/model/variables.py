@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Final
 
 import numpy as np
 
 from foamrom.arrays import Ints
 
+#: The name of the parameter ν.
+VISCOSITY: Final = "nu"
+
 Parameters = Mapping[str, float]
-#: A product of parameters, by their names in sorted order: () is 1, and ("nu", "nu") is ν².
+#: A product of names, in sorted order: () is 1, and (VISCOSITY, VISCOSITY) is ν².
 Coefficient = tuple[str, ...]
 
 
@@ -22,15 +26,41 @@ def rate_name(input_name: str) -> str:
 
 
 @dataclass(frozen=True)
+class Block:
+    """The modes of one field, or of one field in one zone."""
+
+    name: str
+    field: str
+    modes: int
+    #: For joint modes: the earlier block whose states these modes share. They then add no states of their own.
+    joined_to: str | None = None
+
+
+@dataclass(frozen=True)
 class Variables:
-    """z = (1, inputs, their rates, states). Only the states have equations."""
+    """z = (1, inputs, their rates, states). Only the states have equations, and they run block after block."""
 
     modes: int
     inputs: tuple[str, ...] = ()
+    #: Without any, the states are the modes of the velocity. Blocks that hold all states follow `modes`.
+    blocks: tuple[Block, ...] = ()
+
+    def __post_init__(self) -> None:
+        blocks = self.blocks or (Block("U", "U", self.modes),)
+        separate = {block.name: block.modes for block in blocks if not block.joined_to}
+        if len(separate) == 1:
+            blocks = tuple(replace(block, modes=self.modes) for block in blocks)
+        elif sum(separate.values()) != self.modes:
+            raise ValueError(f"the blocks {separate} do not add up to {self.modes} modes")
+        object.__setattr__(self, "blocks", blocks)
 
     @property
     def names(self) -> tuple[str, ...]:
         return ("1", *self.inputs, *map(rate_name, self.inputs), *(f"a{k + 1}" for k in range(self.modes)))
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        return self.names[1:][self.state_places]
 
     @property
     def count(self) -> int:
@@ -38,14 +68,8 @@ class Variables:
         return 2 * len(self.inputs) + self.modes
 
     @property
-    def of_basis(self) -> Ints:
-        """The place in z of each basis field's factor. The fields are the mean, one for each input, and the modes."""
-        given = 1 + len(self.inputs)
-        return np.r_[:given, given + len(self.inputs) : 1 + self.count]
-
-    @property
     def input_places(self) -> slice:
-        """This and the next two are places in z without its 1."""
+        """This and the next three are places in z without its 1."""
         return slice(0, len(self.inputs))
 
     @property
@@ -56,6 +80,24 @@ class Variables:
     def state_places(self) -> slice:
         return slice(2 * len(self.inputs), self.count)
 
+    def place(self, name: str) -> int:
+        return self.names[1:].index(name)
+
+    def states_of(self, block: str) -> slice:
+        """Where a block's coefficients stand among the states, and so its equations among the rows."""
+        first = 0
+        for item in self.blocks:
+            if item.name == block:
+                return self.states_of(item.joined_to) if item.joined_to else slice(first, first + item.modes)
+            first += 0 if item.joined_to else item.modes
+        raise KeyError(f"there is no block {block}")
+
     @property
-    def state_names(self) -> tuple[str, ...]:
-        return self.names[1:][self.state_places]
+    def of_basis(self) -> Ints:
+        """The place in z of each basis field's factor. The fields are the mean, one for each input, and the modes."""
+        return np.r_[: 1 + len(self.inputs), 1 + self.state_places.start : 1 + self.count]
+
+    def of_block(self, block: str) -> Ints:
+        """The same for one block's basis, which has only its own modes."""
+        offsets, modes = np.split(self.of_basis, [1 + len(self.inputs)])
+        return np.concatenate([offsets, modes[self.states_of(block)]])
