@@ -27,7 +27,7 @@ def refuse_unsupported_patches(reader: SnapshotReader, case: Case) -> None:
 
 def boundary_flow(mesh: LocalMesh, pod: CasePod) -> Floats:
     """The basis, each field times its RMS factor, on the ghosts and in their cells: (2, ghosts, 3, fields)."""
-    series = pod.series if pod.time_scale else pod.series[:1]
+    series = pod.series if pod.decisions.pools_runs else pod.series[:1]
     states = np.vstack([one.reference.states[one.windows.basis] for one in series])
     swings = [(item.high - item.low) / np.sqrt(8) for item in pod.inputs]
     amplitudes = np.concatenate([[1.0], swings, np.sqrt(np.mean(states**2, axis=0))])

@@ -10,7 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.lifting import decompose_lifted
 from foamrom.basis.pod import Combination, decompose, orthonormalise
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
-from foamrom.basis.training import Reference, Series
+from foamrom.basis.training import Decisions, Reference, Series
 from foamrom.basis.tuning import FINE_MODES
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
@@ -37,6 +37,7 @@ class CasePod:
     series: tuple[Series, ...]
     found: FoundInputs
     inputs: tuple[Input, ...]
+    decisions: Decisions
     time_scale: float | None  # As in `Training`.
 
 
@@ -62,7 +63,7 @@ def pod_of_cases(
         plan = on_root(
             comm, lambda: plan_training(cases, [(gram[at, at], values[at]) for at in spans], square, settings)
         )
-        inputs = model_inputs(found.signals, plan.shares) if plan.time_scale else ()
+        inputs = model_inputs(found.signals, plan.shares) if plan.decisions.takes_inputs else ()
         # A prescribed pressure leaves the velocity on the boundary free, and so needs no lifting.
         lifted = np.array([(values[:, k] - item.reference) * (item.field == "U") for k, item in enumerate(inputs)])
         lifted = lifted.reshape(-1, len(gram)).T
@@ -80,11 +81,11 @@ def pod_of_cases(
         Series(item.times, windows, known[at], values[at] if inputs else None)
         for item, windows, at in zip(cases, plan.windows, spans, strict=True)
     )
-    return CasePod(basis, combination, tuple(series), found, inputs, plan.time_scale)
+    return CasePod(basis, combination, tuple(series), found, inputs, plan.decisions, plan.time_scale)
 
 
 def _decompose(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
-    if not plan.time_scale:
+    if not plan.decisions.has_spare_modes:
         return decompose(gram, plan.shares, settings.modes, settings.truncation, len(plan.windows), MAX_CUBIC_MODES + 1)
     combination = decompose_lifted(gram, plan.shares, lifted, (settings.modes or MAX_MODES) + FINE_MODES)
     if settings.modes and settings.modes > combination.modes:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.basis.training import MANY_MODES, Decisions
 from foamrom.basis.tuning import MANY_RUNS_HOLD_OUT
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
@@ -21,7 +22,8 @@ from foamrom.workflow.settings.layers import Settings
 class TrainingPlan:
     windows: list[Windows]
     shares: Floats  # Each snapshot's weight in the basis.
-    time_scale: float | None  # As in `Training`.
+    decisions: Decisions
+    time_scale: float | None = None  # As in `Training`.
 
 
 def plan_training(
@@ -70,7 +72,7 @@ def _of_small_model(cases: Sequence[TrainingCase], own: list[Windows | FoamromEr
         shares.append(np.zeros(len(item.times)))
         # Every case weighs the same, however many snapshots it has.
         shares[-1][windows.basis] = windows.weights * len(chosen[0].weights) / len(windows.weights)
-    return TrainingPlan(chosen, np.concatenate(shares), None)
+    return TrainingPlan(chosen, np.concatenate(shares), Decisions())
 
 
 def _of_many_runs(
@@ -98,4 +100,4 @@ def _of_many_runs(
         shares.append(np.zeros(len(seconds)))
         shares[-1][windows.basis] = windows.weights * np.median(np.diff(seconds[windows.basis]))
     whole = np.concatenate(shares)
-    return TrainingPlan(chosen, whole / whole[whole > 0].mean(), time_scale)
+    return TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, time_scale)

@@ -67,6 +67,7 @@ def run(work: Workspace) -> Outcome[Training]:
         time_scale=pod.time_scale,
         inputs=pod.inputs,
         pressure_patches=pod.found.pressure_patches,
+        planned=pod.decisions,
     )
     _write_basis(case, mesh, sampling, pod, kept, work.products(POD) / "modes")
     for text in (*(pod.found.notes if pod.inputs else ()), *map(input_text, map(asdict, pod.inputs))):
@@ -116,7 +117,11 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
         for warning in (*item.warnings, *series.windows.warnings)
     ]
     taken = {*pod.found.explained, *(item.patch for item in pod.inputs)} if pod.inputs else set()
-    why = "They are too many-sided to be inputs" if pod.time_scale else "A lone cycle does not show what they do"
+    why = (
+        "They are too many-sided to be inputs"
+        if pod.decisions.takes_inputs
+        else "A lone cycle does not show what they do"
+    )
     for name, varying in unsteady.items():
         if patches := [patch for patch in varying if patch not in taken]:
             warnings.append(
