@@ -1,6 +1,7 @@
 """Boundary conditions that follow a table over time, and so need no compiler."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,43 +9,16 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.openfoam.case.field import PatchField
 from foamrom.openfoam.case.poly_mesh import Patch
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.syntax.foam_file import entries_text
-from foamrom.openfoam.syntax.values import Entries, as_vector
+from foamrom.openfoam.syntax.values import as_vector, is_number, word_of
 
 #: Stands for a subdomain's own part of the profile, over its largest speed.
 PROFILE = "<profile>"
-
-
-@dataclass(frozen=True)
-class Drive:
-    """One value of one patch's condition, made to vary about `centre`."""
-
-    patch: str
-    field: str  # U or p
-    what: str  # For messages, with its unit.
-    centre: float
-    #: Whether it changes the flow through the whole domain, as an inlet does and an actuator does not.
-    is_inflow: bool
-    #: The condition's fixed entries, and the key of the one that follows the table.
-    entries: str
-    key: str
-    #: For a vector: its value is `offset` plus `direction` times the input.
-    direction: list[float] | None = None
-    offset: list[float] | None = None
-
-    def condition(self, table: str, is_com: bool) -> str:
-        """`table` is the file's path in the case."""
-        file = f'file "$FOAM_CASE/{table}";'
-        source = (
-            f"{self.key} tableFile; {self.key}Coeffs {{ {file} }}" if is_com else f"{self.key} {{ type table; {file} }}"
-        )
-        return f"{self.entries} {source}"
-
-    def table(self, times: Floats, values: Floats) -> str:
-        cells = [f"{value:.10g}" for value in values]
-        if self.direction:
-            cells = [_vector(np.add(self.offset or 0.0, np.multiply(value, self.direction))) for value in values]
-        return "(\n" + "".join(f"({time:.12g} {cell})\n" for time, cell in zip(times, cells, strict=True)) + ")\n"
+# What a condition needs beside its `Quantity`.
+_SETTINGS = ("type", "extrapolateProfile", "profile", "rho", "rhoInlet", "rpm", "origin", "axis")
+# Two patterns of velocities are the same if they differ by less than this share.
+_SAME_SHAPE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,46 +38,140 @@ class PatchState:
     fixes_pressure: bool
 
 
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """What a condition is given under `key`, in place of a velocity. Drives and a model's inputs both count in it."""
+
+    key: str
+    name: str
+    unit: str
+    #: Its value is the product of the faces' velocities with `weights` (faces, 3), over `divisor`.
+    weights: Floats
+    divisor: float
+
+    def of(self, velocities: Floats) -> Floats:
+        """From (..., faces, 3)."""
+        return velocities.reshape(*velocities.shape[:-2], -1) @ self.weights.ravel() / self.divisor
+
+
+@dataclass(frozen=True, eq=False)
+class Drive:
+    """One value of one patch's condition, made to vary about `centre`."""
+
+    patch: str
+    field: str  # U or p
+    what: str  # For messages, with its unit.
+    centre: float
+    #: Whether it changes the flow through the whole domain, as an inlet does and an actuator does not.
+    is_inflow: bool
+    #: The condition's fixed entries, and the key of the one that follows the table.
+    entries: str
+    key: str
+    #: The faces' velocities for a unit of the value. A pressure has none.
+    shape: Floats | None = None
+    quantity: Quantity | None = None
+    #: For a vector: its value is `offset` plus `direction` times the input.
+    direction: list[float] | None = None
+    offset: list[float] | None = None
+
+    def measure(self, state: PatchState) -> float:
+        """The value that the patch shows."""
+        if self.quantity:
+            return float(self.quantity.of(state.velocities))
+        if self.shape is not None:
+            return float(np.sum(state.velocities * self.shape) / np.sum(self.shape**2))
+        if self.key == "p0":
+            return float(total_pressures(state.pressures, state.velocities, state.areas).mean())
+        return float(state.pressures.mean())
+
+    def condition(self, table: str, is_com: bool) -> str:
+        """`table` is the file's path in the case."""
+        file = f'file "$FOAM_CASE/{table}";'
+        source = (
+            f"{self.key} tableFile; {self.key}Coeffs {{ {file} }}" if is_com else f"{self.key} {{ type table; {file} }}"
+        )
+        return f"{self.entries} {source}"
+
+    def table(self, times: Floats, values: Floats) -> str:
+        cells = [f"{value:.10g}" for value in values]
+        if self.direction:
+            cells = [_vector(np.add(self.offset or 0.0, np.multiply(value, self.direction))) for value in values]
+        return "(\n" + "".join(f"({time:.12g} {cell})\n" for time, cell in zip(times, cells, strict=True)) + ")\n"
+
+
 def choose_drive(state: PatchState, stream: Floats, direction: Sequence[float] | None) -> Drive:
     """What there is to vary on a patch. `stream` is the mean velocity in the domain. A ValueError says why nothing."""
-    name, kind, entries, values = state.patch.name, state.velocity.type, state.velocity.entries, state.velocities
     if not state.fixes_velocity:
-        if not state.fixes_pressure or state.pressure is None:
-            raise ValueError(f"it prescribes neither the velocity ({kind}) nor the pressure")
-        if "total" in state.pressure.type.lower():
-            total = float(np.mean(total_pressures(state.pressures, values, state.areas)))
-            return Drive(name, "p", "total pressure in m²/s²", total, True, "type uniformTotalPressure;", "p0")
-        level = float(state.pressures.mean())
-        return Drive(name, "p", "pressure in m²/s²", level, True, "type uniformFixedValue;", "uniformValue")
-    if kind == "flowRateInletVelocity" and "volumetricFlowRate" in entries:
-        kept = entries_text(
-            {key: entries[key] for key in ("type", "extrapolateProfile", "profile") if key in entries}, ""
-        )
-        return Drive(
-            name, "U", "flow rate in m³/s", -float(np.sum(values * state.areas)), True, kept, "volumetricFlowRate"
-        )
-    at_rest = np.abs(values).max() <= 1e-9 * np.abs(stream).max()
-    axis = own_axis(entries) if kind == "rotatingWallVelocity" else None
-    if axis := axis or (
-        _axis_of_revolution(state) if at_rest and not direction and state.patch.type == "wall" else None
-    ):
-        shape = turning_velocities(*axis, state.centres, state.areas)
-        kept = f"type rotatingWallVelocity; origin {_vector(axis[0])}; axis {_vector(axis[1])};"
-        return Drive(
-            name, "U", "omega in rad/s", float(np.sum(values * shape) / np.sum(shape**2)), False, kept, "omega"
-        )
-    mean = values.mean(axis=0)
-    if np.abs(values - mean).max() > 1e-4 * np.abs(mean).max() and not at_rest:
-        return _profile_drive(state)
-    along = _direction(state, stream, np.array(direction) if direction else None if at_rest else mean)
+        return _pressure_drive(state)
+    if quantity := stated_quantity(state.velocity, state.centres, state.areas):
+        return _stated_drive(state, state.velocity, quantity)
+    at_rest = np.abs(state.velocities).max() <= 1e-9 * np.abs(stream).max()
+    if at_rest and not direction and state.patch.type == "wall" and (axis := _axis_of_revolution(state)):
+        entries = {"type": "rotatingWallVelocity", "origin": axis[0].tolist(), "axis": axis[1].tolist()}
+        return _stated_drive(state, PatchField("", None, entries), _rotation(*axis, state.centres, state.areas))
+    mean = state.velocities.mean(axis=0)
+    if np.abs(state.velocities - mean).max() > 1e-4 * np.abs(mean).max() and not at_rest:
+        return _profile_drive(state, state.velocities)
+    along = _direction(state, stream, direction, at_rest)
     centre = float(mean @ along)
-    is_inflow = (
-        not at_rest and abs(mean @ state.areas.sum(axis=0)) > 0.1 * np.linalg.norm(mean) * np.abs(state.areas).sum()
-    )
-    what, offset = f"velocity along {_vector(along)} in m/s", (mean - centre * along).tolist()
+    passes_through = abs(mean @ state.areas.sum(axis=0)) > 0.1 * np.linalg.norm(mean) * np.abs(state.areas).sum()
     return Drive(
-        name, "U", what, centre, bool(is_inflow), "type uniformFixedValue;", "uniformValue", along.tolist(), offset
+        state.patch.name,
+        VELOCITY,
+        f"velocity along {_vector(along)} in m/s",
+        centre,
+        bool(passes_through and not at_rest),
+        "type uniformFixedValue;",
+        "uniformValue",
+        np.broadcast_to(along, state.areas.shape),
+        direction=along.tolist(),
+        offset=(mean - centre * along).tolist(),
     )
+
+
+def matching_drive(state: PatchState, stream: Floats, changes: Floats) -> tuple[Drive, Floats]:
+    """The drive that moves the faces' velocities as a model's inputs do, and its change for a unit of each input.
+
+    `changes` (inputs, faces, 3) are those of the velocities. A ValueError says that no one table can do it.
+    """
+    rows = changes.reshape(len(changes), -1)
+    strongest = changes[np.linalg.norm(rows, axis=1).argmax()]
+    mean = strongest.mean(axis=0)
+    is_uniform = np.abs(strongest - mean).max() < _SAME_SHAPE * np.abs(mean).max()
+    candidates = []
+    with suppress(ValueError):
+        candidates.append(choose_drive(state, stream, mean.tolist() if is_uniform else None))
+    # Scaling a profile keeps nothing else that the patch has.
+    if np.linalg.norm(_apart(state.velocities.ravel(), strongest)) <= _SAME_SHAPE * np.linalg.norm(state.velocities):
+        candidates.append(_profile_drive(state, strongest))
+    for drive in candidates:
+        if drive.shape is not None and np.linalg.norm(_apart(rows, drive.shape)) < _SAME_SHAPE * np.linalg.norm(rows):
+            return drive, rows @ drive.shape.ravel() / np.sum(drive.shape**2)
+    raise ValueError("the training runs move its faces in a way that one table cannot")
+
+
+def stated_quantity(condition: PatchField, centres: Floats, areas: Floats) -> Quantity | None:
+    entries = condition.entries
+    origin = as_vector(entries.get("origin"))
+    axis = as_vector(entries.get("axis"))
+    if condition.type == "rotatingWallVelocity" and origin and axis:
+        return _rotation(np.array(origin), np.array(axis), centres, areas)
+    if condition.type == "swirlFlowRateInletVelocity":
+        return Quantity("flowRate", "flow rate", "m³/s", -areas, 1.0)
+    if condition.type != "flowRateInletVelocity":
+        return None
+    if "meanVelocity" in entries:
+        return Quantity("meanVelocity", "mean speed", "m/s", -areas, float(np.linalg.norm(areas, axis=1).sum()))
+    if "volumetricFlowRate" in entries:
+        return Quantity("volumetricFlowRate", "flow rate", "m³/s", -areas, 1.0)
+    density = 1.0 if word_of(entries, "rho") == "none" else entries.get("rhoInlet")
+    if "massFlowRate" in entries and is_number(density) and density > 0:
+        return Quantity("massFlowRate", "mass flow rate", "kg/s", -areas, 1 / density)
+    return None
+
+
+def is_total_pressure(kind: str) -> bool:
+    return "total" in kind.lower() or kind == "fanPressure"
 
 
 def total_pressures(pressures: Floats, velocities: Floats, areas: Floats) -> Floats:
@@ -111,15 +179,43 @@ def total_pressures(pressures: Floats, velocities: Floats, areas: Floats) -> Flo
     return pressures + (np.sum(velocities * areas, axis=-1) < 0) * np.sum(velocities**2, axis=-1) / 2
 
 
-def turning_velocities(origin: Floats, axis: Floats, centres: Floats, areas: Floats) -> Floats:
-    """Those of `rotatingWallVelocity` at 1 rad/s."""
+def _pressure_drive(state: PatchState) -> Drive:
+    if not state.fixes_pressure or state.pressure is None:
+        raise ValueError(f"it prescribes neither the velocity ({state.velocity.type}) nor the pressure")
+    name = state.patch.name
+    if is_total_pressure(state.pressure.type):
+        total = float(total_pressures(state.pressures, state.velocities, state.areas).mean())
+        return Drive(name, PRESSURE, "total pressure in m²/s²", total, True, "type uniformTotalPressure;", "p0")
+    level = float(state.pressures.mean())
+    return Drive(name, PRESSURE, "pressure in m²/s²", level, True, "type uniformFixedValue;", "uniformValue")
+
+
+def _stated_drive(state: PatchState, condition: PatchField, quantity: Quantity) -> Drive:
+    """The user's own condition, with a table for its quantity."""
+    is_inflow = quantity.key != "omega"
+    shape = quantity.weights
+    if is_inflow:
+        normals = state.areas / np.linalg.norm(state.areas, axis=1, keepdims=True)
+        speeds = np.sum(state.velocities * normals, axis=1, keepdims=True)
+        shape = speeds * normals if quantity.of(state.velocities) else normals
+        shape = shape / quantity.of(shape)
+    settings = entries_text({key: value for key, value in condition.entries.items() if key in _SETTINGS}, "")
+    what = f"{quantity.name} in {quantity.unit}"
+    centre = float(quantity.of(state.velocities))
+    return Drive(state.patch.name, VELOCITY, what, centre, is_inflow, settings, quantity.key, shape, quantity)
+
+
+def _rotation(origin: Floats, axis: Floats, centres: Floats, areas: Floats) -> Quantity:
+    """Its weights are the velocities of `rotatingWallVelocity` at 1 rad/s."""
     turning = np.cross(axis / np.linalg.norm(axis), centres - origin)
-    return turning - areas * (np.sum(turning * areas, axis=1) / np.sum(areas**2, axis=1))[:, None]
+    turning = turning - areas * (np.sum(turning * areas, axis=1) / np.sum(areas**2, axis=1))[:, None]
+    return Quantity("omega", "omega", "rad/s", turning, turning.ravel() @ turning.ravel())
 
 
-def own_axis(entries: Entries) -> tuple[Floats, Floats] | None:
-    origin, axis = as_vector(entries.get("origin")), as_vector(entries.get("axis"))
-    return (np.array(origin), np.array(axis)) if origin and axis else None
+def _apart(rows: Floats, shape: Floats) -> Floats:
+    """What is left of flat velocities without their multiple of `shape`."""
+    flat = shape.ravel()
+    return rows - np.multiply.outer(rows @ flat / (flat @ flat), flat)
 
 
 def _axis_of_revolution(state: PatchState) -> tuple[Floats, Floats] | None:
@@ -134,27 +230,41 @@ def _axis_of_revolution(state: PatchState) -> tuple[Floats, Floats] | None:
     return None
 
 
-def _profile_drive(state: PatchState) -> Drive:
+def _profile_drive(state: PatchState, profile: Floats) -> Drive:
     """openfoam.com's `scaledFixedValue` keeps the shape. Its table is the largest speed."""
-    largest = float(np.linalg.norm(state.velocities, axis=1).max())
+    shape = profile / np.linalg.norm(profile, axis=1).max()
+    centre = float(np.sum(state.velocities * shape) / np.sum(shape**2))
     entries = f"type scaledFixedValue; refValue {{ type fixedValue; value {PROFILE}; }}"
-    return Drive(state.patch.name, "U", "largest speed in m/s", largest, True, entries, "scale")
+    return Drive(state.patch.name, VELOCITY, "largest speed in m/s", centre, True, entries, "scale", shape)
 
 
-def _direction(state: PatchState, stream: Floats, given: Floats | None) -> Floats:
-    """A wall at rest slides along the stream, and any other patch at rest blows through itself."""
-    if given is None:
+def _direction(state: PatchState, stream: Floats, wanted: Sequence[float] | None, at_rest: bool) -> Floats:
+    """A wall at rest slides along the stream, and any other patch at rest blows through itself.
+
+    It points the way in which a model will count the input.
+    """
+    along = np.array(wanted) if wanted else state.velocities.mean(axis=0)
+    if at_rest and not wanted:
         spread, directions = np.linalg.eigh(state.areas.T @ state.areas)
-        given = directions[:, -1]
+        along = directions[:, -1]
         if state.patch.type == "wall":
             if spread[1] > 1e-6 * spread[2]:
                 raise ValueError("this wall is neither flat nor round. Give -direction to blow through it")
-            given = stream - given * (given @ stream)
-            given = given if given.any() else directions[:, 0]
-        given = given * np.sign(given[np.abs(given).argmax()])
-    along = given / np.linalg.norm(given)
-    # Along an axis, the input is that component itself.
-    return np.abs(along).round() if np.abs(along).max() > 1 - 1e-4 else along
+            along = stream - along * (along @ stream)
+            along = along if along.any() else directions[:, 0]
+    along = along / np.linalg.norm(along)
+    if np.abs(along).max() > 1 - 1e-4:  # Along an axis, the input is that component itself.
+        return np.abs(along).round()
+    if at_rest:
+        along = along * positive_sense(np.broadcast_to(along, state.areas.shape), state.areas)
+    return along
+
+
+def positive_sense(shape: Floats, areas: Floats) -> float:
+    """1 or -1, for velocities that go both ways alike: into the domain, or else along their largest component."""
+    flat = shape.ravel() / np.linalg.norm(shape)
+    inflow = -flat @ areas.ravel()
+    return float(np.sign(inflow if abs(inflow) > 1e-6 * np.abs(areas).max() else flat[np.abs(flat).argmax()]))
 
 
 def _vector(values: Floats) -> str:

@@ -15,7 +15,7 @@ from foamrom.discretisation.mesh.snapshot_files import SnapshotFiles
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
 from foamrom.openfoam.case.field import PatchField
-from foamrom.openfoam.running.drives import own_axis, total_pressures, turning_velocities
+from foamrom.openfoam.running.drives import positive_sense, stated_quantity, total_pressures
 from foamrom.openfoam.syntax.values import as_items, is_number
 from foamrom.parallel.failure import on_root
 from foamrom.workflow.preparation.cases import TrainingCase
@@ -177,26 +177,20 @@ def _named_values(
     along = flat @ shapes[0]
     keeps_shape = len(shapes) == 1 and np.abs(flat - np.outer(along, shapes[0])).max() < _WEAKEST_SHAPE * size
     for condition in conditions if len(shapes) == 1 else ():
-        if condition.type == "rotatingWallVelocity" and (axis := own_axis(condition.entries)):
-            turning = turning_velocities(*axis, centres, areas).ravel()
-            return [("", "rad/s", flat @ turning / (turning @ turning))]
-        if "volumetricFlowRate" in condition.entries:
-            return [("", "m³/s", -flat @ areas.ravel())]
-        if "massFlowRate" in condition.entries and is_number(density := condition.entries.get("rhoInlet")):
-            return [("", "kg/s", -density * flat @ areas.ravel())]
+        if quantity := stated_quantity(condition, centres, areas):
+            return [("", quantity.unit, quantity.of(values))]
     uniform = values.mean(axis=1)
     if np.abs(values - uniform[:, None]).max() < _WEAKEST_SHAPE * size:
         varying = np.flatnonzero(np.ptp(uniform, axis=0) > _WEAKEST_SHAPE * np.ptp(uniform, axis=0).max())
         if len(varying) == 1 or not keeps_shape:
             return [(f"_{'xyz'[axis]}" * (len(varying) > 1), "m/s", uniform[:, axis]) for axis in varying]
-    found = []
+    named = []
     for number, shape in enumerate(shapes):
         amounts = (flat if keeps_shape else changes) @ shape * np.linalg.norm(shape.reshape(-1, 3), axis=1).max()
-        # Positive is the way that it mostly goes; if it goes both ways alike, into the domain.
-        sense = amounts.mean() if abs(amounts.mean()) > amounts.std() else -shape @ areas.ravel()
-        sense = sense if abs(sense) > 1e-6 * np.abs(areas).max() else shape[np.abs(shape).argmax()]
-        found.append((f"_{number + 1}" * (len(shapes) > 1), "m/s", np.sign(sense) * amounts))
-    return found
+        # Positive is the way that it mostly goes.
+        sense = np.sign(amounts.mean()) if abs(amounts.mean()) > amounts.std() else positive_sense(shape, areas)
+        named.append((f"_{number + 1}" if len(shapes) > 1 else "", "m/s", sense * amounts))
+    return named
 
 
 def _shapes(changes: Floats, size: float) -> list[Floats]:
