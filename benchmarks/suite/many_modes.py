@@ -19,11 +19,10 @@ import foamrom
 from foamrom.basis.tuning import FINE_MODES
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.local_mesh import load_local_mesh
+from foamrom.equations.equation import State, TimeStepping
 from foamrom.equations.navier_stokes import navier_stokes
-from foamrom.equations.time_stepping import TimeStepping
 from foamrom.equations.upwinding import Upwinding
 from foamrom.model.monomials import monomial_count
-from foamrom.model.variables import Variables
 from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator
 from foamrom.projection.assembly import galerkin_operator
@@ -55,7 +54,7 @@ def assemble(case: Path) -> tuple[int, float]:
     def job() -> object:
         space = finite_volume_space(mesh, nowhere, nowhere)
         equation = navier_stokes(space, [Upwinding(mesh, space, basis[:, :, 0], "linearUpwind")])
-        return galerkin_operator(replace(equation, stepping=TimeStepping(1e-5, 2e-5)), basis, Variables(_FIELDS))
+        return galerkin_operator(replace(equation, stepping=TimeStepping(1e-5, 2e-5)), State.of_velocity(space, basis))
 
     return mesh.size, fastest(job, 1)[0]
 

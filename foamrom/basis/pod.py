@@ -27,13 +27,14 @@ _CHUNK = 4096
 class Combination:
     """The mean, any lifting fields, and r modes as combinations of M snapshots."""
 
-    weights: Floats  # (M, given + r)
+    weights: Floats  # (M, offsets + r)
     singular_values: Floats
-    given: int = 1
+    #: How many fields come before the modes.
+    offsets: int = 1
 
     @property
     def modes(self) -> int:
-        return self.weights.shape[1] - self.given
+        return self.weights.shape[1] - self.offsets
 
     @property
     def truncation_error(self) -> float:
@@ -45,11 +46,12 @@ class Combination:
 
     def about_mean(self, products: Products, inputs: Floats | None = None) -> tuple[Floats, Floats]:
         """Each snapshot less the mean and the lifting: its products with the modes, (M, r), and its square, (M,)."""
-        given, ones = self.given, np.ones((len(products.squares), 1))
+        offsets = self.offsets
+        ones = np.ones((len(products.squares), 1))
         factors = ones if inputs is None else np.hstack([ones, inputs])
-        fitted = factors @ (self.weights[:, :given].T @ products.combinations)
-        overlap = np.sum(factors * (fitted - 2 * products.combinations)[:, :given], axis=1)
-        return (products.combinations - fitted)[:, given:], np.maximum(products.squares + overlap, 0.0)
+        fitted = factors @ (self.weights[:, :offsets].T @ products.combinations)
+        overlap = np.sum(factors * (fitted - 2 * products.combinations)[:, :offsets], axis=1)
+        return (products.combinations - fitted)[:, offsets:], np.maximum(products.squares + overlap, 0.0)
 
 
 def decompose(
@@ -75,6 +77,37 @@ def decompose(
     weights = np.zeros((len(shares), count + 1))
     weights[used] = np.column_stack([mean, factors - np.outer(mean, factors.sum(axis=0))])
     return Combination(weights, np.sqrt(squares))
+
+
+def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, modes: int) -> Combination:
+    """As `decompose`, with at most so many `modes`. `inputs` (M, k) count from their mean.
+
+    The snapshots are regressed on (1, g), which gives the mean and a lifting field for each input. The modes are the
+    POD of what remains, and so vanish where the field is prescribed. Their part is then taken out of the lifting
+    fields: the states need not jump when an input does, and the inputs' rates drop out of the equations.
+    """
+    used = np.flatnonzero(shares)
+    roots = np.sqrt(shares[used])
+    design = np.column_stack([np.ones(len(used)), inputs[used]])
+    scales = np.maximum(np.abs(design).max(axis=0), 1e-300)
+    regression = (np.linalg.pinv(roots[:, None] * design / scales) * roots).T / scales
+    products = gram[np.ix_(used, used)]
+    remainder = products - design @ (regression.T @ products)
+    remainder -= (remainder @ regression) @ design.T
+    squares, vectors = spectrum(roots[:, None] * remainder * roots, modes)
+    count = min(modes, int(np.count_nonzero(squares > ROUNDING_NOISE * float(shares[used] @ np.diag(products)))))
+    if not count:
+        raise FoamromError("The snapshots follow the boundary values at once, and leave nothing for a mode to hold.")
+    factors = roots[:, None] * vectors[:, :count] / np.sqrt(squares[:count])
+    factors -= regression @ (design.T @ factors)
+    regression[:, 1:] -= factors @ (factors.T @ products @ regression[:, 1:])
+    # The modes now hold that part of the inputs' energy too, so they are put in order again.
+    states = products @ factors - design @ (regression.T @ products @ factors)
+    _, strengths, turn = np.linalg.svd(roots[:, None] * states, full_matrices=False)
+    squares[:count] = strengths**2
+    weights = np.zeros((len(shares), design.shape[1] + count))
+    weights[used] = np.column_stack([regression, factors @ turn.T * mode_signs(states @ turn.T)])
+    return Combination(weights, np.sqrt(squares), design.shape[1])
 
 
 def spectrum(matrix: Floats, leading: int | None = None) -> tuple[Floats, Floats]:
@@ -123,10 +156,10 @@ def _mode_count(squares: Floats, available: int, modes: int | None, truncation: 
     return count
 
 
-def orthonormalise(basis: Floats, sampled: Floats, extent: Extent, given: int = 1) -> Floats:
+def orthonormalise(basis: Floats, sampled: Floats, extent: Extent, offsets: int = 1) -> Floats:
     """Repair in `basis` what rounding did to the weak modes, and return the matrix that does it from the right.
 
-    `sampled` is the basis on the space's points. Its first `given` fields are no modes.
+    `sampled` is the basis on the space's points. Its first `offsets` fields are no modes.
     """
     volumes, comm = extent.volumes, extent.comm
     count = basis.shape[-1]
@@ -140,8 +173,8 @@ def orthonormalise(basis: Floats, sampled: Floats, extent: Extent, given: int = 
         return sum((block.T @ block for block in blocks), np.zeros((count, count)))
 
     repair = np.eye(count)
-    among_modes = comm.sum(sum(over_rows(overlaps, len(volumes))))[given:, given:]
-    repair[given:, given:] = np.linalg.inv(np.linalg.cholesky(among_modes)).T
+    among_modes = comm.sum(sum(over_rows(overlaps, len(volumes))))[offsets:, offsets:]
+    repair[offsets:, offsets:] = np.linalg.inv(np.linalg.cholesky(among_modes)).T
     rows = basis.reshape(-1, count)
 
     def apply(start: int, stop: int) -> None:

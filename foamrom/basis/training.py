@@ -1,8 +1,10 @@
 """What the snapshots of the training cases look like from the basis."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from foamrom.arrays import Floats
 from foamrom.model.inputs import Input
@@ -26,6 +28,18 @@ class Reference:
     plain_overlaps: Floats  # ΦᵀΦ
     #: The lifting fields' part of each snapshot, in orthonormal coordinates. It is in none of the above.
     lifted: Floats | None = None
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Reference"]) -> "Reference":
+        """Of the same snapshots, from the bases of all blocks."""
+        return cls(
+            np.hstack([block.states for block in blocks]),
+            np.sum([block.squares for block in blocks], axis=0),
+            np.hstack([block.plain_states for block in blocks]),
+            np.sum([block.plain_squares for block in blocks], axis=0),
+            block_diag(*(block.plain_overlaps for block in blocks)),
+            np.hstack([block.lifted for block in blocks if block.lifted is not None]),
+        )
 
     def __getitem__(self, window: slice) -> "Reference":
         parts = (self.states, self.squares, self.plain_states, self.plain_squares)

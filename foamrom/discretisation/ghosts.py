@@ -63,9 +63,11 @@ class Ghosts:
         """Turn fetched values into ghost values, in place."""
         if len(self.turned):
             matrices = np.ascontiguousarray(self.transforms.swapaxes(1, 2) if transposed else self.transforms)
+            # An axis of another length is a scalar's one component, which is the same in every frame.
+            axes = [axis for axis in range(1, ghosts.ndim - 1) if ghosts.shape[axis] == matrices.shape[1]]
 
             def turn(start: int, stop: int) -> None:
-                for axis in range(1, ghosts.ndim - 1):
+                for axis in axes:
                     shape = len(ghosts), math.prod(ghosts.shape[1:axis]), ghosts.shape[axis], -1
                     _turn(ghosts.reshape(shape, copy=False), self.turned[start:stop], matrices[start:stop])
 

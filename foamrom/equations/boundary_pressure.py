@@ -1,49 +1,39 @@
-"""What a prescribed pressure does to modes that are free of divergence: -∮ p φ·n, and nothing inside the domain.
-
-As a field, that is a force -p S / V in the cell behind each face.
-"""
+"""What a prescribed pressure does to modes that are free of divergence: -∮ p φ·n, and nothing inside the domain."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.poisson.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
 from foamrom.equations.terms import Bilinear, Constant
+from foamrom.model.variables import Coefficient
 
 
-@dataclass(frozen=True, eq=False)
-class BoundaryFaces:
-    space: Space
-    cells: Ints
-    areas: Floats  # (faces, d), pointing outwards
-
-    def forces(self, pressures: Floats) -> Floats:
-        """From (faces, m) to (n, d, m)."""
-        result = np.zeros((self.space.size, self.areas.shape[1], pressures.shape[1]))
-        np.add.at(
-            result, self.cells, -(self.areas / self.space.volumes[self.cells, None])[:, :, None] * pressures[:, None]
-        )
-        return result
+def uniform_pressure(space: Space, cells: Ints, areas: Floats, level: float, coefficient: Coefficient = ()) -> Constant:
+    """As a force -p S / V in the cell behind each face. That is enough where the fine scales are modes too."""
+    forces = np.zeros((space.size, areas.shape[1]))
+    np.add.at(forces, cells, -(areas / space.volumes[cells, None]) * level)
+    return Constant(forces[:, :, None], coefficient=coefficient)
 
 
-def uniform_pressure(faces: BoundaryFaces, level: float, variable: str = "1") -> Constant:
-    return Constant(faces.forces(np.full((len(faces.cells), 1), level)), variable=variable)
+def driving_pressure(pressure: Helmholtz, values: Floats) -> Constant:
+    """As -∇p with Δp = 0, for the `values` of p on all faces that fix it. This has the right fine scales."""
+    return Constant(-pressure.harmonic_gradient(values), solenoidal=True)
 
 
 @dataclass(frozen=True, eq=False)
 class DynamicPressure(Bilinear):
     """p = -|u|²/2, which a total pressure adds on the faces where the flow enters. It brakes the inflow."""
 
-    faces: BoundaryFaces
+    areas: Floats  # (faces, d), pointing outwards
 
     def apply(self, first: Floats, second: Floats) -> Floats:
-        cells = self.faces.cells
-        return self.faces.forces(-np.sum(first[cells] * second[cells], axis=1) / 2)
+        return self.areas[:, :, None] * np.sum(first[self.cells] * second[self.cells], axis=1, keepdims=True) / 2
 
-    def transposed(self, about: Floats, fields: Floats) -> Floats:
-        cells, space = self.faces.cells, self.faces.space
-        through = np.einsum("fc,fcm->fm", self.faces.areas / space.volumes[cells, None], fields[cells])
-        result = np.zeros((len(about), *fields.shape[1:]))
-        np.add.at(result, cells, about[cells] * through[:, None])
-        return result
+    def minus_its_mean(self, basis: Floats, factors: Floats) -> Constant:
+        """Over the snapshots basis @ factors[m]. With it, the term can stand beside a driving pressure's mean."""
+        on_faces = basis[self.cells]
+        squares = np.einsum("fcj,jk,fck->f", on_faces, factors.T @ factors / len(factors), on_faces, optimize=True)
+        return Constant(-self.areas[:, :, None] * squares[:, None, None] / 2, cells=self.cells)

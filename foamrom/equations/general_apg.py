@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Floats
-from foamrom.equations.equation import Equation
+from foamrom.arrays import Floats, Ints
+from foamrom.equations.equation import Equation, Fields, State, TimeStepping, changes
+from foamrom.equations.terms import Bilinear
 from foamrom.model.integration.row_steppers import System, integrate
 from foamrom.model.integration.steppers import Stepping
 from foamrom.model.rom import FreeRun, until_blow_up
-from foamrom.model.variables import Parameters, Variables, value_of
+from foamrom.model.variables import Parameters, value_of
 from foamrom.progress import listener
 
 
@@ -18,24 +19,30 @@ class GeneralApg:
     """Collective: every rank gets the same states."""
 
     equation: Equation
-    basis: Floats  # Extended: (points, d, fields), in the order of `Variables.of_basis`.
-    variables: Variables
+    state: State
+    variables: object
     parameters: Parameters
     memory_length: Floats  # T, (r, r)
 
-    def rhs(self, values: Floats) -> Floats:
+    def rhs(self, variables: Floats) -> Floats:
         """da/dt = ΦᵀV R(u) + T ΦᵀV J(u)[Π̄ R(u)], the paper's (25), for z without its 1."""
-        equation, z = self.equation, np.append(1.0, values)
-        u = self.basis @ z[self.variables.of_basis, None]
-        residual = equation.residual(u, self.parameters, dict(zip(self.variables.names, z, strict=True)))
-        resolved = self._project(residual)
-        fine = equation.space.ghosts.extend(residual - self._modes @ resolved[:, None])
-        rate = resolved.copy()
+        equation, state = self.equation, self.state
+        u = state.fields(np.append(1.0, variables))
+        values = self._values(variables)
+        residual = equation.residual(state, u, values)
+        rate = self._project(residual)
+        resolved = self._from_modes(rate)
+        fine = {
+            name: basis.space.ghosts.extend(residual[name] - resolved[name][: basis.space.size])
+            for name, basis in state.bases.items()
+        }
+        for term in equation.terms:
+            if term.cells is not None:
+                on_faces = term.apply(*(u[name] for name in term.reads))
+                rate += value_of(term.coefficient, values) * self._tested(term.feeds, on_faces, term.cells)
         if equation.stepping:
-            extended = self.basis[:, :, -len(resolved) :] @ resolved[:, None]
-            for coefficient, added in equation.stepping.parts(equation.terms, self.basis[:, :, :1], extended):
-                rate += value_of(coefficient, self.parameters) * self._project(added)
-        return rate + self.memory_length @ self._project(equation.jacobian(u, fine, self.parameters))
+            rate += self._time_step_error(equation.stepping, rate)
+        return rate + self.memory_length @ self._project(equation.jacobian(state, u, fine, values))
 
     def run(self, times: Floats, start: Floats, bound: float, rtol: float = 1e-7) -> FreeRun:
         """From `start` at the first of the rising `times`, until the last or until |a| passes `bound`."""
@@ -47,10 +54,29 @@ class GeneralApg:
             )
         return FreeRun(free.states[0], free.blow_up_time)
 
-    @property
-    def _modes(self) -> Floats:
-        return self.basis[: self.equation.space.size, :, -self.variables.modes :]
+    def _time_step_error(self, stepping: TimeStepping, rate: Floats) -> Floats:
+        means = {name: basis.fields[:, :, :1] for name, basis in self.state.bases.items()}
+        values = self._values(np.zeros(self.state.variables.count))
+        field_rates = self._from_modes(rate)
+        error = np.zeros_like(rate)
+        for term in self.equation.terms:
+            for place, change in enumerate(changes(term, means, field_rates)):
+                delay = stepping.lead - stepping.lag if isinstance(term, Bilinear) and place == 0 else stepping.lead
+                error += delay * value_of(term.coefficient, values) * self._tested(term.feeds, change, term.cells)
+        return error
 
-    def _project(self, field: Floats) -> Floats:
-        space = self.equation.space
-        return space.comm.sum(np.einsum("nc,nci->i", space.volumes[:, None] * field[:, :, 0], self._modes))
+    def _values(self, variables: Floats) -> Parameters:
+        return {**dict(zip(self.state.variables.names[1:], variables, strict=True)), **self.parameters}
+
+    def _from_modes(self, states: Floats) -> Fields:
+        variables = self.state.variables
+        return {name: basis.modes @ states[variables.states_of(name), None] for name, basis in self.state.bases.items()}
+
+    def _project(self, fields: Fields) -> Floats:
+        return np.sum([self._tested(name, field) for name, field in fields.items()], axis=0)
+
+    def _tested(self, block: str, field: Floats, cells: Ints | None = None) -> Floats:
+        basis = self.state.bases[block]
+        modes = basis.modes[: basis.space.size] if cells is None else basis.modes[cells]
+        integrals = basis.space.volumes[:, None] * field[:, :, 0] if cells is None else field[:, :, 0]
+        return self.state.in_rows(block, basis.space.comm.sum(np.einsum("nc,nci->i", integrals, modes)))

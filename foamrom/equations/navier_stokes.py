@@ -1,15 +1,20 @@
-"""The incompressible Navier-Stokes equations, the paper's (1): R(u) = -(u·∇)u + νΔu - ∇p."""
+"""The incompressible Navier-Stokes equations, the paper's (1): R(u) = -(u·∇)u + νΔu - ∇p, and terms to add to them.
+
+Each term is the velocity's, unless it is told what else it reads and feeds.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.poisson.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import Equation
-from foamrom.equations.terms import Bilinear, Constant, Linear, Term
+from foamrom.equations.terms import Bilinear, Linear, Term
+from foamrom.model.variables import VISCOSITY, Coefficient
+from foamrom.openfoam.names import VELOCITY
 
 
 def navier_stokes(space: Space, further: Sequence[Term] = (), pressure: Helmholtz | None = None) -> Equation:
@@ -17,34 +22,35 @@ def navier_stokes(space: Space, further: Sequence[Term] = (), pressure: Helmholt
 
     The memory term does, since Π̄R holds the gradient that pressure would cancel.
     """
-    return Equation(
-        space, [Convection(space), Viscosity(space), *further], pressure.gradient_part if pressure else None
-    )
+    pressure_parts = {VELOCITY: pressure.gradient_part} if pressure else {}
+    return Equation([Convection(space), Diffusion(space), *further], pressure_parts)
 
 
 @dataclass(frozen=True, eq=False)
 class Convection(Bilinear):
-    """-(first·∇) second. `projection/kernels.py` has these two methods fused and compiled."""
+    """-(first·∇) second. For a block that carries itself, `projection/kernels.py` has this fused and compiled."""
 
     space: Space
 
     def apply(self, first: Floats, second: Floats) -> Floats:
-        slopes, own = self.space.gradient.apply(-second), first[: self.space.size]
-        return slopes[..., 0].mT @ own if second.shape[2] == 1 else np.einsum("nkm,nkcm->ncm", own, slopes)
+        slopes = self.space.gradient.apply(-second)
+        velocity = first[: self.space.size]
+        return slopes[..., 0].mT @ velocity if second.shape[2] == 1 else np.einsum("nkm,nkcm->ncm", velocity, slopes)
 
-    def transposed(self, about: Floats, fields: Floats) -> Floats:
-        gradient, own = self.space.gradient, slice(self.space.size)
-        result = -gradient.transposed.contract(about[own, :, None] * fields[:, None])
-        result[own] -= np.einsum("nkc,ncm->nkm", gradient.apply(about)[..., 0], fields)
-        return result
+    def transposed(self, place: int, other: Floats, fields: Floats) -> Floats:
+        gradient = self.space.gradient
+        if place == 1:
+            return -gradient.transposed.contract(other[: self.space.size, :, None] * fields[:, None])
+        on_points = -gradient.apply(other)[..., 0] @ fields
+        return np.pad(on_points, ((0, self.space.ghosts.size), (0, 0), (0, 0)))
 
 
 @dataclass(frozen=True, eq=False)
-class Viscosity(Linear):
+class Diffusion(Linear):
     """νΔu."""
 
     space: Space
-    coefficient = ("nu",)
+    coefficient: Coefficient = field(default=(VISCOSITY,), kw_only=True)
 
     def apply(self, extended: Floats) -> Floats:
         return self.space.apply(self.space.laplacian, extended)
@@ -53,6 +59,47 @@ class Viscosity(Linear):
         return self.space.apply_transposed(self.space.laplacian, fields)
 
 
-def driving_pressure(pressure: Helmholtz, values: Floats) -> Constant:
-    """-∇p with Δp = 0: how the boundary drives the flow where it fixes different `values` of p."""
-    return Constant(-pressure.harmonic_gradient(values), solenoidal=True)
+@dataclass(frozen=True, eq=False)
+class EddyViscosity(Linear):
+    """∇·(ν_t ∇u) with a steady ν_t.
+
+    The identity 2 ∇·(ν_t ∇u) = Δ(ν_t u) + ν_t Δu - u Δν_t needs nothing but the space's Laplacian. With
+    finite volumes it amounts to the mean of both cells' ν_t on each face.
+    """
+
+    space: Space
+    nut: Floats  # Extended, (points,).
+
+    def apply(self, extended: Floats) -> Floats:
+        laplacian = Diffusion(self.space)
+        half = self.nut[:, None, None] / 2
+        result = laplacian.apply(half * extended) + half[: self.space.size] * laplacian.apply(extended)
+        return result - laplacian.apply(half) * extended[: self.space.size]
+
+    def transposed(self, fields: Floats) -> Floats:
+        laplacian = Diffusion(self.space)
+        half = self.nut[:, None, None] / 2
+        result = half * laplacian.transposed(fields) + laplacian.transposed(half[: self.space.size] * fields)
+        result[: self.space.size] -= laplacian.apply(half) * fields
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Darcy(Linear):
+    """-ν D u on the points of a porous zone."""
+
+    space: Space
+    points: Ints
+    resistance: Floats  # D, (d, d), in 1/m²
+    coefficient: Coefficient = field(default=(VISCOSITY,), kw_only=True)
+
+    def apply(self, extended: Floats) -> Floats:
+        return self._on_zone(self.resistance, extended, self.space.size)
+
+    def transposed(self, fields: Floats) -> Floats:
+        return self._on_zone(self.resistance.T, fields, self.space.size + self.space.ghosts.size)
+
+    def _on_zone(self, matrix: Floats, fields: Floats, rows: int) -> Floats:
+        result = np.zeros((rows, len(matrix), fields.shape[2]))
+        result[self.points] = -matrix @ fields[self.points]
+        return result

@@ -1,84 +1,86 @@
 """The three kinds of term.
 
-Fields have the shape (points, d, m): m fields side by side. A term takes *extended* fields, which have the
-ghosts' rows after the rank's own n, and gives values on those n. Its transpose goes the other way.
+Fields have the shape (points, components, m): m fields side by side. A term takes *extended* fields, which have the
+ghosts' rows after the rank's own n, of the blocks that it reads. It gives values on the n points of the block that it
+feeds. Its transposes go the other way, and only the memory term needs them.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
-from foamrom.arrays import Floats
-from foamrom.discretisation.space import Operator, Space
+from foamrom.arrays import Floats, Ints
 from foamrom.model.variables import Coefficient
+from foamrom.openfoam.names import VELOCITY
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Term:
+    #: A block's name for each argument of `apply`.
+    reads: tuple[str, ...] = ()
+    feeds: str = VELOCITY
+    #: Any product of parameters and variables. As in z, an input counts from its reference.
+    coefficient: Coefficient = ()
+    #: Whether it is free of divergence, so that the pressure has nothing to take out of it.
+    solenoidal: bool = False
+    #: For a term on the boundary: the cell behind each face. It gives its integral over each face, and no field.
+    #: As a field it would be a layer one cell thick, whose fine scales mean nothing. So the memory term leaves it out.
+    cells: Ints | None = None
 
 
 @dataclass(frozen=True, eq=False)
-class Constant:
-    """A field that does not depend on u, times one of the model's variables."""
+class Constant(_Term):
+    """A field that does not depend on the state."""
 
-    field: Floats  # (n, d, 1)
-    coefficient: Coefficient = ()
-    variable: str = "1"
-    #: Whether it is free of divergence, so that the pressure has nothing to take out of it.
-    solenoidal: bool = False
+    field: Floats  # (n, components, 1)
+
+    def apply(self) -> Floats:
+        return self.field
 
 
-class Linear(ABC):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Linear(_Term, ABC):
     """L u."""
 
-    coefficient: Coefficient = ()
+    reads: tuple[str, ...] = (VELOCITY,)
 
     @abstractmethod
     def apply(self, extended: Floats) -> Floats: ...
 
-    @abstractmethod
-    def transposed(self, fields: Floats) -> Floats: ...
+    def transposed(self, fields: Floats) -> Floats:
+        raise TypeError(f"{type(self).__name__} has no transpose, which the memory term needs")
 
     def for_many_uses(self) -> "Linear":
         """The same term, holding on to whatever it would build for each use."""
         return self
 
 
-class Bilinear(ABC):
-    """N(u, u), where N is linear in each of its two arguments."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Bilinear(_Term, ABC):
+    """N(u, v), which is linear in each of its two arguments."""
 
-    coefficient: Coefficient = ()
+    reads: tuple[str, ...] = (VELOCITY, VELOCITY)
 
     @abstractmethod
     def apply(self, first: Floats, second: Floats) -> Floats:
-        """Field by field. A single `second` serves for all."""
+        """Field by field. A single field in either place serves for all."""
 
-    @abstractmethod
-    def transposed(self, about: Floats, fields: Floats) -> Floats:
-        """The transpose of v ↦ N(about, v) + N(v, about), for one extended field `about`."""
+    def transposed(self, place: int, other: Floats, fields: Floats) -> Floats:
+        """That of u ↦ N(u, other) in place 0, and of v ↦ N(other, v) in place 1, for one extended field `other`."""
+        raise TypeError(f"{type(self).__name__} has no transpose, which the memory term needs")
 
 
 Term = Constant | Linear | Bilinear
 
 
 @dataclass(frozen=True, eq=False)
-class SpaceOperator(Linear):
-    """One that is given by its stencils."""
-
-    space: Space
-    operator: Operator
-
-    def apply(self, extended: Floats) -> Floats:
-        return self.space.apply(self.operator, extended)
-
-    def transposed(self, fields: Floats) -> Floats:
-        return self.space.apply_transposed(self.operator, fields)
-
-
 class LinearSum(Linear):
-    """Linear terms with one coefficient, as one: each further term would cost its own Poisson solves."""
+    """Linear terms that differ in nothing but their operator, as one: each would cost its own Poisson solves."""
 
-    def __init__(self, parts: Sequence[Linear]) -> None:
-        self.parts, self.coefficient = parts, parts[0].coefficient
+    parts: Sequence[Linear]
 
     def apply(self, extended: Floats) -> Floats:
         return reduce(np.add, (part.apply(extended) for part in self.parts))
@@ -87,4 +89,4 @@ class LinearSum(Linear):
         return reduce(np.add, (part.transposed(fields) for part in self.parts))
 
     def for_many_uses(self) -> Linear:
-        return LinearSum([part.for_many_uses() for part in self.parts])
+        return replace(self, parts=[part.for_many_uses() for part in self.parts])

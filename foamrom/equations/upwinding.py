@@ -10,7 +10,7 @@ here, carried by the mean flow:
 Damping is left to the memory term, whose positive definite length can add damping but hardly take any away.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,8 +19,7 @@ from foamrom.compiler import compiled
 from foamrom.discretisation.finite_volume.gauss import own_share
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Operator, Space
-from foamrom.discretisation.stencil import Stencil
-from foamrom.equations.terms import Linear, SpaceOperator
+from foamrom.equations.terms import Linear
 from foamrom.parallel.threads import over_rows
 
 #: How much of the face value each scheme extrapolates.
@@ -35,45 +34,28 @@ class Upwinding(Linear):
     space: Space
     mean: Floats  # Extended, (points, d).
     scheme: str  # Any but `linear`.
+    #: It is as large as the basis, and quick to build, so it is kept only for many uses.
+    operator: Operator | None = None
 
     def apply(self, extended: Floats) -> Floats:
-        return self.space.apply(self._operator(), extended)
+        return self.space.apply(self.operator or self._build(), extended)
 
     def transposed(self, fields: Floats) -> Floats:
-        return self.space.apply_transposed(self._operator(), fields)
+        return self.space.apply_transposed(self.operator or self._build(), fields)
 
     def for_many_uses(self) -> Linear:
-        return SpaceOperator(self.space, self._operator())
+        return replace(self, operator=self.operator or self._build())
 
-    def _operator(self) -> Operator:
-        """It is as large as the basis, and quick to build, so it is not kept."""
-        return _operator(self.mesh, self.space, self.mean, self.scheme)
-
-
-def _operator(mesh: LocalMesh, space: Space, mean: Floats, scheme: str) -> Operator:
-    gradient = space.gradient
-    offsets, columns, weights = gradient.arrays
-    on_values, on_gradients = np.zeros((len(weights), 1)), np.zeros(weights.shape)
-    scales = np.concatenate([_BLENDS[scheme] / mesh.volumes, np.where(mesh.boundary.patches >= 0, 0.0, 1.0)])
-    faces = (*mesh.cell_faces, mesh.face_centres)
-    axes, mean = np.array(mesh.axes), np.ascontiguousarray(mean)
-    over_rows(
-        lambda start, stop: _weights(
-            gradient.arrays,
-            on_values,
-            on_gradients,
-            faces,
-            (mesh.owners, mesh.areas, mesh.centres),
-            scales,
-            mean,
-            axes,
-            start,
-            stop,
-        ),
-        mesh.size,
-    )
-    stencils = (Stencil(offsets, columns, part, gradient.width) for part in (on_values, on_gradients))
-    return Operator(*stencils)
+    def _build(self) -> Operator:
+        mesh, gradient = self.mesh, self.space.gradient
+        on_values = np.zeros((len(gradient.weights), 1))
+        on_gradients = np.zeros(gradient.weights.shape)
+        scales = np.concatenate([_BLENDS[self.scheme] / mesh.volumes, np.where(mesh.boundary.patches >= 0, 0.0, 1.0)])
+        faces = (*mesh.cell_faces, mesh.face_centres)
+        geometry = mesh.owners, mesh.areas, mesh.centres
+        arrays = gradient.arrays, on_values, on_gradients, faces, geometry, scales, np.ascontiguousarray(self.mean)
+        over_rows(lambda start, stop: _weights(*arrays, np.array(mesh.axes), start, stop), mesh.size)
+        return Operator(replace(gradient, weights=on_values), replace(gradient, weights=on_gradients))
 
 
 @compiled

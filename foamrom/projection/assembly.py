@@ -1,6 +1,6 @@
-"""The Galerkin and memory operators: the paper's Algorithms 1 and 3, for any list of terms.
+"""The Galerkin and memory operators: the paper's Algorithms 1 and 3, for any blocks and any list of terms.
 
-The velocity is u = Σ z_j B_j (9), with the mean, a field for each input and the modes Φ as the B_j. Inner
+Each block is u = Σ z_j B_j (9), with the mean, a field for each input and the modes Φ as the B_j. Inner
 products carry the volumes V. Each term of R(u) is then a sum of fields F_q, each times a monomial of z (10, 11).
 
 Algorithm 3 applies the Jacobian to every fine-scale field Π̄F_q, which makes an N × r³ array (31). Here the
@@ -8,95 +8,163 @@ Jacobian moves onto the modes instead, as test fields A = JᵀVΦ, and the resol
 
     ΦᵀV J Π̄F = AᵀF - (AᵀΦ)(ΦᵀV F).
 
-So all that is needed of the grid is inner products of test fields with the F_q and with Φ.
+So all that is needed of the grid is inner products of test fields with the F_q and with Φ. All is collective.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.equations.equation import Equation
-from foamrom.equations.terms import Bilinear, Constant, Linear, Term
+from foamrom.basis.training import Decisions
+from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
+from foamrom.equations.terms import Bilinear, Term
 from foamrom.model.monomials import products_of
 from foamrom.model.operators import Operators
 from foamrom.model.polynomial import Part, Polynomial
 from foamrom.model.variables import Coefficient, Variables
 from foamrom.projection.inner_products import (
-    BATCH,
     MODES,
     InnerProducts,
+    batches_of,
     field_pairs,
-    galerkin_products,
     inner_products,
-    on_modes,
+    is_fused,
+    tested,
+    tested_term,
 )
 
 
+def reduced_terms(equation: Equation, state: State, decisions: Decisions) -> tuple[Polynomial, Polynomial | None]:
+    """The Galerkin part, and the memory term unless it is to be made of slices of that."""
+    if decisions.whole_memory:
+        return galerkin_and_memory(equation, state)
+    return galerkin_operator(equation, state), None
+
+
 def assemble(equation: Equation, basis: Floats, variables: Variables) -> Operators:
-    """`basis` holds the extended B_j, shape (points, d, fields), of which the modes are orthonormal. Collective."""
-    products = inner_products(equation, basis, variables.modes)
-    memory = Polynomial.collect(variables, 3, variables.modes, _memory(products, variables))
-    return Operators(galerkin_operator(equation, basis, variables, products), memory)
+    """For callers that have not yet switched to `galerkin_and_memory`."""
+    state = State.of_velocity(equation.terms[0].space, basis, variables.inputs)  # type: ignore[union-attr]
+    return Operators(*galerkin_and_memory(equation, state))
 
 
-def galerkin_operator(
-    equation: Equation, basis: Floats, variables: Variables, products: InnerProducts | None = None
+def galerkin_and_memory(equation: Equation, state: State) -> tuple[Polynomial, Polynomial]:
+    terms = equation.merged_terms()
+    inside = [term for term in terms if term.cells is None]
+    products = {name: inner_products(inside, state, name, equation.pressure_parts.get(name)) for name in state.bases}
+    plain = {
+        term: products[term.feeds].plain[term] if term in inside else tested_term(term, state, state.bases[term.feeds])
+        for term in terms
+    }
+    projected = plain | {term: products[term.feeds].between(MODES, term) for term in inside}
+    memory = polynomial_of(state.variables, state.variables.modes, _memory(inside, state, products), 3)
+    return _galerkin(equation, state, projected, plain), memory
+
+
+def galerkin_operator(equation: Equation, state: State) -> Polynomial:
+    """Algorithm 1 alone, which needs neither Jacobian nor pressure, and so is within reach for many modes."""
+    terms = equation.for_many_uses().merged_terms()
+    plain = {term: tested_term(term, state, state.bases[term.feeds]) for term in terms}
+    return _galerkin(equation, state, plain, plain)
+
+
+def project(terms: Sequence[Term], state: State, tests: BlockBasis) -> Polynomial:
+    """A row for each of the test functions `tests.modes`: its integral with the sum of the terms."""
+    parts = [(term.coefficient, _field_factors(term, state), tested_term(term, state, tests)) for term in terms]
+    return polynomial_of(state.variables, tests.count, parts)
+
+
+def polynomial_of(variables: Variables, rows: int, parts: Iterable[Part], least_degree: int = 2) -> Polynomial:
+    """The sum of parts whose coefficients may name variables too. Those join the monomials."""
+    in_parameters = []
+    for coefficient, factors, columns in parts:
+        places = [1 + variables.place(name) for name in coefficient if name in variables.names]
+        parameters = tuple(name for name in coefficient if name not in variables.names)
+        in_parameters.append((parameters, products_of(factors, np.array([places], int)), columns))
+    degree = max([least_degree, *(factors.shape[1] for _, factors, _ in in_parameters)])
+    return Polynomial.collect(variables, degree, rows, in_parameters)
+
+
+def _galerkin(
+    equation: Equation, state: State, projected: Mapping[Term, Floats], plain: Mapping[Term, Floats]
 ) -> Polynomial:
-    """Algorithm 1 alone, which needs no Jacobian and so is within reach for many modes."""
-    products = products or galerkin_products(equation, basis, variables.modes)
-    parts = list(_galerkin(products, variables))
-    errors = _time_step_error(equation, basis, variables.modes, products)
+    """From each term's ΦᵀV F_q, the paper's (12) and (13): after the pressure has taken its part, and before."""
+    parts = [
+        (term.coefficient, _field_factors(term, state), state.in_rows(term.feeds, columns))
+        for term, columns in projected.items()
+    ]
+    errors = _time_step_errors(equation.stepping, state, plain) if equation.stepping else ()
     parts += [
         (outer + inner, factors, matrix @ columns) for outer, matrix in errors for inner, factors, columns in parts
     ]
-    return Polynomial.collect(variables, 2, variables.modes, parts)
+    return polynomial_of(state.variables, state.variables.modes, parts)
 
 
-def _galerkin(products: InnerProducts, variables: Variables) -> Iterator[Part]:
-    """ΦᵀV R(u), the paper's (12) and (13)."""
-    for term in products.terms:
-        yield term.coefficient, _field_factors(term, variables), products.between(MODES, term)
-
-
-def _memory(products: InnerProducts, variables: Variables) -> Iterator[Part]:
+def _memory(terms: Sequence[Term], state: State, products: Mapping[str, InnerProducts]) -> Iterator[Part]:
     """ΦᵀV J(u)[Π̄ R(u)], the paper's (30) to (33): the Jacobian of each term on the fine scales of each."""
-    for outer in products.terms:
-        for inner in products.terms if not isinstance(outer, Constant) else ():
-            resolved = products.between(outer, MODES) @ products.between(MODES, inner)
-            fine = products.between(outer, inner) - resolved  # (29)
-            factors = products_of(_jacobian_factors(outer, variables), _field_factors(inner, variables))
-            yield outer.coefficient + inner.coefficient, factors, fine.reshape(variables.modes, -1)
+    states_of = state.variables.states_of
+    for outer in terms:
+        for block in dict.fromkeys(outer.reads):
+            others = list(outer.reads)
+            others.remove(block)
+            # Through joint modes, what a term feeds to one block is resolved in the others too.
+            for inner in (term for term in terms if states_of(term.feeds) == states_of(block)):
+                resolved = state.bases[inner.feeds].weight * products[inner.feeds].between(MODES, inner)
+                whole = products[block].between(outer, inner) if inner.feeds == block else 0.0
+                fine = whole - products[block].between(outer, MODES) @ resolved  # (29)
+                factors = products_of(_factors(others, state), _field_factors(inner, state))  # (28)
+                columns = state.in_rows(outer.feeds, fine.reshape(-1, len(factors)))
+                yield outer.coefficient + inner.coefficient, factors, columns
 
 
-def _time_step_error(
-    equation: Equation, basis: Floats, r: int, products: InnerProducts
+def _time_step_errors(
+    stepping: TimeStepping, state: State, plain: Mapping[Term, Floats]
 ) -> Iterator[tuple[Coefficient, Floats]]:
-    """It is linear in du/dt, so each term's part of it is a matrix in front of the Galerkin part.
-
-    Its Jacobian about the mean is among the products already: the pairs (0, k) come first.
-    """
-    if (stepping := equation.stepping) is None:
-        return
-    count = basis.shape[2]
-    for term in (term for term in products.terms if not isinstance(term, Constant)):
-        matrix = stepping.lead * products.plain[term][:, count - r : count]
+    """The error is linear in du/dt, so each term's part of it is a matrix in front of the Galerkin part."""
+    variables = state.variables
+    for term, columns in plain.items():
+        if not term.reads or set(term.coefficient) & set(variables.names):
+            continue
+        # The Jacobian about z = 0 is among the products already: it is those with one state, and else the mean.
+        factors = _field_factors(term, state)
+        states = factors.sum(axis=1) - 1 - variables.state_places.start
+        is_linear = (np.count_nonzero(factors, axis=1) == 1) & (states >= 0)
+        matrix = np.zeros((len(columns), variables.modes))
+        np.add.at(matrix.T, states[is_linear], stepping.lead * columns[:, is_linear].T)
         if isinstance(term, Bilinear) and stepping.lag:
-            mean = np.ascontiguousarray(basis[..., :1])
-            carrying = (term.apply(basis[..., k : k + BATCH], mean) for k in range(count - r, count, BATCH))
-            matrix -= stepping.lag * np.hstack([on_modes(equation.space, basis, r, part) for part in carrying])
-        yield term.coefficient, matrix
+            carrier, carried = (state.bases[name] for name in term.reads)
+            mean = np.ascontiguousarray(carried.fields[..., :1])
+            carrying = (term.apply(batch, mean) for batch in batches_of(carrier.modes))
+            lagging = np.hstack([tested(state.bases[term.feeds], part, term.cells) for part in carrying])
+            matrix[:, variables.states_of(term.reads[0])] -= stepping.lag * lagging
+        yield term.coefficient, state.in_rows(term.feeds, matrix)
 
 
-def _field_factors(term: Term, variables: Variables) -> Ints:
+def _field_factors(term: Term, state: State) -> Ints:
     """For each of the term's fields F_q, the places in z whose product multiplies it."""
-    if isinstance(term, Constant):
-        return np.array([[variables.names.index(term.variable)]])
-    if isinstance(term, Linear):
-        return variables.of_basis[:, None]
-    return variables.of_basis[field_pairs(len(variables.of_basis))]
+    if is_fused(term):
+        places = state.variables.of_block(term.feeds)
+        return places[field_pairs(len(places))]
+    return _factors(term.reads, state)
 
 
-def _jacobian_factors(term: Term, variables: Variables) -> Ints:
-    """The same for its Jacobian (28): a linear term's is constant, and a bilinear one's has a part for each z_j."""
-    return np.zeros((1, 0), int) if isinstance(term, Linear) else variables.of_basis[:, None]
+def _factors(blocks: Sequence[str], state: State) -> Ints:
+    """The places in z of each choice of one basis field from every block."""
+    return reduce(products_of, (state.variables.of_block(name)[:, None] for name in blocks), np.zeros((1, 0), int))
+
+
+def flop_counts(points: int, dimensions: int, modes: int) -> dict[str, int]:
+    """The totals of the paper's Tables 1 to 4: offline for its algorithms, online for one explicit Euler step."""
+    d, r, n = dimensions, modes, dimensions * points
+    # ω1 + ω2: the paper's 12 and 18 for three dimensions, in proportion for fewer.
+    w = (4 + 6) * d
+    galerkin = 2 * r**3 + (2 * d + 2) * r**2 + (5 * d + w + 4) * r + 3 * d + w + 1
+    eapg = 2 * r**4 + (4 * d + 7) * r**3 + (11 * d + w + 10) * r**2 + (14 * d + 2 * w + 12) * r + 8 * d + 2 * w + 3
+    return {
+        "galerkinOffline": galerkin * n - r**3 - r**2 - r,
+        "eapgOffline": eapg * n - r**4 - 2 * r**3 - 2 * r**2 - 2 * r,
+        "galerkinOnline": 2 * r**3 + 2 * r**2 + 3 * r,
+        "eapgOnline": 2 * r**4 + 2 * r**3 + 2 * r**2 + 4 * r,
+        "apgOnline": (6 * d + 10 * r + 2 * w + 2) * n + 2 * r**2 - r,
+    }

@@ -27,12 +27,12 @@ _NO_PAIRS = np.empty((0, 2), int)
 class BlockedSums:
     """This rank's share of the products of test fields: convection's if `jacobians`, Vφ_i, and the `further` ones.
 
-    The extended `basis` ends with the `modes` modes.
+    The φ_i are the `modes`. With `jacobians`, they are the last fields of the extended `basis`.
     """
 
     space: Space
     basis: Floats
-    modes: int
+    modes: Floats
     jacobians: bool
     further: Sequence[Floats] = ()
 
@@ -52,7 +52,7 @@ class BlockedSums:
             on_ghosts.append(self._on_ghosts(values + [self.space.ghosts.values(whole) for whole in fields]))
             products[: self._count] += np.hstack(on_ghosts)
             # The loop has them by j, and within that by i.
-            products[: self._count] = products[np.arange(self._count).reshape(-1, self.modes).T.ravel()]
+            products[: self._count] = products[np.arange(self._count).reshape(-1, self.modes.shape[2]).T.ravel()]
         products[:, : len(pairs)] /= 1 + (pairs[:, 0] == pairs[:, 1])
         return products
 
@@ -65,10 +65,11 @@ class BlockedSums:
     @property
     def _count(self) -> int:
         """Of convection's test fields."""
-        return self.modes * self.basis.shape[2] * self.jacobians
+        return self.modes.shape[2] * self.basis.shape[2] * self.jacobians
 
     def _over_points(self, pairs: Ints, fields: Sequence[Floats], advance: Advance) -> Floats:
-        space, d, r = self.space, self.basis.shape[1], self.modes
+        space = self.space
+        _, d, r = self.modes.shape
         rows = self._count + r + sum(part.shape[2] for part in self.further)
         columns = len(pairs) + sum(part.shape[2] for part in fields)
         size = max(_BLOCK_VALUES // (d * (rows + columns)), _FEWEST_POINTS)
@@ -77,14 +78,17 @@ class BlockedSums:
         size -= size % layers
 
         def share(start: int, stop: int) -> Floats:
-            (total, part), fill = np.zeros((2, layers, rows, columns)), self._filler(pairs)
+            total, part = np.zeros((2, layers, rows, columns))
+            fill = self._filler(pairs)
             tests, values = aligned_zeros(size, d, rows), aligned_zeros(size, d, columns)
             left, right = (block.reshape(layers, d * size // layers, block.shape[2]) for block in (tests, values))
             for first in range(start, stop, size):
-                at, count = slice(first, min(first + size, stop)), min(size, stop - first)
-                fill(np.arange(at.start, at.stop), values, tests)
+                count = min(size, stop - first)
+                at = slice(first, first + count)
+                if len(pairs) or self.jacobians:
+                    fill(np.arange(at.start, at.stop), values, tests)
                 weighted = tests[:count, :, self._count : self._count + r]
-                np.multiply(space.volumes[at, None, None], self.basis[at, :, -r:], out=weighted)
+                np.multiply(space.volumes[at, None, None], self.modes[at], out=weighted)
                 for parts, target, place in ((self.further, tests, self._count + r), (fields, values, len(pairs))):
                     for whole in parts:
                         width = whole.shape[2]
@@ -101,7 +105,7 @@ class BlockedSums:
 
     def _on_ghosts(self, parts: list[Floats]) -> Floats:
         """What the ghosts add to A_ijᵀ f, given the fields f there. Those with a prescribed value add nothing."""
-        space, (_, d, _) = self.space, self.basis.shape
+        space, d = self.space, self.basis.shape[1]
         free = np.delete(np.arange(space.ghosts.size), space.ghosts.fixed)
 
         def share(start: int, stop: int) -> Floats:
@@ -128,7 +132,8 @@ class BlockedSums:
         firsts = np.flatnonzero(np.any(np.diff(pairs, axis=0, prepend=-2) != (0, 1), axis=1))
         runs = np.ascontiguousarray(np.column_stack([pairs[firsts], np.diff(firsts, append=len(pairs))]))
         transposed, room_shape = self._transposed
-        room, r = aligned_zeros(*room_shape), self.modes * self.jacobians
+        room = aligned_zeros(*room_shape)
+        r = self.modes.shape[2] if self.jacobians else 0
         constants = self.basis, self.space.volumes, self.space.gradient.arrays, transposed.arrays, transposed.places
         return lambda points, fields, tests: convection_block(
             *constants, points, runs, fields, r * bool(len(tests)), tests, room

@@ -1,24 +1,25 @@
-"""One pass over the grid for all inner products that the operators need, in blocks named by their terms.
+"""One pass over a block's points for all inner products that the operators need there, named by their terms.
 
-                 as test fields                 as fields F_q
-    MODES        Vφ_i                           φ_i
-    Constant                                    its field
-    Linear       Lᵀ Vφ_i                        L B_j
-    Bilinear     (N(B_j, ·) + N(·, B_j))ᵀ Vφ_i  N(B_j, B_k) + N(B_k, B_j) for j < k, and N(B_j, B_j)
+                 as test fields, if it reads the block   as fields F_q, if it feeds the block
+    MODES        Vφ_i                                    φ_i
+    Constant                                             its field
+    Linear       Lᵀ Vφ_i                                 L B_j
+    Bilinear     N(B_j, ·)ᵀ Vφ_i, N(·, B_j)ᵀ Vφ_i        N(B_j, B_k)
 
-Those of convection are many, so compiled loops make them a block of points at a time. Any other term's are
-made whole, by its own methods.
+Those of a block's own convection are many, so compiled loops make them a few points at a time, and take (j, k) and
+(k, j) as one. Any other term's are made whole, by its own methods. All is collective.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Final, Literal
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.space import Space
-from foamrom.equations.equation import Equation
+from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.navier_stokes import Convection
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.monomials import monomial_indices
@@ -28,25 +29,28 @@ from foamrom.progress import listener
 from foamrom.projection.blocked_sums import BlockedSums, batches
 
 MODES: Final = "modes"
-Block = Term | Literal["modes"]
+Label = Term | Literal["modes"]
 
-#: How many whole fields are made at a time, where they need not be kept.
-BATCH = 8
+# How many whole fields are made at a time, where they need not be kept.
+_BATCH = 8
 _POINTS = 512
 
 
 @dataclass(frozen=True, eq=False)
 class InnerProducts:
-    terms: list[Term]
     matrix: Floats
-    rows: dict[Block, slice]
-    columns: dict[Block, slice]
+    rows: dict[Label, slice]
+    columns: dict[Label, slice]
     #: ΦᵀV F_q by term, before the pressure takes its part.
     plain: dict[Term, Floats]
 
-    def between(self, tests: Block, fields: Block) -> Floats:
+    def between(self, tests: Label, fields: Label) -> Floats:
         """Shape (test fields, fields). A bilinear term's test fields run over the modes i, and within each over j."""
         return self.matrix[self.rows[tests], self.columns[fields]]
+
+
+def is_fused(term: Term) -> bool:
+    return isinstance(term, Convection) and term.reads == (term.feeds, term.feeds) and not term.coefficient
 
 
 def field_pairs(count: int) -> Ints:
@@ -54,84 +58,84 @@ def field_pairs(count: int) -> Ints:
     return monomial_indices(count - 1, 2).copy()
 
 
-def inner_products(equation: Equation, basis: Floats, modes: int) -> InnerProducts:
-    """The extended `basis` ends with the `modes` modes. Collective."""
-    space, basis, terms = equation.space, np.ascontiguousarray(basis, float), equation.merged_terms()
-    fused = next((term for term in terms if isinstance(term, Convection)), None)
-    count, pairs = basis.shape[2], field_pairs(basis.shape[2])[: None if fused else 0]
-    with single_threaded_blas(), listener().task("Assembling", 3) as advance:
-        tests, fields = dict[Term, Floats](), dict[Term, Floats]()
+def inner_products(
+    terms: Sequence[Term], state: State, block: str, pressure_part: Callable[[Floats], Floats] | None
+) -> InnerProducts:
+    basis = state.bases[block]
+    space, modes, count = basis.space, basis.count, basis.fields.shape[2]
+    fused = next((term for term in terms if is_fused(term) and term.feeds == block), None)
+    pairs = field_pairs(count)[: None if fused else 0]
+    with single_threaded_blas(), listener().task("Assembling", len(terms) + 1) as advance:
+        tests: dict[Term, Floats] = {}
+        fields: dict[Term, Floats] = {}
         # The last terms need the most room while they are made, so they go first.
-        for term in (term for term in reversed(terms) if term is not fused):
+        for term in (term for term in reversed(terms) if term is not fused and block in (term.feeds, *term.reads)):
             return_freed_memory()
-            tests[term], fields[term] = _tests_and_fields(term, space, basis, modes)
-            advance(2 / (len(terms) - bool(fused)))
+            held = term.for_many_uses() if isinstance(term, Linear) else term
+            if not isinstance(held, Constant) and block in held.reads:
+                tests[term] = _test_fields(held, state, block)
+            if term.feeds == block:
+                fields[term] = _side_by_side(list(_term_fields(held, state, None)))
+            del held
+            advance(1)
         # The order is that of `BlockedSums`.
-        rows = _slices([(fused, modes * count), (MODES, modes), *_widths(tests)])
+        rows = _slices([(fused, modes * count if fused else 0), (MODES, modes), *_widths(tests)])
         columns = _slices([(fused, len(pairs)), (None, count - modes), (MODES, modes), *_widths(fields)])
-        sums = BlockedSums(space, basis, modes, True, list(tests.values()))
-        matrix = sums.products(pairs, [basis, *fields.values()], advance)
-    whole = space.comm.sum(matrix)
-    plain = {term: whole[rows[MODES], columns[term]].copy() for term in terms}
-    if equation.pressure_part is not None:
-        pressed = {term: part for term, part in fields.items() if not (isinstance(term, Constant) and term.solenoidal)}
+        sums = BlockedSums(space, np.ascontiguousarray(basis.fields), basis.modes, bool(fused), list(tests.values()))
+        matrix = space.comm.sum(sums.products(pairs, [basis.fields, *fields.values()], advance))
+    plain = {term: matrix[rows[MODES], columns[term]].copy() for term in terms if term.feeds == block}
+    if pressure_part is not None:
+        pressed = {term: part for term, part in fields.items() if not term.solenoidal}
         places = np.r_[: len(pairs), *(columns[term] for term in pressed)]
         with single_threaded_blas():
-            taken = _pressure_products(sums, equation.pressure_part, pairs, list(pressed.values()))
-        whole[:, places] -= space.comm.sum(taken)
-    return InnerProducts(terms, whole, rows, columns, plain)
+            matrix[:, places] -= space.comm.sum(_pressure_products(sums, pressure_part, pairs, list(pressed.values())))
+    return InnerProducts(matrix, rows, columns, plain)
 
 
-def galerkin_products(equation: Equation, basis: Floats, modes: int) -> InnerProducts:
-    """Those that the modes alone test. They may be so many that no second set of fields fits in memory."""
-    space, basis, terms = equation.space, np.ascontiguousarray(basis, float), equation.for_many_uses().merged_terms()
-    found, pairs = dict[Term, Floats](), field_pairs(basis.shape[2])
-    with single_threaded_blas(), listener().task("Assembling", 1) as advance:
-        for term in terms:
-            if isinstance(term, Convection):
-                found[term] = space.comm.sum(BlockedSums(space, basis, modes, False).products(pairs, (), advance))
-            elif isinstance(term, Constant):
-                found[term] = on_modes(space, basis, modes, term.field)
-            else:
-                parts = (_term_fields(term, basis, batch) for batch in field_batches(term, basis))
-                found[term] = np.hstack([on_modes(space, basis, modes, part) for part in parts])
-    columns = _slices([(term, part.shape[1]) for term, part in found.items()])
-    return InnerProducts(terms, np.hstack(list(found.values())), {MODES: slice(None)}, columns, found)
-
-
-def on_modes(space: Space, basis: Floats, modes: int, fields: Floats) -> Floats:
-    """ΦᵀV fields. Collective."""
-
-    def share(start: int, stop: int) -> Floats:
-        total = np.zeros((fields.shape[2], basis.shape[2]))
-        for at in (slice(first, min(first + _POINTS, stop)) for first in range(start, stop, _POINTS)):
-            weighted = (space.volumes[at, None] * fields[at].reshape(at.stop - at.start, -1)).reshape(-1, len(total))
-            total += weighted.T @ basis[at].reshape(len(weighted), -1)
-        return total
-
-    return space.comm.sum(np.ascontiguousarray(np.sum(over_rows(share, space.size), axis=0).T[-modes:]))
-
-
-def field_batches(term: Linear | Bilinear, basis: Floats) -> list[slice]:
-    """Of a term's fields F_q."""
-    count = basis.shape[2] if isinstance(term, Linear) else len(field_pairs(basis.shape[2]))
-    return [slice(first, first + BATCH) for first in range(0, count, BATCH)]
+def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
+    """The integrals of `tests.modes` with the term's F_q. Those may be so many that they never exist all at once."""
+    with single_threaded_blas():
+        if is_fused(term):
+            return convection_products(tests.space, state.bases[term.feeds].fields, tests.modes)
+        batch = _BATCH if term.cells is None else None
+        return np.hstack([tested(tests, part, term.cells) for part in _term_fields(term, state, batch)])
 
 
 def convection_products(space: Space, basis: Floats, tests: Floats) -> Floats:
-    """Of any test fields (n, d, m) with convection's F_q alone: shape (m, pairs). Collective."""
-    sums = BlockedSums(space, np.ascontiguousarray(basis, float), 1, False, [space.volumes[:, None, None] * tests])
+    """Of any test fields (n, d, m) with the F_q of the basis's own convection: shape (m, pairs)."""
+    sums = BlockedSums(space, np.ascontiguousarray(basis), tests, False)
     with single_threaded_blas(), listener().task("Assembling", 1) as advance:
-        return space.comm.sum(sums.products(field_pairs(basis.shape[2]), (), advance)[1:])
+        return space.comm.sum(sums.products(field_pairs(basis.shape[2]), (), advance))
+
+
+def tested(tests: BlockBasis, fields: Floats, cells: Ints | None = None) -> Floats:
+    """ΦᵀV fields, or the same for integrals over the faces of some `cells`."""
+    space = tests.space
+    if cells is not None:
+        return space.comm.sum(np.tensordot(tests.modes[cells], fields, ([0, 1], [0, 1])))
+
+    def share(start: int, stop: int) -> Floats:
+        total = np.zeros((fields.shape[2], tests.fields.shape[2]))
+        for at in (slice(first, min(first + _POINTS, stop)) for first in range(start, stop, _POINTS)):
+            weighted = (space.volumes[at, None] * fields[at].reshape(at.stop - at.start, -1)).reshape(-1, len(total))
+            total += weighted.T @ tests.fields[at].reshape(len(weighted), -1)
+        return total
+
+    return space.comm.sum(np.ascontiguousarray(np.sum(over_rows(share, space.size), axis=0).T[-tests.count :]))
+
+
+def batches_of(fields: Floats, size: int = _BATCH) -> list[Floats]:
+    return [fields[..., first : first + size] for first in range(0, fields.shape[2], size)]
 
 
 def _pressure_products(
     sums: BlockedSums, pressure_part: Callable[[Floats], Floats], pairs: Ints, fields: list[Floats]
 ) -> Floats:
     """With the gradient parts of convection's F_q, and then of the `fields`."""
-    others, parts = [whole[:, :, k : k + 1] for whole in fields for k in range(whole.shape[2])], []
+    others = [one for whole in fields for one in batches_of(whole, 1)]
+    parts = []
     with listener().task("Projecting out the pressure", len(pairs) + len(others)) as advance:
-        for batch in batches(np.arange(len(pairs) + len(others)), BATCH):
+        for batch in batches(np.arange(len(pairs) + len(others)), _BATCH):
             whole = [sums.convection(pairs[batch[batch < len(pairs)]])]
             whole += [others[k - len(pairs)] for k in batch[batch >= len(pairs)]]
             parts.append(sums.products(pairs[:0], [pressure_part(np.concatenate(whole, axis=2))]))
@@ -139,33 +143,43 @@ def _pressure_products(
     return np.hstack(parts)
 
 
-def _tests_and_fields(term: Term, space: Space, basis: Floats, modes: int) -> tuple[Floats, Floats]:
+def _test_fields(term: Linear | Bilinear, state: State, block: str) -> Floats:
+    fed = state.bases[term.feeds]
+    ghosts = state.bases[block].space.ghosts
+    volumes = fed.space.volumes[:, None, None]
+    weighted = np.empty(fed.modes[: len(volumes)].shape)
+    over_rows(lambda a, b: np.multiply(volumes[a:b], fed.modes[a:b], out=weighted[a:b]), len(volumes))
+    if isinstance(term, Linear):
+        return ghosts.fold(term.transposed(weighted))
+    places = [place for place, name in enumerate(term.reads) if name == block]
+    others = batches_of(state.bases[term.reads[1 - places[0]]].fields, 1)
+    about_each = [
+        ghosts.fold(reduce(np.add, (term.transposed(place, other, weighted) for place in places))) for other in others
+    ]
+    return np.stack(about_each, axis=3).reshape(*about_each[0].shape[:2], -1)
+
+
+def _term_fields(term: Term, state: State, batch: int | None) -> Iterator[Floats]:
+    """The F_q in their order, at most `batch` at a time."""
     if isinstance(term, Constant):
-        return np.empty((space.size, basis.shape[1], 0)), term.field
-    held = term.for_many_uses() if isinstance(term, Linear) else term
-    return _test_fields(held, space, basis, modes), _term_fields(held, basis)
-
-
-def _test_fields(term: Linear | Bilinear, space: Space, basis: Floats, modes: int) -> Floats:
-    weighted, volumes = np.empty((space.size, basis.shape[1], modes)), space.volumes[:, None, None]
-    over_rows(lambda a, b: np.multiply(volumes[a:b], basis[a:b, :, -modes:], out=weighted[a:b]), space.size)
+        yield term.field
+        return
+    last = state.bases[term.reads[-1]].fields
+    parts = batches_of(last, batch) if batch else [last]
     if isinstance(term, Linear):
-        return space.ghosts.fold(term.transposed(weighted))
-    about_each = [space.ghosts.fold(term.transposed(about, weighted)) for about in np.dsplit(basis, basis.shape[2])]
-    return np.stack(about_each, axis=3).reshape(*weighted.shape[:2], -1)
+        yield from (term.apply(np.ascontiguousarray(part)) for part in parts)
+    else:
+        yield from (term.apply(one, part) for one in batches_of(state.bases[term.reads[0]].fields, 1) for part in parts)
 
 
-def _term_fields(term: Linear | Bilinear, basis: Floats, batch: slice = slice(None)) -> Floats:
-    if isinstance(term, Linear):
-        return term.apply(np.ascontiguousarray(basis[..., batch]))
-    j, k = field_pairs(basis.shape[2])[batch].T
-    return (term.apply(basis[..., j], basis[..., k]) + term.apply(basis[..., k], basis[..., j])) / (1 + (j == k))
+def _side_by_side(parts: list[Floats]) -> Floats:
+    return np.concatenate(parts, axis=2) if parts[1:] else parts[0]
 
 
-def _widths(fields: dict[Term, Floats]) -> list[tuple[Block | None, int]]:
+def _widths(fields: dict[Term, Floats]) -> list[tuple[Label | None, int]]:
     return [(term, part.shape[2]) for term, part in fields.items()]
 
 
-def _slices(widths: list[tuple[Block | None, int]]) -> dict[Block, slice]:
+def _slices(widths: list[tuple[Label | None, int]]) -> dict[Label, slice]:
     ends = np.cumsum([width for _, width in widths]).tolist()
-    return {block: slice(end - width, end) for (block, width), end in zip(widths, ends, strict=True) if block}
+    return {label: slice(end - width, end) for (label, width), end in zip(widths, ends, strict=True) if label}

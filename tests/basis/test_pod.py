@@ -5,7 +5,7 @@ import foamrom
 from foamrom.basis.pod import decompose, spectrum
 from foamrom.calibration.field_map import fit_field_map
 from foamrom.model.monomials import monomials
-from foamrom.projection.flops import flop_counts
+from foamrom.projection.assembly import flop_counts
 
 
 def snapshots_with(singular_values, count=21, points=30_000):

@@ -172,3 +172,21 @@ def test_a_half_turn_is_read_from_either_forks_keyword(tmp_path, key):
     mesh = local_mesh(box_case(tmp_path, (3, 12, 2), move=bend, **pair))
     swirl = np.cross([0, 0, 1.0], mesh.centres)
     np.testing.assert_allclose(fill_coupled(mesh, swirl.copy()), swirl, atol=1e-12)
+
+
+def test_scalars_cross_a_quarter_turn_unchanged_and_tensors_turn(tmp_path):
+    mesh = local_mesh(box_case(tmp_path, (2, 3, 8), move=sector(90), **cyclic_pair("back", "front", **ROTATION)))
+    space = mesh_space(mesh, fixed=[], slipping=["top"])
+    for shape in ((), (1,), (3,), (1, 1), (1, 3), (1, 1, 2)):
+        ones = space.ghosts.extend(np.ones((mesh.size, *shape)))
+        assert np.all(ones == 1) and np.abs(space.apply(space.laplacian, ones[:, None])).max() < 1e-9
+    radial, around = mesh.centres * (0, 1, 1), np.cross([1.0, 0, 0], mesh.centres)
+    tensors = radial[:, :, None] * around[:, None]
+    symmetric = (tensors + tensors.mT)[:, *np.triu_indices(3)]
+    for stored in (tensors.reshape(-1, 9), symmetric, symmetric[:, :, None] * (1, 2)):
+        lost = stored.copy()
+        lost[mesh.size + mesh.coupled] = np.nan
+        np.testing.assert_allclose(fill_coupled(mesh, lost), stored, atol=1e-12)
+    # The gradient of a scalar is a vector.
+    slopes = space.ghosts.extend(radial[: mesh.size, :, None, None])[mesh.size + mesh.coupled]
+    np.testing.assert_allclose(slopes[:, :, 0, 0], radial[mesh.size + mesh.coupled], atol=1e-12)

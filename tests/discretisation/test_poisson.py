@@ -5,7 +5,7 @@ from support.spaces import box_case, local_mesh, make_polyhedral, mesh_space, or
 
 from foamrom.discretisation.poisson.bicgstab import TOLERANCE, Poisson
 from foamrom.discretisation.poisson.helmholtz import Helmholtz
-from foamrom.equations.navier_stokes import driving_pressure
+from foamrom.equations.boundary_pressure import driving_pressure
 
 
 def stretched(points):

@@ -1,4 +1,4 @@
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
@@ -7,17 +7,15 @@ from support.spaces import box_case, cyclic_pair, local_mesh, mesh_space, orders
 
 import foamrom
 from foamrom.discretisation.poisson.helmholtz import Helmholtz
-from foamrom.equations.darcy import Darcy
-from foamrom.equations.eddy_viscosity import EddyViscosity
-from foamrom.equations.equation import Equation
+from foamrom.equations.boundary_pressure import DynamicPressure, driving_pressure
+from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.general_apg import GeneralApg
-from foamrom.equations.navier_stokes import Convection, driving_pressure, navier_stokes
-from foamrom.equations.terms import Bilinear, Constant
-from foamrom.equations.time_stepping import TimeStepping
+from foamrom.equations.navier_stokes import Convection, Darcy, Diffusion, EddyViscosity, navier_stokes
+from foamrom.equations.terms import Constant, Linear
 from foamrom.equations.upwinding import Upwinding
-from foamrom.model.monomials import monomials
-from foamrom.model.variables import Variables
-from foamrom.projection.assembly import assemble, galerkin_operator
+from foamrom.model.monomials import monomial_indices, monomials
+from foamrom.model.variables import Block, Variables
+from foamrom.projection.assembly import galerkin_and_memory, galerkin_operator, project
 
 NU = 0.03
 
@@ -34,17 +32,23 @@ def parts(operators, state, nu=NU):
     return powers[:2] @ (operators.galerkin @ monomials(state, 2)), powers @ (operators.memory @ monomials(state, 3))
 
 
-def assert_equals_general_apg(equation, basis, inputs=(), tolerance=1e-10):
-    rng, r = np.random.default_rng(2), basis.shape[2] - 1 - len(inputs)
-    variables = Variables(r, inputs)
-    operators = assemble(equation, basis, variables)
-    for parameters in ({"nu": NU, "spin": -2.0}, {"nu": 0.5, "spin": 0.3}):
-        z, length = rng.normal(size=variables.count), rng.normal(size=(r, r))
-        galerkin, memory = (
-            term.at(parameters) @ monomials(z, term.degree) for term in (operators.galerkin_term, operators.memory_term)
-        )
+def evaluated(polynomial, parameters, z):
+    """Of any degree."""
+    return polynomial.at(parameters) @ np.r_[1, z][monomial_indices(len(z), polynomial.degree)].prod(axis=1)
+
+
+def general_apg(equation, state, parameters, memory_length):
+    return GeneralApg(equation, state, None, parameters, memory_length)
+
+
+def assert_equals_general_apg(equation, state, tolerance=1e-10):
+    rng, r = np.random.default_rng(2), state.variables.modes
+    terms = galerkin_and_memory(equation, state)
+    for parameters in ({"nu": NU, "spin": -2.0, "D": 0.1}, {"nu": 0.5, "spin": 0.3, "D": 0.7}):
+        z, length = rng.normal(size=state.variables.count), rng.normal(size=(r, r))
+        galerkin, memory = (evaluated(term, parameters, z) for term in terms)
         for memory_length in (length, 0 * length):
-            general = GeneralApg(equation, basis, variables, parameters, memory_length).rhs(z)
+            general = general_apg(equation, state, parameters, memory_length).rhs(z)
             assert np.abs(galerkin + memory_length @ memory - general).max() < tolerance * np.abs(general).max()
 
 
@@ -60,7 +64,9 @@ def test_eapg_equals_the_general_apg_on_a_grid(shape, further):
     rng = np.random.default_rng(0)
     space = foamrom.grid_space(rng.random(shape) > 0.1, [0.1, 0.2, 0.15][: len(shape)])
     basis = orthonormal(rng.normal(size=(space.size, len(shape), 6)), space.volumes)
-    assert_equals_general_apg(navier_stokes(space, further_terms(space, rng) * further), basis)
+    assert_equals_general_apg(
+        navier_stokes(space, further_terms(space, rng) * further), State.of_velocity(space, basis)
+    )
 
 
 def random_basis(tmp_path, counts, move, fields):
@@ -81,22 +87,12 @@ def test_eapg_equals_the_general_apg_on_a_mesh(tmp_path, counts, move, projectin
         outlet = mesh.ghosts_on(["right"])
         pressure = Helmholtz(space, mesh, outlet)
         terms.append(driving_pressure(pressure, rng.normal(size=len(outlet))))
-    assert_equals_general_apg(navier_stokes(space, terms, pressure), basis, tolerance=1e-6 if projecting else 1e-10)
-
-
-class SpunConvection(Bilinear):
-    """Not known to the compiled loops, and with a parameter of its own."""
-
-    coefficient = ("spin",)
-
-    def __init__(self, space):
-        self.convection = Convection(space)
-
-    def apply(self, first, second):
-        return self.convection.apply(first, second)
-
-    def transposed(self, about, fields):
-        return self.convection.transposed(about, fields)
+    inlet = mesh.ghosts_on(["left"])
+    areas = mesh.areas[mesh.boundary_faces][inlet][:, list(mesh.axes)]
+    feedback = DynamicPressure(areas, cells=mesh.owners[mesh.boundary_faces][inlet])
+    terms += [feedback, feedback.minus_its_mean(basis, rng.normal(size=(5, 11)))]
+    equation = replace(navier_stokes(space, terms, pressure), stepping=TimeStepping(0.02, 0.05))
+    assert_equals_general_apg(equation, State.of_velocity(space, basis), 1e-6 if projecting else 1e-10)
 
 
 @pytest.mark.parametrize("alone", [False, True], ids=["beside convection", "in its place"])
@@ -104,26 +100,158 @@ def test_any_terms_parameters_and_inputs_are_projected(tmp_path, alone):
     rng, mesh, space, basis = random_basis(tmp_path, (6, 5, 4), warp, 6)
     basis[mesh.size + space.ghosts.fixed, :, 1] = 0.7
     forces = rng.normal(size=(2, space.size, 3, 1))
-    terms = [SpunConvection(space), Constant(forces[0], ("spin", "nu"), "jet"), Constant(forces[1], (), "d(jet)/dt")]
+    terms = [
+        Convection(space, coefficient=("spin",)),
+        Diffusion(space, coefficient=("jet", "nu")),
+        Constant(forces[0], coefficient=("spin", "nu", "jet")),
+        Constant(forces[1], coefficient=("d(jet)/dt",)),
+    ]
     equation = navier_stokes(space, terms, Helmholtz(space, mesh, mesh.ghosts_on(["right"])))
     equation = replace(equation, terms=equation.terms[alone:], stepping=TimeStepping(0.02, 0.05))
-    assert_equals_general_apg(equation, basis, ("jet",), 1e-6)
+    assert_equals_general_apg(equation, State.of_velocity(space, basis, ("jet",)), 1e-6)
 
 
 def test_many_modes_take_several_passes_and_batches_to_the_same_galerkin_part(tmp_path):
     rng, mesh, space, basis = random_basis(tmp_path, (6, 5, 4), warp, 53)
     terms = [Upwinding(mesh, space, basis[:, :, 0], "LUST"), *further_terms(space, rng)]
-    equation, variables = replace(navier_stokes(space, terms), stepping=TimeStepping(0.02, 0.05)), Variables(52)
-    z, table = rng.normal(size=52), galerkin_operator(equation, basis, variables).at({"nu": NU})
-    general = GeneralApg(equation, basis, variables, {"nu": NU}, np.zeros((52, 52))).rhs(z)
+    equation = replace(navier_stokes(space, terms), stepping=TimeStepping(0.02, 0.05))
+    state = State.of_velocity(space, basis)
+    z, table = rng.normal(size=52), galerkin_operator(equation, state).at({"nu": NU})
+    general = general_apg(equation, state, {"nu": NU}, np.zeros((52, 52))).rhs(z)
     assert np.abs(table @ monomials(z, 2) - general).max() < 1e-10 * np.abs(general).max()
+
+
+@dataclass(frozen=True, eq=False)
+class Buoyancy(Linear):
+    """A force along y."""
+
+    space: object
+
+    def apply(self, extended):
+        return np.array([[0.0], [1.0]]) * extended[: self.space.size]
+
+    def transposed(self, fields):
+        return np.pad(fields[:, 1:], ((0, self.space.ghosts.size), (0, 0), (0, 0)))
+
+
+def heated_flow(flow_space, heat_space, joint, pressure=None):
+    """A velocity and a temperature, with an input that stirs the temperature and one that heats."""
+    rng, size, weight = np.random.default_rng(5), flow_space.size, 0.3
+    velocities, temperatures = rng.normal(size=(size, 2, 7)), rng.normal(size=(size, 1, 7 if joint else 6))
+    if joint:
+        both = orthonormal(np.hstack([velocities, temperatures])[:, :, 2:], flow_space.volumes)
+        velocities[:, :, 2:], temperatures[:, :, 2:] = both[:, :2], both[:, 2:]
+    else:
+        for fields in (velocities, temperatures):
+            fields[:, :, 2:] = orthonormal(fields[:, :, 2:], flow_space.volumes)
+    blocks = Block("U", "U", 4), Block("T", "T", 4, "U") if joint else Block("T", "T", 3)
+    bases = {
+        "U": BlockBasis(flow_space, flow_space.ghosts.extend(velocities), 4),
+        "T": BlockBasis(heat_space, heat_space.ghosts.extend(temperatures / weight**0.5), blocks[1].modes, weight),
+    }
+    terms = [
+        Buoyancy(flow_space, reads=("T",), coefficient=("spin",)),
+        Convection(heat_space, reads=("U", "T"), feeds="T"),
+        Convection(heat_space, reads=("U", "T"), feeds="T", coefficient=("fan",)),
+        Diffusion(heat_space, reads=("T",), feeds="T", coefficient=("D",)),
+        Constant(np.ones((size, 1, 1)), feeds="T", coefficient=("heater", "d(fan)/dt")),
+    ]
+    state = State(Variables(4 if joint else 7, ("fan", "heater"), blocks), bases)
+    return navier_stokes(flow_space, terms, pressure), state
+
+
+@pytest.mark.parametrize("joint", [False, True], ids=["separate modes", "joint modes"])
+def test_two_blocks_with_conditions_of_their_own_equal_the_general_apg(tmp_path, joint):
+    mesh = local_mesh(box_case(tmp_path, (9, 8, 1), move=warp_plane))
+    flow_space, heat_space = mesh_space(mesh, ["left", "bottom"], ["top"]), mesh_space(mesh, ["right"], ["top"])
+    equation, state = heated_flow(flow_space, heat_space, joint, Helmholtz(flow_space, mesh, mesh.ghosts_on(["right"])))
+    assert_equals_general_apg(replace(equation, stepping=TimeStepping(0.02, 0.05)), state, 1e-6)
+
+
+@pytest.mark.parametrize("joint", [False, True], ids=["separate modes", "joint modes"])
+def test_two_blocks_equal_the_method_written_out_on_a_periodic_square(tmp_path, joint):
+    mesh = local_mesh(box_case(tmp_path, (8, 8, 1), **cyclic_pair("left", "right"), **cyclic_pair("bottom", "top")))
+    space, parameters = mesh_space(mesh), {"nu": NU, "D": 0.2, "spin": 1.5}
+    equation, state = heated_flow(space, space, joint)
+    z = np.random.default_rng(6).normal(size=state.variables.count)
+    fan, heater, fan_rate, _, *states = z
+
+    def rates(q, fan, source):
+        """Of q = (u, v, T), with the axes y, x and component."""
+        along_y, along_x = (4 * (np.roll(q, -1, axis) - np.roll(q, 1, axis)) for axis in (0, 1))
+        laplacian = 64 * (sum(np.roll(q, shift, axis) for shift in (1, -1) for axis in (0, 1)) - 4 * q)
+        carried = q[..., :1] * along_x + q[..., 1:2] * along_y
+        return laplacian * (NU, NU, 0.2) - carried * (1, 1, 1 + fan) + q[..., 2:] * (0, 1.5, 0) + (0, 0, source)
+
+    def jacobian(q, change, fan):
+        """A central difference is exact for a quadratic."""
+        return (rates(q + change, fan, 0) - rates(q - change, fan, 0)) / 2
+
+    cells = np.lexsort(mesh.centres[:64, :2].T.round(9)).reshape(8, 8)
+    velocities, temperatures = (state.bases[name].fields[cells] for name in "UT")
+    basis = np.zeros((8, 8, 3, 3 + len(states)))
+    basis[:, :, :2, :7] = velocities
+    basis[:, :, 2:, np.r_[:3, 3 - temperatures.shape[3] : 0]] = temperatures
+    modes, mean = basis[..., 3:], basis[..., 0]
+    tests = modes * np.array([1, 1, 0.3])[:, None] / 64
+    q = basis @ np.r_[1, fan, heater, states]
+    residual = rates(q, fan, heater * fan_rate)
+    galerkin = np.tensordot(residual, tests, 3)
+    memory = np.tensordot(jacobian(q, residual - modes @ galerkin, fan), tests, 3)
+    late = galerkin + 0.01 * np.tensordot(jacobian(mean, modes @ galerkin, 0), tests, 3)
+
+    for term, expected in zip(galerkin_and_memory(equation, state), (galerkin, memory), strict=True):
+        np.testing.assert_allclose(evaluated(term, parameters, z), expected, rtol=1e-9)
+    alone = galerkin_operator(replace(equation, stepping=TimeStepping(0.01, 0.0)), state)
+    np.testing.assert_allclose(evaluated(alone, parameters, z), late, rtol=1e-9)
+
+
+@dataclass(frozen=True, eq=False)
+class Handover(Linear):
+    matrix: np.ndarray
+
+    def apply(self, extended):
+        return np.tensordot(self.matrix, extended, 1)
+
+    def transposed(self, fields):
+        return np.tensordot(self.matrix.T, fields, 1)
+
+
+def test_blocks_need_not_share_their_cells():
+    rng = np.random.default_rng(7)
+    spaces = {"rotor": foamrom.grid_space(np.ones((5, 6)), 0.1), "stator": foamrom.grid_space(np.ones((7, 4)), 0.2)}
+    bases = {
+        name: BlockBasis(space, orthonormal(rng.normal(size=(space.size, 2, 4)), space.volumes), 3)
+        for name, space in spaces.items()
+    }
+    terms = [Convection(space, reads=(name, name), feeds=name) for name, space in spaces.items()]
+    terms.append(Handover(rng.normal(size=(28, 30)), reads=("rotor",), feeds="stator"))
+    variables = Variables(6, (), tuple(Block(name, "U", 3) for name in spaces))
+    assert_equals_general_apg(Equation(terms), State(variables, bases))
+
+
+def test_a_functional_is_one_more_test_function(tmp_path):
+    rng, mesh, space, basis = random_basis(tmp_path, (6, 5, 4), warp, 6)
+    inlet = mesh.ghosts_on(["left"])
+    cells, areas = mesh.owners[mesh.boundary_faces][inlet], mesh.areas[mesh.boundary_faces][inlet]
+    weights = rng.normal(size=(mesh.size, 3, 2))
+    terms = [Convection(space), Diffusion(space), DynamicPressure(areas, cells=cells, coefficient=("jet",))]
+    functional = project(terms, State.of_velocity(space, basis, ("jet",)), BlockBasis(space, weights, 2))
+    z = rng.normal(size=6)
+    u = basis @ np.r_[1, z[0], z[2:]]
+    inside = NU * space.apply(space.laplacian, u[..., None])[..., 0]
+    inside -= np.einsum("nk,nkc->nc", u[: mesh.size], space.gradient.apply(u))
+    expected = np.einsum("n,nc,ncm->m", mesh.volumes, inside, weights)
+    expected += z[0] * np.einsum("fc,f,fcm->m", areas, np.sum(u[cells] ** 2, axis=1) / 2, weights[cells])
+    np.testing.assert_allclose(evaluated(functional, {"nu": NU}, z), expected, rtol=1e-10)
 
 
 def test_the_general_apg_blows_up_at_the_bound_that_it_is_given():
     space = foamrom.grid_space(np.ones((5, 5)), 0.25)
     basis = np.dstack([np.zeros((25, 2)), np.tile([1.0, 0.0], (25, 1))])
-    growth = Equation(space, [Darcy(space, np.arange(25), -np.eye(2))])
-    run = GeneralApg(growth, basis, Variables(1), {"nu": 1.0}, np.zeros((1, 1))).run(np.arange(5.0), np.ones(1), 10.0)
+    growth = Equation([Darcy(space, np.arange(25), -np.eye(2))])
+    general = general_apg(growth, State.of_velocity(space, basis), {"nu": 1.0}, np.zeros((1, 1)))
+    run = general.run(np.arange(5.0), np.ones(1), 10.0)
     np.testing.assert_allclose(run.states[:, 0], [1, np.e, np.e**2, np.nan, np.nan], rtol=1e-6)
     assert run.blow_up_time == pytest.approx(np.log(10), abs=0.25)
 
@@ -133,7 +261,7 @@ def test_the_eddy_viscosity_term_is_the_divergence_of_its_stress():
     space = foamrom.grid_space(np.ones((101, 101)), 0.01)
     mean, mode = np.column_stack([np.sin(x), 0 * x]), np.column_stack([1 + 0 * x, 0 * x])
     basis = np.dstack([mean, mode])
-    added = assemble(Equation(space, [EddyViscosity(space, 1 + x**2 + y)]), basis, Variables(1)).galerkin
+    added = galerkin_operator(Equation([EddyViscosity(space, 1 + x**2 + y)]), State.of_velocity(space, basis)).tables
     # ∫ ∂x((1 + x² + y) cos x) over the square.
     assert added[0, 0, 0] == pytest.approx(2.5 * np.cos(1) - 1.5, abs=3e-4)
 

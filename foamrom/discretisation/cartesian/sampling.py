@@ -51,15 +51,11 @@ class GridSampling:
         indices = handover.move(located.indices)
         return cls(grid, indices, grid.volumes(indices), weights, halo, located.cells, handover)
 
-    def sample(self, extended: Floats) -> Floats:
-        """From a field on the mesh's cells and ghosts to the rank's points. Collective."""
-        return self.weights.times(Ghosts(self.halo).extend(extended))
-
-    def sample_extended(self, extended: Floats, ghosts: Ghosts) -> Floats:
-        """The same, followed by the grid's `ghosts`. Collective."""
-        result = np.empty((len(self.indices) + ghosts.size, *extended.shape[1:]))
+    def sample(self, extended: Floats, ghosts: Ghosts | None = None) -> Floats:
+        """From a field on the mesh's cells and ghosts to the rank's points, and to the grid's `ghosts`. Collective."""
+        result = np.empty((len(self.indices) + (ghosts.size if ghosts else 0), *extended.shape[1:]))
         self.weights.apply(Ghosts(self.halo).extend(extended), out=result[: len(self.indices), None])
-        return ghosts.fill(result)
+        return ghosts.fill(result) if ghosts else result
 
     def of_cells(self, values: np.ndarray) -> np.ndarray:
         """As `sample`, with no interpolation."""
@@ -69,6 +65,6 @@ class GridSampling:
 Sampling = MeshSampling | GridSampling
 
 
-def flow_components(mesh: LocalMesh, vectors: Floats) -> Floats:
-    """Without the component along the empty direction of a 2D case, which the solver leaves alone."""
-    return vectors if len(mesh.axes) == 3 else np.ascontiguousarray(vectors[:, list(mesh.axes)])
+def flow_components(mesh: LocalMesh, fields: Floats) -> Floats:
+    """Without a vector's component along the empty direction of a 2D case, which the solver leaves alone."""
+    return np.ascontiguousarray(fields[:, list(mesh.axes)]) if len(mesh.axes) < fields.shape[1] == 3 else fields

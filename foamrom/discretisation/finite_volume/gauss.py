@@ -15,9 +15,9 @@ _ORTHOGONAL = 1e-9
 
 
 def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints, shares: Floats | float = 1.0) -> Space:
-    """The velocity is prescribed on the ghosts `fixed`, slips on `slipping`, and has no gradient on the rest.
+    """The field is prescribed on the ghosts `fixed`, slips on `slipping`, and has no gradient on the rest.
 
-    A wall that slips in part keeps only its one of the `shares` of the velocity along it.
+    A wall that slips in part keeps only its one of the `shares` of the velocity along it. A scalar does not slip.
     """
     gradient, laplacian, correction, largest = cell_stencils(mesh, np.arange(mesh.size))
     normals = unit_normals(mesh)[slipping]
@@ -44,23 +44,8 @@ def cell_stencils(mesh: LocalMesh, cells: Ints) -> tuple[Stencil, Stencil, Stenc
     weights = tuple(np.zeros((offsets[-1], count)) for count in (dimensions, 1, dimensions))
     on_boundary = np.concatenate([np.zeros(mesh.size, bool), mesh.boundary.patches >= 0])
     faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours, mesh.areas, mesh.face_centres)
-    axes = np.array(mesh.axes)
-    largest = over_rows(
-        lambda start, stop: _weights(
-            offsets,
-            columns,
-            weights,
-            cells,
-            faces,
-            mesh.centres,
-            mesh.volumes,
-            on_boundary,
-            axes,
-            start,
-            stop,
-        ),
-        len(cells),
-    )
+    arrays = offsets, columns, weights, cells, faces, mesh.centres, mesh.volumes, on_boundary, np.array(mesh.axes)
+    largest = over_rows(lambda start, stop: _weights(*arrays, start, stop), len(cells))
     gradient, laplacian, correction = (Stencil(offsets, columns, part, len(mesh.centres)) for part in weights)
     return gradient, laplacian, correction, max(largest)
 

@@ -17,6 +17,8 @@ from foamrom.parallel.threads import thread_map
 from foamrom.progress import Advance
 
 Snapshot = tuple[Case, Time]
+# Where the entries of a vector, a symmetric tensor and a tensor stand among a stored field's components.
+_COMPONENTS = {3: np.arange(3), 6: np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]), 9: np.arange(9).reshape(3, 3)}
 
 
 def read_extended(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
@@ -85,8 +87,9 @@ def extend_rows(mesh: LocalMesh, rows: list[Floats]) -> Floats:
 def fill_coupled(mesh: LocalMesh, extended: Floats) -> Floats:
     """Give the ghosts that stand for cells their values, in place. Collective."""
     behind = mesh.coupled_halo.fetch(extended)
-    if extended.shape[1] == 3:
-        mesh.coupled_ghosts.transform(behind if behind.ndim == 3 else behind[..., None])
+    if len(mesh.coupled_ghosts.turned) and (places := _COMPONENTS.get(extended.shape[1])) is not None:
+        tensors = behind.reshape(len(behind), extended.shape[1], -1).take(places, axis=1)
+        behind.reshape(len(behind), extended.shape[1], -1)[:, places] = mesh.coupled_ghosts.transform(tensors)
     extended[mesh.size + mesh.coupled] = behind
     return extended
 

@@ -15,6 +15,7 @@ from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
 from foamrom.openfoam.case.scaled_profiles import with_values
 from foamrom.openfoam.case.times import Time
 from foamrom.openfoam.case.writing import field_file, result_patch_type
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.syntax.foam_file import AddItems
 
 
@@ -44,7 +45,7 @@ class Subdomain:
 
     def read(self, case: Case, time: Time, name: str, in_place: bool = False) -> Field:
         field = case.read_field(self.index, time, name, self.layout, in_place)
-        expected = {"U": 3, "p": 1, "nut": 1}.get(name, field.internal.shape[1])
+        expected = {VELOCITY: 3, PRESSURE: 1, EDDY_VISCOSITY: 1}.get(name, field.internal.shape[1])
         if field.internal.shape[1] != expected:
             raise FoamromError(
                 f"{case.field_file(self.index, time, name)}: the field has {field.internal.shape[1]} "

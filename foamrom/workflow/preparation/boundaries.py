@@ -1,6 +1,6 @@
 """What the boundary of a case does, going by its conditions and the values that they stored."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,58 +11,56 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.workflow.cache.field_folder import FieldFolder
-from foamrom.workflow.preparation.case_pod import CasePod
+from foamrom.workflow.preparation.case_pod import BlockPod, CasePod
 from foamrom.workflow.preparation.snapshots import SnapshotReader
-
-# The name under which the POD stage keeps each boundary face's kind of condition.
-_KINDS = "U.conditions"
 
 
 def refuse_unsupported_patches(reader: SnapshotReader, case: Case) -> None:
     snapshots = [(case, time) for time in case.times]
-    if found := unsupported_patches(reader.mesh, *(reader.condition_types(name, snapshots) for name in ("U", "p"))):
-        raise FoamromError(f"{case.path}: finite volumes cannot handle patch {', '.join(found)}. Use -space cartesian.")
+    types = (reader.condition_types(name, snapshots) for name in (VELOCITY, PRESSURE))
+    if patches := ", ".join(unsupported_patches(reader.mesh, *types)):
+        raise FoamromError(f"{case.path}: finite volumes cannot handle patch {patches}. Use -space cartesian.")
 
 
-def boundary_flow(mesh: LocalMesh, pod: CasePod) -> Floats:
-    """The basis, each field times its RMS factor, on the ghosts and in their cells: (2, ghosts, 3, fields)."""
-    series = pod.series if pod.decisions.pools_runs else pod.series[:1]
-    states = np.vstack([one.reference.states[one.windows.basis] for one in series])
+def boundary_flow(mesh: LocalMesh, pod: CasePod, part: BlockPod) -> Floats:
+    """The basis, each field times its RMS factor, on the ghosts and in their cells: (2, ghosts, components, fields)."""
+    runs = [one.states[series.windows.basis] for one, series in zip(part.references, pod.series, strict=True)]
+    states = np.vstack(runs) if pod.decisions.pools_runs else runs[0]
     swings = [(item.high - item.low) / np.sqrt(8) for item in pod.inputs]
     amplitudes = np.concatenate([[1.0], swings, np.sqrt(np.mean(states**2, axis=0))])
-    return amplitudes * np.stack([pod.basis[mesh.size :], pod.basis.take(mesh.owners[mesh.boundary_faces], axis=0)])
+    return amplitudes * np.stack([part.basis[mesh.size :], part.basis.take(mesh.owners[mesh.boundary_faces], axis=0)])
 
 
-def velocity_conditions(
-    reader: SnapshotReader, snapshots: Sequence[Snapshot], flow: Floats, unknown: Container[str]
-) -> VelocityConditions:
-    """The patches whose values are `unknown` have their cells'."""
-    velocity, pressure = (reader.condition_types(name, snapshots) for name in ("U", "p"))
+def velocity_conditions(reader: SnapshotReader, snapshots: Sequence[Snapshot], flow: Floats) -> VelocityConditions:
+    """The patches whose values are unknown have their cells'."""
+    unknown = reader.unknown_values(VELOCITY, snapshots[-1])
+    velocity, pressure = (reader.condition_types(name, snapshots) for name in (VELOCITY, PRESSURE))
     velocity = {patch: "zeroGradient" if patch in unknown else kind for patch, kind in velocity.items()}
     return classify(reader.mesh, velocity, pressure, flow)
 
 
-def save_conditions(folder: FieldFolder, mesh: LocalMesh, conditions: VelocityConditions) -> None:
+def save_conditions(folder: FieldFolder, mesh: LocalMesh, block: str, conditions: VelocityConditions) -> None:
     rows = np.full((len(mesh.centres), 1, 2), -1.0)
     rows[mesh.size :, 0] = np.column_stack([conditions.kinds, conditions.slip_shares])
-    folder.save(mesh, _KINDS, rows)
+    folder.save(mesh, f"{block}.conditions", rows)
 
 
-def load_conditions(folder: FieldFolder, mesh: LocalMesh) -> VelocityConditions:
-    kinds, shares = folder.load(mesh, _KINDS)[mesh.size :, 0].T
+def load_conditions(folder: FieldFolder, mesh: LocalMesh, block: str = VELOCITY) -> VelocityConditions:
+    kinds, shares = folder.load(mesh, f"{block}.conditions")[mesh.size :, 0].T
     return VelocityConditions(kinds.astype(int), shares)
 
 
 def unsteady_pressure_patches(reader: SnapshotReader, snapshots: Sequence[Snapshot]) -> list[str]:
     """Those whose condition is a function of time, and whose values differ between a few training snapshots."""
-    mesh, types = reader.mesh, reader.condition_types("p", snapshots)
+    mesh, types = reader.mesh, reader.condition_types(PRESSURE, snapshots)
     names = [name for name, kind in types.items() if kind.startswith(("uniform", "coded", "timeVarying", "expr"))]
     if not names:
         return []
-    held = reader.holding("p", snapshots)
+    held = reader.holding(PRESSURE, snapshots)
     chosen = (snapshots[held[k]] for k in (0, len(held) // 3, -1))
-    spread = np.ptp([read_extended(mesh, *snapshot, "p")[mesh.size :] for snapshot in chosen], axis=0)
+    spread = np.ptp([read_extended(mesh, *snapshot, PRESSURE)[mesh.size :] for snapshot in chosen], axis=0)
     return [name for name in names if mesh.comm.sum(float(spread[mesh.ghosts_on([name])].sum())) > 0]
 
 

@@ -9,22 +9,21 @@ from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.differences import cartesian_space
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
-from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
+from foamrom.discretisation.finite_volume.conditions import fixed_pressure
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
 from foamrom.discretisation.poisson.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
-from foamrom.equations.boundary_pressure import BoundaryFaces, DynamicPressure, uniform_pressure
-from foamrom.equations.darcy import Darcy
-from foamrom.equations.eddy_viscosity import EddyViscosity
-from foamrom.equations.equation import Equation
-from foamrom.equations.navier_stokes import driving_pressure, navier_stokes
+from foamrom.equations.boundary_pressure import DynamicPressure, driving_pressure, uniform_pressure
+from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
+from foamrom.equations.navier_stokes import Darcy, EddyViscosity, navier_stokes
 from foamrom.equations.terms import Term
-from foamrom.equations.time_stepping import TimeStepping
 from foamrom.equations.upwinding import Upwinding
 from foamrom.errors import FoamromError
+from foamrom.model.variables import Block
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme, read_time_stepping
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
@@ -49,16 +48,17 @@ def convection_scheme(case: Case, settings: Settings, comm: Communicator) -> Con
 
 def projects_pressure(training: Training, settings: Settings) -> bool:
     """Unasked, it is done where it is cheap, and where the equation must carry the model beyond one fitted cycle."""
-    if settings.space != "mesh" or training.is_factored:
+    if settings.space != "mesh" or not training.decisions.solves_pressure:
         return False
     if settings.pressure_projection is not None:
         return settings.pressure_projection
     return training.points <= MOST_PROJECTED_CELLS or len(training.series) > 1
 
 
-def time_stepping(item: TrainingCase, is_factored: bool, settings: Settings, comm: Communicator) -> TimeStepping | None:
-    """Unasked, a small model gets it only with a porous zone: the others keep the operators that they had."""
-    if not (is_factored or bool(item.porous_zones) if settings.time_step_error is None else settings.time_step_error):
+def time_stepping(item: TrainingCase, is_planned: bool, settings: Settings, comm: Communicator) -> TimeStepping | None:
+    """Unasked, the model gets it if the plan says so, or with a porous zone."""
+    is_usual = is_planned or bool(item.porous_zones)
+    if not (is_usual if settings.time_step_error is None else settings.time_step_error):
         return None
     try:
         return TimeStepping(*on_root(comm, lambda: read_time_stepping(item.case, item.times[-1])))
@@ -73,85 +73,104 @@ def case_equation(
     pod: FieldFolder,
     others: OtherFields,
     settings: Settings,
-) -> tuple[Equation, Floats]:
-    """The equation, and the basis extended on its space. `pod` is that stage's folder. Collective."""
-    mesh, pressure = others.reader.mesh, None
+) -> tuple[Equation, State]:
+    """`pod` is that stage's folder. Collective."""
+    mesh = others.reader.mesh
     _ = mesh.bounds  # The pictures need them later, and finding them now frees the mesh's points before the peak.
-    terms: list[Term] = []
-    if settings.eddy_viscosity and not others.has("nut"):
+    if settings.eddy_viscosity and not others.has(EDDY_VISCOSITY):
         raise FoamromError(f"{item.case.path}: eddyViscosity is on, but there is no nut. Turn it off.")
-    nut = others.mean("nut")[:, 0] if settings.eddy_viscosity else None
+    nut = others.mean(EDDY_VISCOSITY)[:, 0] if settings.eddy_viscosity else None
+    bases = {block.name: _block_basis(block, mesh, sampling, pod) for block in training.blocks}
+    space, velocities = bases[VELOCITY].space, bases[VELOCITY].fields
 
-    if isinstance(sampling, GridSampling):
-        space = cartesian_space(mesh.comm, sampling.grid, sampling.indices)
-        basis = sampling.sample_extended(flow_components(mesh, pod.load(mesh, "U")), space.ghosts)
-        nut = None if nut is None else sampling.sample_extended(nut, space.ghosts)
-    else:
-        conditions = load_conditions(pod, mesh)
-        space = finite_volume_space(
-            mesh, conditions.fixed, conditions.slipping, conditions.slip_shares[conditions.slipping]
-        )
-        basis = _obeying_conditions(space, flow_components(mesh, pod.load(mesh, "U")), conditions)
-        if (scheme := convection_scheme(item.case, settings, mesh.comm).name) != "linear":
-            terms.append(Upwinding(mesh, space, basis[:, :, 0], scheme))
-        if training.is_factored:
-            terms += _boundary_pressures(mesh, space, training, basis[:, :, 0])
-        elif settings.pressure_projection is not False:
-            fixed = fixed_pressure(mesh, others.reader.condition_types("p", others.snapshots), conditions)
+    terms: list[Term] = []
+    pressure = None
+    if (scheme := convection_scheme(item.case, settings, mesh.comm).name) != "linear":
+        terms.append(Upwinding(mesh, space, velocities[:, :, 0], scheme))
+    if not isinstance(sampling, GridSampling):
+        feedbacks = list(_dynamic_pressures(mesh, training, velocities[:, :, 0]))
+        terms += feedbacks
+        if not training.decisions.solves_pressure:
+            terms += _pressure_levels(mesh, space, training)
+        elif feedbacks or settings.pressure_projection is not False:
+            types = others.reader.condition_types(PRESSURE, others.snapshots)
+            fixed = fixed_pressure(mesh, types, load_conditions(pod, mesh))
             if projects_pressure(training, settings):
                 pressure = Helmholtz(space, mesh, fixed)
             # A flow that its boundary pressures drive needs them either way, and they take a single solve.
-            if (values := _driving_pressures(others, mesh.size + fixed)) is not None:
+            if (values := _mean_pressures(others, mesh.size + fixed)) is not None:
                 terms.append(driving_pressure(pressure or Helmholtz(space, mesh, fixed), values))
-
+            # Those values hold the mean of the dynamic pressure already.
+            terms += [feedback.minus_its_mean(velocities, _basis_factors(training)) for feedback in feedbacks]
     if nut is not None:
+        nut = sampling.sample(nut, space.ghosts) if isinstance(sampling, GridSampling) else nut
         terms.append(EddyViscosity(space, nut))
     for zone in item.porous_zones:
         points = np.flatnonzero(sampling.of_cells(in_zones(mesh, item.case, zone.cell_zones)))
         terms.append(Darcy(space, points, np.array(zone.resistance)[np.ix_(mesh.axes, mesh.axes)]))
-    return replace(
-        navier_stokes(space, terms, pressure), stepping=time_stepping(item, training.is_factored, settings, mesh.comm)
-    ), basis
+    stepping = time_stepping(item, training.decisions.time_step_error, settings, mesh.comm)
+    return replace(navier_stokes(space, terms, pressure), stepping=stepping), State(training.variables, bases)
 
 
-def _obeying_conditions(space: Space, basis: Floats, conditions: VelocityConditions) -> Floats:
-    """The basis keeps its own values where they are prescribed, and follows the conditions elsewhere."""
-    prescribed, slipping = space.size + conditions.fixed, space.size + conditions.slipping
-    values, mean = basis[prescribed], basis[slipping, :, 0]
-    space.ghosts.fill(basis)[prescribed] = values
+def _block_basis(block: Block, mesh: LocalMesh, sampling: Sampling, pod: FieldFolder) -> BlockBasis:
+    if isinstance(sampling, GridSampling):
+        space = cartesian_space(mesh.comm, sampling.grid, sampling.indices)
+        fields = sampling.sample(flow_components(mesh, pod.load(mesh, block.name)), space.ghosts)
+        return BlockBasis(space, fields, block.modes)
+    conditions = load_conditions(pod, mesh, block.name)
+    shares = conditions.slip_shares[conditions.slipping]
+    space = finite_volume_space(mesh, conditions.fixed, conditions.slipping, shares)
+    fields = flow_components(mesh, pod.load(mesh, block.name))
+    # The basis keeps its own values where they are prescribed, and follows the conditions elsewhere.
+    prescribed = fields[space.size + conditions.fixed]
     # A slipping wall may have a prescribed part as well, which the mean holds.
-    basis[slipping, :, 0] = mean
-    return basis
+    slipping_mean = fields[space.size + conditions.slipping, :, 0]
+    space.ghosts.fill(fields)
+    fields[space.size + conditions.fixed] = prescribed
+    fields[space.size + conditions.slipping, :, 0] = slipping_mean
+    return BlockBasis(space, fields, block.modes)
 
 
-def _boundary_pressures(mesh: LocalMesh, space: Space, training: Training, mean: Floats) -> Iterator[Term]:
-    """Where the fine scales are modes too, no pressure needs solving for."""
-    inputs = {item.patch: item for item in training.inputs if item.field == "p"}
+def _faces(mesh: LocalMesh, patch: str) -> tuple[Ints, Ints, Floats]:
+    """Their ghosts, cells and areas."""
+    ghosts = mesh.ghosts_on([patch])
+    areas = flow_components(mesh, mesh.areas[mesh.boundary_faces][ghosts])
+    return ghosts, mesh.owners[mesh.boundary_faces][ghosts], areas
+
+
+def _dynamic_pressures(mesh: LocalMesh, training: Training, mean: Floats) -> Iterator[DynamicPressure]:
+    for patch in training.pressure_patches:
+        ghosts, cells, areas = _faces(mesh, patch.name)
+        entering = np.sum(mean[mesh.size + ghosts] * areas, axis=1) < 0
+        if patch.is_total and mesh.comm.sum(int(entering.sum())):
+            yield DynamicPressure(areas[entering], cells=cells[entering])
+
+
+def _pressure_levels(mesh: LocalMesh, space: Space, training: Training) -> Iterator[Term]:
+    inputs = {item.patch: item for item in training.inputs if item.field == PRESSURE}
     levels = {
         patch.name: inputs[patch.name].reference if patch.name in inputs else patch.level
         for patch in training.pressure_patches
     }
-    for patch in training.pressure_patches:
-        ghosts = mesh.ghosts_on([patch.name])
-        cells, areas = (
-            mesh.owners[mesh.boundary_faces][ghosts],
-            flow_components(mesh, mesh.areas[mesh.boundary_faces][ghosts]),
-        )
-        faces = BoundaryFaces(space, cells, areas)
-        if level := levels[patch.name] - min(levels.values()):
-            yield uniform_pressure(faces, level)
-        if patch.name in inputs:
-            yield uniform_pressure(faces, 1.0, inputs[patch.name].name)
-        entering = np.sum(mean[mesh.size + ghosts] * areas, axis=1) < 0
-        if patch.is_total and mesh.comm.sum(int(entering.sum())):
-            yield DynamicPressure(BoundaryFaces(space, cells[entering], areas[entering]))
+    for patch, level in levels.items():
+        _, cells, areas = _faces(mesh, patch)
+        if excess := level - min(levels.values()):
+            yield uniform_pressure(space, cells, areas, excess)
+        if patch in inputs:
+            yield uniform_pressure(space, cells, areas, 1.0, (inputs[patch].name,))
 
 
-def _driving_pressures(others: OtherFields, rows: Ints) -> Floats | None:
-    """The mean of p where the boundary fixes it, unless that is the same everywhere."""
-    if not others.has("p"):
+def _mean_pressures(others: OtherFields, rows: Ints) -> Floats | None:
+    """Where the boundary fixes p, unless that is the same everywhere."""
+    if not others.has(PRESSURE):
         return None
     mesh = others.reader.mesh
-    lowest, highest = mesh.comm.extremes(read_extended(mesh, *others.snapshots_of("p")[-1], "p")[rows, 0])
+    lowest, highest = mesh.comm.extremes(read_extended(mesh, *others.snapshots_of(PRESSURE)[-1], PRESSURE)[rows, 0])
     # The regression holds the mean, and saves the outputs from reading p again.
-    return others.regression("p")[1][rows, 0, 0] if highest > lowest else None
+    return others.regression(PRESSURE)[1][rows, 0, 0] if highest > lowest else None
+
+
+def _basis_factors(training: Training) -> Floats:
+    """Those of the velocity's mean and modes, at the times of that mean."""
+    states = np.vstack([series.reference.states[series.windows.fit] for series in training.series])
+    return np.column_stack([np.ones(len(states)), states[:, training.variables.states_of(VELOCITY)]])

@@ -1,23 +1,25 @@
-"""From the snapshots of all training cases to their windows and one basis."""
+"""From the snapshots of all training cases to their windows, and to a basis for each block of the state."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.lifting import decompose_lifted
-from foamrom.basis.pod import Combination, decompose, orthonormalise
+from foamrom.basis.pod import Combination, decompose, decompose_lifted, orthonormalise
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
 from foamrom.basis.training import Decisions, Reference, Series
 from foamrom.basis.tuning import FINE_MODES
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import fill_coupled
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, fill_coupled
+from foamrom.discretisation.mesh.snapshot_files import SnapshotFiles
 from foamrom.errors import TooManyModesError
 from foamrom.limits import MAX_CUBIC_MODES, MAX_MODES
 from foamrom.model.inputs import Input
+from foamrom.model.variables import Block
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.failure import on_root
 from foamrom.signals.windows import training_count
 from foamrom.workflow.budget import offline_memory, require_memory
@@ -31,57 +33,112 @@ _LABEL = "Building the modes"
 
 
 @dataclass(frozen=True, eq=False)
-class CasePod:
-    basis: Floats  # On the mesh: (n + ghosts, 3, fields), with the mean, the lifting fields and the modes.
+class BlockPod:
+    block: Block
+    basis: Floats  # On the mesh: (n + ghosts, components, fields), with the mean, the lifting fields and the modes.
     combination: Combination
+    references: list[Reference]  # One for each case.
+
+
+@dataclass(frozen=True, eq=False)
+class CasePod:
+    parts: tuple[BlockPod, ...]
     series: tuple[Series, ...]
     found: FoundInputs
     inputs: tuple[Input, ...]
     decisions: Decisions
     time_scale: float | None  # As in `Training`.
 
+    @property
+    def combination(self) -> Combination:
+        return self.parts[0].combination
+
+
+@dataclass(frozen=True, eq=False)
+class _Record:
+    """One field's snapshots, on the mesh and on the model's points, and their inner products there."""
+
+    field: str
+    on_mesh: SnapshotFiles
+    sampled: SnapshotFiles
+    on_cells: Extent
+    extent: Extent
+    gram: Floats
+    square: float
+
 
 def pod_of_cases(
-    cases: Sequence[TrainingCase], reader: SnapshotReader, sampling: Sampling, settings: Settings
+    cases: Sequence[TrainingCase],
+    reader: SnapshotReader,
+    sampling: Sampling,
+    settings: Settings,
+    further_fields: Sequence[str] = (),
 ) -> CasePod:
-    """Collective."""
-    mesh, comm = reader.mesh, reader.mesh.comm
+    """A block for the velocity, which decides the windows, and one for each further field. Collective."""
+    mesh = reader.mesh
+    snapshots = [(item.case, time) for item in cases for time in item.times]
     # Any snapshot keeps the digits. With this one, not even rounding depends on the last ones of a whole record.
-    reference = max(training_count(len(cases[0].times), settings.hold_out) - 1, 0)
+    origin = max(training_count(len(cases[0].times), settings.hold_out) - 1, 0)
     ends = np.cumsum([0] + [len(item.times) for item in cases]).tolist()
     spans = [slice(*ends[k : k + 2]) for k in range(len(cases))]
-    gridded = isinstance(sampling, GridSampling)
-    on_cells = Extent(mesh.volumes, np.isin(range(3), mesh.axes).astype(float), comm)
-    extent = Extent(sampling.volumes, np.ones(len(mesh.axes)), comm) if gridded else on_cells
-    with (
-        reader.on_mesh("U", [(item.case, time) for item in cases for time in item.times]) as files,
-        reader.on_grid(sampling, files) if isinstance(sampling, GridSampling) else nullcontext(files) as sampled_files,
-    ):
-        gram, square = gram_matrix(sampled_files, reference, extent)
-        found = find_inputs(reader, cases, files)
-        values = np.array([signal.values for signal in found.signals]).reshape(-1, len(gram)).T
-        plan = on_root(
-            comm, lambda: plan_training(cases, [(gram[at, at], values[at]) for at in spans], square, settings)
-        )
+    with ExitStack() as files:
+        records = [_record(files, reader, sampling, name, snapshots, origin) for name in (VELOCITY, *further_fields)]
+        velocity = records[0]
+        found = find_inputs(reader, cases, velocity.on_mesh)
+        values = np.array([signal.values for signal in found.signals]).reshape(-1, len(snapshots)).T
+        by_case = [(velocity.gram[at, at], values[at]) for at in spans]
+        plan = on_root(mesh.comm, lambda: plan_training(cases, by_case, velocity.square, settings))
         inputs = model_inputs(found.signals, plan.shares) if plan.decisions.takes_inputs else ()
-        # A prescribed pressure leaves the velocity on the boundary free, and so needs no lifting.
-        lifted = np.array([(values[:, k] - item.reference) * (item.field == "U") for k, item in enumerate(inputs)])
-        lifted = lifted.reshape(-1, len(gram)).T
-        combination = on_root(comm, lambda: _decompose(gram, plan, lifted, settings))
-        _require_memory(mesh, sampling, combination)
-        used = np.flatnonzero(plan.shares).tolist()
-        sampled, plain = combine(sampled_files.select(used), combination.weights[used], _LABEL, extent)
-        basis = combine(files.select(used), combination.weights[used], _LABEL, on_cells)[0] if gridded else sampled
-    repair = orthonormalise(fill_coupled(mesh, basis), sampled, extent, combination.given)
+        parts = []
+        for record in records:
+            # Only a field's own boundary values need lifting: a prescribed pressure leaves the velocity free.
+            amounts = [(values[:, k] - item.reference) * (item.field == record.field) for k, item in enumerate(inputs)]
+            lifted = np.array(amounts).reshape(-1, len(snapshots)).T
+            parts.append(_block_pod(record, mesh, sampling, plan, lifted, spans, settings))
     if inputs:  # They are zero there but for rounding, and the boundary values are to be met exactly.
-        basis[mesh.size + mesh.ghosts_on(found.explained), :, combination.given :] = 0.0
-    combination = replace(combination, weights=combination.weights @ repair)
-    known = _reference(combination, gram, used, Products(plain.combinations @ repair, plain.squares), lifted)
+        parts[0].basis[mesh.size + mesh.ghosts_on(found.explained), :, -parts[0].block.modes :] = 0.0
+    references = map(Reference.joined, zip(*(part.references for part in parts), strict=True))
     series = (
-        Series(item.times, windows, known[at], values[at] if inputs else None)
-        for item, windows, at in zip(cases, plan.windows, spans, strict=True)
+        Series(item.times, windows, reference, values[at] if inputs else None)
+        for item, windows, reference, at in zip(cases, plan.windows, references, spans, strict=True)
     )
-    return CasePod(basis, combination, tuple(series), found, inputs, plan.decisions, plan.time_scale)
+    return CasePod(tuple(parts), tuple(series), found, inputs, plan.decisions, plan.time_scale)
+
+
+def _record(
+    files: ExitStack, reader: SnapshotReader, sampling: Sampling, field: str, snapshots: list[Snapshot], origin: int
+) -> _Record:
+    mesh = reader.mesh
+    sampled = on_mesh = files.enter_context(reader.on_mesh(field, snapshots))
+    counted = np.isin(range(3), mesh.axes).astype(float) if on_mesh.shape[1] == 3 else np.ones(on_mesh.shape[1])
+    extent = on_cells = Extent(mesh.volumes, counted, mesh.comm)
+    if isinstance(sampling, GridSampling):
+        sampled = files.enter_context(reader.on_grid(sampling, on_mesh))
+        extent = Extent(sampling.volumes, np.ones(sampled.shape[1]), mesh.comm)
+    return _Record(field, on_mesh, sampled, on_cells, extent, *gram_matrix(sampled, origin, extent))
+
+
+def _block_pod(
+    record: _Record,
+    mesh: LocalMesh,
+    sampling: Sampling,
+    plan: TrainingPlan,
+    lifted: Floats,
+    spans: list[slice],
+    settings: Settings,
+) -> BlockPod:
+    combination = on_root(mesh.comm, lambda: _decompose(record.gram, plan, lifted, settings))
+    _require_memory(mesh, sampling, combination)
+    used = np.flatnonzero(plan.shares).tolist()
+    sampled, plain = combine(record.sampled.select(used), combination.weights[used], _LABEL, record.extent)
+    basis = sampled
+    if record.sampled is not record.on_mesh:
+        basis = combine(record.on_mesh.select(used), combination.weights[used], _LABEL, record.on_cells)[0]
+    repair = orthonormalise(fill_coupled(mesh, basis), sampled, record.extent, combination.offsets)
+    combination = replace(combination, weights=combination.weights @ repair)
+    reference = _reference(combination, record.gram, used, Products(plain.combinations @ repair, plain.squares), lifted)
+    block = Block(record.field, record.field, combination.modes)
+    return BlockPod(block, basis, combination, [reference[at] for at in spans])
 
 
 def _decompose(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
@@ -103,10 +160,10 @@ def _require_memory(mesh: LocalMesh, sampling: Sampling, combination: Combinatio
 def _reference(combination: Combination, gram: Floats, used: list[int], plain: Products, lifted: Floats) -> Reference:
     states, squares = combination.about_mean(combination.products(gram), lifted)
     plain_states, plain_squares = np.full_like(states, np.nan), np.full_like(squares, np.nan)
-    of_basis, given = replace(combination, weights=combination.weights[used]), combination.given
+    of_basis = replace(combination, weights=combination.weights[used])
     plain_states[used], plain_squares[used] = of_basis.about_mean(plain, lifted[used])
-    overlaps = of_basis.weights[:, given:].T @ plain.combinations[:, given:]
-    sizes, directions = np.linalg.eigh(combination.weights[:, 1:given].T @ gram @ combination.weights[:, 1:given])
-    return Reference(
-        states, squares, plain_states, plain_squares, overlaps, lifted @ directions * np.sqrt(np.abs(sizes))
-    )
+    offsets = combination.offsets
+    overlaps = of_basis.weights[:, offsets:].T @ plain.combinations[:, offsets:]
+    sizes, directions = np.linalg.eigh(combination.weights[:, 1:offsets].T @ gram @ combination.weights[:, 1:offsets])
+    lifted_part = lifted @ directions * np.sqrt(np.abs(sizes))
+    return Reference(states, squares, plain_states, plain_squares, overlaps, lifted_part)

@@ -9,6 +9,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.poly_mesh import PolyMesh
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.parallel.failure import on_root
 from foamrom.workflow.preparation.cases import TrainingCase
 
@@ -36,7 +37,7 @@ def _differences(main: TrainingCase, other: TrainingCase, mesh: LocalMesh, store
         )
     for piece in mesh.pieces:
         yield from mesh_differences(*(item.case.read_mesh(piece.subdomain.index) for item in (main, other)))
-        for name, fixed_types in (("U", FIXED_VELOCITY), ("p", FIXED_PRESSURE)):
+        for name, fixed_types in ((VELOCITY, FIXED_VELOCITY), (PRESSURE, FIXED_PRESSURE)):
             if name in stored:
                 yield from _boundary_differences(main, other, piece.subdomain, name, fixed_types)
     if other.porous_zones != main.porous_zones:

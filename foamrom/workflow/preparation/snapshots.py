@@ -68,25 +68,27 @@ class SnapshotReader:
             yield files
 
     @contextmanager
-    def on_grid(self, sampling: GridSampling, velocities: SnapshotFiles) -> Iterator[SnapshotFiles]:
-        mesh, shape = self.mesh, (len(sampling.volumes), len(self.mesh.axes))
-        self._require_room(8 * shape[0] * shape[1] * len(velocities))
+    def on_grid(self, sampling: GridSampling, files: SnapshotFiles) -> Iterator[SnapshotFiles]:
+        mesh, width = self.mesh, files.shape[1]
+        sampled = np.empty((len(sampling.volumes), 1, width))
+        shape = len(sampled), len(mesh.axes) if width == 3 else width
+        self._require_room(8 * shape[0] * shape[1] * len(files))
         with self._scratch() as scratch:
-            segments, sampled = [], np.empty((shape[0], 1, 3))
-            rooms = np.empty((_TOGETHER if mesh.comm.size > 1 else 1, sampling.weights.width, 3))
-            with listener().task("Resampling", len(velocities)) as advance:
-                for first in range(0, len(velocities), len(rooms)):
-                    used = rooms[: len(velocities) - first]
-                    extended, fetched = np.split(used, [velocities.shape[0]], axis=1)
+            segments = []
+            rooms = np.empty((_TOGETHER if mesh.comm.size > 1 else 1, sampling.weights.width, width))
+            with listener().task("Resampling", len(files)) as advance:
+                for first in range(0, len(files), len(rooms)):
+                    used = rooms[: len(files) - first]
+                    extended, fetched = np.split(used, [files.shape[0]], axis=1)
                     for number, values in enumerate(extended, first):
-                        velocities.read(number, 0, values.reshape(-1))
+                        files.read(number, 0, values.reshape(-1))
                     for values, target in zip(extended, fetched, strict=True):
                         sampling.halo.fetch_into(fill_coupled(mesh, values), target)
                     for room in used:
                         sampling.weights.apply(room, out=sampled)
                         segments.append([scratch.add(flow_components(mesh, sampled[:, 0]))])
                     advance(len(used))
-            yield replace(velocities, segments=segments, shape=shape)
+            yield replace(files, segments=segments, shape=shape)
 
     def combined(self, name: str, snapshots: Sequence[Snapshot], weights: Floats) -> Floats:
         """Combinations of the snapshots, extended: shape (n + ghosts, components, k)."""

@@ -3,11 +3,10 @@
 from dataclasses import asdict
 from typing import Any
 
-from foamrom.arrays import Floats
-from foamrom.equations.equation import Equation
+from foamrom.equations.equation import Equation, State
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE
 from foamrom.progress import listener
-from foamrom.projection.assembly import assemble, galerkin_operator
-from foamrom.projection.flops import flop_counts
+from foamrom.projection.assembly import flop_counts, reduced_terms
 from foamrom.workflow.preparation.case_equation import (
     case_equation,
     convection_scheme,
@@ -22,17 +21,14 @@ from foamrom.workflow.workspace import Workspace
 
 def depends_on(work: Workspace) -> Any:
     """The conditions of p decide those of the projection."""
-    cases, settings = work.open_cases(), work.settings
+    cases, settings, training = work.open_cases(), work.settings, work.result(POD)
     may_project = settings.space == "mesh" and settings.pressure_projection is not False
-    names = ["p"] * may_project + ["nut"] * settings.eddy_viscosity
+    has_total_pressure = any(patch.is_total for patch in training.pressure_patches)
+    is_read = {PRESSURE: may_project or has_total_pressure, EDDY_VISCOSITY: settings.eddy_viscosity}
     zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
-    schemes = repr(
-        (
-            convection_scheme(cases[0].case, settings, work.comm),
-            time_stepping(cases[0], work.result(POD).is_factored, settings, work.comm),
-        )
-    )
-    return fingerprint(cases, names, work.comm), schemes, zones
+    scheme = convection_scheme(cases[0].case, settings, work.comm)
+    stepping = time_stepping(cases[0], training.decisions.time_step_error, settings, work.comm)
+    return fingerprint(cases, [name for name in is_read if is_read[name]], work.comm), repr((scheme, stepping)), zones
 
 
 def run(work: Workspace) -> Outcome[Assembled]:
@@ -41,11 +37,8 @@ def run(work: Workspace) -> Outcome[Assembled]:
     if scheme.note:
         listener().say(scheme.note)
     projects = projects_pressure(training, work.settings)
-    if (
-        work.settings.pressure_projection is None
-        and work.settings.space == "mesh"
-        and not (projects or training.is_factored)
-    ):
+    may_project = work.settings.space == "mesh" and training.decisions.solves_pressure
+    if may_project and work.settings.pressure_projection is None and not projects:
         listener().say(
             "On a mesh this large the pressure projection is left out: the fitted model does as well without it. "
             "-pressureProjection on improves the unfitted ones."
@@ -59,14 +52,11 @@ def run(work: Workspace) -> Outcome[Assembled]:
     }
     if item.porous_zones:
         listener().say(f"The model has the Darcy resistance of the cell zone {', '.join(summary['porousZones'])}.")
-    if training.is_factored:
-        return Outcome(Assembled(galerkin_operator(*equation_of(work), training.variables), None), summary)
-    operators = assemble(*equation_of(work), training.variables)
-    return Outcome(Assembled(operators.galerkin_term, operators.memory_term), summary)
+    return Outcome(Assembled(*reduced_terms(*equation_of(work), training.decisions)), summary)
 
 
-def equation_of(work: Workspace) -> tuple[Equation, Floats]:
-    """With the basis on its space. The general APG starts from here too."""
+def equation_of(work: Workspace) -> tuple[Equation, State]:
+    """The general APG starts from here too."""
     cases = work.open_cases()
     others = OtherFields(work.snapshot_reader(), cases, work.result(POD), work.fields(ASSEMBLE))
     return case_equation(cases[0], work.result(POD), work.build_sampling(), work.fields(POD), others, work.settings)

@@ -12,15 +12,15 @@ from foamrom.basis.training import Training
 from foamrom.basis.tuning import DEFAULT_MODES, LARGE_TRUNCATION
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
-from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
-from foamrom.openfoam.case.directory import Case
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, subdomain_rows
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import listener
 from foamrom.views.image_file import write_image
 from foamrom.views.terminal import input_text
 from foamrom.workflow.budget import require_disk
 from foamrom.workflow.cache.field_folder import FieldFolder
-from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS, start_result_case
+from foamrom.workflow.postprocessing.result_case import start_result_case
 from foamrom.workflow.preparation.boundaries import (
     boundary_flow,
     reference_speed,
@@ -33,6 +33,7 @@ from foamrom.workflow.preparation.case_pod import CasePod, pod_of_cases
 from foamrom.workflow.preparation.cases import TrainingCase, about_case, fingerprint, read_viscosities
 from foamrom.workflow.preparation.matching import check_matching
 from foamrom.workflow.preparation.other_fields import field_warnings
+from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import POD, Outcome
 from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.workspace import Workspace
@@ -42,12 +43,12 @@ def depends_on(work: Workspace) -> Any:
     cases = work.open_cases()
     viscosities = read_viscosities(cases, work.comm) if cases[1:] else []
     is_alike = len(set(viscosities)) < len(viscosities), work.settings.hold_out_is_given and bool(cases[1:])
-    return fingerprint(cases, ["U"], work.comm), [item.warnings for item in cases], is_alike
+    return fingerprint(cases, [VELOCITY], work.comm), [item.warnings for item in cases], is_alike
 
 
 def run(work: Workspace) -> Outcome[Training]:
     cases, reader, settings = work.open_cases(), work.snapshot_reader(), work.settings
-    case, mesh, kept = cases[0].case, reader.mesh, work.fields(POD)
+    case, mesh = cases[0].case, reader.mesh
     if settings.space == "mesh":
         refuse_unsupported_patches(reader, case)
     check_matching(cases, mesh)
@@ -55,32 +56,32 @@ def run(work: Workspace) -> Outcome[Training]:
     _require_disk(mesh, sampling, settings)
     pod = pod_of_cases(cases, reader, sampling, settings)
     snapshots = [(case, time) for time in case.times[pod.series[0].windows.fit]]
-    flow, unknown = boundary_flow(mesh, pod), reader.unknown_values("U", snapshots[-1])
-    conditions = velocity_conditions(reader, snapshots, flow, unknown)
+    flow = boundary_flow(mesh, pod, pod.parts[0])
+    conditions = velocity_conditions(reader, snapshots, flow)
     training = Training(
         pod.series,
         pod.combination.singular_values,
         points=mesh.comm.sum(len(sampling.volumes)),
         dimensions=len(mesh.axes),
         volume=mesh.comm.sum(sampling.volumes.sum()),
-        speed=reference_speed(mesh, pod.basis[:, :, 0], flow, conditions),
+        speed=reference_speed(mesh, pod.parts[0].basis[:, :, 0], flow, conditions),
         time_scale=pod.time_scale,
         inputs=pod.inputs,
         pressure_patches=pod.found.pressure_patches,
         planned=pod.decisions,
+        planned_blocks=tuple(part.block for part in pod.parts),
     )
-    _write_basis(case, mesh, sampling, pod, kept, work.products(POD) / "modes")
+    _write_modes(reader, snapshots[-1], sampling, pod, work.fields(POD), work.products(POD) / "modes")
     for text in (*(pod.found.notes if pod.inputs else ()), *map(input_text, map(asdict, pod.inputs))):
         listener().say(text)
-    listener().say(
-        f"{training.modes} modes{' to choose from' * training.is_factored}, "
-        f"with a truncation error of {pod.combination.truncation_error:.3%}."
-    )
-    save_conditions(kept, mesh, conditions)
+    modes = "modes to choose from" if pod.decisions.has_spare_modes else "modes"
+    listener().say(f"{training.modes} {modes}, with a truncation error of {pod.combination.truncation_error:.3%}.")
+    save_conditions(work.fields(POD), mesh, VELOCITY, conditions)
     for note in conditions.notes if settings.space == "mesh" else ():
         listener().say(note)
-    unsteady = {"U": conditions.unsteady, "p": unsteady_pressure_patches(reader, snapshots)}
-    warnings = _warnings(cases, pod, unsteady) + field_warnings(reader, "U", snapshots)
+    unsteady = {VELOCITY: conditions.unsteady, PRESSURE: unsteady_pressure_patches(reader, snapshots)}
+    warnings = _warnings(cases, pod, unsteady)
+    warnings += [text for block in training.blocks for text in field_warnings(reader, block.field, snapshots)]
     about = {"case": str(case.path), "space": settings.space, "cells": cell_count(mesh)}
     return Outcome(training, about | _summary(training, pod, sampling) | {"warnings": warnings})
 
@@ -92,22 +93,28 @@ def _require_disk(mesh: LocalMesh, sampling: Sampling, settings: Settings) -> No
     require_disk(mesh.comm, Path(settings.output), needed, "Give fewer -modes")
 
 
-def _write_basis(
-    case: Case, mesh: LocalMesh, sampling: Sampling, pod: CasePod, kept: FieldFolder, folder: Path
+def _write_modes(
+    reader: SnapshotReader, snapshot: Snapshot, sampling: Sampling, pod: CasePod, stored: FieldFolder, folder: Path
 ) -> None:
-    basis, lifting = pod.basis, (f"ULift_{item.name}" for item in pod.inputs)
-    names = ["UMean", *lifting, *(f"UMode{k + 1}" for k in range(pod.combination.modes))]
-    targets = start_result_case(case, mesh, folder)
-    for subdomain, rows in subdomain_rows(mesh, basis):
-        # ParaView skips time 0 by default.
-        time = targets[subdomain.index] / "1"
-        jobs = [partial(np.save, kept.file("U", subdomain.index), rows)]
-        jobs += [partial(subdomain.write, time / n, VELOCITY_DIMENSIONS, rows[:, :, k]) for k, n in enumerate(names)]
-        thread_map(lambda job: job(), jobs)
+    mesh = reader.mesh
+    targets = start_result_case(snapshot[0], mesh, folder)
+    on_grid: dict[str, np.ndarray] = {}
+    for part in pod.parts:
+        block = part.block
+        kinds = ["Mean", *(f"Lift_{item.name}" for item in pod.inputs), *(f"Mode{k + 1}" for k in range(block.modes))]
+        names = [block.name + kind for kind in kinds]
+        dimensions = tuple(map(float, reader.sample(block.field, snapshot).dimensions))
+        for subdomain, rows in subdomain_rows(mesh, part.basis):
+            # ParaView skips time 0 by default.
+            time = targets[subdomain.index] / "1"
+            jobs = [partial(np.save, stored.file(block.name, subdomain.index), rows)]
+            jobs += [partial(subdomain.write, time / name, dimensions, rows[:, :, k]) for k, name in enumerate(names)]
+            thread_map(lambda job: job(), jobs)
+        if isinstance(sampling, GridSampling):
+            on_grid |= dict(zip(names, np.moveaxis(sampling.sample(part.basis), 2, 0), strict=True))
     if isinstance(sampling, GridSampling):
-        sampled = sampling.sample(basis)
-        fields = dict(zip([*names, "fluid"], [*np.moveaxis(sampled, 2, 0), np.ones(len(sampled))], strict=True))
-        write_image(folder / "modes.vti", mesh.comm, sampling.grid, sampling.indices, fields)
+        on_grid["fluid"] = np.ones(len(sampling.indices))
+        write_image(folder / "modes.vti", mesh.comm, sampling.grid, sampling.indices, on_grid)
 
 
 def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str, Sequence[str]]) -> list[str]:
