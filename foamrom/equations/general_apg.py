@@ -20,9 +20,9 @@ class GeneralApg:
 
     equation: Equation
     state: State
-    variables: object
-    parameters: Parameters
-    memory_length: Floats  # T, (r, r)
+    variables: object = None
+    parameters: Parameters = None  # type: ignore[assignment]
+    memory_length: Floats = None  # type: ignore[assignment]
 
     def rhs(self, variables: Floats) -> Floats:
         """da/dt = ΦᵀV R(u) + T ΦᵀV J(u)[Π̄ R(u)], the paper's (25), for z without its 1."""
