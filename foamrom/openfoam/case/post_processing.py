@@ -1,37 +1,128 @@
-"""The tables that a case's function objects wrote."""
+"""The tables of function objects, and the joiner of the pieces that restarts leave."""
 
+import re
+import shutil
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.value_tables import Column, NoRowsError, read_columns
 
-_COEFFICIENTS = {"Cd": ("Cd",), "Cl": ("Cl",), "Cm": ("CmPitch", "Cm")}
+# Files that were written within so many seconds were copied, and their dates tell nothing.
+_COPYING_TIME = 0.1
+# Of forceCoeffs: the side force, the other moments, and the front and rear shares.
+_FURTHER_COEFFICIENTS = re.compile(r"Cs|CmRoll|CmYaw|C[dls]\([fr]\)")
 
 
-def force_table_files(case_root: Path, name: str) -> list[Path]:
-    """Each restart has a folder of its own. They come in the order in which they were written."""
-    folder = case_root / "postProcessing" / name
-    files = (*folder.glob("*/coefficient*.dat"), *folder.glob("*/forceCoeffs*.dat")) if name else ()
-    return sorted((file for file in files if "bin" not in file.name.lower()), key=lambda file: file.stat().st_mtime_ns)
+def solver_columns(path: Path) -> list[Column]:
+    """A measured table, with either fork's forces as the totals Fx to Mz, and its CmPitch as Cm."""
+    columns = read_columns(path, measured=True)
+    notes = columns[0].notes
+    if "bins" in notes:
+        raise NoRowsError(f"{path}: holds bins. Give the file of the whole force.")
+    parts: dict[str, list[Column]] = {}
+    for column in columns:
+        # openfoam.com has totals, in two files. openfoam.org has the parts of both loads in one.
+        if load := re.fullmatch(r"(force|moment)_\w+_([xyz])|total_([xyz])", column.name):
+            kind = load[1] or notes["title"].lower()
+            if kind in ("force", "moment"):
+                parts.setdefault(kind[0].upper() + (load[2] or load[3]), []).append(column)
+    if parts:
+        return [_total(name, summands) for name, summands in parts.items()]
+    return [
+        replace(column, name=column.name.replace("CmPitch", "Cm"))
+        for column in columns
+        if not _FURTHER_COEFFICIENTS.fullmatch(column.name)
+    ]
+
+
+def _total(name: str, parts: list[Column]) -> Column:
+    values = np.sum([part.values for part in parts], axis=0)
+    fault = max(part.fault for part in parts)
+    unit = "N" if name[0] == "F" else "N m"
+    return replace(parts[0], name=name, values=values, unit=unit, notes=parts[0].notes | {"totals": True}, fault=fault)
+
+
+def _surviving_rows(runs: Sequence[Floats]) -> Ints:
+    """Among the times of all runs, one after the other. A later run replaces just the times that it covers."""
+    times = np.concatenate(runs)
+    rows = np.empty(0, int)
+    for run, end in zip(runs, np.cumsum([len(run) for run in runs]), strict=True):
+        rows = np.concatenate([rows[times[rows] < run[0]], np.arange(end - len(run), end), rows[times[rows] > run[-1]]])
+    return rows
+
+
+def join_restarts(pieces: Iterable[Column]) -> Column:
+    """The pieces of one signal. The later run is the one whose file was written later, or else that starts later."""
+    ordered = sorted(pieces, key=lambda piece: (piece.times[0], len(piece.path.name)))
+    dates = {piece: piece.path.stat().st_mtime for piece in ordered}
+    if np.ptp(list(dates.values())) > _COPYING_TIME:
+        ordered.sort(key=lambda piece: dates[piece])
+    rows = _surviving_rows([piece.times for piece in ordered])
+    times = np.concatenate([piece.times for piece in ordered])
+    values = np.concatenate([piece.values for piece in ordered])
+    return replace(ordered[-1], times=times[rows], values=values[rows])
+
+
+def join_restart_folders(post_processing: Path) -> None:
+    """Leave each function object one folder, in place of one for each start. Only tables are touched."""
+    for function in post_processing.glob("*/"):
+        starts = [path for path in function.glob("*/") if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d+)?", path.name)]
+        starts.sort(key=lambda path: float(path.name))
+        files = [file for start in starts for file in start.iterdir() if not file.name.startswith(".")]
+        with suppress(ValueError, OSError):
+            tables = {name: _joined_lines([f for f in files if f.name == name]) for name in {f.name for f in files}}
+            for name, lines in tables.items():
+                draft = starts[0] / f".{name}"
+                draft.write_bytes(b"".join(lines))
+                draft.replace(starts[0] / name)
+            for start in starts[1:]:
+                shutil.rmtree(start)
+
+
+def _joined_lines(files: list[Path]) -> list[bytes]:
+    """The head, and the rows as the solver wrote them. A ValueError for what is no table over time."""
+    texts = [[line for line in file.read_bytes().splitlines(True) if line.endswith(b"\n")] for file in files]
+    head = max(([line for line in text if line.startswith(b"#")] for text in texts), key=len)
+    if not any(re.match(rb"#\s*Time", line) for line in head):
+        raise ValueError(files[0])
+    runs = [run for text in texts if (run := [line for line in text if line.strip() and not line.startswith(b"#")])]
+    if not runs:
+        return head
+    rows = _surviving_rows([np.array([float(line.split()[0]) for line in run]) for run in runs])
+    lines = [line for run in runs for line in run]
+    return head + [lines[row] for row in rows]
+
+
+def function_object_files(case_root: Path, name: str) -> list[Path]:
+    return sorted(file for file in (case_root / "postProcessing" / name).glob("*/*") if file.is_file()) if name else []
+
+
+def function_object_columns(case_root: Path, name: str) -> dict[str, Column]:
+    """By label, joined over restarts. A table that cannot be read is no reason to stop."""
+    pieces: dict[str, list[Column]] = {}
+    for file in function_object_files(case_root, name):
+        with suppress(FoamromError):
+            for column in solver_columns(file):
+                pieces.setdefault(column.label, []).append(column)
+    return {label: join_restarts(columns) for label, columns in pieces.items()}
+
+
+force_table_files = function_object_files
 
 
 def read_force_table(case_root: Path, name: str) -> dict[str, Floats]:
-    """Time, Cd, Cl and Cm; or nothing. A later run replaces an earlier one over the times that it covers."""
-    table = np.empty((0, 1 + len(_COEFFICIENTS)))
-    for file in force_table_files(case_root, name):
-        if len(rows := _force_rows(file)):
-            table = np.vstack([table[table[:, 0] < rows[0, 0]], rows, table[table[:, 0] > rows[-1, 0]]])
-    return dict(zip(("Time", *_COEFFICIENTS), table.T, strict=True)) if len(table) else {}
-
-
-def _force_rows(file: Path) -> Floats:
-    """The solver may be writing the last line, and a table that cannot be read is no reason to stop."""
-    lines = file.read_text(errors="replace").split("\n")[:-1]
-    names = next((line.lstrip("#").split() for line in reversed(lines) if line.startswith("#")), [])
-    with suppress(ValueError, StopIteration, IndexError):
-        columns = [0, *[names.index(next(name for name in known if name in names)) for known in _COEFFICIENTS.values()]]
-        rows = np.array([line.split() for line in lines if line and not line.startswith("#")], float)[:, columns]
-        return rows[np.isfinite(rows).all(axis=1)]
-    return np.empty((0, 0))
+    """Time, Cd, Cl and Cm at the times that have all three; or nothing."""
+    columns = function_object_columns(case_root, name)
+    coefficients = [columns[label] for label in ("Cd", "Cl", "Cm") if label in columns]
+    if len(coefficients) < 3:
+        return {}
+    times = coefficients[0].times
+    table = np.array([times, *(np.interp(times, column.times, column.values) for column in coefficients)])
+    table = table[:, np.isfinite(table).all(axis=0)]
+    return dict(zip(("Time", "Cd", "Cl", "Cm"), table, strict=True)) if table.size else {}

@@ -1,99 +1,75 @@
-"""Measured signals: what OpenFOAM's `probes`, `forces` and `forceCoeffs` write, and plain tables."""
+"""Measured signals, from files and folders, with what the case beside a file says about them."""
 
-import re
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.value_tables import read_value_table, require_rising
-from foamrom.openfoam.setup.force_files import is_of_forces, read_force_file
+from foamrom.openfoam.case.post_processing import solver_columns
+from foamrom.openfoam.case.value_tables import Column, NoRowsError
+from foamrom.openfoam.setup.function_objects import function_objects
+from foamrom.openfoam.syntax.values import Entries, as_vector, is_number
+from foamrom.progress import listener
 
-_PROBE = re.compile(r"^#\s*Probe\s+\d+\s*\(([^)]*)\)", re.MULTILINE)
-_COMPONENTS = {1: [""], 3: list("xyz")}
-# OpenFOAM writes -1e300 for a probe that it did not find.
-_NOT_FOUND = 1e100
-
-
-@dataclass(frozen=True, eq=False)
-class MeasuredSignal:
-    #: A field's component such as Ux or p, if it has a place. Otherwise the column's name.
-    name: str
-    place: list[float] | None
-    path: Path
-    times: Floats
-    values: Floats  # NaN in gaps.
-    #: For a force from OpenFOAM's own file, what it was summed over.
-    patches: list[str] | None = None
-
-    @property
-    def label(self) -> str:
-        return self.name + (f"({' '.join(f'{value:g}' for value in self.place)})" if self.place else "")
+_OWN_AXES = ("coordinateSystem", "coordinateRotation", "rotation", "e1", "e3", "liftDir")
 
 
-def read_signals(path: Path) -> list[MeasuredSignal]:
-    """Of a file, or of all files in a folder. Those that go on from each other, as after a restart, are joined."""
-    files = sorted(file for file in path.rglob("*") if file.is_file()) if path.is_dir() else [path]
-    if not files or not files[0].is_file():
-        raise FoamromError(f"{path}: there is no such file, or the folder is empty.")
-    joined: dict[str, MeasuredSignal] = {}
-    for signal in sorted((signal for file in files for signal in _of_file(file)), key=lambda one: one.times[0]):
-        if (earlier := joined.get(signal.label)) and earlier.path == signal.path and not signal.place:
-            raise FoamromError(f"{signal.path}: has several columns '{signal.name}'. Give each its own name.")
-        if earlier:
-            kept = earlier.times < signal.times[0]
-            times, values = np.append(earlier.times[kept], signal.times), np.append(earlier.values[kept], signal.values)
-            signal = replace(signal, times=times, values=values)
-        joined[signal.label] = signal
-    if not joined:
-        raise FoamromError(f"{path}: holds only moments or bins, which are passed over. Give the file of the forces.")
-    return list(joined.values())
+def read_signals(path: Path) -> tuple[list[Column], list[str]]:
+    """The columns of a file, or of all files in a folder; and warnings for those in a folder that cannot be read.
+
+    A column's notes include the name and the entries of the function object that wrote it.
+    """
+    objects_of = cache(lambda case: function_objects(case)[0])
+    if not path.is_dir():
+        return _of_file(path, objects_of), []
+    columns: list[Column] = []
+    causes = []
+    for file in sorted(path.rglob("*")):
+        if file.is_file() and not any(part.startswith(".") for part in file.relative_to(path).parts):
+            try:
+                columns += _of_file(file, objects_of)
+            except FoamromError as cause:
+                causes.append(cause)
+    if not columns:
+        raise causes[0] if causes else FoamromError(f"{path}: the folder is empty.")
+    if empty := [str(cause).partition(": ")[0] for cause in causes if isinstance(cause, NoRowsError)]:
+        listener().say(f"Passed over {len(empty)} file(s) without signals, such as {empty[0]}.")
+    warnings = [f"A file was passed over. {cause}" for cause in causes if not isinstance(cause, NoRowsError)]
+    return sorted(columns, key=lambda column: column.times[0]), warnings
 
 
-def _of_file(path: Path) -> list[MeasuredSignal]:
-    text = path.read_text(errors="replace")
-    if places := [_place(found) for found in _PROBE.findall(text)]:
-        return _of_probes(path, text, places)
-    if is_of_forces(text):
-        if not (found := read_force_file(path, text)):
-            return []
-        require_rising(path, found.times)
-        columns = zip(("Fx", "Fy", "Fz"), found.forces.T, strict=True)
-        return [MeasuredSignal(name, None, path, found.times, values, found.patches) for name, values in columns]
-    table = read_value_table(path, gaps=True)
-    if not table.names:
+def _of_file(path: Path, objects_of: Callable[[Path], dict[str, Entries]]) -> list[Column]:
+    columns = solver_columns(path)
+    if not any(column.name for column in columns):
         raise FoamromError(f"{path}: does not name its columns. Give it a header such as 'time,Cl,Ux(0.3 0.1 0)'.")
-    return [
-        MeasuredSignal("Cm" if name == "CmPitch" else name, _place(unit), path, table.times, values)
-        for name, unit, values in zip(table.names, table.units, table.values.T, strict=True)
-        # forceCoeffs also writes the side force, and the front and rear shares.
-        if name not in ("Cs", "CmRoll", "CmYaw") and unit not in ("f", "r")
-    ]
+    folders = path.absolute().parents
+    entries: Entries = {}
+    if len(folders) > 3 and folders[2].name == "postProcessing":
+        entries = objects_of(folders[3]).get(folders[1].name, {}) | {"functionObject": folders[1].name}
+    if columns[0].notes.get("totals"):
+        columns = _forces_over_density(path, columns, entries)
+    notes = entries | columns[0].notes
+    return [replace(column, notes=notes, place=_full_place(column, entries)) for column in columns]
 
 
-def _place(text: str) -> list[float] | None:
-    try:
-        numbers = [float(word) for word in text.split()]
-    except ValueError:
-        return None
-    return numbers if len(numbers) == 3 else None
+def _forces_over_density(path: Path, totals: list[Column], entries: Entries) -> list[Column]:
+    """The file does not hold the density, so it must lie in its case."""
+    way_out = "Give the forces over density in a table, as the columns Fx, Fy and Fz."
+    if not (forces := [column for column in totals if column.name.startswith("F")]):
+        raise NoRowsError(f"{path}: holds only moments, which are passed over. Give the file of the forces.")
+    if not is_number(density := entries.get("rhoInf")) or density <= 0:
+        raise FoamromError(f"{path}: no function object of its case gives the rhoInf of these forces. {way_out}")
+    if axes := [key for key in _OWN_AXES if key in entries]:
+        raise FoamromError(f"{path}: with its entry {axes[0]}, these forces may have axes of their own. {way_out}")
+    return [replace(column, values=column.values / density, unit="") for column in forces]
 
 
-def _of_probes(path: Path, text: str, places: list[list[float] | None]) -> list[MeasuredSignal]:
-    """The file is named after its field. The solver may be writing its last line."""
-    lines = [
-        re.sub("[()]", " ", line).split() for line in text.splitlines() if line.strip() and line.lstrip()[0] != "#"
-    ]
-    try:
-        rows = np.array(lines if text.endswith("\n") or len(lines[-1]) == len(lines[0]) else lines[:-1], float)
-        components = _COMPONENTS[rows[0, 1:].reshape(len(places), -1).shape[1]]
-    except (ValueError, IndexError, KeyError):
-        raise FoamromError(f"{path}: its rows are not a time and a scalar or vector for each of its probes.") from None
-    require_rising(path, rows[:, 0])
-    columns = iter(np.where(np.abs(rows[:, 1:]) < _NOT_FOUND, rows[:, 1:], np.nan).T)
-    field = re.sub(r"\.(dat|txt|csv)$", "", path.name)
-    return [
-        MeasuredSignal(field + axis, place, path, rows[:, 0], next(columns)) for place in places for axis in components
-    ]
+def _full_place(column: Column, entries: Entries) -> tuple[float, ...] | None:
+    """The head of a probes file has as few digits as its values."""
+    listed = entries.get("probeLocations")
+    points = {as_vector(point) for point in listed} if column.place and isinstance(listed, list) else set()
+    near = [point for point in points if point and np.allclose(point, column.place or (), rtol=1e-5, atol=0)]
+    return tuple(near[0]) if len(near) == 1 else column.place

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 import numpy as np
 
@@ -66,10 +67,42 @@ _DERIVED = {
     "MPa": "1e6 Pa",
     "bar": "1e5 Pa",
     "atm": "101325 Pa",
+    "rad": "1",
+    "deg": f"{math.pi / 180} rad",
+    "rot": f"{math.tau} rad",
+    "rpm": "rot/min",
+    "l": "1e-3 m^3",
+    "ml": "1e-6 m^3",
+    "kN": "1e3 N",
+    "mPa": "1e-3 Pa",
+    "hPa": "1e2 Pa",
+    "mbar": "1e2 Pa",
+    "psi": "6894.757293168 Pa",
+}
+# How the heads of tables spell them, in any case.
+_SPELLINGS = {name.lower(): name for name in ("kg", "m", "s", "K", *_DERIVED) if len(name) < 5 and name != "mPa"} | {
+    spelling: name
+    for name, spellings in {
+        "s": "sec secs second seconds",
+        "ms": "msec millis millisecond milliseconds",
+        "us": "μs usec micros microseconds",
+        "min": "mins minute minutes",
+        "h": "hrs hour hours",
+        "l": "litre liter litres liters",
+        "rot": "rev revs",
+        "(rot/s)": "rps",
+        "(m/s)": "mps",
+        "(km/h)": "kmh kph kmph",
+        "(0.44704 m/s)": "mph",
+        "(l/min)": "lpm",
+        "(N m)": "nm",
+    }.items()
+    for spelling in spellings.split()
 }
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _FACTOR = re.compile(rf"\s*([*/]?)\s*(\([^()]*\)|[A-Za-z]+|{_NUMBER})(?:\s*\^\s*({_NUMBER}))?\s*")
 _LONGEST = 200
+_DENSITY_POWERS: dict[Dimensions, int] = {(1, -3, 0, 0, 0, 0, 0): 1, (-1, 3, 0, 0, 0, 0, 0): -1}
 
 KINEMATIC_VISCOSITY: Dimensions = (0, 2, -1, 0, 0, 0, 0)
 
@@ -92,19 +125,51 @@ def to_si(units: Units) -> tuple[float, Dimensions] | None:
     return factor, tuple(int(power) if power.is_integer() else power for power in exponents.tolist())
 
 
+def written_unit(text: str) -> tuple[float, Dimensions] | None:
+    """`to_si` for a unit as people write it: m³/h, m s-1, KM/H, m_per_s."""
+    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("**", "^").replace("°/", "deg/")
+    text = re.sub(r"(?i)[ _]per[ _]|_", "/", re.sub(r"[·⋅]|\.(?!\d)", " ", text))
+    text = re.sub(r"(?<=[A-Za-z])(?=-?\d)", "^", text)
+    text = re.sub(r"[^\W\d]+", lambda word: _spelt_out(word[0]), text)
+    return to_si(Units(text)) if text.strip() else None
+
+
+def _spelt_out(word: str) -> str:
+    return word if word in _DERIVED else _SPELLINGS.get(word.lower(), word)
+
+
+def conversion(unit: str, wanted: str, density: float | None = None) -> float:
+    """The factor from one written unit to another. A ValueError tells the way out."""
+    source = written_unit(unit)
+    target = written_unit(wanted)
+    if not source or not target:
+        raise ValueError(f"Give it in {wanted or 'SI units, without naming them'}")
+    factor = source[0] / target[0]
+    excess = tuple(np.subtract(source[1], target[1]).tolist())
+    if "rad" in wanted and not any(excess) and not re.search(r"(?i)rad|deg|°|rot|rev|rp[ms]|^1/s$", unit):
+        raise ValueError("That may count turns or radians: write rev/s, rpm or rad/s")
+    if not any(excess):
+        return factor
+    if excess not in _DENSITY_POWERS:
+        raise ValueError(f"That is another quantity: give it in {wanted}")
+    if not density:
+        raise ValueError(f"Give it in {wanted}, or put the density in kg/m³ above the header, as in '# rho : 998'")
+    return factor / density ** _DENSITY_POWERS[excess]
+
+
 def _product(text: str) -> tuple[float, Floats]:
-    factor, exponents, position = 1.0, np.zeros(7), 0
+    factor = 1.0
+    exponents = np.zeros(7)
+    position = 0
     while position < len(text):
         found = _FACTOR.match(text, position)
         if not found:
             raise ValueError(text)
         power = float(found[3] or 1) * (-1 if found[1] == "/" else 1)
         scale, dimensions = _single(found[2])
-        factor, exponents, position = (
-            factor * math.pow(scale, power),
-            exponents + power * dimensions,
-            found.end(),
-        )
+        factor *= math.pow(scale, power)
+        exponents += power * dimensions
+        position = found.end()
     return factor, exponents
 
 

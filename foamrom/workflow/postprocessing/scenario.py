@@ -1,6 +1,5 @@
 """What a prediction is asked for: where it starts, its inputs, and its times."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,16 +12,19 @@ from foamrom.errors import FoamromError
 from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.factored.input_signals import Signals
 from foamrom.model.family import ModelFamily
+from foamrom.model.feedback.records import start_departure
 from foamrom.model.inputs import Input
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.times import Time
-from foamrom.openfoam.case.value_tables import read_value_table
-from foamrom.openfoam.syntax.units import to_si
-from foamrom.openfoam.syntax.values import Units
+from foamrom.openfoam.case.value_tables import named_columns, read_columns
 from foamrom.progress import listener
+from foamrom.views.data_tables import table_text
 from foamrom.workflow.postprocessing.schedule import time_names, write_step
 from foamrom.workflow.postprocessing.stored_basis import StoredBasis
 from foamrom.workflow.settings.layers import Settings
+
+# The share of a table's velocity that may lie beside the inputs' directions, which carry the snapshots' rounding.
+_ASKEW = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,37 +41,44 @@ def read_inputs(path: Path, inputs: Sequence[Input]) -> tuple[Floats, Floats]:
         raise FoamromError(
             f"{path}: the model has no inputs. Train it on runs that vary a boundary value: foamrom excite makes them."
         )
-    table, names = read_value_table(path), [item.name for item in inputs]
-    if not table.names:
-        # OpenFOAM's own table of a velocity holds all three components.
-        used = (
-            table.values[:, table.values.any(axis=0)]
-            if table.values.shape[1] == 3 and table.values.any()
-            else table.values
+    columns = read_columns(path)
+    names = [item.name for item in inputs]
+    if not any(column.name for column in columns):
+        return columns[0].times, _nameless_inputs(
+            path, np.transpose([column.in_unit("") for column in columns]), inputs
         )
-        if len(inputs) > 1 or used.shape[1] > 1:
-            raise FoamromError(f"{path}: does not name its columns. Give it the header 'time {' '.join(names)}'.")
-        return table.times, used
-    columns = []
-    for item in inputs:
-        found = [k for k, name in enumerate(table.names) if name == item.name] or [
-            k for k, name in enumerate(table.names) if name.lower() == item.name.lower()
-        ]
-        if len(found) != 1:
+    named, others = named_columns(columns, names)
+    by_name = {column.label: column for column in named}
+    if missing := [name for name in names if name not in by_name]:
+        heads = ", ".join(column.label for column in columns)
+        raise FoamromError(f"{path}: has no column '{missing[0]}'. Its columns beside the time are {heads}.")
+    if others:
+        heads = ", ".join(f"'{column.label}'" for column in others)
+        listener().say(f"{path.name}: passed over {heads}, as the model's inputs are {', '.join(names)}.")
+    return columns[0].times, np.transpose([by_name[item.name].in_unit(item.unit) for item in inputs])
+
+
+def _nameless_inputs(path: Path, values: Floats, inputs: Sequence[Input]) -> Floats:
+    """OpenFOAM's own table holds one number, or the velocity of one patch."""
+    is_velocity = values.shape[1] == 3 and all(item.unit == "m/s" and item.patch == inputs[0].patch for item in inputs)
+    if is_velocity and all(item.direction for item in inputs):
+        directions = np.array([item.direction for item in inputs])
+        changes = values - np.array(inputs[0].offset)
+        amounts = np.linalg.lstsq(directions.T, changes.T)[0].T
+        misses = np.linalg.norm(changes - amounts @ directions, axis=1)
+        if misses.max() > _ASKEW * max(np.abs(values).max(), inputs[0].high - inputs[0].low):
+            shown = [table_text(np.round(vector, 5).tolist()) for vector in (values[misses.argmax()], *directions)]
             raise FoamromError(
-                f"{path}: has {'several columns' if found else 'no column'} '{item.name}'. "
-                f"Its columns after the time are {', '.join(table.names)}."
+                f"{path}: the model cannot give {inputs[0].patch} the velocity {shown[0]}, as it was trained on "
+                f"changes along {' and '.join(shown[1:])} alone. Mend the table, or train on runs in that direction."
             )
-        if (unit := table.units[found[0]]) and to_si(Units(_plain(unit))) != to_si(Units(_plain(item.unit))):
-            raise FoamromError(f"{path}: the column '{item.name}' is in {unit}. Give it in {item.unit}.")
-        columns.append(found[0])
-    if others := [name for k, name in enumerate(table.names) if k not in columns]:
-        listener().say(f"{path.name}: passed over {', '.join(others)}, as the model's inputs are {', '.join(names)}.")
-    return table.times, table.values[:, columns]
-
-
-def _plain(unit: str) -> str:
-    return re.sub(r"(?<=[a-z])(\d)", r"^\1", unit.replace("²", "2").replace("³", "3").replace("rad", "1"))
+        return amounts
+    if is_velocity:
+        values = values[:, values.any(axis=0)] if values.any() else values[:, :1]
+    if len(inputs) > 1 or values.shape[1] > 1:
+        header = " ".join(["time", *(item.name for item in inputs)])
+        raise FoamromError(f"{path}: does not name its columns. Give it the header '{header}'.")
+    return values
 
 
 def scenario_of(
@@ -77,7 +86,9 @@ def scenario_of(
 ) -> Scenario:
     """`start` is the time and the state of -start."""
     table = read_inputs(Path(settings.inputs), model.inputs) if settings.inputs else None
-    first, end, warnings = start[0] if start else snapshots[0], settings.end_time, []
+    first = start[0] if start else snapshots[0]
+    end = settings.end_time
+    warnings = []
     if start and end is not None and 0 < end <= first.value:
         warnings.append(f"endTime {end:g} is not after the start at {first.name}, so it is taken as the duration.")
         end += first.value
@@ -86,13 +97,13 @@ def scenario_of(
     timing = replace(settings, end_time=end, write_interval=write_step(snapshots, settings))
     names = time_names([first] if start else snapshots, timing, limit)
     if table:
-        slack, last = 1e-6 * float(np.ptp(table[0])), float(names[-1])
+        slack = 1e-6 * float(np.ptp(table[0]))
+        last = float(names[-1])
         if table[0][0] > first.value + slack or table[0][-1] < last - slack or len(names) < 2:
+            ending = f" and ends at {last:.10g}" if len(names) > 1 else ""
             raise FoamromError(
                 f"{settings.inputs}: its times run from {table[0][0]:.10g} to {table[0][-1]:.10g}, but the prediction "
-                f"starts at {first.name}"
-                + f" and ends at {last:.10g}" * (len(names) > 1)
-                + ". Extend the table, or change -start or -endTime."
+                f"starts at {first.name}{ending}. Extend the table, or change -start or -endTime."
             )
     signals = Signals.through(*table, smooth=False) if table else None
     return Scenario(names, start[1] if start else model.initial_state, signals, warnings)
@@ -102,17 +113,9 @@ def departures(family: ModelFamily, model: Model, times: Floats, states: Floats,
     """Where a run from a given start, or under given inputs, leaves what the model was trained on."""
     if isinstance(model, FactoredModel):
         return model.departures(times, states, model.signals(signals, times))
-    known = np.vstack([run.states for run in family.runs])
-    reach = (
-        OFF_THE_DATA * family.runs[0].amplitude
-        + np.linalg.norm(np.diff(family.runs[0].states, axis=0), axis=1).max() / 2
+    return start_departure(
+        [run.states for run in family.runs], times[0], states[0], OFF_THE_DATA * family.runs[0].amplitude
     )
-    if np.linalg.norm(known - states[0], axis=1).min() < reach:
-        return []
-    return [
-        f"The state at t = {times[0]:.6g} lies outside the training data, so the way from there may be far off. "
-        "Train on disturbed runs: foamrom excite makes them."
-    ]
 
 
 def unlike_the_basis(basis: StoredBasis, velocity: Floats, state: Floats, model: Model, time: Time) -> list[str]:
@@ -120,7 +123,9 @@ def unlike_the_basis(basis: StoredBasis, velocity: Floats, state: Floats, model:
     mesh = basis.mesh
     miss = (velocity - basis.fields @ np.concatenate([[1.0], basis.velocity_inputs(velocity), state]))[: mesh.size]
     share = np.sqrt(mesh.comm.sum(float(np.einsum("n,nc,nc->", mesh.volumes, miss, miss)))) / model.state_size
+    if share <= OFF_THE_DATA:
+        return []
     return [
         f"The flow at t = {time.name} lies outside the training data: "
         f"the modes miss {share:.0%} of the fluctuation's size."
-    ] * bool(share > OFF_THE_DATA)
+    ]

@@ -1,6 +1,7 @@
 """The whole flow from measured signals."""
 
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +11,20 @@ from foamrom.errors import FoamromError
 from foamrom.limits import MAX_WRITTEN_TIMES
 from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.factored.input_signals import Signals
+from foamrom.model.feedback.records import filter_records
 from foamrom.model.rom import Model
 from foamrom.model.viscosities import extrapolations
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.signal_files import MeasuredSignal, read_signals
+from foamrom.openfoam.case.signal_files import read_signals
+from foamrom.openfoam.case.value_tables import Column
 from foamrom.parallel.failure import on_root
 from foamrom.views.data_tables import write_table
 from foamrom.views.report.content import Comparison
 from foamrom.workflow.postprocessing.scenario import read_inputs
 from foamrom.workflow.postprocessing.schedule import too_many_times, write_step
 from foamrom.workflow.results import ESTIMATE, OUTPUTS, Outcome
-from foamrom.workflow.twin.estimated_fields import against_truth, write_estimate
-from foamrom.workflow.twin.estimating import filter_signals, sort_signals
+from foamrom.workflow.twin.estimated_fields import SETTLING_PERIODS, against_truth, write_estimate
+from foamrom.workflow.twin.estimating import sort_signals
 from foamrom.workflow.twin.sensing import Observable
 from foamrom.workflow.workspace import Workspace
 
@@ -53,44 +56,62 @@ def depends_on(work: Workspace, request: Request) -> Any:
 
 
 def run(work: Workspace, request: Request) -> Outcome[Comparison]:
-    comm, settings, seen, series = work.comm, work.settings, observable(work), work.training().series
-    signals = on_root(comm, lambda: [one for path in request.signals for one in read_signals(Path(path))])
-    model, sensors, given = sort_signals(seen, list({signal.label: signal for signal in signals}.values()))
-    first, last = min(one.times[0] for one in sensors), max(one.times[-1] for one in sensors)
-    interval = write_step(series[0].times, settings)
-    if (count := min((last - first) / interval, sum(len(one.times) for one in sensors))) > MAX_WRITTEN_TIMES:
+    whole = observable(work)
+    series = work.training().series
+    files = on_root(work.comm, lambda: [read_signals(Path(path)) for path in request.signals])
+    signals = sort_signals(whole, [column for columns, _ in files for column in columns])
+    model = signals.model
+    records = {name: (sensor.times, sensor.values) for name, sensor in signals.sensors.items()}
+    first = min(times[0] for times, _ in records.values())
+    last = max(times[-1] for times, _ in records.values())
+    interval = write_step(series[0].times, work.settings)
+    if (count := min((last - first) / interval, sum(len(times) for times, _ in records.values()))) > MAX_WRITTEN_TIMES:
         raise too_many_times(last, count, MAX_WRITTEN_TIMES)
-    inputs, warnings = _inputs(model, given, settings.inputs, first, last)
-    found = on_root(comm, lambda: filter_signals(model, sensors, inputs, request.noise, interval))
-    warnings += extrapolations(work.family().runs, [model.nu]) + found.warnings
-    if isinstance(model, FactoredModel) and (settled := found.times > first + model.swing_time).any():
-        warnings += model.departures(found.times[settled], found.values[settled, -model.modes :], inputs)
+    truth = open_case(Path(request.truth), work.comm) if request.truth else None
+    wanted = np.array([time.value for time in truth.times] if truth else [])
+    settled = first + SETTLING_PERIODS * model.swing_time
+    if truth and not np.any((wanted >= settled) & (wanted <= last)):
+        raise FoamromError(
+            f"{truth.path}: has no snapshot between t = {settled:.6g}, when the estimate has had two periods to find "
+            f"the flow, and the signals' end at {last:.6g}. Give longer signals, or leave -truth out."
+        )
+    inputs, missing = _inputs(model, signals.inputs, work.settings.inputs, first, last)
+    filtered = on_root(
+        work.comm,
+        lambda: filter_records(model.estimator(list(records), request.noise), records, inputs, interval, wanted),
+    )
+    states = filtered.values[:, model.operators.variables.state_places]
+    warnings = [text for _, texts in files for text in texts] + signals.warnings + missing
+    warnings += extrapolations(work.family().runs, [model.nu]) + filtered.warnings
+    if isinstance(model, FactoredModel) and (late := filtered.times > first + model.swing_time).any():
+        warnings += model.departures(filtered.times[late], states[late], inputs)
 
-    missed = np.concatenate([one.reference[one.used].total_squares(one.reference.states[one.used]) for one in series])
-    size, folder = float(np.sqrt(missed.mean())), work.products(ESTIMATE)
-    summary: dict[str, Any] = {"sensors": [one.label for one in sensors], "noise": request.noise, "warnings": warnings}
-    outputs = model.output_map.evaluate(found.values, model.parameters)
-    ours = {one.label: outputs[one.label] for one in sensors[:_MOST_PANELS]}
-    theirs = {
-        one.label: np.interp(found.times, one.times, one.values, np.nan, np.nan) for one in sensors[:_MOST_PANELS]
-    }
-    if request.truth:
-        errors, theirs["a₁"] = against_truth(seen, found, size, open_case(Path(request.truth), comm))
-        ours["a₁"], summary = found.values[:, -model.modes], summary | errors
-    write_estimate(seen, found, size, folder / "estimate")
-    columns = {f"a{k + 1}": row for k, row in enumerate(found.values[:, -model.modes :].T)}
-    columns |= {name: outputs[name] for name in seen.model.output_map.names}
+    squares = [one.reference[one.used].total_squares(one.reference.states[one.used]) for one in series]
+    missed = float(np.sqrt(np.concatenate(squares).mean()))
+    summary = {"sensors": list(records), "noise": request.noise, "warnings": warnings, "times": [first, last]}
+    ours = dict(islice(model.output_map.evaluate(filtered.values, model.parameters).items(), _MOST_PANELS))
+    theirs = {name: np.interp(filtered.times, *records[name], np.nan, np.nan) for name in ours}
+    if truth:
+        errors, theirs["a₁"] = against_truth(whole, filtered, missed, truth)
+        ours["a₁"] = states[:, 0]
+        summary |= errors
+    folder = work.products(ESTIMATE)
+    write_estimate(whole, filtered, missed, folder / "estimate")
+    table = {"Time": filtered.times} | {f"a{k + 1}": row for k, row in enumerate(states.T)}
+    table |= whole.model.output_map.evaluate(filtered.values, model.parameters)
     about = {"model": model.name, "nu": model.nu}
-    on_root(comm, lambda: write_table(folder / "estimate.dat", "Estimate", about, {"Time": found.times} | columns))
-    return Outcome(Comparison(found.times, ours, theirs), {"estimate": summary | {"times": [first, last]}})
+    on_root(work.comm, lambda: write_table(folder / "estimate.dat", "Estimate", about, table))
+    return Outcome(Comparison(filtered.times, ours, theirs), {"estimate": summary})
 
 
 def _inputs(
-    model: Model, given: dict[str, MeasuredSignal], file: str | None, first: float, last: float
+    model: Model, columns: dict[str, Column], file: str | None, first: float, last: float
 ) -> tuple[Signals, list[str]]:
     """From -inputs, else from columns among the signals, else from the snapshots."""
     tables = {
-        name: (one.times[has], one.values[has]) for name, one in given.items() if (has := np.isfinite(one.values)).any()
+        name: (one.times[has], one.values[has])
+        for name, one in columns.items()
+        if (has := np.isfinite(one.values)).any()
     }
     if file:
         times, values = read_inputs(Path(file), model.inputs)
@@ -98,8 +119,8 @@ def _inputs(
     for name, (times, _) in tables.items():
         if times[0] > first + 0.1 * model.swing_time or times[-1] < last - 0.1 * model.swing_time:
             raise FoamromError(
-                f"{file or given[name].path}: the input {name} runs from t = {times[0]:.10g} to {times[-1]:.10g}, but "
-                f"the signals from {first:.10g} to {last:.10g}. Extend it."
+                f"{file or columns[name].path}: the input {name} runs from t = {times[0]:.10g} to {times[-1]:.10g}, "
+                f"but the signals from {first:.10g} to {last:.10g}. Extend it."
             )
     functions = {name: lambda time, table=table: np.interp(time, *table) for name, table in tables.items()}
     warnings = [

@@ -1,117 +1,156 @@
-"""The filter over whole records of signals."""
+"""Which output or input of a model each measured column is. Collective."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
-from foamrom.model.factored.input_signals import Signals
 from foamrom.model.rom import Model
-from foamrom.openfoam.case.signal_files import MeasuredSignal
+from foamrom.openfoam.case.post_processing import join_restarts
+from foamrom.openfoam.case.value_tables import COMPONENTS, Column, named_columns
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.progress import listener
+from foamrom.workflow.postprocessing.forces import FORCE_NAMES, ForceFrame
 from foamrom.workflow.twin.sensing import Observable, lies_on_a_face, sensor_cells
 
-# The uncertainty of a field is made of so many of the covariance's leading directions.
-_DIRECTIONS = 24
+_REFERENCES = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis")
+# Columns of one name are pieces of one signal only if they agree in these.
+_MEANING = (*_REFERENCES, "patches", "interpolationScheme")
+_OUTPUT_UNITS = {
+    r"C[dlm]|efficiency": "1",
+    r"F[xyz]": "m⁴/s²",
+    r"M[xyz]": "m⁵/s²",
+    r"U[xyz]": "m/s",
+    r"p|pressureRise": "m²/s²",
+    r"flowRate": "m³/s",
+}
+
+
+class _UnusableError(Exception):
+    """A signal that says nothing to this model, and that no edit of its file would mend."""
 
 
 @dataclass(frozen=True, eq=False)
-class Filtered:
-    """At the times that are written."""
-
-    times: Floats
-    values: Floats  # z without its 1.
-    #: Directions whose squares add up to the state's covariance, (times, directions, r).
-    spreads: Floats
+class SortedSignals:
+    #: Its outputs are the sensors.
+    model: Model
+    #: By name, joined over restarts and in the model's units.
+    sensors: dict[str, Column]
+    inputs: dict[str, Column]
     warnings: list[str]
 
 
-def sort_signals(
-    seen: Observable, signals: Sequence[MeasuredSignal]
-) -> tuple[Model, list[MeasuredSignal], dict[str, MeasuredSignal]]:
-    """The model with an output for each sensor, those sensors, and the signals that are its inputs. Collective."""
-    model, placed, sensors, inputs = seen.model, dict[str, tuple[str, int, Ints]](), [], {}
+def sort_signals(observable: Observable, columns: Sequence[Column]) -> SortedSignals:
+    components = {
+        name + axis: (name, number)
+        for name in observable.names
+        for number, axis in enumerate(COMPONENTS[observable.field(name)[0].shape[1]])
+    }
+    signals, warnings, strangers = _joined_signals(observable.model, columns, list(components))
+    inputs = {signal.name: signal for signal in signals if signal.label in observable.model.operators.variables.inputs}
+    rows: dict[str, Floats] = {}
+    sensors: dict[str, Column] = {}
+    # The third direction of a 2D case tells nothing.
+    idle = [vector + "xyz"[axis] for vector in (VELOCITY, "F") for axis in {0, 1, 2} - set(observable.basis.mesh.axes)]
     for signal in signals:
-        if signal.place:
-            is_component = signal.name not in seen.names and signal.name[-1:] in "xyz"
-            field, component = (signal.name[:-1], "xyz".index(signal.name[-1])) if is_component else (signal.name, 0)
-            if field not in seen.names or (field == "U" and not is_component):
-                known = ", ".join(["Ux", "Uy", "Uz", *seen.names[1:]])
-                raise FoamromError(
-                    f"{signal.path}: measures {field}, but the model has {known}. "
-                    "A probes file is named after its field, and `foamrom run -fields` adds others."
-                )
-            if (cells := sensor_cells(seen.basis.mesh, signal.place, on_walls=field == "p")) is None:
-                raise FoamromError(f"{signal.path}: the sensor {signal.label} is outside the mesh. Check its position.")
-            if component == 0 and lies_on_a_face(seen.basis.mesh, signal.place):
-                listener().warn(
-                    f"The sensor {signal.label} lies between two cells, and OpenFOAM may read the other one."
-                )
-            if field != "U" or component in seen.basis.mesh.axes:
-                placed[signal.label] = field, component, cells
-                sensors.append(signal)
-        elif signal.name in model.operators.variables.inputs:
-            inputs[signal.name] = signal
-        elif signal.patches is not None and seen.maps.forces:
-            ours, mesh = seen.maps.forces.patches, seen.basis.mesh
-            if set(match_patches(signal.patches, mesh.patches)) != set(ours):
-                raise FoamromError(
-                    f"{signal.path}: has the forces on {', '.join(signal.patches)}, and the model those on "
-                    f"{', '.join(ours)}. Build it with -forces for the same patches."
-                )
-            sensors += [signal] * ("xyz".index(signal.name[1]) in mesh.axes)
-        elif signal.name in model.output_map.names:
-            sensors.append(signal)
-        else:
-            raise FoamromError(
-                f"{signal.path}: the model has no '{signal.name}'. A column is named after an input or output "
-                f"({', '.join([*model.operators.variables.inputs, *model.output_map.names])}), or like Ux(0.3 0.1 0)."
+        if signal.label in inputs or signal.name in idle:
+            continue
+        label = signal.label if signal.label not in rows else f"{signal.label} #{len(rows) + 1}"
+        try:
+            if np.isnan(signal.values).all():
+                raise _UnusableError(f"the sensor {signal.label} has no values")
+            rows[label] = (
+                _probe_row(observable, signal, *components[signal.name]) if signal.place else _row(observable, signal)
             )
-    if not any(np.isfinite(signal.values).any() for signal in sensors):
-        raise FoamromError(f"{signals[0].path}: holds no value of any sensor.")
-    return seen.with_sensors(placed), sensors, inputs
+            sensors[label] = signal
+        except _UnusableError as cause:
+            warnings.append(f"{signal.path}: {cause}.")
+    if not sensors:
+        raise FoamromError([*warnings, *strangers, f"{columns[0].path}: holds no value of any sensor."][0])
+    for note in strangers:
+        listener().say(f"Passed over in {note}")
+    return SortedSignals(
+        observable.with_outputs(rows), sensors, inputs, [f"Passed over in {text}" for text in warnings]
+    )
 
 
-def filter_signals(
-    model: Model, sensors: Sequence[MeasuredSignal], inputs: Signals, noise: float, interval: float
-) -> Filtered:
-    """The times written are those of samples, about `interval` apart."""
-    times = np.unique(np.concatenate([signal.times for signal in sensors]))
-    table = np.full((len(times), len(sensors)), np.nan)
-    for column, signal in zip(table.T, sensors, strict=True):
-        column[np.searchsorted(times, signal.times)] = signal.values
-    estimator = model.estimator([signal.label for signal in sensors], noise)
-    written, values, spreads = _written(times, interval), [], []
-    with listener().task("Estimating", len(times)) as advance:
-        for number, (time, row) in enumerate(zip(times.tolist(), table, strict=True)):
-            estimator.update(time, row, inputs)
-            if number in written:
-                strengths, directions = np.linalg.eigh(estimator.covariance)
-                kept = np.maximum(strengths[-_DIRECTIONS:], 1e-300)
-                spreads.append((directions[:, -_DIRECTIONS:] * np.sqrt(kept * max(strengths.sum() / kept.sum(), 1))).T)
-                values.append(estimator.values)
-            advance(1)
-    warnings = [
-        f"The sensor {name} is stuck from t = {time:.6g}, and counts as dead while it is."
-        for name, time in estimator.stuck.items()
-    ]
-    warnings += [f"The sensor {signal.label} has no values." for signal in sensors if np.isnan(signal.values).all()]
-    if misfits := estimator.misfits():
-        warnings.append(
-            "The signals do not fit the model, so do not trust the estimate: "
-            + ", ".join(f"{name} misses by {ratio:.1f} times" for name, ratio in misfits.items())
-            + " what is expected. Check their positions, units and the inputs, or give a larger -noise."
+def _joined_signals(
+    model: Model, columns: Sequence[Column], probed: list[str]
+) -> tuple[list[Column], list[str], list[str]]:
+    """Those that the model knows. Then what to say of the probes that it does not know, and of other columns."""
+    units = {item.name: item.unit for item in model.inputs}
+    names = [*units, *model.output_map.names]
+    pieces: dict[tuple[str, str], list[Column]] = {}
+    unknown_fields = {}
+    strangers = {}
+    for path, of_file in groupby(columns, lambda column: column.path):
+        table = list(of_file)
+        probes, other_probes = named_columns([column for column in table if column.place], probed)
+        plain, others = named_columns([column for column in table if not column.place], names)
+        for column in probes + plain:
+            unit = units.get(column.label) or _unit_of(column.name)
+            meaning = repr([column.notes.get(key) for key in _MEANING])
+            pieces.setdefault((column.label, meaning), []).append(
+                replace(column, values=column.in_unit(unit), unit=unit)
+            )
+        for column in other_probes:
+            unknown_fields[column.name] = (
+                f"{path}: measures {column.name}, but the model has {', '.join(probed)}. "
+                "A probes file is named after its field, and `foamrom run -fields` adds others."
+            )
+        if heads := ", ".join(f"'{column.name}'" for column in others):
+            strangers[heads] = (
+                f"{path}: the model has no {heads}. "
+                f"A column is named after an input or output ({', '.join(names)}), or like Ux(0.3 0.1 0)."
+            )
+    return [join_restarts(group) for group in pieces.values()], [*unknown_fields.values()], [*strangers.values()]
+
+
+def _unit_of(output: str) -> str:
+    return next((unit for ending, unit in _OUTPUT_UNITS.items() if re.fullmatch(f"(.*_)?({ending})", output)), "")
+
+
+def _probe_row(observable: Observable, signal: Column, field: str, component: int) -> Floats:
+    mesh = observable.basis.mesh
+    place = np.array(signal.place)
+    cells = sensor_cells(mesh, place, on_walls=field == PRESSURE)
+    if cells is None:
+        raise FoamromError(f"{signal.path}: the sensor {signal.label} is outside the mesh. Check its position.")
+    # The other schemes that interpolate differ little from cellPoint.
+    if signal.notes.get("interpolationScheme", "cell") not in ("cell", "cellPatchConstrained"):
+        return observable.sensor_row(field, component, *observable.interpolation(cells, place))
+    if component == 0 and lies_on_a_face(mesh, place):
+        listener().warn(f"The sensor {signal.label} lies between two cells, and OpenFOAM may read the other one.")
+    return observable.sensor_row(field, component, cells, np.ones(len(cells)))
+
+
+def _row(observable: Observable, signal: Column) -> Floats:
+    """The output's own; but a force coefficient is the one of the references that its file states."""
+    rows = observable.output_rows
+    frame = observable.maps.forces
+    if signal.name not in FORCE_NAMES or not frame:
+        return rows[signal.name]
+    listed = signal.notes.get("patches", signal.notes.get("patch", frame.patches))
+    patches = [str(item) for item in (listed if isinstance(listed, list) else str(listed).strip("()").split())]
+    if set(match_patches(patches, observable.basis.mesh.patches)) != set(frame.patches):
+        raise _UnusableError(
+            f"has the forces on {', '.join(patches)}, and the model those on {', '.join(frame.patches)}. "
+            "Build it with -forces for the same patches"
         )
-    warnings += [f"The estimate left all bounds at t = {time:.6g}, and began anew." for time in estimator.restarts[:1]]
-    return Filtered(times[sorted(written)], np.array(values), np.array(spreads), warnings)
-
-
-def _written(times: Floats, interval: float) -> set[int]:
-    """The samples nearest to whole multiples of the interval, as the solver's own write times are; and the last."""
-    multiples = np.round(times / interval)
-    order = np.lexsort([np.abs(times / interval - multiples), multiples])
-    nearest = order[np.unique(multiples[order], return_index=True)[1]]
-    return {*nearest.tolist(), len(times) - 1}
+    ours = frame.entries()
+    stated = {key: signal.notes[key] for key in _REFERENCES if key in signal.notes}
+    for key, value in stated.items():
+        if np.shape(value) != np.shape(ours[key]) or np.array(value).dtype.kind not in "if":
+            raise _UnusableError(f"its {key} is '{value}', which cannot be compared with the model's {ours[key]}")
+    if all(np.allclose(value, ours[key], rtol=1e-5, atol=1e-12) for key, value in stated.items()):
+        return rows[signal.name]
+    theirs = ForceFrame.from_entries(ours | stated)
+    force = np.array([rows[f"F{axis}"] for axis in "xyz"])
+    moment = np.array([rows[f"M{axis}"] for axis in "xyz"])
+    moment += np.cross(np.subtract(frame.centre, theirs.centre), force, axis=0)
+    return theirs.named(np.vstack([force, moment]))[signal.name]

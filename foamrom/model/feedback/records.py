@@ -1,0 +1,122 @@
+"""The filter over whole records of signals, and the fields that follow from it with their uncertainty."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from foamrom.arrays import Bools, Floats
+from foamrom.model.factored.input_signals import Signals
+from foamrom.model.feedback.kalman import Estimator
+from foamrom.model.monomials import quadratic_values
+from foamrom.model.tuning import LEAST_MISS, REGRESSION_MISS
+from foamrom.progress import listener
+
+# Times that differ by less than this share of a period are the same.
+SAME_TIME = 1e-3
+# The uncertainty of a field is made of so many of the covariance's leading directions.
+_DIRECTIONS = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Filtered:
+    """At the times that are written."""
+
+    times: Floats
+    values: Floats  # z without its 1.
+    #: Directions whose squares add up to the state's covariance, (times, directions, r).
+    spreads: Floats
+    warnings: list[str]
+
+
+def filter_records(
+    estimator: Estimator, records: Mapping[str, tuple[Floats, Floats]], inputs: Signals, interval: float, wanted: Floats
+) -> Filtered:
+    """`records` are each sensor's times and values. See `written_times` for the rest."""
+    samples = np.unique(np.concatenate([times for times, _ in records.values()]))
+    written = written_times(samples, interval, wanted, SAME_TIME * estimator.model.swing_time)
+    times = np.union1d(samples, written)
+    table = np.full((len(times), len(records)), np.nan)
+    for column, name in zip(table.T, estimator.sensors, strict=True):
+        column[np.searchsorted(times, records[name][0])] = records[name][1]
+    values = []
+    spreads = []
+    with listener().task("Estimating", len(times)) as advance:
+        for time, row, is_written in zip(times.tolist(), table, np.isin(times, written), strict=True):
+            estimator.update(time, row, inputs)
+            if is_written:
+                values.append(estimator.values)
+                spreads.append(leading_spreads(estimator.covariance))
+            advance(1)
+    warnings = [
+        f"The sensor {name} is stuck from t = {time:.6g}, and counts as dead while it is."
+        for name, time in estimator.stuck.items()
+    ]
+    if misfits := ", ".join(f"{name} misses by {ratio:.1f} times" for name, ratio in estimator.misfits().items()):
+        warnings.append(
+            f"The signals do not fit the model, so do not trust the estimate: {misfits} what is expected. "
+            "Check their positions, units and the inputs, or give a larger -noise."
+        )
+    warnings += [f"The estimate left all bounds at t = {time:.6g}, and began anew." for time in estimator.restarts[:1]]
+    return Filtered(written, np.array(values), np.array(spreads), warnings)
+
+
+def written_times(samples: Floats, interval: float, wanted: Floats, tolerance: float) -> Floats:
+    """One for each whole multiple of the interval, as the solver's own write times are; and the last sample's.
+
+    It is the nearest of the `wanted` times, even between samples, or else of the samples.
+    """
+    wanted = wanted[(wanted > samples[0] - tolerance) & (wanted < samples[-1] + tolerance)]
+    times = np.append(samples, wanted[~_lies_near(wanted, samples, tolerance)])
+    multiples = np.round(times / interval)
+    order = np.lexsort([np.abs(times / interval - multiples), ~_lies_near(times, wanted, tolerance), multiples])
+    return np.union1d(times[order[np.unique(multiples[order], return_index=True)[1]]], samples[-1:])
+
+
+def _lies_near(times: Floats, others: Floats, tolerance: float) -> Bools:
+    return np.searchsorted(others, times - tolerance) < np.searchsorted(others, times + tolerance)
+
+
+def leading_spreads(covariance: Floats) -> Floats:
+    """Its leading directions, (directions, r), scaled up to the whole variance."""
+    variances, directions = np.linalg.eigh(covariance)
+    leading = np.maximum(variances[-_DIRECTIONS:], 1e-300)
+    return (directions[:, -_DIRECTIONS:] * np.sqrt(leading * max(variances.sum() / leading.sum(), 1))).T
+
+
+class EstimatedField:
+    """A field that is `stored` (rows, components, m) times the quadratic monomials of z @ `features`."""
+
+    def __init__(self, stored: Floats, features: Floats, is_linear: bool, filtered: Filtered, missed: float) -> None:
+        """`missed` is the RMS size of what the modes miss."""
+        self._stored = stored
+        self._features = features
+        self._filtered = filtered
+        self._factors = quadratic_values(filtered.values, features)
+        self._share = LEAST_MISS if is_linear else REGRESSION_MISS
+        # What the modes miss lies where the last of them are strong.
+        modes = filtered.spreads.shape[-1]
+        last = np.eye(modes)[-max(modes // 8, min(2, modes)) :]
+        self._missed = last * missed / np.sqrt(len(last))
+
+    def at(self, number: int) -> tuple[Floats, Floats]:
+        """The field and its standard deviation."""
+        values = self._filtered.values[number]
+        directions = np.vstack([self._filtered.spreads[number], self._missed])
+        moves = np.pad(directions, ((0, 0), (len(values) - directions.shape[1], 0)))
+        ahead, behind = np.split(quadratic_values(values + np.vstack([moves, -moves]), self._features), 2)
+        unmodelled = self._share * (self._factors[number] - self._factors.mean(axis=0))
+        columns = np.vstack([self._factors[number], unmodelled, (ahead - behind) / 2]).T
+        both = (self._stored.reshape(-1, len(columns)) @ columns).reshape(*self._stored.shape[:2], -1)
+        return both[..., 0], np.sqrt(np.einsum("nck,nck->nc", both[..., 1:], both[..., 1:]))
+
+
+def start_departure(runs: Sequence[Floats], time: float, state: Floats, reach: float) -> list[str]:
+    """A warning if a state is out of `reach` of the runs' states, and of the way from one of them to the next."""
+    half_step = np.linalg.norm(np.diff(runs[0], axis=0), axis=1).max() / 2
+    if np.linalg.norm(np.vstack(runs) - state, axis=1).min() < reach + half_step:
+        return []
+    return [
+        f"The state at t = {time:.6g} lies outside the training data, so the way from there may be far off. "
+        "Train on disturbed runs: foamrom excite makes them."
+    ]
