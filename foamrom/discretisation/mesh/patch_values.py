@@ -28,7 +28,9 @@ class PatchFaces:
 
 def implied_values(condition: PatchField, faces: PatchFaces) -> Floats | None:
     """None where they cannot be told."""
-    kind, cells, normals = condition.type, faces.in_cells, faces.normals
+    kind = condition.type
+    cells = faces.in_cells
+    normals = faces.normals
 
     def entry(key: str, width: int = cells.shape[1]) -> Floats:
         return face_values(condition.entries[key], len(cells), width)
@@ -52,8 +54,6 @@ def implied_values(condition: PatchField, faces: PatchFaces) -> Floats | None:
     with suppress(KeyError, FoamromError):  # An entry is missing, or is a function of time or code.
         if kind in ("fixedGradient", "uniformFixedGradient"):
             return extrapolated("gradient" if kind == "fixedGradient" else "uniformGradient")
-        if kind == "uniformFixedValue":
-            return entry("uniformValue")
         if kind == "mixed":
             return blended(extrapolated("refGradient"))
         if kind == "partialSlip":

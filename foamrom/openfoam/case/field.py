@@ -1,5 +1,6 @@
 """Cell fields with their boundary conditions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,6 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
 from foamrom.openfoam.case.source import Source
+from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.syntax.files import map_content
 from foamrom.openfoam.syntax.units import Dimensions, to_si
 from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items, is_number, look_up, word_of
@@ -55,16 +57,26 @@ def read_field(source: Source, name: str, layout: MeshLayout, in_place: bool = F
                 f"{source}: {key} is needed, but {entries[key]}. Leave this time out with -time, "
                 "or have OpenFOAM write the values out with foamFormatConvert."
             )
-    width = widths.get(kind or "", 3 if name == "U" else None)
+    width = widths.get(kind or "", 3 if name == VELOCITY else None)
     internal = _values(entries["internalField"], layout.cell_count, width, f"{source}: internalField", "cells")
     offset = None if content is None else _offset_in(content, internal)
     if offset is None:
         _require_finite(internal, f"{source}: internalField")
-    boundary = entries["boundaryField"]
+    patches = _conditions(entries, layout.patches, internal.shape[1], source)
+    return Field(name, _dimensions(entries["dimensions"], source), internal, patches, offset)
+
+
+def read_conditions(source: Source, patches: Sequence[Patch], width: int) -> dict[str, PatchField]:
+    """The boundary alone, of a field on cells or on faces."""
+    content = map_content(source.path) if source.block is None else None
+    return _conditions(source.read_entries(content)[0], patches, width, source)
+
+
+def _conditions(entries: Entries, patches: Sequence[Patch], width: int, source: Source) -> dict[str, PatchField]:
+    boundary = entries.get("boundaryField")
     if not isinstance(boundary, dict):
         raise FoamromError(f"{source}: boundaryField is not a dictionary.")
-    patches = {patch.name: _patch_field(boundary, patch, internal.shape[1], source) for patch in layout.patches}
-    return Field(name, _dimensions(entries["dimensions"], source), internal, patches, offset)
+    return {patch.name: _patch_field(boundary, patch, width, source) for patch in patches}
 
 
 def _offset_in(content: memoryview, values: Floats) -> int | None:

@@ -1,7 +1,10 @@
 """Finding the inputs: the prescribed boundary values that differ between the snapshots."""
 
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,20 +17,32 @@ from foamrom.discretisation.mesh.patch_values import NO_SLIP_TYPES
 from foamrom.discretisation.mesh.snapshot_files import SnapshotFiles
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
+from foamrom.openfoam.case.condition_values import FLUX, outflow
 from foamrom.openfoam.case.field import PatchField
-from foamrom.openfoam.running.drives import positive_sense, stated_quantity, total_pressures
-from foamrom.openfoam.syntax.values import as_items, is_number
+from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.running.drives import is_total_pressure, positive_sense, stated_quantity, total_pressures
+from foamrom.openfoam.syntax.values import Unevaluated, as_items, is_number, word_of
 from foamrom.parallel.failure import on_root
+from foamrom.signals.outlets import OutletRecord, response_lag
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 
 # Values written with six digits agree this well, as a share of the largest.
 _ROUNDING = 2e-5
 # A further shape on a patch counts if it is this strong beside the first. More than so many are no signal.
-_WEAKEST_SHAPE, _MOST_SHAPES = 1e-3, 3
+_WEAKEST_SHAPE = 1e-3
+_MOST_SHAPES = 3
 # A total pressure follows from p and U, which the solver left a little apart.
 _TOTAL_PRESSURE_NOISE = 5e-3
 _CONSTANT_PRESSURES = ("fixedValue", "zeroFixedValue", "totalPressure")
+# Conditions whose values follow from the flow, by their very type.
+_ANSWERING = frozenset(
+    """fanPressure plenumPressure entrainmentPressure rotatingTotalPressure outletMappedUniformInlet
+    pressurePIDControlInletVelocity mappedFlowRate mappedFlowRateVelocity""".split()  # noqa: SIM905
+)
+_FOLLOWS_CELLS = re.compile("calculated|mixed|gradient|flux|inletoutlet|outletinlet|freestream|advective|transm", re.I)
+_CODE_KEYS = ("valueExpr", "variables")
+_READS_FIELDS = re.compile(r"\b(phi|U|lookup\w*|c?findObject|\w*[iI]nternalField|snGrad|fo:\w+)\b")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,39 +57,124 @@ class Signal:
     followers: tuple[tuple[str, float], ...] = ()
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class FoundInputs:
-    signals: list[Signal]
-    pressure_patches: tuple[PressurePatch, ...]
-    #: The patches whose values are all of the inputs' making, or steady.
-    explained: list[str]
-    notes: list[str]
+    signals: list[Signal] = field(default_factory=list)
+    pressure_patches: tuple[PressurePatch, ...] = ()
+    #: The patches whose velocities are all of the inputs' making, or steady.
+    explained: list[str] = field(default_factory=list)
+    #: Those whose values vary because the flow does.
+    outcomes: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
 
 def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocities: SnapshotFiles) -> FoundInputs:
     """`velocities` holds the snapshots of all cases, on the mesh. Collective."""
-    mesh, signals, explained, pressure_patches = reader.mesh, [], [], []
-    own = [[(item.case, time) for time in item.times] for item in cases]
-    conditions = [reader.sample("U", snapshots[-1]).patches for snapshots in own]
-    pressure_types = [reader.condition_types("p", snapshots) for snapshots in own]
-    for patch in mesh.patches:
-        on_patch = [found[patch.name] for found in conditions]
-        if all(
-            prescribes_velocity(c.type, types.get(patch.name))
-            for c, types in zip(on_patch, pressure_types, strict=True)
-        ):
-            still = all(condition.type in NO_SLIP_TYPES for condition in on_patch)
-            found = [] if still else _velocity_signals(mesh, patch.name, on_patch, velocities)
-            signals += found or []
-            explained += [patch.name] * (found is not None)
-        elif all(types.get(patch.name) in FIXED_PRESSURE for types in pressure_types):
-            is_total = any("total" in types[patch.name].lower() for types in pressure_types)
-            levels = np.concatenate([pressure_levels(reader, snapshots, patch.name, is_total) for snapshots in own])
-            if np.ptp(levels) > (_TOTAL_PRESSURE_NOISE if is_total else _ROUNDING) * np.abs(levels).max():
-                signals.append(Signal(patch.name, patch.name, "p", "m²/s²", levels))
-            pressure_patches.append(PressurePatch(patch.name, is_total, float(levels.mean())))
-    signals, notes = _independent(signals)
-    return FoundInputs(signals, tuple(pressure_patches), explained, notes)
+    found = FoundInputs()
+    runs = [[(item.case, time) for time in item.times] for item in cases]
+    velocity_conditions = [reader.sample(VELOCITY, snapshots[-1]).patches for snapshots in runs]
+    pressure_conditions = [
+        reader.sample(PRESSURE, snapshots[held[-1]]).patches if (held := reader.holding(PRESSURE, snapshots)) else {}
+        for snapshots in runs
+    ]
+    for patch in reader.mesh.patches:
+        of_velocity = [conditions[patch.name] for conditions in velocity_conditions]
+        of_pressure = [conditions.get(patch.name, PatchField("")) for conditions in pressure_conditions]
+        if all(prescribes_velocity(u.type, p.type or None) for u, p in zip(of_velocity, of_pressure, strict=True)):
+            _add_velocity(found, reader.mesh, patch.name, of_velocity, velocities)
+        elif not patch.is_constraint and all(_prescribes_pressure(reader.mesh, p) for p in of_pressure):
+            _add_pressure(found, reader, patch.name, of_pressure, runs, velocities)
+    found.signals, notes = _independent(found.signals)
+    found.notes += notes
+    return found
+
+
+def _add_velocity(
+    found: FoundInputs, mesh: LocalMesh, patch: str, conditions: list[PatchField], velocities: SnapshotFiles
+) -> None:
+    is_still = all(condition.type in NO_SLIP_TYPES for condition in conditions)
+    signals = [] if is_still else _velocity_signals(mesh, patch, conditions, velocities)
+    if signals != [] and all(condition.type in _ANSWERING for condition in conditions):
+        _add_outcome(found, patch, "velocity", conditions[0].type)
+    elif signals is not None:
+        found.signals += signals
+        found.explained.append(patch)
+
+
+def _add_pressure(
+    found: FoundInputs,
+    reader: SnapshotReader,
+    patch: str,
+    conditions: list[PatchField],
+    runs: list[list[Snapshot]],
+    velocities: SnapshotFiles,
+) -> None:
+    kind = conditions[0].type
+    is_total = any(is_total_pressure(condition.type) for condition in conditions)
+    levels = np.concatenate([pressure_levels(reader, snapshots, patch, is_total) for snapshots in runs])
+    varies = np.ptp(levels) > (_TOTAL_PRESSURE_NOISE if is_total else _ROUNDING) * np.abs(levels).max()
+    if varies or kind in FIXED_PRESSURE:
+        found.pressure_patches += (PressurePatch(patch, is_total, float(levels.mean())),)
+    if not varies:
+        return
+    if all(_may_answer(condition) for condition in conditions):
+        lag = response_lag(_outlet_records(reader, patch, runs, velocities, levels))
+        if lag:
+            found.warnings.append(
+                f"The pressure on patch {patch} lags the flow through it by about {lag:.2g} s, as a Windkessel's "
+                "does. The model holds no such store, so under a new signal the level of p may be far off."
+            )
+        if lag is not None or kind in _ANSWERING:
+            _add_outcome(found, patch, "pressure", kind)
+            return
+        found.warnings.append(
+            f"The condition {kind} on patch {patch} may answer to the flow, but the flow through it does not explain "
+            "its pressure. That is taken as an input, so a prediction needs its values."
+        )
+    found.signals.append(Signal(patch, patch, PRESSURE, "m²/s²", levels))
+
+
+def _add_outcome(found: FoundInputs, patch: str, quantity: str, kind: str) -> None:
+    found.outcomes.append(patch)
+    found.notes.append(f"Patch {patch}: its {quantity} ({kind}) answers to the flow, so it is predicted and no input.")
+
+
+def _prescribes_pressure(mesh: LocalMesh, condition: PatchField) -> bool:
+    """A library's condition does if it has one value on all faces."""
+    if condition.type in FIXED_PRESSURE or not condition.type or _FOLLOWS_CELLS.search(condition.type):
+        return condition.type in FIXED_PRESSURE
+    values = condition.values
+    return all(mesh.comm.all_gather(values is not None and bool((values == values[:1]).all())))
+
+
+def _may_answer(condition: PatchField) -> bool:
+    """Whether a pressure can depend on the flow, going by its type and its code."""
+    if condition.type in _ANSWERING or condition.type not in FIXED_PRESSURE:
+        return True
+    code = [str(entry) for key, entry in condition.entries.items() if key in _CODE_KEYS]
+    code += [entry.text for entry in condition.entries.values() if isinstance(entry, Unevaluated)]
+    code += [repr(entry) for entry in condition.entries.values() if word_of(entry, "type") in ("coded", "expression")]
+    if not code:  # It may lie in system/codeDict.
+        return condition.type.startswith(("coded", "functional"))
+    return bool(_READS_FIELDS.search(" ".join(code)))
+
+
+def _outlet_records(
+    reader: SnapshotReader, patch: str, runs: list[list[Snapshot]], velocities: SnapshotFiles, levels: Floats
+) -> list[OutletRecord]:
+    """Without each run's first time, whose pressure may be typed."""
+    mesh = reader.mesh
+    snapshots = [snapshot for run in runs for snapshot in run]
+    ghosts = mesh.ghosts_on([patch])
+    areas = mesh.areas[mesh.boundary_faces][ghosts]
+    outflows = mesh.comm.sum(np.einsum("mfc,fc->m", boundary_velocities(mesh, velocities, ghosts), areas))
+    for number in reader.holding(FLUX, snapshots):
+        outflows[number] = on_root(mesh.comm, partial(outflow, *snapshots[number], patch))
+    times = np.array([time.value for _, time in snapshots])
+    ends = np.cumsum([0, *map(len, runs)])
+    spans = [slice(first + 1, end) for first, end in pairwise(ends)]
+    return [OutletRecord(times[span], outflows[span], levels[span]) for span in spans]
 
 
 def model_inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
@@ -97,17 +197,18 @@ def model_inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
 
 def pressure_levels(reader: SnapshotReader, snapshots: Sequence[Snapshot], patch: str, is_total: bool) -> Floats:
     """The mean over the patch at each of one case's snapshots. Times that lack p are interpolated."""
-    mesh, held = reader.mesh, reader.holding("p", snapshots)
-    ghosts, condition = mesh.ghosts_on([patch]), reader.sample("p", snapshots[held[-1]]).patches[patch]
+    mesh = reader.mesh
+    held = reader.holding(PRESSURE, snapshots)
+    condition = reader.sample(PRESSURE, snapshots[held[-1]]).patches[patch]
+    if condition.type == "totalPressure":
+        entry = as_items(condition.entries.get("p0")) if len(mesh.ghosts_on([patch])) else ()
+        for items in mesh.comm.all_gather(entry):
+            if items[:1] == ("uniform",) and is_number(items[-1]):
+                return np.full(len(snapshots), float(items[-1]))
 
     def level(number: int) -> float:
-        stored = as_items(condition.entries.get("p0")) if condition.type == "totalPressure" and len(ghosts) else ()
-        if stated := [
-            item[-1] for item in mesh.comm.all_gather(stored) if item[:1] == ("uniform",) and is_number(item[-1])
-        ]:
-            return float(stated[0])
-        velocity = read_extended(mesh, *snapshots[number], "U") if is_total else None
-        return pressure_level(mesh, patch, read_extended(mesh, *snapshots[number], "p"), velocity)
+        velocity = read_extended(mesh, *snapshots[number], VELOCITY) if is_total else None
+        return pressure_level(mesh, patch, read_extended(mesh, *snapshots[number], PRESSURE), velocity)
 
     few = [held[k * (len(held) - 1) // 6] for k in range(7)]
     sampled = [level(number) for number in (few[-1:] if condition.type in _CONSTANT_PRESSURES else few)]
@@ -129,7 +230,8 @@ def pressure_level(mesh: LocalMesh, patch: str, pressure: Floats, velocity: Floa
 
 def boundary_velocities(mesh: LocalMesh, velocities: SnapshotFiles, ghosts: Ints) -> Floats:
     """Shape (snapshots, ghosts, 3)."""
-    values, first = np.empty((len(velocities), len(ghosts), 3)), int(ghosts.min(initial=mesh.halo.size))
+    values = np.empty((len(velocities), len(ghosts), 3))
+    first = int(ghosts.min(initial=mesh.halo.size))
     rows = np.empty((int(ghosts.max(initial=first - 1)) + 1 - first, 3))
     for number in range(len(velocities)):
         velocities.read(number, 3 * (mesh.size + first), rows.reshape(-1))
@@ -158,7 +260,7 @@ def _velocity_signals(
         uniform = whole.mean(axis=1)
         is_uniform = named[0][1] == "m/s" and np.abs(whole - uniform[:, None]).max() < _WEAKEST_SHAPE * size
         return [
-            Signal(patch + suffix, patch, "U", unit, amounts, uniform if is_uniform else None)
+            Signal(patch + suffix, patch, VELOCITY, unit, amounts, uniform if is_uniform else None)
             for suffix, unit, amounts in named
         ]
 
@@ -170,7 +272,8 @@ def _named_values(
 ) -> list[tuple[str, str, Floats]] | None:
     """For each input of a patch: what its name adds to the patch's, its unit, and its values."""
     flat = values.reshape(len(values), -1)
-    size, changes = np.abs(flat).max(), flat - flat.mean(axis=0)
+    size = np.abs(flat).max()
+    changes = flat - flat.mean(axis=0)
     shapes = _shapes(changes, size)
     if len(shapes) > _MOST_SHAPES:
         return None
@@ -183,7 +286,7 @@ def _named_values(
     if np.abs(values - uniform[:, None]).max() < _WEAKEST_SHAPE * size:
         varying = np.flatnonzero(np.ptp(uniform, axis=0) > _WEAKEST_SHAPE * np.ptp(uniform, axis=0).max())
         if len(varying) == 1 or not keeps_shape:
-            return [(f"_{'xyz'[axis]}" * (len(varying) > 1), "m/s", uniform[:, axis]) for axis in varying]
+            return [(f"_{'xyz'[axis]}" if len(varying) > 1 else "", "m/s", uniform[:, axis]) for axis in varying]
     named = []
     for number, shape in enumerate(shapes):
         amounts = (flat if keeps_shape else changes) @ shape * np.linalg.norm(shape.reshape(-1, 3), axis=1).max()
@@ -195,7 +298,8 @@ def _named_values(
 
 def _shapes(changes: Floats, size: float) -> list[Floats]:
     """Orthonormal patterns that make up the changes, strongest first. One too many means more."""
-    rest, shapes = changes.copy(), list[Floats]()
+    rest = changes.copy()
+    shapes: list[Floats] = []
     floor = max(_WEAKEST_SHAPE * np.abs(changes).max(), _ROUNDING * size / 2)
     while len(shapes) <= _MOST_SHAPES and (not shapes or np.abs(rest).max() > floor):
         shape = rest[np.einsum("mk,mk->m", rest, rest).argmax()]
@@ -220,7 +324,7 @@ def _independent(signals: list[Signal]) -> tuple[list[Signal], list[str]]:
         earlier = [other for other in inputs.values() if other.field == signal.field]
         factors, rest = _regression(earlier, signal.values)
         noise = _WEAKEST_SHAPE * np.ptp(signal.values)
-        if np.ptp(rest) > noise or signal.field == "p":
+        if np.ptp(rest) > noise or signal.field == PRESSURE:
             inputs[signal.name] = signal
             continue
         terms = []

@@ -1,0 +1,118 @@
+"""The values of conditions that are functions of time, where a file does not hold them.
+
+A typed file needs no `value` for most of them, and openfoam.com's `scaledFixedValue` never stores one.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.field import PatchField, face_values, read_conditions
+from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.value_tables import read_value_table
+from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.syntax.macros import included_path
+from foamrom.openfoam.syntax.values import Entries, as_items, word_of
+
+FLUX = "phi"
+# The solver writes a `value` for these, so a file without one was typed.
+_COMPUTED = frozenset(
+    """uniformFixedValue codedFixedValue exprFixedValue timeVaryingMappedFixedValue fixedProfile flowRateInletVelocity
+    rotatingWallVelocity uniformTotalPressure""".split()  # noqa: SIM905
+)
+# A table with other settings than these is no set of straight lines in seconds and SI units.
+_PLAIN_TABLE = {"interpolationScheme": "linear", "format": "foam", "readerType": "openFoam", "units": None}
+
+
+def with_values(condition: PatchField, shape: tuple[int, int], case: Path, time: float) -> PatchField:
+    """The condition with its values, if it lacks them and they follow from a constant or a table."""
+    if condition.values is not None:
+        return condition
+    if (values := _evaluated(condition, shape, case, time)) is not None:
+        return replace(condition, values=values)
+    if condition.type in _COMPUTED and "value" not in condition.entries and shape[0]:
+        raise FoamromError(
+            f"{case}: at time {time:g}, a {condition.type} has no value, and foamrom cannot work it out. "
+            "Take a time that the solver wrote, leave this one out with -time, or give the condition its value."
+        )
+    return condition
+
+
+def has_guessed_boundary(case: Case) -> bool:
+    """Whether the first of two or more times has a condition whose value is missing or a placeholder."""
+    first, second = case.times[:2]
+    for name, width in ((VELOCITY, 3), (PRESSURE, 1)):
+        for subdomain in range(case.subdomains if case.has_field(first, name) and case.has_field(second, name) else 0):
+            patches = case.read_patches(subdomain)
+            typed, solved = (
+                read_conditions(case.copy.require(subdomain, f"{time.name}/{name}"), patches, width)
+                for time in (first, second)
+            )
+            for patch in patches:
+                if patch.size and not patch.is_constraint:
+                    expected = _evaluated(typed[patch.name], (patch.size, width), case.path, first.value)
+                    if _is_guess(typed[patch.name], solved[patch.name], expected):
+                        return True
+    return False
+
+
+def outflow(case: Case, time: Time, patch_name: str) -> float:
+    """The solver's own flux through a patch, which the velocity of an outlet's cells only comes near to."""
+    total = 0.0
+    for subdomain in range(case.subdomains):
+        patches = [patch for patch in case.read_patches(subdomain) if patch.name == patch_name]
+        fluxes = read_conditions(case.copy.require(subdomain, f"{time.name}/{FLUX}"), patches, 1)[patch_name].values
+        total += 0.0 if fluxes is None else float(fluxes.sum())
+    return total
+
+
+def _is_guess(typed: PatchField, solved: PatchField, expected: Floats | None) -> bool:
+    if typed.values is None:
+        return expected is None and solved.values is not None
+    if expected is None and typed.type != "fixedValue" and as_items(typed.entries["value"])[0] == "uniform":
+        expected = solved.values  # There is no telling whether it varies, or was only not worked out.
+    return expected is not None and np.abs(typed.values - expected).max() > 1e-4 * np.abs(expected).max()
+
+
+def _evaluated(condition: PatchField, shape: tuple[int, int], case: Path, time: float) -> Floats | None:
+    entries = condition.entries
+    if condition.type in ("uniformFixedValue", "scaledFixedValue"):
+        with suppress(KeyError, TypeError, ValueError, IndexError, OSError, FoamromError):
+            if condition.type == "uniformFixedValue":
+                return np.array(np.broadcast_to(_function_value(entries, "uniformValue", shape, case, time), shape))
+            scale = _function_value(entries, "scale", (shape[0], 1), case, time)
+            return face_values(entries["refValue"]["value"], *shape) * scale
+    return None
+
+
+def _function_value(entries: Entries, key: str, shape: tuple[int, int], case: Path, time: float) -> Floats:
+    """That of a constant or a table. Any other function raises."""
+    items = as_items(entries[key])
+    settings = items[-1] if isinstance(items[-1], dict) else entries.get(f"{key}Coeffs", {})
+    kind = word_of(settings, "type") or str(items[0])
+    if kind not in ("table", "tableFile", "csvFile"):
+        return face_values(entries[key], *shape)
+    if len(items) > 2 or any(settings.get(name, usual) != usual for name, usual in _PLAIN_TABLE.items()):
+        raise ValueError("the table is no plain one")
+    if name := word_of(settings, "file") or word_of(settings, "fileName"):
+        file = included_path(name, [], case, case)
+        table = _table_in(file, file.stat().st_mtime_ns)
+    else:
+        table = np.array([np.hstack(row) for row in settings.get("values", items[-1])], float)
+    times = table[:, settings.get("refColumn", 0)]
+    if settings.get("outOfBounds") == "repeat" and not times[0] <= time <= times[-1]:
+        time = times[0] + (time - times[0]) % np.ptp(times)
+    columns = settings.get("componentColumns", range(1, 1 + shape[1]))
+    return np.array([np.interp(time, times, table[:, column]) for column in columns])
+
+
+@lru_cache(16)
+def _table_in(file: Path, stamp: int) -> Floats:
+    table = read_value_table(file)
+    return np.column_stack([table.times, table.values])
