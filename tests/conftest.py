@@ -8,6 +8,9 @@ from hypothesis import settings
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
 
+# No test may reach the Slurm of the machine that it runs on. The fixture `slurm` starts another.
+os.environ["SLURM_CONF"] = os.devnull
+
 TOOLS = {"openfoam": "pimpleFoam", "mpi": "mpirun", "paraview": "pvpython", "compiler": "cc"}
 
 

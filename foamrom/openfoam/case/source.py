@@ -55,6 +55,18 @@ class Source:
         scanner, header = self.open(content)
         return Parser(scanner, self.path, self.case_root).read_entries(), header
 
+    def entry_span(self, key: str) -> slice:
+        """Where in the content the last entry of that name lies."""
+        scanner, _ = self.open()
+        parser, span = Parser(scanner, self.path, self.case_root), None
+        while (token := scanner.peek()).kind != "end":
+            parser.read_entry()
+            if token.value == key:
+                span = slice(token.start, scanner.position)
+        if span is None:
+            raise FoamromError(f"{self}: does not hold its {key} itself. Have foamFormatConvert write it out.")
+        return span
+
     def read_named_list(self, what: str) -> list[tuple[Any, Any]]:
         """A file that is a list of names, each with its dictionary."""
         scanner, _ = self.open()

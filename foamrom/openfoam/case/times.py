@@ -11,7 +11,7 @@ from foamrom.openfoam.syntax.files import entry_names
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.layout import Layout
 
-_TIME_NAME = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
+TIME_NAME = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 # Two times this close, as a share of their value and of the steps around them, are one time under two names.
 _TWIN_STEP = 0.01
 
@@ -26,7 +26,7 @@ class Time:
 
 def time_directories(folders: list[Folder]) -> list[Time]:
     """The time directories in any of the folders, in order, whatever they hold."""
-    names = {name for folder in folders for name in entry_names(folder.path) if _TIME_NAME.fullmatch(name)}
+    names = {name for folder in folders for name in entry_names(folder.path) if TIME_NAME.fullmatch(name)}
     times = (Time(name, float(name)) for name in names if math.isfinite(float(name)))
     return sorted(times, key=_order)
 

@@ -1,72 +1,188 @@
-"""Solving prepared cases to their end times: here, or as Slurm jobs. A case that was cut short carries on."""
+"""Driving the solver to an end time: here, or as Slurm jobs. A case that was cut short carries on."""
 
-import asyncio
-import os
+import re
 import shutil
 import threading
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.folders import Copy, find_copies
-from foamrom.openfoam.case.times import time_directories
-from foamrom.openfoam.running.programs import run_program
-from foamrom.openfoam.running.solver import following, latest_time
+from foamrom.openfoam.case.times import Time, time_directories
+from foamrom.openfoam.running import slurm
+from foamrom.openfoam.running.cloning import replace_content
+from foamrom.openfoam.running.programs import command_for, fatal_error, log_tail, run_program, wait_for_programs
+from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.files import entry_names
 from foamrom.parallel.threads import thread_count
 from foamrom.progress import Advance, listener
 
-
-def is_solved(case: Path, end: float, step: float) -> bool:
-    return latest_time(find_copies(case)[0]).value > end - step / 2
-
-
-def solve_cases(ends: Mapping[Path, float], solver: str, advance: Advance) -> None:
-    """Those that are not decomposed run side by side, as far as the cores go."""
-    copies = {case: find_copies(case)[0] for case in ends}
-    starts = {case: _drop_incomplete_times(copy) for case, copy in copies.items()}
-    if shutil.which("sbatch") and "SLURM_JOB_ID" not in os.environ:
-        asyncio.run(_submit(list(copies.values()), solver))
-        return
-    stop = threading.Event()
-
-    def solve(case: Path) -> None:
-        follow = following(starts[case], ends[case], advance)
-
-        def on_line(line: str) -> None:
-            if stop.is_set():
-                raise InterruptedError
-            follow(line)
-
-        if not stop.is_set():
-            run_program(case, solver, ranks=copies[case].subdomains, on_line=on_line)
-
-    ranks = max((copy.subdomains for copy in copies.values()), default=1)
-    with ThreadPoolExecutor(max(thread_count() // ranks, 1)) as pool:
-        try:
-            list(pool.map(solve, ends))
-        finally:
-            stop.set()
+#: The fields that a solver goes on from. Those of the step before end in _0.
+SOLVED_FIELDS = {"U", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut"}
+_END_TIME = re.compile(rb"\nendTime \S+; // Set by foamrom\.\n")
 
 
-def _drop_incomplete_times(copy: Copy) -> float:
-    """Returns the time that the solver will start from."""
-    latest = latest_time(copy).value
+def run_solver(copy: Copy, solver: str, start: float, end: float, advance: Advance) -> None:
+    """Run it as its controlDict says, and report the time that it covers."""
+    reached = start
+
+    def follow(line: str) -> None:
+        nonlocal reached
+        if line.startswith("Time = "):
+            with suppress(ValueError):
+                now = min(float(line.split()[2].removesuffix("s")), end)
+                advance(now - reached)
+                reached = now
+
+    run_program(copy.root, solver, ranks=copy.subdomains, on_line=follow)
+
+
+def solve(case: Path, solver: str, end: float, advance: Advance | None = None) -> None:
+    """Solve a clone here, from its last whole time to `end`."""
+    start = _ready(case, end)
+    if not is_solved(case, end):
+        run_solver(find_copies(case)[0], solver, start.value, end, advance or (lambda amount: None))
+        if not is_solved(case, end):
+            raise FoamromError(f"{case}: the solver stopped before t = {end:g}. See log.{solver} there.")
+
+
+def is_solved(case: Path, end: float) -> bool:
+    interval = read_dictionary(case / "system/controlDict", case)["writeInterval"]
+    return latest_time(find_copies(case)[0]).value > end - interval / 2
+
+
+def last_whole_time(case: Path) -> Time:
+    """Where a clone carries on from. What a solver left half written after that is removed."""
+    wait_for_programs(case)
+    copy = find_copies(case)[0]
+    latest = latest_time(copy)
     for folder in copy.folders:
         for time in time_directories([folder]):
-            if time.value > latest:
+            if time.value > latest.value:
                 shutil.rmtree(folder.path / time.name)
     return latest
 
 
-async def _submit(copies: list[Copy], solver: str) -> None:
-    from foamlib import AsyncSlurmFoamCase
+def _ready(case: Path, end: float) -> Time:
+    start, path = last_whole_time(case), case / "system/controlDict"
+    replace_content(path, _END_TIME.sub(b"", path.read_bytes()) + b"\nendTime %.12g; // Set by foamrom.\n" % end)
+    return start
 
-    listener().say(f"Submitting {len(copies)} job(s) to Slurm, and waiting for them.")
-    jobs = (
-        AsyncSlurmFoamCase(copy.root).run([solver], parallel=copy.subdomains > 1, cpus=copy.subdomains)
-        for copy in copies
-    )
-    for copy, outcome in zip(copies, await asyncio.gather(*jobs, return_exceptions=True), strict=True):
-        if isinstance(outcome, Exception):
-            raise FoamromError(f"{copy.root}: the Slurm job failed ({outcome}). See its log.") from outcome
+
+def latest_time(copy: Copy) -> Time:
+    """The last time that was written in full. The solver writes a broken one anew as it passes."""
+    times = time_directories(list(copy.folders))
+    if not times:
+        raise FoamromError(f"{copy.folders[0].path / '0'} is missing. Restore the initial fields.")
+    for time, earlier in zip(times[:0:-1], times[-2::-1], strict=True):
+        # The start has other files than the solver writes, so only the log tells whether the first write has ended.
+        if earlier == times[0] and time == times[-1] and _was_writing(copy.root, time):
+            continue
+        names = _file_names(copy, time)
+        earlier_names = set() if earlier == times[0] else _file_names(copy, earlier)
+        solved = {"U", "p"} | {name for name in names | earlier_names if name.removesuffix("_0") in SOLVED_FIELDS}
+        others = (name for name in names & earlier_names - solved if _is_whole(copy, earlier, name))
+        if all(_is_whole(copy, time, name) for name in (*solved, *others)):
+            return time
+    return times[0]
+
+
+def _is_whole(copy: Copy, time: Time, name: str) -> bool:
+    try:
+        for subdomain in range(copy.subdomains):
+            copy.require(subdomain, f"{time.name}/{name}").check_complete()
+    except FoamromError:
+        return False
+    return True
+
+
+def _file_names(copy: Copy, time: Time) -> set[str]:
+    """At this time, on any processor."""
+    folders = (folder.path / time.name for folder in copy.folders)
+    return {name.removesuffix(".gz") for path in folders for name in entry_names(path) if (path / name).is_file()}
+
+
+def _was_writing(case: Path, time: Time) -> bool:
+    last_steps = (log_tail(log, 50_000).rpartition("\nTime = ")[2] for log in case.glob("log.*[Ff]oam*"))
+    return any(re.match(rf"{re.escape(time.name)}s?\n", step) and "ExecutionTime" not in step for step in last_steps)
+
+
+def solve_cases(ends: Mapping[Path, float], solver: str, advance: Advance, as_jobs: bool = True) -> None:
+    """Solve clones as Slurm jobs; or else here, side by side as far as the cores go."""
+    waiting = _solve_as_jobs(ends, solver, advance, as_jobs)
+    stop = threading.Event()
+
+    def advance_or_stop(amount: float) -> None:
+        if stop.is_set():
+            raise InterruptedError
+        advance(amount)
+
+    def solve_one(case: Path) -> None:
+        if not stop.is_set():
+            solve(case, solver, ends[case], advance_or_stop)
+
+    for case in waiting:  # Only this thread can tell the user why it waits.
+        wait_for_programs(case)
+    ranks = max((find_copies(case)[0].subdomains for case in waiting), default=1)
+    with ThreadPoolExecutor(max(thread_count() // ranks, 1)) as pool:
+        try:
+            list(pool.map(solve_one, waiting))
+        finally:
+            stop.set()
+
+
+def _solve_as_jobs(ends: Mapping[Path, float], solver: str, advance: Advance, may_submit: bool) -> list[Path]:
+    """Returns the cases that Slurm does not take."""
+    can_submit = may_submit and slurm.takes_jobs()
+    if may_submit and slurm.is_offered() and not can_submit:
+        listener().say("sbatch is on the PATH, but no Slurm controller answers. The runs are solved here.")
+    waiting, jobs = list(ends), slurm.running_jobs(ends, can_submit)
+    if jobs:
+        listener().say(f"Slurm still has job(s) {', '.join(jobs.values())} from an earlier command.")
+    while waiting:
+        try:
+            for case in (case for case in waiting if can_submit and case not in jobs):
+                _ready(case, ends[case])
+                ranks = find_copies(case)[0].subdomains
+                jobs[case] = slurm.submit(case, *command_for(case, solver, ranks=ranks), ranks, f"log.{solver}")
+        except slurm.RefusalError as error:
+            # It may have taken the job and answered too late. Or it allows few at a time, and takes the rest later.
+            jobs |= slurm.running_jobs((case for case in waiting if case not in jobs), can_submit)
+            if not jobs:
+                listener().say(f"Slurm refuses the jobs ({error}). The runs are solved here.")
+        if not jobs:
+            break
+        states = _follow_jobs(jobs, advance)
+        waiting = [case for case in waiting if case not in jobs or not is_solved(case, ends[case])]
+        failed = [case for case in waiting if case in jobs]
+        if any(states[case] != slurm.UNKNOWN or (case / slurm.LOG).exists() for case in failed):
+            raise FoamromError(" ".join(_job_failure(case, solver, jobs[case], states[case]) for case in failed))
+        if failed:
+            listener().say(f"Slurm knows no job {jobs[failed[0]]}, and it never began. The runs are solved here.")
+            break
+        jobs = {}
+    return waiting
+
+
+def _follow_jobs(jobs: Mapping[Path, str], advance: Advance) -> dict[Path, str]:
+    listener().say(f"Waiting for Slurm job(s) {', '.join(jobs.values())}. They go on if this command is stopped.")
+    folders = [find_copies(case)[0].folders[0] for case in jobs]
+    reached = sum(time_directories([folder])[-1].value for folder in folders)
+
+    def follow() -> None:
+        nonlocal reached
+        now = sum(time_directories([folder])[-1].value for folder in folders)
+        advance(now - reached)
+        reached = now
+
+    return slurm.wait_for(jobs, follow)
+
+
+def _job_failure(case: Path, solver: str, number: str, state: str) -> str:
+    log, reached = case / f"log.{solver}", latest_time(find_copies(case)[0]).name
+    way_out = f"See {log.name} and {slurm.LOG} there. The same command carries on."
+    if state == "TIMEOUT":
+        way_out = "The same command carries on, and SBATCH_TIMELIMIT sets a longer limit."
+    return f"{case}: Slurm job {number} ended at t = {reached} as {state}.{fatal_error(log)} {way_out}"

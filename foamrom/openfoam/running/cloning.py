@@ -1,41 +1,255 @@
-"""A new case that goes on from a time of another, and edits to it. The other case is only read."""
+"""A new case that goes on from a time of another, and edits to it. The other case is only read.
 
+A clone holds no link and names no file outside itself, so that no solver writes to the user's files through it.
+"""
+
+import hashlib
+import os
 import re
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.folders import Folder
 from foamrom.openfoam.case.source import Source
-from foamrom.openfoam.case.times import Time, time_directories
+from foamrom.openfoam.case.times import TIME_NAME, Time
 from foamrom.openfoam.running.drives import PROFILE
+from foamrom.openfoam.syntax.dictionary import read_dictionary
 from foamrom.openfoam.syntax.files import entry_names, locate, read_content
 from foamrom.openfoam.syntax.foam_file import entries_text
-from foamrom.openfoam.syntax.values import Quoted
+from foamrom.openfoam.syntax.macros import included_path
+from foamrom.openfoam.syntax.values import Entries, Quoted
 
-_RESULTS = re.compile(r"processors?[\d_-]*|postProcessing|VTK|dynamicCode|log(\..*|s)?|.*\.foam|All(run|clean).*|\..*")
-_INTERNAL_FIELD = re.compile(rb"^internalField\b.*?(?=^boundaryField\b)", re.DOTALL | re.MULTILINE)
+_MARK = "// foamrom's settings for this run replace those above."
+# Where a clone holds the files that the case reads from elsewhere.
+_GATHERED = "constant/foamromFiles"
+_RESULTS = re.compile(
+    r"processors?[\d_-]*|postProcessing|VTK|dynamicCode|log(\..*|s)?|slurm-.*|.*\.foam|All(run|clean).*|\..*|"
+    + TIME_NAME.pattern
+)
+_BULK_DATA = re.compile(r"/(polyMesh/(?!boundary$)|triSurface/|geometry/|boundaryData/|foamromInputs/)")
+_COMMENT = rb"//[^\n]*|/\*.*?\*/"
+_INCLUDE = rb"#(?:s?include|includeIfPresent|calcInclude|codeInclude)"
+# Whatever may name a file: a string, an include without quotes, and openfoam.org's $file!key.
+_FILE_NAME = re.compile(rb'"([^"\n\0]+)"|%b[ \t]+([^\s";]+)|\$\{?([^\s;!{}\0]+)!' % _INCLUDE)
+# Function objects that end a run, run the user's commands, or put the user's controlDict back.
+_STOPPING = rb"(?:runTimeControl|abort|stopAt\w+|systemCall)"
+_STOPPING_TEMPLATE = re.compile(rb"#includeFunc\s+%b\b(?:\s*\((?:[^()]|\([^()]*\))*\))?" % _STOPPING)
+_STOPPING_OR_BRACE = re.compile(
+    rb'%b|[{}]|(\btype\s+"?%b"?\s*;|#includeEtc\s+"[^"]*/%b\.cfg"|\bfileToUpdate\s+"[^"]*controlDict")|"[^"\n]*"'
+    % (_COMMENT, _STOPPING, _STOPPING),
+    re.DOTALL,
+)
 
 
-def copy_start(case: Case, time: Time, target: Path) -> None:
-    """The set-up, the mesh and that one time, with collated files taken apart."""
-    target.mkdir(parents=True)
-    times = {found.name for found in time_directories([Folder(case.path, range(1))])}
-    for entry in case.path.iterdir():
-        holds_cases = entry.is_dir() and (any(entry.glob("**/controlDict")) or (entry / ".foamrom").exists())
-        if entry.name in ("system", "constant") or not (
-            entry.name in times or _RESULTS.fullmatch(entry.name) or holds_cases or target.is_relative_to(entry)
-        ):
-            _copy(entry, target / entry.name)
-    (target / "system/foamromDict").unlink(missing_ok=True)
-    for subdomain, folder in enumerate(subdomain_folders(case, target)):
-        places = {f"{name}/polyMesh": "constant/polyMesh" for name in case.mesh_directories[::-1]}
-        for place, new_place in (places | {time.name: time.name}).items():
-            names = {name for own in case.copy.folders_of(subdomain) for name in entry_names(own.path / place)}
-            for name in {name.removesuffix(".gz") for name in names}:
-                if source := case.copy.find(subdomain, f"{place}/{name}"):
-                    _copy_plainly(source, folder / new_place / name)
+class _Contents:
+    """The files of a clone, by their place in it. At first these are the ones that decide the flow."""
+
+    def __init__(self, case: Case, time: Time) -> None:
+        self.case = case
+        self.sources: dict[str, Source] = {}
+        self.edited: dict[str, bytes] = {}
+        self._gathered: dict[str, str] = {}
+        for subdomain, folder in enumerate(subdomain_folders(case, Path())):
+            self._add_part(subdomain, time.name, folder / time_name(time), ("polyMesh", "time", "functionObjects"))
+            for directory in case.mesh_directories:
+                self._add_part(subdomain, f"{directory}/polyMesh", folder / "constant/polyMesh")
+            if case.decomposed:
+                self._add_part(subdomain, "constant", folder / "constant")
+        self.add(case.path / "constant", "constant")
+        for path in sorted(case.path.glob("system/fv*")):
+            self.add(path, f"system/{path.name}")
+
+    def add(self, path: Path, place: str, above: tuple[Path, ...] = ()) -> None:
+        """A file, or a folder with all that it holds. The first file for a place stays."""
+        if path.is_dir():
+            real = path.resolve()
+            leads_back = any(folder.is_relative_to(real) for folder in (self.case.path.resolve(), *above))
+            holds_runs = any(real.glob("*/system/controlDict")) or (real / ".lock").exists()
+            if not leads_back and not (above and holds_runs):
+                for name in sorted(entry_names(path)):
+                    self.add(path / name, f"{place}/{name}", (*above, real))
+        elif path.is_file():
+            self._add_file(Source(path, self.case.path), place, place.startswith(("system/", "constant/")))
+
+    def content(self, place: str) -> bytes:
+        """Unpacked, and taken out of a collated file."""
+        source = self.sources[place]
+        if place in self.edited:
+            return self.edited[place]
+        if source.block is None:
+            return bytes(read_content(source.path)) if self.is_changed(place) else source.path.read_bytes()
+        scanner, header = source.open()
+        entries = {"version": "2.0"} | {
+            key: Quoted(text) if key in ("arch", "note", "location") else text for key, text in header.items()
+        }
+        return entries_text({"FoamFile": entries}, "").encode() + bytes(scanner.data[scanner.position :])
+
+    def is_changed(self, place: str) -> bool:
+        source = self.sources[place]
+        is_unpacked = source.path.suffix == ".gz" and not place.endswith(".gz")
+        return place in self.edited or source.block is not None or is_unpacked
+
+    def _add_part(self, subdomain: int, place: str, new_place: Path, without: tuple[str, ...] = ()) -> None:
+        """A subdomain's share of a folder."""
+        folders = [folder.path / place for folder in self.case.copy.folders_of(subdomain)]
+        names = {name.removesuffix(".gz") for folder in folders for name in entry_names(folder)}
+        for name in sorted(names - set(without)):
+            if source := self.case.copy.find(subdomain, f"{place}/{name}"):
+                if source.block is not None and source.peek_header().get("class") != "decomposedBlockData":
+                    source = Source(source.path, source.case_root)
+                self._add_file(source, str(new_place / name), may_name_files=True)
+            elif not any((folder / name).is_symlink() and name in place.split("/") for folder in folders):
+                self._add_part(subdomain, f"{place}/{name}", new_place / name, without)
+
+    def _add_file(self, source: Source, place: str, may_name_files: bool, outer: Entries | None = None) -> None:
+        may_name_files = may_name_files and not _BULK_DATA.search(place.removesuffix(".gz"))
+        if may_name_files or "/polyMesh/" in place:
+            place = place.removesuffix(".gz")
+        if place in self.sources:
+            return
+        self.sources[place] = source
+        if may_name_files:
+            text = self.content(place)
+            edited = self._with_own_files(text, place, outer)
+            if b"\0" not in text and b"internalField" not in text:
+                edited = _without_stopping(edited)
+            if edited != text:
+                self.edited[place] = edited
+
+    def _with_own_files(self, text: bytes, place: str, outer: Entries | None) -> bytes:
+        """Adds the files that the text names, and names them anew where the clone would not find them."""
+        source, root, clone = self.sources[place], self.case.path, Path("/a/clone")
+        variables = outer or {}
+        if outer is None and re.search(rb'"[^"\n\0]*\$(?!\{?FOAM_CASE)\{?\w[ -~]*"', text):
+            with suppress(FoamromError):
+                variables = source.read_entries()[0]
+
+        def renamed(found: re.Match[bytes]) -> bytes:
+            written = found[found.lastindex or 1]
+            name, before = os.fsdecode(written), text[max(found.start() - 80, 0) : found.start()].rstrip()
+            # An include is sought beside its file, and any other name in the folder that the solver runs in.
+            is_include = not found[1] or bool(re.search(_INCLUDE + rb"\Z", before))
+            wanted = included_path(name, [variables], source.path.parent if is_include else root, root)
+            path = wanted if before.endswith(b"dataDir") and os.path.isdir(wanted) else locate(wanted)
+            if path is None:
+                return found[0]
+            if path.suffix in (".so", ".dylib"):  # A library finds others by its own place.
+                return found[0].replace(written, os.fsencode(path.resolve()))
+            new_place, folder = self._place_for(wanted, path), (clone / place).parent
+            if path.is_dir():
+                self.add(path, new_place)
+            else:
+                self._add_file(Source(path, root), new_place, is_include, variables)
+            in_clone = included_path(name, [variables], folder if is_include else clone, clone)
+            if os.path.normpath(in_clone) == str(clone / new_place):
+                return found[0]
+            new_name = os.path.relpath(clone / new_place, folder) if is_include else f"$FOAM_CASE/{new_place}"
+            return found[0].replace(written, os.fsencode(f'"{new_name}"' if found[2] else new_name))
+
+        return _FILE_NAME.sub(renamed, text)
+
+    def _place_for(self, wanted: Path, path: Path) -> str:
+        """The same as in the case, if that is a part of the set-up. `path` may be the gzipped form of `wanted`."""
+        place = os.path.relpath(wanted, self.case.path)
+        is_there = os.path.realpath(self.case.path / place) == os.path.realpath(wanted)
+        if is_there and not _RESULTS.fullmatch(place.split("/")[0]) and place != "system/foamromDict":
+            return place
+        key = os.path.join(os.path.realpath(path.parent), path.name)
+        place = _GATHERED + "/" + re.sub(r"[^\w.-]", "_", wanted.name, flags=re.ASCII)
+        while key not in self._gathered and (place in self._gathered.values() or locate(self.case.path / place)):
+            place += "_"
+        return self._gathered.setdefault(key, place)
+
+
+def _without_stopping(text: bytes) -> bytes:
+    """Disables such function objects at the end of their dictionaries, where no entry can enable them again."""
+    stops = [False]
+
+    def closed(found: re.Match[bytes]) -> bytes:
+        if found[1]:
+            stops[-1] = True
+        elif found[0] == b"{":
+            stops.append(False)
+        elif found[0] == b"}" and len(stops) > 1 and stops.pop():
+            return b"enabled false; }"
+        return found[0]
+
+    text = _STOPPING_OR_BRACE.sub(closed, _STOPPING_TEMPLATE.sub(b"", text))
+    return text + b"\nenabled false;\n" if stops[0] else text
+
+
+def clone_case(case: Case, time: Time, target: Path, controls: Entries) -> None:
+    """The set-up, the mesh and that one time, with `controls` in place of the entries in controlDict."""
+    contents = _Contents(case, time)
+    contents.add(case.path / "system", "system")
+    for entry in sorted(case.path.iterdir()):
+        if not _RESULTS.fullmatch(entry.name) and os.access(entry, os.R_OK) and not _is_apart(entry, target):
+            contents.add(entry, entry.name)
+    contents.sources.pop("system/foamromDict", None)
+    for place, source in contents.sources.items():
+        (target / place).parent.mkdir(parents=True, exist_ok=True)
+        if contents.is_changed(place):
+            (target / place).write_bytes(contents.content(place))
+        else:
+            shutil.copyfile(source.path, target / place)
+    form = {
+        "startFrom": "latestTime",
+        "stopAt": "endTime",
+        "purgeWrite": 0,
+        "writeFormat": "binary",
+        "writeCompression": "off",
+        "timeFormat": "general",
+        "timePrecision": _time_precision(time),
+        "OptimisationSwitches": {"fileHandler": "uncollated"},
+    }
+    append_entries(target / "system/controlDict", f"{_MARK}\n{entries_text(form | controls, '')}")
+    if case.decomposed:
+        append_entries(target / "system/decomposeParDict", f"numberOfSubdomains {case.subdomains};\ndistributed no;")
+
+
+def _is_apart(entry: Path, target: Path) -> bool:
+    """Whether a folder in the case holds results, other cases or the clone, or is a link to somewhere else."""
+    if not entry.is_dir():
+        return False
+    holds_clone = target.resolve().is_relative_to(entry.resolve())
+    return holds_clone or entry.is_symlink() or (entry / ".foamrom").exists() or any(entry.glob("**/controlDict"))
+
+
+def case_digests(case: Case, time: Time) -> dict[str, str]:
+    """By file, a digest of what decides the flow from that time on. Comments, and where the case lies, do not."""
+    contents = _Contents(case, time)
+    controls = read_dictionary(case.path / "system/controlDict", case.path)
+    stepping = [controls.get(key) for key in ("adjustTimeStep", "maxCo", "maxDeltaT", "solver")]
+    digests = {"system/controlDict": hashlib.sha256(repr(stepping).encode())}
+    for place in sorted(contents.sources):
+        if not re.search(r"/\.|(~|\.orig|\.bak)$", place):
+            content = contents.content(place)
+            if place.count("/") == 1 and b"\0" not in content and b"nonuniform" not in content:
+                content = b" ".join(re.sub(_COMMENT, b" ", content, flags=re.DOTALL).split())
+            digests.setdefault(re.sub(r"^processor\d+", "processor*", place), hashlib.sha256()).update(content)
+    return {place: digest.hexdigest()[:16] for place, digest in digests.items()}
+
+
+def is_clone(path: Path) -> bool:
+    controls = path / "system/controlDict"
+    return not path.is_symlink() and controls.is_file() and _MARK.encode() in controls.read_bytes()
+
+
+def require_own_run(path: Path) -> None:
+    if os.path.lexists(path) and not is_clone(path):
+        raise FoamromError(f"{path}: exists, and foamrom did not make it. Move it away, or give another -to.")
+
+
+def time_name(time: Time) -> str:
+    """What a clone's solver calls that time, whatever the case's timeFormat is."""
+    return f"{time.value:.{_time_precision(time)}g}"
+
+
+def _time_precision(time: Time) -> int:
+    return next(digits for digits in range(10, 18) if float(f"{time.value:.{digits}g}") == time.value)
 
 
 def subdomain_folders(case: Case, root: Path) -> list[Path]:
@@ -44,55 +258,45 @@ def subdomain_folders(case: Case, root: Path) -> list[Path]:
 
 def append_entries(path: Path, text: str) -> None:
     """Of two entries with one key the later counts, so nothing that the user wrote needs parsing or changing."""
-    found = locate(path) or path
-    content = bytes(read_content(found))
-    found.unlink()
-    path.write_bytes(content + f"\n{text}\n".encode())
+    header = {"version": "2.0", "format": "ascii", "class": "dictionary", "object": path.name}
+    existing = locate(path)
+    content = bytes(read_content(existing)) if existing else entries_text({"FoamFile": header}, "").encode()
+    if re.search(rb"#inputMode|#s?include\b|#includeIfPresent", content):  # Another mode would keep the earlier one.
+        text = f"#inputMode merge\n{text}"
+    replace_content(path, content + f"\n{text}\n".encode())
 
 
-def set_condition(path: Path, patch: str, entries: str, values: Floats, scale: float) -> None:
-    """`values` are the patch's at the start. Over `scale`, they are its profile."""
-    head, _, tail = path.read_bytes().rpartition(b"}")
-    body = entries.encode().replace(PROFILE.encode(), _field_text(path, values / (scale or 1.0)))
-    text = b"#remove %b\n%b\n{\n%b\nvalue %b;\n}\n}" % (*[patch.encode()] * 2, body, _field_text(path, values))
-    path.write_bytes(head + text + tail)
+def replace_content(path: Path, content: bytes) -> None:
+    """Whole or not at all."""
+    draft = path.with_name(f".{path.name}.draft")
+    draft.write_bytes(content)
+    draft.replace(path)
+
+
+def set_condition(path: Path, patch: str, entries: str, values: Floats, profile: Floats) -> None:
+    """`values` are the patch's at the start, and `profile` stands in for that word in the entries."""
+    content, closing = bytes(read_content(path)), _source(path).entry_span("boundaryField").stop - 1
+    body = entries.encode().replace(PROFILE.encode(), _field_text(path, profile))
+    text = b"#remove %b\n%b\n{\n%b\nvalue %b;\n}\n" % (*[patch.encode()] * 2, body, _field_text(path, values))
+    path.write_bytes(content[:closing] + text + content[closing:])
 
 
 def set_internal_field(path: Path, values: Floats) -> None:
-    text = b"internalField " + _field_text(path, values) + b";\n\n"
-    path.write_bytes(_INTERNAL_FIELD.sub(lambda _: text, path.read_bytes(), count=1))
+    content, span = bytes(read_content(path)), _source(path).entry_span("internalField")
+    path.write_bytes(content[: span.start] + b"internalField %b;" % _field_text(path, values) + content[span.stop :])
+
+
+def _source(field: Path) -> Source:
+    root = field.parents[1]
+    return Source(field, root.parent if re.fullmatch(r"processor\d+", root.name) else root)
 
 
 def _field_text(path: Path, values: Floats) -> bytes:
     """In the form of the file."""
-    encoding = Source(path, path.parent).open()[0].encoding
+    encoding = _source(path).open()[0].encoding
     start = f"nonuniform List<{'vector' if values.shape[1] == 3 else 'scalar'}> {len(values)}".encode()
     if encoding.binary:
-        return start + (
-            b"(" + values.astype(f"{encoding.byte_order}f{encoding.scalar_bytes or 8}").tobytes() + b")"
-        ) * bool(len(values))
+        data = values.astype(f"{encoding.byte_order}f{encoding.scalar_bytes or 8}").tobytes()
+        return b"%b(%b)" % (start, data) if data else start
     rows = (" ".join(map(repr, row)) for row in values.tolist())
     return start + ("(" + "\n".join(f"({row})" if values.shape[1] == 3 else row for row in rows) + ")").encode()
-
-
-def _copy(source: Path, target: Path) -> None:
-    """Without the permissions: the original may be read-only."""
-    if source.is_dir():
-        target.mkdir()
-        for entry in source.iterdir():
-            _copy(entry, target / entry.name)
-    elif source.exists():
-        shutil.copyfile(source, target)
-
-
-def _copy_plainly(source: Source, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    target.with_name(f"{target.name}.gz").unlink(missing_ok=True)
-    if source.block is None:
-        target.write_bytes(read_content(source.path))
-        return
-    scanner, header = source.open()
-    entries = {"version": "2.0"} | {
-        key: Quoted(text) if key in ("arch", "note", "location") else text for key, text in header.items()
-    }
-    target.write_bytes(entries_text({"FoamFile": entries}, "").encode() + bytes(scanner.data[scanner.position :]))

@@ -1,12 +1,18 @@
 """Running OpenFOAM's programs in a case, each with its usual log file."""
 
+import mmap
 import os
+import re
 import shutil
 import subprocess
+import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 
 from foamrom.errors import FoamromError
+from foamrom.locks import try_to_lock
+from foamrom.progress import listener
 
 # Open MPI 4 and 5 refuse to run as root, or on fewer cores than ranks. Other libraries ignore these.
 MPI_SETTINGS = {
@@ -15,27 +21,42 @@ MPI_SETTINGS = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
 }
+# Every mpirun binds its ranks from the first core on, so solves side by side would all share the same cores.
+_UNBOUND = {
+    "OMPI_MCA_hwloc_base_binding_policy": "none",
+    "PRTE_MCA_hwloc_default_binding_policy": "none",
+    "I_MPI_PIN": "off",
+    "MV2_ENABLE_AFFINITY": "0",
+}
 _LOG_TAIL = 4096
 
 
-def run_program(
-    case: Path, program: str, *options: str, ranks: int = 1, on_line: Callable[[str], None] | None = None
-) -> None:
-    """Run it to its end, and append its output to log.<program>."""
+def command_for(case: Path, program: str, *options: str, ranks: int = 1) -> tuple[list[str], dict[str, str]]:
+    """Its words, and its environment."""
     executable = find_program(program)
     command = [executable, *options]
     if ranks > 1:
         mpirun = _find("mpirun", "Install MPI, or set numberOfSubdomains to 1 in system/decomposeParDict.")
         command = [mpirun, "-np", str(ranks), *command, "-parallel"]
     # Debian's package is not sourced. All that it needs is the folder that holds its etc/.
-    defaults = MPI_SETTINGS | {"WM_PROJECT_DIR": str(Path(executable).resolve().parents[1] / "share/openfoam")}
+    project = {"WM_PROJECT_DIR": str(Path(executable).resolve().parents[1] / "share/openfoam")}
+    return command, MPI_SETTINGS | _UNBOUND | project | dict(os.environ) | {"PWD": str(case.resolve())}
+
+
+def run_program(
+    case: Path, program: str, *options: str, ranks: int = 1, on_line: Callable[[str], None] | None = None
+) -> None:
+    """Run it to its end, and append its output to log.<program>."""
+    command, environment = command_for(case, program, *options, ranks=ranks)
     log = case / f"log.{program}"
     with (
         log.open("a", encoding="utf-8", buffering=1) as file,
         subprocess.Popen(
             command,
             cwd=case,
-            env=defaults | dict(os.environ) | {"PWD": str(case.resolve())},
+            env=environment,
+            # The program holds the lock too, for as long as it outlives a command that was killed.
+            pass_fds=[file.fileno()] if try_to_lock(file) else [],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -52,7 +73,37 @@ def run_program(
             process.terminate()
             raise
     if process.returncode:
-        raise FoamromError(f"{program} failed with exit status {process.returncode}.{_fatal_error(log)} See {log}.")
+        raise FoamromError(f"{program} failed with exit status {process.returncode}.{fatal_error(log)} See {log}.")
+
+
+def wait_for_programs(case: Path) -> None:
+    """For those that an earlier command has left running in the case."""
+    for log in case.glob("log.*"):
+        with suppress(OSError), log.open("a") as file:
+            if not try_to_lock(file):
+                listener().say(f"Waiting for the {log.suffix[1:]} that still runs in {case}.")
+                while not try_to_lock(file):
+                    time.sleep(0.1)
+
+
+def logged_solvers(case: Path, reached: float) -> list[str]:
+    """The programs whose logs show them solving up to that time, newest first."""
+    patterns = ("log*", "log*/*", "*.log", "*.out", "*.o[0-9]*", "*.txt")
+    logs = {log for pattern in patterns for log in case.glob(pattern) if log.is_file()}
+    solvers = []
+    for log in sorted(logs, key=lambda log: log.stat().st_mtime, reverse=True):
+        with suppress(OSError, ValueError), log.open("rb") as file:
+            text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            # One log may hold several programs, and potentialFoam and others solve for p too.
+            if (last_step := text.rfind(b"\nCourant Number mean", max(len(text) - 10**7, 0))) < 0:
+                continue
+            header = max(text.rfind(b"\nExec ", 0, last_step), 0)
+            program = re.match(rb"\nExec +: (?:\S*/)?(\S+)", text[header : header + 1000])
+            steps = text[max(last_step - 20_000, header) : last_step + 1000]
+            times = re.findall(rb"^Time = ([-+.\de]+)", steps, re.MULTILINE)
+            if program and times and float(times[-1]) >= reached:
+                solvers.append(os.fsdecode(program[1]))
+    return solvers
 
 
 def was_cut_short(case: Path, program: str) -> bool:
@@ -77,10 +128,10 @@ def log_tail(log: Path, size: int = _LOG_TAIL) -> str:
         return file.read().decode(errors="replace")
 
 
-def _fatal_error(log: Path) -> str:
+def fatal_error(log: Path) -> str:
     """The first line of OpenFOAM's own message about the last run, if it gave one."""
-    last_run = log_tail(log).rpartition("\nExec ")[2]
+    last_run = log_tail(log).rpartition("\nExec ")[2] if log.exists() else ""
     if "invalid fileName" in last_run:
-        return " OpenFOAM cannot run in a path with spaces or quotes: move the case."
+        return " OpenFOAM cannot run in a path with spaces or quotes: use another folder."
     lines = [line.strip() for line in last_run.partition("FOAM FATAL")[2].splitlines()[1:]]
     return next((f' It says: "{line}"' for line in lines if line), "")

@@ -2,8 +2,6 @@
 
 import math
 import shutil
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,17 +9,16 @@ from foamrom.errors import FoamromError
 from foamrom.locks import try_to_lock
 from foamrom.openfoam.case.folders import Copy, find_copies
 from foamrom.openfoam.case.times import Time, time_directories
-from foamrom.openfoam.running.programs import run_program, was_cut_short
+from foamrom.openfoam.running.batch import latest_time, run_solver
+from foamrom.openfoam.running.programs import run_program, wait_for_programs, was_cut_short
 from foamrom.openfoam.syntax.dictionary import parse_dictionary, read_dictionary
-from foamrom.openfoam.syntax.files import entry_names
 from foamrom.openfoam.syntax.values import Entries, is_number, word_of
-from foamrom.progress import Advance, listener
+from foamrom.progress import listener
 
 # controlDict includes this file last, so the solver is steered with no edit to the user's own entries.
 _STEERING = "simulateControls"
 _INCLUDE = f'#includeIfPresent "{_STEERING}"'
 _CHECKPOINTS = 20
-_SOLVED = {"U", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +41,7 @@ def simulate(case_directory: Path | str) -> None:
             if not try_to_lock(lock):
                 raise FoamromError(f"{case} is being simulated already. Wait for that run to end.")
             schedule = _read_schedule(controls)
+            wait_for_programs(case)
             _solve(_prepare(case), schedule)
     except OSError as error:
         raise FoamromError(
@@ -145,38 +143,4 @@ def _advance(copy: Copy, solver: str, label: str, start: Time, end: float, entri
     (copy.root / "system" / _STEERING).write_text(text, encoding="utf-8")
     listener().say(f"{label} with {solver}, from t = {start.name} to {end:g}")
     with listener().task(label, end - start.value) as advance:
-        run_program(copy.root, solver, ranks=copy.subdomains, on_line=following(start.value, end, advance))
-
-
-def following(start: float, end: float, advance: Advance) -> Callable[[str], None]:
-    """For the lines of a solver's log: reports the time that it has covered."""
-    reached = start
-
-    def follow(line: str) -> None:
-        nonlocal reached
-        if line.startswith("Time = "):
-            with suppress(ValueError):
-                previous, reached = reached, min(float(line.split()[2].removesuffix("s")), end)
-                advance(reached - previous)
-
-    return follow
-
-
-def latest_time(copy: Copy) -> Time:
-    """The last time that was written in full. The solver writes a broken one anew as it passes."""
-    times = time_directories(list(copy.folders))
-    if not times:
-        raise FoamromError(f"{copy.folders[0].path / '0'} is missing. Restore the initial fields.")
-    for time, earlier in zip(times[:0:-1], times[-2::-1], strict=True):
-        with suppress(FoamromError):
-            for name in _fields(copy, earlier) | _fields(copy, time):
-                for subdomain in range(copy.subdomains):
-                    copy.require(subdomain, f"{time.name}/{name}").check_complete()
-            return time
-    return times[0]
-
-
-def _fields(copy: Copy, time: Time) -> set[str]:
-    """The solver's own fields at this time, on any processor."""
-    names = {name for folder in copy.folders for name in entry_names(folder.path / time.name)}
-    return {name for name in (n.removesuffix(".gz") for n in names) if name.removesuffix("_0") in _SOLVED}
+        run_solver(copy, solver, start.value, end, advance)

@@ -49,7 +49,9 @@ def _substitute(text: str, scopes: Sequence[Entries], variables: dict[str, str])
     def replacement(found: re.Match[str]) -> str:
         name = found[1] or found[2] or ""
         value = _scoped(name, scopes)
-        return str(value) if isinstance(value, str | int | float) else variables.get(name, found[0])
+        if not isinstance(value, str | int | float):
+            return variables.get(name, found[0])
+        return _substitute(str(value), [{}], variables)  # As in: folder "$FOAM_CASE/../common";
 
     return _VARIABLE.sub(replacement, text[:_LONGEST_NAME])[:_LONGEST_NAME]
 
@@ -57,10 +59,11 @@ def _substitute(text: str, scopes: Sequence[Entries], variables: dict[str, str])
 def included_path(name: str, scopes: Sequence[Entries], folder: Path, case_root: Path) -> Path:
     """The file that `#include name` means, in a file that lies in `folder`."""
     root = case_root.absolute()
+    variables = dict(os.environ, FOAM_CASE=str(root), FOAM_CASENAME=root.name)
+    name = _substitute(name, scopes, variables)
     for tag, place in (("<case>", root), ("<system>", root / "system"), ("<constant>", root / "constant")):
         name = name.replace(tag, str(place))
-    variables = dict(os.environ, FOAM_CASE=str(root), FOAM_CASENAME=root.name)
-    return folder / os.path.expanduser(_substitute(name, scopes, variables).replace("\0", ""))
+    return folder / os.path.expanduser(name.replace("\0", ""))
 
 
 def etc_folders() -> list[Path]:

@@ -1,10 +1,7 @@
 """`foamrom excite`: which training runs a case gets."""
 
 import os
-import re
-import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,23 +10,20 @@ import numpy as np
 
 from foamrom.discretisation.mesh.local_mesh import cell_count
 from foamrom.errors import FoamromError, UsageError, explained
-from foamrom.locks import try_to_lock
 from foamrom.openfoam.case.directory import case_folder
-from foamrom.openfoam.running.drives import PROFILE, Drive, choose_drive
-from foamrom.openfoam.running.programs import log_tail
-from foamrom.openfoam.setup.forks import solver_release
+from foamrom.openfoam.running.batch import is_solved, solve_cases
+from foamrom.openfoam.running.cloning import require_own_run
+from foamrom.openfoam.running.drives import Drive, choose_drive
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import listener
 from foamrom.signals.excitation import training_signal
 from foamrom.signals.tuning import ACTUATOR_BAND, DISTURBED_STARTS, INFLOW_BAND, MIN_SNAPSHOTS, TRAINING_PERIODS
-from foamrom.workflow.cache.archives import read_json, write_json
-from foamrom.workflow.excitation.runs import RunPlan, solve_runs, write_interval
+from foamrom.workflow.excitation.runs import RunPlan, prepare_run, require_drivable, write_interval
+from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
+from foamrom.workflow.excitation.verification import check_signal
 from foamrom.workflow.settings import checks
 
-_PLAN = "excite.json"
-# What a solver takes for one cell and one step on one core, where no log tells.
-_SECONDS_PER_CELL = 7e-6
 _GOLDEN = 0.618034
 
 
@@ -53,18 +47,21 @@ def excite(
     request = _checked(patch, amplitude, nu, direction, periods, period)
     request |= {"seed": checks.checked("seed", checks.count(10**6), seed)} if seed is not None else {}
     source, folder = case_folder(case), Path(os.path.abspath(to))
-    with explained(), single_threaded_blas(), claimed_runs(folder):
+    with explained(), single_threaded_blas(), claimed_folder(folder, source, EXCITE_RECORD) as runs:
         start = find_start(source, folder, request["period"])
         drives = [find_drive(start, name, request["direction"]) for name in request["patch"]]
         length = request["periods"] or TRAINING_PERIODS
         plans = _plans(start, drives, request["amplitude"], request["nu"], length, request.get("seed", 0))
-        remember_request(folder / _PLAN, request | {"time": start.time.name, "cells": cell_count(start.reader.mesh)})
+        for plan in plans:
+            require_own_run(folder / plan.name)
+        runs.remember(start, request | {"time": start.time.name, "cells": cell_count(start.reader.mesh)})
+        start = runs.verified(start)
         for drive, size in zip(drives, request["amplitude"], strict=True):
             listener().say(
                 f"Patch {drive.patch}: its {drive.what} varies from {drive.centre - size:g} to {drive.centre + size:g}."
             )
         tell_cost(start, len(plans), sum(plan.end - plan.start for plan in plans))
-        solve_runs(start, plans, folder)
+        _solve_runs(start, plans, folder)
     return [str(folder / plan.name) for plan in plans]
 
 
@@ -73,58 +70,49 @@ def find_drive(start: Start, patch: str, direction: Sequence[float] | None) -> D
         drive = choose_drive(start.patch_state(patch), start.stream(), direction)
     except ValueError as error:
         raise FoamromError(f"{start.case.path}: patch {patch} cannot be driven, as {error}.") from None
-    if PROFILE in drive.entries and not solver_release(start.case).is_com:
-        raise FoamromError(
-            f"{start.case.path}: the profile on patch {patch} can be scaled only with openfoam.com's releases."
-        )
+    require_drivable(start, drive)
     return drive
 
 
-@contextmanager
-def claimed_runs(folder: Path) -> Iterator[None]:
-    """A folder of runs is new, or was made by the same command."""
-    marker = folder / ".lock"
-    if os.path.lexists(folder) and not marker.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise FoamromError(f"{folder}: exists, and foamrom did not make it. Give another -to.")
-    folder.mkdir(parents=True, exist_ok=True)
-    with open(marker, "a") as lock:
-        if not try_to_lock(lock):
-            raise FoamromError(f"{folder}: another foamrom command is using it. Wait for that one.")
-        try:
-            yield
-        finally:
-            if [entry.name for entry in folder.iterdir()] == [marker.name]:
-                shutil.rmtree(folder)
+def _solve_runs(start: Start, plans: Sequence[RunPlan], folder: Path) -> None:
+    """Prepares and solves what is still to do, in as many rounds as the runs that follow each other need."""
+    waiting = [
+        plan for plan in plans if not ((folder / plan.name).exists() and is_solved(folder / plan.name, plan.end))
+    ]
+    with listener().task("Solving", sum(plan.end - plan.start for plan in waiting)) as advance:
+        while ready := [plan for plan in waiting if plan.after not in [other.name for other in waiting]]:
+            for plan in (plan for plan in ready if not (folder / plan.name).exists()):
+                prepare_run(start, plan, folder / plan.name)
+            solve_cases({folder / plan.name: plan.end for plan in ready}, start.solver, advance)
+            waiting = [plan for plan in waiting if plan not in ready]
+    for plan in plans:
+        for drive, values in plan.drives:
+            check_signal(start, folder / plan.name, drive, np.linspace(plan.start, plan.end, len(values)), values)
+
+
+def claimed_runs(folder: Path) -> Any:
+    return claimed_folder(folder, folder / "none", "request.json")
 
 
 def remember_request(path: Path, request: dict[str, Any]) -> None:
-    if not path.exists() and not any(path.parent.glob("*.json")):
+    from foamrom.workflow.cache.archives import read_json, write_json
+
+    if not path.exists():
         write_json(path, {"request": request})
-    if not path.exists() or read_json(path)["request"] != request:
-        raise FoamromError(
-            f"{path.parent}: holds runs that were made with other options, or from another time. Give another -to."
-        )
+    if read_json(path)["request"] != request:
+        raise FoamromError(f"{path.parent}: holds runs that were made with other options. Give another -to.")
 
 
 def tell_cost(start: Start, runs: int, duration: float) -> None:
-    cells, steps = cell_count(start.reader.mesh), duration / start.step
-    seconds = _logged_seconds_per_step(start) or _SECONDS_PER_CELL * cells / start.case.subdomains
+    steps = duration / start.step
+    minutes = max(steps * start.seconds_per_step() / 60, 1)
     size = sum(start.case.field_file(0, start.time, name).stat().st_size for name in start.case.field_names(start.time))
     gigabytes = size * start.case.subdomains * duration / write_interval(start) / 1e9
     listener().say(
         f"{runs} run(s) of {start.solver} from t = {start.time.name}, over {duration / start.period:.0f} times the "
         f"{start.period_name} of {start.period:.4g} s: {steps:,.0f} steps, about "
-        f"{max(steps * seconds / 60, 1):,.0f} min on {start.case.subdomains} core(s), and {gigabytes:.2g} GB."
+        f"{minutes:,.0f} min on {start.case.subdomains} core(s), and {gigabytes:.2g} GB."
     )
-
-
-def _logged_seconds_per_step(start: Start) -> float | None:
-    with suppress(OSError):
-        clocks = re.findall(
-            r"^ExecutionTime = ([\d.]+) s", log_tail(start.case.path / f"log.{start.solver}", 100_000), re.MULTILINE
-        )
-        return float(np.median(np.diff(np.array(clocks, float)))) if len(clocks) > 2 else None
-    return None
 
 
 def _plans(

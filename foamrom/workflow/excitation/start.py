@@ -1,5 +1,8 @@
 """What the training runs start from: the case's last time, its time scale, and its mean flow."""
 
+import re
+import shutil
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,17 +11,18 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.basis.streaming import Extent, gram_matrix
 from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, FIXED_VELOCITY
-from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import read_extended
+from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.running.drives import PatchState
-from foamrom.openfoam.running.programs import find_program
+from foamrom.openfoam.running.programs import find_program, log_tail, logged_solvers
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.syntax.dictionary import read_dictionary
-from foamrom.openfoam.syntax.values import word_of
+from foamrom.openfoam.syntax.values import Entries, word_of
 from foamrom.parallel.communicator import Communicator
 from foamrom.signals.period import dominant_period
 from foamrom.signals.windows import choose_windows, coordinates
@@ -28,12 +32,18 @@ from foamrom.workflow.preparation.domain import load_flow_mesh
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.settings.layers import dictionary_layer
 
+# What a solver takes for one cell and one step on one core, where no log tells.
+_SECONDS_PER_CELL = 7e-6
+# Each with the dictionary that it needs in fvSolution.
+_USUAL_SOLVERS = {"pimpleFoam": "PIMPLE", "foamRun": "PIMPLE", "pisoFoam": "PISO", "icoFoam": "PISO"}
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
     item: TrainingCase
     reader: SnapshotReader
-    solver: str
+    #: The likeliest first.
+    solvers: tuple[str, ...]
     step: float
     #: The flow's own period; without one, the time that stands in for it, and what that is.
     period: float
@@ -46,23 +56,48 @@ class Start:
         return self.item.case
 
     @property
+    def solver(self) -> str:
+        return self.solvers[0]
+
+    @property
+    def controls(self) -> Entries:
+        return read_dictionary(self.case.path / "system/controlDict", self.case.path)
+
+    @property
     def time(self) -> Time:
         return self.case.times[-1]
 
+    def seconds_per_step(self) -> float:
+        with suppress(OSError):
+            tail = log_tail(self.case.path / f"log.{self.solver}", 100_000)
+            if len(clocks := re.findall(r"^ExecutionTime = ([\d.]+) s", tail, re.MULTILINE)) > 2:
+                return float(np.median(np.diff(np.array(clocks, float))))
+        return _SECONDS_PER_CELL * cell_count(self.reader.mesh) / self.case.subdomains
+
     def stream(self) -> Floats:
         mesh = self.reader.mesh
-        return mesh.volumes @ read_extended(mesh, self.case, self.time, "U")[: mesh.size] / mesh.volumes.sum()
+        return mesh.volumes @ read_extended(mesh, self.case, self.time, VELOCITY)[: mesh.size] / mesh.volumes.sum()
 
-    def patch_state(self, name: str) -> PatchState:
-        mesh, snapshot = self.reader.mesh, (self.case, self.time)
+    def patch_state(self, name: str, snapshot: Snapshot | None = None) -> PatchState:
+        """At the start, or in a snapshot of a run."""
+        mesh = self.reader.mesh
+        snapshot = snapshot or (self.case, self.time)
         require_patches(self.case, mesh, [name], "to drive")
         (patch,) = (patch for patch in mesh.patches if patch.name in match_patches([name], mesh.patches)[:1])
-        velocity, pressure = (self.reader.sample(field, snapshot).patches[patch.name] for field in ("U", "p"))
+        velocity = self.reader.sample(VELOCITY, snapshot).patches[patch.name]
+        pressure = self.reader.sample(PRESSURE, snapshot).patches[patch.name]
         ghosts = mesh.ghosts_on([patch.name])
-        velocities, pressures = (read_extended(mesh, *snapshot, field)[mesh.size + ghosts] for field in ("U", "p"))
-        places = mesh.centres[mesh.size + ghosts], mesh.areas[mesh.boundary_faces][ghosts]
-        fixes = velocity.type in FIXED_VELOCITY, pressure.type in FIXED_PRESSURE
-        return PatchState(patch, velocity, pressure, *places, velocities, pressures[:, 0], *fixes)
+        return PatchState(
+            patch,
+            velocity,
+            pressure,
+            centres=mesh.centres[mesh.size + ghosts],
+            areas=mesh.areas[mesh.boundary_faces][ghosts],
+            velocities=read_extended(mesh, *snapshot, VELOCITY)[mesh.size + ghosts],
+            pressures=read_extended(mesh, *snapshot, PRESSURE)[mesh.size + ghosts, 0],
+            fixes_velocity=velocity.type in FIXED_VELOCITY,
+            fixes_pressure=pressure.type in FIXED_PRESSURE,
+        )
 
     def disturbed(self, name: str, factor: float, phase: float) -> Floats:
         """The mean plus `factor` times the fluctuation `phase` periods before the end. Extended."""
@@ -73,26 +108,45 @@ class Start:
 
 
 def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
-    comm, own = Communicator(), dictionary_layer(folder)
-    item = open_training_case(folder, {"case_nu": own.get("case_nu")}, comm)
-    case, controls = item.case, read_dictionary(folder / "system/controlDict", folder)
-    solver = word_of(controls, "application") or ("foamRun" if "solver" in controls else "")
-    if not solver:
-        raise FoamromError(f"{folder / 'system/controlDict'}: names no application. Add the solver's name.")
-    find_program(solver)
-    if not case.has_field(case.times[-1], "p"):
+    comm = Communicator()
+    item = open_training_case(folder, {"case_nu": dictionary_layer(folder).get("case_nu")}, comm)
+    case, solvers = item.case, _likely_solvers(item.case)
+    if not case.has_field(case.times[-1], PRESSURE):
         raise FoamromError(f"{folder}: its last time, {case.times[-1].name}, has no p to start from.")
     reader = SnapshotReader(load_flow_mesh(case, comm), scratch)
-    found, settled = _own_period(case, reader)
-    name = "period"
-    if not (period or found):
-        period, name = _passing_time(case, reader.mesh), "time scale (the flow has no period; -period sets another)"
-    return Start(item, reader, solver, solver_step(case, case.times[-1]), period or found or 0.0, name, settled)
+    own_period, settled = _own_period(case, reader)
+    period, name = period or own_period, "period"
+    if not period:
+        period = _passing_time(case, reader.mesh)
+        name = "time scale (the flow has no period; -period sets another)"
+    return Start(item, reader, solvers, solver_step(case, case.times[-1]), period, name, settled)
+
+
+def _likely_solvers(case: Case) -> tuple[str, ...]:
+    """Nothing reads `application`, so it is often that of the case which this one was copied from."""
+    controls, loops = (
+        read_dictionary(case.path / "system" / name, case.path) for name in ("controlDict", "fvSolution")
+    )
+    application = word_of(controls, "application") or ("foamRun" if "solver" in controls else "")
+    logged = logged_solvers(case.path, case.times[-1].value)
+    usual = [name for name, loop in _USUAL_SOLVERS.items() if loop in loops and shutil.which(name)]
+    is_turbulent = all(case.has_field(time, EDDY_VISCOSITY) for time in case.times[-2:])
+    is_unfit = application == "simpleFoam" or (is_turbulent and application in ("icoFoam", "nonNewtonianIcoFoam"))
+    named = [application] if application else []
+    solvers = [*named, *logged] if application in logged else logged
+    solvers += [*usual, *named] if is_unfit else [*named, *usual]
+    if not solvers:
+        raise FoamromError(f"{case.path / 'system/controlDict'}: names no application. Add the solver's name.")
+    try:
+        find_program(solvers[0])
+    except FoamromError as error:
+        raise FoamromError(f"{case.path}: was solved with {solvers[0]}, by its log or controlDict. {error}") from None
+    return tuple(filter(shutil.which, dict.fromkeys(solvers)))
 
 
 def _own_period(case: Case, reader: SnapshotReader) -> tuple[float | None, tuple[Time, ...]]:
     later, mesh = case.times[len(case.times) // 2 :], reader.mesh
-    with reader.on_mesh("U", [(case, time) for time in case.times]) as files:
+    with reader.on_mesh(VELOCITY, [(case, time) for time in case.times]) as files:
         gram, square = gram_matrix(files, len(files) - 1, Extent(mesh.volumes, np.ones(3), mesh.comm))
     seconds = np.array([time.value for time in case.times])
     try:
@@ -107,7 +161,7 @@ def _own_period(case: Case, reader: SnapshotReader) -> tuple[float | None, tuple
 
 def _passing_time(case: Case, mesh: LocalMesh) -> float:
     """That which the flow takes to cross the domain."""
-    speeds = np.linalg.norm(read_extended(mesh, case, case.times[-1], "U"), axis=1)
+    speeds = np.linalg.norm(read_extended(mesh, case, case.times[-1], VELOCITY), axis=1)
     if not speeds.any():
         raise FoamromError(f"{case.path}: the fluid is at rest, so it has no time scale. Give one with -period.")
     return float(np.ptp(mesh.box, axis=0).max() / speeds.max())

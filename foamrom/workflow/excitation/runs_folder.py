@@ -1,0 +1,149 @@
+"""A folder of runs: whether foamrom made it, and for which request and which case."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from foamrom.errors import FoamromError
+from foamrom.locks import try_to_lock
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.folders import find_copies
+from foamrom.openfoam.case.times import time_directories
+from foamrom.openfoam.running.cloning import case_digests, is_clone
+from foamrom.openfoam.running.slurm import JOB_FILE
+from foamrom.openfoam.setup.viscosity import VISCOSITY_FILES
+from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.values import word_of
+from foamrom.workflow.cache.archives import read_json, write_json
+from foamrom.workflow.cache.output_folder import remove
+from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.excitation.verification import check_continuation
+
+#: The file that shows a folder to be that command's.
+EXCITE_RECORD, CONTROL_RECORD = "excite.json", "request.json"
+_REQUEST_KEYS = {EXCITE_RECORD: {"patch", "amplitude", "time"}, CONTROL_RECORD: {"inputs", "minimise", "time"}}
+_LOCK = ".lock"
+
+
+@dataclass(frozen=True)
+class RunsFolder:
+    record: Path
+
+    @property
+    def path(self) -> Path:
+        return self.record.parent
+
+    def remember(self, start: Start, request: dict[str, Any]) -> None:
+        """Refuses a request or a case other than the one that the runs were made for."""
+        stored = read_json(self.record) if self.record.exists() else {}
+        digests = case_digests(start.case, start.time)
+        fault = self._other_origin(stored, digests, request) if stored else ""
+        if fault and not all(map(_is_unsolved, self._entries())):
+            raise FoamromError(f"{self.path}: holds runs that were made {fault}. Give another -to.")
+        if fault:  # The solver could not even begin, and the user has mended the cause.
+            for entry in self._entries():
+                remove(entry)
+        if fault or "case" not in stored:
+            write_json(self.record, {"request": request, "case": digests})
+
+    def verified(self, start: Start) -> Start:
+        """With the solver that continues the user's own run. That is found once, and any doubt is told each time."""
+        stored = read_json(self.record)
+        if "solver" not in stored:
+            stored["solver"], stored["doubt"] = check_continuation(start, self.path)
+            write_json(self.record, stored)
+        solver, named = stored["solver"], word_of(start.controls, "application")
+        if named and named != solver:
+            warnings.warn(
+                f"{start.case.path / 'system/controlDict'} names the application {named}, but the case's logs or "
+                f"fields are those of {solver}. The runs are solved with {solver}.",
+                stacklevel=2,
+            )
+        for run in self._runs():
+            if word_of(read_dictionary(run / "system/controlDict", run), "application") not in ("", solver):
+                raise FoamromError(f"{run}: was made for another solver than {solver}. Give another -to.")
+        if stored["doubt"]:
+            warnings.warn(stored["doubt"], stacklevel=2)
+        return replace(start, solvers=(solver,))
+
+    def _entries(self) -> list[Path]:
+        return [
+            entry for entry in self.path.iterdir() if entry.name not in _spare_names(self.record) | {self.record.name}
+        ]
+
+    def _runs(self) -> list[Path]:
+        return sorted(filter(is_clone, self.path.glob("[!.]*")))
+
+    def _other_origin(self, stored: dict[str, Any], digests: dict[str, str], request: dict[str, Any]) -> str:
+        if stored["request"] != request:
+            return "with other options, or from another time"
+        earlier = stored.get("case", {})
+        edited: tuple[str, ...] = ()
+        if not earlier and self._runs():  # Earlier releases noted nothing, but the first run is a copy of the case.
+            run = open_case(self._runs()[0])
+            earlier = case_digests(run, run.times[0])
+            edited = ("/U", "/p", *(VISCOSITY_FILES if request.get("nu") else ()))
+        for place in sorted(digests.keys() | earlier.keys()) if earlier else ():
+            # Post-processing adds fields and sets, but any new file beside the others may be a setting.
+            counts = (place in digests and place in earlier) or place.rpartition("/")[0] in ("constant", "system")
+            if counts and not place.endswith(edited) and digests.get(place) != earlier.get(place):
+                return f"from another case, or before a change to this one: {place} differs"
+        return ""
+
+
+def _is_unsolved(entry: Path) -> bool:
+    """Whether it is foamrom's own, and no solver has written or may yet write a time there."""
+    if (entry / JOB_FILE).exists():
+        return False
+    is_scratch = entry.name == ".draft" or entry.name.startswith(".check-")
+    return is_scratch or (is_clone(entry) and len(time_directories(list(find_copies(entry)[0].folders))) == 1)
+
+
+@contextmanager
+def claimed_folder(folder: Path, case: Path, record: str) -> Iterator[RunsFolder]:
+    """Locks a folder that is new, or empty, or was made by the command that writes this `record`."""
+    _require_apart(folder, case)
+    if os.path.lexists(folder) and not _is_ours(folder / record):
+        is_other = any(_is_ours(folder / name) for name in _REQUEST_KEYS)
+        cause = "holds the runs of another foamrom command" if is_other else "exists, and foamrom did not make it"
+        raise FoamromError(f"{folder}: {cause}. Give another -to.")
+    made = [path for path in (folder / _LOCK, folder, *folder.parents) if not os.path.lexists(path)]
+    folder.mkdir(parents=True, exist_ok=True)
+    with open(os.open(folder / _LOCK, os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW, 0o666), "w") as lock:
+        if not try_to_lock(lock):
+            raise FoamromError(f"{folder}: another foamrom command is using it. Wait for that one.")
+        try:
+            yield RunsFolder(folder / record)
+        finally:
+            with suppress(OSError):
+                for path in made if not (folder / record).exists() else ():
+                    (path.unlink if path.name == _LOCK else path.rmdir)()
+
+
+def _is_ours(record: Path) -> bool:
+    if not record.parent.is_dir():
+        return False
+    if set(os.listdir(record.parent)) <= _spare_names(record):
+        return True
+    with suppress(FoamromError, OSError, KeyError, TypeError):
+        return set(read_json(record)["request"]) >= _REQUEST_KEYS[record.name]
+    return False
+
+
+def _spare_names(record: Path) -> set[str]:
+    """What a command leaves that is killed before it has written its record."""
+    return {_LOCK, f"{record.name}.draft"}
+
+
+def _require_apart(folder: Path, case: Path) -> None:
+    """A clone would hold itself, or the runs would pass for a part of the case."""
+    real = folder.resolve()
+    parts = [case / "constant", case / "system", *case.glob("processor*[0-9s]")]
+    parts += [case / time.name for time in time_directories(list(find_copies(case)[-1].folders))]
+    for part in parts:
+        if real.is_relative_to(part.resolve()):
+            raise FoamromError(f"{folder}: lies within the case's {part.name}/. Give a -to beside the case.")
