@@ -1,15 +1,12 @@
 """Limit cycles and steady states of a model, by Newton's method."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
 
 from foamrom.arrays import Floats
 from foamrom.assessment.tuning import LEAST_STEPS, MOST_STEPS, NEUTRAL, NEWTON_ITERATIONS, RUNGE_KUTTA_STEP
-from foamrom.model.integration.kernels import runge_kutta_stages
-from foamrom.model.integration.tangent import step_derivatives
 from foamrom.model.rom import Model
 from foamrom.model.trajectory import fluctuation_energy
 
@@ -42,25 +39,28 @@ def find_cycle(model: Model, state: Floats, period: float) -> LimitCycle | None:
 
     It solves a(P) = a(0) for a(0) and P, with each correction of a(0) normal to the flow.
     """
-    r, guess = model.modes, period
+    r = model.modes
+    guess = period
+    slope = model.slope.differentiable()
     count = int(np.clip(period / (RUNGE_KUTTA_STEP * model.time_scale), LEAST_STEPS, MOST_STEPS))
     for _ in range(NEWTON_ITERATIONS):
         steps = np.full(count, period / count)
-        stages = runge_kutta_stages(model.table, np.array(state), steps)
+        stages = slope.stages(state, steps)
         orbit, end = stages[:-1, 0], stages[-1, 0]
         if r < 2 or not np.abs(stages).max() < 100 * model.state_size:
             return None
         size = np.sqrt(2 * fluctuation_energy(orbit))
         if size < 1e-4 * model.state_size:  # A steady state closes on itself for any period.
             return None
-        monodromy = reduce(lambda total, step: step @ total, step_derivatives(model.slopes, stages, steps)[0])
+        monodromy = slope.monodromy(stages, steps)
         flow = period * model.rhs([state, end])
         if np.linalg.norm(end - state) < 1e-6 * size:
             return LimitCycle(period, orbit, _transverse_multipliers(monodromy, flow[0]))
         bordered = np.block([[monodromy - np.eye(r), flow[1][:, None] / size], [flow[0] / size, 0.0]])
         change = np.linalg.lstsq(bordered, np.append((state - end) / size, 0.0), rcond=1e-10)[0]
         change /= max(1.0, np.linalg.norm(change[:r]) / 0.3, abs(change[r]) / 0.1)
-        state, period = state + size * change[:r], period * (1 + float(change[r]))
+        state = state + size * change[:r]
+        period *= 1 + float(change[r])
         if not 0.6 < period / guess < 1.6:
             return None
     return None

@@ -1,94 +1,219 @@
-"""Where a factored model goes in the long run. It has too many modes for Newton's method, so it is simply run."""
+"""The verdict on a model: does it stay with its data in the long run?"""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import cast
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from foamrom.arrays import Floats
-from foamrom.assessment.stability import Stability
-from foamrom.assessment.tuning import HELD_PERIODS, LONG_RUN, MEASURED_PERIODS, SAMPLES, SETTLED, SETTLING_PERIODS
-from foamrom.model.factored.batches import between_steps, run_batch, stable_step
-from foamrom.model.factored.factored_model import FactoredModel
-from foamrom.model.factored.factors import Factors
+from foamrom.assessment.fate import LAP, Fate, fate_of, follow, laps, measured_fate
+from foamrom.assessment.limit_cycle import LimitCycle, find_cycle
+from foamrom.assessment.tuning import (
+    AT_REST,
+    DECAYED,
+    DISTANCE_TOLERANCE,
+    ENERGY_TOLERANCE,
+    HELD_PERIODS,
+    HORIZON_TOLERANCE,
+    LONG_RUN,
+    PERIOD_TOLERANCE,
+    RANDOM_DISTURBANCE,
+    RANDOM_STARTS,
+    SCALED_STARTS,
+    WINDOWS,
+)
 from foamrom.model.factored.input_signals import Signals
-from foamrom.model.rom import blow_up_bound
+from foamrom.model.rom import Model, run_freely
 from foamrom.model.trajectory import Trajectory, fluctuation_energy
-from foamrom.model.tuning import STATE_SLACK
+from foamrom.model.tuning import INPUT_SLACK, STATE_SLACK
 from foamrom.progress import listener
 
-# So many periods are run between two looks at the states, and two reports of progress.
-_LAP = 20
+Verdict = Literal["attracting", "drifting", "decaying", "blowing up"]
 
 
-def assess_long_run(model: FactoredModel, runs: Sequence[Trajectory]) -> Stability:
+@dataclass(frozen=True, eq=False)
+class Stability:
+    verdict: Verdict
+    detail: str
+    period: float | None = None  # of the model's cycle
+    # Its Floquet multipliers, largest first, without the trivial 1: all inside the unit circle if stable.
+    multipliers: NDArray[np.complex128] = field(default_factory=lambda: np.zeros(0, dtype=complex))
+    energy_ratio: float | None = None  # the model's fluctuation energy in the long run over the data's
+    horizon: float | None = None  # for data with no period: how long the error stays below 10%
+    orbit: Floats | None = None  # the stable cycle that a run from the data ends on, (n, r)
+
+
+def assess(model: Model, run: Trajectory, unseen: bool = True) -> Stability:
+    """A model is held to what it learned from: the range of pooled runs, or else the `run`'s own cycle or way.
+
+    The fit judges its candidates without the `unseen` disturbances, so that they stay so.
+    """
+    if model.experience.calibration:
+        return assess_long_run(model, model.experience.runs)
+    if run.period is None:
+        return _assess_transient(model, run)
+    starts = [(f"{factor} times the initial state", factor * run.states[0]) for factor in SCALED_STARTS]
+    starts += [("a random disturbance", state) for state in _disturbed_states(run)] if unseen else []
+    return _assess_periodic(model, run, run.period, starts)
+
+
+def _disturbed_states(run: Trajectory) -> Floats:
+    """States of the data, each moved in a random direction in which every mode takes part by its own size."""
+    random = np.random.default_rng(0)
+    moves = random.normal(size=(RANDOM_STARTS, run.states.shape[1])) * run.states.std(axis=0)
+    moves *= RANDOM_DISTURBANCE * run.amplitude / np.linalg.norm(moves, axis=1, keepdims=True)
+    return run.states[random.integers(len(run.states), size=RANDOM_STARTS)] + moves
+
+
+def free_run(model: Model, run: Trajectory, rtol: float = 1e-8) -> Floats:
+    """The model's states at the run's times, from its first state; NaN after a blow-up."""
+    return run_freely(model, model.start_time + (run.times - run.times[0]), run.states[0], rtol=rtol).states
+
+
+def _assess_periodic(model: Model, run: Trajectory, period: float, starts: list[tuple[str, Floats]]) -> Stability:
+    nearby = find_cycle(model, run.states[0], period)
+    own = follow(model, run.states[0], period, known=nearby)
+    cycle = own.cycle or nearby
+
+    def result(verdict: Verdict, detail: str) -> Stability:
+        ratio = None if own.energy is None else own.energy / run.energy
+        if cycle is None:
+            return Stability(verdict, detail, energy_ratio=ratio)
+        return Stability(
+            verdict, detail, cycle.period, cycle.multipliers, ratio, orbit=cycle.states if own.cycle else None
+        )
+
+    if own.cycle is None or not _matches(own.cycle, run, period):
+        verdict, what = _failure(own, run, period)
+        return result(verdict, f"It {what}.")
+    for label, state in starts:
+        disturbed = follow(model, state, period, known=own.cycle)
+        if disturbed.cycle is None or not _matches(disturbed.cycle, run, period):
+            verdict, what = _failure(disturbed, run, period)
+            return result(verdict, f"It holds the data's cycle, but from {label} it {what}.")
+    return result(
+        "attracting",
+        f"From {len(starts)} disturbed states it returns to a cycle with "
+        f"{own.cycle.energy / run.energy:.1%} of the data's energy "
+        f"(largest Floquet multiplier {abs(own.cycle.multipliers[0]):.2g}).",
+    )
+
+
+def _matches(cycle: LimitCycle, run: Trajectory, period: float) -> bool:
+    return (
+        abs(cycle.energy / run.energy - 1) < ENERGY_TOLERANCE
+        and abs(cycle.period / period - 1) < PERIOD_TOLERANCE
+        and cycle.distance(run.states[:: 1 + len(run.states) // 50]) < DISTANCE_TOLERANCE
+    )
+
+
+def _failure(fate: Fate, run: Trajectory, period: float) -> tuple[Verdict, str]:
+    periods = f"{fate.duration / period:.{0 if fate.duration > 10 * period else 1}f} periods"
+    if fate.energy is None:
+        return "blowing up", f"blows up after {periods}"
+    if fate.point is not None:
+        return "decaying", f"dies down to a steady state within {periods}"
+    ratio = fate.energy / run.energy
+    verdict: Verdict = "decaying" if ratio < DECAYED else "drifting"
+    if fate.cycle is None:
+        return verdict, f"is on no stable cycle after {periods}, with {ratio:.0%} of the data's energy"
+    return verdict, (
+        f"moves to another cycle, with {ratio:.0%} of the data's energy "
+        f"and {fate.cycle.period / period:.1%} of its period"
+    )
+
+
+def _assess_transient(model: Model, run: Trajectory) -> Stability:
+    close = np.linalg.norm(free_run(model, run) - run.states, axis=1) < HORIZON_TOLERANCE * run.amplitude
+    horizon = float(run.times[np.cumprod(close).sum() - 1] - run.times[0])
+    extent = f"the whole fit window ({horizon:.3g} s)" if close.all() else f"{horizon:.3g} s"
+    verdict, what = _transient_end(model, run)
+    detail = f"It follows the data within {HORIZON_TOLERANCE:.0%} for {extent}, and {what}."
+    return Stability(verdict, detail, horizon=horizon)
+
+
+def _transient_end(model: Model, run: Trajectory) -> tuple[Verdict, str]:
+    fate = follow(model, run.states[0], run.duration / 4, 4 * WINDOWS)
+    if fate.energy is None:
+        return "blowing up", f"blows up after {fate.duration:.3g} s"
+    if fate.point is None:
+        if run.regime == "settling":
+            return "drifting", "keeps moving, although the data settle"
+        return "drifting", "stays bounded after that, but the data cannot confirm where it goes"
+    if run.regime != "settling":
+        return "decaying", "dies down to a steady state, although the data do not"
+    goal, doubt = _destination(run)
+    miss = float(np.linalg.norm(fate.point - goal))
+    if miss < HORIZON_TOLERANCE * run.amplitude + doubt:
+        return "attracting", "settles on a steady state near where the data are heading"
+    return (
+        "drifting",
+        f"settles {miss / run.amplitude:.0%} of the data's amplitude from where they are heading",
+    )
+
+
+def _destination(run: Trajectory) -> tuple[Floats, float]:
+    """Where a settling run ends if it keeps slowing down at its last rate, and the doubt about that."""
+    times = run.times[-1] - run.duration * np.array([0.3, 0.15, 0.0])
+    states = np.array([np.interp(times, run.times, values) for values in run.states.T]).T
+    earlier, later = np.diff(states, axis=0)
+    ratio = np.clip(later @ earlier / (earlier @ earlier or 1.0), 0.0, 0.9)
+    remaining = later * ratio / (1 - ratio)
+    return states[-1] + remaining, 0.5 * float(np.linalg.norm(remaining))
+
+
+def assess_long_run(model: Model, runs: Sequence[Trajectory]) -> Stability:
     """A thousand periods under the training runs' own signals, forwards and backwards, and their extremes held."""
-    period, farthest = model.flow_period, 0.0
-    under = " under inputs within their range" * bool(model.inputs)
+    under = " under inputs within their range" if model.inputs else ""
+    farthest = 0.0
     with listener().task("Following the model for a thousand periods", LONG_RUN) as advance:
-        for times, states in _laps(model, _replayed(model, runs), LONG_RUN):
-            if len(lost := times[np.isnan(states[:, 0])]):
-                return Stability("blowing up", f"It blows up after {lost[0] / period:.0f} periods{under}.")
-            farthest = max(farthest, float(model.coverage.distances(states).max()))
-            advance(_LAP)
+        for lap in laps(model, _replayed_inputs(model, runs), LONG_RUN):
+            fate = measured_fate(model, *lap)
+            if fate.energy is None:
+                periods = fate.duration / model.swing_time
+                return Stability("blowing up", f"It blows up after {periods:.0f} periods{under}.")
+            farthest = max(farthest, float(model.experience.coverage.distances(lap[1]).max()))
+            advance(LAP)
     bounded = f"It stays bounded for {LONG_RUN:,} periods{under}"
+    if lasting := _lasting_energy(model, runs[0]):
+        # Inputs that vary would keep even a dead model moving.
+        energy = (fate_of(model) if model.inputs else fate).energy
+        # Without a period, the data tell only that the flow does not come to rest.
+        if energy is not None and (ratio := energy / lasting) < (DECAYED if runs[0].period else AT_REST**2):
+            detail = f"{bounded}, but left to itself it dies down to {ratio:.0%} of the data's energy."
+            return Stability("decaying", detail, energy_ratio=ratio)
     if farthest > 2 * STATE_SLACK:
         return Stability("drifting", f"{bounded}, but goes {farthest:.1f} times as far out as the training data.")
-    cycle = None if model.inputs else _measured_cycle(times, states)
-    found = Stability("attracting", f"{bounded}, and stays with the training data.")
-    if cycle is None or runs[0].period is None:
-        return found
-    return replace(found, period=cycle[0], energy_ratio=fluctuation_energy(cycle[1]) / runs[0].energy, orbit=cycle[1])
+    detail = f"{bounded}, and stays with the training data."
+    if model.inputs or not fate.cycle or not runs[0].period:
+        return Stability("attracting", detail)
+    ratio = fate.cycle.energy / runs[0].energy
+    return Stability("attracting", detail, fate.cycle.period, energy_ratio=ratio, orbit=fate.cycle.states)
 
 
-def settled_cycle(model: FactoredModel) -> tuple[tuple[float, Floats] | None, Floats]:
-    """With the inputs held as they begin: the cycle's period and states, if there is one, and the last state."""
-    held = Signals.through(np.zeros(1), model.recorded.at(np.array([model.start_time]))[0])
-    *_, (times, states) = _laps(model, held, SETTLING_PERIODS)
-    return _measured_cycle(times, states) if np.isfinite(states).all() else None, states[-1]
+def _lasting_energy(model: Model, run: Trajectory) -> float:
+    """That of the swing which the run keeps up by itself at its end. It is 0 if the run settles or is driven."""
+    slack = [INPUT_SLACK * (item.high - item.low) for item in model.inputs]
+    if run.regime in ("settling", "driven") or (run.inputs is not None and any(np.ptp(run.inputs, axis=0) > slack)):
+        return 0.0
+    energy = run.energy if run.period else fluctuation_energy(run.states[run.times >= run.times[-1] - model.swing_time])
+    return energy if np.sqrt(2 * energy) > AT_REST * model.state_size else 0.0
 
 
-def _laps(model: FactoredModel, signals: Signals, periods: int) -> Iterator[tuple[Floats, Floats]]:
-    """Times from 0 and states."""
-    factors, state = Factors(model.operators, model.parameters, np.float32), model.initial_state
-    first = np.concatenate([signals.given(np.zeros(1), model.references)[0], state])
-    step = stable_step(factors, [model.closure], first, model.flow_period) / (1 if periods == LONG_RUN else 2)
-    count, bound = round(_LAP * model.flow_period / step), blow_up_bound(model, state)
-    for lap in range(periods // _LAP):
-        times = step * (lap * count + np.arange(2 * count + 1) / 2)
-        given = signals.given(times, model.references)[:, None]
-        states = run_batch(factors, [model.closure], state[None], given, step, bound)[:, 0, 0]
-        yield times[::2], states
-        state = states[-1]
-
-
-def _replayed(model: FactoredModel, runs: Sequence[Trajectory]) -> Signals:
-    if not model.inputs:
-        return model.recorded
-    period, pieces = model.flow_period, []
-    for run in runs:
-        own = cast(Floats, run.inputs)
-        pieces += [(np.diff(run.times), own[1:]), (np.diff(run.times)[::-1], own[-2::-1])]
+def _replayed_inputs(model: Model, runs: Sequence[Trajectory]) -> Signals:
+    records = [(np.diff(run.times), run.inputs) for run in runs if run.inputs is not None]
+    if not records:
+        return model.signals(None, np.empty(0))
+    period = model.swing_time
+    pieces = []
+    for gaps, values in records:
+        pieces += [(gaps, values[1:]), (gaps[::-1], values[-2::-1])]
     for ends in ([item.low for item in model.inputs], [item.high for item in model.inputs]):
         pieces.append((np.array([period, HELD_PERIODS * period]), np.array([ends, ends])))
     # From one piece to the next, the inputs take a period.
     steps = np.concatenate([np.append(period, gaps[1:]) for gaps, _ in pieces])
     rounds = int(LONG_RUN * period / steps.sum()) + 1
-    values = np.vstack([cast(Floats, runs[0].inputs)[:1], *[values for _, values in pieces] * rounds])
+    values = np.vstack([records[0][1][:1], *[values for _, values in pieces] * rounds])
     return Signals.through(np.append(0.0, np.cumsum(np.tile(steps, rounds))), values, smooth=False)
-
-
-def _measured_cycle(times: Floats, states: Floats) -> tuple[float, Floats] | None:
-    """From the upward crossings of the mode that swings most."""
-    late = states[-len(states) * MEASURED_PERIODS // _LAP :]
-    swing = (late - late.mean(axis=0))[:, late.var(axis=0).argmax()]
-    below = np.flatnonzero((swing[:-1] < 0) & (swing[1:] >= 0))
-    amplitude = np.sqrt(2 * fluctuation_energy(late))
-    if len(below) < 3 or amplitude < 1e-3 * np.abs(late).max():
-        return None
-    places = below + swing[below] / (swing[below] - swing[below + 1])
-    if np.linalg.norm(np.diff(between_steps(late, places), axis=0), axis=1).max() > SETTLED * amplitude:
-        return None
-    length = float(np.diff(places).mean())
-    return length * float(times[1] - times[0]), between_steps(late, places[-2] + length * np.arange(SAMPLES) / SAMPLES)

@@ -32,7 +32,7 @@ def field_rms_error(reference: Reference, predicted: Floats, least_spread: float
 def least_spread(training: Training, series: Series) -> float:
     """A driven run may end at rest, where any error is large beside the fluctuation. Then the whole run's counts."""
     whole, held_out = series.reference[series.used], series.reference[series.windows.held_out]
-    if not training.is_factored or not len(held_out.squares):
+    if not training.decisions.pools_runs or not len(held_out.squares):
         return 0.0
     usual = whole.spread() * len(held_out.squares) / len(whole.squares)
     return usual if held_out.spread() < AT_REST**2 * usual else 0.0

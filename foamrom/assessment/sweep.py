@@ -6,14 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.fate import follow
-from foamrom.assessment.long_run import settled_cycle
-from foamrom.assessment.stability import Verdict
-from foamrom.model.factored.factored_model import FactoredModel
+from foamrom.assessment.fate import fate_of
+from foamrom.assessment.long_run import Verdict
 from foamrom.model.family import ModelFamily
-from foamrom.model.rom import Model, positive
-from foamrom.model.trajectory import fluctuation_energy
-from foamrom.model.viscosities import nearest_run
+from foamrom.model.rom import positive
 from foamrom.progress import listener
 
 
@@ -22,11 +18,11 @@ class CyclePoint:
     """Where a free run ends at one viscosity. What it lacks (a cycle, a force) is None."""
 
     nu: float
-    frequency: float | None
-    energy: float | None  # the mean of |a − ā|²/2 over the cycle
-    mean_drag: float | None  # of Cd
-    lift_amplitude: float | None  # half the range of Cl
     verdict: Verdict
+    frequency: float | None = None
+    energy: float | None = None  # the mean of |a − ā|²/2 over the cycle
+    mean_drag: float | None = None  # of Cd
+    lift_amplitude: float | None = None  # half the range of Cl
 
 
 def sweep(family: ModelFamily, viscosities: Iterable[float], name: str | None = None) -> list[CyclePoint]:
@@ -41,27 +37,17 @@ def sweep(family: ModelFamily, viscosities: Iterable[float], name: str | None = 
 
 def cycle_point(family: ModelFamily, name: str | None, nu: float) -> CyclePoint:
     """There are no data to match here: "attracting" means that the run arrives on a stable cycle."""
-    model, nearest = family.unchecked_model(name, nu), nearest_run(family.runs, nu)
-    if isinstance(model, FactoredModel):
-        cycle, last = settled_cycle(model)
-        if cycle:
-            return _on_cycle(model, *cycle)
-        return CyclePoint(nu, None, None, None, None, "drifting" if np.isfinite(last).all() else "blowing up")
-    fate = follow(model, model.initial_state, model.period or nearest.duration / 4)
-    if fate.cycle:
-        return _on_cycle(model, fate.cycle.period, fate.cycle.states)
-    if fate.point is not None:
-        outputs = model.outputs(fate.point)
-        drag = float(outputs["Cd"]) if "Cd" in outputs else None
-        return CyclePoint(nu, None, None, drag, None, "attracting" if nearest.regime == "settling" else "decaying")
-    return CyclePoint(nu, None, None, None, None, "blowing up" if fate.energy is None else "drifting")
-
-
-def _on_cycle(model: Model, period: float, states: Floats) -> CyclePoint:
-    outputs = model.outputs(states, times=np.full(len(states), model.start_time - period))
+    model = family.unchecked_model(name, nu)
+    fate = fate_of(model)
+    if fate.energy is None or not (fate.cycle or fate.point is not None):
+        return CyclePoint(nu, "blowing up" if fate.energy is None else "drifting")
+    held = dict(zip(model.variables.inputs, model.initial_inputs, strict=True))
+    outputs = model.outputs(fate.cycle.states if fate.cycle else np.array([fate.point]), held)
     drag = float(outputs["Cd"].mean()) if "Cd" in outputs else None
+    if not fate.cycle:
+        return CyclePoint(nu, "attracting" if model.training[0].regime == "settling" else "decaying", mean_drag=drag)
     lift = _half_range(outputs["Cl"]) if "Cl" in outputs else None
-    return CyclePoint(model.nu, 1 / period, fluctuation_energy(states), drag, lift, "attracting")
+    return CyclePoint(nu, "attracting", 1 / fate.cycle.period, fate.cycle.energy, drag, lift)
 
 
 def _half_range(values: Floats) -> float:

@@ -31,6 +31,8 @@ SCALED_STARTS = (0.5, 1.5)
 RANDOM_STARTS, RANDOM_DISTURBANCE = 4, 0.5
 #: How closely a cycle must match the data to be theirs: in energy, in period, and in distance over the amplitude.
 ENERGY_TOLERANCE, PERIOD_TOLERANCE, DISTANCE_TOLERANCE = 0.05, 0.02, 0.2
+#: A swing with less than this share of the data's energy has decayed.
+DECAYED = 0.5
 #: A prediction holds while its error stays below this share of the data's amplitude.
 HORIZON_TOLERANCE = 0.1
 #: A squared error above this share of the fluctuation energy shows in a picture of the flow.

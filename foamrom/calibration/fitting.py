@@ -1,25 +1,27 @@
-"""From the projected operators and the training runs to fitted models."""
+"""From the projected operators and the training runs to fitted models, with their errors and verdicts."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import cast
+
+import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.evaluation import Evaluation
-from foamrom.basis.tuning import FINE_MODES
-from foamrom.model.factored.factors import FactoredOperators
-from foamrom.model.family import Calibration, ModelFamily
-from foamrom.model.operators import Operators
+from foamrom.assessment.evaluation import Evaluation, evaluate
+from foamrom.assessment.long_run import Stability, assess
+from foamrom.basis.training import Training
+from foamrom.calibration.least_squares import PooledRuns, calibrations
+from foamrom.calibration.memory_length import fit_memory
+from foamrom.calibration.tuning import BOUNDED_TRIES
+from foamrom.model.experience import Calibration
+from foamrom.model.model_file import ModelFamily
+from foamrom.model.operators import Assembled, Operators
 from foamrom.model.outputs import Outputs
-from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
+from foamrom.model.variables import VISCOSITY
 
 DEFAULT_MODEL = "eapg-matrix"
-
-
-@dataclass(frozen=True, eq=False)
-class Assembled:
-    galerkin_term: Polynomial
-    #: None where it is factored, and so made of slices of the Galerkin term.
-    memory_term: Polynomial | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,17 +31,51 @@ class Fit:
     #: By model, on the case that holds the result.
     evaluations: dict[str, Evaluation]
     calibration: Calibration | None = None
+    #: Of a calibration, on the stretches that it left out.
+    validation_error: float | None = None
 
     @property
     def modes(self) -> int:
         return self.runs[0].states.shape[1]
 
     def family(self, assembled: Assembled, outputs: Outputs | None = None) -> ModelFamily:
-        operators: Operators | FactoredOperators
-        if assembled.memory_term:
-            operators = Operators(assembled.galerkin_term, assembled.memory_term)
-        else:
-            operators = FactoredOperators.split(assembled.galerkin_term, self.modes, FINE_MODES)
-        verdicts: dict[str, str] = {name: found.stability.verdict for name, found in self.evaluations.items()}
+        operators = assembled.operators(self.modes)
+        verdicts: dict[str, str] = {name: one.stability.verdict for name, one in self.evaluations.items()}
         outputs = outputs or Outputs.none(operators.variables)
         return ModelFamily(operators, self.memory, self.runs, outputs, DEFAULT_MODEL, verdicts, self.calibration)
+
+
+def fit_models(
+    training: Training, assembled: Assembled, viscosities: Sequence[float], modes: int | None
+) -> tuple[Fit, list[dict[str, Evaluation]]]:
+    """With the evaluations on every case. Among spare modes the fit chooses, unless it is told how many `modes`."""
+    runs = tuple(series.run({VISCOSITY: nu}) for series, nu in zip(training.series, viscosities, strict=True))
+    long_run = None
+    if training.decisions.has_spare_modes:
+        fit, long_run = _calibrate(training, assembled, runs, modes)
+    else:
+        fit = Fit(runs, fit_memory(cast(Operators, assembled.operators(training.modes)), runs), {})
+    evaluations = evaluate(fit.family(assembled), training.truncated(fit.modes), long_run)
+    return replace(fit, evaluations=evaluations[0]), evaluations
+
+
+def _calibrate(
+    training: Training, assembled: Assembled, runs: Sequence[Trajectory], modes: int | None
+) -> tuple[Fit, Stability]:
+    """The most accurate model that stays bounded, with its long run."""
+    period = cast(float, training.time_scale)
+    squares = [series.reference.squares[series.windows.fit] for series in training.series]
+    own = training.own.run({}, training.own.used)
+    recorded = np.empty((len(own.times), 0)) if own.inputs is None else own.inputs
+    candidates = calibrations(assembled.galerkin_term, PooledRuns(runs, squares, training.references, period), modes)
+    tried = []
+    for candidate in islice(candidates, BOUNDED_TRIES):
+        truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)
+        calibration = Calibration(candidate.correction, training.inputs, period, own.times, recorded)
+        fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
+        long_run = assess(fit.family(assembled).model(), truncated[0])
+        tried.append((candidate.validation_error, (fit, long_run)))
+        if long_run.verdict != "blowing up":
+            # A bounded model is of no use if it is far less accurate than one that is told to blow up.
+            return tried[-1 if candidate.validation_error < 2 * tried[0][0] else 0][1]
+    return tried[0][1]

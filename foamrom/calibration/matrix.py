@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from foamrom.arrays import Floats
-from foamrom.assessment.stability import assess
+from foamrom.assessment.long_run import assess
 from foamrom.calibration.minimise import Prior, minimise
 from foamrom.calibration.problem import FitProblem
 from foamrom.calibration.tuning import (

@@ -1,6 +1,6 @@
 """What the memory fit minimises: the distance of a model's runs from the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Protocol
@@ -8,8 +8,8 @@ from typing import Protocol
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.calibration.shooting import Dynamics, Shot
 from foamrom.calibration.tuning import LEAST_PERIODS, MOST_PERIODS, MOST_TARGETS
+from foamrom.model.operators import Shooting, Shot
 from foamrom.model.trajectory import Trajectory
 
 
@@ -73,13 +73,12 @@ def tracks(run: Trajectory, pieces: int, step: float, share: float) -> list[Goal
 class RunGoals:
     """The goals at one viscosity."""
 
-    galerkin: Floats  # (r, n2)
-    memory: Floats  # (r, n3), times τ, so that W has no unit
+    shooting: Callable[[Floats], Shooting]  # as a function of W (r, r)
     blend: Floats  # (k,): the share of each W at this viscosity
     goals: Sequence[Goal]
 
-    def dynamics(self, weights: Floats) -> Dynamics:
-        return Dynamics(self.galerkin, self.memory, np.tensordot(self.blend, weights, 1))
+    def dynamics(self, weights: Floats) -> Shooting:
+        return self.shooting(np.tensordot(self.blend, weights, 1))
 
 
 @dataclass(frozen=True, eq=False)

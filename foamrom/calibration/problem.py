@@ -6,13 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.stability import free_run
+from foamrom.assessment.long_run import free_run
 from foamrom.calibration.misfit import RunGoals, ShootingMisfit, targets, tracks
 from foamrom.calibration.recovery import recoveries
 from foamrom.calibration.tuning import INTERPOLATED_SHARE, LOST
 from foamrom.model.family import ModelFamily
-from foamrom.model.integration.tangent import spectral_radius
-from foamrom.model.monomials import differentiate
+from foamrom.model.integration.steppers import fastest_rate
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.rom import Model
@@ -29,16 +28,13 @@ class FitProblem:
     def tau(self) -> float:
         """1/ρ, with ρ the spectral radius of the Galerkin Jacobian at the first snapshot: the paper's (34)."""
         first = self.runs[0]
-        rate = spectral_radius(differentiate(self.operators.galerkin_term.at(first.parameters)), first.states[0])
+        rate = self.operators.galerkin_rate(first.parameters, first.states[0])
         return 1 / rate if rate else first.duration
 
     @cached_property
     def balanced_weight(self) -> float:
         """The w at which the memory term acts as fast as the Galerkin part."""
-        rate = max(
-            spectral_radius(differentiate(self.operators.memory_term.at(run.parameters)), _few(run))
-            for run in self.runs
-        )
+        rate = max(self.operators.memory_rate(run.parameters, _few(run)) for run in self.runs)
         return 1 / max(self.tau**2 * rate, 1 / 30)
 
     @cached_property
@@ -72,8 +68,7 @@ class FitProblem:
             share = (1.0 if run in self.runs else INTERPOLATED_SHARE) / len(self.runs)
             step = self._step(weights, run)
             part = RunGoals(
-                self.operators.galerkin_term.at(run.parameters),
-                self.tau * self.operators.memory_term.at(run.parameters),
+                self.operators.shooting(run.parameters, self.tau),
                 memory_weights(len(weights), self.runs, viscosity(run)),
                 tracks(run, pieces, step, share),
             )
@@ -86,7 +81,7 @@ class FitProblem:
 
     def _step(self, weights: Floats, run: Trajectory) -> float:
         """Short enough to follow the waves, and well inside Runge-Kutta's stability limit of 2.8/ρ."""
-        rate = spectral_radius(self.model(weights, run).slopes, _few(run))
+        rate = fastest_rate(self.model(weights, run).jacobian(_few(run)))
         accurate = min(0.4 * self.tau, (run.period or run.duration) / 48)
         return accurate / float(np.clip(accurate * rate, 1, 30))
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.assessment.tuning import SCALED_STARTS
-from foamrom.calibration.shooting import Dynamics, Shot
 from foamrom.calibration.tuning import RECOVERY_STOPS, SHRINKING
+from foamrom.model.operators import Shooting, Shot
 from foamrom.model.orbit import Orbit
 from foamrom.model.trajectory import Trajectory
 
@@ -29,7 +29,7 @@ class Recovery:
         return self.weight * (sensitivities - sliding).reshape(states.size, -1)
 
 
-def recoveries(run: Trajectory, dynamics: Dynamics, step: float, periods: int, cost: float) -> list[Recovery]:
+def recoveries(run: Trajectory, dynamics: Shooting, step: float, periods: int, cost: float) -> list[Recovery]:
     """A goal for each disturbance. Ending one amplitude from the cycle after `periods` adds `cost`."""
     if run.period is None:
         return []

@@ -1,10 +1,11 @@
 """How far to trust a model between its training viscosities."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
-from foamrom.assessment.stability import Verdict, free_run
+from foamrom.assessment.long_run import Verdict, free_run
 from foamrom.assessment.sweep import cycle_point
 from foamrom.calibration.memory_length import fit_memory
 from foamrom.model.family import ModelFamily
@@ -29,12 +30,12 @@ class LeftOut:
 
 def leave_one_out(family: ModelFamily, name: str | None = None) -> list[LeftOut]:
     """Fit T again without each run in turn, and predict that run. Empty for fewer than three cycles."""
-    if len(family.runs) < 3 or not isinstance(family.operators, Operators):
+    if len(family.runs) < 3 or family.calibration:
         return []
     results = []
     for run in family.runs:
         nu, others = viscosity(run), tuple(other for other in family.runs if other is not run)
-        reduced = replace(family, memory=fit_memory(family.operators, others), runs=others)
+        reduced = replace(family, memory=fit_memory(cast(Operators, family.operators), others), runs=others)
         point = cycle_point(reduced, name, nu)
         misses = free_run(reduced.model_of(run, name), run) - run.states
         error = float((misses**2).sum() / ((run.states - run.states.mean(axis=0)) ** 2).sum())

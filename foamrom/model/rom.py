@@ -1,58 +1,50 @@
-"""The reduced order model: a polynomial differential equation for the modal coefficients."""
+"""The reduced order model: its variables, a polynomial right-hand side, and its outputs."""
 
+import os
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import inf
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from foamrom.arrays import Floats, Ints
-from foamrom.errors import FoamromError
-from foamrom.model.factored.input_signals import GivenInputs, InputsOfRuns, Signals
+from foamrom.errors import FoamromError, explained
+from foamrom.model.archive import Archive
+from foamrom.model.experience import Experience, ExtrapolationWarning
+from foamrom.model.factored.input_signals import GivenInputs, InputsOfRuns, PredictedStates, Signals
+from foamrom.model.feedback.kalman import Estimator
 from foamrom.model.inputs import Input
-from foamrom.model.integration import steppers
-from foamrom.model.integration.kernels import in_lanes
-from foamrom.model.integration.steppers import BlowUpError, Stepping
-from foamrom.model.integration.tangent import jacobians, spectral_radius
-from foamrom.model.monomials import as_cubic, differentiate, kronecker_form, monomial_count, monomials
-from foamrom.model.operators import Operators
+from foamrom.model.integration.steppers import BlowUpError, FreeRun, Stepping, fastest_rate, integrate, until_blow_up
+from foamrom.model.operators import ReducedOperators, Slope
 from foamrom.model.outputs import Outputs
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, LEAST_RTOL, MOST_RUNS_TOGETHER
-from foamrom.model.variables import Parameters
+from foamrom.model.tuning import LEAST_RTOL, MOST_RUNS_TOGETHER, STEPS_PER_PERIOD
+from foamrom.model.variables import VISCOSITY, Parameters, Variables
 from foamrom.parallel.threads import single_threaded_blas, thread_count, thread_map
-
-if TYPE_CHECKING:
-    from foamrom.model.feedback.kalman import Estimator
-
-
-class ExtrapolationWarning(UserWarning):
-    """A model is used outside what it was trained on: at another viscosity, input or state."""
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """da/dt = C + L a + Q (a ⊗ a) + K (a ⊗ a ⊗ a), at one viscosity and one memory length."""
+    """da/dt = G(z) + T M(z) + L(z) at one viscosity: the Galerkin part, the memory term, and any correction.
 
-    default_rtol: ClassVar[float] = 1e-8
+    z holds 1, the inputs, their rates, and the state a.
+    """
 
     name: str
     nu: float
-    operators: Operators = field(repr=False)
+    operators: ReducedOperators = field(repr=False)
     memory_length: Floats = field(repr=False)  # T, (r, r)
+    correction: Floats | None = field(repr=False)  # L, (r, corrected monomials)
     initial_state: Floats = field(repr=False)  # (r,)
     start_time: float
-    period: float | None  # of the training data; interpolated between training viscosities
-    state_size: float = field(repr=False)  # the usual size of |a|
     output_map: Outputs = field(repr=False)
-    inputs: tuple[Input, ...] = ()
-    #: The runs nearest to its viscosity. A filter learns from them how far to trust the model.
-    training: tuple[Trajectory, ...] = field(default=(), repr=False)
+    experience: Experience = field(repr=False)
+    archive: Archive = field(repr=False)  # The fit that it comes from.
 
     def __post_init__(self) -> None:
         for name in ("memory_length", "initial_state"):
@@ -61,42 +53,59 @@ class Model:
             object.__setattr__(self, name, frozen)
 
     @property
+    def variables(self) -> Variables:
+        return self.operators.variables
+
+    @property
     def modes(self) -> int:
-        return self.operators.modes
+        return self.variables.modes
 
     @property
     def parameters(self) -> Parameters:
-        return {"nu": self.nu}
+        return {VISCOSITY: self.nu}
 
-    @cached_property
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        return self.experience.inputs
+
+    @property
     def references(self) -> Floats:
-        return np.array([item.reference for item in self.inputs])
+        return self.experience.references
+
+    @property
+    def period(self) -> float | None:
+        return self.experience.period
 
     @property
     def swing_time(self) -> float:
         """The period, or what stands in for it."""
-        return self.period or self.training[0].duration / 4
+        return self.experience.swing_time
+
+    flow_period = swing_time
+
+    @property
+    def state_size(self) -> float:
+        return self.experience.state_size
+
+    @property
+    def training(self) -> tuple[Trajectory, ...]:
+        """The runs nearest to its viscosity."""
+        return self.experience.nearest
 
     @cached_property
-    def coefficients(self) -> Floats:
-        """The right-hand side over the monomials of b = (1, a): (r, n3), or (r, n2) for Galerkin."""
-        return self.operators.right_hand_side(self.parameters, self.memory_length)
+    def slope(self) -> Slope:
+        """da/dt as a function of z without its 1."""
+        return self.operators.slope(self.parameters, self.memory_length, self.correction)
 
     @cached_property
-    def table(self) -> Floats:
-        """The coefficients as the compiled loops take them."""
-        return in_lanes(self.coefficients)
-
-    @cached_property
-    def slopes(self) -> Floats:
-        """The Jacobian over the quadratic monomials, (r², n2)."""
-        return differentiate(self.coefficients)
+    def initial_inputs(self) -> Floats:
+        return self.signals(None, np.empty(0)).at(np.array([self.start_time]))[0][0]
 
     @cached_property
     def time_scale(self) -> float:
         """The shortest time in which the state changes much, near the initial state."""
-        rate = spectral_radius(self.slopes, self.initial_state)
-        return 1 / (max(rate, float(np.linalg.norm(self.rhs(self.initial_state))) / self.state_size) or 1.0)
+        speed = float(np.linalg.norm(self.rhs(self.initial_state))) / self.state_size
+        return 1 / (max(fastest_rate(self.jacobian(self.initial_state)), speed) or 1.0)
 
     def predict(
         self,
@@ -127,109 +136,161 @@ class Model:
         if start_time is not None and not (isinstance(start_time, Real) and np.isfinite(start_time)):
             raise FoamromError(f"start_time must be a number, not {start_time!r}")
         start = self.start_time if start_time is None else float(start_time)
-        if method == "euler":
-            stepping = Stepping(step=positive("step", step))
-        elif method != "dormand-prince":
-            raise FoamromError(f"there is no method {method!r}: choose 'dormand-prince' or 'euler'")
-        elif step is not None:
-            raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
+        stepping = self._stepping(method, step, rtol, atol)
+        moments = _ascending(times, start)
+        if isinstance(inputs, Sequence):
+            signals = [self.signals(one, moments) for one in inputs]
         else:
-            rtol = self.default_rtol if rtol is None else max(positive("rtol", rtol), LEAST_RTOL)
-            stepping = Stepping(rtol, 0.01 * rtol * self.state_size if atol is None else positive("atol", atol))
-        moments, listed = self._times(times, start), isinstance(inputs, Sequence)
-        signals = [self.signals(one, moments) for one in (inputs if isinstance(inputs, Sequence) else [inputs])]
-        if state.ndim == 1 and not listed:
-            try:
-                states = self._integrate(moments, state[None], start, stepping, signals)[0]
-            except BlowUpError as error:
-                raise BlowUpError(error.time, error.states[0]) from None
-            return self._predicted(moments, states, signals)
-        count = len(signals) if listed else len(state)
-        if not count or (state.ndim == 2 and len(state) != count):
-            raise FoamromError(f"there are {state.size // self.modes} initial states for {count} runs")
-        starts, signals = np.broadcast_to(state, (count, self.modes)), signals * (1 if listed else count)
-        return self._predicted(moments, self._on_all_cores(moments, starts, start, stepping, signals), signals)
+            signals = [self.signals(inputs, moments)] * len(np.atleast_2d(state))
+        if not signals or (state.ndim == 2 and len(state) != len(signals)):
+            raise FoamromError(f"there are {state.size // self.modes} initial states for {len(signals)} runs")
+        runs = self._on_all_cores(moments, np.broadcast_to(state, (len(signals), self.modes)), start, stepping, signals)
+        is_lone = state.ndim == 1 and not isinstance(inputs, Sequence)
+        states = runs.states[0] if is_lone else runs.states
+        if runs.blow_up_time is not None:
+            raise BlowUpError(runs.blow_up_time, states)
+        for number, run in enumerate(runs.states):
+            for message in self.departures(moments, run, signals[number]):
+                warnings.warn(message if is_lone else f"Run {number}: {message}", ExtrapolationWarning, stacklevel=2)
+        return PredictedStates.of(states, moments, signals) if self.inputs else states
 
-    def _on_all_cores(
-        self, times: Floats, starts: Floats, start: float, stepping: Stepping, signals: list[Signals]
-    ) -> Floats:
-        def share(runs: Ints) -> FreeRun:
-            return until_blow_up(
-                lambda: self._integrate(times, starts[runs], start, stepping, [signals[run] for run in runs])
-            )
+    def rhs(self, a: ArrayLike, inputs: GivenInputs | None = None, rates: GivenInputs | None = None) -> Floats:
+        """da/dt for states (..., r). An input that is not given has its value at the start, and no rate."""
+        return self.slope(self._joined(self._states(a, "a"), inputs, rates))
 
-        parts = min(len(starts), max(thread_count(), len(starts) // MOST_RUNS_TOGETHER))
-        with single_threaded_blas():
-            return _joined_runs(thread_map(share, np.array_split(np.arange(len(starts)), parts)))
-
-    def _integrate(
-        self, times: Floats, starts: Floats, start: float, stepping: Stepping, signals: list[Signals]
-    ) -> Floats:
-        """Shape (runs, times, r)."""
-
-        def run(state: Floats) -> Floats:
-            problem = steppers.Problem(self.table, state, start, self.time_scale, blow_up_bound(self, state))
-            if stepping.step:
-                return steppers.euler(problem, times, stepping.step)
-            return steppers.dormand_prince(problem, times, stepping.rtol, stepping.atol)
-
-        found = (until_blow_up(partial(run, state)) for state in starts)
-        return _joined_runs([FreeRun(one.states[None], one.blow_up_time) for one in found])
-
-    def _predicted(self, times: Floats, states: Floats, signals: list[Signals]) -> Floats:
-        """What `predict` returns for these states."""
-        return states
-
-    def _refuse(self, inputs: Any) -> None:
-        if inputs.functions if isinstance(inputs, Signals) else inputs:
-            raise FoamromError("the model has no inputs: train it on runs that vary a boundary value (foamrom excite)")
-
-    def rhs(self, a: ArrayLike) -> Floats:
-        """da/dt for states (..., r)."""
-        degree = 2 if self.coefficients.shape[1] == monomial_count(self.modes, 2) else 3
-        return monomials(self._states(a, "a"), degree) @ self.coefficients.T
-
-    def jacobian(self, a: ArrayLike) -> Floats:
+    def jacobian(self, a: ArrayLike, inputs: GivenInputs | None = None, rates: GivenInputs | None = None) -> Floats:
         """∂(da/dt)/∂a for states (..., r), shape (..., r, r)."""
-        return jacobians(self.slopes, self._states(a, "a"))
-
-    def slope(self, values: Floats) -> Floats:
-        """da/dt for rows of z without its 1."""
-        return self.rhs(values)
-
-    def derivatives(self, values: Floats) -> Floats:
-        """Of da/dt by z without its 1."""
-        return self.jacobian(values)
-
-    def signals(self, inputs: GivenInputs | Signals | None, times: Floats) -> Signals:
-        """The inputs as functions of time, from any form that `predict` takes."""
-        self._refuse(inputs)
-        return Signals((), 1.0)
-
-    def estimator(self, sensors: Sequence[str], noise: float = 0.05) -> "Estimator":
-        """A Kalman filter on the outputs named as `sensors`. `noise` is a share of each one's RMS fluctuation."""
-        from foamrom.model.feedback.kalman import Estimator  # It is built on this class.
-
-        return Estimator(self, sensors, noise)
+        return self.slope.jacobians(self._joined(self._states(a, "a"), inputs, rates))
 
     def tensors(self) -> tuple[Floats, Floats, Floats, Floats]:
-        """C, L, Q, K of shapes (r,), (r, r), (r, r²), (r, r³), symmetric in the factors of a."""
-        constant, linear, quadratic, cubic = kronecker_form(as_cubic(self.coefficients), self.modes, 3)
+        """C, L, Q, K of shapes (r,), (r, r), (r, r²), (r, r³), symmetric in the factors of a.
+
+        Any inputs are at their `reference` values.
+        """
+        constant, linear, quadratic, cubic = self.slope.tensors()
         return constant, linear, quadratic, cubic
 
     def outputs(
         self, states: ArrayLike, inputs: InputsOfRuns = None, times: ArrayLike | None = None
     ) -> dict[str, Floats]:
-        """Forces and probe values by name, each of shape (...) for states (..., r).
+        """Forces, probe values and patch values by name, each of shape (...) for states (..., r).
 
-        A model with inputs needs them and their rates. The result of `predict` brings its own, and its times.
+        A model with inputs needs them and their rates. The result of `predict`, and any rows of it, bring their own.
         """
         return self.output_map.evaluate(self.variable_values(states, inputs, times), self.parameters)
 
+    def estimator(self, sensors: Sequence[str], noise: float = 0.05) -> Estimator:
+        """A Kalman filter on the outputs named as `sensors`. `noise` is a share of each one's RMS fluctuation."""
+        return Estimator(self.slope, self.experience, self.output_map, self.parameters, sensors, noise)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """As one file, from which `foamrom.load` gives this model again."""
+        archive = self.archive
+        if archive.calibration:
+            correction = np.zeros((self.modes, 0)) if self.correction is None else self.correction
+            archive = replace(archive, calibration=replace(archive.calibration, correction=correction))
+        memory = {self.name: archive.memory[self.name]}
+        # The verdicts were reached at the first run's viscosity.
+        verdicts = archive.verdicts if self.parameters == archive.runs[0].parameters else {}
+        chosen = {"default": self.name, "chosen_nu": self.nu, "outputs": self.output_map}
+        with explained():
+            replace(archive, memory=memory, verdicts=verdicts, **chosen).save(path)  # type: ignore[arg-type]
+
+    def signals(self, inputs: GivenInputs | Signals | None, times: Floats) -> Signals:
+        return self.experience.signals(inputs, times)
+
+    def departures(self, times: Floats, states: Floats, signals: Signals) -> list[str]:
+        return self.experience.departures(times, states, signals)
+
     def variable_values(self, states: ArrayLike, inputs: InputsOfRuns = None, times: ArrayLike | None = None) -> Floats:
         """z without its 1, for the arguments of `outputs`."""
-        self._refuse(inputs)
-        return self._states(states, "states")
+        plain = self._states(states, "states")
+        if not self.inputs:
+            for one in inputs if isinstance(inputs, Sequence) else [inputs]:
+                self.signals(one, np.empty(0))
+            return plain
+        remembered = states if isinstance(states, PredictedStates) and states.times is not None else None
+        if times is None and remembered is not None:
+            times = remembered.times
+        if times is None:
+            return self._under_steady_inputs(plain, inputs)
+        moments = _numbers(times, "times")
+        rows = plain.reshape(-1, self.modes)
+        if moments.size != len(rows) and moments.shape != plain.shape[-2:-1]:
+            raise FoamromError(f"there are {moments.size} times for {len(rows)} states")
+        moments = np.resize(moments, len(rows))
+        runs = np.zeros(len(rows), int)
+        if remembered is not None and not inputs:
+            inputs, runs = remembered.signals, remembered.runs.ravel()
+        elif isinstance(inputs, Sequence):
+            if plain.ndim != 3 or len(plain) != len(inputs):
+                raise FoamromError(f"there are inputs for {len(inputs)} runs, but states of the shape {plain.shape}")
+            runs = np.repeat(np.arange(len(inputs)), plain.shape[1])
+        given = np.empty((len(rows), 2 * len(self.inputs)))
+        for number, one in enumerate(inputs if isinstance(inputs, Sequence) else [inputs]):
+            at = moments[runs == number]
+            given[runs == number] = self.signals(one, at).given(at, self.references)
+        return np.hstack([given, rows]).reshape(*plain.shape[:-1], self.variables.count)
+
+    def _under_steady_inputs(self, states: Floats, inputs: InputsOfRuns) -> Floats:
+        if isinstance(inputs, Sequence) and states.ndim == 3 and len(states) == len(inputs):
+            return np.array([self._under_steady_inputs(*run) for run in zip(states, inputs, strict=True)])
+        if not isinstance(inputs, Mapping) or len(inputs) < len(self.inputs) or any(map(_varies, inputs.values())):
+            raise FoamromError(
+                "the outputs depend on the inputs and their rates: give `times`, or a number for each input"
+            )
+        return self._joined(states, inputs, None)
+
+    def _joined(self, states: Floats, inputs: GivenInputs | None, rates: GivenInputs | None) -> Floats:
+        """z without its 1."""
+        names = self.variables.inputs
+        inputs, rates = inputs or {}, rates or {}
+        if unknown := {*inputs, *rates} - set(names):
+            raise FoamromError(f"the model has no input {min(unknown)!r}: it has {', '.join(names) or 'none'}")
+        if not names:
+            return states
+        values = [inputs.get(name, start) for name, start in zip(names, self.initial_inputs, strict=True)]
+        columns = [*map(np.subtract, values, self.references), *(rates.get(name, 0.0) for name in names)]
+        given = np.stack([np.broadcast_to(column, states.shape[:-1]) for column in columns], axis=-1)
+        return np.concatenate([given, states], axis=-1)
+
+    def _stepping(self, method: str, step: float | None, rtol: float | None, atol: float | None) -> Stepping:
+        if method == "euler":
+            return Stepping(step=positive("step", step))
+        if method != "dormand-prince":
+            raise FoamromError(f"there is no method {method!r}: choose 'dormand-prince' or 'euler'")
+        if step is not None:
+            raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
+        rtol = self.slope.default_rtol if rtol is None else max(positive("rtol", rtol), LEAST_RTOL)
+        return Stepping(rtol, 0.01 * rtol * self.state_size if atol is None else positive("atol", atol))
+
+    def _on_all_cores(
+        self, times: Floats, starts: Floats, start: float, stepping: Stepping, signals: list[Signals]
+    ) -> FreeRun:
+        """The states (runs, times, r), and the first blow-up among the runs."""
+
+        def share(numbers: Ints) -> FreeRun:
+            def given(moments: Floats, going: Ints) -> Floats:
+                values = np.empty((*moments.shape, 2 * len(self.inputs)))
+                for k, run in enumerate(numbers[going] if self.inputs else ()):
+                    values[:, k] = signals[run].given(moments[:, k], self.references)
+                return values
+
+            system = self.slope.system(stepping.rtol, len(numbers))
+            if system.table is None:  # A longer step could pass over a short pulse of an input.
+                system = replace(system, given=given, longest_step=self.swing_time / STEPS_PER_PERIOD[0])
+            else:
+                system = replace(system, time_scale=self.time_scale)
+            bounds = np.array([self.experience.blow_up_bound(state) for state in starts[numbers]])
+            return until_blow_up(lambda: integrate(system, times, starts[numbers], start, bounds, stepping))
+
+        if len(starts) == 1:
+            return share(np.zeros(1, int))
+        count = min(len(starts), max(thread_count(), len(starts) // MOST_RUNS_TOGETHER))
+        with single_threaded_blas():
+            parts = thread_map(share, np.array_split(np.arange(len(starts)), count))
+        lost = (part.blow_up_time for part in parts if part.blow_up_time is not None)
+        return FreeRun(np.concatenate([part.states for part in parts]), min(lost, default=None))
 
     def _states(self, values: ArrayLike, name: str) -> Floats:
         states = _numbers(values, name)
@@ -237,52 +298,15 @@ class Model:
             raise FoamromError(f"{name} has the shape {states.shape}, but the model has {self.modes} modes")
         return states
 
-    def _times(self, values: ArrayLike, start: float) -> Floats:
-        times = _numbers(values, "times")
-        if times.ndim != 1 or not np.isfinite(times).all() or (times[1:] < times[:-1]).any():
-            raise FoamromError("times must be a list of finite numbers in ascending order")
-        if len(times) and times[0] < start - 1e-12 * abs(start):
-            raise FoamromError(
-                f"times begin at {times[0]:.12g}, before the model's start time {start:.12g}: "
-                "add model.start_time to them, or give start_time"
-            )
-        return times
-
 
 def blow_up_bound(model: Model, start: Floats) -> float:
-    """A run from `start` has blown up once |a| passes this."""
-    if model.period is None and isinstance(model.operators, Operators):
-        return BLOW_UP_OTHERWISE * model.state_size
-    return BLOW_UP_FROM_CYCLE * max(model.state_size, float(np.linalg.norm(start)))
-
-
-@dataclass(frozen=True, eq=False)
-class FreeRun:
-    """A model left to itself."""
-
-    states: Floats  # NaN after a blow-up
-    blow_up_time: float | None
-
-
-def until_blow_up(run: Callable[[], Floats]) -> FreeRun:
-    try:
-        return FreeRun(run(), None)
-    except BlowUpError as error:
-        return FreeRun(error.states, error.time)
-
-
-def _joined_runs(parts: list[FreeRun]) -> Floats:
-    """Along their first axis. The first blow-up among them is raised, with all the states."""
-    states = parts[0].states if len(parts) == 1 else np.concatenate([part.states for part in parts])
-    if lost := [part.blow_up_time for part in parts if part.blow_up_time is not None]:
-        raise BlowUpError(min(lost), states)
-    return states
+    return model.experience.blow_up_bound(start)
 
 
 def run_freely(model: Model, times: Floats, start: Floats | None = None, **options: Any) -> FreeRun:
     """`Model.predict`, for callers to whom a blow-up is a result, and who ask for its departures themselves."""
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        return until_blow_up(lambda: model.predict(times, start, **options))
+        return until_blow_up(lambda: np.asarray(model.predict(times, start, **options)))
 
 
 def positive(name: str, value: object) -> float:
@@ -290,6 +314,22 @@ def positive(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < inf:
         raise FoamromError(f"{name} must be a positive number, not {value!r}")
     return float(value)
+
+
+def _ascending(values: ArrayLike, start: float) -> Floats:
+    times = _numbers(values, "times")
+    if times.ndim != 1 or not np.isfinite(times).all() or (times[1:] < times[:-1]).any():
+        raise FoamromError("times must be a list of finite numbers in ascending order")
+    if len(times) and times[0] < start - 1e-12 * abs(start):
+        raise FoamromError(
+            f"times begin at {times[0]:.12g}, before the model's start time {start:.12g}: "
+            "add model.start_time to them, or give start_time"
+        )
+    return times
+
+
+def _varies(value: Any) -> bool:
+    return callable(value) or bool(np.ptp(value))
 
 
 def _numbers(values: ArrayLike, name: str) -> Floats:

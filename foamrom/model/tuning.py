@@ -5,8 +5,11 @@ BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE = 10.0, 1e4
 #: Below this, rounding errors alone would reject every step.
 LEAST_RTOL = 1e-14
 #: A model of many modes is far less accurate than this. Down to the second, it is run in single precision.
-FACTORED_RTOL, LEAST_SINGLE_RTOL = 1e-4, 1e-6
-#: So many runs share each pass over its operators. More would push their products out of the cache.
+MANY_MODES_RTOL, LEAST_SINGLE_RTOL = 1e-4, 1e-6
+#: The modes after the last state that stand for the fine scales in a factored memory term. Three times as many do
+#: no better.
+FINE_MODES = 32
+#: So many runs share each pass over the operators. More would push their products out of the cache.
 MOST_RUNS_TOGETHER = 32
 #: Of the curve through a periodic run. Higher ones hold less energy than the modes miss.
 ORBIT_HARMONICS = 10

@@ -25,7 +25,8 @@ def _assembly() -> None:
 
 def _integration() -> None:
     table = kernels.in_lanes(-monomials(np.ones((1, 1)), 3))
-    steppers.dormand_prince(steppers.Problem(table, np.zeros(1), 0.0, 1.0, 1e9), np.array([0.1]), 1e-3, 1e-3)
+    system = steppers.System(np.negative, table=table)
+    steppers.integrate(system, np.array([0.1]), np.zeros((1, 1)), 0.0, np.array([1e9]), steppers.Stepping(1e-3, 1e-3))
     kernels.runge_kutta_stages(table, np.zeros(1), np.ones(1))
 
 

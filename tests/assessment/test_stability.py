@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support.systems import circle, family_of, hopf_family, oscillator
 
-from foamrom.assessment.stability import assess
+from foamrom.assessment.long_run import assess
 from foamrom.assessment.sweep import sweep
 from foamrom.model.trajectory import Trajectory
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 from support.systems import circle, hopf_family, operators_of, oscillator, outputs_of, polynomial
 
-from foamrom.assessment.stability import assess, free_run
+from foamrom.assessment.long_run import assess, free_run
 from foamrom.assessment.sweep import sweep
 from foamrom.calibration.interpolated_forces import interpolate_forces
 from foamrom.calibration.memory_length import fit_memory

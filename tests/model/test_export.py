@@ -1,5 +1,8 @@
+import ctypes
+import shutil
 import subprocess
 
+import fmpy
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,6 +10,7 @@ from scipy.io import loadmat
 from support.systems import random_family
 
 from foamrom.model.export.c_source import export_c
+from foamrom.model.export.fmu import export_fmu
 from foamrom.model.export.matlab import export_mat
 
 DRIVER = r"""
@@ -67,3 +71,17 @@ def test_the_mat_file_holds_the_tensors_as_columns_and_matrices(tmp_path):
     assert_allclose(m["T"], model.memory_length)
     assert [name.item() for name in m["outputs"].ravel()] == ["Cd", "probe0_p"]
     assert (m["t0"].item(), m["nu"].item(), m["period"].item()) == (5.0, 0.3, 0.7)
+
+
+@pytest.mark.compiler
+def test_two_units_link_together_from_their_sources_under_their_own_names(tmp_path):
+    names = {"one.fmu": "one", "2 pumps.fmu": "m_2_pumps"}
+    for file, identifier in names.items():
+        export_fmu(random_family(3).model(), tmp_path / file)
+        shutil.unpack_archive(tmp_path / file, tmp_path / identifier, "zip")
+        assert fmpy.read_model_description(tmp_path / file).coSimulation.modelIdentifier == identifier
+        assert ctypes.CDLL(tmp_path / identifier / f"binaries/linux64/{identifier}.so").fmi2Instantiate
+    sources = [f"{identifier}/sources/unit.c" for identifier in names.values()]
+    subprocess.run(["cc", "-std=c99", "-shared", "-fPIC", *sources, "-o", "both.so"], cwd=tmp_path, check=True)
+    both = ctypes.CDLL(tmp_path / "both.so")
+    assert both.one_fmi2DoStep and both.m_2_pumps_fmi2DoStep and not hasattr(both, "fmi2DoStep")

@@ -11,7 +11,8 @@ NU, RADIUS, FREQUENCY = 0.36, 0.8, 2.64
 
 def estimate_error(training, frequency=FREQUENCY, noise=0.05):
     """Over the size of the cycle, from the fourth period on."""
-    model = replace(hopf_family([NU]).model(), training=(training,))
+    model = hopf_family([NU]).model()
+    model = replace(model, experience=replace(model.experience, nearest=(training,)))
     estimator, truth = model.estimator(["Cl"], 0.05), circle(RADIUS, NU, frequency, periods=30)
     lift = truth.states @ (2, -1)
     lift += noise * lift.std() * np.random.default_rng(0).standard_normal(len(lift))

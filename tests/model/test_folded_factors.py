@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 
-from foamrom.model.factored.factors import FactoredOperators, Factors, FoldedFactors
 from foamrom.model.monomials import monomial_indices
+from foamrom.model.operators import Assembled
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.variables import Variables
 
 
+@pytest.mark.parametrize(("rtol", "runs"), [(1e-8, 1), (1e-4, 1), (1e-4, 2)], ids=["double", "folded", "single"])
 @pytest.mark.parametrize(("modes", "fine"), [(1, 1), (7, 0), (6, 5), (20, 8)])
-def test_one_pass_gives_the_galerkin_term_plus_the_memory_of_the_fine_modes(modes, fine):
+def test_every_form_gives_the_galerkin_term_plus_the_memory_of_the_fine_modes(modes, fine, rtol, runs):
     random, count = np.random.default_rng(0), modes + fine
     pairs = monomial_indices(count, 2)
     table = random.standard_normal((count, len(pairs)))
@@ -22,5 +23,5 @@ def test_one_pass_gives_the_galerkin_term_plus_the_memory_of_the_fine_modes(mode
     memory = (galerkin(now[modes:]) - galerkin(-now[modes:]))[:modes] / 2
     expected = now[:modes] + length @ memory
     whole = Polynomial.collect(Variables(count), 2, count, [((), pairs, table)])
-    folded = FoldedFactors(Factors(FactoredOperators.split(whole, modes, fine), {}), length)
-    np.testing.assert_allclose(folded.slope(state[None])[0], expected, atol=1e-5 * np.abs(expected).max())
+    slope = Assembled(whole, None).operators(modes).slope({}, length).system(rtol, runs).slope
+    np.testing.assert_allclose(slope(state[None])[0], expected, atol=rtol / 10 * np.abs(expected).max())

@@ -33,7 +33,7 @@ def test_a_stored_family_predicts_the_same(tmp_path, names):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format": 3}, "Upgrade foamrom"),
+        ({"format": 4}, "Upgrade foamrom"),
         ({"memory": np.zeros((3, 3, 19))}, "damaged"),
         ({"galerkin": np.full((2, 3, 10), np.nan)}, "galerkin is not finite"),
         ({"states_1": np.zeros((3, 4))}, "damaged"),

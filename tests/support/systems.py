@@ -3,10 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
+from foamrom.model.experience import Calibration
 from foamrom.model.family import ModelFamily
+from foamrom.model.inputs import Input
 from foamrom.model.monomials import monomial_count, monomials
-from foamrom.model.operators import Operators
+from foamrom.model.operators import Assembled, Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
@@ -106,3 +109,40 @@ def random_family(modes, names=("Cd", "probe0_p")):
     }
     outputs = outputs_of(names, random.normal(size=(2, len(names), n2)))
     return ModelFamily(operators, memory, runs, outputs, "eapg-matrix")
+
+
+def mean_field(x, y, shift, push=0.0, growth=1.0):
+    """A wake in three modes. Unpushed, its cycle has the radius √growth, the period 1, and shift = growth."""
+    rate = growth - shift
+    return [rate * x - 2 * np.pi * y + push, rate * y + 2 * np.pi * x, 4 * (x * x + y * y - shift)]
+
+
+def mean_field_term(function=mean_field, inputs=("push",)):
+    """As a Galerkin operator. With the input, z is (push, its rate, x, y, shift)."""
+    variables = Variables(3, inputs)
+    table = polynomial(lambda *z: function(*z[-3:], *z[: len(inputs)]), variables.count, 2)
+    return Polynomial(variables, 2, ((),), table[None])
+
+
+def mean_field_run(push=None, periods=8, start=(1.0, 0.0, 1.0), function=mean_field):
+    """By SciPy. Without a `push`, the run is periodic."""
+    times = np.linspace(0, periods, 32 * periods + 1)
+    signal = push or np.zeros_like
+    solved = solve_ivp(
+        lambda t, a: function(*a, signal(t)), times[[0, -1]], start, t_eval=times, rtol=1e-10, atol=1e-12
+    )
+    kind = (None, "driven") if push else (1.0, "periodic")
+    return Trajectory({"nu": 1.0}, times, solved.y.T, *kind, signal(times)[:, None])
+
+
+def mean_field_family(function=mean_field, driven=True, runs=None):
+    """A calibrated model that is exactly `function`, with the output Cd = 1 + shift. Its runs are `mean_field`'s."""
+    runs = runs or (mean_field_run(), mean_field_run(lambda t: 3 * np.sin(5 * t)))[: 1 + driven]
+    inputs = (Input("push", "jet", "U", "m/s", 0.0, -3.0, 3.0),)[:driven]
+    runs = tuple(run if driven else replace(run, inputs=None) for run in runs)
+    operators = Assembled(mean_field_term(function, ("push",)[:driven]), None).operators(3)
+    drag = polynomial(lambda *z: [1 + z[-1], z[0] + 2 * z[1]], operators.variables.count, 2)
+    outputs = Outputs(("Cd", "effort"), Polynomial(operators.variables, 2, ((),), drag[None]))
+    calibration = Calibration(np.zeros((3, 4)), inputs, 1.0, runs[0].times, np.zeros((len(runs[0].times), len(inputs))))
+    memory = dict.fromkeys(("eapg-matrix", "galerkin"), np.zeros((1, 3, 3)))
+    return ModelFamily(operators, memory, runs, outputs, "eapg-matrix", calibration=calibration)

@@ -9,10 +9,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from foamrom.arrays import Floats
 from foamrom.model import tuning
-from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.feedback.law import Law
-from foamrom.model.feedback.noise import trust_in
-from foamrom.model.monomials import monomial_count
+from foamrom.model.feedback.noise import expected_errors
 from foamrom.model.rom import Model
 
 
@@ -22,32 +20,14 @@ def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
 
 
 def c_source(model: Model, law: Law | None = None) -> str:
-    r, tables = (
-        model.modes,
-        {"initial": model.initial_state, "outputs": model.output_map.polynomial.at(model.parameters).T},
-    )
-    if isinstance(model, FactoredModel):
-        quadratic, fine = model.factors.quadratic, model.operators.fine_term.rows
-        coupling = np.tensordot(
-            model.memory_length, model.factors.coupling.reshape(r, fine, 1 + model.factors.count), 1
-        )
-        tables |= {"rhs": quadratic.T, "coupling": coupling.T, "references": model.references}
-    else:
-        tables["rhs"], fine = model.coefficients.T, 0
-    trust = trust_in(model)
-    return render(
-        "model.c.in",
-        law=law,
-        trust=trust,
-        starts=np.vstack([trust.mean, trust.phases]),
-        miss_time=tuning.MISS_MEMORY * model.swing_time,
-        tuning=tuning,
-        model=model,
-        tables=tables,
-        fine=fine,
-        cubic=int(len(tables["rhs"]) > monomial_count(model.operators.variables.count, 2)),
-        step=f"{0.2 * model.time_scale:.1e}",
-    )
+    tables = model.slope.c_tables() | {
+        "initial": model.initial_state,
+        "references": model.references,
+        "outputs": model.output_map.polynomial.at(model.parameters).T,
+    }
+    errors = expected_errors(model.slope, model.experience, model.output_map, model.parameters)
+    starts = np.vstack([errors.mean, errors.phases])
+    return render("model.c.in", model=model, law=law, tables=tables, errors=errors, starts=starts, tuning=tuning)
 
 
 def render(template: str, **values: Any) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.model.trajectory import Trajectory
 
@@ -58,6 +58,40 @@ class Signals:
 
 #: Those of one run, or a list with those of each.
 InputsOfRuns = GivenInputs | Signals | Sequence[GivenInputs | Signals | None] | None
+
+
+class PredictedStates(np.ndarray):
+    """States that remember their times and inputs, which the outputs need. Rows and copies do too; sums do not."""
+
+    #: As `predict` got them; after slicing, one for each state.
+    times: Floats | None = None
+    #: Those of each run, and for each state the number of its run.
+    signals: list[Signals]
+    runs: Ints
+
+    @classmethod
+    def of(cls, states: Floats, times: Floats, signals: list[Signals], runs: Ints | None = None) -> "PredictedStates":
+        predicted = states.view(cls)
+        predicted.times = times
+        predicted.signals = signals
+        if runs is None:
+            runs = np.broadcast_to(np.arange(len(signals)).reshape(*states.shape[:-2], 1), states.shape[:-1])
+        predicted.runs = runs
+        return predicted
+
+    def __getitem__(self, key: Any) -> Any:
+        part = np.asarray(self)[key]
+        if self.times is None or np.shape(part)[-1:] != self.shape[-1:]:
+            return part
+        labels = self.times[..., None], self.runs[..., None], np.arange(self.shape[-1])
+        times, runs, modes = (np.broadcast_to(label, self.shape)[key] for label in labels)
+        if (modes != labels[2]).any() or (times != times[..., :1]).any() or (runs != runs[..., :1]).any():
+            return part  # These are not whole states.
+        return self.of(part, times[..., 0], self.signals, runs[..., 0])
+
+    def copy(self, order: Any = "C") -> Any:
+        states = np.array(self, order=order)
+        return states if self.times is None else self.of(states, self.times, self.signals, self.runs)
 
 
 def _interpolated(times: Floats, values: Floats, smooth: bool) -> _Function:

@@ -3,17 +3,20 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
+from foamrom.model.experience import Experience
 from foamrom.model.factored.input_signals import GivenInputs, Signals
-from foamrom.model.feedback.noise import stepped, trust_in
+from foamrom.model.feedback.noise import expected_errors, stepped
 from foamrom.model.monomials import monomial_indices
+from foamrom.model.operators import Slope
 from foamrom.model.outputs import Outputs
-from foamrom.model.rom import Model, blow_up_bound
 from foamrom.model.tuning import (
     LONGEST_GAP,
     MISFIT,
@@ -25,6 +28,7 @@ from foamrom.model.tuning import (
     STUCK_PERIODS,
     STUCK_SAMPLES,
 )
+from foamrom.model.variables import Parameters
 
 
 @dataclass(eq=False)
@@ -38,9 +42,17 @@ class _Guess:
 class Estimator:
     """It needs no initial state. `state` and `covariance` are those after the last `update`."""
 
-    def __init__(self, model: Model, sensors: Sequence[str], noise: float) -> None:
+    def __init__(
+        self,
+        slope: Slope,
+        experience: Experience,
+        outputs: Outputs,
+        parameters: Parameters,
+        sensors: Sequence[str],
+        noise: float,
+    ) -> None:
         self.sensors = (sensors,) if isinstance(sensors, str) else tuple(sensors)
-        known = model.output_map.names
+        known = outputs.names
         if not self.sensors or any(name not in known for name in self.sensors):
             raise FoamromError(
                 f"the sensors must be among the model's outputs ({', '.join(known) or 'it has none'}), not "
@@ -48,12 +60,16 @@ class Estimator:
             )
         if not _is_number(noise) or noise < 0:
             raise FoamromError(f"noise must be a share such as 0.05, not {noise!r}")
-        table = model.output_map.polynomial
+        table = outputs.polynomial
         rows = replace(table, tables=table.tables[:, [known.index(name) for name in self.sensors]])
-        self.model = replace(model, output_map=Outputs(self.sensors, rows))
-        self.trust, self.noise = trust_in(self.model), float(noise)
-        self._forms = _symmetric(rows.at(model.parameters), table.variables.count)
-        self._sizes = np.maximum(self.trust.sizes, 1e-9 * np.abs(self._forms[:, 0, 0]) + 1e-150)
+        #: The model's outputs that are measured.
+        self.outputs = Outputs(self.sensors, rows)
+        self.noise = float(noise)
+        self._slope = slope
+        self._experience = experience
+        self._errors = expected_errors(slope, experience, self.outputs, parameters)
+        self._forms = _symmetric(rows.at(parameters), table.variables.count)
+        self._sizes = np.maximum(self._errors.sizes, 1e-9 * np.abs(self._forms[:, 0, 0]) + 1e-150)
         self._begin(0.0)
         self.time: float | None = None
         #: z without its 1.
@@ -66,6 +82,10 @@ class Estimator:
         self._surprise, self._samples = np.zeros(count), np.zeros(count)
         self._last, self._last_time = np.full(count, np.nan), np.full(count, -np.inf)
         self._repeats, self._changed = np.zeros(count, int), np.zeros(count)
+
+    @property
+    def model(self) -> Any:
+        return SimpleNamespace(output_map=self.outputs)
 
     @property
     def state(self) -> Floats:
@@ -86,13 +106,14 @@ class Estimator:
             raise FoamromError(f"t must be a number, not {t!r}")
         if self.time is not None and t < self.time:
             raise FoamromError(f"the times run backwards: {t:.10g} follows {self.time:.10g}")
-        measured, signals = self._measured(y), self._signals(float(t), inputs)
-        if self.time is None or t - self.time > LONGEST_GAP * self.model.swing_time:
+        measured = self._measured(y)
+        signals = self._signals(float(t), inputs)
+        if self.time is None or t - self.time > LONGEST_GAP * self._experience.swing_time:
             self._begin(float(t))
         elif t > self.time:
             self._advance(self.time, float(t), signals)
         self.time = float(t)
-        given = signals.given(np.array([self.time]), self.model.references)[0]
+        given = signals.given(np.array([self.time]), self._experience.references)[0]
         self._take(self.time, self._alive(self.time, measured), given)
         self.values = np.concatenate([given, self.state])
         return self.state.copy()
@@ -120,16 +141,17 @@ class Estimator:
             rates = {name: (value - self._numbers.get(name, value)) / span for name, value in numbers.items()}
             lines = {name: lambda at, g=numbers[name], rate=rate: g + rate * (at - t) for name, rate in rates.items()}
             self._numbers, inputs = numbers, {**inputs, **lines}
-        return self.model.signals(inputs, np.array([t]))
+        return self._experience.signals(inputs, np.array([t]))
 
     def _begin(self, t: float) -> None:
-        trust, self._began, self._searched = self.trust, t, 0.0
-        self._guesses = [_Guess(trust.mean, trust.covariance)]
-        self._guesses += [_Guess(state, PHASE_SPREAD * trust.covariance) for state in trust.phases]
+        self._began = t
+        self._searched = 0.0
+        self._guesses = [_Guess(self._errors.mean, self._errors.covariance)]
+        self._guesses += [_Guess(state, PHASE_SPREAD * self._errors.covariance) for state in self._errors.phases]
 
     def _advance(self, start: float, end: float, signals: Signals) -> None:
-        count = int(np.ceil((end - start) / self.trust.step * (1 - 1e-9)))
-        given = signals.given(np.linspace(start, end, 2 * count + 1), self.model.references)[:, None]
+        count = int(np.ceil((end - start) / self._errors.step * (1 - 1e-9)))
+        given = signals.given(np.linspace(start, end, 2 * count + 1), self._experience.references)[:, None]
         self._guesses = [guess for guess in self._guesses if self._carry(guess, given, (end - start) / count)]
         if not self._guesses:
             self.restarts.append(end)
@@ -137,32 +159,38 @@ class Estimator:
 
     def _carry(self, guess: _Guess, given: Floats, step: float) -> bool:
         """Whether it stays within bounds. `given` holds the inputs at every half step."""
-        model, unit = self.model, np.eye(self.model.modes)
+        unit = np.eye(len(guess.state))
+        bound = self._experience.blow_up_bound(self._errors.mean)
         for n in range(0, len(given) - 1, 2):
-            new = stepped(model, guess.state[None], given[n : n + 3], step)[0]
-            if not np.linalg.norm(new) < blow_up_bound(model, self.trust.mean):
+            new = stepped(self._slope, guess.state[None], given[n : n + 3], step)[0]
+            if not np.linalg.norm(new) < bound:
                 return False
             middle = np.concatenate([given[n + 1, 0], (guess.state + new) / 2])
-            change, carried = step * model.derivatives(middle)[:, -model.modes :], unit
+            change = step * self._slope.jacobians(middle)
+            carried = unit  # It becomes the exponential of the change.
             for order in (4, 3, 2, 1):
                 carried = unit + change @ carried / order
-            guess.state, guess.covariance = new, carried @ guess.covariance @ carried.T + step * self.trust.drift
+            guess.state = new
+            guess.covariance = carried @ guess.covariance @ carried.T + step * self._errors.drift
         return True
 
     def _alive(self, t: float, measured: Floats) -> Floats:
         """With NaN for a sensor that is stuck."""
-        has, same = np.isfinite(measured), measured == self._last
+        has = np.isfinite(measured)
+        same = measured == self._last
         self._repeats = np.where(has, (self._repeats + 1) * same, self._repeats)
         self._changed = np.where(has & ~same, t, self._changed)
         self._last = np.where(has, measured, self._last)
-        stuck = has & (self._repeats >= STUCK_SAMPLES) & (t - self._changed > STUCK_PERIODS * self.model.swing_time)
+        is_long = t - self._changed > STUCK_PERIODS * self._experience.swing_time
+        stuck = has & (self._repeats >= STUCK_SAMPLES) & is_long
         for number in np.flatnonzero(stuck):
             self.stuck.setdefault(self.sensors[number], float(self._changed[number]))
         return np.where(stuck, np.nan, measured)
 
     def _take(self, t: float, measured: Floats, given: Floats) -> None:
         """One sensor after the other. What the model misses lasts a while, so fast samples of it count for less."""
-        period, present = self.model.swing_time, np.flatnonzero(np.isfinite(measured)).tolist()
+        period = self._experience.swing_time
+        present = np.flatnonzero(np.isfinite(measured)).tolist()
         if not present:
             return
         # A gap in the signals does not use the search up.
@@ -183,12 +211,14 @@ class Estimator:
 
     def _correct(self, guess: _Guess, k: int, value: float, given: Floats, repeated: float) -> float:
         """Returns the squared miss over the one that was expected."""
-        z, size = np.concatenate([[1.0], given, guess.state]), self._sizes[k] ** 2
+        z = np.concatenate([[1.0], given, guess.state])
+        size = self._sizes[k] ** 2
         half = self._forms[k] @ z
-        innovation, slope = value - half @ z, 2 * half[-self.model.modes :]
+        innovation = value - half @ z
+        slope = 2 * half[1:][self.outputs.polynomial.variables.state_places]
         along = guess.covariance @ slope
-        expected = slope @ along + size * (self.noise**2 + self.trust.misses[k] ** 2)
-        variance = max(expected + size * (repeated - 1) * self.trust.misses[k] ** 2, (innovation / OUTLIER) ** 2)
+        expected = slope @ along + size * (self.noise**2 + self._errors.misses[k] ** 2)
+        variance = max(expected + size * (repeated - 1) * self._errors.misses[k] ** 2, (innovation / OUTLIER) ** 2)
         guess.state = guess.state + along * innovation / variance
         guess.covariance = guess.covariance - np.outer(along, along) / variance
         guess.missed += min(innovation**2 / size, OUTLIER**2)

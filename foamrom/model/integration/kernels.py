@@ -144,10 +144,10 @@ def dormand_prince(
     times: Floats,
     out: Floats,
     row: int,
-    rtol: float,
-    atol: float,
     bound: float,
     steps: int,
+    rtol: float,
+    atol: float,
 ) -> tuple[float, float, int, bool]:
     """Advance `a` in place by at most `steps` attempts, filling out[row:] at times[row:].
 
@@ -202,21 +202,15 @@ def dormand_prince(
 
 @compiled
 def euler(
-    table: Floats,
-    a: Floats,
-    done: int,
-    h: float,
-    times: Floats,
-    out: Floats,
-    row: int,
-    bound: float,
-    steps: int,
-) -> tuple[int, int, bool]:
-    """As `dormand_prince`, with explicit Euler steps of which `done` lie behind, and linear interpolation."""
-    m, slope = np.empty(table.shape[1]), np.empty((1, WIDTH * len(table)))
+    table: Floats, a: Floats, t: float, h: float, times: Floats, out: Floats, row: int, bound: float, steps: int
+) -> tuple[float, int, bool]:
+    """As `dormand_prince`, with explicit Euler steps and linear interpolation."""
+    m = np.empty(table.shape[1])
+    slope = np.empty((1, WIDTH * len(table)))
+    done = round(t / h)
     for step in range(done, done + steps):
         if not _within(a, bound):
-            return step, row, False
+            return step * h, row, False
         _slope(table, a, len(a), m, slope, np.int64(0))
         while row < len(times) and times[row] <= (step + 1) * h:
             for i in range(len(a)):
@@ -226,7 +220,7 @@ def euler(
             break
         for i in range(len(a)):
             a[i] += h * slope[0, i]
-    return done + steps, row, True
+    return (done + steps) * h, row, True
 
 
 @compiled

@@ -1,31 +1,25 @@
-"""Memory lengths, and each model's errors and verdict."""
+"""Memory lengths, each model's errors and verdict, and why the default one should not be trusted, if it should not."""
 
-import itertools
-from collections.abc import Sequence
-from dataclasses import replace
+import math
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from foamrom.assessment.evaluation import evaluate, evaluate_factored
-from foamrom.assessment.long_run import assess_long_run
-from foamrom.assessment.stability import Stability
+from foamrom.assessment.evaluation import Evaluation
+from foamrom.assessment.tuning import VISIBLE_ERROR
 from foamrom.basis.training import Training
-from foamrom.calibration.least_squares import Data, calibrations
-from foamrom.calibration.memory_length import fit_memory
-from foamrom.calibration.tuning import BOUNDED_TRIES
+from foamrom.calibration.fitting import DEFAULT_MODEL, Fit, fit_models
 from foamrom.limits import MAX_MODES
-from foamrom.model.factored.factored_model import FactoredModel
-from foamrom.model.family import Calibration
-from foamrom.model.operators import Operators
+from foamrom.model.operators import Assembled
 from foamrom.model.trajectory import Trajectory
+from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
-from foamrom.workflow.postprocessing.trust import trust_warnings
 from foamrom.workflow.preparation.case_equation import projects_pressure
 from foamrom.workflow.preparation.cases import read_viscosities
-from foamrom.workflow.results import ASSEMBLE, POD, Assembled, Fit, Outcome
+from foamrom.workflow.results import ASSEMBLE, POD, Outcome
 from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.summary import model_entry
 from foamrom.workflow.workspace import Workspace
@@ -36,58 +30,56 @@ def depends_on(work: Workspace) -> Any:
 
 
 def run(work: Workspace) -> Outcome[Fit]:
-    paths, viscosities = [item.case.path for item in work.open_cases()], depends_on(work)
+    paths = [item.case.path for item in work.open_cases()]
+    viscosities = depends_on(work)
     return on_root(work.comm, lambda: _fit(work.result(POD), work.result(ASSEMBLE), paths, viscosities, work.settings))
 
 
 def _fit(
     training: Training, assembled: Assembled, paths: list[Path], viscosities: list[float], settings: Settings
 ) -> Outcome[Fit]:
-    runs = tuple(series.run({"nu": nu}) for series, nu in zip(training.series, viscosities, strict=True))
-    summary: dict[str, Any] = {"nu": viscosities[0], "form": "factored" if training.is_factored else "cubic"}
-    if assembled.memory_term:
-        fit = Fit(runs, fit_memory(Operators(assembled.galerkin_term, assembled.memory_term), runs), {})
-        evaluations = evaluate(fit.family(assembled), training)
-    else:
-        fit, long_run, summary["validationError"] = _calibrate(training, assembled, runs, settings)
-        evaluations = evaluate_factored(fit.family(assembled), training.truncated(fit.modes), long_run)
-        squares = training.singular_values**2
-        summary |= {"modes": fit.modes, "truncationError": float(squares[fit.modes :].sum() / squares.sum())}
-        listener().say(
-            f"{fit.modes} modes, with {summary['validationError']:.1%} RMS error on stretches left out of the fit."
-        )
-    cases, warnings = [], list[str]()
-    for path, data, models in zip(paths, runs, evaluations, strict=True):
-        entries = {name: model_entry(evaluation) for name, evaluation in models.items()}
-        cases.append(
-            {"case": str(path), **data.parameters, "regime": data.regime, "period": data.period, "models": entries}
-        )
-        where = f" on {path.name}" if training.is_factored else f" at the viscosity of {path.name}"
-        projected = projects_pressure(training, settings)
-        warnings += trust_warnings(models, data, where * (len(runs) > 1), projected, training.is_factored)
-    summary |= {"models": cases[0]["models"], "with": cases[1:], "warnings": list(dict.fromkeys(warnings))}
-    return Outcome(replace(fit, evaluations=evaluations[0]), summary)
-
-
-def _calibrate(
-    training: Training, assembled: Assembled, runs: Sequence[Trajectory], settings: Settings
-) -> tuple[Fit, Stability, float]:
-    """The most accurate model that stays bounded, with its long run and its validation error."""
-    own, period = training.own, cast(float, training.time_scale)
-    squares = [series.reference.squares[series.windows.fit] for series in training.series]
-    data = Data(runs, squares, training.references, period)
-    recorded = own.seconds[own.used], (np.empty((len(own.times), 0)) if own.inputs is None else own.inputs)[own.used]
+    missed = 1 - np.cumsum(training.singular_values**2) / np.sum(training.singular_values**2)
     modes = settings.modes
     if settings.truncation:
-        missed = 1 - np.cumsum(training.singular_values**2) / np.sum(training.singular_values**2)
         modes = min(1 + int(np.count_nonzero(missed > settings.truncation)), training.modes, MAX_MODES)
-    tried = []
-    for found in itertools.islice(calibrations(assembled.galerkin_term, data, modes), BOUNDED_TRIES):
-        kept = tuple(replace(run, states=run.states[:, : found.operators.modes]) for run in runs)
-        fit = Fit(kept, found.memory, {}, Calibration(found.correction, training.inputs, period, *recorded))
-        long_run = assess_long_run(cast(FactoredModel, fit.family(assembled).model()), kept)
-        tried.append((fit, long_run, found.validation_error))
-        if long_run.verdict != "blowing up":
-            # A bounded model is of no use if it is far less accurate than one that is told to blow up.
-            return tried[-1] if found.validation_error < 2 * tried[0][2] else tried[0]
-    return tried[0]
+    fit, evaluations = fit_models(training, assembled, viscosities, modes)
+    summary: dict[str, Any] = {VISCOSITY: viscosities[0], "form": assembled.form}
+    if (error := fit.validation_error) is not None:
+        summary |= {"validationError": error, "modes": fit.modes, "truncationError": max(missed[fit.modes - 1], 0.0)}
+        listener().say(f"{fit.modes} modes, with {error:.1%} RMS error on stretches left out of the fit.")
+    cases = []
+    warnings = []
+    for path, data, models in zip(paths, fit.runs, evaluations, strict=True):
+        about = {"case": str(path), **data.parameters, "regime": data.regime, "period": data.period}
+        cases.append(about | {"models": {name: model_entry(evaluation) for name, evaluation in models.items()}})
+        warnings += _doubts(models, data, path.name, training, settings)
+    summary |= {"models": cases[0]["models"], "with": cases[1:], "warnings": list(dict.fromkeys(warnings))}
+    return Outcome(fit, summary)
+
+
+def _doubts(
+    models: Mapping[str, Evaluation], run: Trajectory, case: str, training: Training, settings: Settings
+) -> list[str]:
+    is_pooled = training.decisions.pools_runs
+    where = "" if len(training.series) == 1 else f" on {case}" if is_pooled else f" at the viscosity of {case}"
+    remedy = "more runs (foamrom excite)" if is_pooled else "other -modes"
+    if training.decisions.solves_pressure and not projects_pressure(training, settings):
+        remedy = "-pressureProjection on, with -space mesh"
+    default = models[DEFAULT_MODEL]
+    warnings = []
+    if (verdict := default.stability.verdict) != "attracting":
+        stable = [name for name, model in models.items() if model.stability.verdict == "attracting"]
+        way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
+        meaning = f"it is not stable for long runs. {default.stability.detail} {way_out}"
+        if run.open_ended and not is_pooled and verdict == "drifting":
+            meaning = f"its long run cannot be vouched for. {default.stability.detail}"
+        # Pooled runs have one long run for all their cases.
+        here = "" if is_pooled and default.blow_up_time is None else where
+        warnings.append(f"The default model {DEFAULT_MODEL} is {verdict}{here}, so {meaning}")
+    if (squared := default.errors.held_out_error or 0.0) > VISIBLE_ERROR:
+        error = default.errors.held_out_rms_error or math.sqrt(squared)
+        warnings.append(
+            f"The default model's held-out RMS error is {error:.1%}{where}: it does not predict "
+            f"well beyond its training data. Try {remedy}, or a longer record."
+        )
+    return warnings

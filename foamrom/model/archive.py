@@ -1,0 +1,151 @@
+"""All that one fit found, and its file: an .npz of plain arrays."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
+from foamrom.model.cubic import Operators
+from foamrom.model.experience import Calibration
+from foamrom.model.factors import FactoredOperators, corrected_monomials
+from foamrom.model.inputs import Input
+from foamrom.model.operators import ReducedOperators
+from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.trajectory import Trajectory
+from foamrom.model.variables import VISCOSITY, Block, Coefficient, Variables
+from foamrom.model.viscosities import viscosity
+
+FORMAT = 3
+_CALIBRATION_ARRAYS = ("correction", "flow_period", "recorded_times", "recorded_inputs")
+
+
+@dataclass(frozen=True, eq=False)
+class Archive:
+    operators: ReducedOperators
+    memory: dict[str, Floats]  # by model: T (1, r, r), or (2, r, r) at the least and greatest viscosity
+    runs: tuple[Trajectory, ...]
+    outputs: Outputs
+    default: str
+    verdicts: dict[str, str] = field(default_factory=dict)  # by model, at the first run's viscosity
+    calibration: Calibration | None = None
+    #: The viscosity of a model that saved itself.
+    chosen_nu: float | None = None
+
+    def __post_init__(self) -> None:
+        r = self.operators.modes
+        if isinstance(self.operators, FactoredOperators) != (self.calibration is not None):
+            raise ValueError("factored operators, and they alone, come with a calibration")
+        if self.calibration:
+            rows, columns = self.calibration.correction.shape
+            if rows != r or columns > len(corrected_monomials(self.operators.variables)):
+                raise ValueError(f"the correction is not one for {r} modes")
+        if self.default not in self.memory:
+            raise ValueError(f"the default model {self.default!r} has no memory length")
+        if (
+            not self.runs
+            or any(run.states.shape[1] != r for run in self.runs)
+            or any(lengths.shape not in ((1, r, r), (2, r, r)) for lengths in self.memory.values())
+            or self.outputs.polynomial.variables != self.operators.variables
+        ):
+            raise ValueError(f"the runs, memory lengths and outputs must all be for {r} modes")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        arrays: dict[str, Any] = {
+            "format": FORMAT,
+            "blocks": json.dumps([asdict(block) for block in self.operators.variables.blocks]),
+            "models": np.array(list(self.memory), dtype=str),
+            "verdicts": np.array([self.verdicts.get(name, "") for name in self.memory], dtype=str),
+            "default": self.default,
+            "chosen_nu": self.chosen_nu or 0.0,
+            "output_names": np.array(self.outputs.names, dtype=str),
+            VISCOSITY: [viscosity(run) for run in self.runs],
+            "period": [run.period or 0.0 for run in self.runs],
+            "regime": [run.regime for run in self.runs],
+        }
+        for key, polynomial in (self.operators.terms() | {"output_coefficients": self.outputs.polynomial}).items():
+            arrays[key] = polynomial.tables
+            arrays[f"{key}_factors"] = ["*".join(coefficient) for coefficient in polynomial.coefficients]
+        arrays |= {f"memory_length_{name}": lengths for name, lengths in self.memory.items()}
+        for index, run in enumerate(self.runs):
+            arrays |= {f"times_{index}": run.times, f"states_{index}": run.states}
+            if run.inputs is not None:
+                arrays[f"inputs_{index}"] = run.inputs
+        if self.calibration:
+            arrays |= {name: getattr(self.calibration, name) for name in _CALIBRATION_ARRAYS}
+            arrays["inputs"] = json.dumps([asdict(item) for item in self.calibration.inputs])
+        with Path(path).open("wb") as file:  # Given a name, NumPy would append ".npz" to it.
+            np.savez(file, **arrays)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        try:
+            with Path(path).open("rb") as file, np.load(file, allow_pickle=False) as stored:
+                version = int(stored["format"])
+                if version <= FORMAT:
+                    return cls._from_arrays(stored, version)
+        except (FileNotFoundError, NotADirectoryError):
+            raise FoamromError(f"{path}: there is no model here. Build one with `foamrom run`.") from None
+        except PermissionError:
+            raise FoamromError(f"{path}: permission denied. Make the file readable.") from None
+        except Exception as error:  # A damaged archive raises a dozen unrelated kinds of error.
+            raise FoamromError(
+                f"{path}: the file is damaged or is no foamrom model ({error}). Rebuild it with `foamrom run`."
+            ) from None
+        raise FoamromError(
+            f"{path}: the model has format {version}, and this foamrom reads up to {FORMAT}. Upgrade foamrom."
+        )
+
+    @classmethod
+    def _from_arrays(cls, stored: Mapping[str, Any], version: int) -> Self:
+        def numbers(key: str) -> Floats:
+            values = stored[key].astype(float, casting="same_kind")
+            if not np.isfinite(values).all():
+                raise ValueError(f"{key} is not finite")
+            return values
+
+        def polynomial(key: str, degree: int) -> Polynomial:
+            tables = numbers(key)
+            # Format 1 does not list the coefficients: its tables go by powers of ν.
+            coefficients: list[Coefficient] = [(VISCOSITY,) * power for power in range(len(tables))]
+            if version > 1:
+                coefficients = [tuple(filter(None, text.split("*"))) for text in stored[f"{key}_factors"].tolist()]
+            return Polynomial(variables, degree, tuple(coefficients), tables)
+
+        inputs = tuple(Input(**entry) for entry in json.loads(str(stored.get("inputs", "[]"))))
+        blocks = tuple(Block(**entry) for entry in json.loads(str(stored["blocks"]))) if version > 2 else ()
+        variables = Variables(stored["states_0"].shape[1], tuple(item.name for item in inputs), blocks)
+        runs = []
+        about = zip(numbers(VISCOSITY).tolist(), numbers("period").tolist(), stored["regime"].tolist(), strict=True)
+        for index, (nu, period, regime) in enumerate(about):
+            if nu <= 0 or period < 0:
+                raise ValueError("a viscosity or a period is not positive")
+            series = numbers(f"times_{index}"), numbers(f"states_{index}")
+            driving = numbers(f"inputs_{index}") if inputs else None
+            runs.append(Trajectory({VISCOSITY: nu}, *series, period or None, regime, driving))
+        operators: ReducedOperators
+        if "memory" in stored:
+            operators = Operators(polynomial("galerkin", 2), polynomial("memory", 3))
+        else:
+            operators = FactoredOperators(polynomial("galerkin", 2), polynomial("fine", 2), polynomial("coupling", 1))
+        calibration = None
+        if "correction" in stored:
+            correction, flow_period, *recorded = map(numbers, _CALIBRATION_ARRAYS)
+            calibration = Calibration(correction, inputs, float(flow_period), *recorded)
+        names = stored["models"].tolist()
+        return cls(
+            operators,
+            {name: numbers(f"memory_length_{name}") for name in names},
+            tuple(runs),
+            Outputs(tuple(stored["output_names"].tolist()), polynomial("output_coefficients", 2)),
+            str(stored["default"]),
+            {name: text for name, text in zip(names, stored["verdicts"].tolist(), strict=True) if text},
+            calibration,
+            (version > 2 and float(numbers("chosen_nu"))) or None,
+        )

@@ -1,0 +1,271 @@
+"""A right-hand side whose memory term is factored, M(z) = J(z) F(z), so that a model can have many modes.
+
+F is the Galerkin right-hand side of the s modes after the last state, and J the Jacobian of the states' equations in
+those modes. Both are slices of one quadratic operator, so M costs r²s where the whole term costs r⁴.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.errors import FoamromError
+from foamrom.limits import MAX_CUBIC_MODES
+from foamrom.model.factored.input_signals import Signals, run_values
+from foamrom.model.integration.kernels import fill_monomial_table, folded_slope
+from foamrom.model.integration.steppers import System, between_steps, runge_kutta, stable_step
+from foamrom.model.monomials import kronecker_form, monomial_indices, monomial_places, products_of
+from foamrom.model.polynomial import Part, Polynomial
+from foamrom.model.trajectory import Trajectory
+from foamrom.model.tuning import DRIVEN_MODES, FINE_MODES, LEAST_SINGLE_RTOL, MANY_MODES_RTOL
+from foamrom.model.variables import Parameters, Variables
+
+
+@dataclass(frozen=True, eq=False)
+class FactoredOperators:
+    galerkin_term: Polynomial  # G: r rows
+    fine_term: Polynomial  # F: s rows
+    coupling_term: Polynomial  # J: linear, with r s rows
+
+    def __post_init__(self) -> None:
+        fine = self.fine_term.rows
+        shapes = [(term.variables, term.degree, term.rows) for term in self.terms().values()]
+        if shapes != [(self.variables, *size) for size in ((2, self.modes), (2, fine), (1, self.modes * fine))]:
+            raise ValueError(f"the factors do not fit {self.modes} modes and {fine} fine ones")
+
+    @classmethod
+    def split(cls, whole: Polynomial, modes: int) -> "FactoredOperators":
+        """From the Galerkin operator of all modes, of which the first become the states."""
+        variables = replace(whole.variables, modes=modes)
+        fine = min(FINE_MODES, whole.rows - modes)
+        size = 1 + variables.count  # Of z.
+        on_states = whole.tables[:, :, monomial_indices(whole.variables.count, 2)[:, 1] < size]
+        fine_times_z = products_of(np.arange(size, size + fine)[:, None], np.arange(size)[:, None])
+        coupling = whole.tables[:, :modes, monomial_places(whole.variables.count, 2, fine_times_z)]
+        return cls(
+            Polynomial(variables, 2, whole.coefficients, on_states[:, :modes]),
+            Polynomial(variables, 2, whole.coefficients, on_states[:, modes : modes + fine]),
+            Polynomial(variables, 1, whole.coefficients, coupling.reshape(len(coupling), -1, size)),
+        )
+
+    @property
+    def variables(self) -> Variables:
+        return self.galerkin_term.variables
+
+    @property
+    def modes(self) -> int:
+        return self.variables.modes
+
+    def terms(self) -> dict[str, Polynomial]:
+        """By their names in the model's file."""
+        return {"galerkin": self.galerkin_term, "fine": self.fine_term, "coupling": self.coupling_term}
+
+    def slope(self, parameters: Parameters, memory_length: Floats, correction: Floats | None = None) -> "FactoredSlope":
+        return FactoredSlope(self, parameters, memory_length, correction)
+
+
+def corrected_monomials(variables: Variables) -> Ints:
+    """Those that a calibration may add to, of which a stored one may have only the first.
+
+    They are 1 and z; the products among the inputs and the first two modes; and each input times further modes.
+    """
+    pairs = monomial_indices(variables.count, 2)
+    inputs, modes = np.split(variables.of_basis[1:], [len(variables.inputs)])
+    is_early = (pairs[:, 0] == 0) | np.isin(pairs, [*inputs, *modes[:2]]).all(axis=1)
+    is_driven = np.isin(pairs[:, 0], inputs) & np.isin(pairs[:, 1], modes[:DRIVEN_MODES])
+    return np.concatenate([np.flatnonzero(is_early), np.flatnonzero(is_driven & ~is_early)])
+
+
+class _Factors:
+    """The operators at given parameters. Single precision halves the time, which is that of reading the tables."""
+
+    def __init__(
+        self, operators: FactoredOperators, parameters: Parameters, precision: type, correction: Floats | None = None
+    ) -> None:
+        """A `correction` (r, the first corrected monomials) becomes a part of G."""
+        self.variables = operators.variables
+        galerkin = operators.galerkin_term.at(parameters)
+        if correction is not None:
+            galerkin[:, corrected_monomials(self.variables)[: correction.shape[1]]] += correction
+        # These layouts let BLAS take a few rows of z without arranging the tables anew for each call.
+        self.quadratic: Floats = np.vstack([galerkin, operators.fine_term.at(parameters)]).astype(precision, order="F")
+        coupling: Floats = operators.coupling_term.at(parameters).astype(precision)
+        self.coupling: Floats = coupling.reshape(operators.modes, -1, 1 + self.variables.count)
+        self._by_equation = np.ascontiguousarray(self.coupling.mT)
+
+    def monomials(self, values: Floats) -> Floats:
+        table = np.empty((len(values), self.quadratic.shape[1]), self.quadratic.dtype)
+        fill_monomial_table(np.ascontiguousarray(values, float), table)
+        return table
+
+    def galerkin_and_memory(self, monomials: Floats) -> tuple[Floats, Floats]:
+        both = monomials @ self.quadratic.T
+        coupling = monomials[:, : 1 + self.variables.count] @ self._by_equation
+        r = len(coupling)
+        return both[:, :r], np.einsum("ins,ns->ni", coupling, both[:, r:])
+
+    def slope(self, memory_length: Floats, values: Floats) -> Floats:
+        """G + T M, for rows of z without its 1."""
+        galerkin, memory = self.galerkin_and_memory(self.monomials(values))
+        return galerkin + memory @ memory_length.T
+
+    def derivatives(self, values: Floats) -> tuple[Floats, Floats]:
+        """∂G/∂z and ∂M/∂z for one z without its 1, each (r, len(values))."""
+        z = np.append(1.0, values)
+        by_galerkin, by_fine = np.split((self._derivatives @ z).reshape(len(self.quadratic), -1), [len(self.coupling)])
+        # Euler's theorem gives F from its derivatives in all of z, the 1 included.
+        fine = by_fine @ z / 2
+        return by_galerkin[:, 1:], self.coupling @ z @ by_fine[:, 1:] + fine @ self.coupling[:, :, 1:]
+
+    @cached_property
+    def _derivatives(self) -> Floats:
+        size = 1 + self.variables.count
+        factors = products_of(*[np.arange(size)[:, None]] * 2)
+        doubled = (1 + (factors[:, 0] == factors[:, 1])).astype(self.quadratic.dtype)
+        spread = self.quadratic[:, monomial_places(self.variables.count, 2, factors)] * doubled
+        return np.ascontiguousarray(spread).reshape(-1, size)
+
+
+class FactoredSlope:
+    """da/dt = G(z) + T J(z) F(z) + L(z). Its methods are those of `CubicSlope`."""
+
+    default_rtol = MANY_MODES_RTOL
+
+    def __init__(
+        self, operators: FactoredOperators, parameters: Parameters, memory_length: Floats, correction: Floats | None
+    ) -> None:
+        self._factors_in = partial(_Factors, operators, parameters, correction=correction)
+        self._memory_length = memory_length
+        self._variables = operators.variables
+
+    def __call__(self, values: Floats) -> Floats:
+        rows = self._double.slope(self._memory_length, values.reshape(-1, values.shape[-1]))
+        return rows.reshape(*values.shape[:-1], self._variables.modes)
+
+    def jacobians(self, values: Floats) -> Floats:
+        result = np.empty((*values.shape[:-1], self._variables.modes, self._variables.modes))
+        for place in np.ndindex(values.shape[:-1]):
+            by_galerkin, by_memory = self._double.derivatives(values[place])
+            result[place] = (by_galerkin + self._memory_length @ by_memory)[:, self._variables.state_places]
+        return result
+
+    def system(self, rtol: float, runs: int) -> System:
+        """In the quickest form that is accurate enough."""
+        if rtol < LEAST_SINGLE_RTOL:
+            return System(self)
+        return System(self._lone_slope if runs == 1 else partial(self._single.slope, self._memory_length))
+
+    def tensors(self) -> list[Floats]:
+        """With the inputs at their references."""
+        r = self._variables.modes
+        if r > MAX_CUBIC_MODES:
+            raise FoamromError(f"K of {r} modes is too large to form: `foamrom export -format mat` gives its factors")
+        free = np.r_[0, self._variables.of_basis[-r:]]
+        pairs = monomial_indices(r, 2)
+        quadratic = self._double.quadratic[:, monomial_places(self._variables.count, 2, free[pairs])]
+        memory = (self._coupling[:, :, free].mT @ quadratic[r:]).reshape(r, -1)
+        parts: list[Part] = [((), pairs, quadratic[:r]), ((), products_of(np.arange(1 + r)[:, None], pairs), memory)]
+        return kronecker_form(Polynomial.collect(Variables(r), 3, r, parts).tables[0], r, 3)
+
+    def differentiable(self) -> NoReturn:
+        raise NotImplementedError("Newton's method is out of reach for a model of many modes")
+
+    def c_tables(self) -> dict[str, Any]:
+        coupling = self._coupling
+        return {"rhs": self._double.quadratic.T, "coupling": coupling.T, "fine": coupling.shape[1], "cubic": 0}
+
+    def matlab_tensors(self) -> dict[str, Floats]:
+        """In the place of K, T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z)."""
+        r = self._variables.modes
+        coupling = self._double.coupling
+        tensors = {"Jf": coupling[:, :, 0], "Jzf": coupling[:, :, 1:].mT.reshape(r, -1)}
+        for letter, rows in zip("CLQ", kronecker_form(self._double.quadratic, self._variables.count, 2), strict=True):
+            tensors |= {letter: rows[:r], f"{letter}f": rows[r:]}
+        return tensors
+
+    @cached_property
+    def _double(self) -> _Factors:
+        return self._factors_in(np.float64)
+
+    @cached_property
+    def _single(self) -> _Factors:
+        return self._factors_in(np.float32)
+
+    @cached_property
+    def _coupling(self) -> Floats:
+        """T J, (r, s, len(z))."""
+        return np.tensordot(self._memory_length, self._double.coupling, 1)
+
+    @cached_property
+    def _folded(self) -> list[Floats]:
+        galerkin, fine = np.split(self._double.quadratic, [self._variables.modes])
+        coupling = self._memory_length @ self._double.coupling.reshape(len(galerkin), -1)
+        return [np.ascontiguousarray(table, np.float32) for table in (np.hstack([galerkin, coupling]), fine)]
+
+    def _lone_slope(self, values: Floats) -> Floats:
+        """For a single row. With T inside J it is one compiled pass, which takes a third less."""
+        equations, fine = self._folded
+        result = np.empty((1, len(equations)))
+        folded_slope(equations, fine, values[0], result[0])
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Closure:
+    """What a model adds to the Galerkin part: T M(z) + L(z)."""
+
+    memory_length: Floats  # T, (r, r)
+    correction: Floats  # L, (r, corrected monomials)
+
+
+class OpenEquation:
+    """The equation of the first modes with its closure left open, so that many closures share each pass over it."""
+
+    def __init__(self, galerkin_term: Polynomial, modes: int, parameters: Parameters) -> None:
+        self._factors = _Factors(FactoredOperators.split(galerkin_term, modes), parameters, np.float32)
+        self.variables = self._factors.variables
+        self._corrected = corrected_monomials(self.variables)
+        #: The two places in z whose product each column of L multiplies.
+        self.corrected_factors = monomial_indices(self.variables.count, 2)[self._corrected]
+
+    def terms(self, values: Floats) -> tuple[Floats, Floats]:
+        """For rows of z without its 1: G, and what a closure multiplies, which is M and the corrected monomials."""
+        monomials = self._factors.monomials(values)
+        galerkin, memory = self._factors.galerkin_and_memory(monomials)
+        return galerkin, np.hstack([memory, monomials[:, self._corrected]])
+
+    def jacobians(self, values: Floats, closures: Sequence[Closure] = ()) -> Floats:
+        """By the states, at one z without its 1: with each closure, or else of G alone."""
+        states = self.variables.state_places
+        by_galerkin, by_memory = (part[:, states] for part in self._factors.derivatives(values))
+        z = np.append(1.0, values)
+        unit = np.eye(len(z))[:, 1:]
+        first, second = self.corrected_factors.T
+        by_corrected = (z[first, None] * unit[second] + z[second, None] * unit[first])[:, states]
+        closed = [by_galerkin + one.memory_length @ by_memory + one.correction @ by_corrected for one in closures]
+        return np.array(closed or [by_galerkin])
+
+    def follow(
+        self, closures: Sequence[Closure], runs: Sequence[Trajectory], references: Floats, period: float, bound: float
+    ) -> list[Floats]:
+        """From each run's start and under its inputs: the states at its times, (M, closures, r)."""
+        starts = (run_values(runs[k], references)[0] for k in {0, len(runs) - 1})
+        step = min(stable_step(self.jacobians(start, closures), period) for start in starts)
+        count = int(np.ceil(max(run.duration for run in runs) / step) + 2)
+        elapsed = step / 2 * np.arange(2 * count + 1)
+        driving = [Signals.through(run.times, run.inputs).given(run.times[0] + elapsed, references) for run in runs]
+        given = np.stack(driving, axis=1)
+        weights = np.array([np.hstack([one.memory_length, one.correction]).T for one in closures])
+        values = np.empty((len(closures), len(runs), self.variables.count))
+
+        def slope(half_steps: int, states: Floats) -> Floats:
+            values[..., : given.shape[2]] = given[half_steps]
+            values[..., self.variables.state_places] = states
+            galerkin, features = self.terms(values.reshape(-1, self.variables.count))
+            return galerkin.reshape(states.shape) + features.reshape(len(closures), len(runs), -1) @ weights
+
+        states = runge_kutta(slope, np.array([[run.states[0] for run in runs]] * len(closures)), step, count, bound)
+        return [between_steps(states[:, :, k], (run.times - run.times[0]) / step) for k, run in enumerate(runs)]

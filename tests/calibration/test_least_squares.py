@@ -1,0 +1,98 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support.systems import mean_field, mean_field_run, mean_field_term, polynomial
+
+from foamrom.calibration.least_squares import (
+    Candidate,
+    PooledRuns,
+    Regression,
+    Score,
+    calibrations,
+    choose_stretches,
+    plainest,
+    time_derivatives,
+)
+from foamrom.model.operators import Assembled
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.trajectory import Trajectory
+from foamrom.model.variables import Variables
+
+
+def pooled(runs, inputs=1):
+    return PooledRuns(runs, [np.sum(run.states**2, axis=1) for run in runs], np.zeros(inputs), 1.0)
+
+
+@pytest.fixture(scope="module")
+def runs():
+    pushes = (lambda t: 3 * np.sin(5 * t), lambda t: 2 * np.sin(t * t / 2), lambda t: np.cos(2 * t) - 1)
+    return [mean_field_run(push, 12) for push in pushes]
+
+
+def test_the_correction_is_what_the_equation_lacks(runs):
+    def flawed(x, y, shift, push):
+        first, second, third = mean_field(x, y, shift, 0.6 * push, growth=1.4)
+        return [first, second + 0.3 * x, third + 0.2]
+
+    best = next(calibrations(mean_field_term(flawed), pooled(runs), 3))
+    slope = (
+        Assembled(mean_field_term(flawed), None).operators(3).slope({}, best.memory["eapg-matrix"][0], best.correction)
+    )
+    unseen = mean_field_run(lambda t: 2 * np.sin(3 * t))
+    values = np.column_stack([unseen.inputs, 6 * np.cos(3 * unseen.times), unseen.states])
+    true = np.transpose(mean_field(*unseen.states.T, unseen.inputs[:, 0]))
+    assert np.abs(np.transpose(flawed(*unseen.states.T, unseen.inputs[:, 0])) - true).max() > 0.5
+    assert_allclose(slope(values), true, atol=0.01)
+    assert best.validation_error < 0.005
+
+
+def test_the_memory_length_of_a_slaved_mode_is_its_time_constant():
+    """With the shift left out, its fast equation gives shift = F/rate. So T is 1/rate, on the plane that it acts in."""
+    rate = 200.0
+
+    def slaved(x, y, shift, push=0.0):
+        return [*mean_field(x, y, shift)[:2], rate * (x * x + y * y - shift)]
+
+    runs = [mean_field_run(None, 4, (r, 0.0, r * r), slaved) for r in (0.2, 0.6, 1.5)]
+    runs = [replace(run, inputs=None) for run in runs]
+    regression = Regression(mean_field_term(slaved, ()), 2, pooled(runs, 0))
+    (closure,) = regression.closures([Candidate(2, 0.0, 1e-8)])
+    assert_allclose(rate * closure.memory_length, np.eye(2), atol=0.03)
+
+
+def test_a_strong_ridge_leaves_the_uniform_memory_length_and_no_correction():
+    table = polynomial(lambda x, y, z: [-2 * y - x * z, 2 * x - y * z, x * x - z], 3, 2)
+    run = replace(mean_field_run(), inputs=None)
+    regression = Regression(Polynomial(Variables(3), 2, ((),), table[None]), 2, pooled([run], 0))
+    (closure,) = regression.closures([Candidate(2, 1.5, np.inf)])
+    assert_allclose(closure.memory_length, 1.5 / 2 * np.eye(2), rtol=1e-6)
+    assert not closure.correction.any()
+
+
+def test_what_is_left_out_has_no_say(runs):
+    left_out, rarest = choose_stretches(pooled(runs))
+    assert rarest not in left_out and len(left_out) >= 2
+    spoilt = [replace(run, states=run.states.copy()) for run in runs]
+    stretch = left_out[0]
+    spoilt[stretch.run].states[stretch.snapshots][40:-40] += 0.3
+    candidate = [Candidate(3, 0.0, 1e-6)]
+    clean, blind, misled = (
+        Regression(mean_field_term(), 3, pooled(data)).closures(candidate, out)[0].correction
+        for data, out in ((runs, left_out), (spoilt, left_out), (spoilt, ()))
+    )
+    assert np.abs(blind - clean).max() < 1e-3 < 0.1 < np.abs(misled - clean).max()
+
+
+def test_among_equals_the_fewest_modes_and_the_strongest_ridge_win():
+    errors = {(8, 1e-4): 0.05, (16, 1e-4): 0.0205, (16, 1e-2): 0.0215, (16, 1.0): 0.03, (32, 1e-4): 0.02}
+    scores = {Candidate(modes, 0.0, ridge): Score(0, 0, error) for (modes, ridge), error in errors.items()}
+    assert plainest(scores) == Candidate(16, 0.0, 1e-2)
+
+
+def test_derivatives_are_not_taken_across_a_gap():
+    times = np.r_[np.arange(0, 3, 0.1), np.arange(6, 9, 0.1)]
+    derivatives, is_usable = time_derivatives(Trajectory({}, times, np.sin(times)[:, None], None, "irregular"))
+    assert np.flatnonzero(~is_usable).tolist() == [0, 1, 28, 29, 30, 31, 58, 59]
+    assert_allclose(derivatives[is_usable, 0], np.cos(times[is_usable]), atol=1e-7)
