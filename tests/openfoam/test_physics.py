@@ -4,6 +4,7 @@ from openfoam.small_cases import put, write_case, write_pressure
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.setup.force_settings import read_force_settings
+from foamrom.openfoam.setup.forks import Release, solver_release
 from foamrom.openfoam.setup.physics import Physics, inspect_physics
 from foamrom.openfoam.setup.viscosity import read_viscosity
 
@@ -99,6 +100,53 @@ def test_refusals(case_with, name, text, cause):
     assert cause in refusal
 
 
+@pytest.mark.parametrize(
+    ("controls", "schemes", "is_steady"),
+    [
+        ("application pimpleFoam;", "default steadyState;", True),
+        ("application pimpleFoam;", 'default none; "ddt\\(U.*" bounded localEuler;', True),
+        ("application simpleFoam; deltaT 1;", "default none;", True),
+        ("application porousSimpleFoam; deltaT 1;", "default Euler;", True),
+        ("application simpleFoam; deltaT 0.01;", "default backward;", False),
+        ("application pimpleFoam; deltaT 1;", "default steadyState; ddt(U) Euler;", False),
+    ],
+)
+def test_iterations_are_told_from_times(case_with, controls, schemes, is_steady):
+    case = case_with({CONTROLS: controls, "system/fvSchemes": f"ddtSchemes {{ {schemes} }}"})
+    assert ["are iterations" in text for text in inspect_physics(case).refusals] == [True] * is_steady
+
+
+def banner(version, site, title="OpenFOAM: The Open Source CFD Toolbox"):
+    return f"/*---*\\\n| F ield | {title} |\n| O peration | Version:  {version}   |\n| A nd | Web: {site} |\n\\*---*/\n"
+
+
+@pytest.mark.parametrize(
+    ("head", "release"),
+    [
+        (banner("2312", "www.openfoam.com"), Release(True, 2312)),
+        (banner("v1912", "www.openfoam.com"), Release(True, 1912)),
+        (banner("v1606+", "www.OpenFOAM.com"), Release(True, 1606)),
+        (banner("v3.0+", "www.OpenFOAM.com"), Release(True, 1601)),
+        (banner("com", "www.openfoam.com"), Release(True)),
+        (banner("1.7.1", "www.OpenFOAM.com"), Release(False)),
+        (banner("13", "https://openfoam.org"), Release(False)),
+        (banner("dev", "https://openfoam.org"), Release(False)),
+        (banner("1.6-ext", "www.extend-project.de", "OpenFOAM Extend Project"), Release(False)),
+    ],
+)
+@pytest.mark.parametrize("place", ["2/U", "2/p", "log.pimpleFoam"])
+def test_the_release_is_that_of_the_solvers_banner(tmp_path, head, release, place):
+    write_case(tmp_path)
+    for name, text in {"0/U": banner("v1712", "www.OpenFOAM.com"), place: head}.items():
+        file = tmp_path / name
+        file.write_bytes(text.encode() + (file.read_bytes() if file.exists() else b"Exec : pimpleFoam"))
+    assert solver_release(open_case(tmp_path)) == release
+
+
+def test_a_file_of_function_objects_makes_no_case_one_of_openfoam_org(case_with):
+    assert solver_release(case_with({"system/functions": ""})).is_com
+
+
 def test_a_pressure_in_pascal_is_refused(tmp_path):
     write_pressure(write_case(tmp_path) / "2/p", dimensions="1 -1 -2 0 0 0 0")
     assert "p is in Pa" in inspect_physics(open_case(tmp_path)).refusals[0]
@@ -119,7 +167,6 @@ def test_a_pressure_in_pascal_is_refused(tmp_path):
             "non-Newtonian model Casson",
         ),
         ({TRANSPORT: "beta 3e-3;", "constant/g": "value (0 0 -9.81);"}, "buoyancy"),
-        ({"system/fvSchemes": "ddtSchemes { default steadyState; }"}, "steadyState"),
         ({"constant/fvOptions": "push {"}, "could not be checked"),
     ],
 )

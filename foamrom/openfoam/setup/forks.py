@@ -3,28 +3,48 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.syntax.files import locate, opened
 
-_VERSION = re.compile(rb"Version: +v(\d{4})")
+# Stands for OpenFOAM+ before it had a date in its name: "v3.0+", and its branch "plus".
+_FIRST_OF_COM = 1601
 
 
 @dataclass(frozen=True)
 class Release:
     is_com: bool  # openfoam.com's, and not openfoam.org's or foam-extend
-    number: int | None = None  # such as 1912
+    number: int | None = None  # openfoam.com's, such as 1912
 
 
 def solver_release(case: Case) -> Release:
-    """Going by the banner of a snapshot, or else by the files that only openfoam.org has."""
-    head = b""
-    if case.times and (source := case.copy.find(0, f"{case.times[-1].name}/U")):
-        with suppress(FoamromError), opened(source.path) as (stream, _):
-            head = stream.read(1024).partition(b"FoamFile")[0]
-    if b"openfoam.com" in head.lower():
-        return Release(True, int(found[1]) if (found := _VERSION.search(head)) else None)
-    own_files = ("constant/physicalProperties", "constant/momentumTransport", "system/functions")
-    by_banner = b"openfoam.org" in head.lower() or b"foam-extend" in head
-    return Release(not by_banner and not any(locate(case.path / name) for name in own_files))
+    """Going by the banner of the last snapshot or of the solver's log, or else by the files of openfoam.org."""
+    # The banner of a typed initial field is that of the tutorial which it was copied from, so it comes last.
+    written = [time for time in case.times[-1:] if time.value != 0]
+    sources = [case.copy.find(0, f"{time.name}/{name}") for time in written for name in (VELOCITY, PRESSURE)]
+    logs = sorted(filter(Path.is_file, case.path.glob("log*[fF]oam*")), key=lambda log: -log.stat().st_mtime)
+    for path in (*(source.path for source in sources if source), *logs):
+        if release := _release_in_banner(path):
+            return release
+    if any(locate(case.path / "constant" / name) for name in ("physicalProperties", "momentumTransport")):
+        return Release(False)
+    initial = case.copy.find(0, f"{case.times[-1].name}/{VELOCITY}") if case.times else None
+    return (initial and _release_in_banner(initial.path)) or Release(True)
+
+
+def _release_in_banner(path: Path) -> Release | None:
+    banner = b""
+    with suppress(FoamromError), opened(path) as (stream, _):
+        banner = stream.read(2048).partition(b"FoamFile")[0].lower()
+    version = found[1] if (found := re.search(rb"version: +(\S+)", banner)) else b""
+    if dated := re.match(rb"(?:openfoam-)?v?(\d{4})\b", version):
+        return Release(True, int(dated[1]))
+    if version == b"v3.0+" or version.startswith(b"plus"):
+        return Release(True, _FIRST_OF_COM)
+    # Releases 1.5 to 2.1, from before the forks, name www.OpenFOAM.com too.
+    if version[:1].isdigit() or re.search(rb"openfoam\.org|foam-extend|extend project", banner):
+        return Release(False)
+    return Release(True) if b"openfoam.com" in banner else None

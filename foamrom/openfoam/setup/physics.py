@@ -13,18 +13,17 @@ from foamrom.openfoam.setup.viscosity import VISCOSITY_FILES
 from foamrom.openfoam.syntax.dictionary import read_dictionary
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.units import to_si
-from foamrom.openfoam.syntax.values import (
-    Entries,
-    Units,
-    as_items,
-    word_of,
-)
+from foamrom.openfoam.syntax.values import Entries, Units, as_items, look_up, word_of
 
 _COMPRESSIBLE = re.compile(
     r"(rho|sonic|compressible|reacting|cht|Xi|fire).*|(shock|isothermal|multicomponent)?[fF]luid"
 )
 _MULTIPHASE = re.compile(r"[iI]nter[A-Z]|VoF|[pP]haseEuler|[dD]riftFlux|^(cavitating|twoLiquid|sed|DPM|MPPIC)")
 _ONLY = "foamrom models incompressible single-phase flow on a fixed mesh."
+_STEADY = (
+    "The case is steady ({}), so its times are iterations and hold no dynamics. foamrom models neither those nor "
+    "sets of steady solutions. Run a transient solver such as pimpleFoam on from the last one, and keep only its times."
+)
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,24 @@ def inspect_physics(case: Case) -> Physics:
             files[name] = {}
             unreadable.append(f"{UNCHECKED} {error}")
     refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files))
+    if sign := _sign_of_iterations(case, files):
+        refusals = (_STEADY.format(sign), *refusals)
     zones, lacking = read_sources(case, word_of(files["system/controlDict"], "application"))
     return Physics(refusals, (*lacking, *_warnings(case, files), *unreadable), zones)
+
+
+def _sign_of_iterations(case: Case, files: dict[str, Entries]) -> str | None:
+    schemes = files["system/fvSchemes"].get("ddtSchemes")
+    entry = look_up(schemes, "ddt(U)") or schemes.get("default") if isinstance(schemes, dict) else None
+    for word in as_items(entry):
+        if isinstance(word, str) and word in ("steadyState", "localEuler"):
+            return f"system/fvSchemes has the ddt scheme {word}"
+    # A steady solver reads no ddt scheme. Its name may be left over from an earlier run, but then the step has changed.
+    controls = files["system/controlDict"]
+    solver = word_of(controls, "application")
+    if re.search("[sS]imple.*Foam", solver) and controls.get("deltaT") == 1:
+        return f"{solver} counts its steps" if all(time.value.is_integer() for time in case.times) else None
+    return None
 
 
 def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
@@ -101,11 +116,6 @@ def _warnings(case: Case, files: dict[str, Entries]) -> Iterator[str]:
             yield f"{name} selects the non-Newtonian model {model}, but the model has a constant viscosity."
     if any("beta" in files[name] for name in VISCOSITY_FILES) and locate(case.path / "constant/g"):
         yield "The case has buoyancy (constant/g and an expansion coefficient beta), which the model lacks."
-    schemes = files["system/fvSchemes"].get("ddtSchemes")
-    if isinstance(schemes, dict):
-        for word in as_items(schemes.get("ddt(U)", schemes.get("default"))):
-            if isinstance(word, str) and word in ("steadyState", "localEuler"):
-                yield f"system/fvSchemes has the ddt scheme {word}, so the times are only iterations."
 
 
 def _viscosity_models(files: dict[str, Entries]) -> Iterator[tuple[str, str]]:

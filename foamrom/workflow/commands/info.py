@@ -14,6 +14,7 @@ from foamrom.discretisation.mesh.local_mesh import NO_AXES, LocalMesh, cell_coun
 from foamrom.errors import FoamromError, explained
 from foamrom.limits import MAX_WRITTEN_TIMES
 from foamrom.openfoam.case.directory import Case, case_folder
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.setup.physics import inspect_physics
 from foamrom.openfoam.setup.viscosity import read_viscosity
 from foamrom.parallel.communicator import world
@@ -49,7 +50,7 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
             used = on_root(comm, lambda: with_used_times(whole, settings.time))
         mesh = load_local_mesh(used, comm)
         about = on_root(comm, lambda: _about(whole, used, settings))
-        problems += about["problems"] + ([] if mesh.axes else [NO_AXES])
+        problems = about["problems"] + problems + ([] if mesh.axes else [NO_AXES])
         conditions: dict[str, str] = {}
         with _noting(problems):
             conditions = on_each(comm, lambda: _conditions(used, mesh))[0]
@@ -61,17 +62,20 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
             "volume": float(comm.sum(mesh.volumes.sum())),
             "dimensions": len(mesh.axes),
             "box": mesh.box.tolist(),
-            "patches": {patch.name: {"type": patch.type, "U": conditions.get(patch.name)} for patch in mesh.patches},
+            "patches": {
+                patch.name: {"type": patch.type, VELOCITY: conditions.get(patch.name)} for patch in mesh.patches
+            },
         }
         return {"case": str(used.path)} | sizes | about | {"problems": list(dict.fromkeys(problems))}
 
 
 def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
     physics = inspect_physics(used)
-    problems, nu = list(physics.refusals), settings.case_nu
+    problems = list(physics.refusals)
+    nu = settings.case_nu
     with _noting(problems):
         nu = nu or read_viscosity(used)
-    if len(used.times) < MIN_SNAPSHOTS:
+    if len(used.times) < MIN_SNAPSHOTS and not physics.refusals:
         problems.append(
             f"Too few snapshots: {len(used.times)} with U, where a model needs {MIN_SNAPSHOTS} or more. "
             "Run the solver for longer, or write more often."
@@ -104,25 +108,26 @@ def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: d
     require_patches(case, mesh, (settings.forces or {}).get("patches", ()))
     sampling = choose_sampling(mesh, settings, sum(len(item.times) for item in cases))
     pod = pod_of_cases(cases, reader, sampling, settings)
-    time_stepping(cases[0], pod.time_scale is not None, settings, mesh.comm)
+    time_stepping(cases[0], pod.decisions.time_step_error, settings, mesh.comm)
     windows = pod.series[0].windows
     about |= {"regime": windows.regime, "period": windows.period, "inputs": list(map(asdict, pod.inputs))}
-    about["notes"] += windows.notes
+    about["notes"] += [*windows.notes, *(pod.found.notes if pod.inputs else ())]
     about["warnings"] += windows.warnings
     snapshots = [(case, time) for time in case.times[windows.fit]]
-    for name in dict.fromkeys(["U", "p", *(settings.fields or ()), *["nut"] * settings.eddy_viscosity]):
+    viscous = [EDDY_VISCOSITY] if settings.eddy_viscosity else []
+    for name in dict.fromkeys([VELOCITY, PRESSURE, *(settings.fields or ()), *viscous]):
         held = [snapshots[number] for number in reader.holding(name, snapshots)]
-        if name != "p" and len(held) < min(MIN_SNAPSHOTS, len(snapshots)):
+        if name != PRESSURE and len(held) < min(MIN_SNAPSHOTS, len(snapshots)):
             raise FoamromError(f"{case.path}: the snapshots have no field '{name}'.")
         about["warnings"] += field_warnings(reader, name, snapshots)
-        if held and name != "U":
+        if held and name != VELOCITY:
             reader.combined(name, held, np.full((len(held), 1), 1 / len(held)))
 
 
 def _conditions(case: Case, mesh: LocalMesh) -> dict[str, str]:
     conditions = {}
     for piece in mesh.pieces if case.times else ():
-        field = piece.subdomain.read(case, case.times[-1], "U")
+        field = piece.subdomain.read(case, case.times[-1], VELOCITY)
         conditions = {patch.name: field.patches[patch.name].type for patch in mesh.patches}
     return conditions
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_SNAPSHOTS
+from foamrom.openfoam.case.condition_values import has_guessed_boundary
 from foamrom.openfoam.case.directory import Case, case_folder, open_case
 from foamrom.openfoam.case.folders import find_copies
 from foamrom.openfoam.case.times import Time, time_directories
@@ -87,7 +88,7 @@ def _own_settings(folder: str) -> dict[str, Any]:
 def open_training_case(path: str | Path, own: Mapping[str, Any], comm: Communicator) -> TrainingCase:
     """`own` holds its settings `time` and `case_nu`."""
     case = open_selected(path, own.get("time"), comm)
-    return on_root(comm, lambda: _training_case(with_used_times(case, own.get("time")), own.get("case_nu")))
+    return on_root(comm, lambda: _training_case(case, own.get("time"), own.get("case_nu")))
 
 
 def open_selected(path: str | Path, ranges: TimeRanges, comm: Communicator) -> Case:
@@ -95,23 +96,27 @@ def open_selected(path: str | Path, ranges: TimeRanges, comm: Communicator) -> C
     return open_case(path, comm, partial(_is_selected, ranges))
 
 
-def _training_case(case: Case, nu: float | None) -> TrainingCase:
+def _training_case(whole: Case, ranges: TimeRanges, nu: float | None) -> TrainingCase:
+    """What rules a model out is said before any advice on the times."""
+    case = with_used_times(whole, ranges) if any(_is_selected(ranges, time) for time in whole.times) else whole
     physics = inspect_physics(case)
     if physics.refusals:
         raise FoamromError(f"{case.path}: {physics.refusals[0]}")
+    if case is whole:
+        raise _without_times(whole)
     return TrainingCase(case, nu, (*case.warnings, *physics.warnings), physics.porous_zones)
 
 
 def with_used_times(case: Case, ranges: TimeRanges) -> Case:
-    if not case.times:
-        raise FoamromError(f"{case.path}: has no time directory with a U field. Run the solver first.")
-    times, notes = tuple(time for time in case.times if _is_selected(ranges, time)), list(case.notes)
+    times = tuple(time for time in case.times if _is_selected(ranges, time))
     if not times:
-        raise FoamromError(
-            f"{case.path}: no time lies in the range asked for. Its times run from {case.times[0].name} to "
-            f"{case.times[-1].name}: change -time."
-        )
-    if len(times) > 1 and times[0].value == 0 and case.starts_from_a_guess():
+        raise _without_times(case)
+    notes = list(case.notes)
+    if (
+        len(times) > 1
+        and times[0].value == 0
+        and (case.starts_from_a_guess() or has_guessed_boundary(replace(case, times=times)))
+    ):
         times = times[1:]
         notes.append("Left out: time 0, which no solver wrote.")
     case = replace(case, times=times)
@@ -120,10 +125,20 @@ def with_used_times(case: Case, ranges: TimeRanges) -> Case:
     return replace(case, notes=tuple(notes))
 
 
+def _without_times(case: Case) -> FoamromError:
+    if not case.times:
+        return FoamromError(f"{case.path}: has no time directory with a U field. Run the solver first.")
+    return FoamromError(
+        f"{case.path}: no time lies in the range asked for. Its times run from {case.times[0].name} to "
+        f"{case.times[-1].name}: change -time."
+    )
+
+
 def _is_selected(ranges: TimeRanges, time: Time) -> bool:
-    value, slack = time.value, 1e-9 * abs(time.value)
-    return any(
-        (a is None or value >= a - slack) and (b is None or value <= b + slack) for a, b in ranges or [[None] * 2]
+    slack = 1e-9 * abs(time.value)
+    return not ranges or any(
+        (low is None or time.value >= low - slack) and (high is None or time.value <= high + slack)
+        for low, high in ranges
     )
 
 
