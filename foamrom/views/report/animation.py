@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from io import BytesIO
-from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps, get_data_path
@@ -38,7 +37,8 @@ def film_images(film: Film) -> list[Image.Image]:
     )
     shrink = max(np.sqrt(film.pixels.size / _MOST_PANEL_PIXELS), 1.0)
     pixels = film.pixels[::-1][np.ix_(*(np.arange(0, count - 0.5, shrink).astype(int) for count in film.pixels.shape))]
-    (height, width), font = pixels.shape, ImageFont.truetype(Path(get_data_path(), "fonts/ttf/DejaVuSans.ttf"), 13)
+    height, width = pixels.shape
+    font = ImageFont.truetype(f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf", 13)
     step = np.array((0, height + _LABEL_HEIGHT) if width > _WIDE * height else (max(width, 260) + _GAP, 0))
     size = 2 * step + (max(width, 260), height + _LABEL_HEIGHT)
     images = []
