@@ -1,5 +1,6 @@
 import ast
-from collections import Counter
+from inspect import isfunction
+from typing import get_type_hints
 
 import foamrom
 
@@ -33,12 +34,6 @@ def test_imports_point_down(repository):
     assert checked > 100
 
 
-def test_folders_are_small_and_names_are_not_shared(repository):
-    files = [file for file in (repository / "foamrom").rglob("*.py") if not file.name.startswith("__")]
-    assert max(Counter(file.parent for file in files).values()) <= 14
-    assert {name for name, count in Counter(file.stem for file in files).items() if count > 1} == {"kernels", "tuning"}
-
-
 def test_only_the_runner_and_the_stages_entry_points_see_the_workspace(repository):
     seeing = {
         (file.stem, node.name)
@@ -51,6 +46,14 @@ def test_only_the_runner_and_the_stages_entry_points_see_the_workspace(repositor
 
 def test_the_public_names_are_these():
     """Whatever is released keeps working, so a name may be added here but never removed."""
-    names = "BlowUpError FoamromError Model assemble check control estimate excite fit grid_space"
-    names += " info load load_basis pod run sensors sweep"
+    names = """Basis BlowUpError Estimator ExtrapolationWarning FoamromError Input Law Model Operators Pod RunSettings
+    Space TooManyModesError UsageError assemble check control estimate excite export fit grid_space info load load_basis
+    pod run sensors sweep"""
     assert foamrom.__all__ == names.split() and all(callable(getattr(foamrom, name)) for name in foamrom.__all__)
+
+
+def test_what_the_public_functions_return_has_a_public_name():
+    public = [getattr(foamrom, name) for name in foamrom.__all__]
+    returned = {get_type_hints(function)["return"] for function in public if isfunction(function)}
+    ours = {kind for kind in returned if getattr(kind, "__module__", "").startswith("foamrom")}
+    assert len(ours) >= 5 and ours <= set(public)

@@ -2,12 +2,20 @@
 
 import argparse
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Container, Sequence
 from typing import Any, NoReturn
 
 from foamrom import __version__
 from foamrom.errors import UsageError
-from foamrom.workflow.settings.options import OPTIONS, STAGE_COMMANDS, TRAINING_STAGES, Option, suggestion
+from foamrom.workflow.settings.options import (
+    OPTIONS,
+    STAGE_COMMANDS,
+    ExportSettings,
+    RunSettings,
+    SweepSettings,
+    suggestion,
+)
 
 _GROUPS = {
     "To try it out": {
@@ -39,12 +47,14 @@ _GROUPS = {
         "export": "the model as C, MATLAB or an FMU, for use without foamrom",
     },
 }
-_SHARED_OPTIONS = {
+_SETTINGS: dict[str, Container[str]] = {
+    **dict.fromkeys(("demo", "run", *STAGE_COMMANDS), RunSettings.__annotations__),
+    "sweep": SweepSettings.__annotations__,
     "check": ("output", "model"),
     "sensors": ("output",),
     "estimate": ("output", "model", "nu", "inputs", "write_interval"),
     "control": ("output",),
-    "export": ("output", "model", "nu"),
+    "export": ExportSettings.__annotations__,
 }
 _COMMANDS = {name: job for group in _GROUPS.values() for name, job in group.items()}
 
@@ -52,11 +62,11 @@ _COMMANDS = {name: job for group in _GROUPS.values() for name, job in group.item
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         super().__init__(add_help=False, formatter_class=argparse.RawDescriptionHelpFormatter, **options)
-        self.takes_value: dict[str, bool] = {}
+        self.details: dict[str, dict[str, Any]] = {}
         self.option("help", action="help", help="show this help")
 
     def option(self, key: str, **details: Any) -> None:
-        self.takes_value[key] = "action" not in details or details["action"] == "append"
+        self.details[key] = details
         self.add_argument(f"-{key}", **details)
 
     def error(self, message: str) -> NoReturn:
@@ -64,24 +74,34 @@ class _Parser(argparse.ArgumentParser):
 
     def parse_words(self, words: Sequence[str]) -> argparse.Namespace:
         """Two dashes do as well as one. No option may be abbreviated, and a value may start with a dash."""
-        joined, rest = [], iter(words)
-        for word in rest:
+        joined: list[str] = []
+        rest = list(words)
+        while rest:
+            word = rest.pop(0)
             if match := re.fullmatch(r"--?([A-Za-z][^=]*)(=.*)?", word, re.DOTALL):
-                key, value = "help" if match[1] == "h" else match[1], match[2] or ""
-                if key not in self.takes_value:
-                    hint = suggestion(f"-{key}", [f"-{known}" for known in self.takes_value])
+                key = "help" if match[1] == "h" else match[1]
+                if key not in self.details:
+                    hint = suggestion(f"-{key}", [f"-{known}" for known in self.details])
                     raise UsageError(f"'{self.prog}' has no option -{key}. {hint}")
-                if self.takes_value[key] and not value:
-                    value = "=" + next(rest, "")
-                    if value == "=":
-                        self.error(f"-{key} needs a value")
-                word = f"-{key}{value}"
+                word = f"-{key}{match[2] or self._value(key, rest)}"
+                if "action" not in self.details[key] and any(earlier.startswith(f"-{key}=") for earlier in joined):
+                    warnings.warn(f"-{key} is given more than once, and only the last counts.", stacklevel=2)
             joined.append(word)
         arguments, unknown = self.parse_known_args(joined)
         if unknown:
-            hint = f" (for a case, give -case {unknown[0]})" if "case" in self.takes_value else ""
+            hint = f" (for a case, give -case {unknown[0]})" if "case" in self.details else ""
             self.error(f"unexpected argument '{unknown[0]}'{hint}")
         return arguments
+
+    def _value(self, key: str, rest: list[str]) -> str:
+        """With its equals sign, taken from the words that follow. A switch alone is on."""
+        if self.details[key].get("action", "append") != "append":
+            return ""
+        if self.details[key].get("metavar") == "on|off" and (not rest or rest[0].startswith("-")):
+            return "=on"
+        if not rest or not rest[0]:
+            self.error(f"-{key} needs a value")
+        return "=" + rest.pop(0)
 
 
 def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
@@ -112,12 +132,8 @@ def _command_parser(command: str) -> _Parser:
     parser = _Parser(prog=f"foamrom {command}", description=_COMMANDS[command])
     if command == "new":
         parser.add_argument("template", choices=["cylinder"], help="the paper's cylinder in a channel")
-        parser.option(
-            "preset",
-            metavar="NAME",
-            default="turbulent",
-            help="laminar, coarse, turbulent (default), turbulent3d, paper",
-        )
+        presets = "laminar, coarse, turbulent (default), turbulent3d, paper"
+        parser.option("preset", metavar="NAME", default="turbulent", help=presets)
         parser.option("np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)")
         parser.option("Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)")
     if command in ("demo", "new"):
@@ -158,18 +174,11 @@ def _command_parser(command: str) -> _Parser:
         parser.option("periods", metavar="N", help="of each closed-loop run (24)")
     if command == "export":
         parser.option("law", metavar="DIR", help="a run of 'foamrom control': export its law, and its model")
-        parser.option("format", dest="kind", choices=["c", "mat", "fmu"], required=True, help="C99, MATLAB, or FMI 2.0")
+        parser.option("format", choices=["c", "mat", "fmu"], help="C99, MATLAB, or FMI 2.0 (by the suffix)")
         parser.option("to", metavar="PATH", required=True, help="the file to write")
-    for option in _options_of(command):
-        repeatable = {"action": "append"} if option.name == "with_cases" else {}
-        parser.option(option.key, dest=option.name, metavar=option.placeholder, help=option.help, **repeatable)
+    for option in OPTIONS:
+        if option.name in _SETTINGS.get(command, ()):
+            repeatable = {"action": "append"} if option.name == "with_cases" else {}
+            parser.option(option.key, dest=option.name, metavar=option.placeholder, help=option.help, **repeatable)
     parser.option("parallel", action="store_true", help="accepted; mpirun alone makes a run parallel")
     return parser
-
-
-def _options_of(command: str) -> list[Option]:
-    if command in ("demo", "run", *STAGE_COMMANDS):
-        return list(OPTIONS)
-    if command == "sweep":
-        return [option for option in OPTIONS if option.stage in TRAINING_STAGES or option.name == "model"]
-    return [option for option in OPTIONS if option.name in _SHARED_OPTIONS.get(command, ())]

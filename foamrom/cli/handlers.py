@@ -2,7 +2,9 @@
 
 import json
 import os
+from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +25,8 @@ def _compiling() -> AbstractContextManager[None]:
 
 
 def execute(command: str, arguments: dict[str, Any]) -> None:
+    if command in ("simulate", "excite", "control") and launched_ranks() > 1:
+        raise UsageError(f"'foamrom {command}' starts mpirun itself, where the case is decomposed. Call it alone.")
     if command in STAGE_COMMANDS:
         _run(stage=command, **arguments)
     elif command in ("new", "export"):
@@ -70,29 +74,22 @@ def _new(template: str, directory: str, preset: str, ranks: int, reynolds: float
 def _simulate(case: str) -> None:
     from foamrom.openfoam.running.solver import simulate
 
-    if launched_ranks() > 1:
-        raise UsageError("'foamrom simulate' starts mpirun itself, with the ranks of 'foamrom new -np'. Call it alone.")
     simulate(case)
 
 
-def _check(case: str, other: str, **options: Any) -> None:
+def _measure(function: str, as_text: Callable[[Any], str], **options: Any) -> None:
+    """`check` and `estimate`, whose JSON must stand alone."""
     as_json = options.pop("json")
     with listening(Listener()) if as_json else _compiling():
-        result = foamrom.check(case, other, **options)
+        result = getattr(foamrom, function)(**options)
     for warning in result["warnings"] if not as_json else ():
         listener().warn(warning)
-    listener().say(json.dumps(result, indent=2) if as_json else check_table(result))
+    listener().say(json.dumps(result, indent=2) if as_json else as_text(result))
 
 
 def _excite(case: str, to: str, **options: Any) -> None:
-    _require_alone("excite")
     foamrom.excite(case, to, **options)
     listener().say(f"The runs are solved. In the case, train on them with: foamrom run -with {os.path.abspath(to)}")
-
-
-def _require_alone(command: str) -> None:
-    if launched_ranks() > 1:
-        raise UsageError(f"'foamrom {command}' starts mpirun itself, where the case is decomposed. Call it alone.")
 
 
 def _sensors(case: str, **options: Any) -> None:
@@ -104,17 +101,7 @@ def _sensors(case: str, **options: Any) -> None:
     listener().say(probes_dictionary(found["places"], found["field"]))
 
 
-def _estimate(case: str, **options: Any) -> None:
-    as_json = options.pop("json")
-    with listening(Listener()) if as_json else _compiling():
-        result = foamrom.estimate(case, **options)
-    for warning in result["warnings"] if not as_json else ():
-        listener().warn(warning)
-    listener().say(json.dumps(result, indent=2) if as_json else estimate_text(result))
-
-
 def _control(case: str, **options: Any) -> None:
-    _require_alone("control")
     listener().say(foamrom.control(case, **options)["verdict"])
 
 
@@ -123,10 +110,8 @@ def _info(case: str, **options: bool) -> None:
     listener().say(json.dumps(info, indent=2) if options["json"] else info_text(info))
 
 
-def _export(case: str, kind: str, to: str, **options: Any) -> None:
-    from foamrom.workflow.commands.exporting import export
-
-    model = export(case, kind, Path(to), **options)
+def _export(case: str, to: str, **options: Any) -> None:
+    model = foamrom.export(case, to, **options)
     listener().say(f"Wrote {model.name} at nu = {model.nu:g} to {os.path.abspath(to)}")
 
 
@@ -134,10 +119,10 @@ _HANDLERS: dict[str, Any] = {
     "demo": _demo,
     "new": _new,
     "simulate": _simulate,
-    "check": _check,
+    "check": partial(_measure, "check", check_table),
     "excite": _excite,
     "sensors": _sensors,
-    "estimate": _estimate,
+    "estimate": partial(_measure, "estimate", estimate_text),
     "control": _control,
     "info": _info,
     "run": _run,

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from foamrom.openfoam.names import VELOCITY
+
 _ERRORS = {
     "heldOutRmsError": "RMS held out",
     "trainingRmsError": "RMS training",
@@ -20,6 +22,7 @@ _SWEEP = {
     "meanDrag": "mean Cd",
     "liftAmplitude": "Cl amplitude",
 }
+_MOST_COLUMNS = 6
 
 
 def model_table(summary: dict[str, Any]) -> str:
@@ -44,7 +47,7 @@ def sweep_table(sweep: dict[str, Any]) -> str:
         [
             _number(case["nu"]),
             *(_percent(case[key]) for key in ("periodError", "energyError", "romError")),
-            case["verdict"] + ", extrapolated" * case["extrapolated"],
+            f"{case['verdict']}, extrapolated" if case["extrapolated"] else case["verdict"],
         ]
         for case in sweep["leaveOneOut"]
     ]
@@ -59,14 +62,16 @@ def info_text(info: dict[str, Any]) -> str:
         "case": info["case"],
         "layout": f"{info['layout']}, {info['subdomains']} subdomain(s)",
         "mesh": f"{info['cells']} cells, {info['dimensions']}D, volume {info['volume']:.6g}, box {corners}",
-        "patches": ", ".join(f"{name} ({patch['U'] or patch['type']})" for name, patch in patches),
+        "patches": ", ".join(f"{name} ({patch[VELOCITY] or patch['type']})" for name, patch in patches),
         "nu": _number(info["nu"]),
         "times": f"{len(times)}, from {times[0]:.10g} to {times[-1]:.10g}" if times else "none",
         "fields": " ".join(info["fields"]) or "none",
     }
     lines = [f"{name:<8} {text}" for name, text in rows.items()]
-    lines += ["", *info["notes"], *map(input_text, info["inputs"]), *(f"Warning: {text}" for text in info["warnings"])]
-    lines += [f"Stops a model: {text}" for text in info["problems"]] or ["Nothing seen here stops a model."]
+    lines += ["", *(f"Stops a model: {text}" for text in info["problems"])]
+    lines += [*info["notes"], *map(input_text, info["inputs"]), *(f"Warning: {text}" for text in info["warnings"])]
+    if not info["problems"]:
+        lines.append("Nothing seen here stops a model.")
     return "\n".join(lines)
 
 
@@ -95,8 +100,13 @@ def check_table(check: dict[str, Any]) -> str:
     heading = (
         f"RMS errors in % of the solver's fluctuation, from t = {first:.8g} to {last:.8g} at nu = {check['nu']:g}:"
     )
-    row = [check["model"], *map(_percent, check["rmsErrors"].values()), ""]
-    return f"\n{heading}\n" + _table(["model", *check["rmsErrors"], ""], [row])
+    names = list(check["rmsErrors"])
+    tables = []
+    for start in range(0, len(names), _MOST_COLUMNS):
+        heads = names[start : start + _MOST_COLUMNS]
+        row = [check["model"], *(_percent(check["rmsErrors"][name]) for name in heads), ""]
+        tables.append(_table(["model", *heads, ""], [row]))
+    return f"\n{heading}\n" + "\n\n".join(tables)
 
 
 def estimate_text(estimate: dict[str, Any]) -> str:

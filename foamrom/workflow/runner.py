@@ -2,55 +2,46 @@
 
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, Unpack
 
 from foamrom.errors import FoamromError, UsageError, explained
 from foamrom.limits import MAX_PREDICTED_TIMES, MAX_SENSORS, MAX_WRITTEN_TIMES
 from foamrom.openfoam.case.directory import case_folder
-from foamrom.openfoam.case.value_tables import read_value_table
+from foamrom.openfoam.case.value_tables import read_columns
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.parallel.communicator import Communicator, world
 from foamrom.parallel.failure import failing_together, on_root
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import listener
+from foamrom.workflow import results
 from foamrom.workflow.cache import output_folder
 from foamrom.workflow.cache.keys import code_version, digest
-from foamrom.workflow.cache.records import Store
+from foamrom.workflow.cache.records import Record, Store
 from foamrom.workflow.cache.result_files import save_result
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.schedule import count_times
 from foamrom.workflow.preparation.cases import has_snapshots, open_training_case, read_viscosities
-from foamrom.workflow.results import (
-    ASSEMBLE,
-    CHECK,
-    CONTROL,
-    ESTIMATE,
-    FIT,
-    OUTPUTS,
-    POD,
-    PREDICT,
-    RECONSTRUCT,
-    REPORT,
-    SWEEP,
-    Checks,
-    Outcome,
-    Stage,
-)
-from foamrom.workflow.settings import checks
+from foamrom.workflow.results import Checks, Outcome, Stage
+from foamrom.workflow.settings import checks, layers
 from foamrom.workflow.settings.checks import checked
-from foamrom.workflow.settings.layers import (
-    dictionary_layer,
-    of_stages,
-    option_layer,
-    overlaid,
-    remembered_layer,
-    resolve,
+from foamrom.workflow.settings.layers import dictionary_layer, of_stages, option_layer, overlaid, resolve
+from foamrom.workflow.settings.options import (
+    OPTIONS,
+    STAGE_COMMANDS,
+    TRAINING_STAGES,
+    AnyPath,
+    CheckSettings,
+    EstimateSettings,
+    RunSettings,
+    SensorSettings,
+    SweepSettings,
 )
-from foamrom.workflow.settings.options import STAGE_COMMANDS, TRAINING_STAGES
 from foamrom.workflow.stages import (
     assemble_stage,
     check_stage,
@@ -68,24 +59,18 @@ from foamrom.workflow.twin.placement import best_places
 from foamrom.workflow.twin.sensing import Observable
 from foamrom.workflow.workspace import Workspace
 
-_STAGES = {
-    stage.name: (stage, module)
-    for stage, module in (
-        (POD, pod_stage),
-        (ASSEMBLE, assemble_stage),
-        (FIT, fit_stage),
-        (OUTPUTS, outputs_stage),
-        (PREDICT, predict_stage),
-        (RECONSTRUCT, reconstruct_stage),
-        (REPORT, report_stage),
-    )
+_STAGES: dict[str, tuple[Stage, Any]] = {
+    "pod": (results.POD, pod_stage),
+    "assemble": (results.ASSEMBLE, assemble_stage),
+    "fit": (results.FIT, fit_stage),
+    "outputs": (results.OUTPUTS, outputs_stage),
+    "predict": (results.PREDICT, predict_stage),
+    "reconstruct": (results.RECONSTRUCT, reconstruct_stage),
 }
-_NAMES = tuple(_STAGES)
-#: The stored results that a command can build on alone, once the snapshots have been deleted.
-_WITHOUT_SNAPSHOTS = {"predict": TRAINING_STAGES, "report": _NAMES[:-1]}
+_NAMES = (*_STAGES, "report")
 
 
-def run(case: str | os.PathLike[str] = ".", stage: str | None = None, **options: Any) -> dict[str, Any]:
+def run(case: AnyPath = ".", stage: str | None = None, **options: Unpack[RunSettings]) -> dict[str, Any]:
     """Build a model of the case, and return the contents of summary.json.
 
     The options are those of the command line, in snake case: `modes=8`, `hold_out=0.3`, `with_cases=[...]`.
@@ -96,56 +81,51 @@ def run(case: str | os.PathLike[str] = ".", stage: str | None = None, **options:
         raise UsageError(f"There is no stage '{stage}'. Choose one of {', '.join(STAGE_COMMANDS)}.")
     last = ("fit", "outputs") if stage == "fit" else (stage or "report",)
     stages = _NAMES[: _NAMES.index(last[-1]) + 1]
-    with _command(case, options, stages, inherits=stages[: -len(last)] if stage else ()) as work:
-        _bring_up_to_date(work, stages, _WITHOUT_SNAPSHOTS.get(stage or "", ()))
+    read = [option.name for option in OPTIONS if option.stage in stages]
+    with _command(case, options, read, stages, inherits=stages[: -len(last)] if stage else ()) as work:
+        published = _published(work)
+        if stage == "report" and "predict" in published and "reconstruct" not in published:
+            # The last prediction was for tables alone, and may have far too many times for fields.
+            stages = tuple(name for name in stages if name != "reconstruct")
+        _bring_up_to_date(work, stages, needs_snapshots=stage not in ("predict", "report"))
+        if stage == "reconstruct":
+            _renew_report(work)
+        elif stage == "predict" and work.records["predict"].pending and "report" in _published(work):
+            listener().say("report.html shows the earlier prediction. 'foamrom report' renews it.")
     return summarise(work.records) | {"output": work.settings.output}
 
 
-def sweep(case: str | os.PathLike[str], nu: Any, **options: Any) -> dict[str, Any]:
+def sweep(case: AnyPath, nu: str | Iterable[float], **options: Unpack[SweepSettings]) -> dict[str, Any]:
     """Find the limit cycle at each viscosity of `nu` (a list, or "a:b:n"), and return the summary."""
-    try:
-        viscosities = checks.viscosities(nu)
-    except ValueError as expected:
-        raise UsageError(f"-nu is '{nu}', but a sweep needs {expected}.") from None
-
-    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
-        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
-        _ensure(work, SWEEP, [viscosities, work.settings.model], partial(sweep_stage.run, viscosities=viscosities))
-        _renew_report(work)
+    viscosities = checked("nu", checks.viscosities, "" if nu is None else nu)
+    with _trained(case, options, SweepSettings) as work:
+        compute = partial(sweep_stage.run, viscosities=viscosities)
+        _ensure(work, results.SWEEP, [viscosities, work.settings.model], compute)
     return summarise(work.records) | {"output": work.settings.output}
 
 
-def check(
-    case: str | os.PathLike[str], other: str | os.PathLike[str], time: Any = None, **options: Any
-) -> dict[str, Any]:
+def check(case: AnyPath, other: AnyPath, time: Any = None, **options: Unpack[CheckSettings]) -> dict[str, Any]:
     """Run the case's model against the solved case `other`, from its first snapshot and with its inputs and viscosity.
 
     `time` selects among the snapshots of `other`. Returns the RMS errors of fields and forces, under "rmsErrors".
     """
-    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
-        own = on_root(work.comm, lambda: dictionary_layer(case_folder(other)))
-        item = open_training_case(
-            Path(other), {"case_nu": own.get("case_nu")} | option_layer({"time": time}), work.comm
-        )
-        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
-        _adopt_published(work)
-        earlier = work.result(CHECK) if "check" in work.records else Checks([])
-        _ensure(
-            work,
-            CHECK,
-            check_stage.depends_on(work, item, earlier),
-            partial(check_stage.run, item=item, earlier=earlier),
-        )
-        _renew_report(work)
+    comm = world()
+    with failing_together(comm), explained():
+        own = {"case_nu": on_root(comm, lambda: dictionary_layer(case_folder(other))).get("case_nu")}
+        item = open_training_case(Path(other), own | option_layer({"time": time}), comm)
+    with _trained(case, options, CheckSettings) as work:
+        earlier = work.result(results.CHECK) if "check" in work.records else Checks([])
+        inputs = check_stage.depends_on(work, item, earlier)
+        _ensure(work, results.CHECK, inputs, partial(check_stage.run, item=item, earlier=earlier))
     return summarise(work.records)["checks"][-1]
 
 
 def estimate(
-    case: str | os.PathLike[str],
-    signals: Any,
+    case: AnyPath,
+    signals: AnyPath | Sequence[AnyPath],
     noise: float = 0.05,
-    truth: str | os.PathLike[str] | None = None,
-    **options: Any,
+    truth: AnyPath | None = None,
+    **options: Unpack[EstimateSettings],
 ) -> dict[str, Any]:
     """Estimate the whole flow from the file or files of `signals`, and write it as estimate/ in the output folder.
 
@@ -154,75 +134,86 @@ def estimate(
     paths = [os.path.abspath(path) for path in checked("signals", checks.paths, signals)]
     share = checked("noise", checks.within(lambda value: value >= 0, "a share such as 0.05"), noise)
     request = estimate_stage.Request(paths, share, os.path.abspath(truth) if truth else None)
-    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
-        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
-        _ensure(work, ESTIMATE, estimate_stage.depends_on(work, request), partial(estimate_stage.run, request=request))
-        _renew_report(work)
+    with _trained(case, options, EstimateSettings) as work:
+        if truth:
+            open_training_case(Path(truth), {}, work.comm)  # It refuses what is no unsteady flow.
+        inputs = estimate_stage.depends_on(work, request)
+        _ensure(work, results.ESTIMATE, inputs, partial(estimate_stage.run, request=request))
     return summarise(work.records)["estimate"] | {"output": work.settings.output}
 
 
 def sensors(
-    case: str | os.PathLike[str], count: int, patch: str | Sequence[str] = (), field: str | None = None, **options: Any
+    case: AnyPath,
+    count: int,
+    patch: str | Sequence[str] = (),
+    field: str | None = None,
+    **options: Unpack[SensorSettings],
 ) -> dict[str, Any]:
     """The best "places" for `count` probes of the "field": U, or p in the cells along each `patch`."""
-    number, patterns = checked("count", checks.count(MAX_SENSORS), count), [patch] if isinstance(patch, str) else patch
-    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
-        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
-        seen, name = estimate_stage.observable(work), field or ("p" if patterns else "U")
-        require_patches(seen.basis.case, seen.basis.mesh, patterns, "to put sensors on")
-        places = best_places(seen, number, name, list(match_patches(patterns, seen.basis.mesh.patches)))
-    return {"field": name, "places": places}
+    count = checked("count", checks.count(MAX_SENSORS), count)
+    patterns = [patch] if isinstance(patch, str) else patch
+    field = field or (PRESSURE if patterns else VELOCITY)
+    with _trained(case, options, SensorSettings) as work:
+        observable = estimate_stage.observable(work)
+        mesh = observable.basis.mesh
+        require_patches(observable.basis.case, mesh, patterns, "to put sensors on")
+        places = best_places(observable, count, field, list(match_patches(patterns, mesh.patches)))
+    return {"field": field, "places": places}
+
+
+def record_control(case: Path, outcome: Outcome, **options: Unpack[CheckSettings]) -> None:
+    """Add a finished control to the summary and the report of the case's model."""
+    with _trained(case, options, CheckSettings) as work:
+        _ensure(work, results.CONTROL, outcome.summary, lambda _: outcome)
 
 
 def stored_observable(output: Path) -> Observable:
     """The result in an output folder, as it is."""
     work = Workspace(output, resolve(output, {}, {"output": str(output)}), Communicator())
-    _adopt_published(work)
+    work.records = _published(work)
     if "outputs" not in work.records:
         raise FoamromError(f"{output}: its folder work/ is missing or incomplete. Make it again with 'foamrom run'.")
     return estimate_stage.observable(work)
 
 
-def record_control(case: Path, outcome: Outcome, **options: Any) -> None:
-    """Add a finished control to the summary and the report of the case's model."""
-    with _command(case, options, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
-        _bring_up_to_date(work, TRAINING_STAGES, TRAINING_STAGES)
-        _ensure(work, CONTROL, outcome.summary, lambda _: outcome)
+@contextmanager
+def _trained(case: AnyPath, options: Mapping[str, Any], accepted: type) -> Iterator[Workspace]:
+    """For a command that uses the model as it was last built, and may add to its report."""
+    with _command(case, options, accepted.__annotations__, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
+        _bring_up_to_date(work, TRAINING_STAGES, needs_snapshots=False)
+        work.records = _published(work)
+        yield work
         _renew_report(work)
-
-
-def _renew_report(work: Workspace) -> None:
-    _adopt_published(work)
-    if "report" in work.records:
-        _ensure(work, REPORT, report_stage.depends_on(work), report_stage.run)
 
 
 @contextmanager
 def _command(
-    case: str | os.PathLike[str],
-    options: Mapping[str, Any],
-    stages: tuple[str, ...],
-    inherits: tuple[str, ...],
+    case: AnyPath, options: Mapping[str, Any], read: Container[str], stages: tuple[str, ...], inherits: tuple[str, ...]
 ) -> Iterator[Workspace]:
     """Holds the output folder, and publishes the results at the end.
 
-    The stages that it `inherits` keep the options that they were last given.
+    `read` names the options that it reads. The stages that it `inherits` keep those that they were last given.
     """
     comm = world()
     with failing_together(comm), explained(), single_threaded_blas():
-        given = option_layer(options)
         folder = on_root(comm, lambda: case_folder(case))
+        typed = on_root(comm, lambda: option_layer(options, folder))
         dictionary = on_root(comm, lambda: dictionary_layer(folder))
-        store = Store(Path(overlaid(dictionary, given).get("output", folder / "rom")))
+        store = Store(Path(overlaid(dictionary, typed).get("output", folder / "rom")))
         with _claimed(store.folder, comm):
-            earlier = remembered_layer(on_root(comm, store.last_command), dictionary)
-            given = overlaid(of_stages(earlier, inherits), given)
-            work = Workspace(folder, resolve(folder, dictionary, given), comm)
+            earlier = layers.remembered_layer(on_root(comm, store.last_command), dictionary)
+            in_force = overlaid(of_stages(earlier, inherits), typed)
+            work = Workspace(folder, resolve(folder, dictionary, in_force), comm)
             yield work
-            _adopt_published(work)
-            kept = of_stages(earlier, work.records.keys() - set(stages))
-            command = {"dictionary": dictionary, "options": kept | of_stages(given, stages)}
+            work.records = _published(work)
+            if "report" not in work.records and _has_report(work):
+                listener().say("report.html was of the earlier model, and is gone. 'foamrom report' makes a new one.")
+            of_other_stages = of_stages(earlier, work.records.keys() - set(stages))
+            command = {"dictionary": dictionary, "options": of_other_stages | of_stages(in_force, stages)}
             on_root(comm, lambda: store.publish(work.records, summarise(work.records), command))
+        own_summary = summarise({name: work.records[name] for name in stages if name in work.records})
+        for text in (*layers.unread_options(typed, read), *layers.idle_settings(dictionary, typed, own_summary)):
+            warnings.warn(text, stacklevel=4)
 
 
 @contextmanager
@@ -237,25 +228,21 @@ def _claimed(folder: Path, comm: Communicator) -> Iterator[None]:
                 output_folder.release(folder, lock)
 
 
-def _bring_up_to_date(work: Workspace, stages: tuple[str, ...], enough: tuple[str, ...]) -> None:
-    """`enough` names the stored stages that will do if the case has no snapshots any more."""
-    if not _adopted_without_snapshots(work, enough):
+def _bring_up_to_date(work: Workspace, stages: tuple[str, ...], needs_snapshots: bool) -> None:
+    """A command that needs no snapshots builds on the stored results alone, once the snapshots have been deleted."""
+    stored = _published(work)
+    built_on = stages if stages[-1] == "outputs" else stages[:-1]
+    if needs_snapshots or not stored.keys() >= set(built_on) or has_snapshots(work.case_path, work.comm):
         _check_early(work, stages)
+    else:
+        listener().say(f"{work.case_path} has no snapshots to train on, so the stored model is used as it is.")
+        work.records = {name: stored[name] for name in built_on}
     for name in stages:
         if name == "report":
-            _adopt_published(work)
-        if name not in work.records or name == "report":
+            _make_report(work)
+        elif name not in work.records:
             stage, module = _STAGES[name]
             _ensure(work, stage, module.depends_on(work), module.run)
-
-
-def _adopted_without_snapshots(work: Workspace, enough: tuple[str, ...]) -> bool:
-    stored = on_root(work.comm, lambda: work.store.current({}))
-    if not enough or not stored.keys() >= set(enough) or has_snapshots(work.case_path, work.comm):
-        return False
-    listener().say(f"{work.case_path} has no snapshots to train on, so the stored model is used as it is.")
-    work.records.update({name: stored[name] for name in enough})
-    return True
 
 
 def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:
@@ -263,18 +250,34 @@ def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:
     times = work.open_cases()[0].times
     if "fit" in stages:
         read_viscosities(work.open_cases(), work.comm)
-    if "predict" in stages and work.settings.inputs:
-        on_root(work.comm, lambda: read_value_table(Path(cast(str, work.settings.inputs))).path)
+    if "predict" in stages and (inputs := work.settings.inputs):
+        on_root(work.comm, lambda: len(read_columns(Path(inputs))))
     if "predict" in stages and not work.settings.start:
         count_times(times, work.settings, MAX_WRITTEN_TIMES if "reconstruct" in stages else MAX_PREDICTED_TIMES)
 
 
-def _adopt_published(work: Workspace) -> None:
-    work.records = on_root(work.comm, lambda: work.store.current(work.records))
+def _published(work: Workspace) -> dict[str, Record]:
+    """This command's results, and the earlier ones that they leave valid."""
+    return on_root(work.comm, lambda: work.store.current(work.records))
+
+
+def _has_report(work: Workspace) -> bool:
+    return on_root(work.comm, (work.store.folder / "report.html").is_file)
+
+
+def _renew_report(work: Workspace) -> None:
+    if _has_report(work) and "predict" in _published(work):
+        _make_report(work)
+
+
+def _make_report(work: Workspace) -> None:
+    work.records = _published(work)
+    _ensure(work, results.REPORT, report_stage.depends_on(work), report_stage.run)
 
 
 def _ensure(work: Workspace, stage: Stage, inputs: Any, compute: Callable[[Workspace], Outcome]) -> None:
-    comm, store, name, settings = work.comm, work.store, stage.name, work.settings.of_stage(stage.name)
+    comm, store, name = work.comm, work.store, stage.name
+    settings = work.settings.of_stage(name)
     keys = {need: work.records[need].key for need in stage.needs}
     key = digest([on_root(comm, code_version), keys, settings, inputs])
     work.records.pop(name, None)

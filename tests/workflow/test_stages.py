@@ -50,7 +50,7 @@ def test_only_stale_stages_run_again(case):
     assert stages_run(case, **QUICK) == ["report"]
     assert stages_run(case, **QUICK) == []
     assert stages_run(case, "predict", model="galerkin", end_time=3) == ["predict"]
-    assert not (case / "rom/fields").exists() and not (case / "rom/report.html").exists()
+    assert not (case / "rom/fields").exists()
     write_text(case / "constant/transportProperties", "nu 0.02;")
     assert stages_run(case, "fit") == ["fit", "outputs"] and foamrom.load(case).nu == 0.02
     change(case, "p")

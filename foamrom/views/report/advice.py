@@ -72,8 +72,10 @@ def _best_model(summary: dict[str, Any], default: str) -> str | None:
 
 
 def _headline(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
-    error, tested = _largest_error(summary, name), bool(summary["times"]["heldOut"])
-    shown = "up to " * bool(summary["with"]) + percent(max(_rms_error(one, tested) for one in _results(summary, name)))
+    error = _largest_error(summary, name)
+    tested = bool(summary["times"]["heldOut"])
+    shown = percent(max(_rms_error(one, tested) for one in _results(summary, name)))
+    shown = f"up to {shown}" if summary["with"] else shown
     measured = f"RMS error on the {'held-out' if tested else 'training'} snapshots is {shown}"
     if error > VISIBLE_ERROR:
         return "bad", f"No model is accurate. The best choice is {name}, whose {measured}."
@@ -102,21 +104,24 @@ def _accuracy(summary: dict[str, Any], name: str) -> str:
     )
 
 
+def _pools_runs(summary: dict[str, Any]) -> bool:
+    """Whether the runs differ in more than their viscosities, so that none stands for a viscosity of its own."""
+    viscosities = {case["nu"] for case in (summary, *summary["with"])}
+    return bool(summary.get("inputs")) or len(viscosities) <= len(summary["with"])
+
+
 def _stability(summary: dict[str, Any], name: str) -> str:
     model = summary["models"][name]
-    cases = summary["with"] if summary.get("form") != "factored" else []
+    cases = [] if _pools_runs(summary) else summary["with"]
     others = [f" At ν = {number(case['nu'])} it is {case['models'][name]['verdict']}." for case in cases]
     return f"{model['verdict'].capitalize()}. {model['detail']}{''.join(others)}"
 
 
 def _flow(summary: dict[str, Any]) -> str:
-    if summary.get("form") == "factored":
-        inputs = ", ".join(item["name"] for item in summary["inputs"])
-        return (
-            f"Learnt from {1 + len(summary['with'])} run(s)"
-            + f", with the input(s) {inputs}" * bool(inputs)
-            + ". Test it on others with foamrom check."
-        )
+    if _pools_runs(summary):
+        names = ", ".join(item["name"] for item in summary.get("inputs", ()))
+        inputs = f", with the input(s) {names}" if names else ""
+        return f"Learnt from {1 + len(summary['with'])} run(s){inputs}. Test it on others with foamrom check."
     if summary["period"]:
         return f"Periodic, with a period of {number(summary['period'], 6)} s."
     last = (summary["times"]["heldOut"] or summary["times"]["fit"])[1]
@@ -126,7 +131,8 @@ def _flow(summary: dict[str, Any]) -> str:
 def _prediction(summary: dict[str, Any], advised: str) -> str:
     prediction = summary["prediction"]
     first, last = (number(time, 6) for time in prediction["times"])
-    text = f"The written fields come from {prediction['model']} at ν = {number(prediction['nu'])}, "
+    written = "fields" if "reconstruct" in summary.get("seconds", ()) else "tables"
+    text = f"The written {written} come from {prediction['model']} at ν = {number(prediction['nu'])}, "
     text += f"from t = {first} to {last}."
     if prediction["blowUpTime"] is not None:
         text += " Then it blows up."

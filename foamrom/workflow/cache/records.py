@@ -22,7 +22,7 @@ PRODUCTS = {
     "check": (),
     "estimate": ("estimate", "estimate.dat"),
     "control": (),
-    "predict": ("coefficients.dat", "forceCoeffs.dat", "probes.dat"),
+    "predict": ("coefficients.dat", "forceCoeffs.dat", "probes.dat", "outputs.dat"),
     "reconstruct": ("fields",),
     "report": ("report.html",),
 }

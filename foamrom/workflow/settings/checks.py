@@ -8,13 +8,13 @@ import math
 import os
 import re
 from collections.abc import Callable, Mapping
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 from foamrom.errors import UsageError
+from foamrom.openfoam.syntax.values import Units, as_items, as_switch
 
 Check = Callable[[Any], Any]
-_SWITCHES = dict.fromkeys(("on", "yes", "true"), True) | dict.fromkeys(("off", "no", "false"), False)
 
 
 def number(value: Any) -> float:
@@ -46,25 +46,60 @@ def count(most: int) -> Check:
     return lambda value: int(check(value))
 
 
+def measured(unit: str, check: Check) -> Check:
+    """Also as OpenFOAM writes dimensioned values: `nu [0 2 -1 0 0 0 0] 1e-5`, or `10 [cSt]`."""
+
+    def check_in_si(value: Any) -> Any:
+        if isinstance(value, str) and (parts := re.fullmatch(r"(.*)\[(.*)\](.*)", value)):
+            value = Units(parts[2]), parts[1] + parts[3]
+        units = [item for item in as_items(value) if isinstance(item, Units)]
+        if not units:
+            return check(value)
+        import numpy as np
+
+        from foamrom.openfoam.syntax.units import to_si
+
+        found, needed = to_si(units[0]), to_si(Units(unit))
+        if len(units) > 1 or not found or not needed or found[1] != needed[1]:
+            raise ValueError(f"units that convert to {unit.replace('^2', '²')}")
+        rest = [item for item in value if item is not units[0]]
+        if len(rest) > 1 and str(rest[0]).isidentifier():
+            del rest[0]  # The old spelling repeats the name.
+        return np.multiply(check(rest[0] if len(rest) == 1 else rest), found[0]).tolist()
+
+    return check_in_si
+
+
 def choice(*allowed: str) -> Check:
+    by_lower_case = {name.lower(): name for name in allowed}
+
     def check(value: Any) -> str:
-        if not isinstance(value, str) or value not in allowed:
+        if str(value).lower() not in by_lower_case:
             raise ValueError("one of " + ", ".join(allowed))
-        return str(value)
+        return by_lower_case[str(value).lower()]
 
     return check
 
 
 def switch(value: Any) -> bool:
-    if not isinstance(value, str | bool) or str(value).lower() not in _SWITCHES:
+    word = str(value).lower()
+    if (state := as_switch(int(word) if word in ("0", "1") else word)) is None:
         raise ValueError("on or off")
-    return _SWITCHES[str(value).lower()]
+    return state
 
 
 def path(value: Any) -> str:
+    """A fraction may have lost digits of its name on the way here, as 0.10 does."""
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return str(value)
     if not isinstance(value, str | os.PathLike) or not os.fspath(value):
         raise ValueError("a path, in quotes if it holds spaces or looks like a number")
     return os.fspath(value)
+
+
+def time_directory(value: Any) -> str:
+    """A time is found by its value, however its folder spells it."""
+    return repr(number(value)) if isinstance(value, float) else path(value)
 
 
 def paths(value: Any) -> list[str]:
@@ -73,7 +108,9 @@ def paths(value: Any) -> list[str]:
 
 def names(value: Any) -> list[str]:
     if isinstance(value, str):
-        value = re.sub(r"^\s*\((.*)\)\s*$", r"\1", value).replace('"', " ").replace(",", " ").split()
+        # Brackets around all of it make a list. Others are those of a regular expression.
+        words = re.findall(r'"[^"]*"|[^\s,"]+', re.sub(r"^\s*\(((?:[^()]|\(.*\))*)\)\s*$", r"\1", value))
+        value = [word.strip('"') for word in words]
     if not isinstance(value, list | tuple) or not all(isinstance(item, str) for item in value):
         raise ValueError("a list of names, such as (first second)")
     return list(dict.fromkeys(map(str, value)))
@@ -135,8 +172,12 @@ def spacing(value: Any) -> list[float]:
 
 
 def time_ranges(value: Any) -> list[list[float | None]]:
-    """OpenFOAM's syntax: ranges a:b, :b and a:, and single times, with commas between."""
-    text = " ".join(map(str, value)) if isinstance(value, tuple | list) else str(value)
+    """OpenFOAM's syntax: ranges a:b, :b and a:, and single times, with commas between. Or the pairs that it gives."""
+
+    def spelt(item: Any) -> str:
+        return ":".join("" if end is None else str(end) for end in item) if isinstance(item, list) else str(item)
+
+    text = " ".join(map(spelt, value)) if isinstance(value, tuple | list) else str(value)
     ranges: list[list[float | None]] = []
     try:
         for word in re.sub(r"\s*:\s*", ":", text).replace(",", " ").split():
@@ -155,7 +196,8 @@ def viscosities(value: Any) -> list[float]:
         if not isinstance(value, str):
             return [positive(item) for item in value] or [positive(None)]
         first, last, total = value.split(":")
-        low, high, steps = positive(first), positive(last), count(10_000)(total)
+        low, high = positive(first), positive(last)
+        steps = count(10_000)(total)
         return [low + (high - low) * k / max(steps - 1, 1) for k in range(steps)]
     except (ValueError, TypeError):
         raise ValueError("a:b:n, for n viscosities (at most 10000) from a to b") from None

@@ -1,90 +1,105 @@
 """A run's settings: an option beats the dictionary, which beats the default."""
 
+import difflib
 import os
-from collections.abc import Container, Mapping
+import re
+import warnings
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from foamrom.errors import FoamromError, UsageError
-from foamrom.openfoam.setup.viscosity import viscosity_of
+from foamrom.openfoam.case.folders import find_copies
+from foamrom.openfoam.case.times import time_directories
 from foamrom.openfoam.syntax.dictionary import read_dictionary
-from foamrom.openfoam.syntax.values import Unevaluated, Units, as_items
-from foamrom.workflow.settings.options import DEFAULT_MODEL, OPTIONS, Option, suggestion
+from foamrom.openfoam.syntax.files import locate, read_content
+from foamrom.openfoam.syntax.macros import included_path
+from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items
+from foamrom.workflow.settings.options import OPTIONS, Option, suggestion
 
 Layer = dict[str, Any]
 _BY_NAME = {option.name: option for option in OPTIONS}
-_MODE_COUNT_SETTINGS = ("modes", "truncation")
+_BY_KEY = {option.key: option for option in OPTIONS}
+_MODE_COUNT_SETTINGS = {"modes", "truncation"}
+_GRID_SETTINGS = {"spacing", "box"}
+_PATH_SETTINGS = {"output", "start", "inputs", "with_cases"}
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The fields are those of `OPTIONS`. None leaves the choice to the data."""
+    """Checked values of all `OPTIONS`. None leaves the choice to the data.
+
+    No field has a default of its own, so that no command runs while this class and the table differ.
+    """
 
     output: str
+    time: list[list[float | None]] | None
+    modes: int | None
+    truncation: float | None
     space: str
-    pressure_projection: bool | None = None
-    time: list[list[float | None]] | None = None
-    modes: int | None = None
-    truncation: float | None = None
-    spacing: list[float] | None = None
-    box: list[list[float]] | None = None
-    hold_out: float = 0.25
-    hold_out_is_given: bool = False
-    start_up: str | None = None
-    with_cases: list[str] | None = None
-    convection_scheme: str | None = None
-    eddy_viscosity: bool = False
-    time_step_error: bool | None = None
-    case_nu: float | None = None
-    fields: list[str] | None = None
-    forces: dict[str, Any] | None = None
-    probes: list[list[float]] | None = None
-    model: str = DEFAULT_MODEL
-    end_time: float | None = None
-    write_interval: float | None = None
-    nu: float | None = None
-    euler_step: float | None = None
-    start: str | None = None
-    inputs: str | None = None
+    spacing: list[float] | None
+    box: list[list[float]] | None
+    hold_out: float
+    hold_out_is_given: bool
+    start_up: str | None
+    with_cases: list[str] | None
+    pressure_projection: bool | None
+    convection_scheme: str | None
+    eddy_viscosity: bool
+    time_step_error: bool | None
+    case_nu: float | None
+    fields: list[str] | None
+    forces: dict[str, Any] | None
+    probes: list[list[float]] | None
+    model: str
+    end_time: float | None
+    write_interval: float | None
+    nu: float | None
+    euler_step: float | None
+    start: str | None
+    inputs: str | None
 
     def of_stage(self, stage: str) -> dict[str, Any]:
         """By dictionary key. Where the results go does not change them."""
-        return {o.key: getattr(self, o.name) for o in OPTIONS if o.stage == stage and o.name != "output"}
+        names = of_stages(_BY_NAME, [stage])
+        return {_BY_NAME[name].key: getattr(self, name) for name in names}
 
 
-def option_layer(options: Mapping[str, Any]) -> Layer:
-    """Check options given by their Python names. None means not given."""
+def option_layer(options: Mapping[str, Any], case: Path = Path()) -> Layer:
+    """Check options given by their Python names. None means not given. A layer passes again unchanged."""
     layer = {}
     for name, value in options.items():
         if name not in _BY_NAME:
             raise UsageError(f"There is no setting '{name}'. {suggestion(name, _BY_NAME)}")
         if value is not None:
-            option = _BY_NAME[name]
-            layer[name] = _checked(option, value, Path.cwd(), UsageError, f"-{option.key}")
-    if all(name in layer for name in _MODE_COUNT_SETTINGS):
+            layer[name] = _checked(_BY_NAME[name], value, UsageError, f"-{_BY_NAME[name].key}")
+    if layer.keys() >= _MODE_COUNT_SETTINGS:
         raise UsageError("Give -modes or -truncation, not both.")
-    if layer.get("space") == "mesh" and ("spacing" in layer or "box" in layer):
+    if layer.get("space") == "mesh" and layer.keys() & _GRID_SETTINGS:
         raise UsageError("-spacing and -box describe a Cartesian grid. Drop them, or give -space cartesian.")
-    return _with_implied_space(layer)
+    if "start" in layer:
+        layer["start"] = _start_path(layer["start"], case)
+    return _completed(layer, Path.cwd(), case, {})
 
 
 def dictionary_layer(case: Path) -> Layer:
     file = case / "system" / "foamromDict"
-    if not os.path.lexists(file):
+    if not (os.path.lexists(file) or locate(file)):
         return {}
-    by_key, layer = {option.key: option for option in OPTIONS}, {}
-    for key, value in read_dictionary(file, case).items():
-        if key not in by_key:
-            raise FoamromError(f"{file}: '{key}' is not a setting. {suggestion(key, by_key)}")
+    entries = read_dictionary(file, case)
+    layer = {}
+    for key, value in entries.items():
+        if key not in _BY_KEY:
+            if _is_variable(key, file):
+                continue
+            raise FoamromError(f"{file}: '{key}' is not a setting. {suggestion(key, _BY_KEY)}")
         if isinstance(value, Unevaluated):
             raise FoamromError(f"{file}: {key} is needed, but {value}. Write its value out.")
-        if key == "caseNu" and any(isinstance(item, Units) for item in as_items(value)):
-            value = viscosity_of(value, file)
-        layer[by_key[key].name] = _checked(by_key[key], value, case, FoamromError, f"{file}: {key}")
-    if all(name in layer for name in _MODE_COUNT_SETTINGS):
+        layer[_BY_KEY[key].name] = _checked(_BY_KEY[key], value, FoamromError, f"{file}: {key}")
+    if layer.keys() >= _MODE_COUNT_SETTINGS:
         raise FoamromError(f"{file}: has both modes and truncation. Keep one.")
-    return _with_implied_space(layer)
+    return _completed(layer, case, case, entries)
 
 
 def remembered_layer(command: Mapping[str, Layer] | None, dictionary: Layer) -> Layer:
@@ -92,8 +107,8 @@ def remembered_layer(command: Mapping[str, Layer] | None, dictionary: Layer) -> 
     if command is None:
         return {}
     edited = {name for name in _BY_NAME if dictionary.get(name) != command["dictionary"].get(name)}
-    if edited & set(_MODE_COUNT_SETTINGS):
-        edited.update(_MODE_COUNT_SETTINGS)
+    if edited & _MODE_COUNT_SETTINGS:
+        edited |= _MODE_COUNT_SETTINGS
     return {name: value for name, value in command["options"].items() if name not in edited}
 
 
@@ -102,38 +117,100 @@ def of_stages(layer: Layer, stages: Container[str]) -> Layer:
 
 
 def overlaid(lower: Layer, upper: Layer) -> Layer:
-    if any(name in upper for name in _MODE_COUNT_SETTINGS):
-        lower = {name: value for name, value in lower.items() if name not in _MODE_COUNT_SETTINGS}
-    merged = lower | upper
+    replaced = _MODE_COUNT_SETTINGS if upper.keys() & _MODE_COUNT_SETTINGS else set()
+    merged = {name: value for name, value in lower.items() if name not in replaced} | upper
     if "forces" in lower and "forces" in upper:
         merged["forces"] = lower["forces"] | upper["forces"]
+    if merged.get("space") == "mesh":
+        return {name: value for name, value in merged.items() if name not in _GRID_SETTINGS}
     return merged
 
 
 def resolve(case: Path, dictionary: Layer, options: Layer) -> Settings:
     merged = overlaid(dictionary, options)
-    if merged.setdefault("space", "mesh") == "mesh":
-        merged |= {"spacing": None, "box": None}
-    elif merged.get("pressure_projection"):
+    if merged.get("space") == "cartesian" and merged.get("pressure_projection"):
         raise FoamromError("The pressure projection needs the case's mesh. Give -space mesh, or turn it off.")
-    merged.setdefault("output", str(case / "rom"))
-    return Settings(**merged, hold_out_is_given="hold_out" in merged)
+    defaults: Layer = {option.name: option.default for option in OPTIONS} | {"output": str(case / "rom")}
+    return Settings(**defaults | merged, hold_out_is_given="hold_out" in merged)
 
 
-def _with_implied_space(layer: Layer) -> Layer:
-    return {"space": "cartesian"} | layer if "spacing" in layer or "box" in layer else layer
+def unread_options(options: Layer, read: Container[str]) -> Iterator[str]:
+    """`read` names those that the command reads."""
+    for option in OPTIONS:
+        if option.name in options and option.name not in read:
+            command = "fit" if option.stage == "outputs" else option.stage
+            yield f"-{option.key} has no effect on this command, and is not kept. Give it to '{command}' or 'run'."
 
 
-def _checked(option: Option, value: Any, base: Path, error: type[FoamromError], where: str) -> Any:
+def idle_settings(dictionary: Layer, options: Layer, summary: Mapping[str, Any]) -> Iterator[str]:
+    """Those that were asked for, and why they made no difference to the results in the summary."""
+    asked = overlaid(dictionary, options)
+    used = summary["settings"]
+    if used["space"] == "mesh" == dictionary.get("space") and dictionary.keys() & _GRID_SETTINGS:
+        yield "spacing and box in foamromDict have no effect: they describe a Cartesian grid, and the space is mesh."
+    if used["space"] == "cartesian" and asked.get("convection_scheme", "linear") != "linear":
+        yield "convectionScheme has no effect: the Cartesian grid has central differences. Give -space mesh."
+    if asked.get("pressure_projection") and used.get("pressureProjection") is False:
+        yield "pressureProjection has no effect: a model of many runs or modes needs no projection, and has none."
+    if asked.get("forces") and summary.get("forces", True) is None:
+        yield "forces has no effect: forces need p among the snapshots."
+    if "write_interval" in options and "prediction" in summary:
+        last_snapshot = (summary["times"]["heldOut"] or summary["times"]["fit"])[1]
+        if not used["start"] and summary["prediction"]["times"][1] <= last_snapshot:
+            yield "writeInterval has no effect: it spaces the times after the last snapshot. Give a later -endTime."
+
+
+def _checked(option: Option, value: Any, error: type[FoamromError], where: str) -> Any:
     try:
-        checked = option.check(value)
+        return option.check(value)
     except ValueError as expected:
-        shown = " ".join(map(str, value)) if isinstance(value, tuple) else str(value)
-        hint = " Is a semicolon missing?" if isinstance(value, tuple) and error is FoamromError else ""
-        message = f"{where} is '{shown[:80]}', but needs {expected}"
-        raise error(message + ("" if message.endswith("?") else ".") + hint) from None
-    if option.name in ("output", "start", "inputs"):
-        return os.path.abspath(base / os.path.expanduser(checked))
-    if option.name == "with_cases":
-        return [os.path.abspath(base / os.path.expanduser(path)) for path in checked]
-    return checked
+        items = as_items(value)
+        message = f"{where} is '{' '.join(map(str, items))[:80]}', but needs {expected}"
+        message += "" if message.endswith("?") else "."
+        if error is FoamromError and len(items) > 1 and not any(isinstance(item, Units) for item in items):
+            message += " Is a semicolon missing?"
+        raise error(message) from None
+
+
+def _is_variable(key: str, file: Path) -> bool:
+    """An entry that a $macro uses, or that an included file of shared values brings and that is no misspelling."""
+    text = re.sub(r"//.*|/\*(?s:.*?)\*/", "", bytes(read_content(locate(file) or file)).decode(errors="replace"))
+    if re.search(rf"\$[{{:!./]*{re.escape(key)}\b", text):
+        return True
+    return key not in re.findall(r"[^\s;{}\"]+", text) and not difflib.get_close_matches(key, _BY_KEY, cutoff=0.8)
+
+
+def _start_path(typed: str, case: Path) -> str:
+    """A time that the working folder lacks is sought in the case."""
+    places = [path for path in (Path(typed).absolute(), (case / typed).absolute()) if _is_time_directory(path)]
+    if len({path.resolve() for path in places}) > 1:
+        warnings.warn(f"-start is taken as {places[0]}. For the case's own time, give {places[1]}.", stacklevel=2)
+    is_bare_time = re.fullmatch(r"[-+.\deE]+", typed)
+    return str(places[0]) if places else str(case / typed) if is_bare_time else typed
+
+
+def _is_time_directory(path: Path) -> bool:
+    """That of a decomposed case may be named without its processor folder."""
+    try:
+        folders = [copy.folders[0] for copy in find_copies(path.parent)]
+        return float(path.name) in (time.value for time in time_directories(folders))
+    except ValueError:
+        return False
+
+
+def _completed(layer: Layer, base: Path, case: Path, variables: Entries) -> Layer:
+    """With the space that a grid implies, and with whole paths. Relative ones start from `base`."""
+
+    def whole(name: str) -> str:
+        # The shell has expanded the variables of an option, and a stored path must stay as it is.
+        if not variables and not name.startswith(("<case>", "<system>", "<constant>", "$FOAM_CASE", "${FOAM_CASE}")):
+            return os.path.abspath(base / os.path.expanduser(name))
+        path = included_path(name, [variables], base, case)
+        for variable in re.findall(r"\$\{?\w+\}?", name):
+            if variable in str(path) and not path.exists():
+                raise FoamromError(f"{case / 'system/foamromDict'}: {variable} in '{name}' is not defined. Set it.")
+        return os.path.abspath(path)
+
+    for name in layer.keys() & _PATH_SETTINGS:
+        layer[name] = list(map(whole, layer[name])) if name == "with_cases" else whole(layer[name])
+    return {"space": "cartesian"} | layer if layer.keys() & _GRID_SETTINGS else layer

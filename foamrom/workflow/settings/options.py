@@ -1,9 +1,14 @@
-"""The settings that users can give: one table for the command line, the dictionary and Python."""
+"""The settings that users can give: one table for the command line, the dictionary, Python and type checkers.
+
+The table is the typed dictionaries below. Each line gives a setting's Python name and type, and its `Option`.
+"""
 
 import difflib
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Annotated, Any, Literal, TypedDict, get_args
 
 from foamrom.limits import MAX_MODES
 from foamrom.workflow.settings import checks
@@ -11,20 +16,29 @@ from foamrom.workflow.settings import checks
 STAGE_COMMANDS = ("pod", "assemble", "fit", "predict", "reconstruct", "report")
 #: The stages that make model.npz. The command `fit` ends with the outputs, which have no command of their own.
 TRAINING_STAGES = ("pod", "assemble", "fit", "outputs")
-MODELS = ("galerkin", "eapg", "eapg-scalar", "eapg-matrix", "apg")
 DEFAULT_MODEL = "eapg-matrix"
 
-_SCHEMES = ("linear", "linearUpwind", "LUST", "QUICK")
+AnyPath = str | PathLike[str]
+_Points = Iterable[Iterable[float]]
+_Model = Literal["galerkin", "eapg", "eapg-scalar", "eapg-matrix", "apg"]
+_Scheme = Literal["linear", "linearUpwind", "LUST", "QUICK"]
+_Space = Literal["mesh", "cartesian"]
+_StartUp = Literal["keep", "drop"]
+
+_fraction = checks.within(lambda value: 0 < value < 1, "a fraction between 0 and 1")
+_held_out = checks.within(lambda value: 0 <= value < 1, "a fraction from 0 to below 1")
+_viscosity = checks.measured("m^2/s", checks.positive)
+_duration = checks.measured("s", checks.positive)
 _FORCE_KEYS = {
     "patches": checks.names,
-    "magUInf": checks.positive,
-    "lRef": checks.positive,
-    "Aref": checks.positive,
-    "CofR": checks.vector,
+    "magUInf": checks.measured("m/s", checks.positive),
+    "lRef": checks.measured("m", checks.positive),
+    "Aref": checks.measured("m^2", checks.positive),
+    "CofR": checks.measured("m", checks.vector),
     "dragDir": checks.direction,
     "liftDir": checks.direction,
     "pitchAxis": checks.direction,
-    "pRef": checks.number,
+    "pRef": checks.measured("m^2/s^2", checks.number),
 }
 
 
@@ -47,53 +61,96 @@ def _forces(value: Any) -> dict[str, Any]:
     return checked
 
 
+def _probes(value: Any) -> list[list[float]]:
+    """Also the dictionary that `foamrom sensors` prints."""
+    return checks.points(value.get("probeLocations") if isinstance(value, Mapping) else value)
+
+
 @dataclass(frozen=True)
 class Option:
-    key: str  # In the dictionary, and with a dash on the command line.
-    name: str  # In Python.
     stage: str  # The first stage that it bears on.
     check: checks.Check
     placeholder: str
     help: str
+    default: Any = None
+    name: str = ""  # In Python. The table fills it in.
 
+    @property
+    def key(self) -> str:
+        """In the dictionary, and with a dash on the command line."""
+        return "with" if self.name == "with_cases" else re.sub("_(.)", lambda found: found[1].upper(), self.name)
 
-_fraction = checks.within(lambda value: 0 < value < 1, "a fraction between 0 and 1")
-_held_out = checks.within(lambda value: 0 <= value < 1, "a fraction from 0 to below 1")
 
 # fmt: off
-OPTIONS = (
-    Option("output", "output", "pod", checks.path, "DIR", "the folder for the results (rom in the case)"),
-    Option("time", "time", "pod", checks.time_ranges, "a:b", "the snapshot times to use (all)"),
-    Option("modes", "modes", "pod", checks.count(MAX_MODES), "R", "the number of modes (from the data)"),
-    Option("truncation", "truncation", "pod", _fraction, "FRACTION", "the energy that the modes may miss"),
-    Option("space", "space", "pod", checks.choice("mesh", "cartesian"), "mesh|cartesian",
-           "the case's own mesh (the default), or a uniform grid as in the paper"),
-    Option("spacing", "spacing", "pod", checks.spacing, "H", 'of the grid: one length, or "(dx dy dz)"'),
-    Option("box", "box", "pod", checks.box, "CORNERS", 'of the grid: "(x y z) (x y z)" (the whole mesh)'),
-    Option("holdOut", "hold_out", "pod", _held_out, "FRACTION", "the end, kept for testing (0.25; many runs: 0.1)"),
-    Option("with", "with_cases", "pod", checks.paths, "CASE", "a further run, or a folder of them; repeatable"),
-    Option("startUp", "start_up", "pod", checks.choice("keep", "drop"), "keep|drop",
-           "whether the way onto the cycle is learnt (dropped where all runs are plain cycles)"),
-    Option("pressureProjection", "pressure_projection", "assemble", checks.switch, "on|off",
-           "take pressure into the memory term (on for a small mesh)"),
-    Option("convectionScheme", "convection_scheme", "assemble", checks.choice(*_SCHEMES), "NAME",
-           f"on the mesh: {', '.join(_SCHEMES)} (as in fvSchemes)"),
-    Option("eddyViscosity", "eddy_viscosity", "assemble", checks.switch, "on|off", "add the mean of nut (off)"),
-    Option("timeStepError", "time_step_error", "assemble", checks.switch, "on|off",
-           "share the error of the solver's time steps (on with a porous zone or many modes)"),
-    Option("caseNu", "case_nu", "fit", checks.positive, "NU", "the case's viscosity, if it cannot be read"),
-    Option("fields", "fields", "outputs", checks.names, "NAMES", 'fields to predict beside U: "(p nut)" (p)'),
-    Option("forces", "forces", "outputs", _forces, "PATCHES", "where to sum forces (as in controlDict, or walls)"),
-    Option("probes", "probes", "outputs", checks.points, "POINTS", 'where to record the fields: "((x y z) ...)"'),
-    Option("model", "model", "predict", checks.choice(*MODELS), "NAME",
-           f"{', '.join(MODELS)} ({DEFAULT_MODEL})"),
-    Option("endTime", "end_time", "predict", checks.number, "T", "predict up to this time (the last snapshot)"),
-    Option("writeInterval", "write_interval", "predict", checks.positive, "DT",
-           "between predicted times after the last snapshot (as between snapshots)"),
-    Option("nu", "nu", "predict", checks.positive, "NU", "the viscosity to predict at (the case's)"),
-    Option("start", "start", "predict", checks.path, "DIR", "begin at this time directory, on the same mesh"),
-    Option("inputs", "inputs", "predict", checks.path, "FILE", "a table of the inputs over time (the snapshots')"),
-    Option("eulerStep", "euler_step", "predict", checks.positive, "DT",
-           "integrate by explicit Euler with this step (adaptive Dormand-Prince)"),
-)
+class _StoredModel(TypedDict, total=False):
+    output: Annotated[AnyPath | None, Option("pod", checks.path, "DIR", "the folder for the results (rom in the case)")]
+    model: Annotated[_Model | None, Option("predict", checks.choice(*get_args(_Model)), "NAME",
+        f"{', '.join(get_args(_Model))} ({DEFAULT_MODEL})", DEFAULT_MODEL)]
+
+
+class ExportSettings(_StoredModel, total=False):
+    nu: Annotated[float | None, Option("predict", _viscosity, "NU", "the viscosity to predict at (the case's)")]
+
+
+class CheckSettings(_StoredModel, total=False):
+    modes: Annotated[int | None, Option("pod", checks.count(MAX_MODES), "R", "the number of modes (from the data)")]
+    truncation: Annotated[float | None, Option("pod", _fraction, "FRACTION", "the energy that the modes may miss")]
+    space: Annotated[_Space | None, Option("pod", checks.choice(*get_args(_Space)), "mesh|cartesian",
+        "the case's own mesh (the default), or a uniform grid as in the paper", "mesh")]
+    spacing: Annotated[float | Iterable[float] | None, Option("pod", checks.measured("m", checks.spacing), "H",
+        'of the grid: one length, or "(dx dy dz)"')]
+    box: Annotated[_Points | None, Option("pod", checks.measured("m", checks.box), "CORNERS",
+        'of the grid: "(x y z) (x y z)" (the whole mesh)')]
+    hold_out: Annotated[float | None, Option("pod", _held_out, "FRACTION",
+        "the end, kept for testing (0.25; many runs: 0.1)", 0.25)]
+    with_cases: Annotated[AnyPath | Sequence[AnyPath] | None, Option("pod", checks.paths, "CASE",
+        "a further run, or a folder of them; repeatable")]
+    start_up: Annotated[_StartUp | None, Option("pod", checks.choice(*get_args(_StartUp)), "keep|drop",
+        "whether the way onto the cycle is learnt (dropped where all runs are plain cycles)")]
+    pressure_projection: Annotated[bool | None, Option("assemble", checks.switch, "on|off",
+        "take pressure into the memory term (on for a small mesh)")]
+    convection_scheme: Annotated[_Scheme | None, Option("assemble", checks.choice(*get_args(_Scheme)), "NAME",
+        f"on the mesh: {', '.join(get_args(_Scheme))} (as in fvSchemes)")]
+    eddy_viscosity: Annotated[bool | None, Option("assemble", checks.switch, "on|off",
+        "add the mean of nut (off)", False)]
+    time_step_error: Annotated[bool | None, Option("assemble", checks.switch, "on|off",
+        "share the error of the solver's time steps (on with a porous zone or many modes)")]
+    case_nu: Annotated[float | None, Option("fit", _viscosity, "NU", "the case's viscosity, if it cannot be read")]
+    fields: Annotated[Sequence[str] | None, Option("outputs", checks.names, "NAMES",
+        'fields to predict beside U: "(p nut)" (p)')]
+    forces: Annotated[Sequence[str] | Mapping[str, Any] | None, Option("outputs", _forces, "PATCHES",
+        "where to sum forces (as in controlDict, or walls)")]
+    probes: Annotated[_Points | None, Option("outputs", checks.measured("m", _probes), "POINTS",
+        'where to record the fields: "((x y z) ...)"')]
+
+
+class SweepSettings(CheckSettings, total=False):
+    time: Annotated[str | float | Sequence[Any] | None, Option("pod", checks.time_ranges, "a:b",
+        "the snapshot times to use (all)")]
+
+
+class SensorSettings(SweepSettings, ExportSettings):
+    pass
+
+
+class EstimateSettings(SensorSettings, total=False):
+    inputs: Annotated[AnyPath | None, Option("predict", checks.path, "FILE",
+        "a table of the inputs over time (the snapshots')")]
+    write_interval: Annotated[float | None, Option("predict", _duration, "DT",
+        "between predicted times after the last snapshot (as between snapshots)")]
+
+
+class RunSettings(EstimateSettings, total=False):
+    """All settings, as `foamrom.run` takes them. None means not given."""
+
+    end_time: Annotated[float | None, Option("predict", checks.measured("s", checks.number), "T",
+        "predict up to this time (the last snapshot)")]
+    start: Annotated[AnyPath | float | None, Option("predict", checks.time_directory, "DIR",
+        "begin at this time of the case, or time directory on the same mesh")]
+    euler_step: Annotated[float | None, Option("predict", _duration, "DT",
+        "integrate by explicit Euler with this step (adaptive Dormand-Prince)")]
 # fmt: on
+
+
+_listed = [replace(hint.__metadata__[0], name=name) for name, hint in RunSettings.__annotations__.items()]
+OPTIONS = tuple(option for stage in (*TRAINING_STAGES, "predict") for option in _listed if option.stage == stage)

@@ -8,64 +8,58 @@ from typing import Any
 
 import numpy as np
 
+from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.failure import on_root
 from foamrom.views.report.content import Content
+from foamrom.workflow import results
 from foamrom.workflow.postprocessing.forces import FORCE_NAMES
-from foamrom.workflow.results import (
-    CHECK,
-    CONTROL,
-    ESTIMATE,
-    FIT,
-    OUTPUTS,
-    PREDICT,
-    RECONSTRUCT,
-    REPORT,
-    Checks,
-    Outcome,
-)
+from foamrom.workflow.results import Checks, Outcome, Pictures
 from foamrom.workflow.summary import summarise
 from foamrom.workflow.workspace import Workspace
 
 _PREDICTED_MODES = 3
+_COMPARED = (results.ESTIMATE, results.CONTROL)
 
 
 def depends_on(work: Workspace) -> Any:
-    return [work.records[name].key for name in ("sweep", "check", "estimate", "control") if name in work.records]
+    """A report outlives these results, and shows the earlier ones until it is renewed."""
+    return [record.key for name, record in work.records.items() if name != "report"]
 
 
 def run(work: Workspace) -> Outcome[None]:
-    on_root(work.comm, lambda: _write(work.products(REPORT) / "report.html", gather(work)))
+    pictures = None
+    on_root(work.comm, lambda: _write(work.products(results.REPORT) / "report.html", gather(work, pictures)))
     return Outcome(None, {})
 
 
-def gather(work: Workspace) -> Content:
-    training, prediction, pictures, family = (
-        work.training(),
-        work.result(PREDICT),
-        work.result(RECONSTRUCT),
-        work.family(),
-    )
-    checks = work.result(CHECK) if "check" in work.records else Checks([])
-    own, outputs = training.own, family.outputs.evaluate(prediction.values, {"nu": prediction.nu})
+def gather(work: Workspace, pictures: Pictures | None = None) -> Content:
+    training = work.training()
+    prediction = work.result(results.PREDICT)
+    family = work.family()
+    checks = work.result(results.CHECK) if "check" in work.records else Checks([])
+    own = training.own
+    outputs = family.outputs.evaluate(prediction.values, {VISCOSITY: prediction.nu})
+    if pictures is None:
+        pictures = work.result(results.RECONSTRUCT) if "reconstruct" in work.records else Pictures(own.used.start, [])
     return Content(
         summary=summarise(work.records),
         default_model=family.default,
         singular_values=training.singular_values,
         times=own.seconds[own.used],
         reference=own.reference.states[own.used],
-        runs=work.result(FIT).evaluations,
+        runs=work.result(results.FIT).evaluations,
         views=pictures.views,
         pictured=pictures.snapshot - own.used.start,
         prediction_times=np.array(prediction.time_names, float),
         coefficients=prediction.states[:, :_PREDICTED_MODES],
         forces={name: outputs[name] for name in ("Cd", "Cl", "Cm") if name in outputs},
         probes={name: values for name, values in outputs.items() if name not in FORCE_NAMES},
-        solver_forces=work.result(OUTPUTS).solver_forces if prediction.is_replay else {},
+        solver_forces=work.result(results.OUTPUTS).solver_forces if prediction.is_replay else {},
         checks=checks.runs,
         film=pictures.film,
         volume=pictures.volume,
         check_films=checks.films,
-        comparisons={stage.name: work.result(stage) for stage in (ESTIMATE, CONTROL) if stage.name in work.records},
+        comparisons={stage.name: work.result(stage) for stage in _COMPARED if stage.name in work.records},
     )
 
 
