@@ -9,10 +9,10 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.mesh.patch_values import PatchFaces, implied_values
 from foamrom.errors import FoamromError
+from foamrom.openfoam.case.condition_values import with_values
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import Field, PatchField
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
-from foamrom.openfoam.case.scaled_profiles import with_values
 from foamrom.openfoam.case.times import Time
 from foamrom.openfoam.case.writing import field_file, result_patch_type
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY

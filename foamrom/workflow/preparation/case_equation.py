@@ -15,7 +15,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
 from foamrom.discretisation.poisson.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
-from foamrom.equations.boundary_pressure import DynamicPressure, driving_pressure, uniform_pressure
+from foamrom.equations.boundary_pressure import DynamicPressure, driving_pressure, face_pressures, uniform_pressure
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.navier_stokes import Darcy, EddyViscosity, navier_stokes
 from foamrom.equations.terms import Term
@@ -98,7 +98,10 @@ def case_equation(
             if projects_pressure(training, settings):
                 pressure = Helmholtz(space, mesh, fixed)
             # A flow that its boundary pressures drive needs them either way, and they take a single solve.
-            if (values := _mean_pressures(others, mesh.size + fixed)) is not None:
+            values = _mean_pressures(others, mesh.size + fixed)
+            if values is not None and settings.pressure_projection is False:
+                terms.append(face_pressures(*_faces(mesh, fixed), values - mesh.comm.extremes(values)[0]))
+            elif values is not None:
                 terms.append(driving_pressure(pressure or Helmholtz(space, mesh, fixed), values))
             # Those values hold the mean of the dynamic pressure already.
             terms += [feedback.minus_its_mean(velocities, _basis_factors(training)) for feedback in feedbacks]
@@ -131,16 +134,15 @@ def _block_basis(block: Block, mesh: LocalMesh, sampling: Sampling, pod: FieldFo
     return BlockBasis(space, fields, block.modes)
 
 
-def _faces(mesh: LocalMesh, patch: str) -> tuple[Ints, Ints, Floats]:
-    """Their ghosts, cells and areas."""
-    ghosts = mesh.ghosts_on([patch])
-    areas = flow_components(mesh, mesh.areas[mesh.boundary_faces][ghosts])
-    return ghosts, mesh.owners[mesh.boundary_faces][ghosts], areas
+def _faces(mesh: LocalMesh, ghosts: Ints) -> tuple[Ints, Floats]:
+    """Their cells and areas."""
+    return mesh.owners[mesh.boundary_faces][ghosts], flow_components(mesh, mesh.areas[mesh.boundary_faces][ghosts])
 
 
 def _dynamic_pressures(mesh: LocalMesh, training: Training, mean: Floats) -> Iterator[DynamicPressure]:
     for patch in training.pressure_patches:
-        ghosts, cells, areas = _faces(mesh, patch.name)
+        ghosts = mesh.ghosts_on([patch.name])
+        cells, areas = _faces(mesh, ghosts)
         entering = np.sum(mean[mesh.size + ghosts] * areas, axis=1) < 0
         if patch.is_total and mesh.comm.sum(int(entering.sum())):
             yield DynamicPressure(areas[entering], cells=cells[entering])
@@ -153,7 +155,7 @@ def _pressure_levels(mesh: LocalMesh, space: Space, training: Training) -> Itera
         for patch in training.pressure_patches
     }
     for patch, level in levels.items():
-        _, cells, areas = _faces(mesh, patch)
+        cells, areas = _faces(mesh, mesh.ghosts_on([patch]))
         if excess := level - min(levels.values()):
             yield uniform_pressure(space, cells, areas, excess)
         if patch in inputs:

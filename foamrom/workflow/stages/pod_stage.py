@@ -72,7 +72,8 @@ def run(work: Workspace) -> Outcome[Training]:
         planned_blocks=tuple(part.block for part in pod.parts),
     )
     _write_modes(reader, snapshots[-1], sampling, pod, work.fields(POD), work.products(POD) / "modes")
-    for text in (*(pod.found.notes if pod.inputs else ()), *map(input_text, map(asdict, pod.inputs))):
+    notes = pod.found.notes if pod.inputs or pod.found.outcomes else []
+    for text in (*notes, *map(input_text, map(asdict, pod.inputs))):
         listener().say(text)
     modes = "modes to choose from" if pod.decisions.has_spare_modes else "modes"
     listener().say(f"{training.modes} {modes}, with a truncation error of {pod.combination.truncation_error:.3%}.")
@@ -123,7 +124,8 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
         for number, (item, series) in enumerate(zip(cases, pod.series, strict=True))
         for warning in (*item.warnings, *series.windows.warnings)
     ]
-    taken = {*pod.found.explained, *(item.patch for item in pod.inputs)} if pod.inputs else set()
+    warnings += pod.found.warnings if pod.decisions.takes_inputs else []
+    taken = {*pod.found.outcomes, *(item.patch for item in pod.inputs), *(pod.found.explained if pod.inputs else ())}
     why = (
         "They are too many-sided to be inputs"
         if pod.decisions.takes_inputs
