@@ -42,6 +42,7 @@ def signals(path):
         "jets,time\r0,2\r1250.5,2.5\r",
         "time (sec),JETS\n2,0\n2.5,1250.5\n",
         "time,jets,remark\n2,0\n2.5,1250.5,wide open\n",
+        'time,jets（m/s）,remark\n2,0,"shut,\nfor now"\n2.5,1250.5,open\0\0',
         "state,time,jets\nshut,2,0\nopen,2.5,1250.5\n",
         "sep=;\r\nZeit [s];jets [m/s];\r\n2;0;\r\n2,5;1.250,5;\r\n;;\r\n",
         "time jets\n2 0\n2,5 1250,5\n",

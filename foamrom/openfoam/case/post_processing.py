@@ -35,7 +35,7 @@ def solver_columns(path: Path) -> list[Column]:
     if parts:
         return [_total(name, summands) for name, summands in parts.items()]
     return [
-        replace(column, name=column.name.replace("CmPitch", "Cm"))
+        replace(column, name=re.sub("(?i)^cm[ _]?pitch", "Cm", column.name))
         for column in columns
         if not _FURTHER_COEFFICIENTS.fullmatch(column.name)
     ]

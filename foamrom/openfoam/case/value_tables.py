@@ -44,6 +44,10 @@ _LIST = re.compile(r"(?m)^(?:[^#\n]*\(\s*\(\s*[-+.\d]|\s*\(\s*$)")
 _PARTS = re.compile(r"((?:local )?(?:force|moment))s?\s*[(\[]([^)\]]*)[)\]]")
 # OpenFOAM writes -1e300 for a probe that it did not find.
 _NOT_FOUND = 1e30
+# Full-width forms, a typeset minus, other blanks, and what pads or ends a logger's file.
+_PLAIN_CHARACTERS = {0xFEE0 + code: code for code in range(33, 127)} | str.maketrans(
+    "−\xa0\u2009\u202f\0\x1a", "-     "
+)
 _SEPARATORS = (";", "|", "\t", ",", None)
 
 
@@ -163,10 +167,11 @@ def _text(path: Path) -> str:
     if not path.is_file():
         raise FoamromError(f"{path}: there is no such file.")
     data = read_content(path)
-    text = Scanner(data, str(path)).text(0, len(data)).rstrip("\x1a\0").replace("\u2212", "-")
-    text = re.sub(r"\r\n?", "\n", re.sub("[\xa0\u2009\u202f]", " ", text))
-    if "\0" in text[:1000]:
+    text = re.sub(r"\r\n?", "\n", Scanner(data, str(path)).text(0, len(data)).translate(_PLAIN_CHARACTERS))
+    if re.search("[\1-\10]", text[:1000]):
         raise NoRowsError(f"{path}: is no text. Save the table as CSV.")
+    # A spreadsheet's cell may have several lines.
+    text = re.sub(r'(?m)(?<![^,;\t\n])"[^"]*"(?=[,;\t]|$)', lambda cell: cell[0].replace("\n", " "), text)
     if re.search(r"(?m)^#\s*Time", text) or not _LIST.search(re.sub(r"//.*", "", text)):
         return text
     body = re.sub(r"FoamFile\s*\{[^}]*\}", "", text)
@@ -212,12 +217,12 @@ def _is_cut(last_rows: list[str], is_solvers: bool) -> bool:
 
 def _split(line: str, separator: str | None) -> list[str]:
     """Brackets and quotes hold a cell together."""
-    if not re.search(r"""[(\["'\0]""", line):
+    if not re.search(r"""[(\["']""", line):
         return [cell.strip() for cell in line.split(separator)]
     if separator is None:
         cells = re.findall(rf""""[^"]*"|(?:{_BRACKETS}|\S)(?:\s*{_BRACKETS}|\S)*""", line)
     else:
-        shielded = re.sub(_BRACKETS, lambda bracket: bracket[0].replace(separator, "\1"), line.replace("\0", ""))
+        shielded = re.sub(_BRACKETS, lambda bracket: bracket[0].replace(separator, "\1"), line)
         cells = next(csv.reader([shielded], delimiter=separator, skipinitialspace=True))
     return [cell.replace("\1", separator or "").strip(" \t\"'") for cell in cells]
 
