@@ -52,6 +52,8 @@ def signals(path):
         gzip.compress(b"time,jets\n2,0\n2.5,1250.5\n"),
         "```\n| time | jets |\n|---|---|\n| 2 | 0 |\n| 2.5 | 1250.5 |\n```\n",
         "Time series of rig 3\nGain,1,1\n\nSample,Time,jets,T\n,ms,mm/s,K\n1,2000,0,293\n2,2500,1250500,294\n",
+        "Gain,1,1\n# velocity\ntime,jets\n2,0\n2.5,1250.5\n",
+        "Gain,1\ntime,jets\n2,0\n2.5,1250.5\n",
         "Date,Time,Elapsed Time (ms),jets\n2024-05-01,12:00:02,2000,0\n2024-05-01,12:00:02.5,2500,1250.5\n",
         "time_ms,jets_km_h\n2000,0\n2500,4501.8\n",
         "millis,jets in cm/s\n2000,0\n2500,125050\n",
@@ -180,8 +182,8 @@ def test_times_with_too_few_digits_are_spread(tmp_path, step, tolerance):
 
 
 def test_a_row_that_a_restart_repeats_counts_once(tmp_path):
-    path = written(tmp_path, "# Time Cd\n0.1 1\n0.2 2\n0.2 2\n0.3 3\n0.3 3.001\n0.4 4\n")
-    assert signals(path) == {"Cd": ([0.1, 0.2, 0.3, 0.4], [1, 2, 3.001, 4])}
+    rows = "".join(f"{k / 10} {k + 0.001}\n" * (k % 3 == 0) + f"{k / 10} {k}\n" for k in range(20))
+    assert signals(written(tmp_path, "# Time Cd\n" + rows)) == {"Cd": ([k / 10 for k in range(20)], list(range(20)))}
 
 
 def coefficients(times, value):
@@ -209,10 +211,12 @@ def test_the_folders_of_restarts_become_one(tmp_path):
     for start, times in {"0": [0, 1, 2], "2": [2, 3], "3": [], "10": [10, 11]}.items():
         written(tmp_path / "loads" / start, coefficients(times, start), "forceCoeffs.dat")
         written(tmp_path / "cuts" / start, "# vtk DataFile\n1 2 3\n", "plane.vtk")
+    written(tmp_path, coefficients([11, 12], 7), "loads/10/forceCoeffs_10.dat")
+    written(tmp_path, "", "loads/12/forceCoeffs.dat")
     for _ in range(2):
         join_restart_folders(tmp_path)
         (table,) = tmp_path.glob("loads/*/*")
-        assert np.loadtxt(table)[:, [0, 2]].tolist() == [[0, 0], [1, 0], [2, 2], [3, 2], [10, 10], [11, 10]]
+        assert np.loadtxt(table)[:, [0, 2]].tolist() == [[0, 0], [1, 0], [2, 2], [3, 2], [10, 10], [11, 7], [12, 7]]
     assert len(list(tmp_path.glob("cuts/*/plane.vtk"))) == 4
 
 

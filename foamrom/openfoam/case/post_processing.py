@@ -74,13 +74,19 @@ def join_restart_folders(post_processing: Path) -> None:
     for function in post_processing.glob("*/"):
         starts = [path for path in function.glob("*/") if re.fullmatch(r"-?\d+(\.\d+)?(e[-+]?\d+)?", path.name)]
         starts.sort(key=lambda path: float(path.name))
-        files = [file for start in starts for file in start.iterdir() if not file.name.startswith(".")]
+        files: dict[str, list[Path]] = {}
+        for start in starts:
+            # A second run from the same start adds that to the name.
+            for file in sorted(start.glob("[!.]*"), key=lambda file: len(file.name)):
+                files.setdefault(file.name.replace(f"_{start.name}.dat", ".dat"), []).append(file)
         with suppress(ValueError, OSError):
-            tables = {name: _joined_lines([f for f in files if f.name == name]) for name in {f.name for f in files}}
+            tables = {name: _joined_lines(pieces) for name, pieces in files.items()}
             for name, lines in tables.items():
                 draft = starts[0] / f".{name}"
                 draft.write_bytes(b"".join(lines))
                 draft.replace(starts[0] / name)
+                for piece in set(files[name]) - {starts[0] / name}:
+                    piece.unlink()
             for start in starts[1:]:
                 shutil.rmtree(start)
 
@@ -89,7 +95,7 @@ def _joined_lines(files: list[Path]) -> list[bytes]:
     """The head, and the rows as the solver wrote them. A ValueError for what is no table over time."""
     texts = [[line for line in file.read_bytes().splitlines(True) if line.endswith(b"\n")] for file in files]
     head = max(([line for line in text if line.startswith(b"#")] for text in texts), key=len)
-    if not any(re.match(rb"#\s*Time", line) for line in head):
+    if any(texts) and not any(re.match(rb"#\s*Time", line) for line in head):
         raise ValueError(files[0])
     runs = [run for text in texts if (run := [line for line in text if line.strip() and not line.startswith(b"#")])]
     if not runs:

@@ -37,7 +37,8 @@ def read_signals(path: Path) -> tuple[list[Column], list[str]]:
         raise causes[0] if causes else FoamromError(f"{path}: the folder is empty.")
     if empty := [str(cause).partition(": ")[0] for cause in causes if isinstance(cause, NoRowsError)]:
         listener().say(f"Passed over {len(empty)} file(s) without signals, such as {empty[0]}.")
-    warnings = [f"A file was passed over. {cause}" for cause in causes if not isinstance(cause, NoRowsError)]
+    damaged = [cause for cause in causes if not isinstance(cause, NoRowsError)]
+    warnings = [f"Passed over {len(damaged)} file(s) that cannot be read, such as {cause}" for cause in damaged[:1]]
     return sorted(columns, key=lambda column: column.times[0]), warnings
 
 

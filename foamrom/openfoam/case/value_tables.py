@@ -34,11 +34,15 @@ _NUMBERS = {
 _GAP = re.compile(r"(?i)|-+|[-+]?nan|#?n/?a|null|none")
 # A spreadsheet's error, such as #DIV/0!, is a cell.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|//|%)")
+# A number or a time of day, and after it another number or a gap.
 _ROW = re.compile(r"""[\s"'|]*[-+]?[.,]?\d[\d.:/eETZ+-]*["']?[\s,;|]+(?i:$|nan|(.*[\s,;|"'(])?[-+]?[.,]?\d)""")
 _BRACKETS = r"[(\[][^)\]]*[)\]]"
 _TIME = re.compile(r"(?i)(.*?)(?:time(?:[ _]?stamp)?|elapsed(?![ _]?time)|zeit|temps|tiempo)|t(?![a-z])")
 _COUNTER = re.compile(r"(?i)(index|sample|scan|step|row|count|iter|record|unnamed)|(n|i|no|nr|id)\.?$")
-_PLACE = re.compile(r"\s*[(\[]\s*{0}[,;\s]+{0}[,;\s]+{0}\s*[)\]]".format(r"([-+]?[.\d][\d.,eE+-]*?)"))
+_PLACE = re.compile(
+    r"\s*[(\[]\s*{0}[,;\s]+{0}[,;\s]+{0}\s*[)\]]".format(r"([-+]?(?:\d+[.,]?|\.\d)\d*(?:[eE][-+]?\d+)?)")
+)
+# The start of OpenFOAM's ((time value) ...).
 _LIST = re.compile(r"(?m)^(?:[^#\n]*\(\s*\(\s*[-+.\d]|\s*\(\s*$)")
 # As in openfoam.org's `forces(pressure viscous)`.
 _PARTS = re.compile(r"((?:local )?(?:force|moment))s?\s*[(\[]([^)\]]*)[)\]]")
@@ -92,9 +96,7 @@ def read_columns(path: Path, measured: bool = False) -> list[Column]:
     if measured and not text.rstrip(" ").endswith("\n") and _is_cut(list(rows.values())[-2:], text.startswith("#")):
         rows.popitem()
     if len(rows) < (1 if measured else 2):
-        raise NoRowsError(
-            f"{path}: needs two or more rows of a time and values, parted by commas, semicolons or blanks."
-        )
+        raise NoRowsError(f"{path}: needs two or more rows of numbers, parted by commas, semicolons or blanks.")
     heads, units, cells = _cells(path, header, above, rows)
     marks = _decimal_marks(cells)
     notes = _notes(above)
@@ -104,7 +106,7 @@ def read_columns(path: Path, measured: bool = False) -> list[Column]:
         if not measured and not fault and np.isnan(values).any():
             fault = f"line {list(rows)[np.isnan(values).argmax()]}: has a gap. Fill it, or take the row out"
         point = _PLACE.search(head)
-        place = tuple(_number(word.strip(","), {".", ","}) for word in point.groups()) if point else None
+        place = tuple(float(word.replace(",", ".")) for word in point.groups()) if point else None
         columns.append(Column(path, _PLACE.sub("", head), np.empty(0), values, unit, place, notes, fault))
     clock, times = _times(columns, list(rows))
     columns = [
@@ -121,28 +123,27 @@ def read_columns(path: Path, measured: bool = False) -> list[Column]:
     return [replace(column, times=times, values=column.values[used]) for column in columns]
 
 
-def named_columns(columns: Iterable[Column], names: Collection[str]) -> tuple[list[Column], list[Column]]:
+def named_columns(columns: Sequence[Column], names: Collection[str]) -> tuple[list[Column], list[Column]]:
     """One file's columns that have one of the names, in any case and with any unit, renamed to it. Then the others."""
-    claims: dict[Column, tuple[tuple[bool, bool], Column]] = {}
-    others = []
-    for column in columns:
-        units = {name: unit for name in names if (unit := _unit_after(column.name, name)) is not None}
-        # An exact name goes before one in another case, and that before one with a unit.
-        ranks = {name: (bool(unit), not column.name.startswith(name)) for name, unit in units.items()}
-        if ranks:
-            name = min(ranks, key=lambda name: (ranks[name], -len(name)))
-            claims[column] = ranks[name], _with_unit(replace(column, name=name), units[name])
-        else:
-            others.append(column)
-    best: dict[str, tuple[tuple[bool, bool], Column]] = {}
-    for column, (rank, named) in sorted(claims.items(), key=lambda claim: claim[1][0]):
-        first_rank, first = best.setdefault(named.label, (rank, named))
-        is_copy = first.unit == named.unit and np.array_equal(first.values, named.values, equal_nan=True)
-        if rank > first_rank:
-            others.append(column)
-        elif not is_copy:
-            raise FoamromError(f"{column.path}: has several columns '{named.label}'. Keep one of them.")
-    return [named for _, named in claims.values() if best[named.label][1] is named], others
+    # An exact name goes before one in another case, and that before one with a unit.
+    claims = [
+        ((bool(unit), not column.name.startswith(name), -len(name)), column, name, unit)
+        for column in columns
+        for name in names
+        if (unit := _unit_after(column.name, name)) is not None
+    ]
+    best: dict[str, tuple[tuple[bool, bool, int], Column]] = {}
+    renamed: dict[Column, Column] = {}
+    for rank, column, name, unit in sorted(claims, key=lambda claim: claim[0]):
+        if column not in renamed:
+            named = _with_unit(replace(column, name=name), unit)
+            best_rank, first = best.setdefault(named.label, (rank, named))
+            if rank == best_rank:
+                if first.unit != named.unit or not np.array_equal(first.values, named.values, equal_nan=True):
+                    raise FoamromError(f"{column.path}: has several columns '{named.label}'. Keep one of them.")
+                renamed[column] = first
+    others = [column for column in columns if column not in renamed]
+    return list(dict.fromkeys(renamed[column] for column in columns if column in renamed)), others
 
 
 def _unit_after(head: str, name: str) -> str | None:
@@ -153,7 +154,9 @@ def _unit_after(head: str, name: str) -> str | None:
     if bracketed := re.fullmatch(r"[\s_]*[(\[](.*)[)\]]", rest):
         return bracketed[1].strip("-— ")
     suffix = re.fullmatch(r"(?i)(?:[ _]in[ _]|[\s_/,:.-]+|(?=[mu]?s$|secs?$))(\D.*)", rest)
-    return suffix[1] if suffix and written_unit(suffix[1]) else None if rest else ""
+    if suffix and written_unit(suffix[1]):
+        return suffix[1]
+    return None if rest else ""
 
 
 def _with_unit(column: Column, unit: str) -> Column:
@@ -244,9 +247,8 @@ def _cells(
 
         def fitting_rows(separator: str | None) -> int:
             width = _filled(_split(head or sample[0], separator))
-            return sum(
-                _filled(row) <= width <= len(row) for row in (_split(row, separator) for row in sample if width > 1)
-            )
+            splits = [_split(row, separator) for row in sample]
+            return sum(width > 1 and _filled(cells) <= width <= len(cells) for cells in splits)
 
         separator = max(_SEPARATORS, key=lambda mark: (fitting_rows(mark), mark is None or mark in sample[0]))
         table = [_split(row, separator) for row in rows.values()]
@@ -254,10 +256,8 @@ def _cells(
             return _cells(path, -1, [], rows)
         heads = _split(head, separator) if head else [""] * _filled(table[0])
         heads = heads[: _filled(heads) or None]
-        if numeric := [cell for cell in heads if _NUMBERS["."].fullmatch(cell)]:
-            raise FoamromError(
-                f"{path}: '{head[:60]}' is neither a row of numbers nor a header, as it holds {numeric[0]}."
-            )
+        if any(map(_NUMBERS["."].fullmatch, heads)):
+            raise FoamromError(f"{path}: '{head[:60]}' is neither a row of numbers nor a header.")
         units = _units(path, header, above, separator, len(heads))
     width = len(heads)
     # A remark at the end may be left out.
@@ -279,6 +279,8 @@ def _units(path: Path, header: int, above: list[str], separator: str | None, wid
         bare = re.sub(r"(?<![^\s,;|])[(\[]([^)\]]*)[)\]]", r'"\1"', line.lstrip("#/% "))
         cells = [cell.strip("-— ") for cell in _split(bare, separator)]
         has_units = 2 * sum(map(bool, map(written_unit, cells))) > sum(map(bool, cells))
+        if line not in below:
+            has_units &= len(cells) >= width and any(map(_is_time_unit, cells))
         # Any other line between header and rows may hold units that are not known.
         if has_units or ([line] == below[-1:] and not _COMMENT.match(line)):
             if not _filled(cells) <= width <= len(cells):
@@ -380,57 +382,53 @@ def _is_time_unit(text: str) -> bool:
 
 def _times(columns: list[Column], line_numbers: list[int]) -> tuple[Column, Floats]:
     """The column that is named like a time, or else the first; and its values in seconds."""
-    ranked = []
+    units = {}
+    ranks = {}
     for column in columns:
         named = _TIME.match(column.name)
-        is_temperature = named and named[0] == "T" and column is not columns[0]
-        if (
-            named
-            and not is_temperature
-            and not column.place
-            and (unit := _unit_after(column.name, named[0])) is not None
-        ):
-            # A logger's time of day goes after its count of seconds, and "start time" after "time".
-            ranked.append(((bool(column.fault), bool(named[1]), named[0] in "tT"), column, unit))
-    if ranked:
-        best = min(rank for rank, _, _ in ranked)
-        (clock, unit), *rivals = [(column, unit) for rank, column, unit in ranked if rank == best]
-    else:
-        clock, rivals = columns[0], []
-        ending = re.search(r"[(\[](.*)[)\]]$|[^\W_]*$", clock.name) or [""] * 2
-        unit = ending[1] or (ending[0] if _is_time_unit(ending[0]) or _TIME.match(clock.name) else "")
+        # Further on, a T is a temperature.
+        is_candidate = named and not column.place and (named[0] != "T" or column is columns[0])
+        if named and is_candidate and (unit := _unit_after(column.name, named[0])) is not None:
+            units[column] = unit
+            # A logger's time of day goes after its count of seconds, and "start time" and "t" after "time".
+            ranks[column] = (bool(column.fault), bool(named[1]), len(named[0]) == 1)
+    clock, *rivals = [column for column in ranks if ranks[column] == min(ranks.values())] or columns[:1]
+    if not ranks:
+        ending = re.split(r"[(\[]" if clock.name.endswith(tuple(")]")) else r"[\W_]", clock.name)[-1].strip(")]")
+        has_unit = clock.name.endswith(tuple(")]")) or _is_time_unit(ending) or _TIME.match(clock.name)
+        units[clock] = ending if has_unit else ""
         is_index = not clock.name and columns[-1].name and np.array_equal(clock.values, np.arange(len(clock.values)))
-        if is_index or (_COUNTER.match(clock.name) and not unit) or clock.place:
+        if is_index or (_COUNTER.match(clock.name) and not has_unit) or clock.place:
             raise FoamromError(f"{clock.path}: its first column '{clock.name}' is no time. Name one column 'time'.")
     if clock.fault:
         raise FoamromError(f"{clock.path}, {clock.fault}. Give the times in seconds.")
-    times = _with_unit(clock, unit).in_unit("s")
+    times = _with_unit(clock, units[clock]).in_unit("s")
     if np.isnan(times).any():
         raise FoamromError(f"{clock.path}, line {line_numbers[np.isnan(times).argmax()]}: has no time.")
-    for rival, unit in rivals:
-        if not np.allclose(_with_unit(rival, unit).in_unit("s"), times, rtol=1e-6, atol=0):
-            raise FoamromError(
-                f"{clock.path}: has two times, '{clock.name}' and '{rival.name}'. Give each its own file."
-            )
+    for rival in rivals:
+        if not np.allclose(_with_unit(rival, units[rival]).in_unit("s"), times, rtol=1e-6, atol=0):
+            raise FoamromError(f"{clock.path}: has two times that differ. Give each its own file.")
     return clock, times
 
 
 def _without_repeats(path: Path, times: Floats, values: Floats) -> tuple[Floats, Ints]:
     """Rising times, and their rows. A restart repeats a row; a time with too few digits stands for several."""
-    is_new = np.append((np.diff(times) > 0) | np.diff(values).any(axis=0), True)
-    rows = np.flatnonzero(is_new)
-    distinct, firsts, counts = np.unique(times[rows], return_index=True, return_counts=True)
+    distinct, firsts, counts = np.unique(times, return_index=True, return_counts=True)
+    rows = np.arange(len(times))
+    repeats = np.diff(times) == 0
+    changes = np.abs(np.diff(values)).sum(axis=0)
     gaps = np.diff(distinct)[counts[:-1] > 1]
-    digit = 10 ** np.round(np.log10(np.median(gaps))) if len(gaps) > 3 else np.nan
-    if not (len(gaps) and np.isclose(np.median(gaps), digit, rtol=1e-3, atol=0)):
-        return distinct, rows[firsts + counts - 1]
+    digit = np.median(gaps) if len(gaps) > 3 else np.nan
+    is_power_of_ten = np.isclose(np.log10(digit), np.round(np.log10(digit)), rtol=0, atol=1e-3)
+    if not is_power_of_ten or np.median(changes[repeats]) < np.median(changes[~repeats]) / 2:
+        return distinct, firsts + counts - 1
     listener().say(f"{path}: its times are rounded to {digit:g} s, so its rows were spread evenly between them.")
     # The rows of the first and last time may be only some of them.
     middles = (firsts + (counts - 1) / 2)[1:-1]
     step, origin = np.polyfit(middles, distinct[1:-1], 1)
-    spread = origin + step * np.arange(len(rows))
-    if np.abs(spread - times[rows]).max() > digit / 2 + step:
-        return spread + np.interp(np.arange(len(rows)), middles, distinct[1:-1] - origin - step * middles), rows
+    spread = origin + step * rows
+    if np.abs(spread - times).max() > digit / 2 + step:
+        return spread + np.interp(rows, middles, distinct[1:-1] - origin - step * middles), rows
     # That leaves half a step open. The solver names the folder after its start, and first writes one step later.
     with suppress(ValueError):
         shift = float(path.parent.name) + step - spread[0]

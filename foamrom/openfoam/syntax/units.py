@@ -131,7 +131,8 @@ def written_unit(text: str) -> tuple[float, Dimensions] | None:
     text = re.sub(r"(?i)[ _]per[ _]|_", "/", re.sub(r"[·⋅]|\.(?!\d)", " ", text))
     text = re.sub(r"(?<=[A-Za-z])(?=-?\d)", "^", text)
     text = re.sub(r"[^\W\d]+", lambda word: _spelt_out(word[0]), text)
-    return to_si(Units(text)) if text.strip() else None
+    # A bare number, as in "Cl (2)", counts columns.
+    return to_si(Units(text)) if text == "1" or re.search("[A-Za-z]", text) else None
 
 
 def _spelt_out(word: str) -> str:

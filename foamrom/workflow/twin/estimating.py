@@ -15,7 +15,7 @@ from foamrom.openfoam.case.value_tables import COMPONENTS, Column, named_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.progress import listener
-from foamrom.workflow.postprocessing.forces import FORCE_NAMES, ForceFrame
+from foamrom.workflow.postprocessing.forces import FORCE_NAMES
 from foamrom.workflow.twin.sensing import Observable, lies_on_a_face, sensor_cells
 
 _REFERENCES = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis")
@@ -149,8 +149,12 @@ def _row(observable: Observable, signal: Column) -> Floats:
             raise _UnusableError(f"its {key} is '{value}', which cannot be compared with the model's {ours[key]}")
     if all(np.allclose(value, ours[key], rtol=1e-5, atol=1e-12) for key, value in stated.items()):
         return rows[signal.name]
-    theirs = ForceFrame.from_entries(ours | stated)
+    theirs = ours | stated
     force = np.array([rows[f"F{axis}"] for axis in "xyz"])
     moment = np.array([rows[f"M{axis}"] for axis in "xyz"])
-    moment += np.cross(np.subtract(frame.centre, theirs.centre), force, axis=0)
-    return theirs.named(np.vstack([force, moment]))[signal.name]
+    moment += np.cross(np.subtract(frame.centre, theirs["CofR"]), force, axis=0)
+    if signal.name[0] != "C":
+        return dict(zip(FORCE_NAMES[3:], [*force, *moment], strict=True))[signal.name]
+    direction = theirs[{"Cd": "dragDir", "Cl": "liftDir", "Cm": "pitchAxis"}[signal.name]]
+    load = moment / theirs["lRef"] if signal.name == "Cm" else force
+    return direction @ load / np.linalg.norm(direction) / (theirs["magUInf"] ** 2 * theirs["Aref"] / 2)
