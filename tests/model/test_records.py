@@ -20,7 +20,8 @@ NONE = np.empty(0)
 
 
 def test_a_record_with_a_gap_is_carried_to_times_between_its_samples():
-    model = replace(hopf_family([NU]).model(), training=(circle(RADIUS, NU, FREQUENCY, periods=4),))
+    model = hopf_family([NU]).model()
+    model = replace(model, experience=replace(model.experience, nearest=(circle(RADIUS, NU, FREQUENCY, periods=4),)))
     truth = circle(RADIUS, NU, FREQUENCY, periods=10)
     lift = truth.states @ (2, -1)
     lift[200:215] = np.nan

@@ -85,8 +85,9 @@ def join_restart_folders(post_processing: Path) -> None:
                 draft = starts[0] / f".{name}"
                 draft.write_bytes(b"".join(lines))
                 draft.replace(starts[0] / name)
-                for piece in set(files[name]) - {starts[0] / name}:
-                    piece.unlink()
+                for piece in files[name]:
+                    if piece != starts[0] / name:
+                        piece.unlink()
             for start in starts[1:]:
                 shutil.rmtree(start)
 

@@ -9,11 +9,10 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.assessment.tuning import OFF_THE_DATA
 from foamrom.errors import FoamromError
-from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.factored.input_signals import Signals
-from foamrom.model.family import ModelFamily
 from foamrom.model.feedback.records import start_departure
 from foamrom.model.inputs import Input
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.times import Time
 from foamrom.openfoam.case.value_tables import named_columns, read_columns
@@ -111,11 +110,10 @@ def scenario_of(
 
 def departures(family: ModelFamily, model: Model, times: Floats, states: Floats, signals: Signals | None) -> list[str]:
     """Where a run from a given start, or under given inputs, leaves what the model was trained on."""
-    if isinstance(model, FactoredModel):
+    if model.experience.calibration:
         return model.departures(times, states, model.signals(signals, times))
-    return start_departure(
-        [run.states for run in family.runs], times[0], states[0], OFF_THE_DATA * family.runs[0].amplitude
-    )
+    reach = OFF_THE_DATA * family.runs[0].amplitude
+    return start_departure([run.states for run in family.runs], times[0], states[0], reach)
 
 
 def unlike_the_basis(basis: StoredBasis, velocity: Floats, state: Floats, model: Model, time: Time) -> list[str]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.factored.input_signals import Signals
 from foamrom.model.feedback.records import filter_records
 from foamrom.model.rom import Model
@@ -80,10 +79,10 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
         work.comm,
         lambda: filter_records(model.estimator(list(records), request.noise), records, inputs, interval, wanted),
     )
-    states = filtered.values[:, model.operators.variables.state_places]
+    states = filtered.values[:, model.variables.state_places]
     warnings = [text for _, texts in files for text in texts] + signals.warnings + missing
     warnings += extrapolations(work.family().runs, [model.nu]) + filtered.warnings
-    if isinstance(model, FactoredModel) and (late := filtered.times > first + model.swing_time).any():
+    if (late := filtered.times > first + model.swing_time).any():
         warnings += model.departures(filtered.times[late], states[late], inputs)
 
     squares = [one.reference[one.used].total_squares(one.reference.states[one.used]) for one in series]

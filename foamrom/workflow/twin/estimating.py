@@ -52,7 +52,7 @@ def sort_signals(observable: Observable, columns: Sequence[Column]) -> SortedSig
         for number, axis in enumerate(COMPONENTS[observable.field(name)[0].shape[1]])
     }
     signals, warnings, strangers = _joined_signals(observable.model, columns, list(components))
-    inputs = {signal.name: signal for signal in signals if signal.label in observable.model.operators.variables.inputs}
+    inputs = {signal.name: signal for signal in signals if signal.label in observable.model.variables.inputs}
     rows: dict[str, Floats] = {}
     sensors: dict[str, Column] = {}
     # The third direction of a 2D case tells nothing.

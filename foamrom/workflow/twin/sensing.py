@@ -39,7 +39,7 @@ class Observable:
             raise FoamromError(f"The model has no field {name}: it has {', '.join(self.names)}. -fields adds others.")
         if name != "U":
             return self.kept.load(self.basis.mesh, name), self.maps.fields[name].features
-        variables = self.model.operators.variables
+        variables = self.model.variables
         features = np.zeros((len(monomial_indices(variables.count, 2)), len(variables.of_basis)))
         features[monomial_places(variables.count, 2, variables.of_basis[:, None]), np.arange(features.shape[1])] = 1.0
         return self.basis.fields, features
