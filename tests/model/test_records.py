@@ -27,8 +27,8 @@ def test_a_record_with_a_gap_is_carried_to_times_between_its_samples():
     lift[200:215] = np.nan
     wanted = truth.times[121:-6:6]
     interval = wanted[1] - wanted[0]
-    estimator, inputs = model.estimator(["Cl"], 0.01), model.signals(None, NONE)
-    filtered = filter_records(estimator, {"Cl": (truth.times[::2], lift[::2])}, inputs, interval, wanted)
+    records = {"Cl": (truth.times[::2], lift[::2])}
+    filtered = filter_records(model, records, model.signals(None, NONE), 0.01, interval, wanted)
     states = filtered.values[np.isin(filtered.times, wanted)]
     np.testing.assert_allclose(states, truth.states[121:-6:6], atol=0.02 * RADIUS)
     assert not filtered.warnings

@@ -7,11 +7,13 @@ import numpy as np
 
 from foamrom.arrays import Bools, Floats
 from foamrom.model.factored.input_signals import Signals
-from foamrom.model.feedback.kalman import Estimator
 from foamrom.model.monomials import quadratic_values
+from foamrom.model.rom import Model
 from foamrom.model.tuning import LEAST_MISS, REGRESSION_MISS
 from foamrom.progress import listener
 
+#: By the name of a model's output, the times and values of its sensor.
+Records = Mapping[str, tuple[Floats, Floats]]
 # Times that differ by less than this share of a period are the same.
 SAME_TIME = 1e-3
 # The uncertainty of a field is made of so many of the covariance's leading directions.
@@ -30,11 +32,12 @@ class Filtered:
 
 
 def filter_records(
-    estimator: Estimator, records: Mapping[str, tuple[Floats, Floats]], inputs: Signals, interval: float, wanted: Floats
+    model: Model, records: Records, inputs: Signals, noise: float, interval: float, wanted: Floats
 ) -> Filtered:
-    """`records` are each sensor's times and values. See `written_times` for the rest."""
+    """See `written_times` for `interval` and `wanted`."""
+    estimator = model.estimator(list(records), noise)
     samples = np.unique(np.concatenate([times for times, _ in records.values()]))
-    written = written_times(samples, interval, wanted, SAME_TIME * estimator.model.swing_time)
+    written = written_times(samples, interval, wanted, SAME_TIME * model.swing_time)
     times = np.union1d(samples, written)
     table = np.full((len(times), len(records)), np.nan)
     for column, name in zip(table.T, estimator.sensors, strict=True):

@@ -75,10 +75,7 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
             f"the flow, and the signals' end at {last:.6g}. Give longer signals, or leave -truth out."
         )
     inputs, missing = _inputs(model, signals.inputs, work.settings.inputs, first, last)
-    filtered = on_root(
-        work.comm,
-        lambda: filter_records(model.estimator(list(records), request.noise), records, inputs, interval, wanted),
-    )
+    filtered = on_root(work.comm, lambda: filter_records(model, records, inputs, request.noise, interval, wanted))
     states = filtered.values[:, model.variables.state_places]
     warnings = [text for _, texts in files for text in texts] + signals.warnings + missing
     warnings += extrapolations(work.family().runs, [model.nu]) + filtered.warnings
