@@ -11,8 +11,7 @@ import numpy as np
 import foamrom
 from foamrom.arrays import Floats
 from foamrom.basis.training import Training
-from foamrom.model.family import ModelFamily
-from foamrom.model.model_file import load_family
+from foamrom.model.model_file import ModelFamily, load_family
 from foamrom.model.trajectory import fluctuation_energy
 from foamrom.workflow.cache.keys import digest
 from foamrom.workflow.cache.result_files import load_result

@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.assessment.fate import fate_of
 from foamrom.assessment.long_run import Verdict
-from foamrom.model.family import ModelFamily
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import positive
 from foamrom.progress import listener
 

@@ -10,8 +10,8 @@ from foamrom.assessment.long_run import free_run
 from foamrom.calibration.misfit import RunGoals, ShootingMisfit, targets, tracks
 from foamrom.calibration.recovery import recoveries
 from foamrom.calibration.tuning import INTERPOLATED_SHARE, LOST
-from foamrom.model.family import ModelFamily
 from foamrom.model.integration.steppers import fastest_rate
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.rom import Model

@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.assessment.long_run import Verdict, free_run
 from foamrom.assessment.sweep import cycle_point
 from foamrom.calibration.memory_length import fit_memory
-from foamrom.model.family import ModelFamily
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.operators import Operators
 from foamrom.model.viscosities import viscosity
 

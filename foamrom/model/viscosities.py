@@ -9,10 +9,11 @@ from foamrom.arrays import Floats
 from foamrom.model.orbit import PHASES, Orbit
 from foamrom.model.trajectory import Trajectory, fluctuation_energy
 from foamrom.model.tuning import LEAST_CORRELATION, TYPED_VISCOSITY
+from foamrom.model.variables import VISCOSITY
 
 
 def viscosity(run: Trajectory) -> float:
-    return run.parameters["nu"]
+    return run.parameters[VISCOSITY]
 
 
 def trained_viscosities(runs: Sequence[Trajectory]) -> list[float]:
@@ -84,7 +85,7 @@ def run_between(runs: Sequence[Trajectory], nu: float) -> Trajectory | None:
     mean, energy = blend.mean(axis=0), (1 - share) * near.energy + share * far.energy
     states = mean + (blend - mean) * np.sqrt(energy / fluctuation_energy(blend))
     period = 1 / ((1 - share) / near.period + share / far.period)
-    return Trajectory({"nu": nu}, near.times[0] + period * PHASES / (2 * np.pi), states, period, "periodic")
+    return Trajectory({VISCOSITY: nu}, near.times[0] + period * PHASES / (2 * np.pi), states, period, "periodic")
 
 
 def runs_between(runs: Sequence[Trajectory], shares: Sequence[float]) -> list[Trajectory]:

@@ -16,7 +16,7 @@ from foamrom.calibration.memory_length import fit_memory
 from foamrom.calibration.minimise import Prior, minimise
 from foamrom.calibration.problem import FitProblem
 from foamrom.calibration.validation import leave_one_out
-from foamrom.model.family import ModelFamily
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.monomials import monomials
 from foamrom.model.outputs import Outputs
 from foamrom.model.trajectory import Trajectory

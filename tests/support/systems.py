@@ -6,8 +6,8 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from foamrom.model.experience import Calibration
-from foamrom.model.family import ModelFamily
 from foamrom.model.inputs import Input
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.monomials import monomial_count, monomials
 from foamrom.model.operators import Assembled, Operators
 from foamrom.model.outputs import Outputs

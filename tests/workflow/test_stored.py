@@ -50,6 +50,22 @@ def test_a_stored_model_with_inputs_opens_whole(tmp_path):
     assert main(["report", "-case", str(tmp_path)]) == 0
 
 
+def test_a_stored_estimate_is_reported_and_the_filter_still_gives_it(tmp_path):
+    """format-2-estimate holds what an estimate from its signals.csv added to format-2-inputs."""
+    stored = TESTS / "stored/format-2-estimate"
+    output = shutil.copytree(TESTS / "stored/format-2-inputs", tmp_path / "rom")
+    shutil.copytree(stored, output, dirs_exist_ok=True)
+    assert foamrom.run(tmp_path, "report")["estimate"] == summary_of(stored)["estimate"]
+    assert "Ux(0.95 0.35 0.5)" in (output / "report.html").read_text()
+
+    foamrom.estimate(tmp_path, stored / "signals.csv", write_interval=0.4)
+    ours, theirs = (read_table(folder / "estimate.dat") for folder in (output, stored))
+    np.testing.assert_allclose([ours[name] for name in theirs], list(theirs.values()), atol=1e-8)
+    for name in ("U", "USigma", "p", "pSigma"):
+        ours, theirs = (field_of(folder / "estimate", "0.9", name).internal for folder in (output, stored))
+        np.testing.assert_allclose(ours, theirs, atol=1e-8)
+
+
 def test_an_earlier_format_is_predicted_from_as_it_was_and_left_as_it_is(tmp_path):
     stored = TESTS / "stored/format-1"
     output = shutil.copytree(stored, tmp_path / "rom")

@@ -7,16 +7,17 @@ from foamrom.calibration.memory_length import fit_memory
 from foamrom.discretisation.cartesian.differences import cartesian_space
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.discretisation.space import Space
+from foamrom.equations.equation import State
 from foamrom.equations.navier_stokes import navier_stokes
 from foamrom.errors import FoamromError
-from foamrom.model.family import ModelFamily
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.operators import Operators
 from foamrom.model.outputs import Outputs
 from foamrom.model.rom import Model, positive
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.variables import Variables
+from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.communicator import Communicator
-from foamrom.projection import assembly
+from foamrom.projection.assembly import galerkin_and_memory
 from foamrom.workflow.settings.options import DEFAULT_MODEL
 
 
@@ -38,7 +39,7 @@ def assemble(space: Space, basis: ArrayLike) -> Operators:
     fields, expected = np.asarray(basis, float), (space.size, space.gradient.weights.shape[1])
     if fields.ndim != 3 or fields.shape[:2] != expected or fields.shape[2] < 2:
         raise FoamromError(f"The basis has the shape {fields.shape}, but the space needs {expected} + (r + 1,).")
-    return assembly.assemble(navier_stokes(space), space.ghosts.extend(fields), Variables(fields.shape[2] - 1))
+    return Operators(*galerkin_and_memory(navier_stokes(space), State.of_velocity(space, space.ghosts.extend(fields))))
 
 
 def fit(
@@ -52,7 +53,7 @@ def fit(
     """The model whose memory length is fitted to the coefficients (times, r). Give a periodic flow's period."""
     try:
         series = np.asarray(times, float), np.asarray(coefficients, float)
-        runs = (Trajectory({"nu": positive("nu", nu)}, *series, period, "periodic" if period else "irregular"),)
+        runs = (Trajectory({VISCOSITY: positive("nu", nu)}, *series, period, "periodic" if period else "irregular"),)
     except ValueError as error:
         raise FoamromError(f"These coefficients cannot be fitted: {error}.") from None
     if series[1].shape[1] != operators.modes:
