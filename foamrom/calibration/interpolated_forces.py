@@ -9,9 +9,10 @@ from foamrom.arrays import Floats
 from foamrom.calibration.tuning import FORCE_RIDGE, FORCE_SHARES, REAL_FORCE_WEIGHT
 from foamrom.model.monomials import monomials
 from foamrom.model.orbit import PHASES, Orbit
-from foamrom.model.outputs import Outputs
+from foamrom.model.outputs import FORCE_NAMES, Outputs
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
+from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import neighbours, runs_between, trained_viscosities, viscosity
 
 
@@ -21,7 +22,7 @@ def interpolate_forces(outputs: Outputs, runs: Sequence[Trajectory]) -> Outputs:
     The wavelength of a wake changes with ν. A state between two runs is a blend of two waves that are in
     phase on average but not at the body, so its forces swing too little. This adds the smallest term, linear
     in a and in ν, that vanishes on the runs and gives each harmonic between them its interpolated amplitude.
-    Probes stay as they are, so that they agree with the fields.
+    Other outputs stay as they are, so that they agree with the fields.
     """
     viscosities, interpolated = trained_viscosities(runs), runs_between(runs, FORCE_SHARES)
     if not interpolated or not outputs.names:
@@ -36,9 +37,12 @@ def interpolate_forces(outputs: Outputs, runs: Sequence[Trajectory]) -> Outputs:
     design, count = np.vstack(rows), runs[0].states.shape[1] + 1
     solution = np.linalg.solve(design.T @ design + FORCE_RIDGE**2 * np.eye(2 * count), design.T @ np.vstack(wanted))
     constant, slope = solution.reshape(2, count, -1).mT / np.append(1.0, np.full(count - 1, size))
-    is_force = np.array([[not name.startswith("probe")] for name in outputs.names])
+    is_force = np.array([[name.rpartition("_")[2] in FORCE_NAMES] for name in outputs.names])
     polynomial, linear = outputs.polynomial, np.arange(count)[:, None]
-    added = [((), linear, is_force * (constant - middle / width * slope)), (("nu",), linear, is_force * slope / width)]
+    added = [
+        ((), linear, is_force * (constant - middle / width * slope)),
+        ((VISCOSITY,), linear, is_force * slope / width),
+    ]
     return Outputs(
         outputs.names, Polynomial.collect(polynomial.variables, 2, polynomial.rows, [*polynomial.parts(), *added])
     )

@@ -1,5 +1,6 @@
 """What each stage hands to the later ones, and which of them it rests on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
@@ -8,29 +9,68 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.assessment.checked_run import CheckedRun
 from foamrom.basis.training import Training
-from foamrom.calibration.fitting import Assembled, Fit
+from foamrom.calibration.fitting import Fit
+from foamrom.model.operators import Assembled
+from foamrom.model.outputs import FORCE_NAMES
+from foamrom.openfoam.setup.field_values import FieldValue
 from foamrom.views.report.content import Comparison, Film, View, Volume
 from foamrom.workflow.postprocessing.forces import ForceFrame
 
+PRESSURE_RISE = "pressureRise"
 _Result = TypeVar("_Result")
 
 
 @dataclass(frozen=True, eq=False)
 class MappedField:
-    """A field beside U: its stored fields times monomials(a, 2) @ features."""
+    """A regressed field: its stored fields times monomials(z, 2) @ features."""
 
     dimensions: tuple[float, ...]
     features: Floats
 
 
+@dataclass(frozen=True)
+class OutputPlan:
+    """What the outputs beside the first set of forces measure, in terms that hold on any decomposition of the mesh."""
+
+    probes: list[list[float]] = field(default_factory=list)
+    #: Of each predicted field.
+    components: dict[str, int] = field(default_factory=dict)
+    further_forces: dict[str, ForceFrame] = field(default_factory=dict)
+    field_values: list[FieldValue] = field(default_factory=list)
+    #: pressureRise is taken between these two. Without it, they are empty.
+    inlets: list[str] = field(default_factory=list)
+    outlets: list[str] = field(default_factory=list)
+    #: The patches that do not prescribe the flow through them.
+    free_patches: list[str] = field(default_factory=list)
+
+    def meanings(self) -> dict[str, str]:
+        """Of the outputs that are neither probes nor the first forces, by name."""
+        meanings = {name: str(value) for value in self.field_values for name in value.names}
+        if self.inlets:
+            meanings[PRESSURE_RISE] = f"of total pressure, from {' '.join(self.inlets)} to {' '.join(self.outlets)}"
+        for label, frame in self.further_forces.items():
+            meanings |= {f"{label}_{name}": f"on {' '.join(frame.patches)}" for name in frame.names}
+        return meanings
+
+
 @dataclass(frozen=True, eq=False)
 class OutputMaps:
-    """The polynomials of the forces and probes are in model.npz."""
+    """The polynomials of the outputs are in model.npz."""
 
     fields: dict[str, MappedField]
     forces: ForceFrame | None
     #: Time, Cd, Cl and Cm as the solver wrote them, if it did with the same settings.
     solver_forces: dict[str, Floats] = field(default_factory=dict)
+    plan: OutputPlan = field(default_factory=OutputPlan)
+
+    def tables(self, names: Sequence[str]) -> dict[str, list[str]]:
+        """The model's outputs, by the file that holds them."""
+        others = self.plan.meanings()
+        return {
+            "forceCoeffs.dat": [name for name in names if name in FORCE_NAMES],
+            "probes.dat": [name for name in names if name not in FORCE_NAMES and name not in others],
+            "outputs.dat": [name for name in names if name in others],
+        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,4 +135,4 @@ ESTIMATE = Stage("estimate", Comparison, ("pod", "outputs"))
 CONTROL = Stage("control", Comparison, ("pod", "outputs"))
 PREDICT = Stage("predict", Prediction, ("pod", "outputs"))
 RECONSTRUCT = Stage("reconstruct", Pictures, ("pod", "fit", "outputs", "predict"))
-REPORT = Stage("report", type(None), ("pod", "fit", "outputs", "predict", "reconstruct"))
+REPORT = Stage("report", type(None), ("pod", "fit", "outputs"))

@@ -1,23 +1,30 @@
 """What the stages of one command share. Only the runner and the stages' entry points see it."""
 
+from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.basis.predicted import basis_features
 from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.sampling import Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.model.family import ModelFamily
-from foamrom.model.model_file import load_family
+from foamrom.model.model_file import ModelFamily, load_family
+from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.cache.format_1 import read_format_1
 from foamrom.workflow.cache.records import Record, Store
 from foamrom.workflow.cache.result_files import load_result
-from foamrom.workflow.postprocessing.stored_basis import StoredBasis, open_basis
+from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS
+from foamrom.workflow.postprocessing.stored_basis import KeptField, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_cases
 from foamrom.workflow.preparation.domain import choose_sampling, load_flow_mesh
 from foamrom.workflow.preparation.snapshots import SnapshotReader
-from foamrom.workflow.results import FIT, OUTPUTS, POD, Stage
+from foamrom.workflow.results import FIT, OUTPUTS, POD, MappedField, Stage
 from foamrom.workflow.settings.layers import Settings
 
 _Result = TypeVar("_Result")
@@ -33,6 +40,7 @@ class Workspace:
         self._mesh: LocalMesh | None = None
         self._sampling: Sampling | None = None
         self._basis: StoredBasis | None = None
+        self._blocks: dict[str, Floats] = {}
 
     # Any rank may call these alone.
 
@@ -49,13 +57,13 @@ class Workspace:
         return load_result(self.fields(stage).path, stage.result)
 
     def mapped_fields(self) -> FieldFolder:
-        """Those beside U. Format 1 keeps them with the fit."""
+        """The regressed ones. Format 1 keeps them with the fit."""
         return self.fields(FIT if self.records["pod"].format == 1 else OUTPUTS)
 
     def training(self) -> Training:
         """With as many modes as the model has."""
         training = self.result(POD)
-        return training.truncated(self.result(FIT).modes) if training.is_factored else training
+        return training.truncated(self.result(FIT).modes) if training.decisions.has_spare_modes else training
 
     def family(self) -> ModelFamily:
         return load_family(self.products(OUTPUTS) / "model.npz")
@@ -77,10 +85,43 @@ class Workspace:
 
     def load_basis(self) -> StoredBasis:
         """With as many modes as the model has. It needs none of the training snapshots."""
-        self._basis = self._basis or open_basis(
-            self.products(POD) / "modes", self.fields(POD), self.training(), self.comm
-        )
+        if self._basis is None:
+            training = self.training()
+            # It outlives the lock on the folder, so it must not be a view of a file that a later run replaces.
+            block = training.blocks[0].name
+            self._blocks[block] = np.require(self._load_block(block), requirements="O")
+            case = open_case(self.products(POD) / "modes", self.comm)
+            about = training.inputs, training.pressure_patches, training.singular_values
+            self._basis = StoredBasis(case, self._result_mesh(), self._blocks[block], *about)
         return self._basis
+
+    def load_fields(self, mapped: Mapping[str, MappedField] | None = None) -> PredictedFields:
+        """The state's, and those that are `mapped` from it: by default, the stored ones. Each is loaded when used."""
+        mesh, variables = self._result_mesh(), self.training().variables
+        fields = PredictedFields()
+        has_a_subdomain_each = all(self.comm.all_gather(len(mesh.pieces) == mesh.group.size == 1))
+        for block in variables.blocks:
+            load = partial(self._load_block, block.name)
+            rows = partial(self._load_block if has_a_subdomain_each else self.fields(POD).rows, block.name)
+            features = basis_features(variables, block.name)
+            fields[block.field] = KeptField(load, features, VELOCITY_DIMENSIONS, True, rows)
+        folder = self.mapped_fields()
+        for name, about in (self.result(OUTPUTS).fields if mapped is None else mapped).items():
+            load, rows = partial(folder.load, mesh, name), partial(folder.rows, name)
+            fields[name] = KeptField(load, about.features, about.dimensions, False, rows)
+        return fields
+
+    def _load_block(self, name: str, subdomain: int = 0) -> Floats:
+        """Extended, which on a rank with one whole subdomain is that subdomain's rows."""
+        if name not in self._blocks:
+            count = len(self.training().variables.of_block(name))
+            self._blocks[name] = self.fields(POD).load(self._result_mesh(), name, count)
+        return self._blocks[name]
+
+    def _result_mesh(self) -> LocalMesh:
+        """modes/ has a copy of the case's, for when that is gone."""
+        self._mesh = self._mesh or load_flow_mesh(open_case(self.products(POD) / "modes", self.comm), self.comm)
+        return self._mesh
 
     def snapshot_reader(self) -> SnapshotReader:
         return SnapshotReader(self.load_mesh(), self.store.folder)

@@ -1,6 +1,7 @@
 """Where and how a case sums its forces."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import numpy as np
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.poly_mesh import Patch
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.frames import Frame, orthonormal_axes, read_frame
 from foamrom.openfoam.setup.function_objects import function_objects
@@ -19,7 +21,7 @@ from foamrom.openfoam.syntax.values import Entries, as_switch, as_vector, is_num
 # From this release on, openfoam.com looks for a coordinateSystem first, and follows an indirect one.
 _FRAME_FIRST = 2206
 # Entries that change the sum, with the values at which they do not.
-_NOT_FOLLOWED = {"porosity": False, "directForceDensity": False, "p": "p", "U": "U"}
+_NOT_FOLLOWED = {"porosity": False, "directForceDensity": False, PRESSURE: PRESSURE, VELOCITY: VELOCITY}
 
 
 @dataclass(frozen=True)
@@ -45,37 +47,43 @@ def match_patches(patterns: Iterable[str], patches: Sequence[Patch]) -> tuple[st
 
 
 def read_force_settings(case: Case) -> ForceSettings:
-    """The first forceCoeffs function object, else the first forces one. Never an error."""
+    """Those of the first set."""
+    return read_force_sets(case)[0]
+
+
+def read_force_sets(case: Case) -> list[ForceSettings]:
+    """The forceCoeffs function objects, then the forces ones; without any, one that is empty. Never an error."""
     objects, faults = function_objects(case.path)
-    found = [
-        name
+    sets = [
+        _settings(case, name, entries)
         for kind in ("forceCoeffs", "forces")
         for name, entries in objects.items()
         if word_of(entries, "type") == kind and as_switch(entries.get("enabled")) is not False
     ]
-    if not found:
-        return ForceSettings(
-            warnings=tuple(f"A function object for forces may have been missed: {text}" for text in faults)
-        )
-    name, given = found[0], objects[found[0]]
-    notes = [f"Forces: the settings are those of {name}, not of {', '.join(found[1:])}."] if found[1:] else []
-    entries: dict[str, Any] = {"patches": _patches(case, given.get("patches", given.get("patch")))}
-    entries |= {key: _positive(given.get(key)) for key in ("magUInf", "lRef", "Aref")}
-    entries |= {key: as_vector(given.get(key)) for key in ("CofR", "dragDir", "liftDir", "pitchAxis")}
-    if is_number(pressure := given.get("pRef", 0)) and (density := _positive(given.get("rhoInf", 1))):
+    missed = tuple(f"A function object for forces may have been missed: {text}" for text in faults)
+    return sets or [ForceSettings(warnings=missed)]
+
+
+def _settings(case: Case, name: str, stated: Entries) -> ForceSettings:
+    notes: list[str] = []
+    entries: dict[str, Any] = {"patches": _patches(case, stated.get("patches", stated.get("patch")))}
+    entries |= {key: _positive(stated.get(key)) for key in ("magUInf", "lRef", "Aref")}
+    entries |= {key: as_vector(stated.get(key)) for key in ("CofR", "dragDir", "liftDir", "pitchAxis")}
+    if is_number(pressure := stated.get("pRef", 0)) and (density := _positive(stated.get("rhoInf", 1))):
         entries["pRef"] = pressure / density or None
     else:
         entries["pRef"] = None
-    unread = [f"{key} ({given[key]})" for key, value in entries.items() if value is None and given.get(key)]
+    unread = [f"{key} ({stated[key]})" for key, value in entries.items() if value is None and stated.get(key)]
     unread += [
         key
         for key, usual in _NOT_FOLLOWED.items()
-        if given.get(key, usual) != usual and as_switch(given[key]) is not usual
+        if stated.get(key, usual) != usual and as_switch(stated[key]) is not usual
     ]
     try:
-        frame = _frame_of_openfoam_com(case, given, entries, notes)
+        frame = _frame_of_openfoam_com(case, stated, entries, notes)
     except (ValueError, FoamromError) as error:
-        frame, unread = {}, [*unread, f"the frame, as {error}"]
+        frame = {}
+        unread.append(f"the frame, as {error}")
     if (
         frame
         and entries["pitchAxis"]
@@ -97,17 +105,21 @@ def _patches(case: Case, listed: Any) -> list[str] | None:
     return None
 
 
-def _frame_of_openfoam_com(case: Case, given: Entries, entries: Entries, notes: list[str]) -> dict[str, list[float]]:
+def _frame_of_openfoam_com(case: Case, stated: Entries, entries: Entries, notes: list[str]) -> dict[str, list[float]]:
     """There drag is e1, the pitch axis e2 and lift e3 of one Cartesian frame. Empty where that is not so."""
     release = solver_release(case)
-    has_system = "coordinateSystem" in given
-    if has_system and ("CofR" not in given or (release.number or 0) >= _FRAME_FIRST):
-        frame = read_frame(given["coordinateSystem"], case, axes_alone=True)
-        if word_of(given["coordinateSystem"], "type") == "indirect" and (release.number or 0) < _FRAME_FIRST:
+    has_system = "coordinateSystem" in stated
+    is_later = release.is_com and (release.number >= _FRAME_FIRST if release.number else _has_later_table(case))
+    is_indirect = word_of(stated.get("coordinateSystem"), "type") == "indirect"
+    if has_system and release.is_com and not (release.number or is_later) and ("CofR" in stated or is_indirect):
+        notes.append(f"Forces: the case names no release, so its frame is read as before v{_FRAME_FIRST}.")
+    if has_system and ("CofR" not in stated or is_later):
+        frame = read_frame(stated["coordinateSystem"], case, axes_alone=True)
+        if is_indirect and not is_later:
             frame = Frame(np.zeros(3), np.eye(3))
             notes.append("Forces: this release of OpenFOAM takes the global axes for an indirect frame, and so do we.")
-    elif "CofR" not in given and "origin" in given:
-        frame = read_frame(given | {"type": "cartesian"}, case)
+    elif "CofR" not in stated and "origin" in stated:
+        frame = read_frame(stated | {"type": "cartesian"}, case)
     elif release.is_com and entries["liftDir"] and entries["dragDir"] and (release.number or 1906) >= 1906:
         axes = orthonormal_axes(np.array(entries["liftDir"]), np.array(entries["dragDir"]), (2, 0))
         return dict(zip(("dragDir", "pitchAxis", "liftDir"), axes.T.tolist(), strict=True))
@@ -116,6 +128,14 @@ def _frame_of_openfoam_com(case: Case, given: Entries, entries: Entries, notes: 
     return dict(
         zip(("CofR", "dragDir", "pitchAxis", "liftDir"), [frame.origin.tolist(), *frame.axes.T.tolist()], strict=True)
     )
+
+
+def _has_later_table(case: Case) -> bool:
+    """Where no banner has a number, the order of the coefficients tells: it changed in the same release."""
+    for file in case.path.glob("postProcessing/*/*/coefficient*.dat"):
+        with suppress(OSError), file.open("rb") as stream:
+            return bool(re.search(rb"\sCd\s+Cd\(f\)", stream.read(4096)))
+    return False
 
 
 def _positive(value: Any) -> float | None:

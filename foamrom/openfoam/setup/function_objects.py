@@ -1,26 +1,41 @@
 """The function objects of a case."""
 
 import glob
+import os
 import re
 from itertools import pairwise
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.syntax.dictionary import parse_dictionary, read_dictionary
 from foamrom.openfoam.syntax.directives import FORCE_TEMPLATE
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.macros import etc_folders
-from foamrom.openfoam.syntax.values import Entries, word_of
+from foamrom.openfoam.syntax.values import Entries
 
 _CALL = re.compile(r"#includeFunc\s+([^\s(]+)\s*(?:\((.*)\))?", re.DOTALL)
 # A comma that no bracket encloses.
 _SEPARATOR = re.compile(r",(?![^()]*\))")
+_NOT_IN_WORDS = re.compile(r"""[\s"'/;{}]""")
+# The templates of both forks. The OpenFOAM at hand may be of the other fork, and there may be none.
+_TEMPLATES = {
+    "patchAverage": "type surfaceFieldValue; regionType patch; operation areaAverage;",
+    "patchIntegrate": "type surfaceFieldValue; regionType patch; operation areaIntegrate;",
+    "flowRatePatch": "type surfaceFieldValue; regionType patch; operation sum; fields (phi);",
+    "patchFlowRate": "type surfaceFieldValue; regionType patch; operation sum; fields (phi);",
+    "faceZoneAverage": "type surfaceFieldValue; regionType faceZone; operation areaAverage;",
+    "flowRateFaceZone": "type surfaceFieldValue; regionType faceZone; operation orientedSum; fields (phi);",
+    "faceZoneFlowRate": "type surfaceFieldValue; regionType faceZone; operation orientedSum; fields (phi);",
+    "volAverage": "type volFieldValue; operation volAverage;",
+    "volIntegrate": "type volFieldValue; operation volIntegrate;",
+    "patchDifference": "type fieldValueDelta;",
+}
 
 
 def function_objects(case_root: Path) -> tuple[dict[str, Entries], list[str]]:
     """By name, those of system/controlDict and then of system/functions; and what could not be read."""
-    found: dict[str, Entries] = {}
+    objects: dict[str, Entries] = {}
     controls: Entries = {}
     faults = []
     for path in filter(None, (locate(case_root / "system" / name) for name in ("controlDict", "functions"))):
@@ -29,30 +44,60 @@ def function_objects(case_root: Path) -> tuple[dict[str, Entries], list[str]]:
         except FoamromError as error:
             faults.append(str(error))
             continue
-        is_controls = path.name.startswith("controlDict")
-        controls, functions = (entries, entries.get("functions")) if is_controls else (controls, entries)
+        functions: Any = entries
+        if path.name.startswith("controlDict"):
+            controls = entries
+            functions = entries.get("functions")
         if isinstance(functions, list):  # The old form, functions ( name { ... } );
             functions = {str(name): item for name, item in pairwise(functions) if isinstance(item, dict)}
         for key, entry in functions.items() if isinstance(functions, dict) else ():
             if isinstance(entry, dict):
-                found[key] = _with_type(key, entry)
+                objects[key] = _with_type(key, entry)
             elif call := _CALL.fullmatch(key):
                 try:
-                    included = _included(call[1], call[2] or "", path, [controls, cast(Entries, functions)])
-                    found[word_of(included, "funcName") or "".join(key.split()[1:])] = included
+                    objects |= _included(call, path, [controls, cast(Entries, functions)])
                 except FoamromError as error:
                     faults.append(str(error))
-    return found, faults
+    return objects, faults
 
 
-def _included(name: str, arguments: str, path: Path, scopes: list[Entries]) -> Entries:
-    """`#includeFunc name(key=value, ...)` takes system/name, or else OpenFOAM's template, and sets those keys."""
-    templates = (file for folder in etc_folders() for file in sorted(folder.glob(f"caseDicts/**/{glob.escape(name)}")))
-    template = locate(path.parent / name) or next((file for file in templates if file.is_file()), None)
-    pairs = (argument.partition("=") for argument in _SEPARATOR.split(arguments))
-    given = parse_dictionary("".join(f"{key} {value}\n;" for key, equals, value in pairs if equals), path, scopes)
-    entries = read_dictionary(template, path.parents[1], [*scopes, given]) if template else {}
-    return _with_type(name, (entries[name] if isinstance(entries.get(name), dict) else entries) | given)
+def _included(call: re.Match[str], path: Path, scopes: list[Entries]) -> dict[str, Entries]:
+    """`#includeFunc name(field, key=value, ...)` sets those keys in system/name, or in OpenFOAM's template."""
+    template = call[1]
+    arguments = [argument.strip().partition("=") for argument in _SEPARATOR.split(call[2] or "")]
+    texts = {key.strip(): text for key, equals, text in arguments if equals}
+    words = [word for word, equals, _ in arguments if word and not equals]
+    stated = parse_dictionary("".join(f"{key} {text}\n;" for key, text in texts.items()), path, scopes)
+    entries = parse_dictionary(_TEMPLATES.get(template, ""), path)
+    in_etc = (file for folder in etc_folders() for file in sorted(folder.glob(f"caseDicts/**/{glob.escape(template)}")))
+    if file := locate(path.parent / template) or (None if entries else next(filter(Path.is_file, in_etc), None)):
+        content = read_dictionary(file, path.parents[1], [*scopes, stated])
+        entries |= content[template] if isinstance(content.get(template), dict) else content
+    entries = _with_type(template, entries | stated)
+    if words or "field" in stated:
+        listed = stated.get("fields", [stated["field"]] if "field" in stated else [])
+        entries["fields"] = parse_dictionary(f"list ({' '.join(words)});", path, scopes)["list"]
+        entries["fields"] += listed if isinstance(listed, list) else [listed]
+
+    # In openfoam.com, and in openfoam.org up to 10, `name` is that of the patch or the zone.
+    names_region = "regionType" in entries and not entries.keys() & {"patch", "patches", "faceZone", "cellZone"}
+    for key in ("funcName", "entryName") if names_region else ("funcName", "entryName", "name"):
+        if key in stated:
+            return {_spelled(stated[key]): entries}
+    as_typed = _NOT_IN_WORDS.sub("", call[0].removeprefix("#includeFunc"))
+    # Later releases of openfoam.org put the fields first, and expand macros.
+    pairs = [f"{key}={_spelled(stated.get(key)) if '$' in text else text}" for key, text in texts.items()]
+    rebuilt = _NOT_IN_WORDS.sub("", f"{template}({','.join(words + pairs)})") if words or pairs else template
+    written = [name for name in (as_typed, rebuilt) if os.path.isdir(path.parents[1] / "postProcessing" / name)]
+    is_later_org = not path.name.startswith("controlDict") or "solver" in scopes[0]
+    return {written[0] if written else rebuilt if is_later_org else as_typed: entries}
+
+
+def _spelled(value: Any) -> str:
+    """As OpenFOAM writes it, less the spaces."""
+    if isinstance(value, list):
+        return f"({''.join(map(_spelled, value))})"
+    return f"{value:g}" if isinstance(value, float) else str(value)
 
 
 def _with_type(name: str, entries: Entries) -> Entries:

@@ -1,1 +1,1 @@
-"""From a model to what users read: forces, probes, fields and warnings."""
+"""From a model to what users read: outputs, fields and warnings."""

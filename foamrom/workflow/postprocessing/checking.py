@@ -1,28 +1,26 @@
 """Running a model against a solved case. Everything here is collective."""
 
-from functools import partial
-
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.assessment.checked_run import CheckedRun, RunningError, rms_from
+from foamrom.assessment.solver_curves import curve_error
 from foamrom.discretisation.cartesian.slices import slices
-from foamrom.discretisation.finite_volume.loads import pressure_loads, viscous_loads
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.equations.functionals import measure
 from foamrom.errors import FoamromError
 from foamrom.model.factored.input_signals import Signals
-from foamrom.model.family import ModelFamily
-from foamrom.model.monomials import monomials, quadratic_values
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import run_freely
 from foamrom.model.viscosities import extrapolations
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
 from foamrom.views.report.content import Film
-from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.postprocessing.pictures import active_region, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
-from foamrom.workflow.postprocessing.stored_basis import OtherCase, StoredBasis
+from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities
 from foamrom.workflow.results import OutputMaps
 
@@ -30,6 +28,8 @@ from foamrom.workflow.results import OutputMaps
 _OTHER_BOUNDARY = 0.01
 # The film shows the end of the run, where the model has been on its own for longest.
 _FILMED_PERIODS, _FRAMES = 3, 30
+# So many outputs that swing are drawn.
+_CURVES = 4
 
 
 def check_run(
@@ -37,66 +37,66 @@ def check_run(
     name: str,
     basis: StoredBasis,
     maps: OutputMaps,
-    kept: FieldFolder,
+    fields: PredictedFields,
     item: TrainingCase,
     fixed: Ints,
     speed: float,
 ) -> tuple[CheckedRun, Film]:
-    """`kept` holds the maps' fields, and `fixed` lists the ghosts on which the model prescribes U."""
-    comm, other, times = basis.mesh.comm, basis.other_case(item.case), np.array([time.value for time in item.times])
+    """`fixed` lists the ghosts on which the model prescribes the velocity."""
+    mesh, comm = basis.mesh, basis.mesh.comm
+    other = basis.other_case(item.case)
+    times = np.array([time.value for time in item.times])
     if len(times) < 3:
         raise FoamromError(f"{item.case.path}: has {len(times)} snapshot(s), and a check needs three or more.")
     model = family.unchecked_model(name, read_viscosities([item], comm)[0])
-    first, inputs = other.read(item.times[0], "U"), _inputs(basis, other, times)
-    signals, start = Signals.through(times, inputs), basis.project(first)
+    inputs = _inputs(basis, other, times)
+    signals = Signals.through(times, inputs)
+    first = other.read(item.times[0], VELOCITY)
+    start = basis.project(first)
     free = on_root(comm, lambda: run_freely(model, times, start, inputs=signals, start_time=float(times[0])))
-    values = model.variable_values(np.asarray(free.states), signals, times)
+    states = np.asarray(free.states)
+    values = model.variable_values(states, signals, times)
     warnings = extrapolations(family.runs, [model.nu]) + unlike_the_basis(basis, first, start, model, item.times[0])
-    warnings += departures(family, model, times, np.asarray(free.states), signals)
+    warnings += departures(family, model, times, states, signals)
     if free.blow_up_time is not None:
         warnings.append(f"The model {model.name} blows up at t = {free.blow_up_time:.6g}.")
 
-    mesh, outputs = basis.mesh, family.outputs.evaluate(values, model.parameters)
-    fields = {"U": (basis.fields, monomials(values, 1)[:, model.operators.variables.of_basis])}
-    fields |= {
-        name: (kept.load(mesh, name), quadratic_values(values, mapped.features)) for name, mapped in maps.fields.items()
-    }
+    factors = {name: field.factors(values) for name, field in fields.items()}
     running = {name: RunningError() for name in fields}
-    solver = {name: np.full(len(times), np.nan) for name in ("Cd", "Cl", "Cm")[: 3 * bool(maps.forces)]}
-    leading, roots, off_boundary = np.zeros(len(times)), np.sqrt(mesh.volumes)[:, None], np.zeros(len(fixed))
-    region = active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs]))
-    plane, on_plane = slices(mesh, region)[0], []
+    roots = np.sqrt(mesh.volumes)[:, None]
+    plane = slices(mesh, active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs])))[0]
     unfilmed = np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
     frames = unfilmed + film_frames(times[unfilmed:], None, _FRAMES)
+    on_plane, leading, measured = [], [], []
+    off_boundary = np.zeros(len(fixed))
     with listener().task("Comparing", len(times)) as advance:
         for number, time in enumerate(item.times):
-            # The first p may be no more than the guess that the solver was started with.
-            names = on_root(comm, partial(item.case.field_names, time)) if number else {"U"}
-            stored = {name: other.read(time, name) for name in dict.fromkeys([*fields, "nut"]) if name in names}
-            for name, (columns, factors) in fields.items():
-                if name in stored:
-                    predicted = columns @ factors[number]
-                    running[name].add(roots * predicted[: mesh.size], roots * stored[name][: mesh.size])
-                    if name == "U":
-                        off_boundary = np.fmax(
-                            off_boundary, np.abs(predicted - stored[name])[mesh.size + fixed].max(axis=1)
-                        )
-            on_plane += [stored["U"][plane.cells]] * (number in frames)
-            leading[number] = basis.project(stored["U"])[0]
-            for name, value in snapshot_forces(mesh, maps.forces, stored, model.nu).items():
-                if name in solver:
-                    solver[name][number] = value
+            for name, field in fields.items():
+                # At the first time, a field that the state does not hold may be only the solver's first guess.
+                if name in other.fields_at(time) and (number or field.is_linear):
+                    predicted = field.stored[: mesh.size] @ factors[name][number]
+                    running[name].add(roots * predicted, roots * other.read(time, name)[: mesh.size])
+            measured.append(other.outputs(maps, time, model.parameters) if number else {})
+            velocity = other.read(time, VELOCITY)
+            miss = basis.fields[mesh.size + fixed] @ factors[VELOCITY][number] - velocity[mesh.size + fixed]
+            off_boundary = np.fmax(off_boundary, np.abs(miss).max(axis=1))
+            leading.append(basis.project(velocity)[0])
+            if number in frames:
+                on_plane.append(velocity[plane.cells])
             advance(1)
 
-    errors = {name: rms_from(comm.sum(error.sums())) for name, error in running.items()}
-    solver = {name: curve for name, curve in solver.items() if np.isfinite(curve).any()}
-    errors |= {name: _curve_error(outputs[name], curve) for name, curve in solver.items()}
     differing = comm.all_gather(set(mesh.boundary.patches[fixed[off_boundary > _OTHER_BOUNDARY * speed]].tolist()))
     if patches := [mesh.patches[number].name for number in sorted(set().union(*differing))]:
         warnings.append(f"The values of U on patch {', '.join(patches)} are not ones that the model's inputs can give.")
-    solver.pop("Cm", None)
-    curves = {name: outputs[name] for name in solver} | {"a₁": values[:, -model.modes]}
-    named = {one.name: column for one, column in zip(model.inputs, inputs.T, strict=True)}
+    outputs = model.output_map.evaluate(values, model.parameters)
+    true = {
+        name: np.array([row.get(name, np.nan) for row in measured])
+        for name in ("Cd", "Cl", "Cm", *maps.plan.meanings())
+        if any(name in row for row in measured)
+    }
+    errors = {name: rms_from(comm.sum(error.sums())) for name, error in running.items()}
+    errors |= {name: curve_error(outputs[name], curve) for name, curve in true.items()}
+    drawn = [name for name in true if name in ("Cd", "Cl") or (name != "Cm" and errors[name] is not None)][:_CURVES]
     checked = CheckedRun(
         str(item.case.path),
         model.name,
@@ -105,17 +105,17 @@ def check_run(
         free.blow_up_time,
         warnings,
         times,
-        named,
-        curves,
-        solver | {"a₁": leading},
+        {one.name: column for one, column in zip(model.inputs, inputs.T, strict=True)},
+        {name: outputs[name] for name in drawn} | {"a₁": states[:, 0]},
+        {name: true[name] for name in drawn} | {"a₁": np.array(leading)},
     )
-    return checked, take_film(plane, basis.fields, times[frames], fields["U"][1][frames], on_plane)
+    return checked, take_film(plane, basis.fields, times[frames], factors[VELOCITY][frames], on_plane)
 
 
 def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
     if not basis.inputs:
         return np.empty((len(times), 0))
-    values = np.array([basis.inputs_of(other, time, other.read(time, "U")) for time in other.case.times])
+    values = np.array([basis.inputs_of(other, time, other.read(time, VELOCITY)) for time in other.case.times])
     if np.isnan(values).all(axis=0).any():
         raise FoamromError(f"{other.case.path}: has no p, which holds an input of the model.")
     return np.column_stack(
@@ -126,18 +126,4 @@ def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
 def snapshot_forces(
     mesh: LocalMesh, frame: ForceFrame | None, stored: dict[str, Floats], nu: float
 ) -> dict[str, float]:
-    """From the snapshot itself, in the model's frame."""
-    if frame is None or "p" not in stored:
-        return {}
-    ghosts, centre = mesh.ghosts_on(frame.patches), np.array(frame.centre)
-    on_faces = nu + (stored["nut"][mesh.size + ghosts, 0] if "nut" in stored else np.zeros(len(ghosts)))
-    loads = pressure_loads(mesh, ghosts, centre, stored["p"][..., None] - frame.reference_pressure)
-    found = frame.named(loads + viscous_loads(mesh, ghosts, centre, stored["U"][..., None], on_faces[None])[0])
-    return {name: float(values[0]) for name, values in found.items()}
-
-
-def _curve_error(predicted: Floats, true: Floats) -> float | None:
-    error = RunningError()
-    for pair in zip(predicted[np.isfinite(true)], true[np.isfinite(true)], strict=True):
-        error.add(*pair)
-    return rms_from(error.sums())
+    return measure([frame.functional(mesh)] if frame else [], stored, {"nu": nu}, mesh.comm)

@@ -19,8 +19,8 @@ from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_count, thread_map
 from foamrom.progress import Advance, listener
 from foamrom.workflow.budget import require_disk
-from foamrom.workflow.cache.field_folder import FieldFolder
-from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS, start_result_case
+from foamrom.workflow.postprocessing.result_case import start_result_case
+from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 
 # So many times share a pass over the modes, which takes so many cells at a time.
 _BATCH, _CELLS = 7, 16384
@@ -28,75 +28,69 @@ _BLOCK_BYTES = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class PredictedField:
-    """At each time, the fields that `folder` keeps times a row of `factors`."""
-
-    folder: FieldFolder
-    dimensions: tuple[float, ...]
-    factors: Floats
-
-
-@dataclass(frozen=True, eq=False)
 class WritingPlan:
     time_names: list[str]
-    fields: dict[str, PredictedField]
+    fields: PredictedFields
+    values: Floats  # z without its 1, at each time.
     case: Case
     #: The snapshots to compare the first times with, and where among them the held-out ones start.
     snapshots: Sequence[Time]
     held_out: int
-    #: For each of those snapshots, the basis's factors in every model: (times, models, fields). Zero after a blow-up.
-    free_runs: Floats
+    #: By field, its factors at each of those snapshots in every model: (times, models, fields). Zero after a blow-up.
+    #: Such a field is compared at all of them, and its error is written. Another is compared at the held-out ones.
+    free_runs: dict[str, Floats]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Misses:
-    """Squares. Integrals are over the volume."""
+    """Of one field, squared. Integrals are over the volume."""
 
     largest: Floats  # Of each free run in any cell, (snapshots, models).
     integrals: Floats  # The same, integrated.
-    #: By field, over the held-out snapshots: the error, and the snapshot about the model's mean, (snapshots, 2).
-    held_out: dict[str, Floats]
-    #: By field, what the second sum loses if it is taken about those snapshots' own mean.
-    offsets: dict[str, float]
+    #: Over the held-out snapshots: the error, and the snapshot about the model's mean, (snapshots, 2).
+    held_out: Floats
+    #: What the second sum loses if it is taken about those snapshots' own mean.
+    offset: float = 0.0
 
-    def rms_error(self, name: str, squares: float) -> float | None:
-        spread = self.held_out[name][:, 1].sum() - self.offsets[name]
-        return float(np.sqrt(squares / spread)) if spread > 1e-9 * self.offsets[name] else None
+    def rms_error(self, squares: float) -> float | None:
+        spread = self.held_out[:, 1].sum() - self.offset
+        return float(np.sqrt(squares / spread)) if spread > 1e-9 * self.offset else None
 
 
-def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> Misses:
+def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, Misses]:
     """As a case in `folder`. Collective."""
     count = len(plan.time_names)
     times = range(count)[share(count, mesh.group.rank, mesh.group.size)]
     _require_disk(plan, mesh, folder.parent, times)
     targets = start_result_case(plan.case, mesh, folder)
-    # The rank's threads fill this in, each at its own times.
-    shape = len(plan.snapshots), plan.free_runs.shape[1]
-    held_out = {name: np.zeros((len(plan.snapshots), 2)) for name in plan.fields}
-    misses = Misses(np.zeros(shape), np.zeros(shape), held_out, dict.fromkeys(plan.fields, 0.0))
     with listener().task("Writing fields", len(times) * len(mesh.pieces) * len(plan.fields)) as advance:
-        for number, piece in enumerate(mesh.pieces):
-            volumes = _subdomain_volumes(mesh, number)
-            for name in plan.fields:
-                writer = _Writer(plan, misses, piece.subdomain, name, volumes, advance)
-                total, compared = (mesh.group.sum(part) for part in writer.write(targets[piece.subdomain.index], times))
-                if compared and mesh.group.is_root:
-                    misses.offsets[name] += float(np.einsum("n,nc,nc->", volumes, total, total)) / compared
-    comm = mesh.comm
-    return Misses(
-        np.max(comm.all_gather(misses.largest), axis=0),
-        comm.sum(misses.integrals),
-        {name: comm.sum(values) for name, values in held_out.items()},
-        {name: comm.sum(value) for name, value in misses.offsets.items()},
-    )
+        return {name: _write_field(plan, mesh, name, targets, times, advance) for name in plan.fields}
+
+
+def _write_field(
+    plan: WritingPlan, mesh: LocalMesh, name: str, targets: dict[int, Path], times: range, advance: Advance
+) -> Misses:
+    # The rank's threads fill this in, each at its own times.
+    shape = len(plan.snapshots), plan.free_runs[name].shape[1] if name in plan.free_runs else 0
+    misses = Misses(np.zeros(shape), np.zeros(shape), np.zeros((len(plan.snapshots), 2)))
+    factors = plan.fields[name].factors(plan.values)
+    for number, piece in enumerate(mesh.pieces):
+        volumes = _subdomain_volumes(mesh, number)
+        writer = _Writer(plan, misses, piece.subdomain, name, factors, volumes, advance)
+        total, compared = (mesh.group.sum(part) for part in writer.write(targets[piece.subdomain.index], times))
+        if compared and mesh.group.is_root:
+            misses.offset += float(np.einsum("n,nc,nc->", volumes, total, total)) / compared
+    sums = (mesh.comm.sum(part) for part in (misses.integrals, misses.held_out, misses.offset))
+    return Misses(np.max(mesh.comm.all_gather(misses.largest), axis=0), *sums)
 
 
 def _require_disk(plan: WritingPlan, mesh: LocalMesh, folder: Path, times: range) -> None:
     needed = 0
+    compared = sum(time < len(plan.snapshots) for time in times)
     for subdomain in (piece.subdomain for piece in mesh.pieces):
-        for name, predicted in plan.fields.items():
-            size = 8 * predicted.folder.rows(name, subdomain.index)[..., 0].size + 2 * _BLOCK_BYTES
-            needed += size * (len(times) + (name == "U") * sum(time < len(plan.snapshots) for time in times))
+        for name, field in plan.fields.items():
+            size = 8 * field.rows(subdomain.index)[..., 0].size + 2 * _BLOCK_BYTES
+            needed += size * (len(times) + compared if name in plan.free_runs else len(times))
     require_disk(mesh.comm, folder, needed, "Give an earlier -endTime or a longer -writeInterval")
 
 
@@ -113,14 +107,16 @@ class _Writer:
     misses: Misses
     subdomain: Subdomain
     name: str
+    factors: Floats
     volumes: Floats
     advance: Advance
 
     def write(self, folder: Path, times: range) -> tuple[Floats, int]:
         """Returns the sum of the held-out snapshots about the model's mean, and their number."""
         # A model of many modes may use only the first of those that are stored.
-        fields = self.plan.fields[self.name].folder.rows(self.name, self.subdomain.index)
-        total, lock = np.zeros((self.subdomain.cell_count, fields.shape[1])), threading.Lock()
+        fields = self.plan.fields[self.name].rows(self.subdomain.index)
+        total = np.zeros((self.subdomain.cell_count, fields.shape[1]))
+        lock = threading.Lock()
 
         def add_to_total(cells: slice, values: Floats) -> None:
             with lock:
@@ -133,27 +129,31 @@ class _Writer:
     def _write_times(
         self, folder: Path, times: list[int], fields: Floats, add_to_total: Callable[[slice, Floats], None]
     ) -> None:
-        plan, subdomain, count = self.plan, self.subdomain, self.subdomain.cell_count
-        predicted, is_velocity = plan.fields[self.name], self.name == "U"
+        plan, subdomain = self.plan, self.subdomain
+        count = subdomain.cell_count
+        dimensions = plan.fields[self.name].dimensions
         # For each time the written field; and where there is a snapshot, the mean and the free runs.
-        factors = [predicted.factors[time : time + 1] for time in times]
+        factors = [self.factors[time : time + 1] for time in times]
         boundaries = np.moveaxis(fields[count:, :, : factors[0].shape[1]] @ np.vstack(factors).T, 2, 0)
         readers, written, errors = {}, [], {}
         with ExitStack() as files:
             for k, (time, boundary) in enumerate(zip(times, boundaries, strict=True)):
                 path = folder / plan.time_names[time] / self.name
-                written.append(files.enter_context(subdomain.writing(path, predicted.dimensions, boundary)))
+                written.append(files.enter_context(subdomain.writing(path, dimensions, boundary)))
                 if self._is_compared(time):
                     readers[k], on_boundary = self._snapshot(plan.snapshots[time])
-                    others = [np.eye(1, factors[k].shape[1]), *([plan.free_runs[time]] if is_velocity else [])]
-                    factors[k] = np.vstack([factors[k], *others])
-                    if is_velocity:
-                        error = subdomain.writing(path.with_name("UError"), VELOCITY_DIMENSIONS, boundary - on_boundary)
+                    factors[k] = np.vstack([factors[k], np.eye(1, factors[k].shape[1])])
+                    if self.name in plan.free_runs:
+                        factors[k] = np.vstack([factors[k], plan.free_runs[self.name][time]])
+                        error = subdomain.writing(
+                            path.with_name(f"{self.name}Error"), dimensions, boundary - on_boundary
+                        )
                         errors[k] = files.enter_context(error)
             rebuilder = Rebuilder(factors, min(_CELLS, count), fields.shape[1])
             held_out = [k for k in readers if times[k] >= plan.held_out]
             for first in range(0, count, _CELLS):
-                cells, size = slice(first, min(first + _CELLS, count)), min(_CELLS, count - first)
+                size = min(_CELLS, count - first)
+                cells = slice(first, first + size)
                 for k, read in readers.items():
                     read(first, rebuilder.snapshots[k, :size])
                 if held_out:
@@ -169,24 +169,24 @@ class _Writer:
 
     def _is_compared(self, time: int) -> bool:
         plan = self.plan
-        if time >= len(plan.snapshots) or self.name == "U":
+        if time >= len(plan.snapshots) or self.name in plan.free_runs:
             return time < len(plan.snapshots)
         return time >= plan.held_out and plan.case.has_field(plan.snapshots[time], self.name, self.subdomain.index)
 
     def _snapshot(self, time: Time) -> tuple[Callable[[int, Floats], None], Floats]:
-        """What reads its cells from a given one on, and its boundary rows. U was checked before, and stays on disk."""
+        """What reads its cells from a given one on, and its boundary rows."""
         case, subdomain = self.plan.case, self.subdomain
-        field = subdomain.read(case, time, self.name, in_place=self.name == "U")
+        # A field that the state holds was checked when its modes were made, and can stay on disk.
+        field = subdomain.read(case, time, self.name, in_place=self.plan.fields[self.name].is_linear)
         boundary = subdomain.boundary_values(field)
         if field.offset is None:
             return lambda first, target: np.copyto(target, field.internal[first : first + len(target)]), boundary
         segment = Segment(case.field_file(subdomain.index, time, self.name), field.offset, field.internal.size)
-        return lambda first, target: segment.read(3 * first, target.reshape(-1)), boundary
+        return lambda first, target: segment.read(target.shape[1] * first, target.reshape(-1)), boundary
 
-    def _record(self, time: int, found: Floats) -> None:
+    def _record(self, time: int, squares: Floats) -> None:
         misses = self.misses
         if time >= self.plan.held_out:
-            misses.held_out[self.name][time] += found[:2, 1]
-        if self.name == "U":
-            misses.largest[time] = np.maximum(misses.largest[time], found[2:, 0])
-            misses.integrals[time] += found[2:, 1]
+            misses.held_out[time] += squares[:2, 1]
+        misses.largest[time] = np.maximum(misses.largest[time], squares[2:, 0])
+        misses.integrals[time] += squares[2:, 1]

@@ -6,22 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
-from foamrom.assessment.tuning import FORCE_MISMATCH, NEGLIGIBLE_FORCE
+from foamrom.arrays import Floats
+from foamrom.discretisation.finite_volume.loads import guessed_settings
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.regions import faces_of_patches
+from foamrom.equations.functionals import Functional, loads
 from foamrom.errors import FoamromError
+from foamrom.model.outputs import FORCE_NAMES as FORCE_NAMES
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.setup.force_settings import match_patches
+from foamrom.openfoam.setup.force_settings import ForceSettings, match_patches
 from foamrom.views.data_tables import table_text
 from foamrom.workflow.settings.options import suggestion
 
-FORCE_NAMES = ("Cd", "Cl", "Cm", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
 _KEYS = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis", "patches", "pRef")
 
 
 @dataclass(frozen=True)
 class ForceFrame:
-    """forceCoeffs' settings, with nothing left open. The fields are in the order of `_KEYS`."""
+    """forceCoeffs' settings, in the order of `_KEYS`. One with a speed of 0 has no coefficients."""
 
     speed: float
     length: float
@@ -40,12 +42,26 @@ class ForceFrame:
     def entries(self) -> dict[str, Any]:
         return dict(zip(_KEYS, asdict(self).values(), strict=True))
 
-    def named(self, loads: Floats) -> dict[str, Floats]:
-        """From force and moment (6, m) to the rows of `FORCE_NAMES`."""
-        axes = np.array([self.drag_direction, self.lift_direction, self.pitch_axis])
-        drag, lift, pitch = axes / np.linalg.norm(axes, axis=1, keepdims=True)
-        coefficients = np.array([drag @ loads[:3], lift @ loads[:3], pitch @ loads[3:] / self.length])
-        return dict(zip(FORCE_NAMES, [*coefficients / (self.speed**2 * self.area / 2), *loads], strict=True))
+    @property
+    def names(self) -> tuple[str, ...]:
+        return FORCE_NAMES if self.speed else FORCE_NAMES[3:]
+
+    @property
+    def axes(self) -> Floats:
+        """From force and moment to the outputs, (names, 6)."""
+        if not self.speed:
+            return np.eye(6)
+        directions = np.array([self.drag_direction, self.lift_direction, self.pitch_axis])
+        drag, lift, pitch = directions / np.linalg.norm(directions, axis=1, keepdims=True)
+        coefficients = np.block([[drag, np.zeros(3)], [lift, np.zeros(3)], [np.zeros(3), pitch / self.length]])
+        return np.vstack([coefficients / (self.speed**2 * self.area / 2), np.eye(6)])
+
+    def named(self, force_and_moment: Floats) -> dict[str, Floats]:
+        return dict(zip(self.names, self.axes @ force_and_moment, strict=True))
+
+    def functional(self, mesh: LocalMesh, prefix: str = "") -> Functional:
+        names = [prefix + name for name in self.names]
+        return loads(names, mesh, self.patches, np.array(self.centre), self.axes, self.reference_pressure)
 
 
 def require_patches(case: Case, mesh: LocalMesh, patterns: Iterable[str], purpose: str = "to sum forces on") -> None:
@@ -61,36 +77,30 @@ def force_frame(
     """What is not given follows from the mean flow and the `walls`. None if there is no patch."""
     require_patches(case, mesh, entries.get("patches", ()))
     names = list(match_patches(entries["patches"], mesh.patches)) if "patches" in entries else walls
-    ghosts = mesh.ghosts_on(names)
-    if not mesh.comm.sum(len(ghosts)):
+    faces = faces_of_patches(mesh, names)
+    if not mesh.comm.sum(len(faces.sizes)):
         return None
-    flux = mesh.comm.sum(mesh.volumes @ np.abs(mean[: mesh.size]))
-    along, *others = sorted(range(3), key=lambda axis: (axis not in mesh.axes, -flux[axis]))
-    across = min(others, key=lambda axis: (axis not in mesh.axes, axis))
-    sense = -1.0 if mesh.comm.sum(mesh.volumes @ mean[: mesh.size, along]) < -0.1 * flux[along] else 1.0
-    drag = np.array(entries.get("dragDir", sense * np.eye(3)[along]), float)
-    lift = np.array(entries.get("liftDir", np.eye(3)[across]), float)
-    if not np.cross(drag, lift).any():
+    settings = guessed_settings(mesh, faces, mean, entries)
+    settings |= {"magUInf": speed, **entries, "patches": names}
+    if not np.cross(settings["dragDir"], settings["liftDir"]).any():
         raise FoamromError(f"{case.path}: dragDir and liftDir are parallel. Give both under 'forces'.")
-    area, length = _frontal_size(mesh, ghosts, drag / np.linalg.norm(drag))
-    defaults = {
-        "magUInf": speed,
-        "lRef": length,
-        "Aref": area,
-        "CofR": [0.0, 0.0, 0.0],
-        "dragDir": drag.tolist(),
-        "liftDir": lift.tolist(),
-        "pitchAxis": (np.cross(lift, drag) + 0.0).tolist(),
-    }
-    return ForceFrame.from_entries(defaults | entries | {"patches": names})
+    return ForceFrame.from_entries(settings)
 
 
-def _frontal_size(mesh: LocalMesh, ghosts: Ints, drag: Floats) -> tuple[float, float]:
-    """The patches' area seen along the flow (their whole area, if they lie along it), and their length."""
-    areas, places = mesh.areas[mesh.boundary_faces][ghosts], mesh.centres[mesh.size + ghosts] @ drag
-    frontal, whole = mesh.comm.sum(np.array([np.abs(areas @ drag).sum() / 2, np.linalg.norm(areas, axis=1).sum()]))
-    first, last = mesh.comm.extremes(places)
-    return float(frontal if frontal > 1e-6 * whole else whole), float(last - first) or 1.0
+def further_frames(sets: Iterable[ForceSettings]) -> tuple[dict[str, ForceFrame], list[str]]:
+    """By name, and notes. Nothing is guessed for these: a set that lacks a setting has no coefficients."""
+    frames, notes = {}, []
+    for settings in sets:
+        entries = {"CofR": [0.0, 0.0, 0.0]} | settings.entries
+        if settings.warnings or "patches" not in entries:
+            notes.append(f"The function object {settings.name} is not modelled. {' '.join(settings.warnings)}")
+            continue
+        if missing := [key for key in _KEYS[:-1] if key not in entries]:
+            if "magUInf" in entries:
+                notes.append(f"The function object {settings.name} gives no coefficients without {', '.join(missing)}.")
+            entries = {key: [] for key in _KEYS[4:7]} | entries | {"magUInf": 0.0}
+        frames[settings.name] = ForceFrame.from_entries(entries)
+    return frames, notes
 
 
 def guesses(frame: ForceFrame, entries: Mapping[str, Any]) -> str:
@@ -98,26 +108,3 @@ def guesses(frame: ForceFrame, entries: Mapping[str, Any]) -> str:
     return ", ".join(
         f"{key} {table_text(value, 4)}" for key, value in frame.entries().items() if key not in (*entries, "pRef")
     )
-
-
-def solver_mismatch(times: Floats, ours: Mapping[str, Floats], table: Mapping[str, Floats]) -> list[str]:
-    """A warning if the coefficients that the model gives for the snapshots are not those in the solver's table."""
-    if not table or not (covered := (times >= table["Time"][0]) & (times <= table["Time"][-1])).any():
-        return []
-    # A table that is written seldom cannot be interpolated.
-    after = np.clip(np.searchsorted(table["Time"], times), 1, max(len(table["Time"]) - 1, 1))
-    nearest = np.abs(table["Time"][np.minimum([after - 1, after], len(table["Time"]) - 1)] - times).min(axis=0)
-    covered &= nearest < 0.3 * np.median(np.diff(times))
-    theirs = {name: np.interp(times[covered], table["Time"], table[name]) for name in ("Cd", "Cl", "Cm")}
-    sizes = {name: np.linalg.norm(values) for name, values in theirs.items()}
-    misses = {name: np.linalg.norm(ours[name][covered] - values) for name, values in theirs.items()}
-    floor = NEGLIGIBLE_FORCE * max(sizes.values())
-    differing = [
-        f"{name} by {miss / sizes[name]:.0%}" if sizes[name] else name
-        for name, miss in misses.items()
-        if miss > FORCE_MISMATCH * max(sizes[name], floor)
-    ]
-    return [
-        f"At the snapshots, the force coefficients differ from the solver's own table: {', '.join(differing)} (RMS). "
-        "Compare the settings in the heads of the two tables, or give more -modes."
-    ] * bool(differing)

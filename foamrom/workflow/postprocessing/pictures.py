@@ -13,6 +13,7 @@ from foamrom.discretisation.cartesian.stretches import Stretches
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import read_cells, read_extended
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.threads import over_rows
 from foamrom.views.report.content import Film, View, Volume
 from foamrom.workflow.results import Pictures
@@ -24,23 +25,20 @@ def take_pictures(
     mesh: LocalMesh, case: Case, series: Series, basis: Floats, snapshot: int, factors: Floats
 ) -> Pictures:
     """`snapshot` is an index among the series' times. `factors` are the model's, at those that are used."""
-    velocity, used = read_extended(mesh, case, series.times[snapshot], "U"), series.used
-    shown, inputs = factors[snapshot - used.start], basis.shape[2] - 1 - series.reference.states.shape[1]
+    velocity = read_extended(mesh, case, series.times[snapshot], VELOCITY)
+    used = series.used
+    shown = factors[snapshot - used.start]
+    lifting = slice(1, basis.shape[2] - series.reference.states.shape[1])
     region = active_region(mesh, basis, series.reference.states[series.windows.basis])
-    planes, views = slices(mesh, region), []
+    planes = slices(mesh, region)
+    views = []
     for plane in planes:
-        own = plane.gather(basis)
-        values: list[Any] = [
-            part.astype(np.float32)
-            for part in (
-                np.delete(own, np.s_[1 : 1 + inputs], axis=2),
-                plane.gather(velocity),
-                own[..., 1 : 1 + inputs] @ shown[1 : 1 + inputs],
-            )
-        ]
+        on_plane = plane.gather(basis)
+        parts = np.delete(on_plane, lifting, axis=2), plane.gather(velocity), on_plane[..., lifting] @ shown[lifting]
+        values: list[Any] = [part.astype(np.float32) for part in parts]
         views.append(View(np.array(plane.axes), plane.extent, plane.pixels, *values))
     frames = film_frames(series.seconds[used], series.windows.period)
-    solver = (read_cells(mesh, case, series.times[used][k], "U", planes[0].cells) for k in frames)
+    solver = (read_cells(mesh, case, series.times[used][k], VELOCITY, planes[0].cells) for k in frames)
     film = take_film(planes[0], basis, series.seconds[used][frames], factors[frames], solver)
     volume = _volume(mesh, region, velocity, basis @ shown) if is_three_dimensional(mesh) else None
     return Pictures(snapshot, views, film, volume)

@@ -1,14 +1,8 @@
 """The values of the predicted fields at points."""
 
-from collections.abc import Sequence
-
-import numpy as np
-
 from foamrom.arrays import Floats, Ints
-from foamrom.discretisation.cartesian.slices import probe_cells
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.errors import FoamromError
-from foamrom.openfoam.case.directory import Case
+from foamrom.workflow.postprocessing.output_maps import locate_probes as locate_probes
 
 _COMPONENTS = {
     1: [""],
@@ -16,16 +10,6 @@ _COMPONENTS = {
     6: ["xx", "xy", "xz", "yy", "yz", "zz"],
     9: [a + b for a in "xyz" for b in "xyz"],
 }
-
-
-def locate_probes(case: Case, mesh: LocalMesh, points: Sequence[Sequence[float]]) -> list[Ints]:
-    probes = []
-    for point in points:
-        probes.append(probe_cells(mesh, np.array(point)))
-        if not mesh.comm.sum(len(probes[-1])):
-            shown = " ".join(f"{value:g}" for value in point)
-            raise FoamromError(f"{case.path}: the probe at ({shown}) is not in the fluid. Move it.")
-    return probes
 
 
 def probe_rows(mesh: LocalMesh, probes: list[Ints], name: str, fields: Floats) -> dict[str, Floats]:

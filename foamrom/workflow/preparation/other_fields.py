@@ -1,20 +1,27 @@
-"""Fields beside U, over the fit windows: their means, and their regressions on the reduced state."""
+"""What the state does not hold, over the fit windows: means, and regressions on the state."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.training import Training
-from foamrom.calibration.field_map import fit_field_map, fit_map_of_many_modes
+from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes
 from foamrom.calibration.tuning import PRESSURE_MODES
 from foamrom.discretisation.cartesian.sampling import flow_components
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.mesh_fields import Snapshot
+from foamrom.discretisation.mesh.regions import SnapshotFields
+from foamrom.equations.functionals import Functional, measure
 from foamrom.model.factored.input_signals import run_values
-from foamrom.model.variables import Variables
+from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.variables import Parameters
+from foamrom.openfoam.names import PRESSURE
 from foamrom.parallel.failure import on_root
-from foamrom.projection.pressure_forms import pressure_forms
+from foamrom.progress import listener
+from foamrom.projection.output_forms import pressure_forms
 from foamrom.signals.tuning import MIN_SNAPSHOTS
 from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.preparation.cases import TrainingCase
@@ -34,14 +41,16 @@ class OtherFields:
         earlier: FieldFolder | None = None,
     ) -> None:
         self.reader, self._folder, self._earlier = reader, folder, earlier
-        self.snapshots, values = list[Snapshot](), []
-        self._variables = training.variables if training.is_factored else None
+        self._variables = training.variables
+        self._selects_features = training.decisions.selects_features
+        self.snapshots: list[Snapshot] = []
+        values = []
+        skipped = training.decisions.skipped_snapshots
         for item, series in zip(cases, training.series, strict=True):
-            # A run may start from a disturbed U, beside which the other fields are only a guess.
-            skipped = int(training.is_factored)
             self.snapshots += [(item.case, time) for time in series.times[series.windows.fit][skipped:]]
             values.append(run_values(series.run({}), training.references)[skipped:])
-        self._values = np.vstack(values)
+        #: z without its 1 at each snapshot.
+        self.values = np.vstack(values)
 
     def has(self, name: str) -> bool:
         return len(self.reader.holding(name, self.snapshots)) >= min(MIN_SNAPSHOTS, len(self.snapshots))
@@ -52,33 +61,59 @@ class OtherFields:
     def regression(self, name: str, basis: Floats | None = None) -> tuple[MappedField, Floats]:
         """The map, and the extended fields that it combines. The first of these is the mean.
 
-        With the `basis` of U, a pressure of many modes follows the momentum equation.
+        With the `basis` of the velocity, a pressure of many modes follows the momentum equation.
         """
-        values, variables = self._values[self.reader.holding(name, self.snapshots)], self._variables
-        field_map = on_root(
-            self.reader.mesh.comm,
-            lambda: fit_map_of_many_modes(values, variables) if variables else fit_field_map(values),
-        )
-        if variables and name == "p" and basis is not None:
-            forms = self._pressure_forms(variables, basis, field_map.weights)
-            field_map = on_root(self.reader.mesh.comm, lambda: fit_map_of_many_modes(values, variables, forms))
+        values = self.values[self.reader.holding(name, self.snapshots)]
+        field_map = self._field_map(values)
+        if self._selects_features and name == PRESSURE and basis is not None:
+            field_map = self._field_map(values, self._pressure_forms(basis, field_map.weights))
         fields = self._combined(name, name, field_map.weights)
         dimensions = tuple(float(power) for power in self.reader.sample(name, self.snapshots_of(name)[-1]).dimensions)
         return MappedField(dimensions, field_map.features), fields
 
     def mean(self, name: str) -> Floats:
         """Extended, (n + ghosts, components)."""
-        mesh, count = self.reader.mesh, len(self.snapshots_of(name))
+        mesh = self.reader.mesh
+        count = len(self.snapshots_of(name))
         if self._folder.holds(mesh, name):
             return self._folder.load(mesh, name)[..., 0]
         return self._combined(name, f"{name}.mean", np.full((count, 1), 1 / count))[..., 0]
 
-    def _pressure_forms(self, variables: Variables, basis: Floats, weights: Floats) -> Floats:
+    def corrected(
+        self, outputs: Outputs, functionals: Sequence[Functional], parameters: Mapping[Path, Parameters]
+    ) -> Outputs:
+        """With a regression of what they miss of these functionals on the snapshots. `parameters` are by case."""
+        if not functionals:
+            return outputs
+        mesh = self.reader.mesh
+        names = tuple(name for functional in functionals for name in functional.names)
+        misses = np.empty((len(self.snapshots), len(names)))
+        with listener().task("Measuring outputs", len(misses)) as advance:
+            for (case, time), values, row in zip(self.snapshots, self.values, misses, strict=True):
+                true = measure(functionals, SnapshotFields(mesh, case, time), parameters[case.path], mesh.comm)
+                guessed = outputs.evaluate(values, parameters[case.path])
+                row[:] = [true.get(name, np.nan) - guessed[name] for name in names]
+                advance(1)
+        table = np.zeros((1, len(names), outputs.coefficients.shape[2]))
+        is_known = np.isfinite(misses)
+        for times in filter(np.any, np.unique(is_known.T, axis=0)):
+            alike = (times == is_known.T).all(axis=1)
+            field_map = self._field_map(self.values[times])
+            table[0, alike] = misses[np.ix_(times, alike)].T @ field_map.weights @ field_map.features.T
+        return outputs.joined(Outputs(names, Polynomial(self._variables, 2, ((),), table)))
+
+    def _field_map(self, values: Floats, forms: Floats | None = None) -> FieldMap:
+        if self._selects_features:
+            return on_root(self.reader.mesh.comm, lambda: fit_map_of_many_modes(values, self._variables, forms))
+        return on_root(self.reader.mesh.comm, lambda: fit_field_map(values))
+
+    def _pressure_forms(self, basis: Floats, weights: Floats) -> Floats:
         """The `weights` of a first regression give fields that span the pressure."""
-        mesh, nowhere = self.reader.mesh, np.empty(0, int)
-        pressures = self.reader.combined("p", self.snapshots_of("p"), weights[:, 1:])[:, 0]
-        space, count = finite_volume_space(mesh, nowhere, nowhere), min(PRESSURE_MODES, variables.modes)
-        return pressure_forms(space, flow_components(mesh, basis), variables, pressures, count)
+        mesh = self.reader.mesh
+        pressures = self.reader.combined(PRESSURE, self.snapshots_of(PRESSURE), weights[:, 1:])[:, 0]
+        space = finite_volume_space(mesh, np.empty(0, int), np.empty(0, int))
+        count = min(PRESSURE_MODES, self._variables.modes)
+        return pressure_forms(space, flow_components(mesh, basis), self._variables, pressures, count)
 
     def _combined(self, name: str, label: str, weights: Floats) -> Floats:
         mesh = self.reader.mesh
@@ -97,15 +132,15 @@ def field_warnings(reader: SnapshotReader, name: str, snapshots: Sequence[Snapsh
     held = reader.holding(name, snapshots)
     if not held:
         return []
-    found = [
+    warnings = [
         f"The condition {kind} of {name} on patch {patch} stores no values that foamrom can read or evaluate. "
         "Those of the cells behind it are used, as for zeroGradient."
         for patch, kind in reader.unknown_values(name, snapshots[held[-1]]).items()
     ]
     if missing := sorted(set(range(len(snapshots))) - set(held)):
         outcome = "It is fitted on those" if len(held) >= MIN_SNAPSHOTS else "That is too few to predict it"
-        found.append(
+        warnings.append(
             f"{name} is stored at only {len(held)} of the {len(snapshots)} training times; the first without it is "
             f"{snapshots[missing[0]][1].name}. {outcome}."
         )
-    return found
+    return warnings

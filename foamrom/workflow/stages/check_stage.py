@@ -6,6 +6,8 @@ import numpy as np
 
 from foamrom.assessment.checked_run import CheckedRun
 from foamrom.errors import FoamromError
+from foamrom.openfoam.case.face_data import FLUX
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.workflow.postprocessing.checking import check_run
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.cases import TrainingCase, fingerprint, read_viscosities
@@ -16,16 +18,22 @@ from foamrom.workflow.workspace import Workspace
 def depends_on(work: Workspace, item: TrainingCase, earlier: Checks) -> Any:
     others = [(run.case, run.errors) for run in earlier.runs if run.case != str(item.case.path)]
     nu = read_viscosities([item], work.comm)
-    return str(item.case.path), fingerprint([item], ["U", "p"], work.comm), nu, work.settings.model, others
+    return (
+        str(item.case.path),
+        fingerprint([item], [VELOCITY, PRESSURE, FLUX, *(work.settings.fields or ())], work.comm),
+        nu,
+        work.settings.model,
+        others,
+    )
 
 
 def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]:
     if work.settings.model == "apg":
         raise FoamromError("A check of apg would repeat that of eapg-matrix, slowly. Give another -model.")
-    basis, kept = work.load_basis(), work.fields(POD)
+    basis = work.load_basis()
     # Format 1 has no conditions.
-    fixed = np.empty(0, int) if work.records["pod"].format == 1 else load_conditions(kept, basis.mesh).fixed
-    maps = work.result(OUTPUTS), work.mapped_fields()
+    fixed = np.empty(0, int) if work.records["pod"].format == 1 else load_conditions(work.fields(POD), basis.mesh).fixed
+    maps = work.result(OUTPUTS), work.load_fields()
     checked, film = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.result(POD).speed)
     runs = [*(run for run in earlier.runs if run.case != checked.case), checked]
     return Outcome(Checks(runs, earlier.films | {checked.case: film}), {"checks": list(map(_entry, runs))})

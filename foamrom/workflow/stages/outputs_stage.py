@@ -1,4 +1,4 @@
-"""Everything beside U that follows from the reduced state: other fields, forces and probes. It writes model.npz."""
+"""What follows from the reduced state: the fields that it does not hold, and the outputs. It writes model.npz."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -6,22 +6,30 @@ from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.assessment.solver_curves import solver_mismatch, thinned
 from foamrom.calibration.interpolated_forces import interpolate_forces
+from foamrom.discretisation.finite_volume.conditions import VelocityConditions
+from foamrom.discretisation.mesh.regions import inlets_and_outlets, patch_flows
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import save_family
+from foamrom.model.outputs import FORCE_NAMES
+from foamrom.model.variables import Variables
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.post_processing import force_table_files, read_force_table
-from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_settings
+from foamrom.openfoam.case.face_data import FLUX, face_zones
+from foamrom.openfoam.case.post_processing import function_object_files, read_force_table
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.openfoam.setup.field_values import read_field_values
+from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_sets
 from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
-from foamrom.workflow.postprocessing.forces import force_frame, guesses, solver_mismatch
-from foamrom.workflow.postprocessing.output_maps import map_outputs
-from foamrom.workflow.postprocessing.probes import locate_probes
+from foamrom.projection.output_forms import is_quadratic, project
+from foamrom.workflow.postprocessing.forces import force_frame, further_frames, guesses
+from foamrom.workflow.postprocessing.output_maps import output_functionals, patch_outputs, probe_names
+from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
 from foamrom.workflow.preparation.cases import fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields, field_warnings
-from foamrom.workflow.results import ASSEMBLE, FIT, OUTPUTS, POD, Outcome, OutputMaps
+from foamrom.workflow.results import ASSEMBLE, FIT, OUTPUTS, POD, PRESSURE_RISE, Outcome, OutputMaps, OutputPlan
 from foamrom.workflow.workspace import Workspace
 
 # The solver's table is kept for the report, thinned to about this many rows.
@@ -29,73 +37,136 @@ _TABLE_ROWS = 2000
 
 
 def depends_on(work: Workspace) -> Any:
-    cases, names = work.open_cases(), sorted({"p", "nut", *(work.settings.fields or ())})
+    cases = work.open_cases()
     case = cases[0].case
 
-    def about_forces() -> Any:
-        own = read_force_settings(case)
-        return asdict(own), [file.stat().st_size for file in force_table_files(case.path, own.name)]
+    def about_functions() -> Any:
+        sets = read_force_sets(case)
+        tables = [file.stat().st_size for file in function_object_files(case.path, sets[0].name)]
+        values, notes = read_field_values(case, dict.fromkeys(names, 1) | {VELOCITY: 3})
+        zones = [repr(face_zones(case)[zone]) for value in values if value.region == "faceZone" for zone in value.parts]
+        return list(map(asdict, sets)), list(map(asdict, values)), notes, tables, zones
 
-    return fingerprint(cases, names, work.comm), on_root(work.comm, about_forces)
+    names = sorted({PRESSURE, EDDY_VISCOSITY, FLUX, *(work.settings.fields or ())})
+    return fingerprint(cases, names, work.comm), on_root(work.comm, about_functions)
 
 
 def run(work: Workspace) -> Outcome[OutputMaps]:
-    cases, settings, training, fit = work.open_cases(), work.settings, work.result(POD), work.result(FIT)
-    case, mesh, training = cases[0].case, work.load_mesh(), training.truncated(fit.modes)
+    cases, settings, comm = work.open_cases(), work.settings, work.comm
+    case, mesh = cases[0].case, work.load_mesh()
+    training, fit = work.training(), work.result(FIT)
     others = OtherFields(work.snapshot_reader(), cases, training, work.fields(OUTPUTS), work.fields(ASSEMBLE))
-    names, basis = (
-        _field_names(case, others, settings.fields or ()),
-        work.fields(POD).load(mesh, "U", len(training.variables.of_basis)),
-    )
+    state_fields = work.load_fields({})
+    basis = state_fields[VELOCITY].stored
+    names = _field_names(case, others, [name for name in settings.fields or () if name not in state_fields])
     warnings = [
-        text for name in dict.fromkeys(["p", *names]) for text in field_warnings(others.reader, name, others.snapshots)
+        text
+        for name in dict.fromkeys([PRESSURE, *names])
+        for text in field_warnings(others.reader, name, others.snapshots)
     ]
-    own, frame = on_root(work.comm, lambda: read_force_settings(case)), None
-    if "p" in names:
-        walls = solid_walls(mesh, basis[:, :, 0], load_conditions(work.fields(POD), mesh), training.speed)
-        entries = own.entries | (settings.forces or {})
+    conditions = load_conditions(work.fields(POD), mesh)
+    first_set, *further_sets = on_root(comm, lambda: read_force_sets(case))
+    frame = None
+    if PRESSURE in names:
+        walls = solid_walls(mesh, basis[:, :, 0], conditions, training.speed)
+        entries = first_set.entries | (settings.forces or {})
         frame = force_frame(case, mesh, entries, basis[:, :, 0], training.speed, walls)
-        warnings += _tell_of_forces(own, guesses(frame, entries)) if frame else []
+        warnings += _tell_of_forces(first_set, guesses(frame, entries)) if frame else []
+        if frame and frame.patches != first_set.entries.get("patches", frame.patches):
+            further_sets.insert(0, first_set)
     else:
         listener().say("The snapshots have no p, so neither pressure nor forces are predicted.")
-    probes = locate_probes(case, mesh, settings.probes or ())
-    mapped, outputs = map_outputs(others, names, basis, training.variables, frame, probes)
+        further_sets = []
+
+    mapped = {name: others.regression(name, basis)[0] for name in names}
+    fields = work.load_fields(mapped)
+    plan = _plan(case, others, fields, conditions, further_sets, settings.probes or (), training.variables)
+    plan = OutputPlan(plan.probes, plan.components)
+    functionals = list(output_functionals(mesh, case, frame, plan))
+    means = {EDDY_VISCOSITY: others.mean(EDDY_VISCOSITY)} if frame and others.has(EDDY_VISCOSITY) else {}
+    outputs = others.corrected(
+        project(functionals, fields, training.variables, comm, means),
+        [functional for functional in functionals if not is_quadratic(functional, fields)],
+        {item.case.path: run.parameters for item, run in zip(cases, fit.runs, strict=True)},
+    )
+    if any(FLUX in functional.reads for functional in functionals) and not others.has(FLUX):
+        listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
 
     def finish() -> Outcome[OutputMaps]:
-        family = fit.family(
-            work.result(ASSEMBLE), outputs if training.is_factored else interpolate_forces(outputs, fit.runs)
-        )
+        interpolated = interpolate_forces(outputs, fit.runs) if training.decisions.interpolates_forces else outputs
+        family = fit.family(work.result(ASSEMBLE), interpolated)
         save_family(family, work.products(OUTPUTS) / "model.npz")
-        table = read_force_table(case.path, own.name) if frame and not settings.forces else {}
-        data = fit.runs[0].part(slice(int(training.is_factored), None))
+        table = read_force_table(case.path, first_set.name) if frame and not settings.forces else {}
+        data = fit.runs[0].part(slice(training.decisions.skipped_snapshots, None))
         differing = solver_mismatch(data.times, family.model_of(data).outputs(data.states, times=data.times), table)
-        fields = {name: {"dimensions": list(found.dimensions)} for name, found in mapped.items()}
-        summary = {"fields": fields, "forces": frame and frame.entries(), "warnings": warnings + differing}
-        return Outcome(OutputMaps(mapped, frame, _thinned(table, data.times[0])), summary)
+        summary = {
+            "fields": {name: {"dimensions": list(field.dimensions)} for name, field in mapped.items()},
+            "forces": frame and frame.entries(),
+            "outputs": plan.meanings(),
+            "warnings": warnings + differing,
+        }
+        return Outcome(OutputMaps(mapped, frame, thinned(table, data.times[0], _TABLE_ROWS), plan), summary)
 
-    return on_root(work.comm, finish)
+    return on_root(comm, finish)
 
 
-def _tell_of_forces(own: ForceSettings, guessed: str) -> list[str]:
+def _plan(
+    case: Case,
+    others: OtherFields,
+    fields: PredictedFields,
+    conditions: VelocityConditions,
+    further_sets: Sequence[ForceSettings],
+    probes: Sequence[Sequence[float]],
+    variables: Variables,
+) -> OutputPlan:
+    """Of two outputs with one name, the case's function object has it."""
+    mesh = others.reader.mesh
+    components = {name: field.stored.shape[1] for name, field in fields.items()}
+    areas, flows = patch_flows(mesh, fields[VELOCITY].stored, fields[VELOCITY].factors(others.values))
+    inlets, outlets = ([mesh.patches[k].name for k in numbers] for numbers in inlets_and_outlets(flows))
+    frames, force_notes = further_frames(further_sets)
+    of_case, case_notes = on_root(mesh.comm, lambda: read_field_values(case, components))
+    of_patches, patch_notes = patch_outputs(mesh.patches, areas, flows, outlets, components)
+
+    taken = {"Time", *FORCE_NAMES, *variables.names, *OutputPlan(further_forces=frames).meanings()}
+    taken |= {
+        name for number in range(len(probes)) for field in components.items() for name in probe_names(number, *field)
+    }
+    values = []
+    for value in (*of_case, *of_patches):
+        if taken.isdisjoint(value.names):
+            values.append(value)
+            taken.update(value.names)
+        elif value.function_object:
+            case_notes.append(
+                f"The function object {value.function_object} is not modelled: its name is in use. Rename it."
+            )
+    if not (inlets and outlets and PRESSURE in fields) or PRESSURE_RISE in taken:
+        inlets, outlets = [], []
+    for note in (*force_notes, *case_notes, *patch_notes):
+        listener().say(note)
+    is_free = np.ones(mesh.halo.size, bool)
+    is_free[[*conditions.fixed, *conditions.slipping]] = False
+    free = set().union(*mesh.comm.all_gather(set(mesh.boundary.patches[is_free].tolist())))
+    free_patches = [patch.name for k, patch in enumerate(mesh.patches) if k in free and not patch.is_constraint]
+    return OutputPlan([list(point) for point in probes], components, frames, values, inlets, outlets, free_patches)
+
+
+def _tell_of_forces(settings: ForceSettings, guessed: str) -> list[str]:
     """Returns the warnings. A guess is one only where the case meant to give the setting."""
-    for note in own.notes:
+    for note in settings.notes:
         listener().say(note)
     if guessed:
         listener().say(f"Forces: guessed {guessed}. Set them under 'forces' in system/foamromDict.")
-    is_open = guessed and (own.warnings or "magUInf" in own.entries or own.name.startswith("forceCoeffs"))
-    return [*own.warnings, *[f"These force settings were guessed: {guessed}."] * bool(is_open)]
+    if guessed and (settings.warnings or "magUInf" in settings.entries or settings.name.startswith("forceCoeffs")):
+        return [*settings.warnings, f"These force settings were guessed: {guessed}."]
+    return list(settings.warnings)
 
 
-def _thinned(table: dict[str, Floats], start: float) -> dict[str, Floats]:
-    later = np.flatnonzero(table["Time"] >= start) if table else np.empty(0, int)
-    return {name: values[later[:: 1 + len(later) // _TABLE_ROWS]] for name, values in table.items() if len(later)}
-
-
-def _field_names(case: Case, others: OtherFields, asked: Sequence[str]) -> list[str]:
-    """p where the case has it, and those asked for."""
-    asked = [name for name in asked if name != "U"]
+def _field_names(case: Case, others: OtherFields, asked: list[str]) -> list[str]:
+    """The pressure where the case has it, and those asked for."""
     for name in asked:
         if not others.has(name):
             stored = ", ".join(sorted(case.field_names(case.times[-1])))
             raise FoamromError(f"{case.path}: the snapshots have no field '{name}'. They have {stored}.")
-    return list(dict.fromkeys(["p"] * others.has("p") + asked))
+    return list(dict.fromkeys([PRESSURE, *asked] if others.has(PRESSURE) else asked))

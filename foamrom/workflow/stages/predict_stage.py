@@ -1,4 +1,4 @@
-"""Integrating the chosen model, and tables of its coefficients, forces and probes."""
+"""Integrating the chosen model, and tables of its coefficients and outputs."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -10,21 +10,22 @@ from foamrom.arrays import Floats
 from foamrom.assessment.measures import errors
 from foamrom.assessment.sweep import cycle_point
 from foamrom.basis.training import Training
+from foamrom.calibration.fitting import DEFAULT_MODEL, Fit
 from foamrom.equations.general_apg import GeneralApg
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
-from foamrom.model.family import ModelFamily
-from foamrom.model.rom import FreeRun, Model, blow_up_bound, run_freely
+from foamrom.model.integration.steppers import FreeRun
+from foamrom.model.model_file import ModelFamily
+from foamrom.model.rom import Model, run_freely
 from foamrom.model.viscosities import extrapolations
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.failure import on_root
 from foamrom.views.data_tables import write_table
-from foamrom.workflow.postprocessing.forces import FORCE_NAMES
 from foamrom.workflow.postprocessing.scenario import Scenario, departures, scenario_of, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import open_time
-from foamrom.workflow.results import FIT, OUTPUTS, PREDICT, Fit, Outcome, OutputMaps, Prediction
+from foamrom.workflow.results import FIT, OUTPUTS, PREDICT, Outcome, OutputMaps, Prediction
 from foamrom.workflow.settings.layers import Settings
-from foamrom.workflow.settings.options import DEFAULT_MODEL
 from foamrom.workflow.stages.assemble_stage import equation_of
 from foamrom.workflow.summary import model_entry
 from foamrom.workflow.workspace import Workspace
@@ -35,7 +36,7 @@ def depends_on(work: Workspace) -> Any:
         files = [Path(work.settings.inputs)] if work.settings.inputs else []
         if work.settings.start:
             case, time = open_time(Path(work.settings.start), Communicator())
-            files.append(case.field_file(0, time, "U"))
+            files.append(case.field_file(0, time, VELOCITY))
         return [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
 
     return on_root(work.comm, stamps)
@@ -47,19 +48,22 @@ def run(work: Workspace) -> Outcome[Prediction]:
     model = family.unchecked_model(
         DEFAULT_MODEL if settings.model == "apg" else settings.model, settings.nu or family.nu
     )
-    warnings, start = extrapolations(family.runs, [model.nu]), None
+    warnings = extrapolations(family.runs, [model.nu])
+    start = None
     if settings.start:
-        (case, time), basis = open_time(Path(settings.start), comm), work.load_basis()
-        velocity = basis.other_case(case).read(time, "U")
+        case, time = open_time(Path(settings.start), comm)
+        basis = work.load_basis()
+        velocity = basis.other_case(case).read(time, VELOCITY)
         start = time, basis.project(velocity)
         warnings += unlike_the_basis(basis, velocity, start[1], model, time)
     scenario = scenario_of(model, training.own.times[training.own.used], settings, MAX_PREDICTED_TIMES, start)
-    times, at_case_nu = np.array(scenario.time_names, float), bool(np.isclose(model.nu, family.nu, rtol=1e-9, atol=0))
+    times = np.array(scenario.time_names, float)
+    at_case_nu = bool(np.isclose(model.nu, family.nu, rtol=1e-9, atol=0))
     is_replay = at_case_nu and not settings.start and not settings.inputs
     summary: dict[str, Any] = {}
     if settings.model != "apg":
         free = on_root(comm, lambda: _integrate(model, times, scenario, settings.euler_step))
-    elif settings.euler_step or training.is_factored:
+    elif settings.euler_step or training.decisions.has_spare_modes:
         cause = (
             "Drop -eulerStep."
             if settings.euler_step
@@ -69,17 +73,17 @@ def run(work: Workspace) -> Outcome[Prediction]:
             f"The model apg has the whole memory term, and is integrated by Dormand-Prince alone. {cause}"
         )
     else:
-        equation, modes = equation_of(work)
+        equation, state = equation_of(work)
         general = GeneralApg(
-            equation.for_many_uses(), modes, model.operators.variables, model.parameters, model.memory_length
+            equation.for_many_uses(), state, parameters=model.parameters, memory_length=model.memory_length
         )
-        free = general.run(times, scenario.start, blow_up_bound(model, scenario.start))
+        free = general.run(times, scenario.start, model.experience.blow_up_bound(scenario.start))
         if is_replay:
             summary["models"] = {"apg": _general_entry(free, training, work.result(FIT))}
 
     reached = int(np.count_nonzero(np.isfinite(free.states).all(axis=1)))
     times, states = times[:reached], free.states[:reached]
-    if settings.start or training.is_factored:
+    if settings.start or training.decisions.pools_runs:
         warnings += scenario.warnings + departures(family, model, times, states, scenario.signals)
     if free.blow_up_time is not None:
         warnings.append(
@@ -87,8 +91,8 @@ def run(work: Workspace) -> Outcome[Prediction]:
         )
     else:
         warnings += on_root(comm, lambda: _instability(family, model, at_case_nu))
-    given = model.variable_values(states, scenario.signals, times)[:, : -model.modes]
-    prediction = Prediction(scenario.time_names[:reached], states, model.nu, at_case_nu, given, is_replay)
+    inputs = model.variable_values(states, scenario.signals, times)[:, : training.variables.state_places.start]
+    prediction = Prediction(scenario.time_names[:reached], states, model.nu, at_case_nu, inputs, is_replay)
     on_root(comm, lambda: _write_tables(work.products(PREDICT), prediction, model, work.result(OUTPUTS), settings))
     about = {"model": settings.model, "nu": model.nu, "atCaseNu": at_case_nu, "blowUpTime": free.blow_up_time}
     summary |= {"prediction": about | {"times": times[[0, -1]].tolist(), "isReplay": is_replay}, "warnings": warnings}
@@ -118,18 +122,22 @@ def _instability(family: ModelFamily, model: Model, at_case_nu: bool) -> list[st
 
 
 def _write_tables(folder: Path, prediction: Prediction, model: Model, maps: OutputMaps, settings: Settings) -> None:
-    about = {"model": settings.model, "nu": model.nu}
-    probes = model.output_map.evaluate(prediction.values, model.parameters)
-    columns = {f"a{k + 1}": row for k, row in enumerate(prediction.states.T)}
-    columns |= {item.name: prediction.values[:, k] + item.reference for k, item in enumerate(model.inputs)}
-    forces = {name: probes.pop(name) for name in FORCE_NAMES if name in probes}
-    places = {f"probe{k}": point for k, point in enumerate(settings.probes or ())}
-    frame = maps.forces.entries() if maps.forces else {}
-    tables: dict[str, tuple[str, dict[str, Any], dict[str, Any]]] = {
-        "coefficients.dat": ("Modal coefficients", {}, columns),
-        "forceCoeffs.dat": ("Force coefficients, and force and moment over density", frame, forces),
-        "probes.dat": ("Probes", places, probes),
+    about = {"model": settings.model, **model.parameters}
+    variables = model.variables
+    columns = dict(zip(variables.state_names, prediction.states.T, strict=True))
+    columns |= {item.name: prediction.values[:, variables.place(item.name)] + item.reference for item in model.inputs}
+    write_table(folder / "coefficients.dat", "Modal coefficients", about, {"Time": prediction.time_names} | columns)
+    heads: dict[str, tuple[str, dict[str, Any]]] = {
+        "forceCoeffs.dat": (
+            "Force coefficients, and force and moment over density",
+            maps.forces.entries() if maps.forces else {},
+        ),
+        "probes.dat": ("Probes", {f"probe{k}": point for k, point in enumerate(settings.probes or ())}),
+        "outputs.dat": ("Patches and function objects. Pressures and forces are over density", maps.plan.meanings()),
     }
-    for file, (title, notes, columns) in tables.items():
-        if columns:
+    outputs = model.output_map.evaluate(prediction.values, model.parameters)
+    for file, names in maps.tables(list(outputs)).items():
+        if names:
+            title, notes = heads[file]
+            columns = {name: outputs[name] for name in names}
             write_table(folder / file, title, about | notes, {"Time": prediction.time_names} | columns)

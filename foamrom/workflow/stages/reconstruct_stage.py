@@ -7,17 +7,16 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.assessment.measures import least_spread
 from foamrom.basis.training import Training
+from foamrom.calibration.fitting import Fit
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.monomials import monomials, quadratic_values
-from foamrom.model.variables import Variables
+from foamrom.model.monomials import monomials
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.failure import on_root
 from foamrom.views.paraview import write_paraview_script
-from foamrom.workflow.cache.field_folder import FieldFolder
-from foamrom.workflow.postprocessing.field_writer import Misses, PredictedField, WritingPlan, write_fields
+from foamrom.workflow.postprocessing.field_writer import Misses, WritingPlan, write_fields
 from foamrom.workflow.postprocessing.pictures import take_pictures
-from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS
 from foamrom.workflow.postprocessing.schedule import too_many_times
-from foamrom.workflow.results import FIT, OUTPUTS, POD, PREDICT, RECONSTRUCT, Outcome, OutputMaps, Pictures
+from foamrom.workflow.results import FIT, PREDICT, RECONSTRUCT, Outcome, Pictures
 from foamrom.workflow.workspace import Workspace
 
 
@@ -26,60 +25,71 @@ def depends_on(work: Workspace) -> Any:
 
 
 def run(work: Workspace) -> Outcome[Pictures]:
-    training, prediction, mesh, case = (
-        work.training(),
-        work.result(PREDICT),
-        work.load_mesh(),
-        work.open_cases()[0].case,
-    )
-    own, folder = training.own, work.products(RECONSTRUCT) / "fields"
+    training, prediction = work.training(), work.result(PREDICT)
+    case, mesh = work.open_cases()[0].case, work.load_mesh()
+    series = training.own
+    folder = work.products(RECONSTRUCT) / "fields"
     if len(prediction.states) > MAX_WRITTEN_TIMES:
         raise too_many_times(float(prediction.time_names[-1]), len(prediction.states), MAX_WRITTEN_TIMES)
-    lifted = np.empty((len(own.times), 0)) if own.inputs is None else own.inputs - training.references
-    window = len(own.windows.weights)
-    free_runs = {name: found.states for name, found in work.result(FIT).evaluations.items()}
-    factors = monomials(np.stack([np.hstack([lifted[own.used], states]) for states in free_runs.values()], axis=1), 1)
+    free_runs = _free_runs(work.result(FIT))
     plan = WritingPlan(
         prediction.time_names,
-        _predicted_fields(
-            prediction.values, training.variables, work.result(OUTPUTS), work.fields(POD), work.fields(OUTPUTS)
-        ),
+        work.load_fields(),
+        prediction.values,
         case,
-        snapshots=own.times[own.used][: len(prediction.states) * prediction.is_replay],
-        held_out=own.windows.held_out.start - own.used.start,
-        free_runs=np.nan_to_num(factors, posinf=0.0, neginf=0.0),
+        snapshots=series.times[series.used][: len(prediction.states)] if prediction.is_replay else (),
+        held_out=series.windows.held_out.start - series.used.start,
+        free_runs={VELOCITY: np.nan_to_num(_factors(training, free_runs), posinf=0.0, neginf=0.0)},
     )
     misses = write_fields(plan, mesh, folder)
     on_root(work.comm, lambda: write_paraview_script(folder))
-    shown = list(free_runs).index(work.settings.model) if work.settings.model in free_runs else -1
-    worst = own.used.start + int(np.argmax(misses.largest[:window, shown])) if plan.snapshots else own.used.start
-    basis = work.fields(POD).load(mesh, "U", len(training.variables.of_basis))
-    pictures = take_pictures(mesh, case, own, basis, worst, factors[:, shown])
-    return Outcome(pictures, _summary(misses, free_runs, window, plan.held_out, training))
+    largest = misses[VELOCITY].largest[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
+    worst = series.used.start + (int(np.argmax(largest)) if plan.snapshots else 0)
+    return Outcome(pictures(work, worst), _summary(misses, free_runs, plan.held_out, training))
 
 
-def _predicted_fields(
-    values: Floats, variables: Variables, maps: OutputMaps, pod: FieldFolder, outputs: FieldFolder
-) -> dict[str, PredictedField]:
-    fields = {"U": PredictedField(pod, VELOCITY_DIMENSIONS, monomials(values, 1)[:, variables.of_basis])}
-    for name, mapped in maps.fields.items():
-        fields[name] = PredictedField(outputs, mapped.dimensions, quadratic_values(values, mapped.features))
-    return fields
+def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
+    """Of the chosen model's free run; by default at the last snapshot of the basis. Collective."""
+    training, free_runs = work.training(), _free_runs(work.result(FIT))
+    case, mesh = work.open_cases()[0].case, work.load_mesh()
+    factors = _factors(training, free_runs)[:, _place_of(work.settings.model, free_runs)]
+    shown = training.own.windows.basis.stop - 1 if snapshot is None else snapshot
+    return take_pictures(mesh, case, training.own, work.load_fields({})[VELOCITY].stored, shown, factors)
+
+
+def _free_runs(fit: Fit) -> dict[str, Floats]:
+    return {name: evaluation.states for name, evaluation in fit.evaluations.items()}
+
+
+def _place_of(model: str, free_runs: dict[str, Floats]) -> int:
+    """The general APG has no free run of its own, and is the last model evaluated the slow way."""
+    return list(free_runs).index(model) if model in free_runs else -1
+
+
+def _factors(training: Training, free_runs: dict[str, Floats]) -> Floats:
+    """Of the basis, (snapshots, models, fields)."""
+    series = training.own
+    lifted = np.empty((len(series.times), 0)) if series.inputs is None else series.inputs - training.references
+    return monomials(np.stack([np.hstack([lifted[series.used], run]) for run in free_runs.values()], axis=1), 1)
 
 
 def _summary(
-    misses: Misses, free_runs: dict[str, Floats], window: int, held_out: int, training: Training
+    misses: dict[str, Misses], free_runs: dict[str, Floats], held_out: int, training: Training
 ) -> dict[str, Any]:
     """The RMS errors are now those of the fields on the mesh, and replace the fit's estimates."""
     models: dict[str, dict[str, Any]] = {}
-    speed, at_rest = training.speed, least_spread(training, training.own) > 0
+    velocity = misses[VELOCITY]
+    window = len(training.own.windows.weights)
+    at_rest = least_spread(training, training.own) > 0
     for k, (name, states) in enumerate(free_runs.items()):
-        known = len(misses.largest) >= window and np.isfinite(states[:window]).all()
-        models[name] = {"maxError": float(np.sqrt(misses.largest[:window, k].max())) / speed if known else None}
-        if len(misses.largest) == len(states) and np.isfinite(states).all() and not at_rest:
-            models[name]["heldOutRmsError"] = misses.rms_error("U", misses.integrals[held_out:, k].sum())
+        models[name] = {"maxError": None}
+        if len(velocity.largest) >= window and np.isfinite(states[:window]).all():
+            models[name]["maxError"] = float(np.sqrt(velocity.largest[:window, k].max())) / training.speed
+        if len(velocity.largest) == len(states) and np.isfinite(states).all() and not at_rest:
+            models[name]["heldOutRmsError"] = velocity.rms_error(velocity.integrals[held_out:, k].sum())
     fields = {}
-    for name, (error, about_mean) in ((name, values.sum(axis=0)) for name, values in misses.held_out.items()):
+    for name, of_field in misses.items():
+        error, about_mean = of_field.held_out.sum(axis=0)
         squared = float(error / about_mean) if about_mean else None
-        fields[name] = {"heldOutError": squared, "heldOutRmsError": None if at_rest else misses.rms_error(name, error)}
+        fields[name] = {"heldOutError": squared, "heldOutRmsError": None if at_rest else of_field.rms_error(error)}
     return {"models": models, "fields": fields}

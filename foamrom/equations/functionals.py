@@ -1,0 +1,160 @@
+"""Outputs, each written once as a functional of the fields.
+
+`measure` takes it of a snapshot, and `projection/output_forms.py` of the model's fields, which gives a polynomial of z.
+Whatever takes a mesh or a region is collective.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.finite_volume.loads import viscous_forces
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.regions import Faces, Region, faces_of_patches
+from foamrom.model.variables import VISCOSITY, Coefficient, Parameters, value_of
+from foamrom.openfoam.case.face_data import FLUX
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.parallel.communicator import Communicator
+
+#: A field's name, and what takes it to a region's places.
+Factor = tuple[str, Callable[[Floats], Floats]]
+
+
+@dataclass(frozen=True, eq=False)
+class Integral:
+    """Linear in each of the at most two fields that it `reads`.
+
+    The form takes them extended, (n + ghosts, components, m), and gives this rank's share, (rows, m, ...), with an axis
+    for each. Where there is no flux to read, as in the model, the velocity stands in for it.
+    """
+
+    form: Callable[..., Floats]
+    reads: tuple[str, ...]
+    coefficient: Coefficient = ()
+    #: A field that the form takes first, as one column. The model holds it at its mean. Without it, the integral is 0.
+    weight: str = ""
+
+    def measured(self, fields: Mapping[str, Floats], parameters: Parameters, comm: Communicator) -> Floats:
+        names = [VELOCITY if name == FLUX and name not in fields else name for name in self.reads]
+        if not all(name in fields for name in names):
+            return np.full(1, np.nan)
+        if self.weight and self.weight not in fields:
+            return np.zeros(1)
+        weights = [fields[self.weight]] if self.weight else []
+        share = self.form(*weights, *(fields[name][..., None] for name in names))
+        return value_of(self.coefficient, parameters) * comm.sum(share).ravel()
+
+
+@dataclass(frozen=True, eq=False)
+class Functional:
+    """The sum of its parts, or a formula of their values. The model takes the first part as a formula's first guess."""
+
+    names: Sequence[str]
+    parts: "Sequence[Integral | Functional]"
+    formula: Callable[..., Floats] | None = None
+
+    @property
+    def reads(self) -> tuple[str, ...]:
+        return tuple(name for part in self.parts for name in part.reads)
+
+    def measured(self, fields: Mapping[str, Floats], parameters: Parameters, comm: Communicator) -> Floats:
+        values = [part.measured(fields, parameters, comm) for part in self.parts]
+        with np.errstate(all="ignore"):
+            return (self.formula(*values) if self.formula else sum(values)) + np.zeros(len(self.names))
+
+
+def measure(
+    functionals: Iterable[Functional], fields: Mapping[str, Floats], parameters: Parameters, comm: Communicator
+) -> dict[str, float]:
+    """By name, on one snapshot's `fields`. What these cannot tell is left out."""
+    return {
+        name: float(value)
+        for functional in functionals
+        for name, value in zip(functional.names, functional.measured(fields, parameters, comm), strict=True)
+        if np.isfinite(value)
+    }
+
+
+def probe(names: Sequence[str], field: str, cells: Ints, components: Sequence[int] | slice = slice(None)) -> Functional:
+    """`cells` holds one on the rank that has the probe, and none elsewhere."""
+    return Functional(names, [Integral(lambda values: values[cells].sum(axis=0)[components], (field,))])
+
+
+def loads(
+    names: Sequence[str], mesh: LocalMesh, patches: Sequence[str], centre: Floats, axes: Floats, ambient: float = 0.0
+) -> Functional:
+    """`axes` (names, 6) times the force on the patches and its moment about the centre, with p above `ambient`."""
+    faces = faces_of_patches(mesh, patches)
+    areas, arms = faces.areas[..., None], (mesh.centres[faces.rows] - centre)[..., None]
+    viscous = partial(viscous_forces, mesh, faces)
+
+    def total(forces: Floats) -> Floats:
+        return axes @ np.concatenate([forces.sum(axis=0), np.cross(arms, forces, axis=1).sum(axis=0)])
+
+    parts = [
+        Integral(lambda: total(-ambient * areas)[:, 0], ()),
+        Integral(lambda p: total(areas * faces.values(p)), (PRESSURE,)),
+        Integral(lambda u: total(viscous(u)), (VELOCITY,), (VISCOSITY,)),
+        Integral(lambda nut, u: total(nut[faces.rows, None] * viscous(u)), (VELOCITY,), weight=EDDY_VISCOSITY),
+    ]
+    return Functional(names, parts)
+
+
+def weighted_sum(weights: Floats, *factors: Factor) -> Integral:
+    """Over a region's places, of one field or of a scalar times one."""
+
+    def form(*fields: Floats) -> Floats:
+        *scalar, values = (sample(field) for (_, sample), field in zip(factors, fields, strict=True))
+        if not scalar:
+            return np.tensordot(weights, values, 1)
+        return np.tensordot(weights[:, None] * scalar[0][:, 0], values, (0, 0)).swapaxes(0, 1)
+
+    return Integral(form, tuple(name for name, _ in factors))
+
+
+def mean(
+    names: Sequence[str], region: Region, weights: Floats, field: Factor, by: Factor | None = None, scale: float = 1.0
+) -> Functional:
+    """With fixed `weights`, and perhaps weighted `by` a further field, such as the flux."""
+    plain = weighted_sum(scale * weights / region.comm.sum(weights.sum()), field)
+    if by is None:
+        return Functional(names, [plain])
+    parts = [plain, weighted_sum(scale * weights, by, field), weighted_sum(weights, by)]
+    return Functional(names, parts, lambda _, weighted, total: weighted / total)
+
+
+def flow_rate(
+    name: str, mesh: LocalMesh, patches: Sequence[str], free_patches: Sequence[str], scale: float = 1.0
+) -> Functional:
+    """Out of the domain. Where the velocity is free, its values on the faces do not balance the flow as the flux does.
+
+    So the `free_patches` share out what is left over, by area. One alone then needs no flux, and takes all that enters.
+    """
+    faces, boundary = (faces_of_patches(mesh, part) for part in (patches, [patch.name for patch in mesh.patches]))
+    free_areas = [
+        mesh.comm.sum(faces_of_patches(mesh, part).sizes.sum())
+        for part in ([patch for patch in free_patches if patch in patches], free_patches)
+    ]
+    share = free_areas[0] / (free_areas[1] or 1.0)
+    field = FLUX if 0 < share < 1 else VELOCITY
+    parts = [weighted_sum(scale * faces.counts, (field, faces.fluxes))]
+    if share:
+        parts.append(weighted_sum(-scale * share * boundary.counts, (field, boundary.fluxes)))
+    return Functional([name], parts)
+
+
+def pressure_rise(name: str, inlets: Faces, outlets: Faces) -> Functional:
+    """Of p + |u|²/2, from its mean over the inlets' area to that over the outlets'."""
+
+    def total_pressure(faces: Faces, sign: float) -> list[Integral]:
+        weights = sign * faces.sizes / faces.comm.sum(faces.sizes.sum())
+
+        def dynamic(u: Floats, v: Floats) -> Floats:
+            return np.tensordot(weights[:, None, None] / 2 * faces.values(u), faces.values(v), ((0, 1), (0, 1)))[None]
+
+        return [weighted_sum(weights, (PRESSURE, faces.values)), Integral(dynamic, (VELOCITY, VELOCITY))]
+
+    return Functional([name], total_pressure(outlets, 1.0) + total_pressure(inlets, -1.0))

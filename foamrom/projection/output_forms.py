@@ -1,0 +1,90 @@
+"""What follows from the state, as quadratic forms in z: the outputs, and the products that the pressure depends on."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.basis.predicted import PredictedField
+from foamrom.discretisation.space import Space
+from foamrom.equations.equation import BlockBasis, State
+from foamrom.equations.functionals import Functional, Integral
+from foamrom.equations.navier_stokes import Convection
+from foamrom.model.monomials import monomial_indices, products_of
+from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Part
+from foamrom.model.variables import Variables
+from foamrom.openfoam.case.face_data import FLUX
+from foamrom.openfoam.names import VELOCITY
+from foamrom.parallel.communicator import Communicator
+from foamrom.projection import assembly
+
+
+def project(
+    functionals: Sequence[Functional],
+    fields: Mapping[str, PredictedField],
+    variables: Variables,
+    comm: Communicator,
+    means: Mapping[str, Floats] | None = None,
+) -> Outputs:
+    """Each form is taken of the stored fields, and then times their features. Collective.
+
+    `means` has the integrals' weights. Unless a functional `is_quadratic`, the result is only a first guess.
+    """
+    outputs = []
+    for functional in functionals:
+        rows = len(functional.names)
+        parts = [
+            _projected(integral, fields, variables, comm, means or {})
+            for integral in _summed_integrals(functional)
+            if not integral.weight or integral.weight in (means or {})
+        ]
+        outputs.append(Outputs(tuple(functional.names), assembly.polynomial_of(variables, rows, parts)))
+    return Outputs.none(variables).joined(*outputs)
+
+
+def _projected(
+    integral: Integral,
+    fields: Mapping[str, PredictedField],
+    variables: Variables,
+    comm: Communicator,
+    means: Mapping[str, Floats],
+) -> Part:
+    read = [fields[VELOCITY if name == FLUX else name] for name in integral.reads]
+    weights = [means[integral.weight]] if integral.weight else []
+    columns = comm.sum(integral.form(*weights, *(field.stored for field in read)))
+    factors = np.zeros((1, 0), int)
+    for field in read:
+        # A product keeps only the linear part of each field.
+        of_field = monomial_indices(variables.count, 1 if field.is_linear or len(read) > 1 else 2)
+        columns = np.tensordot(columns, field.features[: len(of_field)], (1, 1))
+        factors = products_of(factors, of_field)
+    return integral.coefficient, factors, columns.reshape(len(columns), -1)
+
+
+def _summed_integrals(part: Functional | Integral) -> Iterator[Integral]:
+    if isinstance(part, Integral):
+        yield part
+        return
+    for inner in part.parts[:1] if part.formula else part.parts:
+        yield from _summed_integrals(inner)
+
+
+def is_quadratic(part: Functional | Integral, fields: Mapping[str, PredictedField]) -> bool:
+    """Whether its projection is exact. It is not for a formula, the flux, or a product with a regressed field."""
+    if isinstance(part, Functional):
+        return not part.formula and all(is_quadratic(inner, fields) for inner in part.parts)
+    return FLUX not in part.reads and (len(part.reads) < 2 or all(fields[name].is_linear for name in part.reads))
+
+
+def pressure_forms(space: Space, basis: Floats, variables: Variables, pressures: Floats, count: int) -> Floats:
+    """For the `count` leading POD modes of the extended `pressures` (points, m): (monomials, count). Collective.
+
+    The momentum equation, tested with the gradient of a pressure field ψ, reads (∇ψ, ∇p) = -(∇ψ, (u·∇)u) plus what is
+    linear in the variables. Of the thousands of products of many modes, p thus needs one combination for each ψ.
+    """
+    in_cells = pressures[: space.size]
+    directions = np.linalg.eigh(space.comm.sum(in_cells.T @ (space.volumes[:, None] * in_cells)))[1][:, ::-1]
+    tests = space.gradient.apply(pressures @ directions[:, :count])
+    state = State.of_velocity(space, basis, variables.inputs)
+    return assembly.project([Convection(space)], state, BlockBasis(space, tests, tests.shape[2])).tables[0].T
