@@ -42,8 +42,8 @@ class Reference:
         )
 
     def __getitem__(self, window: slice) -> "Reference":
-        parts = (self.states, self.squares, self.plain_states, self.plain_squares)
-        states, squares, plain_states, plain_squares = (part[window] for part in parts)
+        states, squares = self.states[window], self.squares[window]
+        plain_states, plain_squares = self.plain_states[window], self.plain_squares[window]
         lifted = None if self.lifted is None else self.lifted[window]
         return Reference(states, squares, plain_states, plain_squares, self.plain_overlaps, lifted)
 

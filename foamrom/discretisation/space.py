@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.discretisation.composition import add_composed
 from foamrom.discretisation.ghosts import Ghosts
-from foamrom.discretisation.stencil import Stencil
+from foamrom.discretisation.stencil import Stencil, add_composed
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.halo import Returned
 

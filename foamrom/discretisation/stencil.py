@@ -1,5 +1,6 @@
 """Sparse operators that share one pattern, applied to many fields at once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,11 +10,14 @@ import scipy.sparse
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.lanes import WIDTH, add_scaled, load_first, store_first, zeros
+from foamrom.parallel.halo import Returned, move_rows
 from foamrom.parallel.threads import over_rows
 
 #: Offsets, columns and weights, as compiled loops take them.
 StencilArrays = tuple[Ints, Ints, Floats]
 _ALL_ROWS = np.empty(0, np.int64)
+# A block of `add_composed` needs the inner product at its neighbours too, so smaller ones repeat more of it.
+_BLOCK_ROWS = 16384
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,9 +76,9 @@ class Stencil:
         self._multiply(fields, result, (1, self.weights.shape[1]), rows=rows.astype(np.int64))
         return result
 
-    def contract(self, fields: Floats, out: Floats | None = None) -> Floats:
+    def contract(self, fields: Floats) -> Floats:
         """Σ_k W_k x_k: shape (width, k, ...) to (rows, ...)."""
-        result = np.empty((self.rows, *fields.shape[2:])) if out is None else out
+        result = np.empty((self.rows, *fields.shape[2:]))
         self._multiply(fields, result, (self.weights.shape[1], 1))
         return result
 
@@ -82,22 +86,16 @@ class Stencil:
         """W x for a single matrix: shape (width, ...) to (rows, ...)."""
         return self.contract(fields[:, None])
 
-    def add_to(self, target: Floats, fields: Floats, factor: float = 1.0) -> None:
-        """target += factor * contract(fields), in place."""
-        self._multiply(fields, target, (self.weights.shape[1], 1), factor, True)
+    def add_to(self, target: Floats, fields: Floats) -> None:
+        """target += contract(fields), in place."""
+        self._multiply(fields, target, (self.weights.shape[1], 1), adding=True)
 
     def multiply_rows(self, rows: Ints, source: Floats, target: Floats, adding: bool = False) -> None:
         """On this thread alone. Both arrays are (points, parts, fields), and rows beyond the last are zero."""
-        _multiply(*self.arrays, self.places, rows, source, target, 1.0, adding, 0, len(rows))
+        _multiply(*self.arrays, self.places, rows, source, target, adding, 0, len(rows))
 
     def _multiply(
-        self,
-        fields: Floats,
-        result: Floats,
-        parts: tuple[int, int],
-        factor: float = 1.0,
-        adding: bool = False,
-        rows: Ints = _ALL_ROWS,
+        self, fields: Floats, result: Floats, parts: tuple[int, int], adding: bool = False, rows: Ints = _ALL_ROWS
     ) -> None:
         if len(fields) != self.width:
             raise ValueError(f"The operator takes {self.width} rows, not {len(fields)}.")
@@ -105,7 +103,7 @@ class Stencil:
             target = result.reshape(len(result), parts[1], -1)
             source = np.ascontiguousarray(fields).reshape(self.width, parts[0], target.shape[2])
             arrays = *self.arrays, self.places, rows, source, target
-            over_rows(lambda start, stop: _multiply(*arrays, factor, adding, start, stop), len(target))
+            over_rows(lambda start, stop: _multiply(*arrays, adding, start, stop), len(target))
 
 
 @compiled
@@ -117,7 +115,6 @@ def _multiply(
     rows: Ints,
     source: Floats,
     target: Floats,
-    factor: float,
     adding: bool,
     start: int,
     stop: int,
@@ -139,7 +136,7 @@ def _multiply(
                         high = add_scaled(high, weight, load_first(source, at + WIDTH, rest - WIDTH))
                 at = (row * outputs + out) * fields + m
                 for sums in (low, high):
-                    store_first(target, at, add_scaled(load_first(target, at, rest * adding), factor, sums), rest)
+                    store_first(target, at, add_scaled(load_first(target, at, rest * adding), 1.0, sums), rest)
                     at, rest = at + WIDTH, rest - WIDTH
 
 
@@ -151,3 +148,43 @@ def _transpose(offsets: Ints, columns: Ints, free: Ints, new_columns: Ints, plac
             at = free[columns[entry]]
             free[columns[entry]] += 1
             new_columns[at], places[at] = row, entry
+
+
+def add_composed(target: Floats, outer: Stencil, inner: Stencil, fields: Floats, additions: Sequence[Returned]) -> None:
+    """target += outer.contract(inner.apply(fields) + additions). Rows that `inner` lacks are zero.
+
+    It goes a block of rows at a time, so that what lies between the two is never whole.
+    """
+    source, parts = np.ascontiguousarray(fields).reshape(len(fields), 1, -1), inner.weights.shape[1]
+    sums, width = target.reshape((len(target), 1, -1), copy=False), parts * source.shape[2]
+
+    def share(start: int, stop: int) -> None:
+        places, room = np.full(outer.width, -1, np.int32), np.empty((0, width))
+        for first in range(start, stop, _BLOCK_ROWS):
+            block = outer.part(at := slice(first, min(first + _BLOCK_ROWS, stop)))
+            columns, needed = np.empty_like(block.columns), np.empty(len(block.columns), np.int64)
+            needed = needed[: _renumber(block.columns, places, columns, needed)]
+            if len(room) < len(needed):
+                room = np.empty((len(needed) + len(needed) // 2, width))
+            between = room[: len(needed)].reshape(len(needed), parts, -1)
+            inner.multiply_rows(needed, source, between)
+            for rows, values, own in additions:
+                present = np.flatnonzero(places[rows] >= 0)
+                move_rows(values, own[present], between, places[rows[present]].astype(np.int64), adding=True)
+            replace(block, columns=columns).multiply_rows(np.arange(block.rows), between, sums[at], adding=True)
+            places[needed] = -1
+
+    over_rows(share, outer.rows)
+
+
+@compiled
+def _renumber(columns: Ints, places: Ints, new_columns: Ints, needed: Ints) -> int:
+    """List the distinct columns in `needed`, and their places in that list in `places`, which holds -1 before."""
+    count = 0
+    for entry in range(len(columns)):
+        column = np.uint32(columns[entry])
+        if places[column] < 0:
+            places[column], needed[count] = count, column
+            count += 1
+        new_columns[entry] = places[column]
+    return count

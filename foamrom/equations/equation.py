@@ -8,7 +8,8 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.discretisation.space import Space
 from foamrom.equations.terms import Bilinear, Constant, Linear, LinearSum, Term
-from foamrom.model.variables import Parameters, Variables, value_of
+from foamrom.errors import FoamromError
+from foamrom.model.variables import VISCOSITY, Parameters, Variables, value_of
 
 #: By the name of their block.
 Fields = Mapping[str, Floats]
@@ -36,6 +37,10 @@ class State:
 
     variables: Variables
     bases: Mapping[str, BlockBasis]
+
+    def __post_init__(self) -> None:
+        if VISCOSITY in self.variables.inputs:
+            raise FoamromError(f"An input cannot be called {VISCOSITY}, which is the viscosity. Rename its patch.")
 
     @classmethod
     def of_velocity(cls, space: Space, fields: Floats, inputs: tuple[str, ...] = ()) -> "State":

@@ -126,11 +126,8 @@ def dominant_period(times: Floats, states: Floats) -> float | None:
     """That of the strongest wave in a trajectory that need not repeat, if two or more of it fit in."""
     even = np.linspace(times[0], times[-1], len(times))
     values = make_interp_spline(times, states, k=1)(even)
-    power = np.sum(
-        np.abs(np.fft.rfft((values - values.mean(axis=0)) * np.hanning(len(even))[:, None], 8 * len(even), axis=0))
-        ** 2,
-        axis=1,
-    )
+    tapered = (values - values.mean(axis=0)) * np.hanning(len(even))[:, None]
+    power = np.sum(np.abs(np.fft.rfft(tapered, 8 * len(even), axis=0)) ** 2, axis=1)
     peak = int(power.argmax())
     return 8 * len(even) * float(even[1] - even[0]) / peak if peak >= 16 else None
 
@@ -138,5 +135,5 @@ def dominant_period(times: Floats, states: Floats) -> float | None:
 def swing_time(times: Floats, states: Floats) -> float:
     """What stands in for a period: that of a sine with the same size and speed, and at most a quarter of the record."""
     speed = np.sqrt(np.sum(np.diff(states, axis=0) ** 2, axis=1) @ (1 / np.diff(times)) / np.ptp(times))
-    size = np.sqrt(states.var(axis=0).sum())
+    size = np.sqrt(variance(states))
     return float(min(2 * np.pi * size / speed if speed else np.inf, np.ptp(times) / 4))

@@ -1,8 +1,7 @@
 import numpy as np
 import scipy.sparse
 
-from foamrom.discretisation.composition import add_composed
-from foamrom.discretisation.stencil import Stencil
+from foamrom.discretisation.stencil import Stencil, add_composed
 from foamrom.parallel.halo import Returned
 
 
@@ -13,6 +12,8 @@ def test_transposes_agree_with_scipy_however_often_they_are_taken():
     for _ in range(4):
         fields = random.normal(size=(matrix.shape[1], 19))
         assert np.allclose(stencil.times(fields), matrix @ fields, rtol=0, atol=1e-14)
+        part, fields = stencil.part(slice(2, 6)).transposed, random.normal(size=(4, 3))
+        assert np.allclose(part.times(fields), matrix.toarray()[2:6].T @ fields, rtol=0, atol=1e-14)
         stencil, matrix = stencil.transposed, matrix.T
 
 

@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 from foamrom.errors import FoamromError
-from foamrom.signals.run_windows import run_windows
-from foamrom.signals.windows import choose_windows, training_count
+from foamrom.signals.windows import choose_windows, run_windows, training_count
 
 PERIOD = 0.7312
 WAKE = (1, 0.3, 0.2, 0.06, 0.03, 0.008)

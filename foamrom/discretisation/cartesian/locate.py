@@ -137,11 +137,9 @@ def _claims(
         for k in range(low[2], high[2]):
             for j in range(low[1], high[1]):
                 for i in range(low[0], high[0]):
-                    x, y, z = (
-                        origin[0] + i * spacing[0],
-                        origin[1] + j * spacing[1],
-                        origin[2] + k * spacing[2],
-                    )
+                    x = origin[0] + i * spacing[0]
+                    y = origin[1] + j * spacing[1]
+                    z = origin[2] + k * spacing[2]
                     past_wall, past_face, near = 0.0, 0.0, True
                     for f in range(count):
                         past = planes[f, 0] * x + planes[f, 1] * y + planes[f, 2] * z - planes[f, 3]

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled, inner_loop
 from foamrom.discretisation.cartesian.balancing import Handover
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.discretisation.cartesian.locate import locate_points
-from foamrom.discretisation.cartesian.resampling import interpolation
 from foamrom.discretisation.ghosts import Ghosts
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.stencil import Stencil
 from foamrom.errors import FoamromError
 from foamrom.parallel.halo import Halo
+from foamrom.parallel.threads import over_rows
+
+_CELL, _BOUNDARY, _UNUSED = 0, 1, 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,3 +71,86 @@ Sampling = MeshSampling | GridSampling
 def flow_components(mesh: LocalMesh, fields: Floats) -> Floats:
     """Without a vector's component along the empty direction of a 2D case, which the solver leaves alone."""
     return np.ascontiguousarray(fields[:, list(mesh.axes)]) if len(mesh.axes) < fields.shape[1] == 3 else fields
+
+
+def interpolation(mesh: LocalMesh, cells: Ints, positions: Floats) -> Stencil:
+    """u(x) = u_c + ∇u_c · (x - x_c), with the least-squares gradient over the cell's face neighbours.
+
+    Boundary values join in only where the neighbours do not span all directions: a zero-gradient face
+    holds its cell's value, which a linear field does not have there.
+    """
+    face_offsets, _ = mesh.cell_faces
+    offsets = np.concatenate([[0], np.cumsum(1 + np.diff(face_offsets)[cells])])
+    stencil = Stencil(offsets, np.empty(offsets[-1], np.int32), np.zeros((offsets[-1], 1)), len(mesh.centres))
+    kinds = np.full(len(mesh.centres), _CELL, np.int8)
+    kinds[mesh.size :] = np.where(
+        mesh.boundary.periodic, _UNUSED, np.where(mesh.boundary.patches < 0, _CELL, _BOUNDARY)
+    )
+    used = np.isin(range(3), mesh.axes).astype(float)
+    faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours)
+
+    def fill(start: int, stop: int) -> None:
+        room = np.empty((np.diff(offsets).max(initial=0), 4)), np.empty((3, 3)), np.empty(3)
+        _weights(stencil.arrays, cells, positions, faces, mesh.centres, kinds, used, room, start, stop)
+
+    over_rows(fill, len(cells))
+    return stencil
+
+
+@compiled
+def _weights(
+    stencil: tuple[Ints, Ints, Floats],
+    cells: Ints,
+    positions: Floats,
+    faces: tuple[Ints, Ints, Ints, Ints],
+    centres: Floats,
+    kinds: Ints,
+    used: Floats,
+    room: tuple[Floats, Floats, Floats],
+    start: int,
+    stop: int,
+) -> None:
+    offsets, columns, weights = stencil
+    face_offsets, cell_faces, owners, neighbours = faces
+    arms, moments, solved = room
+    for point in range(start, stop):
+        cell, first, count = cells[point], offsets[point], offsets[point + 1] - offsets[point] - 1
+        for f in range(count):
+            face = cell_faces[face_offsets[cell] + f]
+            columns[first + 1 + f] = other = owners[face] + np.int64(neighbours[face]) - cell
+            for a in range(3):
+                arms[f, a] = used[a] * (centres[other, a] - centres[cell, a])
+            arms[f, 3] = 1 / (arms[f, 0] ** 2 + arms[f, 1] ** 2 + arms[f, 2] ** 2 + 1e-300)
+        for allowed in (_CELL, _BOUNDARY):
+            xx, yy, zz, xy, xz, yz = 1 - used[0], 1 - used[1], 1 - used[2], 0.0, 0.0, 0.0
+            for f in range(count):
+                if kinds[columns[first + 1 + f]] <= allowed:
+                    x, y, z, weight = arms[f, 0], arms[f, 1], arms[f, 2], arms[f, 3]
+                    xx, yy, zz = xx + weight * x * x, yy + weight * y * y, zz + weight * z * z
+                    xy, xz, yz = xy + weight * x * y, xz + weight * x * z, yz + weight * y * z
+            for a, row in enumerate(((xx + 1e-14, xy, xz), (xy, yy + 1e-14, yz), (xz, yz, zz + 1e-14))):
+                moments[a, 0], moments[a, 1], moments[a, 2] = row
+                solved[a] = used[a] * (positions[point, a] - centres[cell, a])
+            if _solve(moments, solved) > 0.02:
+                break
+        columns[first], weights[first, 0] = cell, 1.0
+        for f in range(count):
+            if kinds[columns[first + 1 + f]] <= allowed:
+                along = arms[f, 0] * solved[0] + arms[f, 1] * solved[1] + arms[f, 2] * solved[2]
+                weights[first + 1 + f, 0] = arms[f, 3] * along
+                weights[first, 0] -= arms[f, 3] * along
+
+
+@inner_loop
+def _solve(matrix: Floats, vector: Floats) -> float:
+    """Solve a positive definite 3 × 3 system in place, and return its determinant."""
+    for a in range(3):
+        for b in range(3):
+            if b != a:
+                factor = matrix[b, a] / matrix[a, a]
+                vector[b] -= factor * vector[a]
+                for c in range(3):
+                    matrix[b, c] -= factor * matrix[a, c]
+    for a in range(3):
+        vector[a] /= matrix[a, a]
+    return matrix[0, 0] * matrix[1, 1] * matrix[2, 2]

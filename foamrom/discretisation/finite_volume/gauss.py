@@ -6,6 +6,7 @@ from foamrom.arrays import Bools, Floats, Ints
 from foamrom.compiler import compiled, inner_loop
 from foamrom.discretisation.ghosts import Ghosts
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.piece import unit_vectors
 from foamrom.discretisation.space import Operator, Space
 from foamrom.discretisation.stencil import Stencil
 from foamrom.parallel.threads import over_rows
@@ -33,8 +34,7 @@ def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints, shares: Fl
 
 def unit_normals(mesh: LocalMesh) -> Floats:
     """Of the boundary faces."""
-    areas = mesh.areas[mesh.boundary_faces]
-    return areas / np.maximum(np.linalg.norm(areas, axis=1, keepdims=True), 1e-300)
+    return unit_vectors(mesh.areas[mesh.boundary_faces])
 
 
 def cell_stencils(mesh: LocalMesh, cells: Ints) -> tuple[Stencil, Stencil, Stencil, float]:

@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.discretisation.mesh.subdomain import Subdomain
-from foamrom.openfoam.case.geometry import Geometry, mesh_geometry
+from foamrom.openfoam.case.geometry import mesh_geometry
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.parallel.threads import over_rows
 
@@ -51,10 +51,8 @@ class PieceGeometry:
 def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeometry]:
     geometry = mesh_geometry(mesh)
     boundary, empty = _patch_faces(mesh, empty=False), _patch_faces(mesh, empty=True)
-    normals, to_cell = (
-        _unit_normals(geometry, boundary),
-        geometry.cell_centres[mesh.owner[boundary]] - geometry.face_centres[boundary],
-    )
+    normals = unit_vectors(geometry.face_areas[boundary])
+    to_cell = geometry.cell_centres[mesh.owner[boundary]] - geometry.face_centres[boundary]
     subdomain = Subdomain(index, mesh.layout, mesh.owner[boundary], normals, -np.sum(normals * to_cell, axis=1))
 
     def owned(labels: Ints) -> np.ndarray:
@@ -88,7 +86,7 @@ def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeo
         boundary_centres=geometry.face_centres[boundary],
         boundary_to_cell=to_cell,
         cut_centres=geometry.cell_centres[beyond],
-        empty_normals=np.abs(_unit_normals(geometry, empty[owned(mesh.owner[empty])])).sum(axis=0),
+        empty_normals=np.abs(unit_vectors(geometry.face_areas[empty[owned(mesh.owner[empty])]])).sum(axis=0),
     )
 
 
@@ -97,8 +95,7 @@ def _patch_faces(mesh: PolyMesh, empty: bool) -> Ints:
     return np.concatenate([np.empty(0, int), *ranges])
 
 
-def _unit_normals(geometry: Geometry, faces: Ints) -> Floats:
-    areas = geometry.face_areas[faces]
+def unit_vectors(areas: Floats) -> Floats:
     return areas / np.maximum(np.linalg.norm(areas, axis=1, keepdims=True), 1e-300)
 
 

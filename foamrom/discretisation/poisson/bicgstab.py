@@ -4,8 +4,7 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
-from foamrom.discretisation.poisson.coarsening import Rows
-from foamrom.discretisation.poisson.multigrid import Multigrid
+from foamrom.discretisation.poisson.multigrid import Multigrid, Rows
 from foamrom.discretisation.space import Space
 from foamrom.errors import FoamromError
 from foamrom.lanes import WIDTH

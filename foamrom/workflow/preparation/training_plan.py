@@ -12,8 +12,7 @@ from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.progress import listener
 from foamrom.signals.period import swing_time
-from foamrom.signals.run_windows import run_windows
-from foamrom.signals.windows import Windows, choose_windows, coordinates
+from foamrom.signals.windows import Windows, choose_windows, coordinates, run_windows
 from foamrom.workflow.preparation.cases import TrainingCase, about_case
 from foamrom.workflow.settings.layers import Settings
 
