@@ -1,6 +1,8 @@
 """The ranks of a run: MPI under a launcher, and one process that needs no MPI library otherwise."""
 
+import os
 import pickle
+import subprocess
 from collections.abc import Mapping
 from functools import cache
 from typing import Any, TypeVar
@@ -8,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from foamrom.errors import FoamromError
-from foamrom.parallel.launcher import launched_rank, launched_ranks, only_slurm_claims_ranks
+from foamrom.parallel.launcher import is_slurm_task, is_started_by_srun, launched_rank, launched_ranks
 
 _Value = TypeVar("_Value")
 
@@ -161,17 +163,38 @@ def world() -> Communicator:
     if launched_ranks() == 1:
         return Communicator()
     try:
+        import mpi4py
+
+        mpi4py.rc(initialize=False, finalize=True)
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise FoamromError(
             f"This is a parallel run, but mpi4py finds no MPI library ({str(error).splitlines()[0]}). "
             "Load your MPI module, or run without mpirun."
         ) from error
-    if MPI.COMM_WORLD.size == 1 and only_slurm_claims_ranks() and launched_rank() == 0:
-        return Communicator()  # It was started from a task of the job, not as one.
+    if not MPI.Is_initialized() and not _would_abort(MPI.Get_library_version()):
+        MPI.Init_thread()
+    if is_started_by_srun() and (not MPI.Is_initialized() or MPI.COMM_WORLD.size == 1):
+        if launched_rank() == 0 and not is_slurm_task():
+            return Communicator()  # It was started from a task of the job, not as one.
+        raise FoamromError(
+            f"srun started {launched_ranks()} tasks, but MPI cannot join them. Give srun the --mpi that your MPI "
+            "library needs, such as --mpi=pmix, or start foamrom with mpirun."
+        )
     if MPI.COMM_WORLD.size != launched_ranks():
         raise FoamromError(
             f"The launcher started {launched_ranks()} ranks, but mpi4py sees {MPI.COMM_WORLD.size}: "
             "they belong to different MPI libraries. Use the mpirun of the library that mpi4py loads."
         )
     return MpiCommunicator(MPI, MPI.COMM_WORLD.Dup())
+
+
+def _would_abort(library: str) -> bool:
+    """Open MPI does so under an srun without PMIx, unless it was built with Slurm's older interfaces, s1 and s2."""
+    if not is_started_by_srun() or "PMIX_RANK" in os.environ or not library.startswith("Open MPI"):
+        return False
+    try:
+        components = subprocess.run(["ompi_info", "--parsable"], capture_output=True, text=True).stdout
+    except OSError:
+        return False
+    return "mca:pmix:s1:" not in components and "mca:pmix:s2:" not in components

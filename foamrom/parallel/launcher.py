@@ -2,17 +2,31 @@
 
 import os
 
-_MPI_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE")
-
 
 def launched_ranks() -> int:
-    # A shell from `srun --pty` hands its variables to every command typed in it.
-    in_shell = "SLURM_PTY_PORT" in os.environ
-    return _first_number(_MPI_SIZES if in_shell else (*_MPI_SIZES, "SLURM_STEP_NUM_TASKS"), 1)
+    if is_started_by_srun() and _is_typed_in_srun_shell():
+        return 1
+    return _first_number(("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS"), 1)
 
 
-def only_slurm_claims_ranks() -> bool:
-    return not any(name in os.environ for name in _MPI_SIZES)
+def _is_typed_in_srun_shell() -> bool:
+    """A shell from `srun --pty` hands its variables to all that is typed in it, and to the tasks of a further srun."""
+    if "SLURM_PTY_PORT" not in os.environ or is_slurm_task():
+        return False
+    try:
+        return os.readlink(f"/proc/{os.environ['SLURM_TASK_PID']}/fd/0").startswith("/dev/pts/")
+    except (KeyError, OSError):
+        return "PMIX_RANK" not in os.environ
+
+
+def is_slurm_task() -> bool:
+    """Whether srun started this very process, and not one that started it."""
+    return os.environ.get("SLURM_TASK_PID") == str(os.getpid())
+
+
+def is_started_by_srun() -> bool:
+    """Each mpirun sets one of these, which srun does not."""
+    return "SLURM_STEP_NUM_TASKS" in os.environ and not {"OMPI_COMM_WORLD_SIZE", "MPI_LOCALNRANKS"} & os.environ.keys()
 
 
 def launched_rank() -> int:
