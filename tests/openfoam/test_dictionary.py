@@ -229,3 +229,9 @@ def test_a_macro_that_names_its_own_file_ends_in_a_message(tmp_path):
     (tmp_path / "own").write_text("a $own!a;")
     with pytest.raises(FoamromError, match="include itself"):
         read_dictionary(tmp_path / "own")
+
+
+def test_a_macro_falls_back_on_the_environment(read, tmp_path, monkeypatch):
+    monkeypatch.setenv("NMODES", "8")
+    entries = read("a $NMODES; b -${NMODES}; c $FOAM_CASE/x; d (${FOAM_CASE}/../y z); NMODES 3; e $NMODES;")
+    assert [entries[key] for key in "abcde"] == [8, -8, f"{tmp_path}/x", [f"{tmp_path}/../y", "z"], 3]

@@ -8,18 +8,27 @@ from pathlib import Path
 from typing import Any
 
 from foamrom.openfoam.syntax.files import locate
+from foamrom.openfoam.syntax.tokens import word_or_number
 from foamrom.openfoam.syntax.values import Entries, Unevaluated, is_number, look_up
 
 _VARIABLE = re.compile(r"\$(?:\{([^${}]*)\}|(\w+))")
 _LONGEST_NAME = 4096
 
 
-def resolve_macro(text: str, scopes: Sequence[Entries]) -> Any:
-    """The value of $a, ${a}, -$a, $a.b, $a/b, $:a.b, $/a/b, $!a/b, $..a or $../a. Scopes run outside in."""
+def resolve_macro(text: str, scopes: Sequence[Entries], case_root: Path) -> Any:
+    """The value of $a, ${a}, -$a, $a.b, $a/b, $:a.b, $/a/b, $!a/b, $..a or $../a. Scopes run outside in.
+
+    What they lack is sought in the environment, and may then begin a path: $FOAM_CASE/a.
+    """
     name = text.lstrip("-")[1:]
-    if name.startswith("{"):
+    if name.startswith("{") and name.endswith("}"):
         name = _substitute(name[1:-1], scopes, {})
     value = _scoped(name, scopes)
+    if value is None and (variable := _VARIABLE.match(text.lstrip("-"))):
+        environment = _environment(case_root)
+        if (variable[1] or variable[2]) in environment or (variable[1] and variable.end() < len(text.lstrip("-"))):
+            word = _substitute(text.lstrip("-"), scopes, environment)
+            value = None if word.startswith("$") else word_or_number(word)
     if value is None:
         return Unevaluated(text, "is not defined in the file")
     if text.startswith("-"):
@@ -49,18 +58,19 @@ def _substitute(text: str, scopes: Sequence[Entries], variables: dict[str, str])
     def replacement(found: re.Match[str]) -> str:
         name = found[1] or found[2] or ""
         value = _scoped(name, scopes)
-        if not isinstance(value, str | int | float):
-            return variables.get(name, found[0])
-        return _substitute(str(value), [{}], variables)  # As in: folder "$FOAM_CASE/../common";
+        return str(value) if isinstance(value, str | int | float) else variables.get(name, found[0])
 
     return _VARIABLE.sub(replacement, text[:_LONGEST_NAME])[:_LONGEST_NAME]
+
+
+def _environment(case_root: Path) -> dict[str, str]:
+    return dict(os.environ, FOAM_CASE=str(case_root.absolute()), FOAM_CASENAME=case_root.absolute().name)
 
 
 def included_path(name: str, scopes: Sequence[Entries], folder: Path, case_root: Path) -> Path:
     """The file that `#include name` means, in a file that lies in `folder`."""
     root = case_root.absolute()
-    variables = dict(os.environ, FOAM_CASE=str(root), FOAM_CASENAME=root.name)
-    name = _substitute(name, scopes, variables)
+    name = _substitute(name, scopes, _environment(root))
     for tag, place in (("<case>", root), ("<system>", root / "system"), ("<constant>", root / "constant")):
         name = name.replace(tag, str(place))
     return folder / os.path.expanduser(name.replace("\0", ""))

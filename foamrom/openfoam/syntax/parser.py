@@ -29,6 +29,7 @@ class Parser:
         self.scopes: list[Entries] = [*outer, {}]
         # A cycle would keep the file's content until the next garbage collection.
         self.directives = Directives(weakref.proxy(self), path, case_root)
+        self._case_root = case_root
         self._depth = 0
         self._macro_items = 0
 
@@ -66,14 +67,14 @@ class Parser:
 
     def expand(self, token: Token) -> Any:
         if not (found := _IN_OTHER_FILE.fullmatch(token.value)):
-            return self._copy(resolve_macro(token.value, self.scopes), token)
+            return self._copy(resolve_macro(token.value, self.scopes, self._case_root), token)
         with self.directives.other_file(found["file"], token) as path:
             if path is None:
                 return Unevaluated(token.value, "names a file that does not exist")
             own, self.scopes = self.scopes, [{}]
             self.read_file(path)
             other, self.scopes = self.scopes, own
-        return self._copy(resolve_macro(f"{found['sign']}${found['key']}", other), token)
+        return self._copy(resolve_macro(f"{found['sign']}${found['key']}", other, self._case_root), token)
 
     def read_list(self, opening: Token) -> list[Any]:
         """The items up to the ')' that closes `opening`."""

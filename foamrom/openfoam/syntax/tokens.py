@@ -14,7 +14,7 @@ _TOKEN = re.compile(
       | "(?P<string>(?:[^"\\]|\\.)*+)"
       | \[(?P<units>[^\[\];{}]*+)\]
       | (?P<code>\#\{.*?\#\}|\$\{\{.*?\}\})
-      | (?P<macro>-?\$(?:\{(?:[^{}\s]|\{[^{}\s]*\})*\}|\[[^\]\n]*\]|(?:[^\s;(){}\[\]"/]|/(?![/*]))++))
+      | (?P<macro>-?\$(?:\{(?:[^{}\s]|\{[^{}\s]*\})*\}(?:/(?![/*])[^\s;()"]*+)?|\[[^\]\n]*\]|(?:[^\s;(){}\[\]"/]|/(?![/*]))++))
       | (?P<word>(?!\#\{)(?:(?!\xc2\xa0)[^\x00-\x20\x7f;(){}\[\]"/]|/(?![/*]))++)""",
     re.DOTALL | re.VERBOSE,
 )
@@ -27,6 +27,11 @@ _UNCLOSED = {b'"': "a string", b"/*": "a comment", b"[": "a '['", b"#{": "a bloc
 
 def _number(raw: bytes) -> float:
     return int(raw) if _INTEGER.fullmatch(raw) else float(raw)
+
+
+def word_or_number(text: str) -> str | float:
+    raw = text.strip().encode(errors="replace")
+    return _number(raw) if _REAL.fullmatch(raw) else text
 
 
 class Token(NamedTuple):
