@@ -10,7 +10,7 @@ from support.results import contents, field_of, time_names
 
 import foamrom
 from foamrom.cli.main import main
-from foamrom.openfoam.case.value_tables import read_value_table
+from foamrom.openfoam.case.value_tables import read_columns
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
 SHORT = {"period": 0.5, "periods": 3}
@@ -54,7 +54,7 @@ def test_another_seed_gives_other_signals(driven, tmp_path):
     for seed in ([], ["-seed", "1"]):
         words = ["-patch", "left", "-amplitude", "0.3", "-period", "0.5", "-periods", "3", *seed]
         assert main(["excite", "-case", str(driven / "case"), "-to", str(tmp_path / str(len(seed))), *words]) == 0
-        tables.append(read_value_table(tmp_path / str(len(seed)) / "run1/constant/foamromInputs/left").values[:, 0])
+        tables.append(read_columns(tmp_path / str(len(seed)) / "run1/constant/foamromInputs/left")[0].values)
     assert np.abs(tables[0] - tables[1]).max() > 0.05
 
 

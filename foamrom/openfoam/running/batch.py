@@ -138,7 +138,8 @@ def _solve_as_jobs(ends: Mapping[Path, float], solver: str, advance: Advance, ma
     can_submit = may_submit and slurm.takes_jobs()
     if may_submit and slurm.is_offered() and not can_submit:
         listener().say("sbatch is on the PATH, but no Slurm controller answers. The runs are solved here.")
-    waiting, jobs = list(ends), slurm.running_jobs(ends, can_submit)
+    jobs = slurm.running_jobs(ends, can_submit)
+    waiting = [case for case in ends if case in jobs or not is_solved(case, ends[case])]
     if jobs:
         listener().say(f"Slurm still has job(s) {', '.join(jobs.values())} from an earlier command.")
     while waiting:

@@ -63,12 +63,11 @@ class _Contents:
             self.add(path, f"system/{path.name}")
 
     def add(self, path: Path, place: str, above: tuple[Path, ...] = ()) -> None:
-        """A file, or a folder with all that it holds. The first file for a place stays."""
+        """A file, or a folder with all but the cases in it. The first file for a place stays."""
         if path.is_dir():
             real = path.resolve()
             leads_back = any(folder.is_relative_to(real) for folder in (self.case.path.resolve(), *above))
-            holds_runs = any(real.glob("*/system/controlDict")) or (real / ".lock").exists()
-            if not leads_back and not (above and holds_runs):
+            if not leads_back and not (above and any(real.glob("*/system/controlDict"))):
                 for name in sorted(entry_names(path)):
                     self.add(path / name, f"{place}/{name}", (*above, real))
         elif path.is_file():
@@ -101,7 +100,7 @@ class _Contents:
                 if source.block is not None and source.peek_header().get("class") != "decomposedBlockData":
                     source = Source(source.path, source.case_root)
                 self._add_file(source, str(new_place / name), may_name_files=True)
-            elif not any((folder / name).is_symlink() and name in place.split("/") for folder in folders):
+            else:
                 self._add_part(subdomain, f"{place}/{name}", new_place / name, without)
 
     def _add_file(self, source: Source, place: str, may_name_files: bool, outer: Entries | None = None) -> None:

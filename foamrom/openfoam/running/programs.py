@@ -102,7 +102,7 @@ def logged_solvers(case: Path, reached: float) -> list[str]:
             steps = text[max(last_step - 20_000, header) : last_step + 1000]
             times = re.findall(rb"^Time = ([-+.\de]+)", steps, re.MULTILINE)
             if program and times and float(times[-1]) >= reached:
-                solvers.append(os.fsdecode(program[1]))
+                solvers.append(os.fsdecode(program[1]).removesuffix(".exe"))
     return solvers
 
 

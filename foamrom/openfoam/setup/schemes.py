@@ -39,9 +39,9 @@ def read_convection_scheme(case: Case) -> ConvectionScheme:
         )
     given = words[words.index("Gauss") + 1]
     name = _SMOOTH_FORMS.get(given.removesuffix("V"), "linear")
-    return ConvectionScheme(
-        name, f"The convection scheme {given} is taken as {name}." * (given.removesuffix("V") != name)
-    )
+    if given.removesuffix("V") == name:
+        return ConvectionScheme(name)
+    return ConvectionScheme(name, f"The convection scheme {given} is taken as {name}.")
 
 
 def solver_step(case: Case, time: Time) -> float:

@@ -1,6 +1,7 @@
 """A folder of runs: whether foamrom made it, and for which request and which case."""
 
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -12,11 +13,13 @@ from foamrom.errors import FoamromError
 from foamrom.locks import try_to_lock
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.case.folders import find_copies
-from foamrom.openfoam.case.times import time_directories
+from foamrom.openfoam.case.times import TIME_NAME, time_directories
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.cloning import case_digests, is_clone
 from foamrom.openfoam.running.slurm import JOB_FILE
 from foamrom.openfoam.setup.viscosity import VISCOSITY_FILES
 from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.files import entry_names
 from foamrom.openfoam.syntax.values import word_of
 from foamrom.workflow.cache.archives import read_json, write_json
 from foamrom.workflow.cache.output_folder import remove
@@ -27,6 +30,7 @@ from foamrom.workflow.excitation.verification import check_continuation
 EXCITE_RECORD, CONTROL_RECORD = "excite.json", "request.json"
 _REQUEST_KEYS = {EXCITE_RECORD: {"patch", "amplitude", "time"}, CONTROL_RECORD: {"inputs", "minimise", "time"}}
 _LOCK = ".lock"
+_CASE_PART = re.compile(rf"constant|system|processors?[\d_-]*|{TIME_NAME.pattern}")
 
 
 @dataclass(frozen=True)
@@ -42,13 +46,14 @@ class RunsFolder:
         stored = read_json(self.record) if self.record.exists() else {}
         digests = case_digests(start.case, start.time)
         fault = self._other_origin(stored, digests, request) if stored else ""
-        if fault and not all(map(_is_unsolved, self._entries())):
-            raise FoamromError(f"{self.path}: holds runs that were made {fault}. Give another -to.")
-        if fault:  # The solver could not even begin, and the user has mended the cause.
+        if "case" in stored and not fault:
+            return
+        if all(map(_is_unsolved, self._entries())):  # The solver could not even begin, and the cause may be mended.
             for entry in self._entries():
                 remove(entry)
-        if fault or "case" not in stored:
-            write_json(self.record, {"request": request, "case": digests})
+        elif fault:
+            raise FoamromError(f"{self.path}: holds runs that were made {fault}. Give another -to.")
+        write_json(self.record, {"request": request, "case": digests})
 
     def verified(self, start: Start) -> Start:
         """With the solver that continues the user's own run. That is found once, and any doubt is told each time."""
@@ -86,7 +91,7 @@ class RunsFolder:
         if not earlier and self._runs():  # Earlier releases noted nothing, but the first run is a copy of the case.
             run = open_case(self._runs()[0])
             earlier = case_digests(run, run.times[0])
-            edited = ("/U", "/p", *(VISCOSITY_FILES if request.get("nu") else ()))
+            edited = (f"/{VELOCITY}", f"/{PRESSURE}", *(VISCOSITY_FILES if request.get("nu") else ()))
         for place in sorted(digests.keys() | earlier.keys()) if earlier else ():
             # Post-processing adds fields and sets, but any new file beside the others may be a setting.
             counts = (place in digests and place in earlier) or place.rpartition("/")[0] in ("constant", "system")
@@ -142,8 +147,6 @@ def _spare_names(record: Path) -> set[str]:
 def _require_apart(folder: Path, case: Path) -> None:
     """A clone would hold itself, or the runs would pass for a part of the case."""
     real = folder.resolve()
-    parts = [case / "constant", case / "system", *case.glob("processor*[0-9s]")]
-    parts += [case / time.name for time in time_directories(list(find_copies(case)[-1].folders))]
-    for part in parts:
-        if real.is_relative_to(part.resolve()):
-            raise FoamromError(f"{folder}: lies within the case's {part.name}/. Give a -to beside the case.")
+    for name in filter(_CASE_PART.fullmatch, [*entry_names(case), *real.parts]):
+        if real.is_relative_to((case / name).resolve()):
+            raise FoamromError(f"{folder}: lies within the case's {name}/. Give a -to beside the case.")

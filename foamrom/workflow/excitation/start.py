@@ -124,9 +124,10 @@ def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
 
 def _likely_solvers(case: Case) -> tuple[str, ...]:
     """Nothing reads `application`, so it is often that of the case which this one was copied from."""
-    controls, loops = (
-        read_dictionary(case.path / "system" / name, case.path) for name in ("controlDict", "fvSolution")
-    )
+    controls = read_dictionary(case.path / "system/controlDict", case.path)
+    loops: Entries = {}
+    with suppress(FoamromError):
+        loops = read_dictionary(case.path / "system/fvSolution", case.path)
     application = word_of(controls, "application") or ("foamRun" if "solver" in controls else "")
     logged = logged_solvers(case.path, case.times[-1].value)
     usual = [name for name, loop in _USUAL_SOLVERS.items() if loop in loops and shutil.which(name)]

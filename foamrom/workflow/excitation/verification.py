@@ -23,11 +23,9 @@ from foamrom.workflow.cache.output_folder import remove
 from foamrom.workflow.excitation.runs import run_controls
 from foamrom.workflow.excitation.start import Start
 
-# How far a repeated stretch may end from the user's, as a share of the change along it: where the solver finds all
-# that it had then, and where it lacks the flux or the step before, or chooses its steps anew.
-_EXACT_RESTART, _ROUGH_RESTART = 0.01, 0.25
-# The same as shares of the velocity itself, for a flow that hardly changes. Rounding and tolerances leave this much.
-_EXACT_NOISE, _ROUGH_NOISE = 5e-5, 3e-3
+# How far a repeated stretch may end from the user's: a share of the change along it, plus one of the velocity itself.
+# Only rounding and the solver's tolerances matter, unless it chooses its steps anew or lacks a part of its state.
+_EXACT, _OTHER_STEPS, _NO_STEP_BEFORE, _NO_FLUX = (0.01, 1e-4), (0.1, 1e-3), (0.4, 5e-3), (0.4, 3e-2)
 # Over more periods, a chaotic flow does not repeat itself.
 _LONGEST_STRETCH = 2.0
 # A check of fewer seconds on one core, and fewer ranks, is not worth waiting in a queue for.
@@ -55,7 +53,6 @@ def check_continuation(start: Start, folder: Path) -> tuple[str, str]:
                 raise
             fault = f"it fails. {error}"
         if not fault:
-            listener().say(f"Checked: from t = {earlier.name}, {solver} reaches the case's own t = {last.name}.")
             for tried in folder.glob(".check-*"):
                 remove(tried)
             return solver, ""
@@ -104,12 +101,17 @@ def _repeat(start: Start, clone: Path) -> str:
     before, after = (read_extended(mesh, case, time, VELOCITY)[: mesh.size] for time in (earlier, last))
     again = read_extended(mesh, repeated, repeated.times[-1], VELOCITY)[: mesh.size]
     miss, change, size = (np.sqrt(mesh.volumes @ np.sum(u**2, axis=1)) for u in (again - after, after - before, after))
-    written = {name for name in repeated.field_names(repeated.times[-1]) if name.removesuffix("_0") in SOLVED_FIELDS}
-    is_exact = is_fixed and written <= case.field_names(earlier)
-    allowed = _EXACT_RESTART * change + _EXACT_NOISE * size
-    if not is_exact:
-        allowed = _ROUGH_RESTART * change + _ROUGH_NOISE * size
+    written = repeated.field_names(repeated.times[-1]) & {"phi", f"{VELOCITY}_0"}
+    lacking = written - case.field_names(earlier)
+    shares = _EXACT if is_fixed else _OTHER_STEPS
+    if lacking:
+        shares = _NO_FLUX if "phi" in lacking else _NO_STEP_BEFORE
+    allowed = shares[0] * change + shares[1] * size
     if miss <= allowed:
+        listener().say(
+            f"Checked: from t = {earlier.name}, {start.solver} reaches the case's own t = {last.name} "
+            f"to {miss / size:.1e} of its velocity."
+        )
         return ""
     return f"its U ends {miss / size:.2%} away from yours, which changes by {change / size:.2%} in that time."
 
