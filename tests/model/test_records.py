@@ -34,9 +34,10 @@ def test_a_record_with_a_gap_is_carried_to_times_between_its_samples():
     assert not filtered.warnings
 
 
-def test_the_written_times_are_nearest_to_the_multiples_and_prefer_those_wanted():
+def test_the_written_times_are_nearest_to_the_multiples_unless_none_is_wanted():
     samples = np.array([0.1, 0.6, 0.95, 1.3, 1.9, 2.2, 2.4])
     assert written_times(samples, 1.0, NONE, 1e-3).tolist() == [0.1, 0.95, 1.9, 2.4]
+    assert written_times(samples, 1.0, np.array([0.95, 2.1]), 1e-3).tolist() == [0.1, 0.95, 1.9, 2.4]
     assert written_times(samples, 1.0, np.array([0.0, 1.3001, 2.1, 3.0]), 1e-3).tolist() == [0.1, 1.3, 2.1, 2.4]
 
 

@@ -36,7 +36,8 @@ def lab(tmp_path_factory):
 def estimate(driven, output, lab):
     def from_files(*names):
         files = [lab / "postProcessing" / name for name in names]
-        return foamrom.estimate(driven / "case", files, truth=lab, output=output, inputs=lab / "inputs.csv")
+        options = {"truth": lab, "output": output, "inputs": lab / "inputs.csv", "write_interval": 0.5}
+        return foamrom.estimate(driven / "case", files, **options)
 
     return from_files
 
@@ -53,7 +54,7 @@ def test_interpolated_probes_serve_as_plain_ones_do_and_a_lost_one_is_told(estim
 def test_ranks_agree_on_interpolated_probes(driven, output, lab, estimate):
     estimate("smooth")
     serial = np.loadtxt(output / "estimate.dat")
-    options = ["-signals", lab / "postProcessing/smooth", "-inputs", lab / "inputs.csv"]
+    options = ["-signals", lab / "postProcessing/smooth", "-inputs", lab / "inputs.csv", "-writeInterval", 0.5]
     processes.foamrom("estimate", "-case", driven / "case", "-output", output, *options, ranks=2)
     np.testing.assert_allclose(np.loadtxt(output / "estimate.dat"), serial, atol=1e-8)
 

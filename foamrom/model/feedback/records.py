@@ -67,13 +67,20 @@ def filter_records(
 def written_times(samples: Floats, interval: float, wanted: Floats, tolerance: float) -> Floats:
     """One for each whole multiple of the interval, as the solver's own write times are; and the last sample's.
 
-    It is the nearest of the `wanted` times, even between samples, or else of the samples.
+    It is the nearest sample's. But if that misses nearly all of the `wanted` times, it is the nearest of those.
     """
     wanted = wanted[(wanted > samples[0] - tolerance) & (wanted < samples[-1] + tolerance)]
-    times = np.append(samples, wanted[~_lies_near(wanted, samples, tolerance)])
+    written = _nearest_to_multiples(samples, interval, np.zeros(len(samples), bool))
+    if _lies_near(wanted, written, tolerance).sum() < 0.1 * len(wanted):
+        times = np.append(samples, wanted[~_lies_near(wanted, samples, tolerance)])
+        written = _nearest_to_multiples(times, interval, _lies_near(times, wanted, tolerance))
+    return np.union1d(written, samples[-1:])
+
+
+def _nearest_to_multiples(times: Floats, interval: float, is_preferred: Bools) -> Floats:
     multiples = np.round(times / interval)
-    order = np.lexsort([np.abs(times / interval - multiples), ~_lies_near(times, wanted, tolerance), multiples])
-    return np.union1d(times[order[np.unique(multiples[order], return_index=True)[1]]], samples[-1:])
+    order = np.lexsort([np.abs(times / interval - multiples), ~is_preferred, multiples])
+    return times[order[np.unique(multiples[order], return_index=True)[1]]]
 
 
 def _lies_near(times: Floats, others: Floats, tolerance: float) -> Bools:

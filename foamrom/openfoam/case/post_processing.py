@@ -120,9 +120,6 @@ def function_object_columns(case_root: Path, name: str) -> dict[str, Column]:
     return {label: join_restarts(columns) for label, columns in pieces.items()}
 
 
-force_table_files = function_object_files
-
-
 def read_force_table(case_root: Path, name: str) -> dict[str, Floats]:
     """Time, Cd, Cl and Cm at the times that have all three; or nothing."""
     columns = function_object_columns(case_root, name)

@@ -139,6 +139,11 @@ def _spelt_out(word: str) -> str:
     return word if word in _DERIVED else _SPELLINGS.get(word.lower(), word)
 
 
+def unit_text(dimensions: Dimensions) -> str:
+    powers = [(names[0], power) for names, power in zip(_BASES, dimensions, strict=False) if power]
+    return " ".join(base if power == 1 else f"{base}^{power:g}" for base, power in powers) or "1"
+
+
 def conversion(unit: str, wanted: str, density: float | None = None) -> float:
     """The factor from one written unit to another. A ValueError tells the way out."""
     source = written_unit(unit)

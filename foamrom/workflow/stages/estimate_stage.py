@@ -42,7 +42,7 @@ def observable(work: Workspace) -> Observable:
         raise FoamromError("The model apg works on the grid, and has no filter. Give another -model.")
     family = work.family()
     model = family.unchecked_model(work.settings.model, work.settings.nu or family.nu)
-    return Observable(model, work.load_basis(), work.result(OUTPUTS), work.mapped_fields())
+    return Observable(model, work.load_basis(), work.result(OUTPUTS), work.load_fields())
 
 
 def depends_on(work: Workspace, request: Request) -> Any:

@@ -13,7 +13,7 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import VELOCITY
 from foamrom.progress import listener
 from foamrom.workflow.budget import require_disk
-from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS, start_result_case
+from foamrom.workflow.postprocessing.result_case import start_result_case
 from foamrom.workflow.twin.sensing import Observable
 
 # A filter has found the flow after so many periods.
@@ -21,19 +21,20 @@ SETTLING_PERIODS = 2
 
 
 def _estimated(observable: Observable, name: str, filtered: Filtered, missed: float) -> EstimatedField:
-    return EstimatedField(*observable.field(name), name == VELOCITY, filtered, missed)
+    field = observable.fields[name]
+    return EstimatedField(field.stored, field.features, field.is_linear, filtered, missed)
 
 
 def write_estimate(observable: Observable, filtered: Filtered, missed: float, folder: Path) -> None:
     mesh = observable.basis.mesh
     count = len(filtered.times)
-    size = 16 * (len(observable.names) + 2) * len(mesh.centres) * count
+    size = 16 * (len(observable.fields) + 2) * len(mesh.centres) * count
     require_disk(mesh.comm, folder.parent, size, "Give a longer -writeInterval")
     targets = start_result_case(observable.basis.case, mesh, folder)
-    with listener().task("Writing fields", count * len(observable.names)) as advance:
-        for name in observable.names:
+    with listener().task("Writing fields", count * len(observable.fields)) as advance:
+        for name in observable.fields:
             field = _estimated(observable, name, filtered, missed)
-            dimensions = VELOCITY_DIMENSIONS if name == VELOCITY else observable.maps.fields[name].dimensions
+            dimensions = observable.fields[name].dimensions
             for number, time in enumerate(filtered.times):
                 for label, values in zip((name, f"{name}Sigma"), field.at(number), strict=True):
                     for subdomain, rows in subdomain_rows(mesh, values):

@@ -8,27 +8,25 @@ from itertools import groupby
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.equations.functionals import probe
 from foamrom.errors import FoamromError
+from foamrom.model.outputs import FORCE_NAMES, Outputs
+from foamrom.model.polynomial import Polynomial
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.post_processing import join_restarts
 from foamrom.openfoam.case.value_tables import COMPONENTS, Column, named_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
+from foamrom.openfoam.syntax.units import unit_text
 from foamrom.progress import listener
-from foamrom.workflow.postprocessing.forces import FORCE_NAMES
+from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.twin.sensing import Observable, lies_on_a_face, sensor_cells
 
 _REFERENCES = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis")
 # Columns of one name are pieces of one signal only if they agree in these.
 _MEANING = (*_REFERENCES, "patches", "interpolationScheme")
-_OUTPUT_UNITS = {
-    r"C[dlm]|efficiency": "1",
-    r"F[xyz]": "m⁴/s²",
-    r"M[xyz]": "m⁵/s²",
-    r"U[xyz]": "m/s",
-    r"p|pressureRise": "m²/s²",
-    r"flowRate": "m³/s",
-}
+# By the ending of an output's name. The rest end in that of a field.
+_UNITS = {"C[dlm]": "1", "F[xyz]": "m⁴/s²", "M[xyz]": "m⁵/s²", "pressureRise": "m²/s²", "flowRate": "m³/s"}
 
 
 class _UnusableError(Exception):
@@ -46,73 +44,87 @@ class SortedSignals:
 
 
 def sort_signals(observable: Observable, columns: Sequence[Column]) -> SortedSignals:
+    model = observable.model
     components = {
         name + axis: (name, number)
-        for name in observable.names
-        for number, axis in enumerate(COMPONENTS[observable.field(name)[0].shape[1]])
+        for name, field in observable.fields.items()
+        for number, axis in enumerate(COMPONENTS[field.stored.shape[1]])
     }
-    signals, warnings, strangers = _joined_signals(observable.model, columns, list(components))
-    inputs = {signal.name: signal for signal in signals if signal.label in observable.model.variables.inputs}
-    rows: dict[str, Floats] = {}
-    sensors: dict[str, Column] = {}
+    signals, causes, notes = _joined_signals(observable, columns, list(components))
+    inputs = {signal.name: signal for signal in signals if signal.label in model.variables.inputs}
+    outputs = dict(zip(model.output_map.names, model.output_map.polynomial.at(model.parameters), strict=True))
     # The third direction of a 2D case tells nothing.
     idle = [vector + "xyz"[axis] for vector in (VELOCITY, "F") for axis in {0, 1, 2} - set(observable.basis.mesh.axes)]
-    for signal in signals:
-        if signal.label in inputs or signal.name in idle:
-            continue
-        label = signal.label if signal.label not in rows else f"{signal.label} #{len(rows) + 1}"
+    rows = []
+    sensors: dict[str, Column] = {}
+    for signal in (signal for signal in signals if signal.label not in inputs and signal.name not in idle):
         try:
             if np.isnan(signal.values).all():
                 raise _UnusableError(f"the sensor {signal.label} has no values")
-            rows[label] = (
-                _probe_row(observable, signal, *components[signal.name]) if signal.place else _row(observable, signal)
-            )
-            sensors[label] = signal
+            if signal.place:
+                rows.append(_probe_row(observable, signal, *components[signal.name]))
+            else:
+                is_force = signal.name in FORCE_NAMES
+                rows.append(_force_row(observable, signal, outputs) if is_force else outputs[signal.name])
+            sensors[f"{signal.label} #{len(rows)}" if signal.label in sensors else signal.label] = signal
         except _UnusableError as cause:
-            warnings.append(f"{signal.path}: {cause}.")
+            causes.append(f"{signal.path}: {cause}.")
     if not sensors:
-        raise FoamromError([*warnings, *strangers, f"{columns[0].path}: holds no value of any sensor."][0])
-    for note in strangers:
+        raise FoamromError([*causes, *notes, f"{columns[0].path}: holds no value of any sensor."][0])
+    for note in notes:
         listener().say(f"Passed over in {note}")
-    return SortedSignals(
-        observable.with_outputs(rows), sensors, inputs, [f"Passed over in {text}" for text in warnings]
-    )
+    measured = Outputs(tuple(sensors), Polynomial(model.variables, 2, ((),), np.array([rows])))
+    warnings = [f"Passed over in {cause}" for cause in causes]
+    return SortedSignals(replace(model, output_map=measured), sensors, inputs, warnings)
 
 
 def _joined_signals(
-    model: Model, columns: Sequence[Column], probed: list[str]
+    observable: Observable, columns: Sequence[Column], probed: list[str]
 ) -> tuple[list[Column], list[str], list[str]]:
     """Those that the model knows. Then what to say of the probes that it does not know, and of other columns."""
-    units = {item.name: item.unit for item in model.inputs}
-    names = [*units, *model.output_map.names]
+    input_units = {item.name: item.unit for item in observable.model.inputs}
+    names = [*input_units, *observable.model.output_map.names]
+    units = _UNITS | {f"{re.escape(name)}[xyz]*": unit_text(one.dimensions) for name, one in observable.fields.items()}
     pieces: dict[tuple[str, str], list[Column]] = {}
-    unknown_fields = {}
-    strangers = {}
+    causes = {}
+    notes = {}
     for path, of_file in groupby(columns, lambda column: column.path):
-        table = list(of_file)
+        table = [replace(column, name=_field_value_name(observable, column) or column.name) for column in of_file]
         probes, other_probes = named_columns([column for column in table if column.place], probed)
         plain, others = named_columns([column for column in table if not column.place], names)
         for column in probes + plain:
-            unit = units.get(column.label) or _unit_of(column.name)
-            meaning = repr([column.notes.get(key) for key in _MEANING])
-            pieces.setdefault((column.label, meaning), []).append(
-                replace(column, values=column.in_unit(unit), unit=unit)
-            )
+            unit = next((unit for ending, unit in units.items() if re.fullmatch(f"(.*_)?{ending}", column.name)), "")
+            converted = replace(column, values=column.in_unit(input_units.get(column.label, unit)), unit="")
+            pieces.setdefault((column.label, repr([column.notes.get(key) for key in _MEANING])), []).append(converted)
         for column in other_probes:
-            unknown_fields[column.name] = (
+            causes[column.name] = (
                 f"{path}: measures {column.name}, but the model has {', '.join(probed)}. "
                 "A probes file is named after its field, and `foamrom run -fields` adds others."
             )
         if heads := ", ".join(f"'{column.name}'" for column in others):
-            strangers[heads] = (
+            notes[heads] = (
                 f"{path}: the model has no {heads}. "
                 f"A column is named after an input or output ({', '.join(names)}), or like Ux(0.3 0.1 0)."
             )
-    return [join_restarts(group) for group in pieces.values()], [*unknown_fields.values()], [*strangers.values()]
+    return [join_restarts(group) for group in pieces.values()], list(causes.values()), list(notes.values())
 
 
-def _unit_of(output: str) -> str:
-    return next((unit for ending, unit in _OUTPUT_UNITS.items() if re.fullmatch(f"(.*_)?({ending})", output)), "")
+def _field_value_name(observable: Observable, column: Column) -> str | None:
+    """The output that a column such as areaAverage(p) is: its function object's, or that of its patch."""
+    notes = column.notes
+    region = str(notes.get("Region type", notes.get("Selection"))).split()
+    on_patch = [patch.name for patch in observable.basis.mesh.patches if region == ["patch", patch.name]]
+    operation = re.sub(r"^(weighted|oriented)|\(.*", "", column.name).lower()
+    scale = notes.get("Scale factor", notes.get("scaleFactor", 1))
+    is_linear = notes.get("postOperation", "none") == "none"
+    is_weighted = any(word.lower().startswith("weight") for word in (column.name, *notes))
+    for value in observable.maps.plan.field_values:
+        is_alike = value.operation.lower() == operation and value.scale == scale and is_linear
+        is_namesake = value.function_object == notes.get("functionObject") and on_patch in ([], value.parts)
+        is_of_patch = value.region == "patch" and value.parts == on_patch and not (is_weighted or value.weight)
+        if is_alike and (is_namesake or is_of_patch) and (name := value.output_of(column.name)):
+            return name
+    return None
 
 
 def _probe_row(observable: Observable, signal: Column, field: str, component: int) -> Floats:
@@ -123,38 +135,34 @@ def _probe_row(observable: Observable, signal: Column, field: str, component: in
         raise FoamromError(f"{signal.path}: the sensor {signal.label} is outside the mesh. Check its position.")
     # The other schemes that interpolate differ little from cellPoint.
     if signal.notes.get("interpolationScheme", "cell") not in ("cell", "cellPatchConstrained"):
-        return observable.sensor_row(field, component, *observable.interpolation(cells, place))
+        return observable.row_of(observable.interpolated_probe(field, component, cells, place))
     if component == 0 and lies_on_a_face(mesh, place):
         listener().warn(f"The sensor {signal.label} lies between two cells, and OpenFOAM may read the other one.")
-    return observable.sensor_row(field, component, cells, np.ones(len(cells)))
+    return observable.row_of(probe([signal.label], field, cells, [component]))
 
 
-def _row(observable: Observable, signal: Column) -> Floats:
-    """The output's own; but a force coefficient is the one of the references that its file states."""
-    rows = observable.output_rows
-    frame = observable.maps.forces
-    if signal.name not in FORCE_NAMES or not frame:
-        return rows[signal.name]
-    listed = signal.notes.get("patches", signal.notes.get("patch", frame.patches))
-    patches = [str(item) for item in (listed if isinstance(listed, list) else str(listed).strip("()").split())]
-    if set(match_patches(patches, observable.basis.mesh.patches)) != set(frame.patches):
+def _force_row(observable: Observable, signal: Column, outputs: dict[str, Floats]) -> Floats:
+    """From the set of forces on the signal's patches, for the references that its file states."""
+    maps = observable.maps
+    frames = {"": maps.forces} if maps.forces else {}
+    frames |= {f"{name}_": frame for name, frame in maps.plan.further_forces.items()}
+    listed = signal.notes.get("patches", signal.notes.get("patch", frames[""].patches))
+    patterns = [str(item) for item in listed] if isinstance(listed, list) else str(listed).strip("()").split()
+    patches = set(match_patches(patterns, observable.basis.mesh.patches))
+    prefix = next((prefix for prefix, frame in frames.items() if set(frame.patches) == patches), None)
+    if prefix is None:
         raise _UnusableError(
-            f"has the forces on {', '.join(patches)}, and the model those on {', '.join(frame.patches)}. "
+            f"has the forces on {', '.join(patterns)}, and the model those on {', '.join(frames[''].patches)}. "
             "Build it with -forces for the same patches"
         )
-    ours = frame.entries()
+    ours = frames[prefix].entries()
     stated = {key: signal.notes[key] for key in _REFERENCES if key in signal.notes}
-    for key, value in stated.items():
-        if np.shape(value) != np.shape(ours[key]) or np.array(value).dtype.kind not in "if":
-            raise _UnusableError(f"its {key} is '{value}', which cannot be compared with the model's {ours[key]}")
-    if all(np.allclose(value, ours[key], rtol=1e-5, atol=1e-12) for key, value in stated.items()):
-        return rows[signal.name]
-    theirs = ours | stated
-    force = np.array([rows[f"F{axis}"] for axis in "xyz"])
-    moment = np.array([rows[f"M{axis}"] for axis in "xyz"])
-    moment += np.cross(np.subtract(frame.centre, theirs["CofR"]), force, axis=0)
-    if signal.name[0] != "C":
-        return dict(zip(FORCE_NAMES[3:], [*force, *moment], strict=True))[signal.name]
-    direction = theirs[{"Cd": "dragDir", "Cl": "liftDir", "Cm": "pitchAxis"}[signal.name]]
-    load = moment / theirs["lRef"] if signal.name == "Cm" else force
-    return direction @ load / np.linalg.norm(direction) / (theirs["magUInf"] ** 2 * theirs["Aref"] / 2)
+    try:
+        if all(np.size(ours[key]) and np.allclose(stated[key], ours[key], rtol=1e-5, atol=1e-12) for key in stated):
+            return outputs[prefix + signal.name]
+        theirs = ForceFrame.from_entries(ours | stated)
+        force, moment = np.split(np.array([outputs[prefix + name] for name in FORCE_NAMES[3:]]), 2)
+        moment += np.cross(np.subtract(ours["CofR"], theirs.centre), force, axis=0)
+        return theirs.named(np.vstack([force, moment]))[signal.name]
+    except (KeyError, TypeError, ValueError):
+        raise _UnusableError(f"its {signal.name} cannot be converted from the references {stated}") from None

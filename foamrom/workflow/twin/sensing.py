@@ -9,69 +9,48 @@ from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.cartesian.slices import probe_cells
 from foamrom.discretisation.mesh.cell_point import cell_point_weights
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.errors import FoamromError
-from foamrom.model.monomials import monomial_indices, monomial_places
-from foamrom.model.outputs import Outputs
-from foamrom.model.polynomial import Polynomial
+from foamrom.equations.functionals import Functional, Integral, probe
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.poly_mesh import PolyMesh
-from foamrom.workflow.cache.field_folder import FieldFolder
-from foamrom.workflow.postprocessing.stored_basis import StoredBasis
+from foamrom.projection.output_forms import project
+from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis
 from foamrom.workflow.results import OutputMaps
 
 
 @dataclass(frozen=True, eq=False)
 class Observable:
-    """The predicted fields, each as stored fields and their factors over the quadratic monomials of z."""
+    """A model with its fields, of which any functional can be a sensor."""
 
     model: Model
     basis: StoredBasis
     maps: OutputMaps
-    kept: FieldFolder
+    fields: PredictedFields
 
     @property
     def names(self) -> list[str]:
-        return ["U", *self.maps.fields]
+        return list(self.fields)
 
     def field(self, name: str) -> tuple[Floats, Floats]:
-        """Shapes (n + ghosts, components, m) and (monomials, m)."""
-        if name not in self.names:
-            raise FoamromError(f"The model has no field {name}: it has {', '.join(self.names)}. -fields adds others.")
-        if name != "U":
-            return self.kept.load(self.basis.mesh, name), self.maps.fields[name].features
-        variables = self.model.variables
-        features = np.zeros((len(monomial_indices(variables.count, 2)), len(variables.of_basis)))
-        features[monomial_places(variables.count, 2, variables.of_basis[:, None]), np.arange(features.shape[1])] = 1.0
-        return self.basis.fields, features
+        return self.fields[name].stored, self.fields[name].features
 
-    def sensor_row(self, name: str, component: int, rows: Ints, weights: Floats) -> Floats:
-        """A weighted sum over a field's rows on all ranks, as factors of the quadratic monomials of z."""
-        stored, features = self.field(name)
-        return features @ self.basis.mesh.comm.sum(weights @ stored[rows, component])
+    def with_sensors(self, sensors: dict[str, tuple[str, int, Ints]]) -> Model:
+        """The model with further outputs, by name: each a field, a component, and a cell on the rank that has it."""
+        probes = [probe([label], field, cells, [component]) for label, (field, component, cells) in sensors.items()]
+        added = project(probes, self.fields, self.model.variables, self.basis.mesh.comm)
+        return replace(self.model, output_map=self.model.output_map.joined(added))
 
-    def interpolation(self, cells: Ints, place: Floats) -> tuple[Ints, Floats]:
-        return cell_point_weights(self.basis.mesh, self._outlines, cells, place)
+    def row_of(self, sensor: Functional) -> Floats:
+        """Its factors of the quadratic monomials of z."""
+        outputs = project([sensor], self.fields, self.model.variables, self.basis.mesh.comm)
+        return outputs.polynomial.at(self.model.parameters)[0]
+
+    def interpolated_probe(self, field: str, component: int, cells: Ints, place: Floats) -> Functional:
+        rows, weights = cell_point_weights(self.basis.mesh, self._outlines, cells, place)
+        return Functional([field], [Integral(lambda values: weights[None] @ values[rows, component], (field,))])
 
     @cached_property
     def _outlines(self) -> list[PolyMesh]:
         return [self.basis.case.read_mesh(piece.subdomain.index) for piece in self.basis.mesh.pieces]
-
-    def with_outputs(self, rows: dict[str, Floats]) -> Model:
-        polynomial = Polynomial(self.model.output_map.polynomial.variables, 2, ((),), np.array([list(rows.values())]))
-        return replace(self.model, output_map=Outputs(tuple(rows), polynomial))
-
-    @property
-    def output_rows(self) -> dict[str, Floats]:
-        outputs = self.model.output_map
-        return dict(zip(outputs.names, outputs.polynomial.at(self.model.parameters), strict=True))
-
-    def with_sensors(self, sensors: dict[str, tuple[str, int, Ints]]) -> Model:
-        """The model with further outputs, by name: each a field, a component, and a cell on the rank that has it."""
-        rows = {
-            label: self.sensor_row(name, component, cells, np.ones(len(cells)))
-            for label, (name, component, cells) in sensors.items()
-        }
-        return self.with_outputs(self.output_rows | rows)
 
 
 def sensor_cells(mesh: LocalMesh, place: Floats, on_walls: bool) -> Ints | None:
