@@ -1,5 +1,7 @@
 import pytest
 from openfoam.small_cases import put, write_case, write_pressure
+from support.duct import duct
+from support.processes import execute
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
@@ -141,6 +143,14 @@ def test_the_release_is_that_of_the_solvers_banner(tmp_path, head, release, plac
         file = tmp_path / name
         file.write_bytes(text.encode() + (file.read_bytes() if file.exists() else b"Exec : pimpleFoam"))
     assert solver_release(open_case(tmp_path)) == release
+
+
+@pytest.mark.openfoam
+def test_the_release_of_the_installed_solver(tmp_path):
+    case = duct(tmp_path, end=0.05, solve=False)
+    log = execute("pimpleFoam", cwd=case).stdout
+    (case / "log.pimpleFoam").write_text(log)
+    assert solver_release(open_case(case)) == Release(True, int(log.split("OPENFOAM=")[1][:4]))
 
 
 def test_a_file_of_function_objects_makes_no_case_one_of_openfoam_org(case_with):

@@ -25,10 +25,13 @@ def solver_release(case: Case) -> Release:
     # The banner of a typed initial field is that of the tutorial which it was copied from, so it comes last.
     written = [time for time in case.times[-1:] if time.value != 0]
     sources = [case.copy.find(0, f"{time.name}/{name}") for time in written for name in (VELOCITY, PRESSURE)]
-    logs = sorted(filter(Path.is_file, case.path.glob("log*[fF]oam*")), key=lambda log: -log.stat().st_mtime)
-    for path in (*(source.path for source in sources if source), *logs):
-        if release := _release_in_banner(path):
-            return release
+    logs = [log for log in (case.path / "log", *case.path.glob("log*[fF]oam*")) if log.is_file()]
+    logs.sort(key=lambda log: -log.stat().st_mtime)
+    releases = list(filter(None, map(_release_in_banner, [source.path for source in sources if source] + logs)))
+    if releases:
+        # Debian's build leaves its version out of the banner, and names it only in the log.
+        dated = (release for release in releases if release.number and releases[0].is_com)
+        return next(dated, releases[0])
     if any(locate(case.path / "constant" / name) for name in ("physicalProperties", "momentumTransport")):
         return Release(False)
     initial = case.copy.find(0, f"{case.times[-1].name}/{VELOCITY}") if case.times else None
@@ -40,7 +43,7 @@ def _release_in_banner(path: Path) -> Release | None:
     with suppress(FoamromError), opened(path) as (stream, _):
         banner = stream.read(2048).partition(b"FoamFile")[0].lower()
     version = found[1] if (found := re.search(rb"version: +(\S+)", banner)) else b""
-    if dated := re.match(rb"(?:openfoam-)?v?(\d{4})\b", version):
+    if dated := re.search(rb"(?:version: +(?:openfoam-)?v?|openfoam=)(\d{4})\b", banner):
         return Release(True, int(dated[1]))
     if version == b"v3.0+" or version.startswith(b"plus"):
         return Release(True, _FIRST_OF_COM)
