@@ -15,12 +15,13 @@ _HOMES = {
     "basis.pod": ("Pod", "pod"),
     "discretisation.space": ("Space",),
     "errors": ("FoamromError", "TooManyModesError", "UsageError"),
+    "model.experience": ("ExtrapolationWarning",),
     "model.feedback.kalman": ("Estimator",),
     "model.feedback.law": ("Law",),
     "model.inputs": ("Input",),
     "model.integration.steppers": ("BlowUpError",),
     "model.operators": ("Operators",),
-    "model.rom": ("ExtrapolationWarning", "Model"),
+    "model.rom": ("Model",),
     "workflow.commands.basis_access": ("Basis", "load_basis"),
     "workflow.commands.exporting": ("export",),
     "workflow.commands.info": ("info",),
@@ -36,12 +37,13 @@ if TYPE_CHECKING:
     from foamrom.basis.pod import Pod, pod
     from foamrom.discretisation.space import Space
     from foamrom.errors import FoamromError, TooManyModesError, UsageError
+    from foamrom.model.experience import ExtrapolationWarning
     from foamrom.model.feedback.kalman import Estimator
     from foamrom.model.feedback.law import Law
     from foamrom.model.inputs import Input
     from foamrom.model.integration.steppers import BlowUpError
     from foamrom.model.operators import Operators
-    from foamrom.model.rom import ExtrapolationWarning, Model
+    from foamrom.model.rom import Model
     from foamrom.workflow.commands.basis_access import Basis, load_basis
     from foamrom.workflow.commands.exporting import export
     from foamrom.workflow.commands.info import info

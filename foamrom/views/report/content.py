@@ -77,6 +77,8 @@ class Content:
     checks: list[CheckedRun]
     #: By stage: an estimate beside the signals, and a controlled run beside the free flow.
     comparisons: dict[str, Comparison] = field(default_factory=dict)
+    #: The prediction's further outputs, such as those of patches.
+    outputs: dict[str, Floats] = field(default_factory=dict)
     film: Film | None = None
     volume: Volume | None = None
     #: By the case of a check.

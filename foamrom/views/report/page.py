@@ -3,6 +3,7 @@
 from importlib.resources import files
 from pathlib import PurePath
 
+import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from foamrom import __version__
@@ -18,6 +19,7 @@ from foamrom.views.report.vortices import vortex_gallery
 
 _TABULATED_MODES = 10
 _MOST_PROBE_PANELS = 12
+_MOST_OUTPUT_PANELS = 6
 # Each adds about a megabyte.
 _MOST_CHECK_FILMS = 3
 
@@ -56,6 +58,7 @@ def _plots(content: Content) -> dict[str, str]:
         or content.prediction_times[-1] > content.times[-1]
     )
     coefficients = {curves.coefficient_label(k): row for k, row in enumerate(content.coefficients.T)}
+    varying = [(name, row) for name, row in content.outputs.items() if np.ptp(row) > 1e-6 * np.abs(row).max()]
     with house_style():
         figures = {
             "errors": charts.error_figure(summary),
@@ -66,6 +69,7 @@ def _plots(content: Content) -> dict[str, str]:
             "prediction": curves.prediction_figure(content, coefficients if is_new else {}),
             "forces": curves.prediction_figure(content, content.forces),
             "probes": curves.prediction_figure(content, dict(list(content.probes.items())[:_MOST_PROBE_PANELS])),
+            "outputs": curves.prediction_figure(content, dict(varying[:_MOST_OUTPUT_PANELS])),
             "sweep": sweep_figure(summary["sweep"]) if "sweep" in summary else None,
             "singular": charts.singular_value_figure(content.singular_values, summary["modes"]),
             "costs": charts.cost_figure(summary),

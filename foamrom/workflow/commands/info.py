@@ -23,7 +23,7 @@ from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listening
 from foamrom.signals.tuning import MIN_SNAPSHOTS
 from foamrom.workflow.postprocessing.forces import require_patches
-from foamrom.workflow.postprocessing.probes import locate_probes
+from foamrom.workflow.postprocessing.output_maps import locate_probes
 from foamrom.workflow.postprocessing.schedule import count_times
 from foamrom.workflow.preparation.boundaries import refuse_unsupported_patches
 from foamrom.workflow.preparation.case_equation import time_stepping

@@ -12,8 +12,9 @@ from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.failure import on_root
 from foamrom.views.report.content import Content
 from foamrom.workflow import results
-from foamrom.workflow.postprocessing.forces import FORCE_NAMES
+from foamrom.workflow.preparation.cases import has_snapshots
 from foamrom.workflow.results import Checks, Outcome, Pictures
+from foamrom.workflow.stages import reconstruct_stage
 from foamrom.workflow.summary import summarise
 from foamrom.workflow.workspace import Workspace
 
@@ -28,17 +29,22 @@ def depends_on(work: Workspace) -> Any:
 
 def run(work: Workspace) -> Outcome[None]:
     pictures = None
+    if "reconstruct" not in work.records and has_snapshots(work.case_path, work.comm):
+        pictures = reconstruct_stage.pictures(work)
     on_root(work.comm, lambda: _write(work.products(results.REPORT) / "report.html", gather(work, pictures)))
     return Outcome(None, {})
 
 
 def gather(work: Workspace, pictures: Pictures | None = None) -> Content:
+    """`pictures` stand in for those that are taken when fields are written."""
     training = work.training()
     prediction = work.result(results.PREDICT)
     family = work.family()
     checks = work.result(results.CHECK) if "check" in work.records else Checks([])
     own = training.own
     outputs = family.outputs.evaluate(prediction.values, {VISCOSITY: prediction.nu})
+    maps = work.result(results.OUTPUTS)
+    tables = maps.tables(list(outputs))
     if pictures is None:
         pictures = work.result(results.RECONSTRUCT) if "reconstruct" in work.records else Pictures(own.used.start, [])
     return Content(
@@ -53,8 +59,9 @@ def gather(work: Workspace, pictures: Pictures | None = None) -> Content:
         prediction_times=np.array(prediction.time_names, float),
         coefficients=prediction.states[:, :_PREDICTED_MODES],
         forces={name: outputs[name] for name in ("Cd", "Cl", "Cm") if name in outputs},
-        probes={name: values for name, values in outputs.items() if name not in FORCE_NAMES},
-        solver_forces=work.result(results.OUTPUTS).solver_forces if prediction.is_replay else {},
+        probes={name: outputs[name] for name in tables["probes.dat"]},
+        outputs={name: outputs[name] for name in tables["outputs.dat"]},
+        solver_forces=maps.solver_forces if prediction.is_replay else {},
         checks=checks.runs,
         film=pictures.film,
         volume=pictures.volume,

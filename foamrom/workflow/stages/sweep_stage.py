@@ -6,7 +6,7 @@ from typing import Any
 from foamrom.assessment.sweep import sweep
 from foamrom.calibration.validation import leave_one_out
 from foamrom.errors import FoamromError
-from foamrom.model.family import ModelFamily
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.viscosities import extrapolations, viscosity
 from foamrom.parallel.failure import on_root
 from foamrom.views.data_tables import write_table
