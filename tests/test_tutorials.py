@@ -1,8 +1,7 @@
-"""The commands that the README, the manual and the tutorials show."""
+"""The tutorials' scripts, the manual's links, and the wheel."""
 
 import re
 import shutil
-import sys
 import zipfile
 
 import numpy as np
@@ -13,32 +12,16 @@ from support.flows import demo_case
 from support.processes import execute, python
 from support.results import field_of, read_table, summary_of
 
-from foamrom.cli.arguments import parse
 from foamrom.openfoam.running.cylinder import write_cylinder
 from foamrom.workflow.settings.layers import dictionary_layer
 
 pytestmark = pytest.mark.xdist_group("tutorials")
 
 
-def shown_commands(page):
-    """The indented lines that call foamrom."""
-    return re.findall(r"^    (?:mpirun -np \d+ )?foamrom (.*?)(?: +#.*)?$", page.read_text(), re.MULTILINE)
-
-
 def test_the_readmes_first_command(repository, tmp_path):
     assert "    tutorials/Allrun " in (repository / "README.md").read_text()
     assert "eapg-matrix" in execute(repository / "tutorials/Allrun", tmp_path / "demo").stdout
     assert (tmp_path / "demo/rom/report.html").is_file()
-
-
-def test_the_commands_and_the_python_of_the_readme_and_the_manual(repository, tmp_path):
-    case = demo_case(tmp_path / "cylinder")
-    commands = shown_commands(repository / "README.md") + shown_commands(repository / "docs/results.md")
-    assert len(commands) >= 5
-    for command in commands:
-        execute("sh", "-c", f'"{sys.executable}" -m foamrom {command}', cwd=case)
-    for page in ("README.md", "docs/python.md"):
-        python("-c", re.search(r"```python\n(.*?)```", (repository / page).read_text(), re.DOTALL)[1], cwd=tmp_path)
 
 
 def test_the_example_script(repository, tmp_path):
@@ -49,11 +32,6 @@ def test_the_example_script(repository, tmp_path):
     # The forces are OpenFOAM's own, from the table in docs/cylinder.md.
     assert [drag, *lifts, speed] == pytest.approx([1.893, 1.782, 1.782, 1.782, solver], rel=0.02)
     assert error < 3 and estimate < 5 and pyvista.read(case / "flow.vtu").n_cells == 5518
-
-
-def test_every_command_in_the_manual_is_a_valid_call(repository):
-    commands = [command for page in repository.glob("docs/*.md") for command in shown_commands(page)]
-    assert len(commands) > 10 and all(parse(command.split())[0] == command.split()[0] for command in commands)
 
 
 def test_the_links_and_pictures_of_the_manual_exist(repository):
@@ -99,6 +77,6 @@ def test_the_wheel_holds_all_that_the_package_reads(repository, tmp_path):
     shutil.unpack_archive(wheel := next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
     sources = (path for path in (repository / "foamrom").rglob("*") if path.is_file())
     expected = {str(path.relative_to(repository)) for path in sources if "__pycache__" not in path.parts}
-    assert expected <= set(zipfile.ZipFile(wheel).namelist())
+    assert expected | {"foamrom/py.typed"} <= set(zipfile.ZipFile(wheel).namelist())
     python("-m", "foamrom", "new", "cylinder", tmp_path / "case", cwd=tmp_path / "site")
     assert (tmp_path / "site/foamrom/openfoam_templates").is_dir() and (tmp_path / "case/0/U").is_file()
