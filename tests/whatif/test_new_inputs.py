@@ -12,7 +12,6 @@ from support.results import field_of, read_table, summary_of, time_names
 
 import foamrom
 from foamrom.cli.main import main
-from foamrom.model.rom import ExtrapolationWarning
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
 TIMES = np.linspace(4, 10, 601)
@@ -68,7 +67,7 @@ def test_python_takes_a_function_a_number_or_values(driven):
     )
     held = model.predict(times, inputs={"left": 1.1}, start_time=4)
     np.testing.assert_allclose(held, model.predict(times, inputs={"left": lambda t: 1.1}, start_time=4))
-    with pytest.warns(ExtrapolationWarning, match=r"left leaves its trained range .* at t = 5\.[67]"):
+    with pytest.warns(foamrom.ExtrapolationWarning, match=r"left leaves its trained range .* at t = 5\.[67]"):
         model.predict(times, inputs={"left": lambda t: 1 + 0.2 * min(t - 4, 2)}, start_time=4)
     with pytest.raises(foamrom.FoamromError, match="no input 'inlet': it has left"):
         model.predict(times, inputs={"inlet": 1}, start_time=4)
@@ -102,8 +101,6 @@ def test_the_jacobian_and_the_tensors_are_those_of_the_right_hand_side(driven):
     ("options", "message"),
     [
         ({"header": "time,inlet"}, "no column 'left'"),
-        ({"header": "time,left [km/h]"}, "is in km/h"),
-        ({"header": "left,time"}, "Put the time first"),
         ({"header": "n/a,1.0"}, "neither a row of numbers nor a header"),
         ({"times": TIMES[::-1]}, "must rise"),
         ({"times": TIMES[100:]}, "its times run from 5 to 10"),

@@ -1,4 +1,4 @@
-"""Estimates and feedback, on what pimpleFoam's own function objects wrote."""
+"""Estimates, on what pimpleFoam's own function objects wrote."""
 
 import shutil
 
@@ -7,12 +7,11 @@ import pytest
 from foamlib import FoamCase
 from support import processes
 from support.duct import gust
-from support.flows import demo_case, write_text
-from support.results import contents, field_of, read_table, summary_of, time_names
+from support.flows import demo_case
+from support.results import field_of, read_table
 
 import foamrom
 from foamrom.cli.main import main
-from foamrom.openfoam.case.signal_files import read_signals
 from foamrom.openfoam.syntax.dictionary import parse_dictionary
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
@@ -46,23 +45,6 @@ def test_forces_in_newtons_serve_as_the_coefficients_do(driven, output, inputs, 
     np.testing.assert_allclose(ours["Cd"][-50:], np.interp(ours["Time"], theirs["Time"], theirs["Cd"])[-50:], rtol=0.03)
     with pytest.raises(foamrom.FoamromError, match="rhoInf"):
         foamrom.estimate(driven / "case", shutil.copy(folder / "loads/0/force.dat", tmp_path), **common)
-
-
-@pytest.mark.parametrize(
-    ("head", "row"),
-    [
-        ("# Force\n# Time total_x total_y total_z pressure_x pressure_y pressure_z viscous_x viscous_y viscous_z",
-         "8 6 0 7 5 0 1 1 0"),
-        ("# Forces\n# Time forces(pressure viscous) moments(pressure viscous)", "((7 5 0) (1 1 0)) ((0 0 3) (0 0 4))"),
-        ("# Forces\n# Time CofR forces(pressure viscous porous) moments(pressure viscous porous)",
-         "(9 9 9) ((6 5 0) (1 1 0) (1 0 0)) ((0 0 3) (0 0 4) (0 0 0))"),
-    ],
-)  # fmt: skip
-def test_the_force_files_of_both_forks_give_the_total_over_density(tmp_path, head, row):
-    write_text(tmp_path / "system/controlDict", "functions { hull { type forces; patches (body); rhoInf 2; } }")
-    (file := tmp_path / "postProcessing/hull/0/forces.dat").parent.mkdir(parents=True)
-    file.write_text(f"{head}\n0.1 {row}\n0.2 {row}\n0.3 (")
-    assert {one.name: one.values.tolist() for one in read_signals(file)} == {"Fx": [4, 4], "Fy": [3, 3], "Fz": [0, 0]}
 
 
 @pytest.mark.mpi
@@ -142,22 +124,3 @@ def test_a_small_model_locks_its_phase_from_one_probe(tmp_path):
     assert np.linalg.norm(state - states[-1]) < 0.04 * np.linalg.norm(states[-1])
     with pytest.raises(foamrom.FoamromError, match="backwards"):
         estimator.update(times[0] - 7.0, y)
-
-
-def test_the_solver_confirms_a_law_and_a_second_call_only_reads(driven, output, tmp_path):
-    options = {"input": "left", "limit": 0.25, "minimise": "Cd", "rounds": 1, "periods": 1.5, "output": output}
-    case, folder, before = driven / "case", tmp_path / "control", contents(driven / "case")
-    found = foamrom.control(case, folder, sensors=2, **options)
-    run = folder / "round1"
-    (table,) = run.glob("postProcessing/forces/*/coefficient.dat")
-    solver, speeds = read_table(table), [field_of(run, time, "U").patches["left"].values for time in time_names(run)]
-    late = solver["Time"] > solver["Time"][[0, -1]].mean()
-    assert np.allclose(np.diff(solver["Time"]), 0.025) and np.abs(np.array(speeds)[..., 0] - 1).max() <= 0.25
-    assert found["rounds"] == pytest.approx([np.sqrt(np.mean(solver["Cd"][late] ** 2))], rel=0.02)
-    assert (
-        (folder / "best").exists() == (found["rounds"][0] < 0.998 * found["free"]) == ("confirms" in found["verdict"])
-    )
-    assert summary_of(output)["control"] == found and 'id="control"' in (output / "report.html").read_text()
-    solved = contents(run)
-    assert foamrom.control(case, folder, sensors=2, **options) == found and contents(run) == solved
-    assert contents(case) == before

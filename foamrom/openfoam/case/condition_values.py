@@ -15,7 +15,7 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import PatchField, face_values, read_conditions
 from foamrom.openfoam.case.times import Time
-from foamrom.openfoam.case.value_tables import read_value_table
+from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.syntax.macros import included_path
 from foamrom.openfoam.syntax.values import Entries, as_items, word_of
@@ -114,5 +114,5 @@ def _function_value(entries: Entries, key: str, shape: tuple[int, int], case: Pa
 
 @lru_cache(16)
 def _table_in(file: Path, stamp: int) -> Floats:
-    table = read_value_table(file)
-    return np.column_stack([table.times, table.values])
+    columns = read_columns(file)
+    return np.column_stack([columns[0].times, *(column.values for column in columns)])

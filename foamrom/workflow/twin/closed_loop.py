@@ -1,33 +1,46 @@
 """A feedback law on the real solver. It is started anew for each control step, so that nothing needs compiling."""
 
-import shutil
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.model.factored.factored_model import FactoredModel
+from foamrom.assessment.steering import Steering
+from foamrom.errors import FoamromError
 from foamrom.model.factored.input_signals import Signals
 from foamrom.model.feedback.kalman import Estimator
-from foamrom.model.feedback.law import Law, close_loop
-from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.post_processing import join_restart_folders
 from foamrom.openfoam.case.times import Time
-from foamrom.openfoam.running.cloning import append_entries
-from foamrom.openfoam.running.drives import Drive
-from foamrom.openfoam.running.programs import run_program
+from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.running.batch import last_whole_time, solve
+from foamrom.openfoam.running.drives import Drive, matching_drive
+from foamrom.openfoam.running.restarted_functions import count_in_steps
 from foamrom.progress import listener
-from foamrom.signals.excitation import training_signal
-from foamrom.signals.tuning import ACTUATOR_BAND
-from foamrom.workflow.cache.output_folder import remove
+from foamrom.workflow.excitation.excite import find_drive
 from foamrom.workflow.excitation.runs import RunPlan, prepare_run, write_drive_table, write_interval
 from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.excitation.verification import check_signal
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, StoredBasis
 
-# Within one, the input is what the law asks for on the model's own forecast.
-_CONTROL_STEPS = 7
-# While a run explores, this much is added to the law's demand, or input and state would always go together.
-_DITHER = 0.15
+# The filter finds the free flow in so many periods before the run.
+_WATCHED_PERIODS = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Actuator:
+    """A patch that a law moves."""
+
+    drive: Drive
+    #: The change of the drive's value for a unit of each of the model's inputs.
+    factors: Floats
+
+    def values(self, changes: Floats) -> Floats:
+        """For rows of inputs that count from their values at the start."""
+        return self.drive.centre + changes @ self.factors
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,89 +51,87 @@ class Observer:
     estimator: Estimator | None
     cells: list[Ints]
 
-    def state(self, other: OtherCase, times: tuple[Time, ...], inputs: Signals) -> Floats:
+    def state(self, other: OtherCase, times: Sequence[Time], inputs: Signals) -> Floats:
         if self.estimator is None:
-            return self.basis.project(other.read(times[-1], "U"))
+            return self.basis.project(other.read(times[-1], VELOCITY))
         for time in times:
-            measured = other.read(time, "U")[np.concatenate(self.cells)][:, list(self.basis.mesh.axes)]
+            measured = other.read(time, VELOCITY)[np.concatenate(self.cells)][:, list(self.basis.mesh.axes)]
             self.estimator.update(time.value, measured.ravel(), inputs)
         return self.estimator.state
 
 
+def find_actuators(start: Start, basis: StoredBasis, driven: Sequence[int]) -> list[Actuator]:
+    """For the inputs of these numbers. The lifting fields say what each does to a patch, whatever its unit is."""
+    is_driven = np.isin(range(len(basis.inputs)), driven)
+    patches = {
+        patch: basis.inputs[number]
+        for number in driven
+        for patch in (basis.inputs[number].patch, *basis.inputs[number].followers)
+    }
+    actuators = []
+    for patch, item in patches.items():
+        try:
+            if item.field == PRESSURE:
+                drive = find_drive(start, patch, None)
+                is_total = any(other.name == patch and other.is_total for other in basis.pressure_patches)
+                if is_total != (drive.key == "p0"):
+                    raise ValueError("the training runs prescribe its total pressure, and the case its static one")
+                factors = np.array([float(other is item) for other in basis.inputs])
+            else:
+                rows = basis.mesh.size + basis.mesh.ghosts_on([patch])
+                lifting = basis.fields[rows, :, 1 : 1 + len(basis.inputs)] * is_driven
+                drive, factors = matching_drive(start.patch_state(patch), start.stream(), np.moveaxis(lifting, 2, 0))
+        except ValueError as cause:
+            raise FoamromError(
+                f"{start.case.path}: the input {item.name} cannot be driven on patch {patch}, as {cause}. "
+                "Train on runs of foamrom excite, or drive another input."
+            ) from None
+        actuators.append(Actuator(drive, factors))
+    return actuators
+
+
+def prepare_held_run(start: Start, actuators: Sequence[Actuator], end: float, folder: Path) -> None:
+    """A clone in which the actuators keep the values that they have at the start."""
+    held = [(actuator.drive, np.full(2, actuator.drive.centre)) for actuator in actuators]
+    prepare_run(start, RunPlan(folder.name, start.time.value, end, drives=held), folder)
+
+
+def prepare_closed_loop(start: Start, actuators: Sequence[Actuator], steering: Steering, folder: Path) -> None:
+    prepare_held_run(start, actuators, steering.times[-1], folder)
+    if names := count_in_steps(folder, steering.count * steering.length, steering.length):
+        warnings.warn(
+            f"The solver is started anew every {steering.length:.4g} s, which resets the clock of the function "
+            f"object(s) {', '.join(names)}. They will not write at the times of an unbroken run, or not at all. "
+            "Give them writeControl timeStep or writeTime.",
+            stacklevel=2,
+        )
+
+
 def run_closed_loop(
-    start: Start,
-    drives: dict[int, Drive],
-    model: FactoredModel,
-    law: Law,
-    observer: Observer,
-    periods: tuple[float, float],
-    folder: Path,
-) -> Path:
-    """`drives` are by the number of their input, and `periods` are those of the run and of its dither.
-
-    Returns where the run lies. It is to become `folder` only when it is whole.
-    """
-    interval, draft = write_interval(start), folder.with_name(".running")
-    length = interval * max(round(start.period / _CONTROL_STEPS / interval), 1)
-    count, first = int(np.ceil(periods[0] * start.period / length)), start.time.value
-    parts = max(round(length / start.step), int(np.ceil(24 * length / model.flow_period)))
-    grid = first + length / parts * np.arange(2 * count * parts + 1) / 2
-    dither = _dither((grid - first) / start.period, periods[1], len(law.limits), folder.name)
-    times, inputs = grid[::2], np.tile(law.centres, (count * parts + 1, 1))
-    remove(draft)
-    held = [(drive, np.full(2, drive.centre)) for drive in drives.values()]
-    prepare_run(start, RunPlan(draft.name, first, first + length, drives=held), draft)
-    controls = (draft / "system/controlDict").read_bytes()
-    seen = tuple(time for time in start.case.times if time.value >= first - 2 * start.period)
-    state = observer.state(observer.basis.other_case(start.case), seen, Signals.through(times[:1], inputs[:1]))
-    other = None
-    with listener().task("Running the solver in closed loop", count) as advance:
-        for number in range(count):
-            now = slice(number * parts, (number + 1) * parts + 1)
-            joined, wobble = np.append(inputs[now][0], state)[None], dither[2 * now.start : 2 * now.stop - 1]
-            planned = close_loop(model, law, joined, length / parts, wobble)[:, 0, : len(law.limits)]
-            inputs[now] = np.where(np.isnan(planned), inputs[now][0], planned + model.references)
-            # Each snapshot holds its table, so that is kept short.
-            for column, drive in drives.items():
-                write_drive_table(draft, drive, times[now], inputs[now, column])
-            (draft / "system/controlDict").write_bytes(controls)
-            append_entries(draft / "system/controlDict", f"endTime {times[now][-1]:.12g};")
-            run_program(draft, start.solver, ranks=start.case.subdomains)
-            case = _from_time(draft, times[now][0] + interval / 2)
-            other = other or observer.basis.other_case(case)
-            other.case = case
-            state = observer.state(other, case.times, Signals.through(times[now], inputs[now]))
+    start: Start, actuators: Sequence[Actuator], steering: Steering, observer: Observer, folder: Path
+) -> None:
+    """Steps that an earlier command solved are planned and observed again, so that law and filter are as they were."""
+    slack = write_interval(start) / 2
+    centres = steering.law.centres
+    before = [time for time in start.case.times if time.value >= start.time.value - _WATCHED_PERIODS * start.period]
+    held = Signals.through(steering.times[:1], centres[None])
+    state = observer.state(observer.basis.other_case(start.case), before, held)
+    solved = last_whole_time(folder).value
+    run = observer.basis.other_case(open_case(folder))
+    with listener().task("Running the solver in closed loop", steering.count) as advance:
+        for number in range(steering.count):
+            times, inputs = steering.plan(number, state)
+            if times[-1] > solved + slack:
+                # Each snapshot holds its table, so that is kept short.
+                for actuator in actuators:
+                    write_drive_table(folder, actuator.drive, times, actuator.values(inputs - centres))
+                solve(folder, start.solver, times[-1])
+                run.case = replace(run.case, times=open_case(folder).times)
+            written = [time for time in run.case.times if times[0] + slack < time.value < times[-1] + slack]
+            state = observer.state(run, written, Signals.through(times, inputs))
             advance(1)
-    for column, drive in drives.items():
-        write_drive_table(draft, drive, times, inputs[:, column])
-    _join_tables(draft / "postProcessing")
-    return draft
-
-
-def _dither(phases: Floats, periods: float, inputs: int, name: str) -> Floats:
-    signals = [training_signal(0, phases, ACTUATOR_BAND, 100 * sum(name.encode()) + k) for k in range(inputs)]
-    return _DITHER * np.clip(periods - phases, 0, 1)[:, None] * np.transpose(signals)
-
-
-def _from_time(folder: Path, first: float) -> Case:
-    case = open_case(folder, wanted=lambda time: time.value > first)
-    return replace(case, times=tuple(time for time in case.times if time.value > first))
-
-
-def _join_tables(folder: Path) -> None:
-    """Each start of the solver began a folder of its own for each function object."""
-    for function in folder.glob("*"):
-        starts = sorted(function.glob("[0-9]*"), key=lambda path: float(path.name))
-        names = [sorted(file.name for file in path.iterdir()) for path in starts]
-        if not starts or any(other != names[0] for other in names) or not all(map(_is_table, starts[0].iterdir())):
-            continue
-        for name in names[0]:
-            with (starts[0] / name).open("ab") as whole:
-                for path in starts[1:]:
-                    whole.writelines(line for line in (path / name).read_bytes().splitlines(True) if line[:1] != b"#")
-        for path in starts[1:]:
-            shutil.rmtree(path)
-
-
-def _is_table(file: Path) -> bool:
-    return file.is_file() and any(line[:1] == b"#" and b"Time" in line for line in file.read_bytes().splitlines())
+    for actuator in actuators:
+        values = actuator.values(steering.inputs - centres)
+        write_drive_table(folder, actuator.drive, steering.times, values)
+        check_signal(start, folder, actuator.drive, steering.times, values)
+    join_restart_folders(folder / "postProcessing")

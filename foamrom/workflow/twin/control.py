@@ -1,51 +1,65 @@
 """`foamrom control`: rounds of training, design, and a run of the solver in closed loop."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from foamrom.calibration.law_design import design_law, measure_of
+from foamrom.assessment.steering import Steering, judged_measure, least_gain
+from foamrom.calibration.law_design import design_law
 from foamrom.errors import FoamromError, TooManyModesError, UsageError, explained
 from foamrom.limits import MAX_SENSORS
-from foamrom.model.factored.factored_model import FactoredModel
 from foamrom.model.feedback.law import Law
+from foamrom.model.inputs import Input
 from foamrom.model.model_file import load_family, save_family
-from foamrom.openfoam.case.directory import case_folder, open_case
-from foamrom.openfoam.running.drives import Drive
+from foamrom.model.rom import Model
+from foamrom.openfoam.case.directory import case_folder
+from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.running.cloning import require_own_run
+from foamrom.openfoam.running.slurm import takes_jobs
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listener, listening
 from foamrom.views.data_tables import table_text
 from foamrom.views.report.content import Comparison
 from foamrom.workflow import runner
-from foamrom.workflow.cache.archives import write_json
+from foamrom.workflow.cache.archives import read_json, write_json
 from foamrom.workflow.cache.output_folder import remove
 from foamrom.workflow.cache.records import Store
 from foamrom.workflow.cache.result_files import load_result, save_result
-from foamrom.workflow.excitation.excite import claimed_runs, excite, find_drive, remember_request, tell_cost
+from foamrom.workflow.excitation.excite import excite, find_drive, tell_cost
+from foamrom.workflow.excitation.runs import write_interval
+from foamrom.workflow.excitation.runs_folder import CONTROL_RECORD, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
-from foamrom.workflow.postprocessing.probes import locate_probes
+from foamrom.workflow.postprocessing.output_maps import locate_probes
 from foamrom.workflow.results import Outcome
 from foamrom.workflow.settings import checks
 from foamrom.workflow.settings.checks import checked
-from foamrom.workflow.settings.layers import dictionary_layer, of_stages, option_layer, remembered_layer, resolve
+from foamrom.workflow.settings.layers import (
+    dictionary_layer,
+    of_stages,
+    option_layer,
+    overlaid,
+    remembered_layer,
+    resolve,
+)
 from foamrom.workflow.settings.options import TRAINING_STAGES, suggestion
-from foamrom.workflow.twin.closed_loop import Observer, run_closed_loop
+from foamrom.workflow.twin.closed_loop import Actuator, Observer, find_actuators, prepare_closed_loop, run_closed_loop
 from foamrom.workflow.twin.placement import best_places
 from foamrom.workflow.twin.sensing import Observable
-from foamrom.workflow.twin.solver_outputs import solver_outputs
+from foamrom.workflow.twin.solver_outputs import compare_with_free_flow
 
 #: With the 53 of the training runs, these stay within 150 periods.
-ROUNDS, PERIODS = 4, 24.0
-# A run is judged by its last ten periods.
-_JUDGED_PERIODS = 10
+ROUNDS = 4
+PERIODS = 24.0
 # Enough to hold both the cycle and the steady flow, and few enough for thousands of runs.
 _MODES = 80
-# A law must beat the free flow by this share, which the choice of window could not explain.
-_LEAST_GAIN = 0.002
+# A round is finished once it has its figures. Until it is solved, it lies under the name of a draft.
+_FIGURES = "figures/result.json"
+_DRAFT = ".running"
 
 
 @dataclass(frozen=True)
@@ -72,31 +86,31 @@ def control(
 
     With `sensors`, a count or positions, the law sees only those probes. Called again, it carries on.
     """
-    request, source, folder = _checked(input, limit, minimise, sensors, periods), case_folder(case), Path(to).absolute()
+    request = _checked(input, limit, minimise, sensors, periods)
     count = checked("rounds", checks.count(100), rounds) or ROUNDS
-    with explained(), single_threaded_blas(), claimed_runs(folder):
-        options, stored = _stored_options(source, output)
+    source = case_folder(case)
+    folder = Path(os.path.abspath(to))
+    runs = [folder / f"round{number + 1}" for number in range(count)]
+    with explained(), single_threaded_blas(), claimed_folder(folder, source, CONTROL_RECORD) as claimed:
+        options, stored_inputs = _stored_options(source, output)
         start = find_start(source, folder, None)
-        patches = [stored.get(name, name) for name in request.inputs]
-        drives = [find_drive(start, patch, None) for patch in patches]
-        remember_request(folder / "request.json", vars(request) | {"time": start.time.name})
-        training = options.pop("with_cases", [])
-        if not stored.keys() >= set(request.inputs):
-            listener().say(
-                f"The case has no model with the input {', '.join(request.inputs)}, so training runs come first."
-            )
-            training += excite(source, folder / "training", patches, request.limits)
-        runs = [folder / f"round{number + 1}" for number in range(count)]
-        if waiting := sum(not (run / "figures/result.json").exists() for run in runs):
-            tell_cost(start, waiting, waiting * request.periods * start.period)
+        for name in request.inputs:
+            find_drive(start, stored_inputs[name].patch if name in stored_inputs else name, None)
+        _require_own(runs, folder / "best")
+        claimed.remember(start, vars(request) | {"time": start.time.name})
+        start = claimed.verified(start)
+        training = [*options.get("with_cases", []), *_excited(source, folder / "training", request, stored_inputs)]
+        if options.get("time"):  # It was meant for the case's own snapshots. The new runs lie after them.
+            options["time"] = [*options["time"], [start.time.value + start.step / 2, None]]
+        _tell_cost(start, request, runs)
         for number, run in enumerate(runs):
-            if not (run / "figures/result.json").exists():
+            if not (run / _FIGURES).exists():
                 settings = options | {"output": folder / "model", "with_cases": [*training, *runs[:number]]}
-                _run_round(start, drives, request, settings, run, explores=number + 1 < count)
-            free, found = _measures(load_result(run / "figures", Comparison), request, start)
-            listener().say(f"{run.name}: {request.minimise} is {found:.5g}, against {free:.5g} without control.")
+                _run_round(start, request, settings, run, explores=number + 1 < count)
+            free, controlled = _measures(load_result(run / "figures", Comparison), request, start)
+            listener().say(f"{run.name}: {request.minimise} is {controlled:.5g}, against {free:.5g} without control.")
         outcome = _best(runs, request, start, folder)
-    if stored:
+    if stored_inputs:
         runner.record_control(source, outcome, output=output)
     return outcome.summary["control"]
 
@@ -110,133 +124,185 @@ def _checked(inputs: Any, limits: Any, minimise: str, sensors: Any, periods: Any
     return _Request(names, sizes, minimise, places, checked("periods", checks.positive, periods) or PERIODS)
 
 
-def _stored_options(case: Path, output: Any) -> tuple[dict[str, Any], dict[str, str]]:
-    """Those that the case's model was trained with, and the patch of each of its inputs."""
+def _stored_options(case: Path, output: Any) -> tuple[dict[str, Any], dict[str, Input]]:
+    """Those that the case's model was trained with, and its inputs by name."""
     dictionary = dictionary_layer(case)
-    store = Store(Path(resolve(case, dictionary, option_layer({"output": output})).output))
-    options = of_stages(dictionary | remembered_layer(store.last_command(), dictionary), TRAINING_STAGES)
+    store = Store(Path(resolve(case, dictionary, option_layer({"output": output}, case)).output))
+    options = of_stages(overlaid(dictionary, remembered_layer(store.last_command(), dictionary)), TRAINING_STAGES)
     inputs = record.summary.get("inputs", []) if (record := store.read("pod")) else []
-    return options, {item["name"]: item["patch"] for item in inputs}
+    return options, {entries["name"]: Input(**entries) for entries in inputs}
 
 
-def _run_round(
-    start: Start, drives: list[Drive], request: _Request, settings: dict[str, Any], run: Path, explores: bool
-) -> None:
-    seen = _trained(start.case.path, settings)
-    model = cast(FactoredModel, seen.model)
-    if request.minimise not in model.output_map.names:
-        raise FoamromError(
-            f"The model has no output {request.minimise}. {suggestion(request.minimise, model.output_map.names)}"
-        )
+def _require_own(runs: list[Path], best: Path) -> None:
+    for run in runs:
+        require_own_run(run)
+    if os.path.lexists(best) and not (best.is_symlink() and re.fullmatch(r"round\d+", os.readlink(best))):
+        raise FoamromError(f"{best}: exists, and foamrom did not make it. Move it away, or give another -to.")
+
+
+def _excited(case: Path, folder: Path, request: _Request, stored_inputs: dict[str, Input]) -> list[str]:
+    """Training runs, if the case's model lacks one of the inputs."""
+    missing = [name for name in request.inputs if name not in stored_inputs]
+    if not missing:
+        return []
+    listener().say(f"The case has no model with the input {', '.join(missing)}, so training runs come first.")
+    # Driving its patch alone would change the meaning of an input that is a part of a patch, or several patches.
+    special = [name for name, item in stored_inputs.items() if item.followers or item.patch != name]
+    limits = {name: limit for name, limit in zip(request.inputs, request.limits, strict=True) if name not in special}
+    return excite(case, folder, list(limits), list(limits.values()))
+
+
+def _tell_cost(start: Start, request: _Request, runs: list[Path]) -> None:
+    if waiting := sum(not (run / _FIGURES).exists() for run in runs):
+        tell_cost(start, waiting, waiting * request.periods * start.period)
+        if takes_jobs():
+            listener().say(
+                "The rounds start the solver several times a period, so they run here and not as Slurm jobs. "
+                "On a cluster, call foamrom control from a batch script."
+            )
+
+
+def _run_round(start: Start, request: _Request, settings: dict[str, Any], run: Path, explores: bool) -> None:
+    observable = _trained(start.case.path, settings)
+    _require_aim(observable.model, request.minimise)
+    driven = [_input_number(observable.model, name) for name in request.inputs]
+    actuators = find_actuators(start, observable.basis, driven)
     if not run.exists():
-        driven = {_input_number(model, drive): drive for drive in drives}
-        free = seen.basis.other_case(start.case)
-        velocity = free.read(start.time, "U")
-        centres, state = seen.basis.inputs_of(free, start.time, velocity), seen.basis.project(velocity)
+        _solve_round(start, request, settings, observable, actuators, run, explores)
+    figures = compare_with_free_flow(observable, start, actuators, request.minimise, run)
+    (run / "figures").mkdir(exist_ok=True)
+    save_result(run / "figures", figures)
+
+
+def _solve_round(
+    start: Start,
+    request: _Request,
+    settings: dict[str, Any],
+    observable: Observable,
+    actuators: list[Actuator],
+    run: Path,
+    explores: bool,
+) -> None:
+    model = observable.model
+    draft = run.with_name(_DRAFT)
+    free = observable.basis.other_case(start.case)
+    velocity = free.read(start.time, VELOCITY)
+    state = observable.basis.project(velocity)
+    observer = _observer(observable, request)
+    # This file is written last, and the state in it shows whether the draft's law was made for this model.
+    record = draft / "law/start.json"
+    begun = read_json(record) if record.exists() else {"state": []}
+    is_begun = len(begun["state"]) == len(state) and np.allclose(begun["state"], state, atol=1e-4 * model.state_size)
+    if is_begun:
+        law = load_result(draft / "law", Law)
+        explores = begun["explores"]
+        listener().say(f"{run.name} carries on.")
+    else:
+        centres = observable.basis.inputs_of(free, start.time, velocity)
         limits = np.zeros(len(centres))
-        limits[list(driven)] = request.limits
+        limits[[_input_number(model, name) for name in request.inputs]] = request.limits
         law = design_law(model, request.minimise, centres, limits, state[None], len(settings["with_cases"]))
-        observer, periods = _observer(seen, request), request.periods
-        dithered = max(periods - _JUDGED_PERIODS - 4, periods / 3) * explores
-        draft = run_closed_loop(start, driven, model, law, observer, (periods, dithered), run)
+    steering = Steering(model, law, start.time.value, start.period, request.periods, write_interval(start), start.step)
+    if explores:
+        steering.explore(request.periods, 100 * sum(run.name.encode()))
+    if not is_begun:
+        remove(draft)
+        prepare_closed_loop(start, actuators, steering, draft)
         _keep_law(law, observer, Path(settings["output"]), draft / "law")
-        draft.rename(run)
-    probes = locate_probes(start.case, seen.basis.mesh, settings.get("probes", ()))
-    _keep_figures(seen, probes, start, request, run)
+        write_json(record, {"state": state.tolist(), "explores": explores})
+    run_closed_loop(start, actuators, steering, observer, draft)
+    draft.rename(run)
 
 
 def _trained(case: Path, settings: dict[str, Any]) -> Observable:
     listener().say(f"Training on {1 + len(settings['with_cases'])} runs.")
     with listening(Listener()):
-        sized = {} if settings.keys() & {"modes", "truncation"} else {"modes": _MODES}
+        size: dict[str, Any] = {} if settings.keys() & {"modes", "truncation"} else {"modes": _MODES}
         try:
-            runner.run(case, "fit", **settings | sized)
+            runner.run(case, "fit", **settings, **size)
         except TooManyModesError as error:
-            runner.run(case, "fit", **settings | dict.fromkeys(sized, error.available))
+            size = dict.fromkeys(size, error.available)
+            runner.run(case, "fit", **settings, **size)
     return runner.stored_observable(settings["output"])
 
 
-def _input_number(model: FactoredModel, drive: Drive) -> int:
-    numbers = [number for number, item in enumerate(model.inputs) if item.patch == drive.patch]
-    if len(numbers) != 1:
-        raise FoamromError(f"The model has {len(numbers)} inputs on patch {drive.patch}, and a law drives just one.")
-    return numbers[0]
+def _require_aim(model: Model, name: str) -> None:
+    names = model.output_map.names
+    if name not in names:
+        raise FoamromError(f"The model has no output {name}. {suggestion(name, names)}")
+    if not model.output_map.polynomial.at(model.parameters)[names.index(name), 1:].any():
+        raise FoamromError(f"The output {name} is a constant, which no law can change. Minimise another.")
 
 
-def _observer(seen: Observable, request: _Request) -> Observer:
+def _input_number(model: Model, name: str) -> int:
+    """`name` may also be a patch that has just one input."""
+    names = [item.name for item in model.inputs]
+    patches = [item.patch for item in model.inputs]
+    if name in names:
+        return names.index(name)
+    if patches.count(name) == 1:
+        return patches.index(name)
+    raise FoamromError(f"The training runs give the input(s) {', '.join(names)}, and not {name}. Name one of those.")
+
+
+def _observer(observable: Observable, request: _Request) -> Observer:
+    basis = observable.basis
     if request.sensors is None:
-        return Observer(seen.basis, None, [])
-    places = best_places(seen, request.sensors, "U", []) if isinstance(request.sensors, int) else request.sensors
-    cells, axes = locate_probes(seen.basis.case, seen.basis.mesh, places), seen.basis.mesh.axes
-    named = {
-        f"U{'xyz'[axis]}{table_text(place, 6)}": ("U", axis, own)
-        for place, own in zip(places, cells, strict=True)
-        for axis in axes
+        return Observer(basis, None, [])
+    places = request.sensors
+    if isinstance(places, int):
+        places = best_places(observable, places, VELOCITY, [])
+    cells = locate_probes(basis.case, basis.mesh, places)
+    sensors = {
+        f"{VELOCITY}{'xyz'[axis]}{table_text(place, 6)}": (VELOCITY, axis, cell)
+        for place, cell in zip(places, cells, strict=True)
+        for axis in basis.mesh.axes
     }
-    return Observer(seen.basis, seen.with_sensors(named).estimator(list(named)), cells)
+    return Observer(basis, observable.with_sensors(sensors).estimator(list(sensors)), cells)
 
 
 def _keep_law(law: Law, observer: Observer, output: Path, folder: Path) -> None:
-    """With the model that it was made for, which has the sensors among its outputs."""
+    """With the model that it was made for, which has the sensors as its outputs."""
     folder.mkdir()
     family = load_family(output / "model.npz")
-    save_family(
-        replace(family, outputs=observer.estimator.model.output_map) if observer.estimator else family,
-        folder / "model.npz",
-    )
+    if observer.estimator:
+        family = replace(family, outputs=observer.estimator.outputs)
+    save_family(family, folder / "model.npz")
     save_result(folder, law)
 
 
-def _keep_figures(seen: Observable, probes: Any, start: Start, request: _Request, run: Path) -> None:
-    """The run beside the free flow's last whole periods, repeated."""
-    case = open_case(run)
-    ours = solver_outputs(seen, probes, case, case.times[1:])
-    settled = [
-        time for time in start.case.times if time.value >= start.settled[0].value and start.case.has_field(time, "p")
-    ]
-    free, known = solver_outputs(seen, probes, start.case, settled), np.array([time.value for time in settled])
-    times, span = (
-        np.array([time.value for time in case.times[1:]]),
-        start.period * max(np.ptp(known) // start.period, 1),
-    )
-    earlier = known[-1] - (known[-1] - times) % span
-    names = [
-        name
-        for name in dict.fromkeys([request.minimise, "Cd", "Cl", *seen.model.operators.variables.inputs])
-        if name in ours
-    ]
-    (run / "figures").mkdir(exist_ok=True)
-    save_result(
-        run / "figures",
-        Comparison(
-            times, {name: ours[name] for name in names}, {name: np.interp(earlier, known, free[name]) for name in names}
-        ),
-    )
-
-
-def _measures(figures: Comparison, request: _Request, start: Start) -> tuple[float, float]:
+def _measures(figures: Comparison, request: _Request, start: Start) -> list[float]:
     """Without control, and with it."""
-    judged = figures.times > figures.times[-1] - min(_JUDGED_PERIODS, request.periods / 2) * start.period
-    free, found = (float(measure_of(curves[request.minimise][judged])) for curves in (figures.theirs, figures.ours))
-    return free, found
+    return [
+        judged_measure(figures.times, curves[request.minimise], start.period, request.periods)
+        for curves in (figures.theirs, figures.ours)
+    ]
 
 
 def _best(runs: list[Path], request: _Request, start: Start, folder: Path) -> Outcome[Comparison]:
+    name = request.minimise
     figures = [load_result(run / "figures", Comparison) for run in runs]
-    frees, found = zip(*(_measures(one, request, start) for one in figures), strict=True)
-    best, name = int(np.argmin(found)), request.minimise
-    change = found[best] / frees[best] - 1
-    remove(folder / "best")
-    if is_better := change < -_LEAST_GAIN:
-        (folder / "best").symlink_to(runs[best].name)
-        verdict = f"The solver confirms that {name} falls from {frees[best]:.5g} to {found[best]:.5g}, "
-        verdict += f"by {-change:.1%}. The run is {folder / 'best'}."
+    measures = [_measures(one, request, start) for one in figures]
+    rounds = [controlled for _, controlled in measures]
+    best = int(np.argmin(rounds))
+    free, controlled = measures[best]
+    needed = least_gain(figures[best].times, figures[best].theirs[name], start.period, request.periods)
+    is_better = controlled < (1 - needed) * free
+    link = folder / "best"
+    _require_own([], link)
+    link.unlink(missing_ok=True)
+    if is_better:
+        link.symlink_to(runs[best].name)
+        verdict = f"The solver confirms that {name} falls from {free:.5g} to {controlled:.5g}, "
+        verdict += f"by {1 - controlled / free:.1%}. The run is {link}."
     else:
-        verdict = f"No law beat the free flow: {name} is {frees[best]:.5g} without, and {found[best]:.5g} at best."
+        verdict = f"No law beat the free flow: {name} is {free:.5g} without, and {controlled:.5g} at best."
+        if controlled < free:
+            verdict += f" A gain of less than {needed:.1%} could be chance."
     summary = {
         "minimise": name,
-        "free": frees[best],
-        "rounds": list(found),
+        "free": free,
+        "rounds": rounds,
         "best": str(runs[best]) if is_better else None,
         "verdict": verdict,
     }

@@ -1,0 +1,62 @@
+"""Function objects under a solver that is started many times.
+
+Each start resets the clocks of those that count seconds or writes, but the count of steps goes on.
+"""
+
+from pathlib import Path
+
+from foamrom.openfoam.running.cloning import append_entries
+from foamrom.openfoam.setup.function_objects import function_objects
+from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.files import locate
+from foamrom.openfoam.syntax.foam_file import entries_text
+from foamrom.openfoam.syntax.values import Entries, as_switch, is_number, word_of
+
+_IN_SECONDS = ("runTime", "adjustableRunTime", "adjustable")
+_IN_WRITES = ("writeTime", "outputTime")
+_UNAFFECTED = ("", "timeStep", "runTimes", "always", "none")
+
+
+def count_in_steps(clone: Path, duration: float, between_starts: float) -> list[str]:
+    """Make a new clone's function objects act when they would in one unbroken run. Returns those that cannot."""
+    controls = read_dictionary(clone / "system/controlDict", clone)
+    step = None if as_switch(controls.get("adjustTimeStep")) else controls["deltaT"]
+    listed = {"controlDict": controls.get("functions")}
+    if path := locate(clone / "system/functions"):
+        listed["functions"] = read_dictionary(path, clone, [controls])
+    unkept = []
+    for name, entries in function_objects(clone)[0].items():
+        file = next((file for file, functions in listed.items() if _can_amend(functions, name)), None)
+        amended: Entries = {}
+        for action in ("write", "output", "execute") if as_switch(entries.get("enabled", True)) else ():
+            seconds = _reset_interval(entries, action, controls["writeInterval"], duration)
+            if seconds and file and step and _is_multiple(seconds, step):
+                amended |= {f"{action}Control": "timeStep", f"{action}Interval": round(seconds / step)}
+            elif seconds is None or (seconds > (step or 0) and not _is_multiple(between_starts, seconds)):
+                unkept.append(name)
+        if amended:
+            addition = {"functions": {name: amended}} if file == "controlDict" else {name: amended}
+            append_entries(clone / f"system/{file}", entries_text(addition, ""))
+    return list(dict.fromkeys(unkept))
+
+
+def _reset_interval(entries: Entries, action: str, write_interval: float, duration: float) -> float | None:
+    """In seconds. It is 0 for a control that no start disturbs, and None for one that no interval describes."""
+    control = word_of(entries, f"{action}Control")
+    interval = entries.get(f"{action}Interval", 1)
+    if control in _UNAFFECTED:
+        return 0.0
+    if control in _IN_WRITES and is_number(interval):
+        return interval * write_interval if interval > 1 else 0.0
+    if control in _IN_SECONDS and is_number(interval):
+        return interval
+    return duration if control == "onEnd" else None
+
+
+def _can_amend(functions: object, name: str) -> bool:
+    """A later entry adds to a dictionary. It would replace a list, and the name of a template's call is not sure."""
+    return isinstance(functions, dict) and (name in functions or f"#includeFunc {name}" in functions)
+
+
+def _is_multiple(length: float, part: float) -> bool:
+    return round(length / part) > 0 and abs(length / part - round(length / part)) < 1e-4
