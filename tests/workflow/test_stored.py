@@ -56,7 +56,7 @@ def test_a_stored_estimate_is_reported_and_the_filter_still_gives_it(tmp_path):
     output = shutil.copytree(TESTS / "stored/format-2-inputs", tmp_path / "rom")
     shutil.copytree(stored, output, dirs_exist_ok=True)
     assert foamrom.run(tmp_path, "report")["estimate"] == summary_of(stored)["estimate"]
-    assert "Ux(0.95 0.35 0.5)" in (output / "report.html").read_text()
+    assert "Estimate from 2 signals" in (output / "report.html").read_text()
 
     foamrom.estimate(tmp_path, stored / "signals.csv", write_interval=0.4)
     ours, theirs = (read_table(folder / "estimate.dat") for folder in (output, stored))
