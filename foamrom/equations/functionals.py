@@ -133,12 +133,10 @@ def flow_rate(
 
     So the `free_patches` share out what is left over, by area. One alone then needs no flux, and takes all that enters.
     """
-    faces, boundary = (faces_of_patches(mesh, part) for part in (patches, [patch.name for patch in mesh.patches]))
-    free_areas = [
-        mesh.comm.sum(faces_of_patches(mesh, part).sizes.sum())
-        for part in ([patch for patch in free_patches if patch in patches], free_patches)
-    ]
-    share = free_areas[0] / (free_areas[1] or 1.0)
+    faces = faces_of_patches(mesh, patches)
+    boundary = faces_of_patches(mesh, [patch.name for patch in mesh.patches if not patch.is_constraint])
+    free_area = faces_of_patches(mesh, free_patches).size
+    share = faces_of_patches(mesh, [name for name in free_patches if name in patches]).size / (free_area or 1.0)
     field = FLUX if 0 < share < 1 else VELOCITY
     parts = [weighted_sum(scale * faces.counts, (field, faces.fluxes))]
     if share:
@@ -150,7 +148,7 @@ def pressure_rise(name: str, inlets: Faces, outlets: Faces) -> Functional:
     """Of p + |u|²/2, from its mean over the inlets' area to that over the outlets'."""
 
     def total_pressure(faces: Faces, sign: float) -> list[Integral]:
-        weights = sign * faces.sizes / faces.comm.sum(faces.sizes.sum())
+        weights = sign * faces.sizes / faces.size
 
         def dynamic(u: Floats, v: Floats) -> Floats:
             return np.tensordot(weights[:, None, None] / 2 * faces.values(u), faces.values(v), ((0, 1), (0, 1)))[None]

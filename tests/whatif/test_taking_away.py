@@ -125,3 +125,28 @@ def test_fields_and_meshes_are_in_the_order_of_the_undecomposed_case(tmp_path):
     theirs = pyvista.OpenFOAMReader(whole / "whole.foam").read()["internalMesh"]
     assert grid.n_points == theirs.n_points and np.array_equal(grid.cell_data["U"], fields["U"])
     assert_allclose(grid.cell_centers().points, theirs.cell_centers().points, atol=0.02)
+
+
+def test_a_row_of_a_prediction_has_its_own_inputs_and_a_plain_one_is_warned_of(driven):
+    model, basis = foamrom.load(driven / "case"), foamrom.load_basis(driven / "case")
+    states = model.predict(np.linspace(4, 5, 11), basis.project(4), start_time=4, inputs={"left": lambda t: t / 4})
+    whole = basis.fields(states)
+    for row in (basis.fields(states[-1]), basis.to_pyvista(states[-1]).cell_data):
+        assert_allclose(row["U"], whole["U"][-1], atol=1e-12)
+        assert_allclose(row["p"], whole["p"][-1], atol=1e-12)
+    assert_allclose(model.outputs(states[-1])["right_flowRate"], 1.25)
+    with pytest.warns(UserWarning, match="those of the start"):
+        assert np.abs(basis.fields(np.array(states[-1]))["U"] - whole["U"][-1]).max() > 0.1
+
+
+def test_the_basis_has_its_modes_and_takes_a_time_of_its_case_after_a_move(tmp_path):
+    foamrom.run(wave_case(tmp_path / "first"), "fit", modes=4, pressure_projection=False)
+    case = (tmp_path / "first").rename(tmp_path / "moved")
+    basis = foamrom.load_basis(case / "rom")
+    state = basis.project(case / "0.165")
+    assert all(np.array_equal(basis.project(time), state) for time in (0.165, 3 * 0.055 + 3e-17, "0.165"))
+    with pytest.raises(foamrom.FoamromError, match=r"0\.17"):
+        basis.project(0.17)
+    assert_allclose(basis.modes["U"][1], FoamCase(case / "rom/modes")["1"]["UMode2"].internal_field)
+    swings = foamrom.load(case).training[0].states.std(axis=0)
+    assert_allclose(basis.singular_values[:4] / basis.singular_values[0], swings / swings[0], rtol=0.05)

@@ -30,6 +30,11 @@ class Region:
     #: 1, or ½ for a face that the meshes on both of its sides list.
     counts: Floats
 
+    @property
+    def size(self) -> float:
+        """On all ranks."""
+        return float(self.comm.sum(self.counts @ self.sizes))
+
     def values(self, fields: Floats) -> Floats:
         """From extended fields to (places, components, m)."""
         return fields[self.rows]

@@ -85,6 +85,7 @@ def _field_value(
     kind, operation = entries["type"], word_of(entries, "operation")
     if kind in _COMBINING_TYPES:
         raise ValueError(f"as a {kind}: give its parts as function objects of their own")
+    region, parts = _region(case, entries)
     # openfoam.com gives a region by `name`, whatever other keys there are.
     has_org_keys = entries.keys() & {"select", *_REGIONS[kind]} and not entries.keys() & {"name", "names"}
     is_com = solver_release(case).is_com and not has_org_keys
@@ -101,7 +102,6 @@ def _field_value(
     if not field or not is_number(scale := entries.get("scaleFactor", 1.0)):
         raise ValueError("with fields or a scaleFactor that cannot be read")
 
-    region, parts = _region(case, entries)
     widths = dict(components) if region == "cellZone" else {**components, FLUX: 1}
     for needed in (field, *weights):
         if needed not in widths:

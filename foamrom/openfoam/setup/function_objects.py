@@ -29,7 +29,12 @@ _TEMPLATES = {
     "faceZoneFlowRate": "type surfaceFieldValue; regionType faceZone; operation orientedSum; fields (phi);",
     "volAverage": "type volFieldValue; operation volAverage;",
     "volIntegrate": "type volFieldValue; operation volIntegrate;",
-    "patchDifference": "type fieldValueDelta;",
+    # These are only recognised, so that a note can name them.
+    **{f"cell{end}": f"type volFieldValue; operation m{end[1:]};" for end in ("Min", "Max", "MinMag", "MaxMag")},
+    **dict.fromkeys(("patchDifference", "pressureDifferencePatch", "triSurfaceDifference"), "type fieldValueDelta;"),
+    **dict.fromkeys(
+        ("triSurfaceAverage", "triSurfaceVolumetricFlowRate"), "type surfaceFieldValue; select sampledSurface;"
+    ),
 }
 
 

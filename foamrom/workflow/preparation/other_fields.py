@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.assessment.solver_curves import curve_error
 from foamrom.basis.training import Training
 from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes
 from foamrom.calibration.tuning import PRESSURE_MODES
@@ -15,6 +16,7 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot
 from foamrom.discretisation.mesh.regions import SnapshotFields
 from foamrom.equations.functionals import Functional, measure
 from foamrom.model.factored.input_signals import run_values
+from foamrom.model.monomials import quadratic_values
 from foamrom.model.outputs import Outputs
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.variables import Parameters
@@ -27,6 +29,11 @@ from foamrom.workflow.cache.field_folder import FieldFolder
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import MappedField
+
+# A mean that is weighted by a flux which turns, say, is nothing like a polynomial.
+_POOR_FIT = 0.3
+# A smaller swing, over the mean, may be the solver's tolerance.
+_STEADY = 1e-4
 
 
 class OtherFields:
@@ -81,26 +88,35 @@ class OtherFields:
 
     def corrected(
         self, outputs: Outputs, functionals: Sequence[Functional], parameters: Mapping[Path, Parameters]
-    ) -> Outputs:
-        """With a regression of what they miss of these functionals on the snapshots. `parameters` are by case."""
+    ) -> tuple[Outputs, list[str]]:
+        """With a regression of what they miss of these functionals; and warnings. `parameters` are by case."""
         if not functionals:
-            return outputs
+            return outputs, []
         mesh = self.reader.mesh
         names = tuple(name for functional in functionals for name in functional.names)
-        misses = np.empty((len(self.snapshots), len(names)))
-        with listener().task("Measuring outputs", len(misses)) as advance:
-            for (case, time), values, row in zip(self.snapshots, self.values, misses, strict=True):
-                true = measure(functionals, SnapshotFields(mesh, case, time), parameters[case.path], mesh.comm)
-                guessed = outputs.evaluate(values, parameters[case.path])
-                row[:] = [true.get(name, np.nan) - guessed[name] for name in names]
+        true, guessed = np.empty((2, len(names), len(self.snapshots)))
+        with listener().task("Measuring outputs", len(self.snapshots)) as advance:
+            for k, (case, time) in enumerate(self.snapshots):
+                measured = measure(functionals, SnapshotFields(mesh, case, time), parameters[case.path], mesh.comm)
+                projected = outputs.evaluate(self.values[k], parameters[case.path])
+                true[:, k] = [measured.get(name, np.nan) for name in names]
+                guessed[:, k] = [projected[name] for name in names]
                 advance(1)
-        table = np.zeros((1, len(names), outputs.coefficients.shape[2]))
-        is_known = np.isfinite(misses)
-        for times in filter(np.any, np.unique(is_known.T, axis=0)):
-            alike = (times == is_known.T).all(axis=1)
+        table = np.zeros((len(names), outputs.coefficients.shape[2]))
+        is_known = np.isfinite(true)
+        for times in filter(np.any, np.unique(is_known, axis=0)):
+            alike = (is_known == times).all(axis=1)
             field_map = self._field_map(self.values[times])
-            table[0, alike] = misses[np.ix_(times, alike)].T @ field_map.weights @ field_map.features.T
-        return outputs.joined(Outputs(names, Polynomial(self._variables, 2, ((),), table)))
+            table[alike] = (true - guessed)[np.ix_(alike, times)] @ field_map.weights @ field_map.features.T
+        fitted = guessed + quadratic_values(self.values, table.T).T
+        warnings = []
+        for name, ours, theirs in zip(names, fitted, true, strict=True):
+            known = theirs[np.isfinite(theirs)]
+            if not len(known):
+                warnings.append(f"The output {name} has no value at any snapshot, as its weights sum to 0.")
+            elif known.std() > _STEADY * abs(known.mean()) and (error := curve_error(ours, theirs) or 0) > _POOR_FIT:
+                warnings.append(f"The output {name} misses the snapshots by {error:.0%} of its swing (RMS).")
+        return outputs.joined(Outputs(names, Polynomial(self._variables, 2, ((),), table[None]))), warnings
 
     def _field_map(self, values: Floats, forms: Floats | None = None) -> FieldMap:
         if self._selects_features:

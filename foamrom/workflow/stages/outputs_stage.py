@@ -8,7 +8,7 @@ import numpy as np
 
 from foamrom.assessment.solver_curves import solver_mismatch, thinned
 from foamrom.calibration.interpolated_forces import interpolate_forces
-from foamrom.discretisation.finite_volume.conditions import VelocityConditions
+from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
 from foamrom.discretisation.mesh.regions import inlets_and_outlets, patch_flows
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import save_family
@@ -42,10 +42,11 @@ def depends_on(work: Workspace) -> Any:
 
     def about_functions() -> Any:
         sets = read_force_sets(case)
-        tables = [file.stat().st_size for file in function_object_files(case.path, sets[0].name)]
         values, notes = read_field_values(case, dict.fromkeys(names, 1) | {VELOCITY: 3})
-        zones = [repr(face_zones(case)[zone]) for value in values if value.region == "faceZone" for zone in value.parts]
-        return list(map(asdict, sets)), list(map(asdict, values)), notes, tables, zones
+        zones = case.copy.find(0, *case.mesh_places("faceZones"))
+        stamps = [file.stat().st_size for file in function_object_files(case.path, sets[0].name)]
+        stamps += [zones.path.stat().st_mtime_ns] if zones else []
+        return list(map(asdict, sets)), list(map(asdict, values)), notes, stamps
 
     names = sorted({PRESSURE, EDDY_VISCOSITY, FLUX, *(work.settings.fields or ())})
     return fingerprint(cases, names, work.comm), on_root(work.comm, about_functions)
@@ -81,10 +82,9 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     mapped = {name: others.regression(name, basis)[0] for name in names}
     fields = work.load_fields(mapped)
     plan = _plan(case, others, fields, conditions, further_sets, settings.probes or (), training.variables)
-    plan = OutputPlan(plan.probes, plan.components)
     functionals = list(output_functionals(mesh, case, frame, plan))
     means = {EDDY_VISCOSITY: others.mean(EDDY_VISCOSITY)} if frame and others.has(EDDY_VISCOSITY) else {}
-    outputs = others.corrected(
+    outputs, poor_fits = others.corrected(
         project(functionals, fields, training.variables, comm, means),
         [functional for functional in functionals if not is_quadratic(functional, fields)],
         {item.case.path: run.parameters for item, run in zip(cases, fit.runs, strict=True)},
@@ -103,7 +103,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
             "fields": {name: {"dimensions": list(field.dimensions)} for name, field in mapped.items()},
             "forces": frame and frame.entries(),
             "outputs": plan.meanings(),
-            "warnings": warnings + differing,
+            "warnings": warnings + poor_fits + differing,
         }
         return Outcome(OutputMaps(mapped, frame, thinned(table, data.times[0], _TABLE_ROWS), plan), summary)
 
@@ -145,11 +145,18 @@ def _plan(
         inlets, outlets = [], []
     for note in (*force_notes, *case_notes, *patch_notes):
         listener().say(note)
-    is_free = np.ones(mesh.halo.size, bool)
-    is_free[[*conditions.fixed, *conditions.slipping]] = False
-    free = set().union(*mesh.comm.all_gather(set(mesh.boundary.patches[is_free].tolist())))
-    free_patches = [patch.name for k, patch in enumerate(mesh.patches) if k in free and not patch.is_constraint]
+    free_patches = _free_patches(others, conditions)
     return OutputPlan([list(point) for point in probes], components, frames, values, inlets, outlets, free_patches)
+
+
+def _free_patches(others: OtherFields, conditions: VelocityConditions) -> list[str]:
+    """Those on which the solver finds the flux: the velocity is free there, or the pressure is fixed."""
+    mesh = others.reader.mesh
+    is_free = np.ones(mesh.halo.size, bool)
+    is_free[np.concatenate([conditions.fixed, conditions.slipping])] = False
+    is_free[fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), conditions)] = True
+    numbers = set().union(*mesh.comm.all_gather(set(mesh.boundary.patches[is_free].tolist())))
+    return [patch.name for k, patch in enumerate(mesh.patches) if k in numbers and not patch.is_constraint]
 
 
 def _tell_of_forces(settings: ForceSettings, guessed: str) -> list[str]:

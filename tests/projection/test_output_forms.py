@@ -1,0 +1,87 @@
+"""Functionals on arrays: projected, measured, and by hand."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support.flows import box_mesh, new_case, write_snapshot
+from support.spaces import local_mesh
+
+from foamrom.basis.predicted import PredictedField, Projector, basis_features
+from foamrom.discretisation.mesh.regions import faces_of_patches, inlets_and_outlets
+from foamrom.equations.functionals import flow_rate, loads, mean, measure, pressure_rise, probe
+from foamrom.model.monomials import monomial_count
+from foamrom.model.variables import Variables
+from foamrom.openfoam.case.poly_mesh import Patch
+from foamrom.parallel.communicator import Communicator
+from foamrom.projection.output_forms import is_quadratic, project
+from foamrom.workflow.postprocessing.output_maps import MOST_PATCHES, patch_outputs
+
+VARIABLES = Variables(3, ("left",))
+
+
+@pytest.fixture(scope="module")
+def mesh(tmp_path_factory):
+    case, box = tmp_path_factory.mktemp("box"), box_mesh((4, 3, 1), move=lambda points: points * (2, 1, 1))
+    write_snapshot(new_case(case, box), box, 1, "U", lambda points: points)
+    return local_mesh(case)
+
+
+def test_the_projection_gives_what_is_measured_on_the_predicted_fields(mesh):
+    random = np.random.default_rng(0)
+    velocity, pressure, eddy = (random.normal(size=(len(mesh.centres), *shape)) for shape in ((3, 5), (1, 4), (1,)))
+    fields = {
+        "U": PredictedField(lambda: velocity, basis_features(VARIABLES, "U"), (), True),
+        "p": PredictedField(lambda: pressure, random.normal(size=(monomial_count(5, 2), 4)), (), False),
+    }
+    left, right = (faces_of_patches(mesh, [name]) for name in ("left", "right"))
+    functionals = [
+        loads(list("abcdef"), mesh, ["top"], np.array([0.1, 0.2, 0.0]), np.eye(6), 0.4),
+        pressure_rise("rise", left, right),
+        flow_rate("flow", mesh, ["right"], ["right"]),
+        probe(["v"], "U", np.array([5]), [1]),
+    ]
+    outputs = project(functionals, fields, VARIABLES, mesh.comm, {"nut": eddy})
+    values = random.normal(size=(1, 5))
+    snapshot = {name: field.stored @ field.factors(values)[0] for name, field in fields.items()} | {"nut": eddy}
+    true = measure(functionals, snapshot, {"nu": 0.3}, mesh.comm)
+    assert outputs.evaluate(values[0], {"nu": 0.3}) == pytest.approx(true, abs=1e-12) and len(true) == 9
+    assert all(is_quadratic(functional, fields) for functional in functionals)
+    assert not is_quadratic(mean(["bulk"], right, right.sizes, ("p", right.values), ("phi", right.fluxes)), fields)
+
+
+def test_without_the_flux_the_free_patches_balance_the_flow(mesh):
+    """u = (1 + x, 0) takes 1 in on the left, and would let 3 out on the right."""
+    snapshot = {"U": (1 + mesh.centres[:, :1]) * np.array([1.0, 0.0, 0.0])}
+
+    def rates(free):
+        functionals = [flow_rate(name, mesh, [name], free) for name in ("left", "right", "top")]
+        return list(measure(functionals, snapshot, {}, mesh.comm).values())
+
+    assert_allclose(rates(["right"]), [-1, 1, 0], atol=1e-14)
+    assert_allclose(rates(["right", "top"]), [-1, 3 - 2 / 3, -4 / 3])
+    assert not measure([probe(["p"], "p", np.array([0]))], snapshot, {}, mesh.comm)
+
+
+def test_a_jet_with_no_net_flow_and_a_trickle_are_no_inlets_or_outlets():
+    wave = np.sin(np.linspace(0, 20, 100))
+    flows = np.column_stack([-1 - 1.2 * wave, 0.3 * wave - 0.03, 0.7 + wave, 0.3 + 0 * wave, 0.005 + 0 * wave])
+    assert [numbers.tolist() for numbers in inlets_and_outlets(flows)] == [[0], [2, 3]]
+
+
+def test_of_many_patches_the_open_and_the_large_ones_get_outputs():
+    patches = [Patch(f"wall{k}", "wall", 0, 1) for k in range(300)] + [Patch("exit", "patch", 0, 1)]
+    areas, flows = np.append(np.arange(1.0, 301), 0.1), np.eye(1, 301, 300)
+    values, (note,) = patch_outputs(patches, areas, flows, ["exit"], {"U": 3, "p": 1})
+    walls = [f"wall{k}_p" for k in range(301 - MOST_PATCHES, 300)]
+    assert [value.names[0] for value in values] == [*walls, "exit_flowRate", "exit_p"] and "Of 301 patches" in note
+
+
+def test_inputs_and_states_are_found_on_a_basis_that_is_not_orthonormal():
+    random = np.random.default_rng(1)
+    basis = random.normal(size=(14, 3, 6))
+    basis[10:, :, 3:] = 0.0
+    basis[:, :, 2] = 0.0
+    projector = Projector(basis, 2, np.arange(10, 14), random.uniform(1, 2, 10), Communicator())
+    field = basis @ [1.0, 0.7, 0.0, -1.0, 2.0, 0.5]
+    assert_allclose(projector.inputs(field), [0.7, 0.0], atol=1e-12)
+    assert_allclose(projector.state(field), [-1.0, 2.0, 0.5])
