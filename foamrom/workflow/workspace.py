@@ -56,10 +56,6 @@ class Workspace:
             return read_format_1(stage.name, self.store.folder, record.summary)
         return load_result(self.fields(stage).path, stage.result)
 
-    def mapped_fields(self) -> FieldFolder:
-        """The regressed ones. Format 1 keeps them with the fit."""
-        return self.fields(FIT if self.records["pod"].format == 1 else OUTPUTS)
-
     def training(self) -> Training:
         """With as many modes as the model has."""
         training = self.result(POD)
@@ -105,7 +101,8 @@ class Workspace:
             rows = partial(self._load_block if has_a_subdomain_each else self.fields(POD).rows, block.name)
             features = basis_features(variables, block.name)
             fields[block.field] = KeptField(load, features, VELOCITY_DIMENSIONS, True, rows)
-        folder = self.mapped_fields()
+        # Format 1 keeps the regressed fields with the fit.
+        folder = self.fields(FIT if self.records["pod"].format == 1 else OUTPUTS)
         for name, about in (self.result(OUTPUTS).fields if mapped is None else mapped).items():
             load, rows = partial(folder.load, mesh, name), partial(folder.rows, name)
             fields[name] = KeptField(load, about.features, about.dimensions, False, rows)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from foamrom.arrays import Floats, Ints
-from foamrom.basis.predicted import PredictedField
 from foamrom.errors import FoamromError, explained
 from foamrom.model.factored.input_signals import GivenInputs
 from foamrom.openfoam.case.poly_mesh import read_label_file
@@ -29,10 +28,7 @@ class Basis:
 
     def __init__(self, stored: Observable, case: Path) -> None:
         self._model, self._basis, self._case = stored.model, stored.basis, case
-        self._fields = getattr(stored, "fields", None) or {
-            name: PredictedField(partial(lambda name: stored.field(name)[0], name), stored.field(name)[1], (), False)
-            for name in stored.names
-        }
+        self._fields = stored.fields
         self._in_order: dict[str, Floats] = {}
 
     @cached_property

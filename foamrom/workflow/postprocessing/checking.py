@@ -6,8 +6,6 @@ from foamrom.arrays import Floats, Ints
 from foamrom.assessment.checked_run import CheckedRun, RunningError, rms_from
 from foamrom.assessment.solver_curves import curve_error
 from foamrom.discretisation.cartesian.slices import slices
-from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.equations.functionals import measure
 from foamrom.errors import FoamromError
 from foamrom.model.factored.input_signals import Signals
 from foamrom.model.model_file import ModelFamily
@@ -17,7 +15,6 @@ from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.failure import on_root
 from foamrom.progress import listener
 from foamrom.views.report.content import Film
-from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.postprocessing.pictures import active_region, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
@@ -121,9 +118,3 @@ def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
     return np.column_stack(
         [np.interp(times, times[np.isfinite(column)], column[np.isfinite(column)]) for column in values.T]
     )
-
-
-def snapshot_forces(
-    mesh: LocalMesh, frame: ForceFrame | None, stored: dict[str, Floats], nu: float
-) -> dict[str, float]:
-    return measure([frame.functional(mesh)] if frame else [], stored, {"nu": nu}, mesh.comm)

@@ -12,7 +12,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.regions import faces_of_patches
 from foamrom.equations.functionals import Functional, loads
 from foamrom.errors import FoamromError
-from foamrom.model.outputs import FORCE_NAMES as FORCE_NAMES
+from foamrom.model.outputs import FORCE_NAMES
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.setup.force_settings import ForceSettings, match_patches
 from foamrom.views.data_tables import table_text

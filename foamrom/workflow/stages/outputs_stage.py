@@ -15,7 +15,7 @@ from foamrom.model.model_file import save_family
 from foamrom.model.outputs import FORCE_NAMES
 from foamrom.model.variables import Variables
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.face_data import FLUX, face_zones
+from foamrom.openfoam.case.face_data import FLUX
 from foamrom.openfoam.case.post_processing import function_object_files, read_force_table
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.setup.field_values import read_field_values

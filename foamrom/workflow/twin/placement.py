@@ -8,14 +8,17 @@ from foamrom.views.data_tables import table_text
 from foamrom.workflow.twin.sensing import Observable
 
 
-def best_places(seen: Observable, count: int, field: str, patches: list[str]) -> list[list[float]]:
+def best_places(observable: Observable, count: int, field: str, patches: list[str]) -> list[list[float]]:
     """Among all cells, or those along the patches. Collective."""
-    mesh = seen.basis.mesh
+    mesh = observable.basis.mesh
     cells = np.unique(mesh.owners[mesh.boundary_faces][mesh.ghosts_on(patches)]) if patches else np.arange(mesh.size)
     if (most := mesh.comm.sum(len(cells))) < count:
         raise FoamromError(f"There are only {most} cells to choose from. Give a smaller -count.")
-    fields, features = seen.field(field)
-    return choose_places(seen.model, fields[cells], features, mesh.centres[cells], mesh.box, count, mesh.comm)
+    measured = observable.fields[field]
+    centres = mesh.centres[cells]
+    return choose_places(
+        observable.model, measured.stored[cells], measured.features, centres, mesh.box, count, mesh.comm
+    )
 
 
 def probes_dictionary(places: list[list[float]], field: str) -> str:
