@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from inspect import isfunction
 from typing import get_type_hints
 
@@ -12,14 +13,27 @@ LAYERS = [
 BARRED = {layer: {"discretisation", "openfoam"} for layer in ("model", "signals", "calibration")}
 
 
-def imported_layers(file):
+def imported_names(file):
+    """Also those within functions, and those for type checkers."""
     for node in ast.walk(ast.parse(file.read_text())):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{file} has a relative import"
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        else:
-            names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("foamrom."))
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+def test_no_import_goes_in_a_circle(repository):
+    files = {
+        ".".join(file.relative_to(repository).with_suffix("").parts): file
+        for file in repository.glob("foamrom/**/*.py")
+    }
+    imports = {
+        module: {part for name in imported_names(file) for part in (name, name.rpartition(".")[0]) if part in files}
+        for module, file in files.items()
+    }
+    order = list(TopologicalSorter(imports).static_order())
+    assert order.index("foamrom.errors") < order.index("foamrom.cli.main")
 
 
 def test_imports_point_down(repository):
@@ -28,7 +42,7 @@ def test_imports_point_down(repository):
         layer = file.relative_to(package).parts[0]
         if layer not in ("__init__.py", "__main__.py"):
             above = set(LAYERS[: LAYERS.index(layer)] if layer in LAYERS else LAYERS) | BARRED.get(layer, set())
-            used = set(imported_layers(file))
+            used = {name.split(".")[1] for name in imported_names(file) if name.startswith("foamrom.")}
             assert not used & above, file
             checked += len(used)
     assert checked > 100
@@ -50,6 +64,11 @@ def test_the_public_names_are_these():
     Space TooManyModesError UsageError assemble check control estimate excite export fit grid_space info load load_basis
     pod run sensors sweep"""
     assert foamrom.__all__ == names.split() and all(callable(getattr(foamrom, name)) for name in foamrom.__all__)
+
+
+def test_the_stub_exports_the_public_names(repository):
+    stub = ast.parse((repository / "foamrom/__init__.pyi").read_text())
+    assert ast.literal_eval(stub.body[-1].value) == foamrom.__all__
 
 
 def test_what_the_public_functions_return_has_a_public_name():

@@ -4,7 +4,6 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,6 @@ from foamrom.parallel.failure import on_root
 from foamrom.parallel.launcher import launched_ranks
 from foamrom.progress import Listener, listener, listening
 from foamrom.views.terminal import check_table, estimate_text, info_text, model_table, sweep_table
-from foamrom.workflow.settings.options import STAGE_COMMANDS
 
 
 def _compiling() -> AbstractContextManager[None]:
@@ -27,12 +25,47 @@ def _compiling() -> AbstractContextManager[None]:
 def execute(command: str, arguments: dict[str, Any]) -> None:
     if command in ("simulate", "excite", "control") and launched_ranks() > 1:
         raise UsageError(f"'foamrom {command}' starts mpirun itself, where the case is decomposed. Call it alone.")
-    if command in STAGE_COMMANDS:
-        _run(stage=command, **arguments)
-    elif command in ("new", "export"):
-        on_root(world(), lambda: _HANDLERS[command](**arguments))
-    else:
-        _HANDLERS[command](**arguments)
+    say = listener().say
+    as_json = arguments.pop("json", False)
+    match command:
+        case "demo":
+            from foamrom.workflow.commands.demo import copy_demo
+
+            on_root(world(), lambda: copy_demo(Path(arguments["directory"])))
+            _run(arguments.pop("directory"), **arguments)
+        case "new":
+            on_root(world(), lambda: _new(**arguments))
+        case "simulate":
+            from foamrom.openfoam.running.solver import simulate
+
+            simulate(arguments["case"])
+        case "info":
+            info = foamrom.info(**arguments)
+            say(json.dumps(info, indent=2) if as_json else info_text(info))
+        case "excite":
+            foamrom.excite(**arguments)
+            runs = os.path.abspath(arguments["to"])
+            say(f"The runs are solved. In the case, train on them with: foamrom run -with {runs}")
+        case "sweep":
+            summary = foamrom.sweep(**arguments)
+            _finish(summary, sweep_table(summary["sweep"]))
+        case "check":
+            _measure(foamrom.check, arguments, as_json, check_table)
+        case "estimate":
+            _measure(foamrom.estimate, arguments, as_json, estimate_text)
+        case "sensors":
+            from foamrom.workflow.twin.placement import probes_dictionary
+
+            # Nothing but the dictionary is printed, so that it can go into a file.
+            with listening(Listener()):
+                chosen = foamrom.sensors(**arguments)
+            say(probes_dictionary(chosen["places"], chosen["field"]))
+        case "control":
+            say(foamrom.control(**arguments)["verdict"])
+        case "export":
+            on_root(world(), lambda: _export(**arguments))
+        case _:
+            _run(stage=None if command == "run" else command, **arguments)
 
 
 def _run(case: str, stage: str | None = None, **options: Any) -> None:
@@ -46,22 +79,10 @@ def _run(case: str, stage: str | None = None, **options: Any) -> None:
         )
 
 
-def _sweep(case: str, **options: Any) -> None:
-    summary = foamrom.sweep(case, **options)
-    _finish(summary, sweep_table(summary["sweep"]))
-
-
 def _finish(summary: dict[str, Any], table: str | None) -> None:
     for warning in summary["warnings"]:
         listener().warn(warning)
     listener().say(f"Results are in {summary['output']}" + (f"\n\n{table}" if table else ""))
-
-
-def _demo(directory: str, **options: Any) -> None:
-    from foamrom.workflow.commands.demo import copy_demo
-
-    on_root(world(), lambda: copy_demo(Path(directory)))
-    _run(directory, **options)
 
 
 def _new(template: str, directory: str, preset: str, ranks: int, reynolds: float | None = None) -> None:
@@ -71,61 +92,15 @@ def _new(template: str, directory: str, preset: str, ranks: int, reynolds: float
     listener().say(f"Wrote the {preset} {template} to {directory}. There, run 'foamrom simulate', then 'foamrom run'.")
 
 
-def _simulate(case: str) -> None:
-    from foamrom.openfoam.running.solver import simulate
-
-    simulate(case)
-
-
-def _measure(function: str, as_text: Callable[[Any], str], **options: Any) -> None:
-    """`check` and `estimate`, whose JSON must stand alone."""
-    as_json = options.pop("json")
-    with listening(Listener()) if as_json else _compiling():
-        result = getattr(foamrom, function)(**options)
-    for warning in result["warnings"] if not as_json else ():
-        listener().warn(warning)
-    listener().say(json.dumps(result, indent=2) if as_json else as_text(result))
-
-
-def _excite(case: str, to: str, **options: Any) -> None:
-    foamrom.excite(case, to, **options)
-    listener().say(f"The runs are solved. In the case, train on them with: foamrom run -with {os.path.abspath(to)}")
-
-
-def _sensors(case: str, **options: Any) -> None:
-    from foamrom.workflow.twin.placement import probes_dictionary
-
-    # Nothing but the dictionary is printed, so that it can go into a file.
-    with listening(Listener()):
-        found = foamrom.sensors(case, **options)
-    listener().say(probes_dictionary(found["places"], found["field"]))
-
-
-def _control(case: str, **options: Any) -> None:
-    listener().say(foamrom.control(case, **options)["verdict"])
-
-
-def _info(case: str, **options: bool) -> None:
-    info = foamrom.info(case)
-    listener().say(json.dumps(info, indent=2) if options["json"] else info_text(info))
-
-
 def _export(case: str, to: str, **options: Any) -> None:
     model = foamrom.export(case, to, **options)
     listener().say(f"Wrote {model.name} at nu = {model.nu:g} to {os.path.abspath(to)}")
 
 
-_HANDLERS: dict[str, Any] = {
-    "demo": _demo,
-    "new": _new,
-    "simulate": _simulate,
-    "check": partial(_measure, "check", check_table),
-    "excite": _excite,
-    "sensors": _sensors,
-    "estimate": partial(_measure, "estimate", estimate_text),
-    "control": _control,
-    "info": _info,
-    "run": _run,
-    "sweep": _sweep,
-    "export": _export,
-}
+def _measure(function: Callable[..., Any], arguments: dict[str, Any], as_json: bool, as_text: Callable) -> None:
+    """Nothing else is printed beside JSON."""
+    with listening(Listener()) if as_json else _compiling():
+        result = function(**arguments)
+        for warning in result["warnings"]:
+            listener().warn(warning)
+    listener().say(json.dumps(result, indent=2) if as_json else as_text(result))

@@ -10,7 +10,9 @@ import pytest
 from support import processes
 from support.flows import wave_case, write_text
 
+import foamrom
 from foamrom.cli import console
+from foamrom.cli.arguments import parse
 from foamrom.cli.main import main
 
 
@@ -57,6 +59,7 @@ print(len(compiled.buffer))
         (["run", "-case", "nowhere"], 1, "nowhere: does not exist"),
         (["run"], 1, "not an OpenFOAM case"),
         (["export", "-format", "c", "-to", "x.c"], 1, "holds no model.npz"),
+        (["export", "-to", "x.txt"], 2, "End its name in .c, .mat or .fmu"),
     ],
 )
 def test_a_mistake_ends_in_a_message_and_leaves_nothing(tmp_path, monkeypatch, capsys, words, status, message):
@@ -91,6 +94,42 @@ def test_export_writes_the_model_that_is_asked_for(case, tmp_path):
     )
     stored = scipy.io.loadmat(tmp_path / "m.mat")
     assert stored["nu"] == 0.02 and not stored["K"].any() and "galerkin" in (tmp_path / "m.c").read_text()
+    write_text(case / "system/foamromDict", "output elsewhere; model galerkin;")
+    (case / "rom").rename(case / "elsewhere")
+    assert foamrom.export(case, tmp_path / "new/m.c", nu=0.02).name == foamrom.load(case, "galerkin").name
+    assert (tmp_path / "new/m.c").read_text() == (tmp_path / "m.c").read_text()
+    foamrom.export(case / "elsewhere", tmp_path / "m.txt", "mat", model="eapg")
+    assert scipy.io.loadmat(tmp_path / "m.txt")["K"].any()
+
+
+def test_a_switch_alone_is_on_and_an_option_given_twice_is_named():
+    assert parse(["run", "-eddyViscosity", "-modes", "4"])[1] == {"case": ".", "eddy_viscosity": "on", "modes": "4"}
+    with pytest.warns(UserWarning, match="-inputs is given more than once"):
+        assert parse(["run", "-inputs", "a", "--inputs=b"])[1]["inputs"] == "b"
+
+
+@pytest.mark.parametrize(
+    "command",
+    [
+        "info",
+        "run",
+        "report -time 50:",
+        "run -case ../transient -with .",
+        "check . -case ../transient",
+        "sweep -nu 1:2:2",
+        "sensors -count 1",
+        "estimate -signals none.csv",
+        "excite -to ../runs",
+        "control -to ../runs -input left -limit 1 -minimise Cd",
+    ],
+)
+def test_a_steady_case_is_told_so_first(tmp_path, monkeypatch, capsys, command):
+    wave_case(tmp_path / "transient", snapshots=2)
+    monkeypatch.chdir(wave_case(tmp_path / "steady", snapshots=2))
+    write_text(tmp_path / "steady/system/fvSchemes", "ddtSchemes { default steadyState; }")
+    assert main(command.split()) == (command != "info")
+    printed = "".join(capsys.readouterr()).split("\n\n")[-1].strip()
+    assert "are iterations and hold no dynamics" in printed and "\n" not in printed
 
 
 def test_demo_leaves_a_folder_that_is_not_its_own(case, capsys):

@@ -165,8 +165,8 @@ def test_a_type_checker_reads_the_settings(repository, tmp_path):
     script = tmp_path / "script.py"
     script.write_text("import foamrom; from pathlib import Path" + "".join(f"\nfoamrom.{x}" for x in right + wrong))
     # The package's own imports are mypy's slow part, and are not what is tested here.
-    modules = ("__init__", "workflow/runner", "workflow/settings/options", "workflow/commands/exporting")
-    files = [script, *(repository / f"foamrom/{name}.py" for name in modules)]
+    modules = ("__init__.pyi", "workflow/runner.py", "workflow/settings/options.py", "workflow/commands/exporting.py")
+    files = [script, *(repository / "foamrom" / name for name in modules)]
     words = ["--config-file=", "--follow-imports=skip", "--no-site-packages", "--cache-dir", tmp_path, *files]
     report = python("-m", "mypy", *words, status=1).stdout
     lines = {int(number) for number in re.findall(r"script.py:(\d+): error", report)}

@@ -62,6 +62,35 @@ def test_only_stale_stages_run_again(case):
     assert stages_run(case, "fit", probes=[(0.8, 0.3, 0)]) == ["outputs"]
 
 
+def test_the_report_outlives_a_prediction_and_then_needs_neither_fields_nor_snapshots(case):
+    report = case / "rom/report.html"
+    foamrom.run(case, **QUICK)
+    earlier = report.read_text()
+    assert stages_run(case, "predict", model="galerkin", end_time=1) == ["predict"] and report.read_text() == earlier
+    for name in time_names(case):
+        shutil.rmtree(case / name)
+    assert stages_run(case, "report") == ["report"]
+    assert "tables come from galerkin at ν = 0.01, from t = 0.055 to 0.99." in report.read_text()
+    assert "no pictures of the flow" in report.read_text() and "no pictures of the flow" not in earlier
+
+
+@pytest.mark.parametrize(
+    ("stage", "options", "entries", "reason"),
+    [
+        ("pod", {"end_time": 3}, "", "-endTime has no effect on this command.*'predict'"),
+        ("pod", {}, "space mesh; spacing 0.1;", "they describe a Cartesian grid"),
+        ("assemble", {"space": "cartesian"}, "convectionScheme LUST;", "central differences"),
+        ("assemble", {"start_up": "keep", "pressure_projection": True}, "", "needs no projection"),
+        ("predict", {"write_interval": 0.01}, "model galerkin;", "Give a later -endTime"),
+    ],
+)
+def test_a_setting_without_effect_says_why(case, stage, options, entries, reason):
+    write_text(case / "system/foamromDict", entries)
+    with pytest.warns(UserWarning, match=reason) as caught:
+        foamrom.run(case, stage, modes=2, **options)
+    assert len(caught) == 1
+
+
 def test_results_of_another_version_of_the_code_are_not_up_to_date(case, tmp_path):
     package = shutil.copytree(Path(foamrom.__file__).parent, tmp_path / "release/foamrom")
 

@@ -26,7 +26,8 @@ def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[
         except FoamromError as error:
             warnings.append(f"{UNCHECKED} {error}")
             continue
-        is_read, lacking = name == present[0] and name in _MODEL_FILES and solver not in _WITHOUT_SOURCES, []
+        is_read = name == present[0] and name in _MODEL_FILES and solver not in _WITHOUT_SOURCES
+        lacking = []
         for label, source in active_entries(entries.get("options", entries)).items():
             if not is_read or word_of(source, "type") not in POROSITY_TYPES:
                 lacking.append(label)
@@ -37,7 +38,8 @@ def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[
                 lacking.append(f"{label}, since {str(error).rstrip('.')}")
                 continue
             zones.append(zone)
-            lacking += [f"the Forchheimer part of {label}"] * has_forchheimer
+            if has_forchheimer:
+                lacking.append(f"the Forchheimer part of {label}")
         if lacking:
             warnings.append(f"{name} has sources or constraints that the model lacks: {', '.join(lacking)}.")
     return tuple(zones), warnings

@@ -35,11 +35,11 @@ def _viscosity_in(path: Path, case: Case) -> float | None:
         raise FoamromError(f"{error} Mend the file, or bypass it. {_GIVE_NU}") from None
     for scope in (entries, entries.get("NewtonianCoeffs"), entries.get("constantCoeffs")):
         if isinstance(scope, dict) and "nu" in scope:
-            return viscosity_of(scope["nu"], path)
+            return _viscosity_of(scope["nu"], path)
     return None
 
 
-def viscosity_of(entry: Any, path: Path) -> float:
+def _viscosity_of(entry: Any, path: Path) -> float:
     if isinstance(entry, Unevaluated):
         raise FoamromError(f"{path}: nu is needed, but {entry}. {_GIVE_NU}")
     items = list(as_items(entry))

@@ -1,20 +1,19 @@
 """A film as one animated image, with a panel each for solver, model and error."""
 
 from dataclasses import dataclass
-from io import BytesIO
 
 import numpy as np
 from matplotlib import colormaps, get_data_path
 from PIL import Image, ImageDraw, ImageFont
 
 from foamrom.views.report.content import Film
-from foamrom.views.report.drawing import data_address
+from foamrom.views.report.drawing import embedded_image
 from foamrom.views.report.notation import number
 
 _LEVELS = 48
 # After the two colour maps in the palette.
 _SOLID, _PAPER, _INK = range(2 * _LEVELS, 2 * _LEVELS + 3)
-_LABEL_HEIGHT, _GAP, _MILLISECONDS = 22, 8, 110
+_LABEL_HEIGHT, _GAP, _STEP_MS = 22, 8, 110
 # Panels wider than this many times their height lie above each other.
 _WIDE = 2.4
 _MOST_PANEL_PIXELS = 70_000
@@ -61,6 +60,6 @@ def film_images(film: Film) -> list[Image.Image]:
 
 
 def animation(film: Film) -> Animation:
-    (first, *rest), buffer = film_images(film), BytesIO()
-    first.save(buffer, "gif", save_all=True, append_images=rest, duration=_MILLISECONDS, loop=0, optimize=False)
-    return Animation(data_address("gif", buffer.getvalue()), first.width)
+    first, *rest = film_images(film)
+    gif = embedded_image(first, "gif", save_all=True, append_images=rest, duration=_STEP_MS, loop=0, optimize=False)
+    return Animation(gif, first.width)

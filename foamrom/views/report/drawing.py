@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
+from PIL.Image import Image
 
 from foamrom.arrays import Floats
 from foamrom.views.report.notation import coordinate
@@ -119,8 +120,13 @@ def frame(values: Floats, margin: float) -> tuple[float, float]:
     return low - margin * span, high + margin * span
 
 
-def data_address(kind: str, content: bytes) -> str:
+def _data_address(kind: str, content: bytes) -> str:
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def embedded_image(image: Image, kind: str = "png", **options: Any) -> str:
+    image.save(buffer := BytesIO(), kind, **options)
+    return _data_address(kind, buffer.getvalue())
 
 
 def embedded(figure: Figure) -> str:
@@ -128,4 +134,4 @@ def embedded(figure: Figure) -> str:
     figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
     # Hundredths of a point are enough for a curve, and make the page a third smaller.
     drawing = re.sub(rb' d="[^"]*"', lambda path: re.sub(rb"(?<=\.\d\d)\d+", b"", path[0]), buffer.getvalue())
-    return data_address("svg+xml", drawing.replace(b"'DejaVu Sans'", b"Helvetica, Arial"))
+    return _data_address("svg+xml", drawing.replace(b"'DejaVu Sans'", b"Helvetica, Arial"))

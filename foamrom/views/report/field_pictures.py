@@ -1,7 +1,6 @@
 """Pictures of fields on planes. They are bare rasters: the page adds titles and colour bars as text."""
 
 from dataclasses import dataclass
-from io import BytesIO
 
 import numpy as np
 from matplotlib import colormaps
@@ -10,7 +9,7 @@ from PIL import Image
 
 from foamrom.arrays import Floats
 from foamrom.views.report.content import LEADING_MODES, Content, View
-from foamrom.views.report.drawing import data_address
+from foamrom.views.report.drawing import embedded_image
 from foamrom.views.report.notation import coordinate, number, percent
 
 _LEVELS = 127
@@ -77,10 +76,9 @@ def _picture(view: View, title: str, shares: Floats, colour_map: str, ends: tupl
     colours = colormaps[colour_map]
     # A solid's pixel is -1, and so takes the level that is appended.
     levels = np.append(np.rint(np.clip(shares, 0, 1) * (_LEVELS - 1)), _LEVELS).astype(np.uint8)
-    image, buffer = Image.fromarray(levels[view.pixels[::-1]]), BytesIO()
+    image = Image.fromarray(levels[view.pixels[::-1]])
     image.putpalette(colours(np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes() + bytes(_SOLID))
-    image.save(buffer, "png")
-    return Picture(title, data_address("png", buffer.getvalue()), colour_bar(colour_map), ends)
+    return Picture(title, embedded_image(image), colour_bar(colour_map), ends)
 
 
 def colour_bar(colour_map: str) -> tuple[str, ...]:

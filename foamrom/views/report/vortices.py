@@ -1,6 +1,5 @@
 """The vortices of a 3D flow as shaded surfaces. VTK finds them, and painting them needs no OpenGL."""
 
-from io import BytesIO
 
 import numpy as np
 from matplotlib import colormaps
@@ -8,7 +7,7 @@ from PIL import Image, ImageDraw
 
 from foamrom.arrays import Floats
 from foamrom.views.report.content import Volume
-from foamrom.views.report.drawing import data_address
+from foamrom.views.report.drawing import embedded_image
 from foamrom.views.report.field_pictures import Gallery, Picture, colour_bar
 from foamrom.views.report.notation import number
 
@@ -105,9 +104,7 @@ class _Camera:
             self._flat(triangles[order]).reshape(-1, 6).tolist(), shaded[order].tolist(), strict=True
         ):
             draw.polygon(points, tuple(colour))
-        buffer = BytesIO()
-        image.reduce(2).save(buffer, "png", compress_level=3)
-        return data_address("png", buffer.getvalue())
+        return embedded_image(image.reduce(2), compress_level=3)
 
     def _flat(self, points: Floats) -> Floats:
         return (points @ self.axes[:2].T - self._low) * self._scale * (1, -1) + (0, self.size[1] - 1)
