@@ -42,6 +42,7 @@ def test_the_space_follows_from_what_is_given(tmp_path, text, options, space, pr
     [
         ("time 0.1:0.2", "0.1:0.2", "time", [[0.1, 0.2]]),
         ('time ":1e-3,2,5:"', ":1e-3,2,5:", "time", [[None, 1e-3], [2, 2], [5, None]]),
+        ("time 1:,2:", "1:, 2:", "time", [[1, None], [2, None]]),
         ("time 1 : 2", "1 : 2", "time", [[1, 2]]),
         ("spacing 0.5", "0.5", "spacing", [0.5] * 3),
         ("spacing (1 2 3)", "(1 2 3)", "spacing", [1, 2, 3]),

@@ -1,6 +1,5 @@
 """The vortices of a 3D flow as shaded surfaces. VTK finds them, and painting them needs no OpenGL."""
 
-
 import numpy as np
 from matplotlib import colormaps
 from PIL import Image, ImageDraw

@@ -175,7 +175,9 @@ def time_ranges(value: Any) -> list[list[float | None]]:
     """OpenFOAM's syntax: ranges a:b, :b and a:, and single times, with commas between. Or the pairs that it gives."""
 
     def spelt(item: Any) -> str:
-        return ":".join("" if end is None else str(end) for end in item) if isinstance(item, list) else str(item)
+        if not isinstance(item, list):
+            return str(item)
+        return ":".join("" if end is None else str(end) for end in item) + ","
 
     text = " ".join(map(spelt, value)) if isinstance(value, tuple | list) else str(value)
     ranges: list[list[float | None]] = []
