@@ -20,9 +20,8 @@ class GeneralApg:
 
     equation: Equation
     state: State
-    variables: object = None
-    parameters: Parameters = None  # type: ignore[assignment]
-    memory_length: Floats = None  # type: ignore[assignment]
+    parameters: Parameters
+    memory_length: Floats  # T, (r, r)
 
     def rhs(self, variables: Floats) -> Floats:
         """da/dt = ΦᵀV R(u) + T ΦᵀV J(u)[Π̄ R(u)], the paper's (25), for z without its 1."""

@@ -21,7 +21,6 @@ from foamrom.basis.training import Decisions
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.terms import Bilinear, Term
 from foamrom.model.monomials import products_of
-from foamrom.model.operators import Operators
 from foamrom.model.polynomial import Part, Polynomial
 from foamrom.model.variables import Coefficient, Variables
 from foamrom.projection.inner_products import (
@@ -41,12 +40,6 @@ def reduced_terms(equation: Equation, state: State, decisions: Decisions) -> tup
     if decisions.whole_memory:
         return galerkin_and_memory(equation, state)
     return galerkin_operator(equation, state), None
-
-
-def assemble(equation: Equation, basis: Floats, variables: Variables) -> Operators:
-    """For callers that have not yet switched to `galerkin_and_memory`."""
-    state = State.of_velocity(equation.terms[0].space, basis, variables.inputs)  # type: ignore[union-attr]
-    return Operators(*galerkin_and_memory(equation, state))
 
 
 def galerkin_and_memory(equation: Equation, state: State) -> tuple[Polynomial, Polynomial]:

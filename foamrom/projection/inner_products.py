@@ -18,7 +18,6 @@ from typing import Final, Literal
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.navier_stokes import Convection
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
@@ -94,18 +93,14 @@ def inner_products(
 
 def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
     """The integrals of `tests.modes` with the term's F_q. Those may be so many that they never exist all at once."""
-    with single_threaded_blas():
-        if is_fused(term):
-            return convection_products(tests.space, state.bases[term.feeds].fields, tests.modes)
+    if not is_fused(term):
         batch = _BATCH if term.cells is None else None
-        return np.hstack([tested(tests, part, term.cells) for part in _term_fields(term, state, batch)])
-
-
-def convection_products(space: Space, basis: Floats, tests: Floats) -> Floats:
-    """Of any test fields (n, d, m) with the F_q of the basis's own convection: shape (m, pairs)."""
-    sums = BlockedSums(space, np.ascontiguousarray(basis), tests, False)
+        with single_threaded_blas():
+            return np.hstack([tested(tests, part, term.cells) for part in _term_fields(term, state, batch)])
+    basis = state.bases[term.feeds]
+    sums = BlockedSums(basis.space, np.ascontiguousarray(basis.fields), tests.modes, False)
     with single_threaded_blas(), listener().task("Assembling", 1) as advance:
-        return space.comm.sum(sums.products(field_pairs(basis.shape[2]), (), advance))
+        return basis.space.comm.sum(sums.products(field_pairs(basis.fields.shape[2]), (), advance))
 
 
 def tested(tests: BlockBasis, fields: Floats, cells: Ints | None = None) -> Floats:

@@ -37,10 +37,6 @@ def evaluated(polynomial, parameters, z):
     return polynomial.at(parameters) @ np.r_[1, z][monomial_indices(len(z), polynomial.degree)].prod(axis=1)
 
 
-def general_apg(equation, state, parameters, memory_length):
-    return GeneralApg(equation, state, None, parameters, memory_length)
-
-
 def assert_equals_general_apg(equation, state, tolerance=1e-10):
     rng, r = np.random.default_rng(2), state.variables.modes
     terms = galerkin_and_memory(equation, state)
@@ -48,7 +44,7 @@ def assert_equals_general_apg(equation, state, tolerance=1e-10):
         z, length = rng.normal(size=state.variables.count), rng.normal(size=(r, r))
         galerkin, memory = (evaluated(term, parameters, z) for term in terms)
         for memory_length in (length, 0 * length):
-            general = general_apg(equation, state, parameters, memory_length).rhs(z)
+            general = GeneralApg(equation, state, parameters, memory_length).rhs(z)
             assert np.abs(galerkin + memory_length @ memory - general).max() < tolerance * np.abs(general).max()
 
 
@@ -117,7 +113,7 @@ def test_many_modes_take_several_passes_and_batches_to_the_same_galerkin_part(tm
     equation = replace(navier_stokes(space, terms), stepping=TimeStepping(0.02, 0.05))
     state = State.of_velocity(space, basis)
     z, table = rng.normal(size=52), galerkin_operator(equation, state).at({"nu": NU})
-    general = general_apg(equation, state, {"nu": NU}, np.zeros((52, 52))).rhs(z)
+    general = GeneralApg(equation, state, {"nu": NU}, np.zeros((52, 52))).rhs(z)
     assert np.abs(table @ monomials(z, 2) - general).max() < 1e-10 * np.abs(general).max()
 
 
@@ -250,7 +246,7 @@ def test_the_general_apg_blows_up_at_the_bound_that_it_is_given():
     space = foamrom.grid_space(np.ones((5, 5)), 0.25)
     basis = np.dstack([np.zeros((25, 2)), np.tile([1.0, 0.0], (25, 1))])
     growth = Equation([Darcy(space, np.arange(25), -np.eye(2))])
-    general = general_apg(growth, State.of_velocity(space, basis), {"nu": 1.0}, np.zeros((1, 1)))
+    general = GeneralApg(growth, State.of_velocity(space, basis), {"nu": 1.0}, np.zeros((1, 1)))
     run = general.run(np.arange(5.0), np.ones(1), 10.0)
     np.testing.assert_allclose(run.states[:, 0], [1, np.e, np.e**2, np.nan, np.nan], rtol=1e-6)
     assert run.blow_up_time == pytest.approx(np.log(10), abs=0.25)
