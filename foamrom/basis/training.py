@@ -172,6 +172,10 @@ class Training:
         return self.variables.blocks
 
     @property
+    def is_factored(self) -> bool:
+        return self.time_scale is not None
+
+    @property
     def variables(self) -> Variables:
         return Variables(self.modes, tuple(item.name for item in self.inputs), self.planned_blocks)
 

@@ -95,15 +95,9 @@ def case_equation(
         elif feedbacks or settings.pressure_projection is not False:
             types = others.reader.condition_types(PRESSURE, others.snapshots)
             fixed = fixed_pressure(mesh, types, load_conditions(pod, mesh))
-            if projects_pressure(training, settings):
-                pressure = Helmholtz(space, mesh, fixed)
-            # A flow that its boundary pressures drive needs them either way, and they take a single solve.
-            values = _mean_pressures(others, mesh.size + fixed)
-            if values is not None and settings.pressure_projection is False:
-                terms.append(face_pressures(*_faces(mesh, fixed), values - mesh.comm.extremes(values)[0]))
-            elif values is not None:
-                terms.append(driving_pressure(pressure or Helmholtz(space, mesh, fixed), values))
-            # Those values hold the mean of the dynamic pressure already.
+            pressure = Helmholtz(space, mesh, fixed) if projects_pressure(training, settings) else None
+            terms += _mean_pressures(others, space, fixed, pressure, settings)
+            # Those hold the mean of the dynamic pressure already.
             terms += [feedback.minus_its_mean(velocities, _basis_factors(training)) for feedback in feedbacks]
     if nut is not None:
         nut = sampling.sample(nut, space.ghosts) if isinstance(sampling, GridSampling) else nut
@@ -162,14 +156,23 @@ def _pressure_levels(mesh: LocalMesh, space: Space, training: Training) -> Itera
             yield uniform_pressure(space, cells, areas, 1.0, (inputs[patch].name,))
 
 
-def _mean_pressures(others: OtherFields, rows: Ints) -> Floats | None:
-    """Where the boundary fixes p, unless that is the same everywhere."""
+def _mean_pressures(
+    others: OtherFields, space: Space, fixed: Ints, pressure: Helmholtz | None, settings: Settings
+) -> list[Term]:
+    """The push of p on the ghosts where it is `fixed`, unless it is the same on all."""
     if not others.has(PRESSURE):
-        return None
+        return []
     mesh = others.reader.mesh
+    rows = mesh.size + fixed
     lowest, highest = mesh.comm.extremes(read_extended(mesh, *others.snapshots_of(PRESSURE)[-1], PRESSURE)[rows, 0])
+    if not highest > lowest:
+        return []
     # The regression holds the mean, and saves the outputs from reading p again.
-    return others.regression(PRESSURE)[1][rows, 0, 0] if highest > lowest else None
+    values = others.regression(PRESSURE)[1][rows, 0, 0]
+    if settings.pressure_projection is False:
+        return [face_pressures(*_faces(mesh, fixed), values - mesh.comm.extremes(values)[0])]
+    # This takes a single solve, and so is done even where the projection would cost too much.
+    return [driving_pressure(pressure or Helmholtz(space, mesh, fixed), values)]
 
 
 def _basis_factors(training: Training) -> Floats:
