@@ -44,8 +44,9 @@ def response_lag(records: Sequence[OutletRecord]) -> float | None:
     def miss(further: Floats) -> float:
         """The first of the `further` columns is the lagging flow. Infinite where the pressure drives."""
         design = np.column_stack([at_once, further, np.ones(len(flows))])
-        sizes = np.abs(design).max(axis=0) + 1e-300
-        factors = np.linalg.lstsq(design / sizes, pressures)[0] / sizes
+        sizes = np.abs(design).max(axis=0)
+        scales = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+        factors = scales * np.linalg.lstsq(design * scales, pressures)[0]
         settled = at_once[:, :2] @ factors[:2] + factors[3] * at_once[:, 0]
         if settled @ (flows - flows.mean()) < 0:
             return np.inf

@@ -45,6 +45,13 @@ def test_a_pressure_that_answers_to_the_flow_is_told_from_one_that_drives_it(pre
     assert response_lag([OutletRecord(TIMES, flow(TIMES), pressures)]) == (lag and pytest.approx(lag, rel=0.1))
 
 
+def test_a_resistance_has_no_lag_whatever_the_rounding():
+    random = np.random.default_rng(0)
+    for resistance in random.uniform(0.1, 10, 30):
+        runs = [flow(TIMES), np.ones(len(TIMES)), flow(2 * TIMES)]
+        assert response_lag([OutletRecord(TIMES, 5.8 * run, (resistance * run).round(6)) for run in runs]) == 0
+
+
 @pytest.mark.openfoam
 @pytest.mark.parametrize(
     ("condition", "library", "names"),

@@ -115,4 +115,4 @@ def _function_value(entries: Entries, key: str, shape: tuple[int, int], case: Pa
 @lru_cache(16)
 def _table_in(file: Path, stamp: int) -> Floats:
     columns = read_columns(file)
-    return np.column_stack([columns[0].times, *(column.values for column in columns)])
+    return np.column_stack([columns[0].times, *(column.in_unit("") for column in columns)])

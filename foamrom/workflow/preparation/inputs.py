@@ -83,7 +83,7 @@ def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocitie
         of_pressure = [conditions.get(patch.name, PatchField("")) for conditions in pressure_conditions]
         if all(prescribes_velocity(u.type, p.type or None) for u, p in zip(of_velocity, of_pressure, strict=True)):
             _add_velocity(found, reader.mesh, patch.name, of_velocity, velocities)
-        elif not patch.is_constraint and all(_prescribes_pressure(reader.mesh, p) for p in of_pressure):
+        elif not patch.is_constraint and all(map(partial(_prescribes_pressure, reader, patch.name), of_pressure, runs)):
             _add_pressure(found, reader, patch.name, of_pressure, runs, velocities)
     found.signals, notes = _independent(found.signals)
     found.notes += notes
@@ -140,12 +140,14 @@ def _add_outcome(found: FoundInputs, patch: str, quantity: str, kind: str) -> No
     found.notes.append(f"Patch {patch}: its {quantity} ({kind}) answers to the flow, so it is predicted and no input.")
 
 
-def _prescribes_pressure(mesh: LocalMesh, condition: PatchField) -> bool:
+def _prescribes_pressure(reader: SnapshotReader, patch: str, condition: PatchField, run: list[Snapshot]) -> bool:
     """A library's condition does if it has one value on all faces."""
-    if condition.type in FIXED_PRESSURE or not condition.type or _FOLLOWS_CELLS.search(condition.type):
+    if condition.type in FIXED_PRESSURE or "value" not in condition.entries or _FOLLOWS_CELLS.search(condition.type):
         return condition.type in FIXED_PRESSURE
-    values = condition.values
-    return all(mesh.comm.all_gather(values is not None and bool((values == values[:1]).all())))
+    mesh = reader.mesh
+    pressure = read_extended(mesh, *run[reader.holding(PRESSURE, run)[-1]], PRESSURE)
+    lowest, highest = mesh.comm.extremes(pressure[mesh.size + mesh.ghosts_on([patch]), 0])
+    return bool(lowest == highest)
 
 
 def _may_answer(condition: PatchField) -> bool:
