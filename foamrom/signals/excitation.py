@@ -11,7 +11,8 @@ def training_signal(kind: int, times: Floats, band: tuple[float, float], seed: i
 
     A mix alone never holds a level or a frequency long enough for the wake to lock on to it.
     """
-    random, length = np.random.default_rng(seed), float(times[-1])
+    random = np.random.default_rng(seed)
+    length = float(times[-1])
     frequencies = np.linspace(*band, WAVES + 1)[:-1] + random.uniform(0, np.ptp(band) / WAVES, WAVES)
     mix = np.sin(2 * np.pi * (np.outer(times, frequencies) + random.random(WAVES))).sum(axis=1) / np.sqrt(WAVES / 2)
     if kind % 3 == 0:

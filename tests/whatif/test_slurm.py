@@ -4,16 +4,17 @@ import asyncio
 import os
 import pty
 import shutil
+import socket
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 from support import processes
-from support.duct import duct
+from support.duct import duct, from_time
 from support.flows import decompose, wave_case
 from support.results import field_of, time_names
-from support.slurm import free_ports, wait_until
+from support.slurm import wait_until
 
 import foamrom
 from foamrom.cli.main import main
@@ -103,7 +104,9 @@ def test_a_decomposed_case_gets_its_ranks_from_within_an_event_loop(slurm, solve
 
 
 @pytest.mark.parametrize("fault", ["refuses the jobs", "no Slurm controller answers", "knows no job"])
-def test_the_runs_are_solved_here_if_slurm_cannot_take_them(slurm, solved, tmp_path, monkeypatch, capsys, fault):
+def test_the_runs_are_solved_here_if_slurm_cannot_take_them(
+    slurm, solved, tmp_path, monkeypatch, capsys, request, fault
+):
     if fault == "refuses the jobs":
         monkeypatch.setenv("SBATCH_PARTITION", "absent")
     elif fault == "knows no job":
@@ -111,7 +114,10 @@ def test_the_runs_are_solved_here_if_slurm_cannot_take_them(slurm, solved, tmp_p
         (tmp_path / "sbatch").chmod(0o755)
         monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
     else:
-        dead = f"SlurmctldPort={free_ports('127.0.0.1', 1)[0]}\nSlurmctldHost=localhost\nClusterName=dead\n"
+        deaf = socket.socket()  # It holds the port, and does not listen.
+        request.addfinalizer(deaf.close)
+        deaf.bind(("127.0.0.1", 0))
+        dead = f"SlurmctldPort={deaf.getsockname()[1]}\nSlurmctldHost=localhost\nClusterName=dead\n"
         (tmp_path / "slurm.conf").write_text(dead + f"AuthInfo=socket={slurm.configuration.parent}/munge.socket\n")
         monkeypatch.setenv("SLURM_CONF", str(tmp_path / "slurm.conf"))
     assert excite(solved / "case", tmp_path / "runs") == 0
@@ -123,6 +129,15 @@ def test_within_an_allocation_the_runs_are_solved_there(slurm, solved, tmp_path)
     processes.execute("salloc", *FOAMROM, "excite", "-case", solved / "case", "-to", "runs", *WORDS, cwd=tmp_path)
     assert len(slurm.jobs(tmp_path)) == 1
     assert_same_runs(tmp_path / "runs", solved / "runs")
+
+
+def test_control_trains_in_jobs_and_says_where_its_rounds_run(slurm, tmp_path, capsys):
+    case = from_time(duct(tmp_path / "case", 2), 1)
+    (case / "system/foamromDict").write_text("modes 6;")
+    words = ["-input", "left", "-limit", "0.1", "-minimise", "Cd", "-rounds", "1", "-periods", "0.5"]
+    assert main(["control", "-case", str(case), "-to", str(tmp_path / "runs"), *words]) == 0
+    assert list(slurm.jobs(tmp_path / "runs/training").values()) == ["COMPLETED"] * 3
+    assert "not as Slurm jobs" in capsys.readouterr().out and len(time_names(tmp_path / "runs/round1")) > 10
 
 
 def typed_in_srun_shell(slurm, line, folder):

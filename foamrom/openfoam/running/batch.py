@@ -66,7 +66,8 @@ def last_whole_time(case: Path) -> Time:
 
 
 def _ready(case: Path, end: float) -> Time:
-    start, path = last_whole_time(case), case / "system/controlDict"
+    start = last_whole_time(case)
+    path = case / "system/controlDict"
     replace_content(path, _END_TIME.sub(b"", path.read_bytes()) + b"\nendTime %.12g; // Set by foamrom.\n" % end)
     return start
 
@@ -182,7 +183,8 @@ def _follow_jobs(jobs: Mapping[Path, str], advance: Advance) -> dict[Path, str]:
 
 
 def _job_failure(case: Path, solver: str, number: str, state: str) -> str:
-    log, reached = case / f"log.{solver}", latest_time(find_copies(case)[0]).name
+    log = case / f"log.{solver}"
+    reached = latest_time(find_copies(case)[0]).name
     way_out = f"See {log.name} and {slurm.LOG} there. The same command carries on."
     if state == "TIMEOUT":
         way_out = "The same command carries on, and SBATCH_TIMELIMIT sets a longer limit."

@@ -120,7 +120,9 @@ class _Contents:
 
     def _with_own_files(self, text: bytes, place: str, outer: Entries | None) -> bytes:
         """Adds the files that the text names, and names them anew where the clone would not find them."""
-        source, root, clone = self.sources[place], self.case.path, Path("/a/clone")
+        source = self.sources[place]
+        root = self.case.path
+        clone = Path("/a/clone")
         variables = outer or {}
         if outer is None and re.search(rb'"[^"\n\0]*\$(?!\{?FOAM_CASE)\{?\w[ -~]*"', text):
             with suppress(FoamromError):
@@ -128,7 +130,8 @@ class _Contents:
 
         def renamed(found: re.Match[bytes]) -> bytes:
             written = found[found.lastindex or 1]
-            name, before = os.fsdecode(written), text[max(found.start() - 80, 0) : found.start()].rstrip()
+            name = os.fsdecode(written)
+            before = text[max(found.start() - 80, 0) : found.start()].rstrip()
             # An include is sought beside its file, and any other name in the folder that the solver runs in.
             is_include = not found[1] or bool(re.search(_INCLUDE + rb"\Z", before))
             wanted = included_path(name, [variables], source.path.parent if is_include else root, root)
@@ -137,7 +140,8 @@ class _Contents:
                 return found[0]
             if path.suffix in (".so", ".dylib"):  # A library finds others by its own place.
                 return found[0].replace(written, os.fsencode(path.resolve()))
-            new_place, folder = self._place_for(wanted, path), (clone / place).parent
+            new_place = self._place_for(wanted, path)
+            folder = (clone / place).parent
             if path.is_dir():
                 self.add(path, new_place)
             else:
@@ -274,14 +278,16 @@ def replace_content(path: Path, content: bytes) -> None:
 
 def set_condition(path: Path, patch: str, entries: str, values: Floats, profile: Floats) -> None:
     """`values` are the patch's at the start, and `profile` stands in for that word in the entries."""
-    content, closing = bytes(read_content(path)), _source(path).entry_span("boundaryField").stop - 1
+    content = bytes(read_content(path))
+    closing = _source(path).entry_span("boundaryField").stop - 1
     body = entries.encode().replace(PROFILE.encode(), _field_text(path, profile))
     text = b"#remove %b\n%b\n{\n%b\nvalue %b;\n}\n" % (*[patch.encode()] * 2, body, _field_text(path, values))
     path.write_bytes(content[:closing] + text + content[closing:])
 
 
 def set_internal_field(path: Path, values: Floats) -> None:
-    content, span = bytes(read_content(path)), _source(path).entry_span("internalField")
+    content = bytes(read_content(path))
+    span = _source(path).entry_span("internalField")
     path.write_bytes(content[: span.start] + b"internalField %b;" % _field_text(path, values) + content[span.stop :])
 
 

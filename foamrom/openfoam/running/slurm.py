@@ -20,7 +20,9 @@ _ENDED = re.compile(rf"COMPLETED|FAILED|CANCELLED.*|TIMEOUT|OUT_OF_MEMORY|\w+_FA
 # A job needs these to find OpenFOAM and MPI, also where the site hands on no environment.
 _NEEDED = re.compile(r"PATH|LD_LIBRARY_PATH|(WM|FOAM|MPI|OMPI|PRTE|I_MPI|MV2|HYDRA)_\w+")
 # In seconds: for a sign of life, for any other answer, and for a controller that has gone away while jobs run.
-_PING, _ANSWER, _OUTAGE = 5, 120, 600
+_PING = 5
+_ANSWER = 120
+_OUTAGE = 600
 
 
 class RefusalError(FoamromError):

@@ -18,8 +18,8 @@ from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import listener
 from foamrom.signals.excitation import training_signal
 from foamrom.signals.tuning import ACTUATOR_BAND, DISTURBED_STARTS, INFLOW_BAND, MIN_SNAPSHOTS, TRAINING_PERIODS
-from foamrom.workflow.excitation.runs import RunPlan, prepare_run, require_drivable, write_interval
-from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, claimed_folder
+from foamrom.workflow.excitation.runs import RunPlan, prepare_run, require_drivable, table_place, write_interval
+from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, RunsFolder, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
 from foamrom.workflow.excitation.verification import check_signal
 from foamrom.workflow.settings import checks
@@ -46,7 +46,8 @@ def excite(
     """
     request = _checked(patch, amplitude, nu, direction, periods, period)
     request |= {"seed": checks.checked("seed", checks.count(10**6), seed)} if seed is not None else {}
-    source, folder = case_folder(case), Path(os.path.abspath(to))
+    source = case_folder(case)
+    folder = Path(os.path.abspath(to))
     with explained(), single_threaded_blas(), claimed_folder(folder, source, EXCITE_RECORD) as runs:
         start = find_start(source, folder, request["period"])
         drives = [find_drive(start, name, request["direction"]) for name in request["patch"]]
@@ -62,6 +63,8 @@ def excite(
             )
         tell_cost(start, len(plans), sum(plan.end - plan.start for plan in plans))
         _solve_runs(start, plans, folder)
+        for plan in plans:
+            _check_signals(start, plan, runs)
     return [str(folder / plan.name) for plan in plans]
 
 
@@ -85,22 +88,15 @@ def _solve_runs(start: Start, plans: Sequence[RunPlan], folder: Path) -> None:
                 prepare_run(start, plan, folder / plan.name)
             solve_cases({folder / plan.name: plan.end for plan in ready}, start.solver, advance)
             waiting = [plan for plan in waiting if plan not in ready]
-    for plan in plans:
-        for drive, values in plan.drives:
-            check_signal(start, folder / plan.name, drive, np.linspace(plan.start, plan.end, len(values)), values)
 
 
-def claimed_runs(folder: Path) -> Any:
-    return claimed_folder(folder, folder / "none", "request.json")
-
-
-def remember_request(path: Path, request: dict[str, Any]) -> None:
-    from foamrom.workflow.cache.archives import read_json, write_json
-
-    if not path.exists():
-        write_json(path, {"request": request})
-    if read_json(path)["request"] != request:
-        raise FoamromError(f"{path.parent}: holds runs that were made with other options. Give another -to.")
+def _check_signals(start: Start, plan: RunPlan, runs: RunsFolder) -> None:
+    run = runs.path / plan.name
+    for drive, values in plan.drives:
+        times = np.linspace(plan.start, plan.end, len(values))
+        # Earlier releases drove some patches in another unit or sense, which is no fault of those runs.
+        if not runs.is_older(run) or (run / table_place(drive)).read_text() == drive.table(times, values):
+            check_signal(start, run, drive, times, values)
 
 
 def tell_cost(start: Start, runs: int, duration: float) -> None:

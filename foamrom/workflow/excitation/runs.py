@@ -55,7 +55,8 @@ def write_interval(start: Start) -> float:
 def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
     """It gets its name only when it is whole."""
     case = open_case(folder.with_name(plan.after)) if plan.after else start.case
-    time, draft = case.times[-1], folder.with_name(".draft")
+    time = case.times[-1]
+    draft = folder.with_name(".draft")
     remove(draft)
     clone_case(case, time, draft, run_controls(start, plan.end, start.step, write_interval(start)))
     if plan.nu:
@@ -117,7 +118,8 @@ def _disturb(start: Start, folders: list[Path], factor: float, phase: float) -> 
 
 def _set_drive(start: Start, case: Case, folders: list[Path], drive: Drive) -> None:
     require_drivable(start, drive)
-    entries, first = drive.condition(table_place(drive), solver_release(start.case).is_com), 0
+    entries = drive.condition(table_place(drive), solver_release(start.case).is_com)
+    first = 0
     for subdomain in (piece.subdomain for piece in start.reader.mesh.pieces):
         faces = next(faces for patch, faces in subdomain.patch_faces() if patch.name == drive.patch)
         values = subdomain.boundary_values(subdomain.read(case, case.times[-1], drive.field))[faces]

@@ -27,7 +27,8 @@ from foamrom.workflow.excitation.start import Start
 from foamrom.workflow.excitation.verification import check_continuation
 
 #: The file that shows a folder to be that command's.
-EXCITE_RECORD, CONTROL_RECORD = "excite.json", "request.json"
+EXCITE_RECORD = "excite.json"
+CONTROL_RECORD = "request.json"
 _REQUEST_KEYS = {EXCITE_RECORD: {"patch", "amplitude", "time"}, CONTROL_RECORD: {"inputs", "minimise", "time"}}
 _LOCK = ".lock"
 _CASE_PART = re.compile(rf"constant|system|processors?[\d_-]*|{TIME_NAME.pattern}")
@@ -53,7 +54,11 @@ class RunsFolder:
                 remove(entry)
         elif fault:
             raise FoamromError(f"{self.path}: holds runs that were made {fault}. Give another -to.")
-        write_json(self.record, {"request": request, "case": digests})
+        write_json(self.record, {"request": request, "case": digests, "older": [run.name for run in self._runs()]})
+
+    def is_older(self, run: Path) -> bool:
+        """Whether a release made it that did not yet note the case."""
+        return run.name in read_json(self.record).get("older", ())
 
     def verified(self, start: Start) -> Start:
         """With the solver that continues the user's own run. That is found once, and any doubt is told each time."""
@@ -61,7 +66,8 @@ class RunsFolder:
         if "solver" not in stored:
             stored["solver"], stored["doubt"] = check_continuation(start, self.path)
             write_json(self.record, stored)
-        solver, named = stored["solver"], word_of(start.controls, "application")
+        solver = stored["solver"]
+        named = word_of(start.controls, "application")
         if named and named != solver:
             warnings.warn(
                 f"{start.case.path / 'system/controlDict'} names the application {named}, but the case's logs or "

@@ -110,12 +110,14 @@ class Start:
 def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
     comm = Communicator()
     item = open_training_case(folder, {"case_nu": dictionary_layer(folder).get("case_nu")}, comm)
-    case, solvers = item.case, _likely_solvers(item.case)
+    case = item.case
+    solvers = _likely_solvers(item.case)
     if not case.has_field(case.times[-1], PRESSURE):
         raise FoamromError(f"{folder}: its last time, {case.times[-1].name}, has no p to start from.")
     reader = SnapshotReader(load_flow_mesh(case, comm), scratch)
     own_period, settled = _own_period(case, reader)
-    period, name = period or own_period, "period"
+    period = period or own_period
+    name = "period"
     if not period:
         period = _passing_time(case, reader.mesh)
         name = "time scale (the flow has no period; -period sets another)"
@@ -146,7 +148,8 @@ def _likely_solvers(case: Case) -> tuple[str, ...]:
 
 
 def _own_period(case: Case, reader: SnapshotReader) -> tuple[float | None, tuple[Time, ...]]:
-    later, mesh = case.times[len(case.times) // 2 :], reader.mesh
+    later = case.times[len(case.times) // 2 :]
+    mesh = reader.mesh
     with reader.on_mesh(VELOCITY, [(case, time) for time in case.times]) as files:
         gram, square = gram_matrix(files, len(files) - 1, Extent(mesh.volumes, np.ones(3), mesh.comm))
     seconds = np.array([time.value for time in case.times])

@@ -25,11 +25,15 @@ from foamrom.workflow.excitation.start import Start
 
 # How far a repeated stretch may end from the user's: a share of the change along it, plus one of the velocity itself.
 # Only rounding and the solver's tolerances matter, unless it chooses its steps anew or lacks a part of its state.
-_EXACT, _OTHER_STEPS, _NO_STEP_BEFORE, _NO_FLUX = (0.01, 1e-4), (0.1, 1e-3), (0.4, 5e-3), (0.4, 3e-2)
+_EXACT = (0.01, 1e-4)
+_OTHER_STEPS = (0.1, 1e-3)
+_NO_STEP_BEFORE = (0.4, 5e-3)
+_NO_FLUX = (0.4, 3e-2)
 # Over more periods, a chaotic flow does not repeat itself.
 _LONGEST_STRETCH = 2.0
 # A check of fewer seconds on one core, and fewer ranks, is not worth waiting in a queue for.
-_CHEAP_SECONDS, _FEW_RANKS = 60, 8
+_CHEAP_SECONDS = 60
+_FEW_RANKS = 8
 _RANDOM_INLET = re.compile(r"turbulent(DFSEM|DigitalFilter)?Inlet")
 _CHECKED_SNAPSHOTS = 12
 
@@ -81,7 +85,8 @@ def _why_unrepeatable(start: Start) -> str:
 
 def _repeat(start: Start, clone: Path) -> str:
     """Returns what is amiss, if anything is."""
-    case, mesh = start.case, start.reader.mesh
+    case = start.case
+    mesh = start.reader.mesh
     earlier, last = case.times[-2:]
     length = last.value - earlier.value
     steps = max(round(length / start.step), 1)
@@ -132,7 +137,8 @@ def check_signal(start: Start, run: Path, drive: Drive, times: Floats, values: F
     driven = [time for time in case.times[1:] if times[0] <= time.value <= times[-1]]
     for time in driven[:: -max(len(driven) // _CHECKED_SNAPSHOTS, 1)]:
         state = start.patch_state(drive.patch, (case, time))
-        shown, asked = drive.measure(state), np.interp(time.value, times, values)
+        shown = drive.measure(state)
+        asked = np.interp(time.value, times, values)
         allowed = 0.02 * np.ptp(values) + 1e-6 * np.abs(values).max() + 1e-12
         if drive.key == "p0":  # The solver takes the dynamic part from the velocity before its last correction.
             allowed += 0.05 * np.sum(state.velocities**2, axis=1).max()
