@@ -66,6 +66,15 @@ def test_coefficients_of_other_references_are_converted_and_those_of_other_patch
         estimate("floor")
 
 
+def test_the_table_of_a_patch_is_that_patchs_output(estimate, lab, tmp_path):
+    tap = estimate("tap", "forces")
+    assert tap["sensors"] == ["left_p", "Cd", "Cl", "Cm"] and tap["rmsError"] < 0.04
+    assert not any("do not fit" in warning for warning in tap["warnings"])
+    times, pressures = np.loadtxt(lab / "postProcessing/tap/0/surfaceFieldValue.dat").T
+    np.savetxt(tmp_path / "tap", np.transpose([times, 0.8 * pressures]), header="rho : 800\ntime left_p [kPa]")
+    assert estimate(tmp_path / "tap", "forces")["rmsError"] == pytest.approx(tap["rmsError"])
+
+
 def test_files_of_a_restart_are_joined_and_the_truth_may_lie_between_samples(estimate, lab, tmp_path):
     lines = (lab / "postProcessing/probes/0/U").read_text().splitlines(True)
     head, rows = lines[:4], lines[4::2]

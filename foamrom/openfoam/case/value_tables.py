@@ -34,10 +34,11 @@ _NUMBERS = {
 _GAP = re.compile(r"(?i)|-+|[-+]?nan|#?n/?a|null|none")
 # A spreadsheet's error, such as #DIV/0!, is a cell.
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|//|%)")
+_END_COMMENT = re.compile(r"\s(?:#\s|//)")
 # A number or a time of day, and after it another number or a gap.
 _ROW = re.compile(r"""[\s"'|]*[-+]?[.,]?\d[\d.:/eETZ+-]*["']?[\s,;|]+(?i:$|nan|(.*[\s,;|"'(])?[-+]?[.,]?\d)""")
 _BRACKETS = r"[(\[][^)\]]*[)\]]"
-_TIME = re.compile(r"(?i)(.*?)(?:time(?:[ _]?stamp)?|elapsed(?![ _]?time)|zeit|temps|tiempo)|t(?![a-z])")
+_TIME = re.compile(r"(?i)(.*?)(?:time(?:[ _]?stamp)?|elapsed(?![ _]?time)|zeit|temps|tiempo)|t(?![a-z])|t(?=[mu]s$)")
 _COUNTER = re.compile(r"(?i)(index|sample|scan|step|row|count|iter|record|unnamed)|(n|i|no|nr|id)\.?$")
 _PLACE = re.compile(
     r"\s*[(\[]\s*{0}[,;\s]+{0}[,;\s]+{0}\s*[)\]]".format(r"([-+]?(?:\d+[.,]?|\.\d)\d*(?:[eE][-+]?\d+)?)")
@@ -109,6 +110,9 @@ def read_columns(path: Path, measured: bool = False) -> list[Column]:
         place = tuple(float(word.replace(",", ".")) for word in point.groups()) if point else None
         columns.append(Column(path, _PLACE.sub("", head), np.empty(0), values, unit, place, notes, fault))
     clock, times = _times(columns, list(rows))
+    aside = re.search(r"(?i)\btimes?\W+(?:is |are )?(?:in|units?\W+) ?([mμµun]s\b|milli\w*|min\w*)", "\n".join(above))
+    if aside and np.array_equal(times, clock.values):
+        raise FoamromError(f"{path}: says '{aside[0]}'. Put that unit into the header, as in 'time [{aside[1]}]'.")
     columns = [
         column for column in columns if column is not clock and (column.name or np.isfinite(column.values).any())
     ]
@@ -174,7 +178,7 @@ def _text(path: Path) -> str:
     if re.search("[\1-\10]", text[:1000]):
         raise NoRowsError(f"{path}: is no text. Save the table as CSV.")
     # A spreadsheet's cell may have several lines.
-    text = re.sub(r'(?m)(?<![^,;\t\n])"[^"]*"(?=[,;\t]|$)', lambda cell: cell[0].replace("\n", " "), text)
+    text = re.sub(r'(?m)"(?<![^,;\t\n]")[^"]*"(?=[,;\t]|$)', lambda cell: cell[0].replace("\n", " "), text)
     if re.search(r"(?m)^#\s*Time", text) or not _LIST.search(re.sub(r"//.*", "", text)):
         return text
     body = re.sub(r"FoamFile\s*\{[^}]*\}", "", text)
@@ -204,7 +208,7 @@ def _layout(text: str) -> tuple[int, list[str], dict[int, str]]:
     start = next((k for k in plain if k > header and has_number[k] and not _is_time_unit(words[k][0])), start)
     above = lines[:start]
     rows = {
-        number: re.sub(r"\s(#\s|//).*", "", line)
+        number: _END_COMMENT.split(line)[0] if "#" in line or "//" in line else line
         for number, line in list(numbered.items())[start:]
         if not _COMMENT.match(line) and line not in above
     }
@@ -220,7 +224,7 @@ def _is_cut(last_rows: list[str], is_solvers: bool) -> bool:
 
 def _split(line: str, separator: str | None) -> list[str]:
     """Brackets and quotes hold a cell together."""
-    if not re.search(r"""[(\["']""", line):
+    if not any(mark in line for mark in "([\"'"):
         return [cell.strip() for cell in line.split(separator)]
     if separator is None:
         cells = re.findall(rf""""[^"]*"|(?:{_BRACKETS}|\S)(?:\s*{_BRACKETS}|\S)*""", line)
@@ -261,7 +265,7 @@ def _cells(
         units = _units(path, header, above, separator, len(heads))
     width = len(heads)
     # A remark at the end may be left out.
-    has_remarks = any(len(row) == width and row[-1][:2].isalpha() and not _GAP.fullmatch(row[-1]) for row in table)
+    has_remarks = re.match("(?i)remark|comment|note", heads[-1])
     for number, row in zip(rows, table, strict=True):
         if len(row) != width and (_filled(row) > width or len(row) < (width - 1 if has_remarks else width)):
             others = f"the header '{head[:60]}' names" if head else "the first row has"
@@ -278,11 +282,10 @@ def _units(path: Path, header: int, above: list[str], separator: str | None, wid
     for line in below + above[:header][-1:]:
         bare = re.sub(r"(?<![^\s,;|])[(\[]([^)\]]*)[)\]]", r'"\1"', line.lstrip("#/% "))
         cells = [cell.strip("-— ") for cell in _split(bare, separator)]
-        has_units = 2 * sum(map(bool, map(written_unit, cells))) > sum(map(bool, cells))
-        if line not in below:
-            has_units &= len(cells) >= width and any(map(_is_time_unit, cells))
-        # Any other line between header and rows may hold units that are not known.
-        if has_units or ([line] == below[-1:] and not _COMMENT.match(line)):
+        known = sum(cell != "1" and bool(written_unit(cell)) for cell in cells)
+        has_units = 2 * known > sum(map(bool, cells)) and (line in below or len(cells) >= width)
+        # The last line between header and rows may hold units that are not known.
+        if has_units or (line in below and not _COMMENT.match(line) and (known or line == below[-1])):
             if not _filled(cells) <= width <= len(cells):
                 raise FoamromError(f"{path}: '{line[:60]}' is no row of numbers, nor a unit for each column.")
             return cells[:width]
@@ -434,15 +437,3 @@ def _without_repeats(path: Path, times: Floats, values: Floats) -> tuple[Floats,
         shift = float(path.parent.name) + step - spread[0]
         spread += shift if abs(shift) < 0.75 * step else 0.0
     return spread, rows
-
-
-@dataclass(frozen=True, eq=False)
-class ValueTable:
-    path: Path
-    times: Floats
-    values: Floats
-
-
-def read_value_table(path: Path) -> ValueTable:
-    columns = read_columns(path)
-    return ValueTable(path, columns[0].times, np.transpose([column.values for column in columns]))

@@ -48,6 +48,9 @@ def observable(work: Workspace) -> Observable:
 def depends_on(work: Workspace, request: Request) -> Any:
     def stamps() -> Any:
         paths = [Path(path) for path in (*request.signals, work.settings.inputs, request.truth) if path]
+        # The case beside a signal says what it means.
+        folders = [folder for path in paths for folder in (path, *path.parents) if folder.name == "postProcessing"]
+        paths += [folder.with_name("system") for folder in folders]
         files = [file for path in paths for file in sorted(path.rglob("*")) or [path] if file.is_file()]
         return [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
 

@@ -26,13 +26,6 @@ class Observable:
     maps: OutputMaps
     fields: PredictedFields
 
-    @property
-    def names(self) -> list[str]:
-        return list(self.fields)
-
-    def field(self, name: str) -> tuple[Floats, Floats]:
-        return self.fields[name].stored, self.fields[name].features
-
     def with_sensors(self, sensors: dict[str, tuple[str, int, Ints]]) -> Model:
         """The model with further outputs, by name: each a field, a component, and a cell on the rank that has it."""
         probes = [probe([label], field, cells, [component]) for label, (field, component, cells) in sensors.items()]
