@@ -51,6 +51,16 @@ def free_ports(address, count):
         return [stack.enter_context(socket.create_server((address, 0))).getsockname()[1] for _ in range(count)]
 
 
+def stop(daemon):
+    """slurmd waits for ever for a step that failed to start."""
+    daemon.terminate()
+    try:
+        daemon.wait(10)
+    except subprocess.TimeoutExpired:
+        daemon.kill()
+        daemon.wait()
+
+
 class Slurm:
     """Jobs in the partition `held` wait until it is opened."""
 
@@ -85,8 +95,7 @@ def private_slurm():
             log = stack.enter_context((root / f"{name}.out").open("w"))
             words = [shutil.which(name, path=DAEMON_PATH), *options]
             daemon = subprocess.Popen(words, env=slurm.environment, cwd=root, stdout=log, stderr=log)
-            stack.callback(daemon.wait)
-            stack.callback(daemon.terminate)
+            stack.callback(stop, daemon)
             return lambda: daemon.poll() is None or (root / f"{name}.out").read_text()
 
         files = {"socket": "socket", "key-file": "key", "pid-file": "pid", "seed-file": "seed"}
