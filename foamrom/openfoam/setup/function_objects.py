@@ -80,9 +80,8 @@ def _included(call: re.Match[str], path: Path, scopes: list[Entries]) -> dict[st
         entries |= content[template] if isinstance(content.get(template), dict) else content
     entries = _with_type(template, entries | stated)
     if words or "field" in stated:
-        listed = stated.get("fields", [stated["field"]] if "field" in stated else [])
-        entries["fields"] = parse_dictionary(f"list ({' '.join(words)});", path, scopes)["list"]
-        entries["fields"] += listed if isinstance(listed, list) else [listed]
+        listed = stated.get("fields", stated.get("field", []))
+        entries["fields"] = words + (listed if isinstance(listed, list) else [listed])
 
     # In openfoam.com, and in openfoam.org up to 10, `name` is that of the patch or the zone.
     names_region = "regionType" in entries and not entries.keys() & {"patch", "patches", "faceZone", "cellZone"}
