@@ -126,7 +126,9 @@ def test_the_figures_are_the_solvers_and_only_its_own_folders_change(driven, out
 
     figures = load_result(folder / "round1/figures", Comparison)
     save_result(folder / "round1/figures", replace(figures, ours={"Cd": 0.9 * figures.theirs["Cd"]}))
-    assert "by 10.0%" in foamrom.control(case, folder, **options)["verdict"]
+    (folder / "round1/figures/.exact").unlink()
+    with pytest.warns(UserWarning, match="An earlier foamrom made the figure without control"):
+        assert "by 10.0%" in foamrom.control(case, folder, **options)["verdict"]
     assert (folder / "best").samefile(folder / "round1")
     (folder / "best").unlink()
     (folder / "best").write_text("mine")

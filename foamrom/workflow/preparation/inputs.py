@@ -119,13 +119,13 @@ def _add_pressure(
     if not varies:
         return
     if all(_may_answer(condition) for condition in conditions):
-        lag = response_lag(_outlet_records(reader, patch, runs, velocities, levels))
+        lag = 0.0 if kind in _ANSWERING else response_lag(_outlet_records(reader, patch, runs, velocities, levels))
         if lag:
             found.warnings.append(
                 f"The pressure on patch {patch} lags the flow through it by about {lag:.2g} s, as a Windkessel's "
                 "does. The model holds no such store, so under a new signal the level of p may be far off."
             )
-        if lag is not None or kind in _ANSWERING:
+        if lag is not None:
             _add_outcome(found, patch, "pressure", kind)
             return
         found.warnings.append(

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,7 +21,7 @@ from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.running.cloning import require_own_run
-from foamrom.openfoam.running.slurm import takes_jobs
+from foamrom.openfoam.running.slurm import is_offered
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listener, listening
 from foamrom.views.data_tables import table_text
@@ -60,6 +61,8 @@ _MODES = 80
 # A round is finished once it has its figures. Until it is solved, it lies under the name of a draft.
 _FIGURES = "figures/result.json"
 _DRAFT = ".running"
+# Figures without this mark have a free flow of straight lines between the case's snapshots.
+_EXACT_FIGURES = "figures/.exact"
 
 
 @dataclass(frozen=True)
@@ -155,7 +158,7 @@ def _excited(case: Path, folder: Path, request: _Request, stored_inputs: dict[st
 def _tell_cost(start: Start, request: _Request, runs: list[Path]) -> None:
     if waiting := sum(not (run / _FIGURES).exists() for run in runs):
         tell_cost(start, waiting, waiting * request.periods * start.period)
-        if takes_jobs():
+        if is_offered():
             listener().say(
                 "The rounds start the solver several times a period, so they run here and not as Slurm jobs. "
                 "On a cluster, call foamrom control from a batch script."
@@ -171,6 +174,7 @@ def _run_round(start: Start, request: _Request, settings: dict[str, Any], run: P
         _solve_round(start, request, settings, observable, actuators, run, explores)
     figures = compare_with_free_flow(observable, start, actuators, request.minimise, run)
     (run / "figures").mkdir(exist_ok=True)
+    (run / _EXACT_FIGURES).touch()
     save_result(run / "figures", figures)
 
 
@@ -282,6 +286,12 @@ def _measures(figures: Comparison, request: _Request, start: Start) -> list[floa
 def _best(runs: list[Path], request: _Request, start: Start, folder: Path) -> Outcome[Comparison]:
     name = request.minimise
     figures = [load_result(run / "figures", Comparison) for run in runs]
+    if rough := [f"{run.name}/figures" for run in runs if not (run / _EXACT_FIGURES).exists()]:
+        warnings.warn(
+            "An earlier foamrom made the figure without control, which can be some percent off. To work it out "
+            f"anew, remove {', '.join(rough)} in {folder} and repeat the command. No round is solved again.",
+            stacklevel=2,
+        )
     measures = [_measures(one, request, start) for one in figures]
     rounds = [controlled for _, controlled in measures]
     best = int(np.argmin(rounds))
