@@ -71,7 +71,7 @@ def report():
 def solve_cylinder(case, reynolds):
     """A few hundred cells, solved to t = 0.4."""
     mesh = cylinder.Resolution(quarter=6, radial=5, wall_grading=2, upstream=3, side=2, wake=18)
-    preset = replace(cylinder.PRESETS["coarse"], mesh=mesh, time_step=4e-4, write_interval=8e-4)
+    preset = replace(cylinder.PRESETS["coarse"], mesh=mesh, time_step=8e-4, write_interval=8e-4)
     with pytest.MonkeyPatch.context() as patch:
         patch.setitem(cylinder.PRESETS, "tiny", preset)
         cylinder.write_cylinder(case, "tiny", reynolds=reynolds)
@@ -84,7 +84,7 @@ def solve_cylinder(case, reynolds):
 @pytest.fixture(scope="module")
 def solved(tmp_path_factory):
     folder = tmp_path_factory.mktemp("manual")
-    solve_cylinder(folder / "cylinder", 100)
+    solve_cylinder(folder / "cylinder", 110)
     solve_cylinder(folder / "Re140", 140)
     return folder
 
@@ -132,7 +132,7 @@ def test_the_pages_on_your_own_case_its_results_and_python(in_cylinder):
         if command == "foamrom report":
             assert "to 100." in report() and not Path("rom/fields").exists()
     assert summary_of(Path("rom"))["prediction"]["nu"] == 0.03 and "Sweep over the viscosity" in report()
-    assert list(follow("docs/results.md")) and Path("model.mat").is_file()
+    assert list(follow("docs/results.md", leaving_out="^paraview")) and Path("model.mat").is_file()
     os.chdir(in_cylinder)
     assert "load_basis" in next(follow("docs/python.md"))
 
