@@ -127,12 +127,13 @@ def test_the_readme_and_the_pages_on_what_if_and_sensors(in_cylinder):
 @pytest.mark.openfoam
 @pytest.mark.xdist_group("manual")
 def test_the_pages_on_your_own_case_its_results_and_python(in_cylinder):
+    """ParaView needs a display, and has tests of its own."""
     for command in follow("docs/own-case.md"):
         assert command == "foamrom info" or "Mean flow" in report(), command
         if command == "foamrom report":
             assert "to 100." in report() and not Path("rom/fields").exists()
     assert summary_of(Path("rom"))["prediction"]["nu"] == 0.03 and "Sweep over the viscosity" in report()
-    assert list(follow("docs/results.md", leaving_out="^paraview")) and Path("model.mat").is_file()
+    assert list(follow("docs/results.md", leaving_out="compare.py")) and Path("model.mat").is_file()
     os.chdir(in_cylinder)
     assert "load_basis" in next(follow("docs/python.md"))
 
