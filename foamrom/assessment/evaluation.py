@@ -10,7 +10,7 @@ from foamrom.assessment.long_run import Stability, assess
 from foamrom.assessment.measures import Errors, errors
 from foamrom.basis.training import Series, Training
 from foamrom.model.factored.input_signals import Signals
-from foamrom.model.family import ModelFamily
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model, run_freely
 
 # Times are added between few snapshots, up to about this many, so that the run can be drawn as a smooth curve.

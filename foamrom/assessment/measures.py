@@ -1,5 +1,6 @@
-"""The error measures of the paper's section 5, from reduced quantities alone."""
+"""The error measures of the paper's section 5, and that under a new signal, from reduced quantities alone."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,6 +56,20 @@ def errors(training: Training, series: Series, predicted: Floats) -> Errors:
         field_rms_error(basis, own),
     )
     return Errors(*(float(value) if np.isfinite(value) else None for value in values))
+
+
+def new_signal_error(driven: Sequence[tuple[Series, Floats]]) -> float | None:
+    """An estimate of what a check will find, from the free runs of driven series. None after a blow-up.
+
+    The held-out ends are new to basis and fit, but too short for much drift, which the whole runs add.
+    """
+    squares = spread = 0.0
+    for series, predicted in driven:
+        whole = series.reference[series.used]
+        at_the_end = whole.total_squares(predicted)[series.windows.held_out.start - series.used.start :]
+        squares += len(predicted) * at_the_end.mean() + whole.rom_squares(predicted).sum()
+        spread += whole.spread()
+    return float(np.sqrt(squares / spread)) if np.isfinite(squares) and spread else None
 
 
 def _plain_distance(reference: Reference, predicted: Floats) -> float:

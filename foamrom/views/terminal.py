@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from foamrom.openfoam.names import VELOCITY
+from foamrom.views.report.advice import first_sentence
 
 _ERRORS = {
     "heldOutRmsError": "RMS held out",
@@ -26,15 +27,20 @@ _MOST_COLUMNS = 6
 
 
 def model_table(summary: dict[str, Any]) -> str:
+    _, lead = first_sentence(summary, (summary["headline"] or {}).get("model"))
+    heading = f"Errors in %, with {summary['modes']} modes. RMS is the error of U over its fluctuation"
+    if any("newSignalError" in model for model in summary["models"].values()):
+        columns = {"newSignalError": "RMS new signal"}
+        heading += ", estimated from the training runs; foamrom check measures it"
+    else:
+        columns = _ERRORS
+        heading += ", in this case alone" if summary["with"] else ""
+        heading += f"; ² marks the paper's squared errors (truncation {_percent(summary['truncationError'])})"
     rows = [
-        [name, *(_percent(model.get(key)) for key in _ERRORS), model["verdict"]]
+        [name, *(_percent(model.get(key)) for key in columns), model["verdict"]]
         for name, model in summary["models"].items()
     ]
-    heading = (
-        f"Errors in %, with {summary['modes']} modes. RMS is the error of U over its fluctuation; ² marks the paper's "
-        f"squared errors (truncation {_percent(summary['truncationError'])}):"
-    )
-    return heading + "\n" + _table(["model", *_ERRORS.values(), "verdict"], rows)
+    return f"{lead}\n\n{heading}:\n" + _table(["model", *columns.values(), "verdict"], rows)
 
 
 def sweep_table(sweep: dict[str, Any]) -> str:

@@ -6,6 +6,8 @@ from dataclasses import asdict
 from typing import Any
 
 from foamrom.assessment.evaluation import Evaluation
+from foamrom.calibration.fitting import DEFAULT_MODEL
+from foamrom.views.report.advice import accuracy_warnings, best_model, headline_error
 from foamrom.workflow.cache.archives import FORMAT
 from foamrom.workflow.cache.records import Record
 
@@ -15,6 +17,11 @@ def summarise(records: Mapping[str, Record]) -> dict[str, Any]:
     for record in records.values():
         summary = _merged(summary, record.summary)
     summary["ranks"] = records["pod"].summary["ranks"]
+    if "fit" in records:
+        # Only now is the figure final: the written fields' own error replaces the fit's.
+        best = best_model(summary, DEFAULT_MODEL)
+        summary["headline"] = best and headline_error(summary, best)
+        summary["warnings"] = summary["warnings"] + accuracy_warnings(summary, DEFAULT_MODEL)
     return summary
 
 

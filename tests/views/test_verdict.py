@@ -1,6 +1,11 @@
+import re
+from types import SimpleNamespace
+
 import pytest
 
 from foamrom.views.report.advice import advise
+from foamrom.views.terminal import model_table
+from foamrom.workflow.summary import summarise
 
 DEFAULT = "eapg-matrix"
 
@@ -82,3 +87,43 @@ def test_the_worst_training_case_counts():
 
 def test_warnings_take_away_the_green():
     assert advise(summary(warnings=["The case has an MRF zone."]), DEFAULT).tone == "careful"
+
+
+def summarised(fit, **later):
+    stages = {"pod": {"ranks": 1, "modes": 8}, "fit": fit} | later
+    return summarise({name: SimpleNamespace(summary=part) for name, part in stages.items()})
+
+
+def figures_shown(result):
+    """In percent: on the terminal, and in the report's first box with its warnings."""
+    advice = advise(result, DEFAULT)
+    text = " ".join([model_table(result), advice.headline, *advice.points.values(), *result["warnings"]])
+    return set(re.findall(r"([\d.]+)%", text))
+
+
+@pytest.mark.parametrize(("error", "shown", "tone"), [(0.048, "4.8", "good"), (0.123, "12.3", "bad")])
+def test_a_driven_model_shows_its_error_under_a_new_signal_and_no_other(error, shown, tone):
+    quiet_end = {"case": "run1", "nu": 0.01, "models": models((0.196**2, "attracting"), (2.0, "drifting"))}
+    fit = summary(remedy="more runs", validationError=0.05, **{"with": [quiet_end]})
+    fit["models"][DEFAULT]["newSignalError"] = error
+    fit["models"]["galerkin"]["newSignalError"] = None
+    result = summarised(fit)
+    assert result["headline"] == {"model": DEFAULT, "rmsError": error, "of": "newSignal"}
+    assert figures_shown(result) == {shown}
+    assert advise(result, DEFAULT).tone == tone and len(result["warnings"]) == (tone == "bad")
+    assert model_table(result).startswith(advise(result, DEFAULT).headline)
+
+
+def test_the_error_of_the_written_field_replaces_the_fit_s_in_the_warning_too():
+    fit = summary((0.04, "attracting"), remedy="other -modes", truncationError=0.0)
+    fit["models"][DEFAULT]["heldOutRmsError"] = 0.21
+    result = summarised(fit, reconstruct={"models": {DEFAULT: {"heldOutRmsError": 0.234}}})
+    assert result["headline"] == {"model": DEFAULT, "rmsError": 0.234, "of": "heldOut"}
+    assert "23.4%" in result["warnings"][0] and figures_shown(result) == {"23.4", "0"}
+
+
+def test_a_warning_names_the_worst_case_and_a_stored_one_is_not_repeated():
+    other = {"case": "/runs/thin", "nu": 0.002, "models": models((0.04, "attracting"), (2.0, "drifting"))}
+    (warning,) = summarised(summary(remedy="other -modes", **{"with": [other]}))["warnings"]
+    assert "up to 20%, on thin" in warning
+    assert summarised(summary(warnings=["Stored."], **{"with": [other]}))["warnings"] == ["Stored."]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf, sqrt
+from pathlib import PurePath
 from typing import Any, Literal
 
 from foamrom.assessment.tuning import VISIBLE_ERROR
@@ -23,11 +24,10 @@ class Advice:
 
 
 def advise(summary: dict[str, Any], default: str) -> Advice:
-    name = _best_model(summary, default)
+    name = best_model(summary, default)
+    tone, headline = first_sentence(summary, name)
     if name is None:
-        points = {"Stability": f"{default}: {summary['models'][default]['detail']}"}
-        return Advice(None, "bad", "Use none of these models: every one blows up.", points)
-    tone, headline = _headline(summary, name)
+        return Advice(None, tone, headline, {"Stability": f"{default}: {summary['models'][default]['detail']}"})
     points = {
         "Accuracy": _accuracy(summary, name),
         "Stability": _stability(summary, name),
@@ -47,18 +47,62 @@ def _is_stable(summary: dict[str, Any], name: str) -> bool:
 
 
 def _largest_error(summary: dict[str, Any], name: str) -> float:
+    """Squared."""
+    if _test(summary, name) == "newSignal":
+        error = summary["models"][name]["newSignalError"]
+        return inf if error is None else error**2
     key = "heldOutError" if summary["times"]["heldOut"] else "romError"
     return max(inf if result[key] is None else result[key] for result in _results(summary, name))
+
+
+def _test(summary: dict[str, Any], name: str) -> str:
+    """The hardest one that training offers."""
+    if "newSignalError" in summary["models"][name]:
+        return "newSignal"
+    return "heldOut" if summary["times"]["heldOut"] else "training"
+
+
+def headline_error(summary: dict[str, Any], name: str) -> dict[str, Any]:
+    """The one figure to go by, of a model that does not blow up on its training runs."""
+    test = _test(summary, name)
+    errors = (_rms_error(result, test == "heldOut") for result in _results(summary, name))
+    error = summary["models"][name]["newSignalError"] if test == "newSignal" else max(errors)
+    return {"model": name, "rmsError": error, "of": test}
+
+
+def _in_words(summary: dict[str, Any], name: str) -> str:
+    figure = headline_error(summary, name)
+    shown = percent(figure["rmsError"])
+    if figure["of"] == "newSignal":
+        return f"RMS error under a new signal is about {shown}"
+    snapshots = "held-out" if figure["of"] == "heldOut" else "training"
+    return f"RMS error on the {snapshots} snapshots is {'up to ' if summary['with'] else ''}{shown}"
+
+
+def accuracy_warnings(summary: dict[str, Any], default: str) -> list[str]:
+    """Results of formats 1 and 2 name no remedy, and hold this warning already."""
+    test = _test(summary, default)
+    if "remedy" not in summary or test == "training" or not VISIBLE_ERROR < _largest_error(summary, default) < inf:
+        return []
+    where = ""
+    if summary["with"] and test == "heldOut":
+        worst = max(summary, *summary["with"], key=lambda case: _rms_error(case["models"][default], True))
+        where = f", on {PurePath(worst['case']).name}"
+    return [
+        f"The default model's {_in_words(summary, default)}{where}: it does not predict well beyond its training data. "
+        f"Try {summary['remedy']}, or a longer record."
+    ]
 
 
 def _rms_error(result: dict[str, Any], tested: bool) -> float:
     """Of the field. Results of format 1 lack it, and have the root of the nearest squared error stand in."""
     if (error := result.get("heldOutRmsError" if tested else "trainingRmsError")) is not None:
         return error
-    return sqrt(result["totalError"] - result["romError"] + result["heldOutError" if tested else "romError"])
+    missed = (result["totalError"] or 0.0) - (result["romError"] or 0.0)
+    return sqrt(missed + result["heldOutError" if tested else "romError"])
 
 
-def _best_model(summary: dict[str, Any], default: str) -> str | None:
+def best_model(summary: dict[str, Any], default: str) -> str | None:
     """Stability comes before accuracy, unless the stable model is visibly wrong."""
 
     def rank(name: str) -> tuple[bool, float]:
@@ -71,37 +115,37 @@ def _best_model(summary: dict[str, Any], default: str) -> str | None:
     return min(names, key=rank, default=None)
 
 
-def _headline(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
-    error = _largest_error(summary, name)
-    tested = bool(summary["times"]["heldOut"])
-    shown = percent(max(_rms_error(one, tested) for one in _results(summary, name)))
-    shown = f"up to {shown}" if summary["with"] else shown
-    measured = f"RMS error on the {'held-out' if tested else 'training'} snapshots is {shown}"
-    if error > VISIBLE_ERROR:
+def first_sentence(summary: dict[str, Any], name: str | None) -> tuple[Tone, str]:
+    """Of the report and of the terminal's results, for the `best_model`."""
+    if name is None:
+        return "bad", "Use none of these models: every one blows up."
+    measured = _in_words(summary, name)
+    if _largest_error(summary, name) > VISIBLE_ERROR:
         return "bad", f"No model is accurate. The best choice is {name}, whose {measured}."
     if not _is_stable(summary, name):
         # Data that neither repeat nor settle cannot show where a bounded run should go.
         unknown = summary["regime"] in ("growing", "irregular") and summary["models"][name]["verdict"] == "drifting"
         doubt = "its long-run behaviour is unconfirmed" if unknown else "it is not stable"
         return "careful", f"Use {name} for short runs only: its {measured}, but {doubt}."
-    if not tested:
+    if _test(summary, name) == "training":
         return "careful", f"Use {name} with care: it is stable, but untested on new snapshots."
     return "good", f"Use {name}: it is stable, and its {measured}."
 
 
 def _accuracy(summary: dict[str, Any], name: str) -> str:
-    model, held_out = summary["models"][name], summary["times"]["heldOut"]
-    error = f"U is off by {percent(_rms_error(model, bool(held_out)))} of its fluctuation (RMS)"
-    truncation = f"The modes alone miss {percent(sqrt(summary['truncationError']))}."
-    if not held_out:
+    if _test(summary, name) == "newSignal":
         return (
-            "No snapshots were held out, so there is no held-out error. On the snapshots that it was fitted to, "
-            f"{error}. {truncation}"
+            "That is the error of U over its fluctuation, for signals like those of the training. It is an estimate "
+            "from the driven runs and their held-out ends, and a single signal may well give half or twice as much."
         )
-    return (
-        f"From t = {number(held_out[0], 6)} to {number(held_out[1], 6)}, on snapshots that neither basis nor fit "
-        f"saw, {error}. {truncation}"
-    )
+    held_out = summary["times"]["heldOut"]
+    error = f"U is off by {percent(_rms_error(summary['models'][name], bool(held_out)))} of its fluctuation (RMS)"
+    error += " in this case. The figure above is that of the worst case" if summary["with"] else ""
+    error += f". The modes alone miss {percent(sqrt(summary['truncationError']))} of the training snapshots."
+    if not held_out:
+        return f"No snapshots were held out, so there is no held-out error. On those that it was fitted to, {error}"
+    first, last = (number(time, 6) for time in held_out)
+    return f"From t = {first} to {last}, on snapshots that neither basis nor fit saw, {error}"
 
 
 def _pools_runs(summary: dict[str, Any]) -> bool:

@@ -1,6 +1,5 @@
 """Memory lengths, each model's errors and verdict, and why the default one should not be trusted, if it should not."""
 
-import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.assessment.evaluation import Evaluation
-from foamrom.assessment.tuning import VISIBLE_ERROR
+from foamrom.assessment.measures import new_signal_error
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import DEFAULT_MODEL, Fit, fit_models
 from foamrom.limits import MAX_MODES
@@ -16,7 +15,6 @@ from foamrom.model.operators import Assembled
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.failure import on_root
-from foamrom.progress import listener
 from foamrom.workflow.preparation.case_equation import projects_pressure
 from foamrom.workflow.preparation.cases import read_viscosities
 from foamrom.workflow.results import ASSEMBLE, POD, Outcome
@@ -46,40 +44,39 @@ def _fit(
     summary: dict[str, Any] = {VISCOSITY: viscosities[0], "form": assembled.form}
     if (error := fit.validation_error) is not None:
         summary |= {"validationError": error, "modes": fit.modes, "truncationError": max(missed[fit.modes - 1], 0.0)}
-        listener().say(f"{fit.modes} modes, with {error:.1%} RMS error on stretches left out of the fit.")
+    summary["remedy"] = "more runs (foamrom excite)" if training.decisions.pools_runs else "other -modes"
+    if training.decisions.solves_pressure and not projects_pressure(training, settings):
+        summary["remedy"] = "-pressureProjection on, with -space mesh"
     cases = []
     warnings = []
     for path, data, models in zip(paths, fit.runs, evaluations, strict=True):
         about = {"case": str(path), **data.parameters, "regime": data.regime, "period": data.period}
         cases.append(about | {"models": {name: model_entry(evaluation) for name, evaluation in models.items()}})
-        warnings += _doubts(models, data, path.name, training, settings)
+        warnings += _instability(models, data, path.name, training, summary["remedy"])
     summary |= {"models": cases[0]["models"], "with": cases[1:], "warnings": list(dict.fromkeys(warnings))}
+    runs = zip(training.truncated(fit.modes).series, evaluations, strict=True)
+    driven = [(series, models) for series, models in runs if series.windows.regime == "driven"]
+    # The end of a lone signal may only repeat its beginning, and then says nothing of another.
+    if len(driven) > 1 and all(series.times[series.windows.held_out] for series, _ in driven):
+        for name, entry in summary["models"].items():
+            entry["newSignalError"] = new_signal_error([(series, models[name].states) for series, models in driven])
     return Outcome(fit, summary)
 
 
-def _doubts(
-    models: Mapping[str, Evaluation], run: Trajectory, case: str, training: Training, settings: Settings
+def _instability(
+    models: Mapping[str, Evaluation], run: Trajectory, case: str, training: Training, remedy: str
 ) -> list[str]:
-    is_pooled = training.decisions.pools_runs
-    where = "" if len(training.series) == 1 else f" on {case}" if is_pooled else f" at the viscosity of {case}"
-    remedy = "more runs (foamrom excite)" if is_pooled else "other -modes"
-    if training.decisions.solves_pressure and not projects_pressure(training, settings):
-        remedy = "-pressureProjection on, with -space mesh"
     default = models[DEFAULT_MODEL]
-    warnings = []
-    if (verdict := default.stability.verdict) != "attracting":
-        stable = [name for name, model in models.items() if model.stability.verdict == "attracting"]
-        way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
-        meaning = f"it is not stable for long runs. {default.stability.detail} {way_out}"
-        if run.open_ended and not is_pooled and verdict == "drifting":
-            meaning = f"its long run cannot be vouched for. {default.stability.detail}"
-        # Pooled runs have one long run for all their cases.
-        here = "" if is_pooled and default.blow_up_time is None else where
-        warnings.append(f"The default model {DEFAULT_MODEL} is {verdict}{here}, so {meaning}")
-    if (squared := default.errors.held_out_error or 0.0) > VISIBLE_ERROR:
-        error = default.errors.held_out_rms_error or math.sqrt(squared)
-        warnings.append(
-            f"The default model's held-out RMS error is {error:.1%}{where}: it does not predict "
-            f"well beyond its training data. Try {remedy}, or a longer record."
-        )
-    return warnings
+    if (verdict := default.stability.verdict) == "attracting":
+        return []
+    is_pooled = training.decisions.pools_runs
+    where = f" on {case}" if is_pooled else f" at the viscosity of {case}"
+    # Pooled runs have one long run for all their cases.
+    if len(training.series) == 1 or (is_pooled and default.blow_up_time is None):
+        where = ""
+    stable = [name for name, model in models.items() if model.stability.verdict == "attracting"]
+    way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
+    meaning = f"it is not stable for long runs. {default.stability.detail} {way_out}"
+    if run.open_ended and not is_pooled and verdict == "drifting":
+        meaning = f"its long run cannot be vouched for. {default.stability.detail}"
+    return [f"The default model {DEFAULT_MODEL} is {verdict}{where}, so {meaning}"]
