@@ -43,6 +43,7 @@ BENCHMARKS = {
     "whatif-starts": "what_if:starts",
     "whatif-viscosity": "what_if:viscosity",
     "whatif-other": "what_if:other_flows",
+    "whatif-headline": "headline:tables",
 }
 
 
