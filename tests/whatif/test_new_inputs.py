@@ -30,6 +30,11 @@ def rms_error(ours, theirs):
     return np.sqrt(np.sum((ours - theirs) ** 2) / np.sum((theirs - theirs.mean(axis=0)) ** 2))
 
 
+def errors_of(check):
+    """Without those of outputs that do not swing."""
+    return {name: error for name, error in check["rmsErrors"].items() if error is not None}
+
+
 def test_a_new_signal_is_predicted_and_the_check_tells_the_error_of_the_written_fields(driven, output, tmp_path):
     case, inputs = driven / "case", write_inputs(tmp_path / "gust.csv")
     foamrom.run(case, "reconstruct", output=output, start=driven / "gusty/4", inputs=inputs, write_interval=0.05)
@@ -153,12 +158,12 @@ def test_one_to_four_ranks_agree(driven, tmp_path, space):
         common = ["-case", driven / "case", "-output", tmp_path / str(ranks)]
         processes.foamrom("pod", *common, "-with", driven / "runs/run1", "-modes", 8, *space, ranks=ranks)
         processes.foamrom("check", driven / "gusty", *common, ranks=ranks)
-        errors.append(list(summary_of(tmp_path / str(ranks))["checks"][0]["rmsErrors"].values()))
-    np.testing.assert_allclose(errors, [errors[0]] * len(errors), rtol=1e-3)
+        errors.append(list(errors_of(summary_of(tmp_path / str(ranks))["checks"][0]).values()))
+    np.testing.assert_allclose(errors, [errors[0]] * len(errors), rtol=1e-3, atol=1e-12)
     assert errors[0][0] < 0.15
 
 
 def test_a_run_that_is_decomposed_otherwise_checks_alike(driven, output, tmp_path):
     parts = decompose(shutil.copytree(driven / "gusty", tmp_path / "parts"), (2, 1, 1))
-    whole, cut = (foamrom.check(driven / "case", c, output=output)["rmsErrors"] for c in (driven / "gusty", parts))
+    whole, cut = (errors_of(foamrom.check(driven / "case", c, output=output)) for c in (driven / "gusty", parts))
     assert cut == pytest.approx(whole, rel=1e-6)
