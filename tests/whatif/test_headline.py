@@ -11,7 +11,7 @@ from foamrom.views.report.notation import percent
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
 
 
-def test_the_announced_error_is_within_a_factor_of_two_of_what_a_check_of_other_signals_finds(driven, output, tmp_path, capsys):
+def test_the_announced_error_is_within_a_factor_of_two_of_a_check(driven, output, tmp_path, capsys):
     case = driven / "case"
     headline = summary_of(output)["headline"]
     sentence = f"RMS error under a new signal is about {percent(headline['rmsError'])}"
