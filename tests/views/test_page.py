@@ -74,7 +74,7 @@ def test_the_verdict_comes_first_and_every_figure_follows(page, content):
     first = re.search(r"<h2>(.*?)</h2>", page)[1]
     assert first == f"Use eapg-matrix: it is stable, and its RMS error on the held-out snapshots is {percent(error)}."
     always = {"errors", "growth", "coefficients", "singular", "costs"}
-    assert figures(page) == always | {"orbits", "floquet", "prediction", "forces", "probes"}
+    assert figures(page) == always | {"orbits", "floquet", "prediction", "forces", "probes", "outputs"}
 
 
 def test_the_table_holds_the_errors_of_the_summary(page, demo_result):
@@ -176,6 +176,7 @@ def test_48_modes_of_which_every_run_blows_up_at_once(content):
             pictured=1,
             prediction_times=content.times[:1],
             forces={"Cd": np.ones(1)},
+            outputs={},
             probes={},
         )
     )

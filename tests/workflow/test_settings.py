@@ -79,6 +79,7 @@ def test_paths_in_the_dictionary_start_from_the_case(tmp_path):
     [
         ('output "$FOAM_CASE/results"', "output", "results"),
         ('output "${FOAM_CASE}/../$FOAM_CASENAME-rom"', "output", "../case-rom"),
+        ("output ${FOAM_CASE}/results", "output", "results"),
         ("output <case>/results", "output", "results"),
         ('output "$SCRATCH/rom"', "output", "../scratch/rom"),
         ('label fine; output "rom-$label"', "output", "rom-fine"),
