@@ -1,7 +1,7 @@
 """Bounds on the size of a job, far above real use. They turn a slip of the hand into a message."""
 
 MAX_MODES = 128
-#: With more, the whole memory term is out of reach, and it is factored.
+#: With more, the paper's cubic form is out of reach.
 MAX_CUBIC_MODES = 48
 MAX_GRID_POINTS = 10**10
 MAX_SNAPSHOTS = 20_000

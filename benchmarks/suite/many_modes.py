@@ -16,13 +16,13 @@ from harness.tables import Table, at_least, at_most
 from harness.trained import trained
 
 import foamrom
-from foamrom.basis.tuning import FINE_MODES
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.local_mesh import load_local_mesh
 from foamrom.equations.equation import State, TimeStepping
 from foamrom.equations.navier_stokes import navier_stokes
 from foamrom.equations.upwinding import Upwinding
 from foamrom.model.monomials import monomial_count
+from foamrom.model.tuning import FINE_MODES
 from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator
 from foamrom.projection.assembly import galerkin_operator

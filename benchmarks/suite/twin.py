@@ -48,7 +48,7 @@ def estimates(bench: Bench) -> Iterator[Table]:
         found = trial.written(cells, bench.scratch("signals"))
         has_wall = any(patch.name == "cylinder" for patch in trial.seen.basis.mesh.patches)
         taps = trial.filtered(trial.cells(3, "p", ["cylinder"]), "p") if has_wall else None
-        bound = 8 if trial.result.training.is_factored else 150 * found["basisRmsError"]
+        bound = 8 if trial.result.training.decisions.pools_runs else 150 * found["basisRmsError"]
         rows.append([flow, at_most(percent(found["rmsError"]), bound, "%"), percent(found["basisRmsError"])])
         rows[-1] += [at_least(100 * found["withinTwoSigma"], 85, "%"), percent(taps), *trial.peers(cells)]
     yield Table(

@@ -35,7 +35,7 @@ class Steering:
         self.law = law
         self.length = interval * max(round(period / _CONTROL_STEPS / interval), 1)
         self.count = int(np.ceil(periods * period / self.length))
-        self._parts = max(round(self.length / step), int(np.ceil(_FORECAST_STEPS * self.length / model.flow_period)))
+        self._parts = max(round(self.length / step), int(np.ceil(_FORECAST_STEPS * self.length / model.swing_time)))
         half_steps = first + self.length / self._parts * np.arange(2 * self.count * self._parts + 1) / 2
         self.times = half_steps[::2]
         self.inputs = np.tile(law.centres, (len(self.times), 1))

@@ -116,8 +116,6 @@ class Decisions:
     takes_inputs: bool = False
     #: The basis holds more modes than the model will. The fit chooses among them.
     has_spare_modes: bool = False
-    #: The memory term is assembled on the grid. Otherwise spare modes stand for the fine scales.
-    whole_memory: bool = True
     #: The pressure acts through Poisson solves. Otherwise only a prescribed one does, as a force on its patch.
     solves_pressure: bool = True
     #: Unasked, the equation shares the error of the solver's time steps.
@@ -136,7 +134,6 @@ class Decisions:
 MANY_MODES = Decisions(
     takes_inputs=True,
     has_spare_modes=True,
-    whole_memory=False,
     solves_pressure=False,
     time_step_error=True,
     skipped_snapshots=1,
@@ -170,10 +167,6 @@ class Training:
     @property
     def blocks(self) -> tuple[Block, ...]:
         return self.variables.blocks
-
-    @property
-    def is_factored(self) -> bool:
-        return self.time_scale is not None
 
     @property
     def variables(self) -> Variables:

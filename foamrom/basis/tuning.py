@@ -10,9 +10,6 @@ ROUNDING_NOISE = 1e-13
 PAIR_RATIO = 0.8
 #: Modes that miss more of the energy than this leave out much of the flow.
 LARGE_TRUNCATION = 0.02
-#: The modes after the last state that stand for the fine scales in a factored memory term. Three times as many do
-#: no better.
-FINE_MODES = 32
 #: The share of each run that is held out from a model of many runs, unless one is given. Its error falls with every
 #: period that it may learn from.
 MANY_RUNS_HOLD_OUT = 0.1

@@ -16,7 +16,7 @@ from foamrom.calibration.memory_length import fit_memory
 from foamrom.calibration.tuning import BOUNDED_TRIES
 from foamrom.model.experience import Calibration
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.operators import Assembled, Operators
+from foamrom.model.operators import Assembled
 from foamrom.model.outputs import Outputs
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import VISCOSITY
@@ -54,7 +54,7 @@ def fit_models(
     if training.decisions.has_spare_modes:
         fit, long_run = _calibrate(training, assembled, runs, modes)
     else:
-        fit = Fit(runs, fit_memory(cast(Operators, assembled.operators(training.modes)), runs), {})
+        fit = Fit(runs, fit_memory(assembled.operators(training.modes), runs), {})
     evaluations = evaluate(fit.family(assembled), training.truncated(fit.modes), long_run)
     return replace(fit, evaluations=evaluations[0]), evaluations
 

@@ -8,16 +8,17 @@ from foamrom.arrays import Floats
 from foamrom.calibration.matrix import fit_matrix
 from foamrom.calibration.problem import FitProblem
 from foamrom.calibration.tuning import SCALAR_EXPONENTS, SCALAR_REFINEMENTS
-from foamrom.model.operators import Operators
+from foamrom.model.operators import Operators, ReducedOperators
 from foamrom.model.trajectory import Trajectory
 from foamrom.progress import listener
 
 
-def fit_memory(operators: Operators, runs: Sequence[Trajectory]) -> dict[str, Floats]:
+def fit_memory(operators: ReducedOperators, runs: Sequence[Trajectory]) -> dict[str, Floats]:
     """T = τ W by model name, the paper's (34) to (37), each of shape (k, r, r).
 
     k is 1, except for the matrix over several viscosities: see `memory_weights`.
     """
+    assert isinstance(operators, Operators), "only the whole memory term has derivatives by T"
     problem = FitProblem(operators, tuple(runs))
     identity = np.eye(operators.modes)[None]
     with listener().task("Fitting the memory length", 1.0) as advance, np.errstate(all="ignore"):

@@ -1,7 +1,6 @@
 """How far to trust a model between its training viscosities."""
 
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 
@@ -9,7 +8,6 @@ from foamrom.assessment.long_run import Verdict, free_run
 from foamrom.assessment.sweep import cycle_point
 from foamrom.calibration.memory_length import fit_memory
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.operators import Operators
 from foamrom.model.viscosities import viscosity
 
 
@@ -35,7 +33,7 @@ def leave_one_out(family: ModelFamily, name: str | None = None) -> list[LeftOut]
     results = []
     for run in family.runs:
         nu, others = viscosity(run), tuple(other for other in family.runs if other is not run)
-        reduced = replace(family, memory=fit_memory(cast(Operators, family.operators), others), runs=others)
+        reduced = replace(family, memory=fit_memory(family.operators, others), runs=others)
         point = cycle_point(reduced, name, nu)
         misses = free_run(reduced.model_of(run, name), run) - run.states
         error = float((misses**2).sum() / ((run.states - run.states.mean(axis=0)) ** 2).sum())

@@ -299,10 +299,6 @@ class Model:
         return states
 
 
-def blow_up_bound(model: Model, start: Floats) -> float:
-    return model.experience.blow_up_bound(start)
-
-
 def run_freely(model: Model, times: Floats, start: Floats | None = None, **options: Any) -> FreeRun:
     """`Model.predict`, for callers to whom a blow-up is a result, and who ask for its departures themselves."""
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):

@@ -36,10 +36,10 @@ from foamrom.projection.inner_products import (
 
 
 def reduced_terms(equation: Equation, state: State, decisions: Decisions) -> tuple[Polynomial, Polynomial | None]:
-    """The Galerkin part, and the memory term unless it is to be made of slices of that."""
-    if decisions.whole_memory:
-        return galerkin_and_memory(equation, state)
-    return galerkin_operator(equation, state), None
+    """The Galerkin part, and the memory term unless spare modes are to stand for its fine scales."""
+    if decisions.has_spare_modes:
+        return galerkin_operator(equation, state), None
+    return galerkin_and_memory(equation, state)
 
 
 def galerkin_and_memory(equation: Equation, state: State) -> tuple[Polynomial, Polynomial]:

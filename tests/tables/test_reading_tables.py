@@ -49,7 +49,7 @@ def signals(path):
         '"time","jets"\n"2","0"\n"2.5","1,250.5"\n',
         "time;jets\n2;0\n2,5;1\xa0250,5\n".encode("cp1252"),
         "time\tjets\n2\t0\n2.5\t1250.5\n".encode("utf-16"),
-        gzip.compress(b"time,jets\n2,0\n2.5,1250.5\n"),
+        gzip.compress(b"time,jets\n2,0\n2.5,1250.5\n", mtime=0),
         "```\n| time | jets |\n|---|---|\n| 2 | 0 |\n| 2.5 | 1250.5 |\n```\n",
         "Time series of rig 3\nGain,1,1\n\nSample,Time,jets,T\n,ms,mm/s,K\n1,2000,0,293\n2,2500,1250500,294\n",
         "Gain,1,1\n# velocity\ntime,jets\n2,0\n2.5,1250.5\n",

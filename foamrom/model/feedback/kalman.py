@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -82,10 +80,6 @@ class Estimator:
         self._surprise, self._samples = np.zeros(count), np.zeros(count)
         self._last, self._last_time = np.full(count, np.nan), np.full(count, -np.inf)
         self._repeats, self._changed = np.zeros(count, int), np.zeros(count)
-
-    @property
-    def model(self) -> Any:
-        return SimpleNamespace(output_map=self.outputs)
 
     @property
     def state(self) -> Floats:

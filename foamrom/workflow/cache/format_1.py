@@ -2,12 +2,11 @@
 
 from dataclasses import fields
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 from foamrom.assessment.evaluation import evaluate
 from foamrom.basis.training import Reference, Series, Training
 from foamrom.model.model_file import load_family
-from foamrom.model.operators import Operators
 from foamrom.openfoam.case.times import Time
 from foamrom.signals.windows import Windows
 from foamrom.views.report.content import View
@@ -22,8 +21,7 @@ def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
     if stage == "pod":
         return _training(work / "pod")
     if stage == "assemble":
-        operators = cast(Operators, load_family(output / "model.npz").operators)
-        return Assembled(operators.galerkin_term, operators.memory_term)
+        return Assembled(*load_family(output / "model.npz").operators.terms().values())
     if stage == "fit":
         family = load_family(output / "model.npz")
         return Fit(family.runs, family.memory, evaluate(family, _training(work / "pod"))[0])

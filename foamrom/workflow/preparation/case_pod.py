@@ -10,7 +10,6 @@ from foamrom.arrays import Floats
 from foamrom.basis.pod import Combination, decompose, decompose_lifted, orthonormalise
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
 from foamrom.basis.training import Decisions, Reference, Series
-from foamrom.basis.tuning import FINE_MODES
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, fill_coupled
@@ -18,6 +17,7 @@ from foamrom.discretisation.mesh.snapshot_files import SnapshotFiles
 from foamrom.errors import TooManyModesError
 from foamrom.limits import MAX_CUBIC_MODES, MAX_MODES
 from foamrom.model.inputs import Input
+from foamrom.model.tuning import FINE_MODES
 from foamrom.model.variables import Block
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.failure import on_root
