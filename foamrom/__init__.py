@@ -4,7 +4,7 @@ import re
 from importlib import import_module
 from pathlib import Path
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The stub lists the public names. Each is imported on first use, so that the command's help starts fast.
 _IMPORTS = re.findall(r"^from (\S+) import (.+)", Path(__file__).with_suffix(".pyi").read_text(), re.MULTILINE)

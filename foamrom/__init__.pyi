@@ -6,9 +6,9 @@ from foamrom.model.experience import ExtrapolationWarning
 from foamrom.model.feedback.kalman import Estimator
 from foamrom.model.feedback.law import Law
 from foamrom.model.inputs import Input
-from foamrom.model.integration.steppers import BlowUpError
 from foamrom.model.operators import Operators
 from foamrom.model.rom import Model
+from foamrom.model.steppers import BlowUpError
 from foamrom.workflow.commands.basis_access import Basis, load_basis
 from foamrom.workflow.commands.exporting import export
 from foamrom.workflow.commands.info import info

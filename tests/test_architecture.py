@@ -1,4 +1,5 @@
 import ast
+import re
 from graphlib import TopologicalSorter
 from inspect import isfunction
 from typing import get_type_hints
@@ -46,6 +47,18 @@ def test_imports_point_down(repository):
             assert not used & above, file
             checked += len(used)
     assert checked > 100
+
+
+def files_with(repository, pattern, outside):
+    package = repository / "foamrom"
+    files = (file.relative_to(package) for file in package.rglob("*.py") if re.search(pattern, file.read_text()))
+    return sorted(str(file) for file in files if file.parts[0] not in outside)
+
+
+def test_the_fields_and_the_form_of_the_memory_term_are_known_in_few_places(repository):
+    assert files_with(repository, r'"U"', ("equations", "openfoam")) == ["model/variables.py"]
+    form = r"[fF]actored|memory_term|model\.(cubic|factors)\b|isinstance\(.*(Operators|Slope)|galerkin_and_memory\(eq"
+    assert files_with(repository, form, ("model",)) == ["calibration/memory_length.py", "projection/assembly.py"]
 
 
 def test_only_the_runner_and_the_stages_entry_points_see_the_workspace(repository):

@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 from foamrom.arrays import Floats
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.field import Field, PatchField
-from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.case.writing import write_field
 from foamrom.openfoam.running.programs import run_program
 from harness.forces import shedding

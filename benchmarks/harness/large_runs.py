@@ -10,7 +10,7 @@ from typing import Any
 from foamrom.arrays import Floats
 from foamrom.basis.training import Training
 from foamrom.model.model_file import ModelFamily, load_family
-from foamrom.workflow.cache.result_files import load_result
+from foamrom.workflow.cache.archives import load_result
 from harness.bench import HUNDREDTH, Bench, Size
 from harness.processes import THREADS, Measurement, measure, warm
 

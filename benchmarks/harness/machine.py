@@ -7,7 +7,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 
 import foamrom
-from foamrom.parallel.machine import usable_cores
+from foamrom.parallel.threads import usable_cores
 from harness.processes import THREADS
 
 _PACKAGES = ("numpy", "scipy", "numba", "foamlib", "fluidfoam", "flowtorch-fluid", "torch", "opinf", "pydmd")

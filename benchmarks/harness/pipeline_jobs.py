@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-import foamrom.discretisation.poisson.bicgstab  # noqa: F401  Imported on first use otherwise, and so while it is timed.
+import foamrom.discretisation.poisson  # noqa: F401  Imported on first use otherwise, and so while it is timed.
 from foamrom.arrays import Floats
 from foamrom.parallel.communicator import world
 from foamrom.parallel.threads import single_threaded_blas

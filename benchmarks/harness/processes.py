@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.openfoam.running.programs import MPI_SETTINGS
-from foamrom.parallel.machine import usable_cores
+from foamrom.parallel.threads import usable_cores
 from harness.child import Rank
 
 #: Of every contender, unless a benchmark says otherwise.

@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator
-from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.postprocessing.stored_basis import open_basis
 from harness.trained import Trained
 

@@ -7,11 +7,11 @@ from scipy.interpolate import CubicSpline
 
 import foamrom
 from foamrom.arrays import Floats
-from foamrom.model.factored.input_signals import Signals
+from foamrom.model.inputs import Signals
 from foamrom.openfoam.case.directory import Case, open_case
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 from foamrom.workflow.runner import stored_observable
-from foamrom.workflow.twin.placement import best_places
+from foamrom.workflow.twin.sensing import best_places
 from harness.projected import Projected, projected
 from harness.trained import Trained
 

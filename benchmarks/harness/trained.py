@@ -13,8 +13,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.training import Training
 from foamrom.model.model_file import ModelFamily, load_family
 from foamrom.model.trajectory import fluctuation_energy
-from foamrom.workflow.cache.keys import digest
-from foamrom.workflow.cache.result_files import load_result
+from foamrom.workflow.cache.archives import digest, load_result
 from harness.bench import Bench
 
 PAPER_FORM = {"space": "cartesian", "spacing": 0.005}

@@ -13,8 +13,7 @@ from peers import opinf_models, pydmd_models
 import foamrom
 from foamrom.arrays import Floats
 from foamrom.assessment.measures import errors
-from foamrom.model.monomials import monomial_count, monomials
-from foamrom.model.polynomial import Polynomial
+from foamrom.model.polynomial import Polynomial, monomial_count, monomials
 from foamrom.model.variables import Variables
 
 

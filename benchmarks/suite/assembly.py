@@ -13,8 +13,8 @@ from plain_algorithm3 import algorithm3, bytes_per_point, evaluate, trapezoid_vo
 
 import foamrom
 from foamrom.arrays import Floats
-from foamrom.model.monomials import monomial_count, monomials
 from foamrom.model.operators import Operators
+from foamrom.model.polynomial import monomial_count, monomials
 
 _MODES, _NU = 8, 1e-3
 # Of the machine's memory, for the plain algorithm.

@@ -21,7 +21,7 @@ from foamrom.discretisation.mesh.local_mesh import load_local_mesh
 from foamrom.equations.equation import State, TimeStepping
 from foamrom.equations.navier_stokes import navier_stokes
 from foamrom.equations.upwinding import Upwinding
-from foamrom.model.monomials import monomial_count
+from foamrom.model.polynomial import monomial_count
 from foamrom.model.tuning import FINE_MODES
 from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator

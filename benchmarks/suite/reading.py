@@ -11,8 +11,8 @@ from harness.tables import Cell, Table
 
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.case.field import PatchField
-from foamrom.openfoam.case.geometry import mesh_geometry
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.case.writing import write_field
 from foamrom.openfoam.syntax.foam_file import foam_file
 

@@ -10,7 +10,7 @@ from harness.tables import Cell, Table
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
-from foamrom.discretisation.poisson.multigrid import _residual
+from foamrom.discretisation.poisson import _residual
 from foamrom.discretisation.stencil import Stencil
 from foamrom.lanes import WIDTH
 

@@ -9,7 +9,7 @@ from foamrom.arrays import Floats
 from foamrom.assessment.long_run import Stability, assess
 from foamrom.assessment.measures import Errors, errors
 from foamrom.basis.training import Series, Training
-from foamrom.model.factored.input_signals import Signals
+from foamrom.model.inputs import Signals
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model, run_freely
 

@@ -8,8 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from foamrom.arrays import Floats
-from foamrom.assessment.fate import LAP, Fate, fate_of, follow, laps, measured_fate
-from foamrom.assessment.limit_cycle import LimitCycle, find_cycle
+from foamrom.assessment.fate import LAP, Fate, LimitCycle, fate_of, find_cycle, follow, laps, measured_fate
 from foamrom.assessment.tuning import (
     AT_REST,
     DECAYED,
@@ -24,7 +23,7 @@ from foamrom.assessment.tuning import (
     SCALED_STARTS,
     WINDOWS,
 )
-from foamrom.model.factored.input_signals import Signals
+from foamrom.model.inputs import Signals
 from foamrom.model.rom import Model, run_freely
 from foamrom.model.trajectory import Trajectory, fluctuation_energy
 from foamrom.model.tuning import INPUT_SLACK, STATE_SLACK

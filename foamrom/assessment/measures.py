@@ -1,12 +1,13 @@
-"""The error measures of the paper's section 5, and that under a new signal, from reduced quantities alone."""
+"""Errors: the paper's (its section 5) from reduced quantities alone, and those of a run beside a solved one."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.tuning import AT_REST
+from foamrom.assessment.tuning import AT_REST, FORCE_MISMATCH, NEGLIGIBLE_FORCE
 from foamrom.basis.training import Reference, Series, Training
 
 
@@ -78,3 +79,85 @@ def _plain_distance(reference: Reference, predicted: Floats) -> float:
         predicted * (predicted @ reference.plain_overlaps - 2 * reference.plain_states), axis=1
     )
     return float(np.mean(np.sqrt(np.maximum(squares, 0.0))))
+
+
+@dataclass(frozen=True, eq=False)
+class CheckedRun:
+    case: str
+    model: str
+    nu: float
+    #: RMS errors by field and force coefficient. None after a blow-up, and for what does not fluctuate.
+    errors: dict[str, float | None]
+    blow_up_time: float | None
+    warnings: list[str]
+    times: Floats
+    #: Curves by name. The last two have the same names.
+    inputs: dict[str, Floats]
+    predicted: dict[str, Floats]
+    solver: dict[str, Floats]
+
+
+class RunningError:
+    """The RMS error of a field or a number, from one time after the other."""
+
+    def __init__(self) -> None:
+        self._count, self._squares = 0, np.zeros(2)
+        self._first: Any = None
+        self._total: Any = 0.0
+
+    def add(self, predicted: Floats, true: Floats) -> None:
+        """Both are scaled by the roots of their volumes. Counting from the first keeps the digits."""
+        self._first = true if self._first is None else self._first
+        change = true - self._first
+        self._squares += [np.sum((predicted - true) ** 2), np.sum(change**2)]
+        self._total, self._count = self._total + change, self._count + 1
+
+    def sums(self) -> Floats:
+        """The squares of the error, of the fluctuation, and of the first value. Parts of a field add up."""
+        if not self._count:
+            return np.zeros(3)
+        spread = self._squares[1] - np.sum(self._total**2) / self._count
+        return np.array([self._squares[0], spread, self._count * np.sum(self._first**2)])
+
+
+def rms_from(sums: Floats) -> float | None:
+    return float(np.sqrt(sums[0] / sums[1])) if np.isfinite(sums[0]) and sums[1] > 1e-16 * sums[2] + 1e-30 else None
+
+
+def curve_error(predicted: Floats, true: Floats) -> float | None:
+    """The RMS error over the fluctuation, at the times at which the true value is known."""
+    error = RunningError()
+    for pair in zip(predicted[np.isfinite(true)], true[np.isfinite(true)], strict=True):
+        error.add(*pair)
+    return rms_from(error.sums())
+
+
+def thinned(table: Mapping[str, Floats], start: float, rows: int) -> dict[str, Floats]:
+    """From the time `start` on, with at most so many rows."""
+    later = np.flatnonzero(table["Time"] >= start) if table else np.empty(0, int)
+    return {name: values[later[:: 1 + len(later) // rows]] for name, values in table.items() if len(later)}
+
+
+def solver_mismatch(times: Floats, ours: Mapping[str, Floats], table: Mapping[str, Floats]) -> list[str]:
+    """A warning if the coefficients that the model gives for the snapshots are not those in the solver's table."""
+    if not table or not (covered := (times >= table["Time"][0]) & (times <= table["Time"][-1])).any():
+        return []
+    # A table that is written seldom cannot be interpolated.
+    after = np.clip(np.searchsorted(table["Time"], times), 1, max(len(table["Time"]) - 1, 1))
+    nearest = np.abs(table["Time"][np.minimum([after - 1, after], len(table["Time"]) - 1)] - times).min(axis=0)
+    covered &= nearest < 0.3 * np.median(np.diff(times))
+    theirs = {name: np.interp(times[covered], table["Time"], table[name]) for name in ("Cd", "Cl", "Cm")}
+    sizes = {name: np.linalg.norm(values) for name, values in theirs.items()}
+    misses = {name: np.linalg.norm(ours[name][covered] - values) for name, values in theirs.items()}
+    floor = NEGLIGIBLE_FORCE * max(sizes.values())
+    differing = [
+        f"{name} by {miss / sizes[name]:.0%}" if sizes[name] else name
+        for name, miss in misses.items()
+        if miss > FORCE_MISMATCH * max(sizes[name], floor)
+    ]
+    if not differing:
+        return []
+    return [
+        f"At the snapshots, the force coefficients differ from the solver's own table: {', '.join(differing)} (RMS). "
+        "Compare the settings in the heads of the two tables, or give more -modes."
+    ]

@@ -10,7 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.model.inputs import Input
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import Block, Parameters, Variables
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 from foamrom.signals.windows import Windows
 
 

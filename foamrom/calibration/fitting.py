@@ -17,7 +17,7 @@ from foamrom.calibration.tuning import BOUNDED_TRIES
 from foamrom.model.experience import Calibration
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.operators import Assembled
-from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Outputs
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import VISCOSITY
 

@@ -16,8 +16,8 @@ from scipy.optimize import root
 from foamrom.arrays import Floats
 from foamrom.calibration.tuning import DESIGN_PERIODS, EFFORT, GENERATIONS, LAG, POPULATION, STEERED_MODES
 from foamrom.model.feedback.law import Law, close_loop
-from foamrom.model.integration.steppers import stable_step
 from foamrom.model.rom import Model
+from foamrom.model.steppers import stable_step
 from foamrom.progress import listener
 
 # What a run costs that blows up, where the free flow costs 1.

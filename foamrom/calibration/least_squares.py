@@ -33,16 +33,16 @@ from foamrom.calibration.tuning import (
 )
 from foamrom.limits import MAX_MODES
 from foamrom.model.experience import Coverage
-from foamrom.model.factored.input_signals import run_values
-from foamrom.model.integration.steppers import fastest_rate
+from foamrom.model.inputs import run_values
 from foamrom.model.operators import Closure, OpenEquation
 from foamrom.model.polynomial import Polynomial
+from foamrom.model.steppers import fastest_rate
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE
 from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import trained_viscosities, viscosity
 from foamrom.progress import listener
-from foamrom.signals.breaks import find_gaps
+from foamrom.signals.period import find_gaps
 
 
 @dataclass(frozen=True, eq=False)

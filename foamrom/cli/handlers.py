@@ -9,8 +9,7 @@ from typing import Any
 
 import foamrom
 from foamrom.errors import FoamromError, UsageError
-from foamrom.parallel.communicator import world
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import on_root, world
 from foamrom.parallel.launcher import launched_ranks
 from foamrom.progress import Listener, listener, listening
 from foamrom.views.terminal import check_table, estimate_text, info_text, model_table, sweep_table
@@ -36,7 +35,7 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
         case "new":
             on_root(world(), lambda: _new(**arguments))
         case "simulate":
-            from foamrom.openfoam.running.solver import simulate
+            from foamrom.openfoam.running.cylinder import simulate
 
             simulate(arguments["case"])
         case "info":
@@ -54,7 +53,7 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
         case "estimate":
             _measure(foamrom.estimate, arguments, as_json, estimate_text)
         case "sensors":
-            from foamrom.workflow.twin.placement import probes_dictionary
+            from foamrom.workflow.twin.sensing import probes_dictionary
 
             # Nothing but the dictionary is printed, so that it can go into a file.
             with listening(Listener()):

@@ -11,11 +11,11 @@ from functools import partial
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.discretisation.finite_volume.loads import viscous_forces
+from foamrom.discretisation.finite_volume.gauss import viscous_forces
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.regions import Faces, Region, faces_of_patches
 from foamrom.model.variables import VISCOSITY, Coefficient, Parameters, value_of
-from foamrom.openfoam.case.face_data import FLUX
+from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.parallel.communicator import Communicator
 

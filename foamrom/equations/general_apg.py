@@ -7,9 +7,8 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.equations.equation import Equation, Fields, State, TimeStepping, changes
 from foamrom.equations.terms import Bilinear
-from foamrom.model.integration.row_steppers import System, integrate
-from foamrom.model.integration.steppers import Stepping
 from foamrom.model.rom import FreeRun, until_blow_up
+from foamrom.model.steppers import Stepping, System, integrate
 from foamrom.model.variables import Parameters, value_of
 from foamrom.progress import listener
 

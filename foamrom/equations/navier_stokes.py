@@ -1,4 +1,4 @@
-"""The incompressible Navier-Stokes equations, the paper's (1): R(u) = -(u·∇)u + νΔu - ∇p, and terms to add to them.
+"""The incompressible Navier-Stokes equations, the paper's (1): R(u) = -(u·∇)u + νΔu - ∇p, and further terms.
 
 Each term is the velocity's, unless it is told what else it reads and feeds.
 """
@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.discretisation.poisson.helmholtz import Helmholtz
+from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import Equation
-from foamrom.equations.terms import Bilinear, Linear, Term
+from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.variables import VISCOSITY, Coefficient
 from foamrom.openfoam.names import VELOCITY
 
@@ -28,7 +28,7 @@ def navier_stokes(space: Space, further: Sequence[Term] = (), pressure: Helmholt
 
 @dataclass(frozen=True, eq=False)
 class Convection(Bilinear):
-    """-(first·∇) second. For a block that carries itself, `projection/kernels.py` has this fused and compiled."""
+    """-(first·∇) second. For a block that carries itself, `projection/blocked_sums.py` has this fused and compiled."""
 
     space: Space
 
@@ -103,3 +103,37 @@ class Darcy(Linear):
         result = np.zeros((rows, len(matrix), fields.shape[2]))
         result[self.points] = -matrix @ fields[self.points]
         return result
+
+
+def uniform_pressure(space: Space, cells: Ints, areas: Floats, level: float, coefficient: Coefficient = ()) -> Constant:
+    """As a force -p S / V in the cell behind each face. That is enough where the fine scales are modes too."""
+    forces = np.zeros((space.size, areas.shape[1]))
+    np.add.at(forces, cells, -(areas / space.volumes[cells, None]) * level)
+    return Constant(forces[:, :, None], coefficient=coefficient)
+
+
+def face_pressures(cells: Ints, areas: Floats, values: Floats) -> Constant:
+    """As a term on the boundary, which has no fine scales."""
+    return Constant(-(areas * values[:, None])[:, :, None], cells=cells)
+
+
+def driving_pressure(pressure: Helmholtz, values: Floats) -> Constant:
+    """As -∇p with Δp = 0, for the `values` of p on all faces that fix it. This has the right fine scales."""
+    return Constant(-pressure.harmonic_gradient(values), solenoidal=True)
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicPressure(Bilinear):
+    """p = -|u|²/2, which a total pressure adds on the faces where the flow enters. It brakes the inflow."""
+
+    areas: Floats  # (faces, d), pointing outwards
+    cells: Ints = field(kw_only=True)
+
+    def apply(self, first: Floats, second: Floats) -> Floats:
+        return self.areas[:, :, None] * np.sum(first[self.cells] * second[self.cells], axis=1, keepdims=True) / 2
+
+    def minus_its_mean(self, basis: Floats, factors: Floats) -> Constant:
+        """Over the snapshots basis @ factors[m]. With it, the term can stand beside a driving pressure's mean."""
+        on_faces = basis[self.cells]
+        squares = np.einsum("fcj,jk,fck->f", on_faces, factors.T @ factors / len(factors), on_faces, optimize=True)
+        return face_pressures(self.cells, self.areas, squares / 2)

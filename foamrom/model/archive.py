@@ -16,8 +16,7 @@ from foamrom.model.experience import Calibration
 from foamrom.model.factors import FactoredOperators, corrected_monomials
 from foamrom.model.inputs import Input
 from foamrom.model.operators import ReducedOperators
-from foamrom.model.outputs import Outputs
-from foamrom.model.polynomial import Polynomial
+from foamrom.model.polynomial import Outputs, Polynomial
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import VISCOSITY, Block, Coefficient, Variables
 from foamrom.model.viscosities import viscosity

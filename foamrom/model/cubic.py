@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.model.integration.kernels import RK4_NODES, RK4_WEIGHTS, in_lanes, runge_kutta_stages
-from foamrom.model.integration.steppers import System, fastest_rate
-from foamrom.model.monomials import as_cubic, differentiate, kronecker_form, monomial_count, monomials
-from foamrom.model.polynomial import Polynomial
+from foamrom.model.kernels import RK4_NODES, RK4_WEIGHTS, in_lanes, runge_kutta_stages
+from foamrom.model.polynomial import Polynomial, as_cubic, differentiate, kronecker_form, monomial_count, monomials
+from foamrom.model.steppers import System, fastest_rate
 from foamrom.model.variables import VISCOSITY, Parameters, Variables
 
 # Steps times cubic monomials that are tabulated at once.

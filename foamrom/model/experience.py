@@ -8,8 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
-from foamrom.model.factored.input_signals import GivenInputs, Signals
-from foamrom.model.inputs import Input
+from foamrom.model.inputs import GivenInputs, Input, Signals
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, INPUT_SLACK, STATE_SLACK, WEAK_MODE
 

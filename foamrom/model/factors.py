@@ -14,11 +14,10 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
-from foamrom.model.factored.input_signals import Signals, run_values
-from foamrom.model.integration.kernels import fill_monomial_table, folded_slope
-from foamrom.model.integration.steppers import System, between_steps, runge_kutta, stable_step
-from foamrom.model.monomials import kronecker_form, monomial_indices, monomial_places, products_of
-from foamrom.model.polynomial import Part, Polynomial
+from foamrom.model.inputs import Signals, run_values
+from foamrom.model.kernels import fill_monomial_table, folded_slope
+from foamrom.model.polynomial import Part, Polynomial, kronecker_form, monomial_indices, monomial_places, products_of
+from foamrom.model.steppers import System, between_steps, runge_kutta, stable_step
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import DRIVEN_MODES, FINE_MODES, LEAST_SINGLE_RTOL, MANY_MODES_RTOL
 from foamrom.model.variables import Parameters, Variables

@@ -1,7 +1,20 @@
-"""What a model takes as given."""
+"""What a model takes as given: its inputs, as functions of time however they were stated."""
 
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.errors import FoamromError
+from foamrom.model.trajectory import Trajectory
+
+#: From times (M,) to values (M,).
+_Function = Callable[[Floats], Floats]
+#: By name: a function of time, a number, or a value for each of the times asked for.
+GivenInputs = Mapping[str, Any]
 
 
 @dataclass(frozen=True)
@@ -22,3 +35,117 @@ class Input:
     offset: list[float] | None = dataclasses.field(default=None, hash=False)
     #: The other patches that always move with it, each with how far its own value moves for a unit of the input.
     followers: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    functions: tuple[_Function, ...]
+    #: The rates are differences over twice this time.
+    delta: float
+
+    @classmethod
+    def through(cls, times: Floats, values: Floats | None, smooth: bool = True) -> "Signals":
+        """From columns of values. Outside the times, the first and the last are held."""
+        columns = () if values is None else values.T
+        delta = 1e-3 * float(np.median(np.diff(times))) if len(times) > 1 else 1.0
+        return cls(tuple(_interpolated(times, column, smooth) for column in columns), delta)
+
+    def at(self, times: Floats) -> tuple[Floats, Floats]:
+        """The values and their rates, each (M, k)."""
+        around = np.concatenate([times - self.delta, times, times + self.delta])
+        found = np.array([function(around) for function in self.functions])
+        before, values, after = found.reshape(len(self.functions), 3, len(times)).transpose(1, 2, 0)
+        return values, (after - before) / (2 * self.delta)
+
+    def given(self, times: Floats, references: Floats) -> Floats:
+        """Their part of z, (M, 2 k)."""
+        values, rates = self.at(times)
+        return np.concatenate([values - references, rates], axis=1)
+
+    def replaced(self, names: Sequence[str], inputs: "GivenInputs | Signals | None", times: Floats) -> "Signals":
+        """With the `inputs` in the place of these, where they name one."""
+        if inputs is None or isinstance(inputs, Signals):
+            return inputs or self
+        if not isinstance(inputs, Mapping):
+            raise FoamromError(f"inputs must be a dictionary by name, such as {{{names[0]!r}: numpy.sin}}")
+        if unknown := [name for name in inputs if name not in names]:
+            raise FoamromError(f"the model has no input {unknown[0]!r}: it has {', '.join(names)}")
+        own = zip(names, self.functions, strict=True)
+        return replace(
+            self,
+            functions=tuple(_function(name, inputs[name], times) if name in inputs else kept for name, kept in own),
+        )
+
+
+#: Those of one run, or a list with those of each.
+InputsOfRuns = GivenInputs | Signals | Sequence[GivenInputs | Signals | None] | None
+
+
+class PredictedStates(np.ndarray):
+    """States that remember their times and inputs, which the outputs need. Rows and copies do too; sums do not."""
+
+    #: As `predict` got them; after slicing, one for each state.
+    times: Floats | None = None
+    #: Those of each run, and for each state the number of its run.
+    signals: list[Signals]
+    runs: Ints
+
+    @classmethod
+    def of(cls, states: Floats, times: Floats, signals: list[Signals], runs: Ints | None = None) -> "PredictedStates":
+        predicted = states.view(cls)
+        predicted.times = times
+        predicted.signals = signals
+        if runs is None:
+            runs = np.broadcast_to(np.arange(len(signals)).reshape(*states.shape[:-2], 1), states.shape[:-1])
+        predicted.runs = runs
+        return predicted
+
+    def __getitem__(self, key: Any) -> Any:
+        part = np.asarray(self)[key]
+        if self.times is None or np.shape(part)[-1:] != self.shape[-1:]:
+            return part
+        labels = self.times[..., None], self.runs[..., None], np.arange(self.shape[-1])
+        times, runs, modes = (np.broadcast_to(label, self.shape)[key] for label in labels)
+        if (modes != labels[2]).any() or (times != times[..., :1]).any() or (runs != runs[..., :1]).any():
+            return part  # These are not whole states.
+        return self.of(part, times[..., 0], self.signals, runs[..., 0])
+
+    def copy(self, order: Any = "C") -> Any:
+        states = np.array(self, order=order)
+        return states if self.times is None else self.of(states, self.times, self.signals, self.runs)
+
+
+def _interpolated(times: Floats, values: Floats, smooth: bool) -> _Function:
+    if not smooth or len(times) < 4:
+        return lambda wanted: np.interp(wanted, times, values)
+    from scipy.interpolate import CubicSpline
+
+    # Reaching a little past both ends keeps the rates there whole.
+    curve, margin = CubicSpline(times, values), 0.01 * min(times[1] - times[0], times[-1] - times[-2])
+    return lambda wanted: curve(np.clip(wanted, times[0] - margin, times[-1] + margin))
+
+
+def _function(name: str, given: Any, times: Floats) -> _Function:
+    def checked(values: Any, count: int) -> Floats:
+        try:
+            numbers = np.broadcast_to(np.asarray(values, float), count)
+        except (TypeError, ValueError):
+            raise FoamromError(
+                f"the input {name!r} must be a function of time, a number, or {len(times)} values"
+            ) from None
+        if not np.isfinite(numbers).all():
+            raise FoamromError(f"the input {name!r} is not finite")
+        return numbers
+
+    if callable(given):
+        return lambda wanted: checked([given(time) for time in wanted.tolist()], len(wanted))
+    values = checked(given, max(len(times), 1))
+    if not np.ptp(values):
+        return lambda wanted: np.full(len(wanted), values[0])
+    distinct, places = np.unique(times, return_index=True)
+    return _interpolated(distinct, values[places], smooth=True)
+
+
+def run_values(run: Trajectory, references: Floats) -> Floats:
+    """z without its 1, at each of the run's times."""
+    return np.hstack([Signals.through(run.times, run.inputs).given(run.times, references), run.states])

@@ -1,16 +1,103 @@
-"""Polynomials in a model's variables, with coefficients in its parameters."""
+"""Polynomials in a model's variables, with coefficients in its parameters; and the outputs, which are quadratic ones.
+
+Monomials are the distinct products of the entries of b = (1, a).
+
+They are ordered as by `itertools.combinations_with_replacement`. Since b₀ = 1, the monomials of one degree
+are the first ones of the next: (1, a) leads the quadratic list, and that leads the cubic list.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
+from itertools import combinations_with_replacement, permutations
+from math import comb, factorial
+from typing import Any
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.model.monomials import monomial_count, monomial_indices, monomial_places
+from foamrom.model.kernels import fill_monomial_table
 from foamrom.model.variables import Coefficient, Parameters, Variables, value_of
 
 #: A coefficient, the factors of m monomials as places in z (m, at most the degree), and their columns (rows, m).
 Part = tuple[Coefficient, Ints, Floats]
+#: A set of forces beside the first has its own name and an underscore in front of these.
+FORCE_NAMES = ("Cd", "Cl", "Cm", "Fx", "Fy", "Fz", "Mx", "My", "Mz")
+
+
+def monomial_count(modes: int, degree: int) -> int:
+    return comb(modes + degree, degree)
+
+
+@cache
+def monomial_indices(modes: int, degree: int) -> Ints:
+    """The factors of each monomial as indices into b, shape (n, degree). Read-only."""
+    indices = np.array(list(combinations_with_replacement(range(modes + 1), degree)), dtype=np.int64)
+    indices.flags.writeable = False
+    return indices
+
+
+def monomials(states: Floats, degree: int) -> Floats:
+    """The monomials of b of degree 1, 2 or 3 for states a of shape (..., r), shape (..., n)."""
+    if degree not in (1, 2, 3):
+        raise ValueError(f"there are no monomials of degree {degree}")
+    states = np.array(states, dtype=float, order="C")
+    table = np.empty((*states.shape[:-1], monomial_count(states.shape[-1], degree)))
+    fill_monomial_table(states.reshape(-1, states.shape[-1]), table.reshape(-1, table.shape[-1]))
+    return table
+
+
+def monomial_places(modes: int, degree: int, factors: Ints) -> Ints:
+    """Where products stand among the monomials. `factors` (..., at most the degree) holds indices into b."""
+    padded = np.concatenate([np.zeros((*factors.shape[:-1], degree - factors.shape[-1]), int), factors], axis=-1)
+    digits = (modes + 1) ** np.arange(degree)[::-1]
+    return np.searchsorted(monomial_indices(modes, degree) @ digits, np.sort(padded) @ digits)
+
+
+def products_of(first: Ints, second: Ints) -> Ints:
+    """Each row of factors (m, k) beside each row of (n, l): shape (m n, k + l)."""
+    return np.hstack([np.repeat(first, len(second), axis=0), np.tile(second, (len(first), 1))])
+
+
+@cache
+def _times_each_mode(modes: int) -> Ints:
+    """The place of a_j · m2_q among the cubic monomials, shape (r, n2)."""
+    factors = products_of(np.arange(1, modes + 1)[:, None], monomial_indices(modes, 2))
+    return monomial_places(modes, 3, factors).reshape(modes, -1)
+
+
+def as_cubic(coefficients: Floats) -> Floats:
+    """Coefficients (r, n2) or (r, n3) over the cubic monomials, shape (r, n3)."""
+    modes, count = coefficients.shape
+    return np.pad(coefficients, ((0, 0), (0, monomial_count(modes, 3) - count)))
+
+
+def differentiate(coefficients: Floats) -> Floats:
+    """D of shape (r², n2) such that D m2(b) is the Jacobian of `coefficients` m(b), row after row."""
+    modes = len(coefficients)
+    powers = 1 + (monomial_indices(modes, 2) == np.arange(1, modes + 1)[:, None, None]).sum(axis=-1)
+    slopes = as_cubic(coefficients)[:, _times_each_mode(modes)] * powers
+    return np.ascontiguousarray(slopes.reshape(modes * modes, -1))
+
+
+def kronecker_form(coefficients: Floats, modes: int, degree: int) -> list[Floats]:
+    """Coefficients (m, n) as the symmetric factors of 1, a, a ⊗ a, ...: shapes (m,), (m, r), (m, r²), ..."""
+    rows = len(coefficients)
+    full = np.zeros((rows,) + (modes + 1,) * degree)
+    for factors in permutations(monomial_indices(modes, degree).T):
+        full[:, *factors] += coefficients / factorial(degree)
+    parts = []
+    for power in range(degree + 1):
+        factors_of_a: list[Any] = [slice(1, None)] * power + [0] * (degree - power)
+        parts.append(comb(degree, power) * full[:, *factors_of_a].reshape(rows, -1))
+    return [parts[0][:, 0], *parts[1:]]
+
+
+def quadratic_values(states: Floats, columns: Floats) -> Floats:
+    """monomials(states, 2) @ columns, without the whole table, and without the rows of `columns` that are zero."""
+    used = np.flatnonzero(columns.any(axis=1))
+    parts = np.array_split(states, 1 + len(states) * len(columns) // 2**20)
+    return np.vstack([monomials(part, 2)[:, used] @ columns[used] for part in parts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,3 +139,38 @@ class Polynomial:
         return [
             (coefficient, factors, table) for coefficient, table in zip(self.coefficients, self.tables, strict=True)
         ]
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    names: tuple[str, ...]
+    polynomial: Polynomial  # Quadratic, with a row for each name.
+
+    def __post_init__(self) -> None:
+        if (self.polynomial.degree, self.polynomial.rows) != (2, len(self.names)):
+            raise ValueError(f"{len(self.names)} outputs need as many quadratic rows")
+
+    @classmethod
+    def none(cls, variables: Variables) -> "Outputs":
+        return cls((), Polynomial(variables, 2, ((),), np.zeros((1, 0, monomial_count(variables.count, 2)))))
+
+    @property
+    def coefficients(self) -> Floats:
+        return self.polynomial.tables
+
+    def joined(self, *later: "Outputs") -> "Outputs":
+        """Rows of the same name are added up."""
+        parts = (self, *later)
+        names = tuple(dict.fromkeys(name for part in parts for name in part.names))
+        coefficients = tuple(sorted({coefficient for part in parts for coefficient in part.polynomial.coefficients}))
+        tables = np.zeros((len(coefficients), len(names), self.coefficients.shape[2]))
+        for part in parts:
+            rows = [names.index(name) for name in part.names]
+            for coefficient, table in zip(part.polynomial.coefficients, part.coefficients, strict=True):
+                tables[coefficients.index(coefficient), rows] += table
+        return Outputs(names, Polynomial(self.polynomial.variables, 2, coefficients, tables))
+
+    def evaluate(self, values: Floats, parameters: Parameters) -> dict[str, Floats]:
+        """By name, each of shape (...), for z without its 1 of shape (..., len(z) - 1)."""
+        rows = quadratic_values(values.reshape(-1, values.shape[-1]), self.polynomial.at(parameters).T)
+        return {name: rows[:, k].reshape(values.shape[:-1])[()] for k, name in enumerate(self.names)}

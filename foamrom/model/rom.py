@@ -16,12 +16,11 @@ from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError, explained
 from foamrom.model.archive import Archive
 from foamrom.model.experience import Experience, ExtrapolationWarning
-from foamrom.model.factored.input_signals import GivenInputs, InputsOfRuns, PredictedStates, Signals
 from foamrom.model.feedback.kalman import Estimator
-from foamrom.model.inputs import Input
-from foamrom.model.integration.steppers import BlowUpError, FreeRun, Stepping, fastest_rate, integrate, until_blow_up
+from foamrom.model.inputs import GivenInputs, Input, InputsOfRuns, PredictedStates, Signals
 from foamrom.model.operators import ReducedOperators, Slope
-from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Outputs
+from foamrom.model.steppers import BlowUpError, FreeRun, Stepping, fastest_rate, integrate, until_blow_up
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import LEAST_RTOL, MOST_RUNS_TOGETHER, STEPS_PER_PERIOD
 from foamrom.model.variables import VISCOSITY, Parameters, Variables

@@ -6,8 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.model.orbit import PHASES, Orbit
-from foamrom.model.trajectory import Trajectory, fluctuation_energy
+from foamrom.model.trajectory import PHASES, Orbit, Trajectory, fluctuation_energy
 from foamrom.model.tuning import LEAST_CORRELATION, TYPED_VISCOSITY
 from foamrom.model.variables import VISCOSITY
 

@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TypeVar
 
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_each
+from foamrom.parallel.communicator import Communicator, on_each
 
 _Result = TypeVar("_Result")
 

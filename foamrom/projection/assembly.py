@@ -20,8 +20,7 @@ from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import Decisions
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.terms import Bilinear, Term
-from foamrom.model.monomials import products_of
-from foamrom.model.polynomial import Part, Polynomial
+from foamrom.model.polynomial import Part, Polynomial, products_of
 from foamrom.model.variables import Coefficient, Variables
 from foamrom.projection.inner_products import (
     MODES,

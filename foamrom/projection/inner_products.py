@@ -21,9 +21,8 @@ from foamrom.arrays import Floats, Ints
 from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.navier_stokes import Convection
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
-from foamrom.model.monomials import monomial_indices
-from foamrom.parallel.machine import return_freed_memory
-from foamrom.parallel.threads import over_rows, single_threaded_blas
+from foamrom.model.polynomial import monomial_indices
+from foamrom.parallel.threads import over_rows, return_freed_memory, single_threaded_blas
 from foamrom.progress import listener
 from foamrom.projection.blocked_sums import BlockedSums, batches
 

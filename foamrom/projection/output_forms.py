@@ -10,11 +10,9 @@ from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.functionals import Functional, Integral
 from foamrom.equations.navier_stokes import Convection
-from foamrom.model.monomials import monomial_indices, products_of
-from foamrom.model.outputs import Outputs
-from foamrom.model.polynomial import Part
+from foamrom.model.polynomial import Outputs, Part, monomial_indices, products_of
 from foamrom.model.variables import Variables
-from foamrom.openfoam.case.face_data import FLUX
+from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import Communicator
 from foamrom.projection import assembly

@@ -9,8 +9,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.trajectory import Regime
-from foamrom.signals.breaks import find_gaps
-from foamrom.signals.period import FourierCycle, closes, fit_cycle, return_times
+from foamrom.signals.period import FourierCycle, closes, find_gaps, fit_cycle, return_times
 from foamrom.signals.tuning import (
     ARRIVING,
     CANDIDATES,

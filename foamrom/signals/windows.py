@@ -10,8 +10,7 @@ from scipy.linalg import eigh
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.model.trajectory import Regime
-from foamrom.signals.breaks import find_gaps, find_jumps
-from foamrom.signals.period import FourierCycle, variance
+from foamrom.signals.period import FourierCycle, find_gaps, find_jumps, variance
 from foamrom.signals.regime import (
     WRITE_MORE_OFTEN,
     Repetition,

@@ -4,10 +4,8 @@ import shutil
 from pathlib import Path
 
 from foamrom.errors import FoamromError
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_root
-from foamrom.parallel.machine import memory_limit
-from foamrom.parallel.threads import thread_count
+from foamrom.parallel.communicator import Communicator, on_root
+from foamrom.parallel.threads import memory_limit, thread_count
 
 
 def offline_memory(cells: int, points: float, dimensions: int, modes: int, snapshots: int, on_mesh: bool) -> float:

@@ -7,11 +7,11 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.checked_run import CheckedRun
+from foamrom.assessment.measures import CheckedRun
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
 from foamrom.model.operators import Assembled
-from foamrom.model.outputs import FORCE_NAMES
+from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.setup.field_values import FieldValue
 from foamrom.views.report.content import Comparison, Film, View, Volume
 from foamrom.workflow.postprocessing.forces import ForceFrame

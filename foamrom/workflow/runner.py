@@ -15,17 +15,14 @@ from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
-from foamrom.parallel.communicator import Communicator, world
-from foamrom.parallel.failure import failing_together, on_root
+from foamrom.parallel.communicator import Communicator, failing_together, on_root, world
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import listener
 from foamrom.workflow import results
-from foamrom.workflow.cache import output_folder
-from foamrom.workflow.cache.keys import code_version, digest
-from foamrom.workflow.cache.records import Record, Store
-from foamrom.workflow.cache.result_files import save_result
+from foamrom.workflow.cache.archives import code_version, digest, save_result
+from foamrom.workflow.cache.records import Record, Store, claim, release
 from foamrom.workflow.postprocessing.forces import require_patches
-from foamrom.workflow.postprocessing.schedule import count_times
+from foamrom.workflow.postprocessing.scenario import count_times
 from foamrom.workflow.preparation.cases import has_snapshots, open_training_case, read_viscosities
 from foamrom.workflow.results import Checks, Outcome, Stage
 from foamrom.workflow.settings import checks, layers
@@ -55,8 +52,7 @@ from foamrom.workflow.stages import (
     sweep_stage,
 )
 from foamrom.workflow.summary import summarise
-from foamrom.workflow.twin.placement import best_places
-from foamrom.workflow.twin.sensing import Observable
+from foamrom.workflow.twin.sensing import Observable, best_places
 from foamrom.workflow.workspace import Workspace
 
 _STAGES: dict[str, tuple[Stage, Any]] = {
@@ -219,13 +215,13 @@ def _command(
 @contextmanager
 def _claimed(folder: Path, comm: Communicator) -> Iterator[None]:
     locks = []
-    on_root(comm, lambda: locks.append(output_folder.claim(folder)))
+    on_root(comm, lambda: locks.append(claim(folder)))
     try:
         yield
     finally:
         for lock in locks:
             with suppress(OSError):
-                output_folder.release(folder, lock)
+                release(folder, lock)
 
 
 def _bring_up_to_date(work: Workspace, stages: tuple[str, ...], needs_snapshots: bool) -> None:

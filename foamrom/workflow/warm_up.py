@@ -11,10 +11,10 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from foamrom.basis.reconstruction import Rebuilder
-from foamrom.model.integration import kernels, steppers
-from foamrom.model.monomials import monomials
-from foamrom.parallel.machine import job_cores
+from foamrom.basis.predicted import Rebuilder
+from foamrom.model import kernels, steppers
+from foamrom.model.polynomial import monomials
+from foamrom.parallel.threads import job_cores
 from foamrom.workflow.commands.on_arrays import assemble, grid_space
 
 

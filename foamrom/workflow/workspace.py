@@ -15,15 +15,13 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.model.model_file import ModelFamily, load_family
 from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator
-from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.workflow.cache.archives import FieldFolder, load_result
 from foamrom.workflow.cache.format_1 import read_format_1
 from foamrom.workflow.cache.records import Record, Store
-from foamrom.workflow.cache.result_files import load_result
-from foamrom.workflow.postprocessing.result_case import VELOCITY_DIMENSIONS
+from foamrom.workflow.postprocessing.field_writer import VELOCITY_DIMENSIONS
 from foamrom.workflow.postprocessing.stored_basis import KeptField, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_cases
-from foamrom.workflow.preparation.domain import choose_sampling, load_flow_mesh
-from foamrom.workflow.preparation.snapshots import SnapshotReader
+from foamrom.workflow.preparation.snapshots import SnapshotReader, choose_sampling, load_flow_mesh
 from foamrom.workflow.results import FIT, OUTPUTS, POD, MappedField, Stage
 from foamrom.workflow.settings.layers import Settings
 

@@ -4,7 +4,7 @@ import pytest
 import foamrom
 from foamrom.basis.pod import decompose, spectrum
 from foamrom.calibration.field_map import fit_field_map
-from foamrom.model.monomials import monomials
+from foamrom.model.polynomial import monomials
 from foamrom.projection.assembly import flop_counts
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from foamrom.basis.reconstruction import Rebuilder
+from foamrom.basis.predicted import Rebuilder
 
 
 @pytest.mark.parametrize("components", [1, 3, 6, 9])

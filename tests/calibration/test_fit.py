@@ -11,14 +11,11 @@ from support.systems import circle, hopf_family, operators_of, oscillator, outpu
 
 from foamrom.assessment.long_run import assess, free_run
 from foamrom.assessment.sweep import sweep
-from foamrom.calibration.interpolated_forces import interpolate_forces
-from foamrom.calibration.memory_length import fit_memory
+from foamrom.calibration.field_map import interpolate_forces
+from foamrom.calibration.memory_length import FitProblem, fit_memory, leave_one_out
 from foamrom.calibration.minimise import Prior, minimise
-from foamrom.calibration.problem import FitProblem
-from foamrom.calibration.validation import leave_one_out
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.monomials import monomials
-from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Outputs, monomials
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.viscosities import viscosity
 

@@ -3,9 +3,9 @@ import pytest
 from support.flows import warp, warp_plane
 from support.spaces import box_case, local_mesh, make_polyhedral, mesh_space, orders, rms
 
-from foamrom.discretisation.poisson.bicgstab import TOLERANCE, Poisson
-from foamrom.discretisation.poisson.helmholtz import Helmholtz
-from foamrom.equations.boundary_pressure import driving_pressure
+from foamrom.discretisation.helmholtz import Helmholtz
+from foamrom.discretisation.poisson import TOLERANCE, Poisson
+from foamrom.equations.navier_stokes import driving_pressure
 
 
 def stretched(points):

@@ -9,9 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.io import loadmat
 from support.systems import random_family
 
-from foamrom.model.export.c_source import export_c
-from foamrom.model.export.fmu import export_fmu
-from foamrom.model.export.matlab import export_mat
+from foamrom.model.export.writers import export_c, export_fmu, export_mat
 
 DRIVER = r"""
 #include <stdio.h>

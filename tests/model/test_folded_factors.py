@@ -1,9 +1,8 @@
 import numpy as np
 import pytest
 
-from foamrom.model.monomials import monomial_indices
 from foamrom.model.operators import Assembled
-from foamrom.model.polynomial import Polynomial
+from foamrom.model.polynomial import Polynomial, monomial_indices
 from foamrom.model.variables import Variables
 
 

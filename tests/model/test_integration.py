@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 from support.systems import model_of, oscillator, random_family
 
 from foamrom.errors import FoamromError
-from foamrom.model.integration.steppers import BlowUpError, Stepping, System, integrate
+from foamrom.model.steppers import BlowUpError, Stepping, System, integrate
 
 TIMES = np.linspace(0, 10, 301)
 

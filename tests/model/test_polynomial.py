@@ -9,7 +9,7 @@ from support.processes import python
 from support.systems import hopf_family, random_family
 
 from foamrom.errors import FoamromError
-from foamrom.model.monomials import monomials
+from foamrom.model.polynomial import monomials
 from foamrom.model.rom import ExtrapolationWarning
 from foamrom.model.trajectory import Trajectory
 
@@ -82,5 +82,5 @@ def test_energy_is_that_of_whole_cycles_for_any_window():
 
 def test_the_model_layer_imports_nothing_heavy():
     heavy = "{'mpi4py', 'vtk', 'scipy.integrate', 'scipy.io', 'foamlib', 'matplotlib'}"
-    code = f"import sys, foamrom.model.model_file, foamrom.model.export.matlab; assert not {heavy} & set(sys.modules)"
+    code = f"import sys, foamrom.model.model_file, foamrom.model.export.writers; assert not {heavy} & set(sys.modules)"
     assert python("-c", code).returncode == 0

@@ -24,11 +24,10 @@ from openfoam.small_cases import BINARY, FORMS, collate, put, write_case
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.case.writing import copy_mesh
 from foamrom.openfoam.setup.force_settings import read_force_settings
-from foamrom.openfoam.setup.physics import inspect_physics
-from foamrom.openfoam.setup.viscosity import read_viscosity
+from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
 
 TYPED_FILES = {
     "constant/transportProperties": """transportModel Newtonian; base { nu 15; }

@@ -11,9 +11,8 @@ from support.processes import execute
 
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.case.field import PatchField
-from foamrom.openfoam.case.geometry import mesh_geometry
-from foamrom.openfoam.case.poly_mesh import read_label_file
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.case.poly_mesh import mesh_geometry, read_label_file
 from foamrom.openfoam.case.writing import copy_mesh, result_patch_type, write_case_skeleton, write_field
 
 pytestmark = pytest.mark.openfoam

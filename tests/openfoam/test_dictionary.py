@@ -9,8 +9,8 @@ from openfoam.small_cases import put
 from support.processes import execute
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.syntax.dictionary import parse_dictionary, read_dictionary
 from foamrom.openfoam.syntax.foam_file import entries_text
+from foamrom.openfoam.syntax.parser import parse_dictionary, read_dictionary
 from foamrom.openfoam.syntax.values import Quoted, Unevaluated, Units
 
 

@@ -11,8 +11,7 @@ from support.flows import write_mesh
 
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.case.field import PatchField, read_field
-from foamrom.openfoam.case.geometry import mesh_geometry
-from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
+from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch, mesh_geometry
 from foamrom.openfoam.case.source import Source
 from foamrom.openfoam.case.writing import copy_mesh, write_field
 from foamrom.openfoam.syntax.lists import read_labels, read_values

@@ -7,8 +7,7 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.setup.force_settings import read_force_settings
 from foamrom.openfoam.setup.forks import Release, solver_release
-from foamrom.openfoam.setup.physics import Physics, inspect_physics
-from foamrom.openfoam.setup.viscosity import read_viscosity
+from foamrom.openfoam.setup.physics import Physics, inspect_physics, read_viscosity
 
 TRANSPORT, PHYSICAL = "constant/transportProperties", "constant/physicalProperties"
 CONTROLS, MOMENTUM = "system/controlDict", "constant/momentumTransport"

@@ -6,14 +6,21 @@ from support.flows import warp, warp_plane
 from support.spaces import box_case, cyclic_pair, local_mesh, mesh_space, orders
 
 import foamrom
-from foamrom.discretisation.poisson.helmholtz import Helmholtz
-from foamrom.equations.boundary_pressure import DynamicPressure, driving_pressure
+from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.general_apg import GeneralApg
-from foamrom.equations.navier_stokes import Convection, Darcy, Diffusion, EddyViscosity, navier_stokes
+from foamrom.equations.navier_stokes import (
+    Convection,
+    Darcy,
+    Diffusion,
+    DynamicPressure,
+    EddyViscosity,
+    driving_pressure,
+    navier_stokes,
+)
 from foamrom.equations.terms import Constant, Linear
 from foamrom.equations.upwinding import Upwinding
-from foamrom.model.monomials import monomial_indices, monomials
+from foamrom.model.polynomial import monomial_indices, monomials
 from foamrom.model.variables import Block, Variables
 from foamrom.projection.assembly import galerkin_and_memory, galerkin_operator, project
 

@@ -9,7 +9,7 @@ from support.spaces import local_mesh
 from foamrom.basis.predicted import PredictedField, Projector, basis_features
 from foamrom.discretisation.mesh.regions import faces_of_patches, inlets_and_outlets
 from foamrom.equations.functionals import flow_rate, loads, mean, measure, pressure_rise, probe
-from foamrom.model.monomials import monomial_count
+from foamrom.model.polynomial import monomial_count
 from foamrom.model.variables import Variables
 from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.parallel.communicator import Communicator

@@ -9,8 +9,7 @@ from support.processes import execute
 import foamrom
 from foamrom.openfoam.case import writing
 from foamrom.openfoam.case.field import PatchField
-from foamrom.openfoam.case.geometry import mesh_geometry
-from foamrom.openfoam.case.poly_mesh import Patch, PolyMesh
+from foamrom.openfoam.case.poly_mesh import Patch, PolyMesh, mesh_geometry
 from foamrom.openfoam.case.writing import write_field
 
 DEMO = Path(foamrom.__file__).parent / "demo" / "cylinder"

@@ -6,7 +6,7 @@ import numpy as np
 
 from foamrom.model.model_file import load_family
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 
 
 def summary_of(output):

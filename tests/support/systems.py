@@ -8,10 +8,8 @@ from scipy.integrate import solve_ivp
 from foamrom.model.experience import Calibration
 from foamrom.model.inputs import Input
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.monomials import monomial_count, monomials
 from foamrom.model.operators import Assembled, Operators
-from foamrom.model.outputs import Outputs
-from foamrom.model.polynomial import Polynomial
+from foamrom.model.polynomial import Outputs, Polynomial, monomial_count, monomials
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import Variables
 

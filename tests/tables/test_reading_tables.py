@@ -9,8 +9,12 @@ from support.flows import write_text
 
 from foamrom import FoamromError
 from foamrom.model.inputs import Input
-from foamrom.openfoam.case.post_processing import function_object_columns, join_restart_folders, read_force_table
-from foamrom.openfoam.case.signal_files import read_signals
+from foamrom.openfoam.case.post_processing import (
+    function_object_columns,
+    join_restart_folders,
+    read_force_table,
+    read_signals,
+)
 from foamrom.workflow.postprocessing.scenario import read_inputs
 
 

@@ -8,7 +8,7 @@ from support import processes
 
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.parallel.communicator import world
-from foamrom.views.image_file import write_image
+from foamrom.views.files import write_image
 
 ODD_NAME = 'ULift_"in"<&>'
 

@@ -17,10 +17,10 @@ from support.results import field_of
 
 import foamrom
 from foamrom.parallel.communicator import world
-from foamrom.views.report import charts, curves
+from foamrom.views.report import plots
+from foamrom.views.report.advice import percent
 from foamrom.views.report.content import View, Volume
 from foamrom.views.report.field_pictures import basis_gallery, error_gallery
-from foamrom.views.report.notation import percent
 from foamrom.views.report.page import render_page
 from foamrom.views.report.vortices import vortex_gallery
 from foamrom.workflow.settings.layers import resolve
@@ -98,7 +98,7 @@ def test_names_stay_text(page, content):
 
 
 def test_the_plotted_truncation_error_is_that_of_the_basis(content):
-    errors = charts.truncation_errors(content.singular_values)
+    errors = plots.truncation_errors(content.singular_values)
     assert errors[content.summary["modes"] - 1] == pytest.approx(content.summary["truncationError"], rel=1e-6)
 
 
@@ -139,9 +139,9 @@ def test_a_model_that_blows_up_leaves_the_axes_alone(content):
     run = content.runs["eapg-matrix"]
     run = replace(run, curve=exploding(run.curve), stability=replace(run.stability, orbit=None))
     wild = replace(content, runs=content.runs | {"eapg-matrix": run}, pictured=len(content.times) - 1)
-    for figure in (curves.coefficient_figure(wild), curves.orbit_figure(wild)):
+    for figure in (plots.coefficient_figure(wild), plots.orbit_figure(wild)):
         assert max(np.abs(axes.get_ylim()).max() for axes in figure.axes) < 2 * np.abs(wild.reference).max()
-    assert curves.error_growth_figure(wild).axes[0].get_ylim()[1] <= 1e4
+    assert plots.error_growth_figure(wild).axes[0].get_ylim()[1] <= 1e4
     pictures = error_gallery(wild.views[0], wild).pictures
     assert [picture.image is None for picture in pictures] == [False, True, False, True]
 
@@ -149,7 +149,7 @@ def test_a_model_that_blows_up_leaves_the_axes_alone(content):
 def test_a_long_prediction_keeps_its_extremes_and_stays_small(content):
     times = np.linspace(0, 1, 100_000)
     long = replace(content, prediction_times=times)
-    (band,) = curves.prediction_figure(long, {"Cl": times * np.sin(9000 * times)}).axes[0].collections
+    (band,) = plots.prediction_figure(long, {"Cl": times * np.sin(9000 * times)}).axes[0].collections
     heights = band.get_paths()[0].vertices[:, 1]
     assert len(heights) < 1000 and [heights.min(), heights.max()] == pytest.approx([-1, 1], abs=2e-3)
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from foamrom.views.report.sweep_plot import sweep_figure
+from foamrom.views.report.plots import sweep_figure
 
 
 def sweep(forces):

@@ -23,7 +23,7 @@ from foamrom.openfoam.case.post_processing import join_restart_folders
 from foamrom.openfoam.running.batch import solve
 from foamrom.openfoam.running.restarted_functions import count_in_steps
 from foamrom.views.report.content import Comparison
-from foamrom.workflow.cache.result_files import load_result, save_result
+from foamrom.workflow.cache.archives import load_result, save_result
 
 pytestmark = pytest.mark.xdist_group("whatif")
 PROBES = 'type probes; libs ("libsampling.so"); fields (U); probeLocations ((0.95 0.35 0.5));'

@@ -6,7 +6,7 @@ from support.results import summary_of
 
 import foamrom
 from foamrom.cli.main import main
-from foamrom.views.report.notation import percent
+from foamrom.views.report.advice import percent
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
 

@@ -23,7 +23,7 @@ from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.running.cloning import clone_case
 from foamrom.openfoam.running.programs import run_program
 from foamrom.openfoam.setup.function_objects import function_objects
-from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.workflow.excitation import runs
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("runs"), pytest.mark.filterwarnings("error::UserWarning")]

@@ -18,9 +18,7 @@ from support.flows import decompose, wave_case
 from support.systems import circle, random_family, tapped_oscillator
 
 import foamrom
-from foamrom.model.export.c_source import export_c
-from foamrom.model.export.fmu import export_fmu
-from foamrom.model.export.matlab import export_mat
+from foamrom.model.export.writers import export_c, export_fmu, export_mat
 from foamrom.model.feedback.law import Law
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]

@@ -12,7 +12,7 @@ from support.results import field_of, read_table
 
 import foamrom
 from foamrom.cli.main import main
-from foamrom.openfoam.syntax.dictionary import parse_dictionary
+from foamrom.openfoam.syntax.parser import parse_dictionary
 
 pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
 

@@ -9,7 +9,7 @@ import pytest
 from support import processes
 
 from foamrom.locks import try_to_lock
-from foamrom.parallel import machine
+from foamrom.parallel import threads
 from foamrom.parallel.threads import thread_count
 
 SLURM = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_PROCID": "0"}
@@ -40,16 +40,16 @@ def test_the_memory_of_a_control_group_counts_in_either_version(tmp_path, monkey
         (tmp_path / name).parent.mkdir(parents=True)
         (tmp_path / name).write_text(text)
     monkeypatch.setattr(
-        machine, "Path", lambda first, *rest: Path(f"{tmp_path}{first}" if first[:1] == "/" else first, *rest)
+        threads, "Path", lambda first, *rest: Path(f"{tmp_path}{first}" if first[:1] == "/" else first, *rest)
     )
-    assert machine.memory_limit() == 123456789
+    assert threads.memory_limit() == 123456789
 
 
 @pytest.mark.parametrize(("own", "job", "threads"), [(8, 8, 1), (4, 32, 4), (32, 32, 4)])
 def test_ranks_share_the_cores_of_their_job(monkeypatch, own, job, threads):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_SIZE", "8")
-    monkeypatch.setattr(machine, "_cpu_quotas", list)
+    monkeypatch.setattr(threads, "_cpu_quotas", list)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(job if process else own))
     assert thread_count() == threads
 

@@ -11,7 +11,7 @@ from support.results import contents, field_of, read_table, summary_of, time_nam
 
 import foamrom
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
 
 pytestmark = pytest.mark.xdist_group("demo")
 

@@ -13,7 +13,7 @@ import foamrom
 from foamrom.discretisation.mesh.mesh_fields import read_extended
 from foamrom.model.model_file import load_family
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 
 pytestmark = pytest.mark.openfoam
 COMMON = "type forceCoeffs; libs (forces); rho rhoInf; rhoInf 2; magUInf 1.5; lRef 0.3; Aref 0.7; patches (body top);"

@@ -133,7 +133,7 @@ def test_a_wrong_call_is_printed_once():
 def test_grid_points_are_shared_evenly_and_keep_their_values():
     code = """
 import numpy as np, scipy.sparse
-from foamrom.discretisation.cartesian.balancing import Handover
+from foamrom.discretisation.cartesian.sampling import Handover
 from foamrom.discretisation.stencil import Stencil
 from foamrom.parallel.communicator import world
 comm, everything = world(), np.arange(103)

@@ -11,7 +11,7 @@ from support.spaces import cyclic_pair
 
 import foamrom
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.geometry import mesh_geometry
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.setup.physics import inspect_physics
 
 DARCY = "type DarcyForchheimer; d (300 100 -2); f (0 0 0);"

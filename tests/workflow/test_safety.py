@@ -14,8 +14,8 @@ from support.results import contents, summary_of
 import foamrom
 from foamrom import FoamromError
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.times import Time
-from foamrom.workflow.cache import output_folder
+from foamrom.openfoam.case.folders import Time
+from foamrom.workflow.cache.records import claim
 
 WATCHED = processes.TESTS / "support/watched.py"
 # These hold times of day or durations.
@@ -67,7 +67,7 @@ def test_a_full_disk_leaves_the_earlier_results_whole(case, size):
 
 
 def test_two_runs_on_one_folder_do_not_mix(case):
-    with output_folder.claim(case / "rom"):
+    with claim(case / "rom"):
         assert "another foamrom run" in processes.foamrom("pod", cwd=case, status=1).stderr
     assert foamrom.run(case, "pod")["modes"] == 6
 
@@ -139,9 +139,9 @@ def test_an_incomplete_last_time_is_skipped_with_a_warning(case):
 def test_a_newer_format_is_refused_and_left_alone(case):
     foamrom.run(case, "fit", modes=2)
     record = case / "rom/work/pod/stage.json"
-    record.write_text(json.dumps(json.loads(record.read_text()) | {"format": 3}))
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"format": 4}))
     before = contents(case / "rom")
-    with pytest.raises(FoamromError, match=r"has format 3.*Upgrade"):
+    with pytest.raises(FoamromError, match=r"has format 4.*Upgrade"):
         foamrom.run(case)
     assert contents(case / "rom") == before
 

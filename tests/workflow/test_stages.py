@@ -13,7 +13,7 @@ import foamrom
 from foamrom import FoamromError
 from foamrom.openfoam.case.directory import open_case
 from foamrom.progress import Listener, listening
-from foamrom.workflow.cache.result_files import load_result
+from foamrom.workflow.cache.archives import load_result
 from foamrom.workflow.preparation import case_equation
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import Assembled

@@ -83,7 +83,7 @@ def test_an_earlier_format_is_predicted_from_as_it_was_and_left_as_it_is(tmp_pat
 def test_an_earlier_format_is_computed_again_where_the_snapshots_are_there(case):
     output = shutil.copytree(TESTS / "stored/format-1", case / "rom")
     summary = foamrom.run(case, "predict")
-    assert (summary["format"], summary["modes"], summary["cells"]) == (2, 2, 90)
+    assert (summary["format"], summary["modes"], summary["cells"]) == (3, 2, 90)
     assert (
         "probe0_p" in foamrom.load(output, "galerkin").output_map.names and not (output / "work/fit/p.0.npy").exists()
     )

@@ -11,8 +11,7 @@ from support.spaces import cyclic_pair
 import foamrom
 from foamrom.openfoam.case import writing
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.geometry import mesh_geometry
-from foamrom.openfoam.case.poly_mesh import Patch
+from foamrom.openfoam.case.poly_mesh import Patch, mesh_geometry
 
 QUICK = {"modes": 4, "model": "galerkin"}
 

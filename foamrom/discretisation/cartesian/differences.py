@@ -8,8 +8,7 @@ from foamrom.arrays import Bools, Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.discretisation.cartesian.grid import Grid
 from foamrom.discretisation.cartesian.locate import Directory
-from foamrom.discretisation.ghosts import Ghosts
-from foamrom.discretisation.space import Operator, Space
+from foamrom.discretisation.space import Ghosts, Operator, Space
 from foamrom.discretisation.stencil import Stencil
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.halo import Halo

@@ -9,7 +9,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.finite_volume.gauss import unit_normals
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.patch_values import NO_SLIP_TYPES, SLIP_TYPES
+from foamrom.discretisation.mesh.subdomain import NO_SLIP_TYPES, SLIP_TYPES
 
 _FIXED, _FREE, _SLIP = range(3)
 _KIND_NAMES = ("a fixed value", "zero gradient", "slip")

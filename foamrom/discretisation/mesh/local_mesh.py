@@ -9,9 +9,16 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
-from foamrom.discretisation.ghosts import Ghosts
-from foamrom.discretisation.mesh.coupling import PROCESSOR_TYPES, Boundary, build_boundary, exchange_sides
-from foamrom.discretisation.mesh.piece import Piece, PieceGeometry, cut_piece
+from foamrom.discretisation.mesh.piece import (
+    PROCESSOR_TYPES,
+    Boundary,
+    Piece,
+    PieceGeometry,
+    build_boundary,
+    cut_piece,
+    exchange_sides,
+)
+from foamrom.discretisation.space import Ghosts
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.poly_mesh import Patch

@@ -1,16 +1,24 @@
-"""The cells of one subdomain that one rank owns, with the faces around them."""
+"""The cells of one subdomain that one rank owns, and what lies behind each of their boundary faces."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Bools, Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.discretisation.mesh.subdomain import Subdomain
-from foamrom.openfoam.case.geometry import mesh_geometry
-from foamrom.openfoam.case.poly_mesh import PolyMesh
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.poly_mesh import Patch, PolyMesh, mesh_geometry
+from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.layout import Layout
 from foamrom.parallel.threads import over_rows
+
+PROCESSOR_TYPES = frozenset({"processor", "processorCyclic", "nonConformalProcessorCyclic"})
+_CYCLIC_TYPES = frozenset({"cyclic", "cyclicSlip"})
+
+#: A patch of one subdomain that faces another: (its subdomain, the other subdomain, the cyclic's name or "").
+_Key = tuple[int, int, str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,3 +138,151 @@ def _find_bounds(
                 if start <= cell < stop:
                     bounds[cell - start, 0, axis] = min(bounds[cell - start, 0, axis], low)
                     bounds[cell - start, 1, axis] = max(bounds[cell - start, 1, axis], high)
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """What the cells on one side of a coupled patch tell the other side."""
+
+    cells: Ints  # Global indices.
+    to_cell: Floats
+    normals: Floats
+    centres: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """One entry for each ghost."""
+
+    sources: Ints  # The global index of the cell that gives the value.
+    positions: Floats
+    rotations: Floats  # (ghosts, 3, 3)
+    patches: Ints  # The index of a physical patch, or -1 where a cell lies behind the face.
+    periodic: Bools
+
+
+def exchange_sides(
+    comm: Communicator, layout: Layout, pieces: list[tuple[Piece, PieceGeometry]], first_cells: Ints
+) -> dict[_Key, Side]:
+    """The far sides of all coupled patches of this rank's subdomains."""
+    outgoing: dict[int, dict[_Key, Side]] = {}
+    for piece, geometry in pieces:
+        subdomain = piece.subdomain
+        if layout.ranks_of(subdomain.index)[0] != comm.rank:
+            continue
+        for patch, faces in subdomain.patch_faces():
+            if (key := _key(subdomain.index, patch)) and 0 <= key[1] < layout.subdomains:
+                side = _side(piece, geometry, first_cells[subdomain.index], faces)
+                for rank in layout.ranks_of(key[1]):
+                    outgoing.setdefault(rank, {})[key] = side
+    return {key: side for sides in comm.deliver(outgoing).values() for key, side in sides.items()}
+
+
+def build_boundary(
+    piece: Piece, geometry: PieceGeometry, first_cell: int, sides: dict[_Key, Side], boundary_file: str
+) -> Boundary:
+    subdomain = piece.subdomain
+    count = len(subdomain.face_cells)
+    sources = first_cell + subdomain.face_cells.astype(np.int64)
+    beyond, rotations = np.zeros((count, 3)), np.tile(np.eye(3), (count, 1, 1))
+    patches, periodic = np.full(count, -1), np.zeros(count, bool)
+    physical = [patch.name for patch in subdomain.layout.patches if patch.type not in PROCESSOR_TYPES]
+    by_name = {patch.name: patch for patch in subdomain.layout.patches}
+
+    def join(faces: slice, side: Side, cyclic: Patch | None) -> None:
+        centres = geometry.boundary_centres[faces]
+        rotation = _cyclic_rotation(cyclic, subdomain.normals[faces], centres, side) if cyclic else np.eye(3)
+        sources[faces], beyond[faces] = side.cells, side.to_cell @ rotation.T
+        rotations[faces], periodic[faces] = rotation, cyclic is not None
+
+    for patch, faces in subdomain.patch_faces():
+        normals = subdomain.normals[faces]
+        if not len(normals):
+            continue
+        if patch.type == "wedge":
+            rotations[faces], periodic[faces] = _wedge_rotation(normals.mean(axis=0)), True
+            beyond[faces] = _mirrored(geometry.boundary_to_cell[faces], normals)
+        elif patch.type in _CYCLIC_TYPES and "neighbourPatch" not in patch.entries:
+            # foam-extend keeps both halves in one patch.
+            if patch.size % 2:
+                raise FoamromError(f"{boundary_file}: patch {patch.name} has neither a neighbourPatch nor two halves.")
+            halves = slice(faces.start, faces.start + patch.size // 2), slice(faces.start + patch.size // 2, faces.stop)
+            for here, there in (halves, halves[::-1]):
+                join(here, _side(piece, geometry, first_cell, there), patch)
+        elif key := _key(subdomain.index, patch):
+            cyclic = by_name.get(key[2])
+            side = sides.get((key[1], key[0], str(cyclic.entries.get("neighbourPatch")) if cyclic else ""))
+            centres = geometry.boundary_centres[faces]
+            if side is None or len(side.cells) != len(normals) or not (cyclic or _touch(side, centres)):
+                raise FoamromError(
+                    f"{boundary_file}: patch {patch.name} has no matching patch on its other side. "
+                    "Check that all processor folders come from one decomposition, and run checkMesh."
+                )
+            join(faces, side, cyclic)
+        else:
+            patches[faces] = physical.index(patch.name)
+    cut = len(geometry.cut_centres)
+    rows = piece.ghost_rows[cut:] - subdomain.cell_count
+    return Boundary(
+        np.concatenate([first_cell + piece.ghost_rows[:cut], sources[rows]]),
+        np.concatenate([geometry.cut_centres, (geometry.boundary_centres + beyond)[rows]]),
+        np.concatenate([np.tile(np.eye(3), (cut, 1, 1)), rotations[rows]]),
+        np.concatenate([np.full(cut, -1), patches[rows]]),
+        np.concatenate([np.zeros(cut, bool), periodic[rows]]),
+    )
+
+
+def _side(piece: Piece, geometry: PieceGeometry, first_cell: int, faces: slice) -> Side:
+    cells, normals = first_cell + piece.subdomain.face_cells[faces], piece.subdomain.normals[faces]
+    return Side(cells, geometry.boundary_to_cell[faces], normals, geometry.boundary_centres[faces])
+
+
+def _key(subdomain: int, patch: Patch) -> _Key | None:
+    if patch.type in _CYCLIC_TYPES:
+        return subdomain, subdomain, patch.name
+    if patch.type in PROCESSOR_TYPES:
+        other = patch.entries.get("neighbProcNo")
+        return subdomain, other if isinstance(other, int) else -1, str(patch.entries.get("referPatch", ""))
+    return None
+
+
+def _touch(side: Side, centres: Floats) -> bool:
+    gaps = np.linalg.norm(side.centres - centres, axis=1)
+    return bool(np.all(gaps <= 0.5 * np.linalg.norm(side.to_cell, axis=1)))
+
+
+def _mirrored(vectors: Floats, normals: Floats) -> Floats:
+    return vectors - 2 * normals * np.sum(vectors * normals, axis=1, keepdims=True)
+
+
+def _wedge_rotation(normal: Floats) -> Floats:
+    """From a cell to its image behind the wedge. The wedge straddles the nearest coordinate plane."""
+    middle = np.sign(normal) * (np.abs(normal) == np.abs(normal).max())
+    half = _rotation_between(middle, normal / np.linalg.norm(normal))
+    return half @ half
+
+
+def _cyclic_rotation(patch: Patch, normals: Floats, centres: Floats, side: Side) -> Floats:
+    """From the far side's frame to this side's."""
+    kind = patch.entries.get("transformType", patch.entries.get("transform"))
+    if kind == "translational":
+        return np.eye(3)
+    if kind == "rotational" and "rotationAxis" in patch.entries:
+        axis = np.array(patch.entries["rotationAxis"], float)
+        axis /= np.linalg.norm(axis)
+        origin = np.array(patch.entries.get("rotationCentre", (0, 0, 0)), float)
+        here, there = np.cross(axis, centres - origin), np.cross(axis, side.centres - origin)
+        return _rotation(axis, np.arctan2(np.cross(there, here).sum(axis=0) @ axis, np.sum(there * here)))
+    return _rotation_between(-side.normals[0], normals[0])
+
+
+def _rotation_between(start: Floats, end: Floats) -> Floats:
+    axis = np.cross(start, end)
+    sine = float(np.linalg.norm(axis))
+    # Rounded point coordinates tilt the faces of a translational pair slightly.
+    return np.eye(3) if sine < 1e-4 else _rotation(axis / sine, float(np.arctan2(sine, start @ end)))
+
+
+def _rotation(axis: Floats, angle: float) -> Floats:
+    cross = np.cross(np.eye(3), axis)
+    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross

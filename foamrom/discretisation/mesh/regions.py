@@ -10,11 +10,10 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.face_data import FLUX, read_face_zones, read_flux
-from foamrom.openfoam.case.geometry import mesh_geometry
-from foamrom.openfoam.case.times import Time
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_root
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
+from foamrom.openfoam.case.zones import FLUX, read_face_zones, read_flux
+from foamrom.parallel.communicator import Communicator, on_root
 
 # A patch with less than this share of the largest flow is no inlet and no outlet.
 _TRICKLE = 0.02

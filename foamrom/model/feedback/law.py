@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.model.integration.steppers import runge_kutta
 from foamrom.model.rom import Model
+from foamrom.model.steppers import runge_kutta
 
 
 @dataclass(frozen=True, eq=False)

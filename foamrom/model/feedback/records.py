@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Bools, Floats
-from foamrom.model.factored.input_signals import Signals
-from foamrom.model.monomials import quadratic_values
+from foamrom.model.inputs import Signals
+from foamrom.model.polynomial import quadratic_values
 from foamrom.model.rom import Model
 from foamrom.model.tuning import LEAST_MISS, REGRESSION_MISS
 from foamrom.progress import listener

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import expm
 
 from foamrom.arrays import Floats
-from foamrom.model.factored.input_signals import run_values
-from foamrom.model.feedback.noise import expected_errors, truncation_miss
-from foamrom.model.monomials import quadratic_values
+from foamrom.model.feedback.kalman import expected_errors, truncation_miss
+from foamrom.model.inputs import run_values
+from foamrom.model.polynomial import quadratic_values
 from foamrom.model.rom import Model
 from foamrom.parallel.communicator import Communicator
 

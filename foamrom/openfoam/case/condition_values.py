@@ -14,10 +14,10 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import PatchField, face_values, read_conditions
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
-from foamrom.openfoam.syntax.macros import included_path
+from foamrom.openfoam.syntax.directives import included_path
 from foamrom.openfoam.syntax.values import Entries, as_items, word_of
 
 FLUX = "phi"

@@ -7,14 +7,12 @@ from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.field import Field, read_field
-from foamrom.openfoam.case.folders import Copy, find_copies
+from foamrom.openfoam.case.folders import Copy, Time, find_copies, snapshot_times, time_directories
 from foamrom.openfoam.case.poly_mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
 from foamrom.openfoam.case.source import Source
-from foamrom.openfoam.case.times import Time, snapshot_times, time_directories
 from foamrom.openfoam.syntax.files import entry_names
 from foamrom.openfoam.syntax.values import Unevaluated, as_items
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import Communicator, on_root
 
 
 @dataclass(frozen=True)

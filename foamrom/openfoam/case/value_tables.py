@@ -12,8 +12,8 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
-from foamrom.openfoam.syntax.dictionary import parse_dictionary
 from foamrom.openfoam.syntax.files import read_content
+from foamrom.openfoam.syntax.parser import parse_dictionary
 from foamrom.openfoam.syntax.tokens import Scanner
 from foamrom.openfoam.syntax.units import conversion, written_unit
 from foamrom.openfoam.syntax.values import as_items

@@ -1,13 +1,19 @@
-"""The cell zones of a mesh."""
+"""What a case keeps beside its cell fields: its cell and face zones, and the flux."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Ints
+from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.syntax.values import Entries, matches
+from foamrom.openfoam.case.field import face_values
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.case.poly_mesh import MeshLayout
+from foamrom.openfoam.syntax.values import Entries, as_switch, look_up, matches
+
+FLUX = "phi"
 
 
 def matching_zones(case: Case, pattern: str) -> tuple[str, ...]:
@@ -40,3 +46,47 @@ def _zones(case: Case, subdomain: int) -> dict[str, Entries]:
     source = case.copy.find(subdomain, *case.mesh_places("cellZones"))
     listed = source.read_named_list("zones") if source else ()
     return {str(name): entries for name, entries in listed if isinstance(entries, dict)}
+
+
+def read_flux(case: Case, subdomain: int, time: Time, layout: MeshLayout) -> Floats:
+    """Shape (faces, 1), with zeros on the empty ones."""
+    source = case.copy.require(subdomain, f"{time.name}/{FLUX}")
+    entries = source.read_entries()[0]
+    flux = np.zeros((max(patch.start + patch.size for patch in layout.patches), 1))
+    inner_count = min(patch.start for patch in layout.patches)
+    try:
+        flux[:inner_count] = face_values(entries["internalField"], inner_count, 1)
+        for patch in layout.patches:
+            if patch.size and patch.type != "empty":
+                values = look_up(entries["boundaryField"], patch.name)["value"]
+                flux[patch.start : patch.start + patch.size] = face_values(values, patch.size, 1)
+    except (KeyError, TypeError, FoamromError):
+        raise FoamromError(
+            f"{source}: does not hold a flux for each face of the mesh. Restore the file, or delete it."
+        ) from None
+    return flux
+
+
+def face_zones(case: Case, subdomain: int = 0) -> dict[str, Entries]:
+    source = case.copy.find(subdomain, *case.mesh_places("faceZones"))
+    listed = source.read_named_list("zones") if source else ()
+    return {str(name): entries for name, entries in listed if isinstance(entries, dict)}
+
+
+def read_face_zones(case: Case, subdomain: int, names: Sequence[str], face_count: int) -> tuple[Ints, Floats]:
+    """Their faces, and -1 for each that is flipped."""
+    zones = face_zones(case, subdomain)
+    labels: list[int] = []
+    signs = []
+    for name in names:
+        faces, flips = (_items(zones.get(name, {}).get(key, -1)) for key in ("faceLabels", "flipMap"))
+        if len(faces) != len(flips) or not all(isinstance(face, int) and 0 <= face < face_count for face in faces):
+            raise FoamromError(f"{case.path}: the face zone {name} does not fit the mesh. Make it again, with topoSet.")
+        labels += faces
+        signs += [-1.0 if as_switch(flip) else 1.0 for flip in flips]
+    return np.array(labels, np.int64), np.array(signs)
+
+
+def _items(listed: Any) -> list[Any]:
+    """An empty list may be written as its length alone."""
+    return [] if isinstance(listed, int) and not listed else np.ravel(listed).tolist()

@@ -9,13 +9,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.folders import Copy, find_copies
-from foamrom.openfoam.case.times import Time, time_directories
+from foamrom.openfoam.case.folders import Copy, Time, find_copies, time_directories
 from foamrom.openfoam.running import slurm
 from foamrom.openfoam.running.cloning import replace_content
 from foamrom.openfoam.running.programs import command_for, fatal_error, log_tail, run_program, wait_for_programs
-from foamrom.openfoam.syntax.dictionary import read_dictionary
 from foamrom.openfoam.syntax.files import entry_names
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.parallel.threads import thread_count
 from foamrom.progress import Advance, listener
 

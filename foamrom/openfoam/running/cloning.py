@@ -13,13 +13,13 @@ from pathlib import Path
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.folders import TIME_NAME, Time
 from foamrom.openfoam.case.source import Source
-from foamrom.openfoam.case.times import TIME_NAME, Time
 from foamrom.openfoam.running.drives import PROFILE
-from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.directives import included_path
 from foamrom.openfoam.syntax.files import entry_names, locate, read_content
 from foamrom.openfoam.syntax.foam_file import entries_text
-from foamrom.openfoam.syntax.macros import included_path
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, Quoted
 
 _MARK = "// foamrom's settings for this run replace those above."

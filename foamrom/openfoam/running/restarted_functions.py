@@ -7,9 +7,9 @@ from pathlib import Path
 
 from foamrom.openfoam.running.cloning import append_entries
 from foamrom.openfoam.setup.function_objects import function_objects
-from foamrom.openfoam.syntax.dictionary import read_dictionary
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.foam_file import entries_text
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, as_switch, is_number, word_of
 
 _IN_SECONDS = ("runTime", "adjustableRunTime", "adjustable")

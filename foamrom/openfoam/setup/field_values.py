@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.face_data import FLUX, face_zones
 from foamrom.openfoam.case.value_tables import COMPONENTS
-from foamrom.openfoam.case.zones import matching_zones
+from foamrom.openfoam.case.zones import FLUX, face_zones, matching_zones
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.function_objects import function_objects

@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, cast
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.syntax.dictionary import parse_dictionary, read_dictionary
-from foamrom.openfoam.syntax.directives import FORCE_TEMPLATE
+from foamrom.openfoam.syntax.directives import FORCE_TEMPLATE, etc_folders
 from foamrom.openfoam.syntax.files import locate
-from foamrom.openfoam.syntax.macros import etc_folders
+from foamrom.openfoam.syntax.parser import parse_dictionary, read_dictionary
 from foamrom.openfoam.syntax.values import Entries
 
 _CALL = re.compile(r"#includeFunc\s+([^\s(]+)\s*(?:\((.*)\))?", re.DOTALL)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.times import Time
-from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import as_items, is_number, look_up, word_of
 
 # What each scheme amounts to where the flow is smooth. All others move waves as the central one does.

@@ -1,4 +1,4 @@
-"""From tokens to entries. Macros are expanded on the way; code is recognised and left alone."""
+"""From a dictionary's tokens to its entries. Macros are expanded on the way; code is recorded, and never run."""
 
 import re
 import weakref
@@ -7,11 +7,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from foamrom.openfoam.syntax.directives import Directives, skip_code
-from foamrom.openfoam.syntax.files import read_content
+from foamrom.openfoam.syntax.directives import Directives, resolve_macro, skip_code
+from foamrom.openfoam.syntax.files import locate, read_content
 from foamrom.openfoam.syntax.header import read_header
 from foamrom.openfoam.syntax.lists import COMPONENTS, read_labels, read_switches, read_values
-from foamrom.openfoam.syntax.macros import resolve_macro
 from foamrom.openfoam.syntax.tokens import Scanner, Token
 from foamrom.openfoam.syntax.values import Entries, Unevaluated, as_items
 
@@ -219,3 +218,23 @@ def _store(entries: Entries, key: str, value: Any, mode: str) -> None:
             _store(entries[key], inner_key, inner_value, mode)
     else:
         entries[key] = value
+
+
+def read_dictionary(path: Path | str, case_root: Path | str | None = None, outer: Sequence[Entries] = ()) -> Entries:
+    """The entries after the optional header, with macros and includes resolved.
+
+    A value is an int, a float, a str (switches too), a list, a dict, `Units`, an array for a
+    `List<...>` of numbers, or a tuple of these where an entry has several. A value that is or
+    contains code is `Unevaluated`. `case_root` is what $FOAM_CASE and <case> stand for; by default,
+    the folder above the file's. Macros also see the `outer` dictionaries.
+    """
+    path = locate(Path(path)) or Path(path)
+    scanner = Scanner(read_content(path), str(path))
+    read_header(scanner)
+    return Parser(scanner, path, Path(case_root or path.absolute().parent.parent), outer).read_entries()
+
+
+def parse_dictionary(text: str, path: Path, outer: Sequence[Entries] = ()) -> Entries:
+    """The entries in a piece of text that was found in `path`."""
+    scanner = Scanner(memoryview(text.encode()), str(path))
+    return Parser(scanner, path, path.absolute().parent.parent, outer).read_entries()

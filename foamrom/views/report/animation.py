@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib import colormaps, get_data_path
 from PIL import Image, ImageDraw, ImageFont
 
+from foamrom.views.report.advice import number
 from foamrom.views.report.content import Film
 from foamrom.views.report.drawing import embedded_image
-from foamrom.views.report.notation import number
 
 _LEVELS = 48
 # After the two colour maps in the palette.

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from foamrom.arrays import Bools, Floats, Ints
-from foamrom.assessment.checked_run import CheckedRun
 from foamrom.assessment.evaluation import Evaluation
+from foamrom.assessment.measures import CheckedRun
 
 #: Figures with a panel for each mode show no more than the leading ones.
 LEADING_MODES = 8

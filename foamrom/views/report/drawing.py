@@ -16,7 +16,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from PIL.Image import Image
 
 from foamrom.arrays import Floats
-from foamrom.views.report.notation import coordinate
+from foamrom.views.report.advice import coordinate
 
 #: From Okabe and Ito's palette, which stays distinct under colour blindness.
 MODEL_COLOURS = {

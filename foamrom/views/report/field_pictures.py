@@ -8,9 +8,9 @@ from matplotlib.colors import to_hex
 from PIL import Image
 
 from foamrom.arrays import Floats
+from foamrom.views.report.advice import coordinate, number, percent
 from foamrom.views.report.content import LEADING_MODES, Content, View
 from foamrom.views.report.drawing import embedded_image
-from foamrom.views.report.notation import coordinate, number, percent
 
 _LEVELS = 127
 _SOLID = (150, 150, 150)

@@ -7,14 +7,13 @@ import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from foamrom import __version__
-from foamrom.views.report import charts, curves
-from foamrom.views.report.advice import advise
+from foamrom.views.report import plots
+from foamrom.views.report.advice import advise, count, number, percent
 from foamrom.views.report.animation import animation
 from foamrom.views.report.content import LEADING_MODES, Content
 from foamrom.views.report.drawing import MODEL_COLOURS, embedded, house_style
 from foamrom.views.report.field_pictures import basis_gallery, error_gallery
-from foamrom.views.report.notation import count, number, percent
-from foamrom.views.report.sweep_plot import sweep_figure
+from foamrom.views.report.plots import sweep_figure
 from foamrom.views.report.vortices import vortex_gallery
 
 _TABULATED_MODES = 10
@@ -30,7 +29,7 @@ def render_page(content: Content) -> str:
     environment.filters["folder"] = lambda path: PurePath(path).name
     template = environment.from_string((files("foamrom.views.report") / "page.html").read_text("utf-8"))
     summary = content.summary
-    truncation = enumerate(charts.truncation_errors(content.singular_values).tolist(), 1)
+    truncation = enumerate(plots.truncation_errors(content.singular_values).tolist(), 1)
     return template.render(
         version=__version__,
         content=content,
@@ -57,29 +56,29 @@ def _plots(content: Content) -> dict[str, str]:
         not summary["prediction"].get("isReplay", summary["prediction"]["atCaseNu"])
         or content.prediction_times[-1] > content.times[-1]
     )
-    coefficients = {curves.coefficient_label(k): row for k, row in enumerate(content.coefficients.T)}
+    coefficients = {plots.coefficient_label(k): row for k, row in enumerate(content.coefficients.T)}
     varying = [(name, row) for name, row in content.outputs.items() if np.ptp(row) > 1e-6 * np.abs(row).max()]
     with house_style():
         figures = {
-            "errors": charts.error_figure(summary),
-            "growth": curves.error_growth_figure(content),
-            "coefficients": curves.coefficient_figure(content),
-            "orbits": curves.orbit_figure(content),
-            "floquet": charts.floquet_figure(summary["models"]),
-            "prediction": curves.prediction_figure(content, coefficients if is_new else {}),
-            "forces": curves.prediction_figure(content, content.forces),
-            "probes": curves.prediction_figure(content, dict(list(content.probes.items())[:_MOST_PROBE_PANELS])),
-            "outputs": curves.prediction_figure(content, dict(varying[:_MOST_OUTPUT_PANELS])),
+            "errors": plots.error_figure(summary),
+            "growth": plots.error_growth_figure(content),
+            "coefficients": plots.coefficient_figure(content),
+            "orbits": plots.orbit_figure(content),
+            "floquet": plots.floquet_figure(summary["models"]),
+            "prediction": plots.prediction_figure(content, coefficients if is_new else {}),
+            "forces": plots.prediction_figure(content, content.forces),
+            "probes": plots.prediction_figure(content, dict(list(content.probes.items())[:_MOST_PROBE_PANELS])),
+            "outputs": plots.prediction_figure(content, dict(varying[:_MOST_OUTPUT_PANELS])),
             "sweep": sweep_figure(summary["sweep"]) if "sweep" in summary else None,
-            "singular": charts.singular_value_figure(content.singular_values, summary["modes"]),
-            "costs": charts.cost_figure(summary),
+            "singular": plots.singular_value_figure(content.singular_values, summary["modes"]),
+            "costs": plots.cost_figure(summary),
         }
         figures |= {
-            f"check{k}": curves.comparison_figure(run.times, run.predicted, run.inputs | run.solver, run.model)
+            f"check{k}": plots.comparison_figure(run.times, run.predicted, run.inputs | run.solver, run.model)
             for k, run in enumerate(content.checks)
         }
         figures |= {
-            name: curves.comparison_figure(one.times, one.ours, one.theirs, content.default_model)
+            name: plots.comparison_figure(one.times, one.ours, one.theirs, content.default_model)
             for name, one in content.comparisons.items()
         }
         return {name: embedded(figure) for name, figure in figures.items() if figure}

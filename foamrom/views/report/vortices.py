@@ -5,10 +5,10 @@ from matplotlib import colormaps
 from PIL import Image, ImageDraw
 
 from foamrom.arrays import Floats
+from foamrom.views.report.advice import number
 from foamrom.views.report.content import Volume
 from foamrom.views.report.drawing import embedded_image
 from foamrom.views.report.field_pictures import Gallery, Picture, colour_bar
-from foamrom.views.report.notation import number
 
 # The surfaces enclose this share of the solver's fluid.
 _ENCLOSED = 0.07

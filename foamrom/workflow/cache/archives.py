@@ -1,17 +1,49 @@
-"""The small files between the stages: JSON and NumPy archives with a format version, and no pickles."""
+"""The files between the stages: JSON and NumPy archives with a format version, and no pickles.
 
+Fields have a file for each subdomain, so that any number of ranks can take them up.
+
+A result is a dataclass of numbers, words, arrays, slices, lists, dictionaries and other dataclasses. The names of
+its fields are thus part of the stored format.
+"""
+
+import hashlib
 import json
 import os
 import zipfile
 import zlib
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, is_dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from types import UnionType
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
+from numpy.typing import NDArray
 
+import foamrom
+from foamrom.arrays import Floats
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.mesh_fields import extend_rows, subdomain_rows
 from foamrom.errors import FoamromError
+from foamrom.parallel.communicator import on_root
 
-FORMAT = 2
+FORMAT = 3
+_Result = TypeVar("_Result")
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:32]
+
+
+@cache
+def code_version() -> str:
+    """The release, and a digest of its source: a correction need not come with a new number."""
+    package, total = Path(foamrom.__file__).parent, hashlib.sha256()
+    for path in sorted(package.rglob("*")):
+        if path.suffix in (".py", ".in", ".html"):
+            total.update(path.read_bytes())
+    return f"{foamrom.__version__}+{total.hexdigest()[:12]}"
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
@@ -65,3 +97,77 @@ def _check_format(path: Path, found: int) -> None:
 
 def damaged(path: Path) -> FoamromError:
     return FoamromError(f"{path}: is damaged. Delete it, and the next run computes it again.")
+
+
+def save_result(folder: Path, result: Any) -> None:
+    arrays: dict[str, np.ndarray] = {}
+
+    def plain(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            arrays[name := f"array{len(arrays)}"] = value
+            return name
+        if is_dataclass(value):
+            return {item.name: plain(getattr(value, item.name)) for item in fields(value)}
+        if isinstance(value, Mapping):
+            return {key: plain(item) for key, item in value.items()}
+        if isinstance(value, slice):
+            return [int(value.start), int(value.stop)]
+        if isinstance(value, list | tuple):
+            return [plain(item) for item in value]
+        return value.item() if isinstance(value, np.generic) else value
+
+    content = plain(result)
+    write_arrays(folder / "result.npz", **arrays)
+    write_json(folder / "result.json", {"result": content})
+
+
+def load_result(folder: Path, kind: type[_Result]) -> _Result:
+    arrays, content = read_arrays(folder / "result.npz"), read_json(folder / "result.json")
+
+    def typed(value: Any, kind: Any) -> Any:
+        origin, arguments = get_origin(kind) or kind, get_args(kind)
+        if value is None:
+            return None
+        if origin in (UnionType, Union):
+            return typed(value, arguments[0])
+        if origin in (np.ndarray, NDArray):
+            return arrays[value]
+        if is_dataclass(kind):
+            hints = get_type_hints(kind)
+            return cast(type, kind)(**{name: typed(item, hints[name]) for name, item in value.items()})
+        if origin in (dict, Mapping):
+            return {key: typed(item, arguments[1]) for key, item in value.items()}
+        if origin in (list, tuple):
+            return origin(typed(item, arguments[0]) for item in value)
+        return slice(*value) if kind is slice else value
+
+    try:
+        return typed(content["result"], kind)
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise damaged(folder / "result.json") from error
+
+
+@dataclass(frozen=True)
+class FieldFolder:
+    path: Path
+
+    def file(self, name: str, subdomain: int) -> Path:
+        return self.path / f"{name}.{subdomain}.npy"
+
+    def rows(self, name: str, subdomain: int) -> Floats:
+        """Shape (rows, components, m), read on demand."""
+        return map_array(self.file(name, subdomain))
+
+    def holds(self, mesh: LocalMesh, name: str) -> bool:
+        return on_root(mesh.comm, lambda: self.file(name, 0).exists())
+
+    def load(self, mesh: LocalMesh, name: str, count: int | None = None) -> Floats:
+        """All its fields or the first `count`, extended. A change to them leaves the files alone. Collective."""
+        parts = [map_array(self.file(name, piece.subdomain.index), "c")[..., :count] for piece in mesh.pieces]
+        return extend_rows(mesh, parts)
+
+    def save(self, mesh: LocalMesh, name: str, extended: Floats) -> None:
+        """Collective."""
+        for subdomain, rows in subdomain_rows(mesh, extended):
+            np.save(self.file(name, subdomain.index), rows)
+        mesh.comm.barrier()

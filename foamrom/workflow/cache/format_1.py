@@ -7,7 +7,7 @@ from typing import Any
 from foamrom.assessment.evaluation import evaluate
 from foamrom.basis.training import Reference, Series, Training
 from foamrom.model.model_file import load_family
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 from foamrom.signals.windows import Windows
 from foamrom.views.report.content import View
 from foamrom.workflow.cache.archives import read_arrays, read_json

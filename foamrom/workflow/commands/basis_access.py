@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError, explained
-from foamrom.model.factored.input_signals import GivenInputs
+from foamrom.model.inputs import GivenInputs
 from foamrom.openfoam.case.poly_mesh import read_label_file
 from foamrom.parallel.communicator import Communicator
-from foamrom.views.meshes import polyhedral_grid
+from foamrom.views.files import polyhedral_grid
 from foamrom.workflow.cache.records import Store
 from foamrom.workflow.commands.loading import model_file
 from foamrom.workflow.postprocessing.stored_basis import open_time

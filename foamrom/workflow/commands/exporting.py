@@ -5,13 +5,11 @@ from pathlib import Path
 from typing import Literal, Unpack
 
 from foamrom.errors import FoamromError, UsageError, explained
-from foamrom.model.export.c_source import export_c
-from foamrom.model.export.fmu import export_fmu
-from foamrom.model.export.matlab import export_mat
+from foamrom.model.export.writers import export_c, export_fmu, export_mat
 from foamrom.model.feedback.law import Law
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import case_folder
-from foamrom.workflow.cache.result_files import load_result
+from foamrom.workflow.cache.archives import load_result
 from foamrom.workflow.commands.loading import load
 from foamrom.workflow.settings.layers import dictionary_layer, option_layer, resolve, unread_options
 from foamrom.workflow.settings.options import AnyPath, ExportSettings

@@ -15,24 +15,26 @@ from foamrom.errors import FoamromError, explained
 from foamrom.limits import MAX_WRITTEN_TIMES
 from foamrom.openfoam.case.directory import Case, case_folder
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
-from foamrom.openfoam.setup.physics import inspect_physics
-from foamrom.openfoam.setup.viscosity import read_viscosity
-from foamrom.parallel.communicator import world
-from foamrom.parallel.failure import failing_together, on_each, on_root
+from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
+from foamrom.parallel.communicator import failing_together, on_each, on_root, world
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listening
 from foamrom.signals.tuning import MIN_SNAPSHOTS
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.output_maps import locate_probes
-from foamrom.workflow.postprocessing.schedule import count_times
+from foamrom.workflow.postprocessing.scenario import count_times
 from foamrom.workflow.preparation.boundaries import refuse_unsupported_patches
 from foamrom.workflow.preparation.case_equation import time_stepping
 from foamrom.workflow.preparation.case_pod import pod_of_cases
-from foamrom.workflow.preparation.cases import open_selected, open_training_cases, read_viscosities, with_used_times
-from foamrom.workflow.preparation.domain import choose_sampling
-from foamrom.workflow.preparation.matching import check_matching
+from foamrom.workflow.preparation.cases import (
+    check_matching,
+    open_selected,
+    open_training_cases,
+    read_viscosities,
+    with_used_times,
+)
 from foamrom.workflow.preparation.other_fields import field_warnings
-from foamrom.workflow.preparation.snapshots import SnapshotReader
+from foamrom.workflow.preparation.snapshots import SnapshotReader, choose_sampling
 from foamrom.workflow.settings.layers import Settings, dictionary_layer, resolve
 
 

@@ -12,7 +12,7 @@ from foamrom.equations.navier_stokes import navier_stokes
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.operators import Operators
-from foamrom.model.outputs import Outputs
+from foamrom.model.polynomial import Outputs
 from foamrom.model.rom import Model, positive
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import VISCOSITY

@@ -18,10 +18,16 @@ from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import listener
 from foamrom.signals.excitation import training_signal
 from foamrom.signals.tuning import ACTUATOR_BAND, DISTURBED_STARTS, INFLOW_BAND, MIN_SNAPSHOTS, TRAINING_PERIODS
-from foamrom.workflow.excitation.runs import RunPlan, prepare_run, require_drivable, table_place, write_interval
+from foamrom.workflow.excitation.runs import (
+    RunPlan,
+    check_signal,
+    prepare_run,
+    require_drivable,
+    table_place,
+    write_interval,
+)
 from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, RunsFolder, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
-from foamrom.workflow.excitation.verification import check_signal
 from foamrom.workflow.settings import checks
 
 _GOLDEN = 0.618034

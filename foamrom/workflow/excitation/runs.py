@@ -1,17 +1,18 @@
-"""One run that is made from a start: its plan, and the case that carries it out."""
+"""One run that is made from a start: its plan, its case, and whether it is what it was meant to be."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
+from foamrom.discretisation.mesh.mesh_fields import read_extended, subdomain_rows
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.running.batch import SOLVED_FIELDS, solve_cases
 from foamrom.openfoam.running.cloning import (
     append_entries,
     clone_case,
@@ -22,15 +23,32 @@ from foamrom.openfoam.running.cloning import (
     time_name,
 )
 from foamrom.openfoam.running.drives import PROFILE, Drive
+from foamrom.openfoam.running.slurm import JOB_FILE
 from foamrom.openfoam.setup.forks import solver_release
-from foamrom.openfoam.setup.viscosity import VISCOSITY_FILES
+from foamrom.openfoam.setup.physics import VISCOSITY_FILES
+from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.syntax.files import locate
+from foamrom.openfoam.syntax.foam_file import entries_text, foam_file
 from foamrom.openfoam.syntax.values import Entries, as_switch
+from foamrom.progress import listener
 from foamrom.signals.tuning import TRAINING_SNAPSHOTS
-from foamrom.workflow.cache.output_folder import remove
+from foamrom.workflow.cache.records import remove
 from foamrom.workflow.excitation.start import Start
 
 _TABLES = "constant/foamromInputs"
+# How far a repeated stretch may end from the user's: a share of the change along it, plus one of the velocity itself.
+# Only rounding and the solver's tolerances matter, unless it chooses its steps anew or lacks a part of its state.
+_EXACT = (0.01, 1e-4)
+_OTHER_STEPS = (0.1, 1e-3)
+_NO_STEP_BEFORE = (0.4, 5e-3)
+_NO_FLUX = (0.4, 3e-2)
+# Over more periods, a chaotic flow does not repeat itself.
+_LONGEST_STRETCH = 2.0
+# A check of fewer seconds on one core, and fewer ranks, is not worth waiting in a queue for.
+_CHEAP_SECONDS = 60
+_FEW_RANKS = 8
+_RANDOM_INLET = re.compile(r"turbulent(DFSEM|DigitalFilter)?Inlet")
+_CHECKED_SNAPSHOTS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,3 +144,116 @@ def _set_drive(start: Start, case: Case, folders: list[Path], drive: Drive) -> N
         profile = values if drive.shape is None else drive.shape[first : first + len(values)]
         set_condition(folders[subdomain.index] / drive.field, drive.patch, entries, values, profile)
         first += len(values)
+
+
+def check_continuation(start: Start, folder: Path) -> tuple[str, str]:
+    """Solves the case's last stretch again, in a clone within `folder`, with one likely solver after the other.
+
+    Returns the solver to use, and a warning if none of them repeats the user's own run.
+    """
+    if reason := _why_unrepeatable(start):
+        listener().say(f"It is not checked that the runs continue the case, as {reason}.")
+        return start.solver, ""
+    earlier, last = start.case.times[-2:]
+    faults = []
+    for solver in start.solvers:
+        clone = folder / f".check-{solver}"
+        try:
+            fault = _repeat(replace(start, solvers=(solver,)), clone)
+        except FoamromError as error:
+            if (clone / JOB_FILE).exists():
+                raise
+            fault = f"it fails. {error}"
+        if not fault:
+            for tried in folder.glob(".check-*"):
+                remove(tried)
+            return solver, ""
+        faults.append(fault)
+    return start.solver, (
+        f"The runs do not continue your case. A copy was solved with {start.solver} from t = {earlier.name} to "
+        f"{last.name}, and {faults[0]} Were the settings changed after the case was solved, or did it have another "
+        f"solver? If that was not meant, mend the case and give a new -to. The copy is {folder}/.check-{start.solver}."
+    )
+
+
+def _why_unrepeatable(start: Start) -> str:
+    case = start.case
+    if len(case.times) < 2:
+        return "it has only one snapshot"
+    earlier, last = case.times[-2:]
+    needed = case.field_names(last) & SOLVED_FIELDS - {"phi"}
+    if lacking := sorted(needed - case.field_names(earlier)):
+        return f"its time {earlier.name} has no {lacking[0]}"
+    if last.value - earlier.value > _LONGEST_STRETCH * start.period:
+        return "its last two snapshots are too far apart"
+    if any(map(_RANDOM_INLET.fullmatch, start.reader.condition_types(VELOCITY, [(case, last)]).values())):
+        return "its inlet is random"
+    return ""
+
+
+def _repeat(start: Start, clone: Path) -> str:
+    """Returns what is amiss, if anything is."""
+    case = start.case
+    mesh = start.reader.mesh
+    earlier, last = case.times[-2:]
+    length = last.value - earlier.value
+    steps = max(round(length / start.step), 1)
+    is_fixed = not as_switch(start.controls.get("adjustTimeStep")) and abs(length / start.step - steps) < 0.3
+    if is_fixed:  # The names of the times are rounded.
+        length = steps * start.step
+    end = earlier.value + length
+    if not clone.exists():
+        remove(draft := clone.with_name(".draft"))
+        clone_case(case, earlier, draft, run_controls(start, end, start.step, length))
+        _set_clock(start, draft)
+        draft.rename(clone)
+    cost = steps * start.seconds_per_step() * case.subdomains
+    with listener().task("Checking", length) as advance:
+        solve_cases({clone: end}, start.solver, advance, cost > _CHEAP_SECONDS or case.subdomains > _FEW_RANKS)
+    repeated = open_case(clone)
+    before, after = (read_extended(mesh, case, time, VELOCITY)[: mesh.size] for time in (earlier, last))
+    again = read_extended(mesh, repeated, repeated.times[-1], VELOCITY)[: mesh.size]
+    miss, change, size = (np.sqrt(mesh.volumes @ np.sum(u**2, axis=1)) for u in (again - after, after - before, after))
+    written = repeated.field_names(repeated.times[-1]) & {"phi", f"{VELOCITY}_0"}
+    lacking = written - case.field_names(earlier)
+    shares = _EXACT if is_fixed else _OTHER_STEPS
+    if lacking:
+        shares = _NO_FLUX if "phi" in lacking else _NO_STEP_BEFORE
+    allowed = shares[0] * change + shares[1] * size
+    if miss <= allowed:
+        listener().say(
+            f"Checked: from t = {earlier.name}, {start.solver} reaches the case's own t = {last.name} "
+            f"to {miss / size:.1e} of its velocity."
+        )
+        return ""
+    return f"its U ends {miss / size:.2%} away from yours, which changes by {change / size:.2%} in that time."
+
+
+def _set_clock(start: Start, clone: Path) -> None:
+    """A solver that takes its start for the first step of all would leave out the step before it."""
+    earlier = start.case.times[-2]
+    step = solver_step(start.case, earlier)
+    entries = {"value": earlier.value, "index": 2, "deltaT": step, "deltaT0": step}
+    for folder in subdomain_folders(start.case, clone):
+        with foam_file(folder / time_name(earlier) / "uniform/time", "dictionary", form="ascii") as file:
+            file.write(entries_text(entries, "").encode())
+
+
+def check_signal(start: Start, run: Path, drive: Drive, times: Floats, values: Floats) -> None:
+    """Raises unless the run's snapshots show these values on the drive's patch."""
+    case = open_case(run)
+    driven = [time for time in case.times[1:] if times[0] <= time.value <= times[-1]]
+    for time in driven[:: -max(len(driven) // _CHECKED_SNAPSHOTS, 1)]:
+        state = start.patch_state(drive.patch, (case, time))
+        shown = drive.measure(state)
+        asked = np.interp(time.value, times, values)
+        allowed = 0.02 * np.ptp(values) + 1e-6 * np.abs(values).max() + 1e-12
+        if drive.key == "p0":  # The solver takes the dynamic part from the velocity before its last correction.
+            allowed += 0.05 * np.sum(state.velocities**2, axis=1).max()
+        if abs(shown - asked) > allowed:
+            kind = (state.pressure if drive.field == PRESSURE and state.pressure else state.velocity).type
+            raise FoamromError(
+                f"{run}: patch {drive.patch} does not follow its signal. At t = {time.name} its {drive.what} is "
+                f"{shown:.6g} and not {asked:.6g}, under the condition {kind}. Does the solver or a function object "
+                "set it? Do not train on this run."
+            )

@@ -12,19 +12,18 @@ from typing import Any
 from foamrom.errors import FoamromError
 from foamrom.locks import try_to_lock
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.folders import find_copies
-from foamrom.openfoam.case.times import TIME_NAME, time_directories
+from foamrom.openfoam.case.folders import TIME_NAME, find_copies, time_directories
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.cloning import case_digests, is_clone
 from foamrom.openfoam.running.slurm import JOB_FILE
-from foamrom.openfoam.setup.viscosity import VISCOSITY_FILES
-from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.setup.physics import VISCOSITY_FILES
 from foamrom.openfoam.syntax.files import entry_names
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import word_of
 from foamrom.workflow.cache.archives import read_json, write_json
-from foamrom.workflow.cache.output_folder import remove
+from foamrom.workflow.cache.records import remove
+from foamrom.workflow.excitation.runs import check_continuation
 from foamrom.workflow.excitation.start import Start
-from foamrom.workflow.excitation.verification import check_continuation
 
 #: The file that shows a folder to be that command's.
 EXCITE_RECORD = "excite.json"

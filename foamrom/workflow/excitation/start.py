@@ -15,21 +15,20 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.running.drives import PatchState
 from foamrom.openfoam.running.programs import find_program, log_tail, logged_solvers
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.setup.schemes import solver_step
-from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, word_of
 from foamrom.parallel.communicator import Communicator
 from foamrom.signals.period import dominant_period
 from foamrom.signals.windows import choose_windows, coordinates
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_case
-from foamrom.workflow.preparation.domain import load_flow_mesh
-from foamrom.workflow.preparation.snapshots import SnapshotReader
+from foamrom.workflow.preparation.snapshots import SnapshotReader, load_flow_mesh
 from foamrom.workflow.settings.layers import dictionary_layer
 
 # What a solver takes for one cell and one step on one core, where no log tells.

@@ -3,16 +3,15 @@
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.assessment.checked_run import CheckedRun, RunningError, rms_from
-from foamrom.assessment.solver_curves import curve_error
+from foamrom.assessment.measures import CheckedRun, RunningError, curve_error, rms_from
 from foamrom.discretisation.cartesian.slices import slices
 from foamrom.errors import FoamromError
-from foamrom.model.factored.input_signals import Signals
+from foamrom.model.inputs import Signals
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import run_freely
 from foamrom.model.viscosities import extrapolations
 from foamrom.openfoam.names import VELOCITY
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.views.report.content import Film
 from foamrom.workflow.postprocessing.pictures import active_region, film_frames, take_film

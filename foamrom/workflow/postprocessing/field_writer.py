@@ -1,4 +1,4 @@
-"""Writing predicted fields as time directories, and comparing them with the snapshots on the way."""
+"""Writing predicted fields as a case on the input's mesh, and comparing them with the snapshots on the way."""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -9,22 +9,35 @@ from pathlib import Path
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.reconstruction import Rebuilder
+from foamrom.basis.predicted import Rebuilder
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.snapshot_files import Segment
+from foamrom.discretisation.mesh.mesh_fields import Segment
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.case.writing import copy_mesh, write_case_skeleton
+from foamrom.parallel.communicator import on_root
 from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_count, thread_map
 from foamrom.progress import Advance, listener
 from foamrom.workflow.budget import require_disk
-from foamrom.workflow.postprocessing.result_case import start_result_case
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 
+VELOCITY_DIMENSIONS: tuple[float, ...] = (0.0, 1.0, -1.0, 0.0, 0.0, 0.0, 0.0)
 # So many times share a pass over the modes, which takes so many cells at a time.
 _BATCH, _CELLS = 7, 16384
 _BLOCK_BYTES = 4096
+
+
+def start_result_case(case: Case, mesh: LocalMesh, folder: Path) -> dict[int, Path]:
+    """Write the mesh and the system files. Returns where the times of the rank's subdomains go."""
+    on_root(mesh.comm, lambda: write_case_skeleton(case, folder, f"{folder.name}.foam"))
+    indices = [piece.subdomain.index for piece in mesh.pieces]
+    folders = {index: folder / f"processor{index}" if case.decomposed else folder for index in indices}
+    if mesh.group.is_root:
+        for index, target in folders.items():
+            copy_mesh(case, index, target / "constant" / "polyMesh")
+    return folders
 
 
 @dataclass(frozen=True, eq=False)

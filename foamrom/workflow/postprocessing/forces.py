@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.discretisation.finite_volume.loads import guessed_settings
+from foamrom.discretisation.finite_volume.gauss import guessed_settings
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.regions import faces_of_patches
 from foamrom.equations.functionals import Functional, loads
 from foamrom.errors import FoamromError
-from foamrom.model.outputs import FORCE_NAMES
+from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.setup.force_settings import ForceSettings, match_patches
-from foamrom.views.data_tables import table_text
+from foamrom.views.files import table_text
 from foamrom.workflow.settings.options import suggestion
 
 _KEYS = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis", "patches", "pRef")

@@ -11,9 +11,9 @@ from foamrom.discretisation.mesh.regions import Faces, cells_of_zones, faces_of_
 from foamrom.equations.functionals import Factor, Functional, flow_rate, mean, pressure_rise, probe, weighted_sum
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.face_data import FLUX
 from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.openfoam.case.value_tables import COMPONENTS
+from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURE
 from foamrom.openfoam.setup.field_values import FieldValue
 from foamrom.workflow.postprocessing.forces import ForceFrame

@@ -7,9 +7,8 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import Series
-from foamrom.discretisation.cartesian.sampling import GridSampling
+from foamrom.discretisation.cartesian.sampling import GridSampling, Stretches
 from foamrom.discretisation.cartesian.slices import Region, Slice, is_three_dimensional, slices
-from foamrom.discretisation.cartesian.stretches import Stretches
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import read_cells, read_extended
 from foamrom.openfoam.case.directory import Case

@@ -20,14 +20,13 @@ from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
 from foamrom.model.variables import Parameters
 from foamrom.openfoam.case.directory import Case, open_case
-from foamrom.openfoam.case.times import Time
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import PRESSURE, VELOCITY
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_each
-from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.parallel.communicator import Communicator, on_each
+from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.postprocessing.output_maps import output_functionals
+from foamrom.workflow.preparation.cases import mesh_differences
 from foamrom.workflow.preparation.inputs import pressure_level
-from foamrom.workflow.preparation.matching import mesh_differences
 from foamrom.workflow.results import OutputMaps
 
 

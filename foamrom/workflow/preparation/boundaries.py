@@ -12,7 +12,7 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import PRESSURE, VELOCITY
-from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.case_pod import BlockPod, CasePod
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 

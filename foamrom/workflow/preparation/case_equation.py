@@ -11,13 +11,20 @@ from foamrom.discretisation.cartesian.differences import cartesian_space
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
 from foamrom.discretisation.finite_volume.conditions import fixed_pressure
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
+from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
-from foamrom.discretisation.poisson.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
-from foamrom.equations.boundary_pressure import DynamicPressure, driving_pressure, face_pressures, uniform_pressure
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
-from foamrom.equations.navier_stokes import Darcy, EddyViscosity, navier_stokes
+from foamrom.equations.navier_stokes import (
+    Darcy,
+    DynamicPressure,
+    EddyViscosity,
+    driving_pressure,
+    face_pressures,
+    navier_stokes,
+    uniform_pressure,
+)
 from foamrom.equations.terms import Term
 from foamrom.equations.upwinding import Upwinding
 from foamrom.errors import FoamromError
@@ -25,9 +32,8 @@ from foamrom.model.variables import Block
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme, read_time_stepping
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_root
-from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.parallel.communicator import Communicator, on_root
+from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields

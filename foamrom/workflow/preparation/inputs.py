@@ -12,9 +12,8 @@ from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import PressurePatch
 from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, prescribes_velocity
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
-from foamrom.discretisation.mesh.patch_values import NO_SLIP_TYPES
-from foamrom.discretisation.mesh.snapshot_files import SnapshotFiles
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, read_extended
+from foamrom.discretisation.mesh.subdomain import NO_SLIP_TYPES
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
 from foamrom.openfoam.case.condition_values import FLUX, outflow
@@ -22,7 +21,7 @@ from foamrom.openfoam.case.field import PatchField
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.drives import is_total_pressure, positive_sense, stated_quantity, total_pressures
 from foamrom.openfoam.syntax.values import Unevaluated, as_items, is_number, word_of
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import on_root
 from foamrom.signals.outlets import OutletRecord, response_lag
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.snapshots import SnapshotReader

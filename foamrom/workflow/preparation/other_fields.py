@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.solver_curves import curve_error
+from foamrom.assessment.measures import curve_error
 from foamrom.basis.training import Training
 from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes
 from foamrom.calibration.tuning import PRESSURE_MODES
@@ -15,17 +15,15 @@ from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.mesh_fields import Snapshot
 from foamrom.discretisation.mesh.regions import SnapshotFields
 from foamrom.equations.functionals import Functional, measure
-from foamrom.model.factored.input_signals import run_values
-from foamrom.model.monomials import quadratic_values
-from foamrom.model.outputs import Outputs
-from foamrom.model.polynomial import Polynomial
+from foamrom.model.inputs import run_values
+from foamrom.model.polynomial import Outputs, Polynomial, quadratic_values
 from foamrom.model.variables import Parameters
 from foamrom.openfoam.names import PRESSURE
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.projection.output_forms import pressure_forms
 from foamrom.signals.tuning import MIN_SNAPSHOTS
-from foamrom.workflow.cache.field_folder import FieldFolder
+from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import MappedField

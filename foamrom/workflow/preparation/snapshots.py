@@ -1,4 +1,4 @@
-"""Reading the snapshots of a field, with the scratch file that they need."""
+"""The mesh of a case, the points at which the model sees it, and reading its snapshots onto either."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -10,17 +10,44 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.streaming import Extent, combine
-from foamrom.discretisation.cartesian.sampling import GridSampling, flow_components
-from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import Snapshot, fill_coupled, index_snapshots
-from foamrom.discretisation.mesh.snapshot_files import Scratch, SnapshotFiles
+from foamrom.basis.tuning import DEFAULT_MODES
+from foamrom.discretisation.cartesian.grid import choose_grid
+from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling, flow_components
+from foamrom.discretisation.mesh.local_mesh import NO_AXES, LocalMesh, load_local_mesh
+from foamrom.discretisation.mesh.mesh_fields import Scratch, Snapshot, SnapshotFiles, fill_coupled, index_snapshots
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import Field
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.progress import listener
-from foamrom.workflow.budget import require_disk
+from foamrom.workflow.budget import offline_memory, require_disk, require_memory
+from foamrom.workflow.settings.layers import Settings
 
 # Ranks wait for each other at every exchange. Over so many snapshots, their delays even out.
 _TOGETHER = 6
+
+
+def load_flow_mesh(case: Case, comm: Communicator) -> LocalMesh:
+    mesh = load_local_mesh(case, comm)
+    if not mesh.axes:
+        raise FoamromError(f"{case.path}: {NO_AXES}")
+    return mesh
+
+
+def choose_sampling(mesh: LocalMesh, settings: Settings, snapshots: int) -> Sampling:
+    """Refuses one whose model would not fit in memory."""
+    grid, points = None, float(mesh.size)
+    if settings.space == "cartesian":
+        spacing, box = (None if value is None else np.array(value) for value in (settings.spacing, settings.box))
+        grid = choose_grid(mesh, spacing, box)
+        points = grid.size / mesh.comm.size
+    projects = grid is None and (settings.pressure_projection or bool(settings.with_cases))
+    require_memory(
+        mesh.comm,
+        offline_memory(mesh.size, points, len(mesh.axes), settings.modes or DEFAULT_MODES[-1], snapshots, projects),
+        f"Give {'a larger -spacing, ' if grid else ''}fewer -modes or a shorter -time, or use more nodes.",
+    )
+    return GridSampling.build(mesh, grid) if grid else MeshSampling(mesh)
 
 
 @dataclass(frozen=True, eq=False)

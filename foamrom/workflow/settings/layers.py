@@ -10,11 +10,10 @@ from pathlib import Path
 from typing import Any
 
 from foamrom.errors import FoamromError, UsageError
-from foamrom.openfoam.case.folders import find_copies
-from foamrom.openfoam.case.times import time_directories
-from foamrom.openfoam.syntax.dictionary import read_dictionary
+from foamrom.openfoam.case.folders import find_copies, time_directories
+from foamrom.openfoam.syntax.directives import included_path
 from foamrom.openfoam.syntax.files import locate, read_content
-from foamrom.openfoam.syntax.macros import included_path
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items
 from foamrom.workflow.settings.options import OPTIONS, Option, suggestion
 

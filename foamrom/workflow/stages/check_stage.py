@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from foamrom.assessment.checked_run import CheckedRun
+from foamrom.assessment.measures import CheckedRun
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.face_data import FLUX
+from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.workflow.postprocessing.checking import check_run
 from foamrom.workflow.preparation.boundaries import load_conditions

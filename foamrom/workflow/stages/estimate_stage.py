@@ -9,21 +9,19 @@ import numpy as np
 
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.factored.input_signals import Signals
 from foamrom.model.feedback.records import filter_records
+from foamrom.model.inputs import Signals
 from foamrom.model.rom import Model
 from foamrom.model.viscosities import extrapolations
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.case.signal_files import read_signals
+from foamrom.openfoam.case.post_processing import read_signals
 from foamrom.openfoam.case.value_tables import Column
-from foamrom.parallel.failure import on_root
-from foamrom.views.data_tables import write_table
+from foamrom.parallel.communicator import on_root
+from foamrom.views.files import write_table
 from foamrom.views.report.content import Comparison
-from foamrom.workflow.postprocessing.scenario import read_inputs
-from foamrom.workflow.postprocessing.schedule import too_many_times, write_step
+from foamrom.workflow.postprocessing.scenario import read_inputs, too_many_times, write_step
 from foamrom.workflow.results import ESTIMATE, OUTPUTS, Outcome
-from foamrom.workflow.twin.estimated_fields import SETTLING_PERIODS, against_truth, write_estimate
-from foamrom.workflow.twin.estimating import sort_signals
+from foamrom.workflow.twin.estimating import SETTLING_PERIODS, against_truth, sort_signals, write_estimate
 from foamrom.workflow.twin.sensing import Observable
 from foamrom.workflow.workspace import Workspace
 

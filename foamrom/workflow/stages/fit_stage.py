@@ -14,7 +14,7 @@ from foamrom.limits import MAX_MODES
 from foamrom.model.operators import Assembled
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import VISCOSITY
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import on_root
 from foamrom.workflow.preparation.case_equation import projects_pressure
 from foamrom.workflow.preparation.cases import read_viscosities
 from foamrom.workflow.results import ASSEMBLE, POD, Outcome

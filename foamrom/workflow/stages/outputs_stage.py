@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from foamrom.assessment.solver_curves import solver_mismatch, thinned
-from foamrom.calibration.interpolated_forces import interpolate_forces
+from foamrom.assessment.measures import solver_mismatch, thinned
+from foamrom.calibration.field_map import interpolate_forces
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
 from foamrom.discretisation.mesh.regions import inlets_and_outlets, patch_flows
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import save_family
-from foamrom.model.outputs import FORCE_NAMES
+from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.model.variables import Variables
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.face_data import FLUX
 from foamrom.openfoam.case.post_processing import function_object_files, read_force_table
+from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.setup.field_values import read_field_values
 from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_sets
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.projection.output_forms import is_quadratic, project
 from foamrom.workflow.postprocessing.forces import force_frame, further_frames, guesses

@@ -16,11 +16,11 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot, subdomain_rows
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import listener
-from foamrom.views.image_file import write_image
+from foamrom.views.files import write_image
 from foamrom.views.terminal import input_text
 from foamrom.workflow.budget import require_disk
-from foamrom.workflow.cache.field_folder import FieldFolder
-from foamrom.workflow.postprocessing.result_case import start_result_case
+from foamrom.workflow.cache.archives import FieldFolder
+from foamrom.workflow.postprocessing.field_writer import start_result_case
 from foamrom.workflow.preparation.boundaries import (
     boundary_flow,
     reference_speed,
@@ -30,8 +30,7 @@ from foamrom.workflow.preparation.boundaries import (
     velocity_conditions,
 )
 from foamrom.workflow.preparation.case_pod import CasePod, pod_of_cases
-from foamrom.workflow.preparation.cases import TrainingCase, about_case, fingerprint, read_viscosities
-from foamrom.workflow.preparation.matching import check_matching
+from foamrom.workflow.preparation.cases import TrainingCase, about_case, check_matching, fingerprint, read_viscosities
 from foamrom.workflow.preparation.other_fields import field_warnings
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import POD, Outcome

@@ -14,14 +14,13 @@ from foamrom.calibration.fitting import DEFAULT_MODEL, Fit
 from foamrom.equations.general_apg import GeneralApg
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
-from foamrom.model.integration.steppers import FreeRun
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model, run_freely
+from foamrom.model.steppers import FreeRun
 from foamrom.model.viscosities import extrapolations
 from foamrom.openfoam.names import VELOCITY
-from foamrom.parallel.communicator import Communicator
-from foamrom.parallel.failure import on_root
-from foamrom.views.data_tables import write_table
+from foamrom.parallel.communicator import Communicator, on_root
+from foamrom.views.files import write_table
 from foamrom.workflow.postprocessing.scenario import Scenario, departures, scenario_of, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import open_time
 from foamrom.workflow.results import FIT, OUTPUTS, PREDICT, Outcome, OutputMaps, Prediction

@@ -9,13 +9,13 @@ from foamrom.assessment.measures import least_spread
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.monomials import monomials
+from foamrom.model.polynomial import monomials
 from foamrom.openfoam.names import VELOCITY
-from foamrom.parallel.failure import on_root
-from foamrom.views.paraview import write_paraview_script
+from foamrom.parallel.communicator import on_root
+from foamrom.views.files import write_paraview_script
 from foamrom.workflow.postprocessing.field_writer import Misses, WritingPlan, write_fields
 from foamrom.workflow.postprocessing.pictures import take_pictures
-from foamrom.workflow.postprocessing.schedule import too_many_times
+from foamrom.workflow.postprocessing.scenario import too_many_times
 from foamrom.workflow.results import FIT, PREDICT, RECONSTRUCT, Outcome, Pictures
 from foamrom.workflow.workspace import Workspace
 

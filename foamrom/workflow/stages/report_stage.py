@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.model.variables import VISCOSITY
-from foamrom.parallel.failure import on_root
+from foamrom.parallel.communicator import on_root
 from foamrom.views.report.content import Content
 from foamrom.workflow import results
 from foamrom.workflow.preparation.cases import has_snapshots

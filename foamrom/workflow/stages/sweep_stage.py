@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from foamrom.assessment.sweep import sweep
-from foamrom.calibration.validation import leave_one_out
+from foamrom.calibration.memory_length import leave_one_out
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.viscosities import extrapolations, viscosity
-from foamrom.parallel.failure import on_root
-from foamrom.views.data_tables import write_table
+from foamrom.parallel.communicator import on_root
+from foamrom.views.files import write_table
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.results import OUTPUTS, SWEEP, Outcome
 from foamrom.workflow.summary import camel_case
@@ -24,7 +24,7 @@ def run(work: Workspace, viscosities: list[float]) -> Outcome[None]:
 def _sweep(
     family: ModelFamily, name: str, forces: ForceFrame | None, viscosities: list[float], folder: Path
 ) -> Outcome[None]:
-    from foamrom.views.report.sweep_plot import save_sweep_picture  # Matplotlib is slow to import.
+    from foamrom.views.report.plots import save_sweep_picture  # Matplotlib is slow to import.
 
     if name == "apg":
         raise FoamromError("A sweep of apg would repeat that of eapg-matrix, slowly. Give another -model.")

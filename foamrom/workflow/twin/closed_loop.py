@@ -1,4 +1,7 @@
-"""A feedback law on the real solver. It is started anew for each control step, so that nothing needs compiling."""
+"""A feedback law on the real solver, and the solver's own outputs, by which alone a law is judged.
+
+The solver is started anew for each control step, so that nothing needs compiling.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -8,26 +11,30 @@ from pathlib import Path
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.assessment.steering import Steering
+from foamrom.assessment.steering import Steering, periodic_extension
 from foamrom.errors import FoamromError
-from foamrom.model.factored.input_signals import Signals
 from foamrom.model.feedback.kalman import Estimator
-from foamrom.openfoam.case.directory import open_case
+from foamrom.model.inputs import Signals
+from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.post_processing import join_restart_folders
-from foamrom.openfoam.case.times import Time
 from foamrom.openfoam.names import PRESSURE, VELOCITY
-from foamrom.openfoam.running.batch import last_whole_time, solve
+from foamrom.openfoam.running.batch import is_solved, last_whole_time, solve, solve_cases
+from foamrom.openfoam.running.cloning import require_own_run
 from foamrom.openfoam.running.drives import Drive, matching_drive
 from foamrom.openfoam.running.restarted_functions import count_in_steps
 from foamrom.progress import listener
+from foamrom.views.report.content import Comparison
 from foamrom.workflow.excitation.excite import find_drive
-from foamrom.workflow.excitation.runs import RunPlan, prepare_run, write_drive_table, write_interval
+from foamrom.workflow.excitation.runs import RunPlan, check_signal, prepare_run, write_drive_table, write_interval
 from foamrom.workflow.excitation.start import Start
-from foamrom.workflow.excitation.verification import check_signal
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, StoredBasis
+from foamrom.workflow.twin.sensing import Observable
 
 # The filter finds the free flow in so many periods before the run.
 _WATCHED_PERIODS = 2
+# An input is at rest if it varies by less than this share of its trained range.
+_AT_REST = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,3 +142,57 @@ def run_closed_loop(
         write_drive_table(folder, actuator.drive, steering.times, values)
         check_signal(start, folder, actuator.drive, steering.times, values)
     join_restart_folders(folder / "postProcessing")
+
+
+def compare_with_free_flow(
+    observable: Observable, start: Start, actuators: Sequence[Actuator], aim: str, run: Path
+) -> Comparison:
+    """The free flow is the case's own cycle. Where that does not tell how it goes on, it is solved beside the run."""
+    inputs = observable.model.inputs
+    case = open_case(run)
+    times = _seconds(case.times[1:])
+    outputs = _solver_outputs(observable, case, case.times[1:])
+    if aim not in outputs:
+        raise FoamromError(f"{run}: the solver's snapshots lack a field that {aim} needs. Minimise another output.")
+    names = [name for name in dict.fromkeys([aim, "Cd", "Cl", *(item.name for item in inputs)]) if name in outputs]
+    first = start.settled[0].value
+    settled = [time for time in start.case.times if time.value >= first and start.case.has_field(time, PRESSURE)]
+    record = _solver_outputs(observable, start.case, settled)
+    curves = np.column_stack([record.get(name, np.full(len(settled), np.nan)) for name in names])
+    free = None
+    is_undriven = all(np.ptp(record[item.name]) < _AT_REST * (item.high - item.low) for item in inputs)
+    if is_undriven and np.isfinite(curves).all():
+        free = periodic_extension(_seconds(settled), curves, start.period, times)
+    if free is None:
+        case = _free_run(start, actuators, times[-1], run.with_name("free"))
+        record = _solver_outputs(observable, case, case.times[1:])
+        free = np.column_stack([np.interp(times, _seconds(case.times[1:]), record[name]) for name in names])
+    return Comparison(times, {name: outputs[name] for name in names}, dict(zip(names, free.T, strict=True)))
+
+
+def _free_run(start: Start, actuators: Sequence[Actuator], end: float, folder: Path) -> Case:
+    require_own_run(folder)
+    if not folder.exists():
+        prepare_held_run(start, actuators, end, folder)
+    if not is_solved(folder, end):
+        listener().say(f"The case's snapshots hold no settled cycle, so the free flow is solved too, in {folder}.")
+        with listener().task("Solving", end - start.time.value) as advance:
+            solve_cases({folder: end}, start.solver, advance)
+    return open_case(folder)
+
+
+def _solver_outputs(observable: Observable, case: Case, times: Sequence[Time]) -> dict[str, Floats]:
+    """With the inputs, by name."""
+    basis = observable.basis
+    model = observable.model
+    other = basis.other_case(case)
+    rows = []
+    for time in times:
+        inputs = basis.inputs_of(other, time, other.read(time, VELOCITY))
+        outputs = other.outputs(observable.maps, time, model.parameters)
+        rows.append(outputs | dict(zip(model.variables.inputs, inputs, strict=True)))
+    return {name: np.array([row.get(name, np.nan) for row in rows]) for name in rows[-1]}
+
+
+def _seconds(times: Sequence[Time]) -> Floats:
+    return np.array([time.value for time in times])

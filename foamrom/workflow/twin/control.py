@@ -24,13 +24,11 @@ from foamrom.openfoam.running.cloning import require_own_run
 from foamrom.openfoam.running.slurm import is_offered
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listener, listening
-from foamrom.views.data_tables import table_text
+from foamrom.views.files import table_text
 from foamrom.views.report.content import Comparison
 from foamrom.workflow import runner
-from foamrom.workflow.cache.archives import read_json, write_json
-from foamrom.workflow.cache.output_folder import remove
-from foamrom.workflow.cache.records import Store
-from foamrom.workflow.cache.result_files import load_result, save_result
+from foamrom.workflow.cache.archives import load_result, read_json, save_result, write_json
+from foamrom.workflow.cache.records import Store, remove
 from foamrom.workflow.excitation.excite import excite, find_drive, tell_cost
 from foamrom.workflow.excitation.runs import write_interval
 from foamrom.workflow.excitation.runs_folder import CONTROL_RECORD, claimed_folder
@@ -48,10 +46,15 @@ from foamrom.workflow.settings.layers import (
     resolve,
 )
 from foamrom.workflow.settings.options import TRAINING_STAGES, suggestion
-from foamrom.workflow.twin.closed_loop import Actuator, Observer, find_actuators, prepare_closed_loop, run_closed_loop
-from foamrom.workflow.twin.placement import best_places
-from foamrom.workflow.twin.sensing import Observable
-from foamrom.workflow.twin.solver_outputs import compare_with_free_flow
+from foamrom.workflow.twin.closed_loop import (
+    Actuator,
+    Observer,
+    compare_with_free_flow,
+    find_actuators,
+    prepare_closed_loop,
+    run_closed_loop,
+)
+from foamrom.workflow.twin.sensing import Observable, best_places
 
 #: With the 53 of the training runs, these stay within 150 periods.
 ROUNDS = 4

@@ -1,24 +1,30 @@
-"""Which output or input of a model each measured column is. Collective."""
+"""From measured signals to a model's sensors, and from its estimate to time directories and errors."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
+from pathlib import Path
 
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.assessment.measures import RunningError, rms_from
+from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
 from foamrom.equations.functionals import probe
 from foamrom.errors import FoamromError
-from foamrom.model.outputs import FORCE_NAMES, Outputs
-from foamrom.model.polynomial import Polynomial
+from foamrom.model.feedback.records import SAME_TIME, EstimatedField, Filtered
+from foamrom.model.polynomial import FORCE_NAMES, Outputs, Polynomial
 from foamrom.model.rom import Model
+from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import join_restarts
 from foamrom.openfoam.case.value_tables import COMPONENTS, Column, named_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.syntax.units import unit_text
 from foamrom.progress import listener
+from foamrom.workflow.budget import require_disk
+from foamrom.workflow.postprocessing.field_writer import start_result_case
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.twin.sensing import Observable, lies_on_a_face, sensor_cells
 
@@ -27,6 +33,8 @@ _REFERENCES = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAx
 _MEANING = (*_REFERENCES, "patches", "interpolationScheme")
 # By the ending of an output's name. The rest end in that of a field.
 _UNITS = {"C[dlm]": "1", "F[xyz]": "m⁴/s²", "M[xyz]": "m⁵/s²", "pressureRise": "m²/s²", "flowRate": "m³/s"}
+# A filter has found the flow after so many periods.
+SETTLING_PERIODS = 2
 
 
 class _UnusableError(Exception):
@@ -166,3 +174,61 @@ def _force_row(observable: Observable, signal: Column, outputs: dict[str, Floats
         return theirs.named(np.vstack([force, moment]))[signal.name]
     except (KeyError, TypeError, ValueError):
         raise _UnusableError(f"its {signal.name} cannot be converted from the references {stated}") from None
+
+
+def _estimated(observable: Observable, name: str, filtered: Filtered, missed: float) -> EstimatedField:
+    field = observable.fields[name]
+    return EstimatedField(field.stored, field.features, field.is_linear, filtered, missed)
+
+
+def write_estimate(observable: Observable, filtered: Filtered, missed: float, folder: Path) -> None:
+    mesh = observable.basis.mesh
+    count = len(filtered.times)
+    size = 16 * (len(observable.fields) + 2) * len(mesh.centres) * count
+    require_disk(mesh.comm, folder.parent, size, "Give a longer -writeInterval")
+    targets = start_result_case(observable.basis.case, mesh, folder)
+    with listener().task("Writing fields", count * len(observable.fields)) as advance:
+        for name in observable.fields:
+            field = _estimated(observable, name, filtered, missed)
+            dimensions = observable.fields[name].dimensions
+            for number, time in enumerate(filtered.times):
+                for label, values in zip((name, f"{name}Sigma"), field.at(number), strict=True):
+                    for subdomain, rows in subdomain_rows(mesh, values):
+                        (directory := targets[subdomain.index] / f"{time:.12g}").mkdir(parents=True, exist_ok=True)
+                        subdomain.write(directory / label, dimensions, rows)
+                advance(1)
+    mesh.comm.barrier()
+
+
+def against_truth(
+    observable: Observable, filtered: Filtered, missed: float, case: Case
+) -> tuple[dict[str, float | None], Floats]:
+    """U's RMS error, that of the basis alone, and the share of values within two sigma. Then a₁ at each time."""
+    basis = observable.basis
+    mesh = basis.mesh
+    period = observable.model.swing_time
+    field = _estimated(observable, VELOCITY, filtered, missed)
+    other = basis.other_case(case)
+    roots = np.sqrt(mesh.volumes)[:, None]
+    errors = {"rmsError": RunningError(), "basisRmsError": RunningError()}
+    counts = np.zeros(2)
+    leading = np.full(len(filtered.times), np.nan)
+    for time in case.times:
+        number = int(np.argmin(np.abs(filtered.times - time.value)))
+        if abs(filtered.times[number] - time.value) > SAME_TIME * period:
+            continue
+        true = other.read(time, VELOCITY)
+        state = basis.project(true)
+        leading[number] = state[0]
+        if time.value >= filtered.times[0] + SETTLING_PERIODS * period:
+            estimated, sigma = field.at(number)
+            nearest = basis.fields @ np.concatenate([[1.0], basis.velocity_inputs(true), state])
+            for error, values in zip(errors.values(), (estimated, nearest), strict=True):
+                error.add(roots * values[: mesh.size], roots * true[: mesh.size])
+            within_band = (np.abs(estimated - true) <= 2 * sigma)[: mesh.size, list(mesh.axes)]
+            counts += np.array([within_band.sum(), within_band.size])
+    within, total = mesh.comm.sum(counts)
+    if not total:
+        raise FoamromError(f"{case.path}: no estimate is written at its times. Give a shorter -writeInterval.")
+    figures = {key: rms_from(mesh.comm.sum(error.sums())) for key, error in errors.items()}
+    return figures | {"withinTwoSigma": float(within / total)}, leading

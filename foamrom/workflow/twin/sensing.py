@@ -1,4 +1,4 @@
-"""Sensors as outputs of a model. Everything that takes a basis is collective."""
+"""Sensors as outputs of a model, and where on a mesh they should go. Whatever takes a basis is collective."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,9 +10,12 @@ from foamrom.discretisation.cartesian.slices import probe_cells
 from foamrom.discretisation.mesh.cell_point import cell_point_weights
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.equations.functionals import Functional, Integral, probe
+from foamrom.errors import FoamromError
+from foamrom.model.feedback.sensor_places import choose_places
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.projection.output_forms import project
+from foamrom.views.files import table_text
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis
 from foamrom.workflow.results import OutputMaps
 
@@ -66,3 +69,26 @@ def lies_on_a_face(mesh: LocalMesh, place: Floats) -> bool:
     nudge = 1e-7 * np.ptp(mesh.box, axis=0) * (1.0, 0.7, 0.4)
     first, second = (probe_cells(mesh, place + side * nudge) for side in (1, -1))
     return mesh.comm.sum(len({*first.tolist(), *second.tolist()})) > 1
+
+
+def best_places(observable: Observable, count: int, field: str, patches: list[str]) -> list[list[float]]:
+    """Among all cells, or those along the patches. Collective."""
+    mesh = observable.basis.mesh
+    cells = np.unique(mesh.owners[mesh.boundary_faces][mesh.ghosts_on(patches)]) if patches else np.arange(mesh.size)
+    if (most := mesh.comm.sum(len(cells))) < count:
+        raise FoamromError(f"There are only {most} cells to choose from. Give a smaller -count.")
+    measured = observable.fields[field]
+    centres = mesh.centres[cells]
+    return choose_places(
+        observable.model, measured.stored[cells], measured.features, centres, mesh.box, count, mesh.comm
+    )
+
+
+def probes_dictionary(places: list[list[float]], field: str) -> str:
+    """For `functions` in controlDict, in a form that both forks read."""
+    listed = "".join(f"        {table_text([round(value, 12) + 0.0 for value in place], 8)}\n" for place in places)
+    return (
+        'probes\n{\n    type            probes;\n    libs            ("libsampling.so");\n'
+        "    writeControl    timeStep;\n    writeInterval   1;\n"
+        f"    fields          ({field});\n    probeLocations\n    (\n{listed}    );\n}}"
+    )

@@ -1,21 +1,119 @@
-"""Plots of trajectories: over time, and as orbits."""
+"""The report's plots: the numbers that sum a model up, its trajectories, and its cycle over the viscosity."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from foamrom.arrays import Floats
+from foamrom.views.report.advice import count, number, percent
 from foamrom.views.report.content import LEADING_MODES, Content
-from foamrom.views.report.drawing import GREY, HELD_OUT, INK, MODEL_COLOURS, frame, logarithmic, panels
+from foamrom.views.report.drawing import (
+    GREY,
+    HELD_OUT,
+    INK,
+    MODEL_COLOURS,
+    frame,
+    house_style,
+    log_bars,
+    logarithmic,
+    panels,
+)
 
+_LEAST_SHOWN = 30
+_ROOM_FOR_NAMES = 1.15
+# Multipliers further out than this would shrink the unit circle to a dot.
+_LARGEST_RADIUS = 2.0
 # Beyond this many points a curve is a blur, and is drawn as the band that it fills.
 _MOST_POINTS, _BANDS = 4000, 200
 _MOST_DOTS = 250
 # Shedding modes come in pairs, so these are the first mode's partner and its harmonics.
 _ORBIT_PARTNERS = (1, 2, 4, 6)
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
+_TITLES = {
+    "St": "Strouhal number",
+    "frequency": "Frequency in Hz",
+    "energy": "Fluctuation energy",
+    "meanDrag": "Mean drag coefficient",
+    "liftAmplitude": "Amplitude of the lift coefficient",
+}
+
+
+def truncation_errors(singular_values: Floats) -> Floats:
+    """E_TRU(r) for r = 1, 2, ..."""
+    tails = np.cumsum(singular_values[::-1] ** 2)[::-1]
+    return np.append(tails[1:], 0.0) / tails[0]
+
+
+def singular_value_figure(singular_values: Floats, modes: int) -> Figure:
+    figure, made = panels(2, 2, 2.2)
+    shown = max(_LEAST_SHOWN, modes + 4)
+    curves = {
+        "Singular value over the first": (singular_values / singular_values[0], ""),
+        "Truncation error": (100 * truncation_errors(singular_values), "%"),
+    }
+    for axes, (title, (values, unit)) in zip(made, curves.items(), strict=True):
+        values = values[values > 0][:shown]
+        numbers = np.arange(1, len(values) + 1)
+        axes.set(title=title, xlabel="r", ylim=(values.min(initial=1.0) / 3, values.max(initial=1.0) * 3))
+        logarithmic(axes, "y", unit)
+        axes.plot(numbers, values, "o", color=GREY, markerfacecolor="white", markersize=4.5)
+        axes.plot(numbers[:modes], values[:modes], "o", color=INK, markersize=4.5)
+        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+    return figure
+
+
+def error_figure(summary: dict[str, Any]) -> Figure:
+    models = summary["models"]
+    titles = {"romError": "ROM error, squared", "reconstructionError": "Reconstruction error"}
+    if summary["times"]["heldOut"]:
+        key = "heldOutRmsError" if "heldOutRmsError" in models["galerkin"] else "heldOutError"
+        titles = {key: "Held-out error, " + ("RMS" if "Rms" in key else "squared")} | titles
+    figure, made = panels(len(titles), len(titles), 1.4, left=_ROOM_FOR_NAMES)
+    for axes, (key, title) in zip(made, titles.items(), strict=True):
+        errors = {name: model[key] for name, model in models.items()}
+        if key == "romError":
+            errors["truncation"] = summary["truncationError"]
+        texts = ["blew up" if error is None else percent(error) for error in errors.values()]
+        log_bars(axes, list(errors), list(errors.values()), texts, _colours(list(errors)))
+        axes.set_title(title)
+    return figure
+
+
+def floquet_figure(models: dict[str, Any]) -> Figure | None:
+    found = {name: np.array(m["floquetMultipliers"]) for name, m in models.items() if m["floquetMultipliers"]}
+    if not found:
+        return None
+    figure, made = panels(len(found), max(len(found), 4), 2.0, left=0.45)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 121))
+    for axes, (name, points) in zip(made, found.items(), strict=True):
+        largest = np.hypot(*points.T).max()
+        radius = 1.15 * np.clip(largest, 1.0, _LARGEST_RADIUS)
+        axes.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
+        axes.plot(*points.T, "o", color=MODEL_COLOURS[name], markersize=5)
+        axes.set(xlim=(-radius, radius), ylim=(-radius, radius), xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+        axes.set(aspect=1, title=f"{name}: {number(largest, 3)}")
+    return figure
+
+
+def cost_figure(summary: dict[str, Any]) -> Figure:
+    figure, (offline, online, measured) = panels(3, 3, 1.4, left=_ROOM_FOR_NAMES)
+    for axes, phase, title in ((offline, "Offline", "Flops, offline"), (online, "Online", "Flops, one step")):
+        flops = {key.removesuffix(phase): n for key, n in summary["flops"].items() if key.endswith(phase)}
+        texts = [count(n) if n < 1e6 else f"{n:.2e}" for n in flops.values()]
+        log_bars(axes, list(flops), list(flops.values()), texts, _colours(list(flops)))
+        axes.set_title(title)
+    seconds = summary["seconds"]
+    log_bars(measured, list(seconds), list(seconds.values()), [f"{number(s, 2)} s" for s in seconds.values()], GREY)
+    measured.set_title("Measured time by stage")
+    return figure
+
+
+def _colours(names: list[str]) -> list[str]:
+    return [MODEL_COLOURS.get(name, GREY) for name in names]
 
 
 def coefficient_label(mode: int) -> str:
@@ -150,3 +248,38 @@ def _mark_windows(made: list[Axes], content: Content) -> None:
         labels.append(("held out", windows["heldOut"][0], end))
     for text, first, last in labels:
         made[0].text((first + last) / 2, 1.04, text, transform=made[0].get_xaxis_transform(), ha="center")
+
+
+def sweep_figure(sweep: dict[str, Any]) -> Figure:
+    """`sweep` is that entry of summary.json. With forces it is drawn against Re, and otherwise against ν."""
+    points = sorted(sweep["points"], key=lambda point: point["nu"])
+    reynolds = points[0]["Re"] is not None
+    keys = ["St", "energy", "meanDrag", "liftAmplitude"] if reynolds else ["frequency", "energy"]
+    places, trained = np.array([point["nu"] for point in points]), np.array(sweep["trained"])
+    if reynolds:
+        places, trained = (points[0]["Re"] * points[0]["nu"] / nu for nu in (places, trained))
+    good = np.array([point["verdict"] == "attracting" for point in points])
+
+    figure, made = panels(len(keys), 2, 2.1)
+    for axes, key in zip(made, keys, strict=True):
+        values = np.array([point[key] for point in points], float)
+        colour = MODEL_COLOURS[sweep["model"]]
+        axes.plot(places, np.where(good, values, np.nan), "o-", color=colour, markersize=3, label=sweep["model"])
+        # These marks lie along the axis, since most such points have no value.
+        edge = axes.get_xaxis_transform()
+        axes.vlines(trained, 0, 1, GREY, "dashed", label="trained here", transform=edge, linewidth=0.8)
+        if not good.all():
+            heights = np.full(np.count_nonzero(~good), 0.04)
+            axes.plot(places[~good], heights, "x", color=INK, transform=edge, label="not attracting")
+        if not np.isfinite(values[good]).any():
+            axes.text(0.5, 0.5, "no limit cycle", transform=axes.transAxes, ha="center")
+            axes.set_yticks([])
+        axes.set(title=_TITLES[key], xlabel="Re" if reynolds else "ν in m²/s")
+        axes.set_xlim(frame(np.append(places, trained), 0.04))
+    made[0].legend()
+    return figure
+
+
+def save_sweep_picture(sweep: dict[str, Any], path: Path) -> None:
+    with house_style():
+        sweep_figure(sweep).savefig(path, format="png", dpi=120)

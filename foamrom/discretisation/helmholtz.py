@@ -14,7 +14,7 @@ class Helmholtz:
     """q is zero on the ghosts `fixed`, and has no gradient on the rest of the boundary. Collective."""
 
     def __init__(self, space: Space, mesh: LocalMesh, fixed: Ints) -> None:
-        from foamrom.discretisation.poisson.bicgstab import Poisson  # pyamg takes a while to import.
+        from foamrom.discretisation.poisson import Poisson  # pyamg takes a while to import.
 
         self._vectors, self._scalars = space, replace(space, ghosts=replace(space.ghosts, fixed=fixed))
         self._poisson = Poisson(self._scalars, mesh.boundary.sources)

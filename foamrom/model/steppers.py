@@ -11,8 +11,8 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
-from foamrom.model.integration import kernels
-from foamrom.model.integration.kernels import DENSE, ERROR, STAGES
+from foamrom.model import kernels
+from foamrom.model.kernels import DENSE, ERROR, STAGES
 from foamrom.model.tuning import STABLE_STEP, STEPS_PER_PERIOD
 from foamrom.progress import Advance
 

@@ -1,1 +1,0 @@
-"""The Poisson equation across ranks, and the projection that rests on it."""

@@ -1,0 +1,124 @@
+"""A model as one file of C, as an FMI 2.0 co-simulation unit, and as tensors for MATLAB."""
+
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError
+from foamrom.model import tuning
+from foamrom.model.feedback.kalman import expected_errors
+from foamrom.model.feedback.law import Law
+from foamrom.model.polynomial import kronecker_form
+from foamrom.model.rom import Model
+
+# Of the model's shortest time scale. Runge-Kutta steps this short are exact to about ten digits.
+_STEP = 0.0125
+
+
+def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
+    """Write one C99 file with the right-hand side, a step, the outputs, the filter, and the law."""
+    Path(path).write_text(c_source(model, law), encoding="ascii")
+
+
+def c_source(model: Model, law: Law | None = None) -> str:
+    tables = model.slope.c_tables() | {
+        "initial": model.initial_state,
+        "references": model.references,
+        "outputs": model.output_map.polynomial.at(model.parameters).T,
+    }
+    errors = expected_errors(model.slope, model.experience, model.output_map, model.parameters)
+    starts = np.vstack([errors.mean, errors.phases])
+    return render("model.c.in", model=model, law=law, tables=tables, errors=errors, starts=starts, tuning=tuning)
+
+
+def render(template: str, **values: Any) -> str:
+    environment = Environment(
+        loader=PackageLoader("foamrom.model.export", "."),
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters |= {"table": _table, "plain": _plain}
+    return environment.get_template(template).render(values)
+
+
+def _table(values: Floats) -> str:
+    numbers = [f"{value!r}," for value in values.ravel().tolist() or [0.0]]  # C has no empty array.
+    return "\n".join("    " + " ".join(numbers[i : i + 4]) for i in range(0, len(numbers), 4))
+
+
+def _plain(name: str) -> str:
+    """The name without whatever could end a C string or comment."""
+    return re.sub(r"[^A-Za-z0-9_.:()-]", "_", name)
+
+
+def export_fmu(model: Model, path: str | Path) -> bool:
+    """It holds C sources. Returns whether it holds a library for this machine too, which needs a compiler."""
+    source = c_source(model)
+    # The standard makes it the prefix of C names, and the name of the library.
+    identifier = re.sub(r"^(?![A-Za-z])", "m_", re.sub(r"[^A-Za-z0-9_]", "_", Path(path).stem))
+    about = {
+        "model": model,
+        "guid": uuid.uuid5(uuid.NAMESPACE_OID, source),
+        "step": _STEP * model.time_scale,
+        "identifier": identifier,
+        "outputs": [*model.output_map.names, *model.variables.state_names],
+    }
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "sources").mkdir()
+        (folder / "sources/model.h").write_text(source)
+        (folder / "sources/unit.c").write_text(render("unit.c.in", **about))
+        (folder / "modelDescription.xml").write_text(render("description.xml.in", **about), "utf-8")
+        is_compiled = _compile(folder, identifier)
+        with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+            for file in sorted(file for file in folder.rglob("*") if file.is_file()):
+                archive.write(file, file.relative_to(folder))
+    return is_compiled
+
+
+def _compile(folder: Path, identifier: str) -> bool:
+    if sys.platform != "linux" or not (compiler := shutil.which("cc")):
+        return False
+    (folder / "binaries/linux64").mkdir(parents=True)
+    flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"]
+    command = [compiler, *flags, "sources/unit.c", "-o", f"binaries/linux64/{identifier}.so"]
+    if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")).returncode:
+        raise FoamromError(f"{compiler} could not compile the unit: {done.stderr.strip()[-300:]}")
+    return True
+
+
+def export_mat(model: Model, path: str | Path) -> None:
+    """A small model is da/dt = C + L*a + Q*kron(a, a) + K*kron(a, kron(a, a)), with y = Cy + Ly*a + Qy*kron(a, a).
+
+    One of many modes has z = [u - u0; dudt; a] in the place of a, and in the place of K its factored memory term:
+    T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z).
+    """
+    from scipy.io import savemat
+
+    variables: dict[str, Any] = dict(model.slope.matlab_tensors())
+    if model.experience.calibration:
+        variables |= {"u0": model.references, "inputs": np.array(model.variables.inputs, dtype=object)}
+    if names := model.output_map.names:
+        outputs = kronecker_form(model.output_map.polynomial.at(model.parameters), model.variables.count, 2)
+        variables |= dict(zip(("Cy", "Ly", "Qy"), outputs, strict=True)) | {"outputs": np.array(names, dtype=object)}
+    variables |= {
+        "T": model.memory_length,
+        "a0": model.initial_state,
+        "t0": float(model.start_time),
+        "nu": float(model.nu),
+        "period": model.period or np.nan,
+        "name": model.name,
+    }
+    with Path(path).open("wb") as file:
+        savemat(file, variables, oned_as="column", do_compression=True)

@@ -1,1 +1,0 @@
-"""Time steps, and their derivatives."""

@@ -1,1 +1,0 @@
-from foamrom.model.integration.steppers import System, integrate  # noqa: F401
