@@ -114,6 +114,11 @@ class PredictedStates(np.ndarray):
         states = np.array(self, order=order)
         return states if self.times is None else self.of(states, self.times, self.signals, self.runs)
 
+    __copy__ = copy
+
+    def __deepcopy__(self, memo: Any) -> Any:
+        return self.copy()
+
 
 def _interpolated(times: Floats, values: Floats, smooth: bool) -> _Function:
     if not smooth or len(times) < 4:

@@ -151,7 +151,7 @@ class Model:
         for number, run in enumerate(runs.states):
             for message in self.departures(moments, run, signals[number]):
                 warnings.warn(message if is_lone else f"Run {number}: {message}", ExtrapolationWarning, stacklevel=2)
-        return PredictedStates.of(states, moments, signals) if self.inputs else states
+        return PredictedStates.of(states, moments.copy(), signals) if self.inputs else states
 
     def rhs(self, a: ArrayLike, inputs: GivenInputs | None = None, rates: GivenInputs | None = None) -> Floats:
         """da/dt for states (..., r). An input that is not given has its value at the start, and no rate."""
@@ -208,6 +208,7 @@ class Model:
             for one in inputs if isinstance(inputs, Sequence) else [inputs]:
                 self.signals(one, np.empty(0))
             return plain
+        inputs = inputs or None
         remembered = states if isinstance(states, PredictedStates) and states.times is not None else None
         if times is None and remembered is not None:
             times = remembered.times
@@ -219,17 +220,23 @@ class Model:
             raise FoamromError(f"there are {moments.size} times for {len(rows)} states")
         moments = np.resize(moments, len(rows))
         runs = np.zeros(len(rows), int)
-        if remembered is not None and not inputs:
-            inputs, runs = remembered.signals, remembered.runs.ravel()
-        elif isinstance(inputs, Sequence):
+        if isinstance(inputs, Sequence):
             if plain.ndim != 3 or len(plain) != len(inputs):
                 raise FoamromError(f"there are inputs for {len(inputs)} runs, but states of the shape {plain.shape}")
             runs = np.repeat(np.arange(len(inputs)), plain.shape[1])
-        given = np.empty((len(rows), 2 * len(self.inputs)))
-        for number, one in enumerate(inputs if isinstance(inputs, Sequence) else [inputs]):
+        elif remembered is not None:
+            runs = remembered.runs.ravel()
+        driving = np.empty((len(rows), 2 * len(self.inputs)))
+        for number in np.unique(runs):
             at = moments[runs == number]
-            given[runs == number] = self.signals(one, at).given(at, self.references)
-        return np.hstack([given, rows]).reshape(*plain.shape[:-1], self.variables.count)
+            if isinstance(inputs, Sequence):
+                signals = self.signals(inputs[number], at)
+            elif remembered is None:
+                signals = self.signals(inputs, at)
+            else:  # An input that is not named stays as it was in the prediction.
+                signals = remembered.signals[number].replaced(self.variables.inputs, inputs, at)
+            driving[runs == number] = signals.given(at, self.references)
+        return np.hstack([driving, rows]).reshape(*plain.shape[:-1], self.variables.count)
 
     def _under_steady_inputs(self, states: Floats, inputs: InputsOfRuns) -> Floats:
         if isinstance(inputs, Sequence) and states.ndim == 3 and len(states) == len(inputs):
