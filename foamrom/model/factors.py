@@ -255,13 +255,13 @@ class OpenEquation:
         step = min(stable_step(self.jacobians(start, closures), period) for start in starts)
         count = int(np.ceil(max(run.duration for run in runs) / step) + 2)
         elapsed = step / 2 * np.arange(2 * count + 1)
-        driving = [Signals.through(run.times, run.inputs).given(run.times[0] + elapsed, references) for run in runs]
-        given = np.stack(driving, axis=1)
+        of_runs = [Signals.through(run.times, run.inputs).given(run.times[0] + elapsed, references) for run in runs]
+        driving = np.stack(of_runs, axis=1)
         weights = np.array([np.hstack([one.memory_length, one.correction]).T for one in closures])
         values = np.empty((len(closures), len(runs), self.variables.count))
 
         def slope(half_steps: int, states: Floats) -> Floats:
-            values[..., : given.shape[2]] = given[half_steps]
+            values[..., : driving.shape[2]] = driving[half_steps]
             values[..., self.variables.state_places] = states
             galerkin, features = self.terms(values.reshape(-1, self.variables.count))
             return galerkin.reshape(states.shape) + features.reshape(len(closures), len(runs), -1) @ weights

@@ -53,8 +53,8 @@ class Signals:
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """The values and their rates, each (M, k)."""
         around = np.concatenate([times - self.delta, times, times + self.delta])
-        found = np.array([function(around) for function in self.functions])
-        before, values, after = found.reshape(len(self.functions), 3, len(times)).transpose(1, 2, 0)
+        samples = np.array([function(around) for function in self.functions])
+        before, values, after = samples.reshape(len(self.functions), 3, len(times)).transpose(1, 2, 0)
         return values, (after - before) / (2 * self.delta)
 
     def given(self, times: Floats, references: Floats) -> Floats:
@@ -70,11 +70,9 @@ class Signals:
             raise FoamromError(f"inputs must be a dictionary by name, such as {{{names[0]!r}: numpy.sin}}")
         if unknown := [name for name in inputs if name not in names]:
             raise FoamromError(f"the model has no input {unknown[0]!r}: it has {', '.join(names)}")
-        own = zip(names, self.functions, strict=True)
-        return replace(
-            self,
-            functions=tuple(_function(name, inputs[name], times) if name in inputs else kept for name, kept in own),
-        )
+        functions = dict(zip(names, self.functions, strict=True))
+        functions |= {name: _function(name, inputs[name], times) for name in names if name in inputs}
+        return replace(self, functions=tuple(functions.values()))
 
 
 #: Those of one run, or a list with those of each.
@@ -126,11 +124,12 @@ def _interpolated(times: Floats, values: Floats, smooth: bool) -> _Function:
     from scipy.interpolate import CubicSpline
 
     # Reaching a little past both ends keeps the rates there whole.
-    curve, margin = CubicSpline(times, values), 0.01 * min(times[1] - times[0], times[-1] - times[-2])
+    curve = CubicSpline(times, values)
+    margin = 0.01 * min(times[1] - times[0], times[-1] - times[-2])
     return lambda wanted: curve(np.clip(wanted, times[0] - margin, times[-1] + margin))
 
 
-def _function(name: str, given: Any, times: Floats) -> _Function:
+def _function(name: str, stated: Any, times: Floats) -> _Function:
     def checked(values: Any, count: int) -> Floats:
         try:
             numbers = np.broadcast_to(np.asarray(values, float), count)
@@ -142,9 +141,9 @@ def _function(name: str, given: Any, times: Floats) -> _Function:
             raise FoamromError(f"the input {name!r} is not finite")
         return numbers
 
-    if callable(given):
-        return lambda wanted: checked([given(time) for time in wanted.tolist()], len(wanted))
-    values = checked(given, max(len(times), 1))
+    if callable(stated):
+        return lambda wanted: checked([stated(time) for time in wanted.tolist()], len(wanted))
+    values = checked(stated, max(len(times), 1))
     if not np.ptp(values):
         return lambda wanted: np.full(len(wanted), values[0])
     distinct, places = np.unique(times, return_index=True)

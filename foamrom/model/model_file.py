@@ -22,7 +22,7 @@ class ModelFamily(Archive):
 
     def model(self, name: str | None = None, nu: float | None = None) -> Model:
         """It starts as the nearest training run does; between two periodic runs, on a blend of their cycles."""
-        nu = self.nu if nu is None else positive("nu", nu)
+        nu = self.nu if nu is None else positive(VISCOSITY, nu)
         model = self.unchecked_model(name, nu)
         for message in extrapolations(self.runs, [nu]):
             warnings.warn(message, ExtrapolationWarning, stacklevel=3)

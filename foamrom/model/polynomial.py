@@ -1,9 +1,7 @@
 """Polynomials in a model's variables, with coefficients in its parameters; and the outputs, which are quadratic ones.
 
-Monomials are the distinct products of the entries of b = (1, a).
-
-They are ordered as by `itertools.combinations_with_replacement`. Since b₀ = 1, the monomials of one degree
-are the first ones of the next: (1, a) leads the quadratic list, and that leads the cubic list.
+Monomials are the distinct products of the entries of b = (1, a), ordered as by `combinations_with_replacement`. Since
+b₀ = 1, those of one degree are the first ones of the next: (1, a) leads the quadratic list, and that the cubic list.
 """
 
 from collections.abc import Iterable

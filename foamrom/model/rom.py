@@ -191,9 +191,9 @@ class Model:
         memory = {self.name: archive.memory[self.name]}
         # The verdicts were reached at the first run's viscosity.
         verdicts = archive.verdicts if self.parameters == archive.runs[0].parameters else {}
-        chosen = {"default": self.name, "chosen_nu": self.nu, "outputs": self.output_map}
+        archive = replace(archive, memory=memory, default=self.name, verdicts=verdicts, chosen_nu=self.nu)
         with explained():
-            replace(archive, memory=memory, verdicts=verdicts, **chosen).save(path)  # type: ignore[arg-type]
+            replace(archive, outputs=self.output_map).save(path)
 
     def signals(self, inputs: GivenInputs | Signals | None, times: Floats) -> Signals:
         return self.experience.signals(inputs, times)
@@ -257,8 +257,8 @@ class Model:
             return states
         values = [inputs.get(name, start) for name, start in zip(names, self.initial_inputs, strict=True)]
         columns = [*map(np.subtract, values, self.references), *(rates.get(name, 0.0) for name in names)]
-        given = np.stack([np.broadcast_to(column, states.shape[:-1]) for column in columns], axis=-1)
-        return np.concatenate([given, states], axis=-1)
+        driving = np.stack([np.broadcast_to(column, states.shape[:-1]) for column in columns], axis=-1)
+        return np.concatenate([driving, states], axis=-1)
 
     def _stepping(self, method: str, step: float | None, rtol: float | None, atol: float | None) -> Stepping:
         if method == "euler":
@@ -276,7 +276,7 @@ class Model:
         """The states (runs, times, r), and the first blow-up among the runs."""
 
         def share(numbers: Ints) -> FreeRun:
-            def given(moments: Floats, going: Ints) -> Floats:
+            def inputs_at(moments: Floats, going: Ints) -> Floats:
                 values = np.empty((*moments.shape, 2 * len(self.inputs)))
                 for k, run in enumerate(numbers[going] if self.inputs else ()):
                     values[:, k] = signals[run].given(moments[:, k], self.references)
@@ -284,7 +284,7 @@ class Model:
 
             system = self.slope.system(stepping.rtol, len(numbers))
             if system.table is None:  # A longer step could pass over a short pulse of an input.
-                system = replace(system, given=given, longest_step=self.swing_time / STEPS_PER_PERIOD[0])
+                system = replace(system, given=inputs_at, longest_step=self.swing_time / STEPS_PER_PERIOD[0])
             else:
                 system = replace(system, time_scale=self.time_scale)
             bounds = np.array([self.experience.blow_up_bound(state) for state in starts[numbers]])

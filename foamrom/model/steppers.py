@@ -145,10 +145,10 @@ def _step_rows(
     end = elapsed[-1]
     lost: list[float] = []
 
-    def given(moments: Floats) -> Floats:
+    def inputs_at(moments: Floats) -> Floats:
         return system.given(start_time + moments, runs)
 
-    slopes = system.slope(np.hstack([given(now[None])[0], states]))
+    slopes = system.slope(np.hstack([inputs_at(now[None])[0], states]))
     steps = np.full(len(runs), stepping.step or _first_step(states, slopes, stepping, end, system.longest_step))
     least_step = _LEAST_STEP * steps[0]
     attempt = _euler if stepping.step else _dormand_prince
@@ -156,7 +156,7 @@ def _step_rows(
         while len(runs):
             if not stepping.step:  # Nothing is known of the inputs after the last time.
                 steps = np.minimum(steps, end - now)
-            curve, new_slopes, errors = attempt(system.slope, given, now, steps[:, None], states, slopes, stepping)
+            curve, new_slopes, errors = attempt(system.slope, inputs_at, now, steps[:, None], states, slopes, stepping)
             new = curve[0] + curve[1]
             failed = np.where(errors <= 1, ~(np.sum(new**2, axis=1) <= bounds[runs] ** 2), steps < least_step)
             taken = (errors <= 1) & ~failed
@@ -196,16 +196,16 @@ _Attempt = tuple[Floats, Floats, Floats]
 
 
 def _euler(
-    slope: _Function, given: _Function, now: Floats, h: Floats, states: Floats, slopes: Floats, _: Stepping
+    slope: _Function, inputs_at: _Function, now: Floats, h: Floats, states: Floats, slopes: Floats, _: Stepping
 ) -> _Attempt:
-    ahead = slope(np.hstack([given(now + h.T)[0], states + h * slopes]))
+    ahead = slope(np.hstack([inputs_at(now + h.T)[0], states + h * slopes]))
     return np.array([states, h * slopes]), ahead, np.zeros(len(now))
 
 
 def _dormand_prince(
-    slope: _Function, given: _Function, now: Floats, h: Floats, states: Floats, slopes: Floats, stepping: Stepping
+    slope: _Function, inputs_at: _Function, now: Floats, h: Floats, states: Floats, slopes: Floats, stepping: Stepping
 ) -> _Attempt:
-    inputs = given(now + _NODES * h.T)
+    inputs = inputs_at(now + _NODES * h.T)
     k = np.zeros((7, *states.shape))
     k[0] = slopes
     flat = k.reshape(7, -1)

@@ -95,7 +95,8 @@ class Orbit:
         """The phases (M,) nearest to states (M, r), and their derivatives by those states (M, r)."""
         phases = PHASES[((states[:, None] - self.at(PHASES)) ** 2).sum(axis=2).argmin(axis=1)]
         for _ in range(4):
-            offset, tangent = states - self.at(phases), self.at(phases, 1)
+            offset = states - self.at(phases)
+            tangent = self.at(phases, 1)
             speed = (tangent**2).sum(axis=1)
             # At the centre of the curve all phases are equally near.
             curvature = np.maximum(speed - (offset * self.at(phases, 2)).sum(axis=1), 0.1 * speed)

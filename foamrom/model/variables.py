@@ -21,10 +21,6 @@ def value_of(coefficient: Coefficient, parameters: Parameters) -> float:
     return math.prod(parameters[name] for name in coefficient)
 
 
-def rate_name(input_name: str) -> str:
-    return f"d({input_name})/dt"
-
-
 @dataclass(frozen=True)
 class Block:
     """The modes of one field, or of one field in one zone."""
@@ -56,7 +52,8 @@ class Variables:
 
     @property
     def names(self) -> tuple[str, ...]:
-        return ("1", *self.inputs, *map(rate_name, self.inputs), *(f"a{k + 1}" for k in range(self.modes)))
+        rates = (f"d({name})/dt" for name in self.inputs)
+        return ("1", *self.inputs, *rates, *(f"a{k + 1}" for k in range(self.modes)))
 
     @property
     def state_names(self) -> tuple[str, ...]:

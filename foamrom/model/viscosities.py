@@ -67,10 +67,10 @@ def run_between(runs: Sequence[Trajectory], nu: float) -> Trajectory | None:
     Their shapes are blended in phase. Frequency and energy are interpolated on their own, because a blend
     of two waves of different length is weaker than either.
     """
-    found = neighbours(runs, nu)
-    if found is None:
+    sides = neighbours(runs, nu)
+    if sides is None:
         return None
-    near, far, share = found
+    near, far, share = sides
     if near.period is None or far.period is None:
         return None
     first, second = Orbit.through(near, near.period), Orbit.through(far, far.period)
@@ -81,7 +81,8 @@ def run_between(runs: Sequence[Trajectory], nu: float) -> Trajectory | None:
     if overlaps.max() < LEAST_CORRELATION * near.amplitude * far.amplitude:
         return None
     blend = (1 - share) * first.at(PHASES) + share * second.at(PHASES + shifts[overlaps.argmax()])
-    mean, energy = blend.mean(axis=0), (1 - share) * near.energy + share * far.energy
+    mean = blend.mean(axis=0)
+    energy = (1 - share) * near.energy + share * far.energy
     states = mean + (blend - mean) * np.sqrt(energy / fluctuation_energy(blend))
     period = 1 / ((1 - share) / near.period + share / far.period)
     return Trajectory({VISCOSITY: nu}, near.times[0] + period * PHASES / (2 * np.pi), states, period, "periodic")
@@ -90,5 +91,5 @@ def run_between(runs: Sequence[Trajectory], nu: float) -> Trajectory | None:
 def runs_between(runs: Sequence[Trajectory], shares: Sequence[float]) -> list[Trajectory]:
     """The expected cycles at these shares of each gap between the runs' viscosities, in log ν."""
     gaps = pairwise(trained_viscosities(runs))
-    found = (run_between(runs, low * (high / low) ** share) for low, high in gaps for share in shares)
-    return [run for run in found if run]
+    cycles = (run_between(runs, low * (high / low) ** share) for low, high in gaps for share in shares)
+    return [run for run in cycles if run]

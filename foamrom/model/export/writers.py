@@ -20,6 +20,7 @@ from foamrom.model.feedback.kalman import expected_errors
 from foamrom.model.feedback.law import Law
 from foamrom.model.polynomial import kronecker_form
 from foamrom.model.rom import Model
+from foamrom.model.variables import VISCOSITY
 
 # Of the model's shortest time scale. Runge-Kutta steps this short are exact to about ten digits.
 _STEP = 0.0125
@@ -27,10 +28,10 @@ _STEP = 0.0125
 
 def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
     """Write one C99 file with the right-hand side, a step, the outputs, the filter, and the law."""
-    Path(path).write_text(c_source(model, law), encoding="ascii")
+    Path(path).write_text(_c_source(model, law), encoding="ascii")
 
 
-def c_source(model: Model, law: Law | None = None) -> str:
+def _c_source(model: Model, law: Law | None = None) -> str:
     tables = model.slope.c_tables() | {
         "initial": model.initial_state,
         "references": model.references,
@@ -64,7 +65,7 @@ def _plain(name: str) -> str:
 
 def export_fmu(model: Model, path: str | Path) -> bool:
     """It holds C sources. Returns whether it holds a library for this machine too, which needs a compiler."""
-    source = c_source(model)
+    source = _c_source(model)
     # The standard makes it the prefix of C names, and the name of the library.
     identifier = re.sub(r"^(?![A-Za-z])", "m_", re.sub(r"[^A-Za-z0-9_]", "_", Path(path).stem))
     about = {
@@ -116,7 +117,7 @@ def export_mat(model: Model, path: str | Path) -> None:
         "T": model.memory_length,
         "a0": model.initial_state,
         "t0": float(model.start_time),
-        "nu": float(model.nu),
+        VISCOSITY: float(model.nu),
         "period": model.period or np.nan,
         "name": model.name,
     }

@@ -94,15 +94,16 @@ def _rate_errors(slope: Slope, experience: Experience, run: Trajectory, step: fl
     chosen = np.flatnonzero(gaps < 1.5 * np.median(gaps))[:: 1 + len(gaps) // _SAMPLES]
     count = min(int(np.ceil(gaps[chosen].max() / step)), 50 * ahead)
     times = run.times[chosen] + gaps[chosen] * (np.arange(2 * count + 1)[:, None] / 2) / count
-    given = Signals.through(run.times, run.inputs).given(times.ravel(), experience.references)
-    ends = stepped(slope, run.states[chosen], given.reshape(*times.shape, given.shape[1]), gaps[chosen, None] / count)
+    driving = Signals.through(run.times, run.inputs).given(times.ravel(), experience.references)
+    driving = driving.reshape(*times.shape, driving.shape[1])
+    ends = _stepped(slope, run.states[chosen], driving, gaps[chosen, None] / count)
     size = experience.state_size
     return np.clip(np.nan_to_num(run.states[chosen + ahead] - ends, nan=size), -size, size) / gaps[chosen, None]
 
 
-def stepped(slope: Slope, states: Floats, given: Floats, step: Floats | float) -> Floats:
-    """Rows of states after n steps. `given` (2 n + 1, rows, 2 k) is the inputs' part of z at every half step."""
-    return runge_kutta(lambda halves, a: slope(np.hstack([given[halves], a])), states, step, len(given) // 2)[-1]
+def _stepped(slope: Slope, states: Floats, driving: Floats, step: Floats | float) -> Floats:
+    """Rows of states after n steps. `driving` (2 n + 1, rows, 2 k) is the inputs' part of z at every half step."""
+    return runge_kutta(lambda halves, a: slope(np.hstack([driving[halves], a])), states, step, len(driving) // 2)[-1]
 
 
 @dataclass(eq=False)
@@ -155,7 +156,8 @@ class Estimator:
         self._numbers: dict[str, float] = {}
         self._surprise, self._samples = np.zeros(count), np.zeros(count)
         self._last, self._last_time = np.full(count, np.nan), np.full(count, -np.inf)
-        self._repeats, self._changed = np.zeros(count, int), np.zeros(count)
+        self._repeats = np.zeros(count, int)
+        self._changed = np.zeros(count)
 
     @property
     def state(self) -> Floats:
@@ -183,9 +185,9 @@ class Estimator:
         elif t > self.time:
             self._advance(self.time, float(t), signals)
         self.time = float(t)
-        given = signals.given(np.array([self.time]), self._experience.references)[0]
-        self._take(self.time, self._alive(self.time, measured), given)
-        self.values = np.concatenate([given, self.state])
+        driving = signals.given(np.array([self.time]), self._experience.references)[0]
+        self._take(self.time, self._alive(self.time, measured), driving)
+        self.values = np.concatenate([driving, self.state])
         return self.state.copy()
 
     def misfits(self) -> dict[str, float]:
@@ -210,7 +212,8 @@ class Estimator:
             span = t - self.time if self.time is not None and t > self.time else np.inf
             rates = {name: (value - self._numbers.get(name, value)) / span for name, value in numbers.items()}
             lines = {name: lambda at, g=numbers[name], rate=rate: g + rate * (at - t) for name, rate in rates.items()}
-            self._numbers, inputs = numbers, {**inputs, **lines}
+            self._numbers = numbers
+            inputs = {**inputs, **lines}
         return self._experience.signals(inputs, np.array([t]))
 
     def _begin(self, t: float) -> None:
@@ -221,21 +224,21 @@ class Estimator:
 
     def _advance(self, start: float, end: float, signals: Signals) -> None:
         count = int(np.ceil((end - start) / self._errors.step * (1 - 1e-9)))
-        given = signals.given(np.linspace(start, end, 2 * count + 1), self._experience.references)[:, None]
-        self._guesses = [guess for guess in self._guesses if self._carry(guess, given, (end - start) / count)]
+        driving = signals.given(np.linspace(start, end, 2 * count + 1), self._experience.references)[:, None]
+        self._guesses = [guess for guess in self._guesses if self._carry(guess, driving, (end - start) / count)]
         if not self._guesses:
             self.restarts.append(end)
             self._begin(end)
 
-    def _carry(self, guess: _Guess, given: Floats, step: float) -> bool:
-        """Whether it stays within bounds. `given` holds the inputs at every half step."""
+    def _carry(self, guess: _Guess, driving: Floats, step: float) -> bool:
+        """Whether it stays within bounds. `driving` holds the inputs at every half step."""
         unit = np.eye(len(guess.state))
         bound = self._experience.blow_up_bound(self._errors.mean)
-        for n in range(0, len(given) - 1, 2):
-            new = stepped(self._slope, guess.state[None], given[n : n + 3], step)[0]
+        for n in range(0, len(driving) - 1, 2):
+            new = _stepped(self._slope, guess.state[None], driving[n : n + 3], step)[0]
             if not np.linalg.norm(new) < bound:
                 return False
-            middle = np.concatenate([given[n + 1, 0], (guess.state + new) / 2])
+            middle = np.concatenate([driving[n + 1, 0], (guess.state + new) / 2])
             change = step * self._slope.jacobians(middle)
             carried = unit  # It becomes the exponential of the change.
             for order in (4, 3, 2, 1):
@@ -257,7 +260,7 @@ class Estimator:
             self.stuck.setdefault(self.sensors[number], float(self._changed[number]))
         return np.where(stuck, np.nan, measured)
 
-    def _take(self, t: float, measured: Floats, given: Floats) -> None:
+    def _take(self, t: float, measured: Floats, driving: Floats) -> None:
         """One sensor after the other. What the model misses lasts a while, so fast samples of it count for less."""
         period = self._experience.swing_time
         present = np.flatnonzero(np.isfinite(measured)).tolist()
@@ -269,7 +272,7 @@ class Estimator:
             guess.missed /= 1 + passed / SEARCH_MEMORY
         for k in present:
             repeated = max(MISS_MEMORY * period / max(t - self._last_time[k], 1e-4 * period), 1.0)
-            surprises = [self._correct(guess, k, measured[k], given, repeated) for guess in self._guesses]
+            surprises = [self._correct(guess, k, measured[k], driving, repeated) for guess in self._guesses]
             if t - self._began > period and not self._repeats[k]:
                 self._surprise[k] += min(surprises[0], 4 * OUTLIER**2)
                 self._samples[k] += 1
@@ -279,9 +282,9 @@ class Estimator:
         if self._searched > SEARCH_TIME:
             del self._guesses[1:]
 
-    def _correct(self, guess: _Guess, k: int, value: float, given: Floats, repeated: float) -> float:
+    def _correct(self, guess: _Guess, k: int, value: float, driving: Floats, repeated: float) -> float:
         """Returns the squared miss over the one that was expected."""
-        z = np.concatenate([[1.0], given, guess.state])
+        z = np.concatenate([[1.0], driving, guess.state])
         size = self._sizes[k] ** 2
         half = self._forms[k] @ z
         innovation = value - half @ z
