@@ -94,7 +94,7 @@ def _transverse_multipliers(monodromy: Floats, flow: Floats) -> NDArray[np.compl
     return multipliers[np.argsort(-np.abs(multipliers), kind="stable")]
 
 
-def find_stable_point(model: Model, state: Floats) -> Floats | None:
+def _find_stable_point(model: Model, state: Floats) -> Floats | None:
     """The steady state near a state, if there is one and small disturbances of it decay."""
     for _ in range(NEWTON_ITERATIONS):
         jacobian = model.jacobian(state)
@@ -143,7 +143,7 @@ def follow(model: Model, state: Floats, lap: float, most: int = LONG_RUN, known:
         done += stretch
         if known and known.stable and known.distance(tail[::8]) < ARRIVED:
             return Fate(done * lap, known.energy, cycle=known)
-        point = find_stable_point(model, tail.mean(axis=0))
+        point = _find_stable_point(model, tail.mean(axis=0))
         if point is not None and np.linalg.norm(tail - point, axis=1).max() < 0.1 * ARRIVED * model.state_size:
             return Fate(done * lap, 0.0, point=point)
         period = _return_time(times, tail)
@@ -175,10 +175,10 @@ def laps(model: Model, signals: Signals, periods: int, refinement: int = 1) -> I
     model_slope = model.slope.system(model.slope.default_rtol, runs=1).slope
     for lap in range(periods // LAP):
         times = step * (lap * count + np.arange(2 * count + 1) / 2)
-        given = signals.given(times, model.references)
+        driving = signals.given(times, model.references)
 
-        def slope(half_steps: int, states: Floats, given: Floats = given) -> Floats:
-            return model_slope(np.concatenate([given[half_steps], states])[None])[0]
+        def slope(half_steps: int, states: Floats, driving: Floats = driving) -> Floats:
+            return model_slope(np.concatenate([driving[half_steps], states])[None])[0]
 
         states = runge_kutta(slope, state, step, count, bound)
         yield times[::2], states

@@ -73,30 +73,30 @@ def free_run(model: Model, run: Trajectory, rtol: float = 1e-8) -> Floats:
 
 def _assess_periodic(model: Model, run: Trajectory, period: float, starts: list[tuple[str, Floats]]) -> Stability:
     nearby = find_cycle(model, run.states[0], period)
-    own = follow(model, run.states[0], period, known=nearby)
-    cycle = own.cycle or nearby
+    undisturbed = follow(model, run.states[0], period, known=nearby)
+    cycle = undisturbed.cycle or nearby
 
     def result(verdict: Verdict, detail: str) -> Stability:
-        ratio = None if own.energy is None else own.energy / run.energy
+        ratio = None if undisturbed.energy is None else undisturbed.energy / run.energy
         if cycle is None:
             return Stability(verdict, detail, energy_ratio=ratio)
         return Stability(
-            verdict, detail, cycle.period, cycle.multipliers, ratio, orbit=cycle.states if own.cycle else None
+            verdict, detail, cycle.period, cycle.multipliers, ratio, orbit=cycle.states if undisturbed.cycle else None
         )
 
-    if own.cycle is None or not _matches(own.cycle, run, period):
-        verdict, what = _failure(own, run, period)
+    if undisturbed.cycle is None or not _matches(undisturbed.cycle, run, period):
+        verdict, what = _failure(undisturbed, run, period)
         return result(verdict, f"It {what}.")
     for label, state in starts:
-        disturbed = follow(model, state, period, known=own.cycle)
+        disturbed = follow(model, state, period, known=undisturbed.cycle)
         if disturbed.cycle is None or not _matches(disturbed.cycle, run, period):
             verdict, what = _failure(disturbed, run, period)
             return result(verdict, f"It holds the data's cycle, but from {label} it {what}.")
     return result(
         "attracting",
         f"From {len(starts)} disturbed states it returns to a cycle with "
-        f"{own.cycle.energy / run.energy:.1%} of the data's energy "
-        f"(largest Floquet multiplier {abs(own.cycle.multipliers[0]):.2g}).",
+        f"{undisturbed.cycle.energy / run.energy:.1%} of the data's energy "
+        f"(largest Floquet multiplier {abs(undisturbed.cycle.multipliers[0]):.2g}).",
     )
 
 

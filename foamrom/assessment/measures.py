@@ -25,7 +25,7 @@ class Errors:
     training_rms_error: float | None
 
 
-def field_rms_error(reference: Reference, predicted: Floats, least_spread: float = 0.0) -> float:
+def _field_rms_error(reference: Reference, predicted: Floats, least_spread: float = 0.0) -> float:
     """The root of the squared error over volume and times, over that of the fluctuation about those times' mean."""
     spread = max(reference.spread(), least_spread)
     return float(np.sqrt(reference.total_squares(predicted).sum() / spread)) if spread else np.nan
@@ -44,17 +44,17 @@ def errors(training: Training, series: Series, predicted: Floats) -> Errors:
     """`predicted` covers the series' used times."""
     windows = series.windows
     basis, held_out = series.reference[windows.basis], series.reference[windows.held_out]
-    own, later = predicted[: len(windows.weights)], predicted[len(predicted) - len(held_out.squares) :]
-    own_mean = np.average(basis.states, axis=0, weights=windows.weights)
-    energy = windows.weights @ basis.squares_about(own_mean)
+    early, later = predicted[: len(windows.weights)], predicted[len(predicted) - len(held_out.squares) :]
+    basis_mean = np.average(basis.states, axis=0, weights=windows.weights)
+    energy = windows.weights @ basis.squares_about(basis_mean)
     values = (
-        windows.weights @ basis.rom_squares(own) / energy,
-        windows.weights @ basis.total_squares(own) / energy,
-        _plain_distance(basis, own) / (training.dimensions * training.points * training.speed),
-        np.sqrt(np.mean(basis.total_squares(own)) / training.volume) / training.speed,
-        held_out.rom_squares(later).sum() / held_out.squares_about(own_mean).sum() if len(later) else np.nan,
-        field_rms_error(held_out, later, least_spread(training, series)),
-        field_rms_error(basis, own),
+        windows.weights @ basis.rom_squares(early) / energy,
+        windows.weights @ basis.total_squares(early) / energy,
+        _plain_distance(basis, early) / (training.dimensions * training.points * training.speed),
+        np.sqrt(np.mean(basis.total_squares(early)) / training.volume) / training.speed,
+        held_out.rom_squares(later).sum() / held_out.squares_about(basis_mean).sum() if len(later) else np.nan,
+        _field_rms_error(held_out, later, least_spread(training, series)),
+        _field_rms_error(basis, early),
     )
     return Errors(*(float(value) if np.isfinite(value) else None for value in values))
 
@@ -101,7 +101,8 @@ class RunningError:
     """The RMS error of a field or a number, from one time after the other."""
 
     def __init__(self) -> None:
-        self._count, self._squares = 0, np.zeros(2)
+        self._count = 0
+        self._squares = np.zeros(2)
         self._first: Any = None
         self._total: Any = 0.0
 
@@ -110,7 +111,8 @@ class RunningError:
         self._first = true if self._first is None else self._first
         change = true - self._first
         self._squares += [np.sum((predicted - true) ** 2), np.sum(change**2)]
-        self._total, self._count = self._total + change, self._count + 1
+        self._total = self._total + change
+        self._count += 1
 
     def sums(self) -> Floats:
         """The squares of the error, of the fluctuation, and of the first value. Parts of a field add up."""

@@ -10,6 +10,7 @@ from foamrom.assessment.fate import fate_of
 from foamrom.assessment.long_run import Verdict
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import positive
+from foamrom.model.variables import VISCOSITY
 from foamrom.progress import listener
 
 
@@ -26,7 +27,7 @@ class CyclePoint:
 
 
 def sweep(family: ModelFamily, viscosities: Iterable[float], name: str | None = None) -> list[CyclePoint]:
-    values = [positive("nu", nu) for nu in viscosities]
+    values = [positive(VISCOSITY, nu) for nu in viscosities]
     points = []
     with listener().task("Sweeping the viscosity", len(values)) as advance:
         for nu in values:

@@ -44,7 +44,8 @@ def fit_map_of_many_modes(values: Floats, variables: Variables, forms: Floats | 
 
     Beside the linear monomials it has the quadratic `forms` (monomials, m), or else the leading modes' products.
     """
-    inputs, pairs = len(variables.inputs), monomial_indices(variables.count, 2)
+    inputs = len(variables.inputs)
+    pairs = monomial_indices(variables.count, 2)
     modes = min(QUADRATIC_MODES, int(np.sqrt(len(values) / 2))) if forms is None else 0
     leading = variables.of_basis[1 : 1 + inputs + modes]
     chosen = np.flatnonzero((pairs[:, 0] == 0) | np.isin(pairs, leading).all(axis=1))
@@ -58,8 +59,8 @@ def fit_map_of_many_modes(values: Floats, variables: Variables, forms: Floats | 
     # Weak modes and forms are predicted worst, and so are not scaled up all the way.
     for alike in (slice(1 + 2 * inputs, 1 + variables.count), slice(len(chosen), None)):
         scales[alike] = 1 / np.hypot(spread[alike], WEAK_MODE * spread[alike].max(initial=0.0) or np.inf)
-    found = _regression(terms, scales, MANY_MODES_FIELD_RIDGE, len(scales))
-    return FieldMap(candidates @ found.features, found.weights)
+    fitted = _regression(terms, scales, MANY_MODES_FIELD_RIDGE, len(scales))
+    return FieldMap(candidates @ fitted.features, fitted.weights)
 
 
 def _regression(monomial_table: Floats, scales: Floats, share: float, most: int) -> FieldMap:
@@ -85,34 +86,37 @@ def interpolate_forces(outputs: Outputs, runs: Sequence[Trajectory]) -> Outputs:
     in a and in ν, that vanishes on the runs and gives each harmonic between them its interpolated amplitude.
     Other outputs stay as they are, so that they agree with the fields.
     """
-    viscosities, interpolated = trained_viscosities(runs), runs_between(runs, FORCE_SHARES)
+    viscosities = trained_viscosities(runs)
+    interpolated = runs_between(runs, FORCE_SHARES)
     if not interpolated or not outputs.names:
         return outputs
 
-    middle, width, size = np.mean(viscosities), np.ptp(viscosities), runs[0].amplitude
+    middle = np.mean(viscosities)
+    width = np.ptp(viscosities)
+    size = runs[0].amplitude
     rows, wanted = [], []
     for run in (*runs, *interpolated):
         terms = monomials(run.states / size, 1) * (REAL_FORCE_WEIGHT if run in runs else 1.0)
         rows.append(np.hstack([terms, (viscosity(run) - middle) / width * terms]) / np.sqrt(len(terms)))
         wanted.append(_shortfall(outputs, runs, run) / np.sqrt(len(terms)))
-    design, count = np.vstack(rows), runs[0].states.shape[1] + 1
+    design = np.vstack(rows)
+    count = runs[0].states.shape[1] + 1
     solution = np.linalg.solve(design.T @ design + FORCE_RIDGE**2 * np.eye(2 * count), design.T @ np.vstack(wanted))
     constant, slope = solution.reshape(2, count, -1).mT / np.append(1.0, np.full(count - 1, size))
     is_force = np.array([[name.rpartition("_")[2] in FORCE_NAMES] for name in outputs.names])
-    polynomial, linear = outputs.polynomial, np.arange(count)[:, None]
+    linear = np.arange(count)[:, None]
     added = [
         ((), linear, is_force * (constant - middle / width * slope)),
         ((VISCOSITY,), linear, is_force * slope / width),
     ]
-    return Outputs(
-        outputs.names, Polynomial.collect(polynomial.variables, 2, polynomial.rows, [*polynomial.parts(), *added])
-    )
+    parts = [*outputs.polynomial.parts(), *added]
+    return Outputs(outputs.names, Polynomial.collect(outputs.polynomial.variables, 2, len(outputs.names), parts))
 
 
 def _shortfall(outputs: Outputs, runs: Sequence[Trajectory], run: Trajectory) -> Floats:
     """What the outputs lack at the states of a run, (M, outputs): nothing, unless it is an interpolated one."""
-    found = neighbours(runs, viscosity(run))
-    if found is None:
+    sides = neighbours(runs, viscosity(run))
+    if sides is None:
         return np.zeros((len(run.states), len(outputs.names)))
 
     def harmonics(run: Trajectory) -> NDArray[np.complex128]:
@@ -121,8 +125,9 @@ def _shortfall(outputs: Outputs, runs: Sequence[Trajectory], run: Trajectory) ->
             monomials(Orbit.through(run, run.period).at(PHASES), 2) @ outputs.polynomial.at(run.parameters).T, axis=0
         )
 
-    near, far, share = found
-    own, amplitudes = harmonics(run), (1 - share) * abs(harmonics(near)) + share * abs(harmonics(far))
-    change = (amplitudes - abs(own)) * np.exp(1j * np.angle(own))
+    near, far, share = sides
+    present = harmonics(run)
+    amplitudes = (1 - share) * abs(harmonics(near)) + share * abs(harmonics(far))
+    change = (amplitudes - abs(present)) * np.exp(1j * np.angle(present))
     change[0] = 0
     return np.fft.irfft(change, axis=0)

@@ -65,17 +65,17 @@ def _calibrate(
     """The most accurate model that stays bounded, with its long run."""
     period = cast(float, training.time_scale)
     squares = [series.reference.squares[series.windows.fit] for series in training.series]
-    own = training.own.run({}, training.own.used)
-    recorded = np.empty((len(own.times), 0)) if own.inputs is None else own.inputs
+    record = training.own.run({}, training.own.used)
+    recorded = np.empty((len(record.times), 0)) if record.inputs is None else record.inputs
     candidates = calibrations(assembled.galerkin_term, PooledRuns(runs, squares, training.references, period), modes)
     tried = []
     for candidate in islice(candidates, BOUNDED_TRIES):
         truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)
-        calibration = Calibration(candidate.correction, training.inputs, period, own.times, recorded)
+        calibration = Calibration(candidate.correction, training.inputs, period, record.times, recorded)
         fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
         long_run = assess(fit.family(assembled).model(), truncated[0])
-        tried.append((candidate.validation_error, (fit, long_run)))
+        tried.append((fit, long_run))
         if long_run.verdict != "blowing up":
             # A bounded model is of no use if it is far less accurate than one that is told to blow up.
-            return tried[-1 if candidate.validation_error < 2 * tried[0][0] else 0][1]
-    return tried[0][1]
+            return tried[-1 if candidate.validation_error < 2 * cast(float, tried[0][0].validation_error) else 0]
+    return tried[0]

@@ -34,12 +34,12 @@ def design_law(model: Model, output: str, centres: Floats, limits: Floats, start
     # The search begins with the best of no control, and of each regulator alone at three strengths.
     alone = np.eye(len(trials))[: len(regulators)]
     first = np.vstack([np.zeros(len(trials)), *(strength * alone for strength in (0.5, 1.0, 2.0))])
-    costs = closed_loop_costs(model, law, output, starts)
+    costs = _closed_loop_costs(model, law, output, starts)
     mixture = cross_entropy(lambda mixtures: costs(np.tensordot(mixtures, trials, 1)), first, seed)
     return replace(law, gain=np.tensordot(mixture, trials, 1))
 
 
-def measure_of(values: Floats) -> Floats:
+def _measure_of(values: Floats) -> Floats:
     """What is minimised, over the first axis: the root mean square. That is a drag's mean, and a lift's swing."""
     return np.sqrt(np.mean(values**2, axis=0))
 
@@ -89,12 +89,12 @@ def _single_mode_gains(model: Model) -> list[Floats]:
     return [np.outer(row, mode) for row in np.eye(len(model.inputs)) for mode in modes]
 
 
-def closed_loop_costs(model: Model, law: Law, output: str, starts: Floats) -> Callable[[Floats], Floats]:
+def _closed_loop_costs(model: Model, law: Law, output: str, starts: Floats) -> Callable[[Floats], Floats]:
     """The cost of each of a stack of gains, as the mean over its runs from the `starts`."""
     inputs = _by_name(model, law.centres)
     free_states = model.training[0].states
     free_distance = np.mean(np.sum((free_states - law.target) ** 2, axis=1))
-    free_output = measure_of(model.outputs(free_states, inputs)[output])
+    free_output = _measure_of(model.outputs(free_states, inputs)[output])
     target_is_better = abs(model.outputs(law.target, inputs)[output]) < free_output
     step = stable_step(model.jacobian(starts[0], inputs), model.swing_time)
     no_dither = np.zeros((2 * round(DESIGN_PERIODS * model.swing_time / step) + 1, len(law.limits)))
@@ -111,7 +111,7 @@ def closed_loop_costs(model: Model, law: Law, output: str, starts: Floats) -> Ca
             total += np.sqrt(np.mean(np.sum((states - law.target) ** 2, axis=2), axis=0) / free_distance)
         else:
             # The steady flow is no goal, so the output is; but only among states that the model knows.
-            total += measure_of(model.output_map.evaluate(late, model.parameters)[output]) / free_output
+            total += _measure_of(model.output_map.evaluate(late, model.parameters)[output]) / free_output
             total += np.mean(np.maximum(model.experience.coverage.distances(states) - 1, 0.0), axis=0)
         return np.nan_to_num(total, nan=_LOST).reshape(-1, len(starts)).mean(axis=1)
 

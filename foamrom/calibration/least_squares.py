@@ -100,7 +100,7 @@ def calibrations(galerkin_term: Polynomial, data: PooledRuns, modes: int | None)
 
     remaining = {candidate: score for candidate, score in scores.items() if candidate.ridge < np.inf}
     is_driven_wake = len(data.references) > 0 and plainest(remaining).modes > MOST_MODES_WITH_PRODUCTS
-    fewest = fewest_modes(remaining, leads_beyond=is_driven_wake or len(trained_viscosities(data.runs)) > 1)
+    fewest = _fewest_modes(remaining, leads_beyond=is_driven_wake or len(trained_viscosities(data.runs)) > 1)
     remaining = {candidate: score for candidate, score in remaining.items() if candidate.modes >= fewest}
     while remaining:
         chosen = plainest(remaining)
@@ -131,7 +131,7 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
     return [rare[-1], *(usual[place] for place in sorted(places))], rare[0]
 
 
-def fewest_modes(scores: dict[Candidate, Score], leads_beyond: bool) -> int:
+def _fewest_modes(scores: dict[Candidate, Score], leads_beyond: bool) -> int:
     """Few modes can do well on what is left out by damping all that they do not know. The rarest stretch shows it.
 
     Where only the equation leads beyond the runs, to a new signal or viscosity, it needs all the modes that do well.

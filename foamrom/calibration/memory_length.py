@@ -127,7 +127,8 @@ class _Candidate:
 
 def fit_matrix(problem: FitProblem, scalar: float, advance: Advance) -> Floats:
     """W of shape (k, r, r). The fitted `scalar` takes part too, so the result never ranks below it."""
-    found, remaining = [_judge(problem, problem.uniform(scalar))], 1.0
+    candidates = [_judge(problem, problem.uniform(scalar))]
+    remaining = 1.0
     descend = _descend_with_trial if all(run.open_ended for run in problem.runs) else _descend
     for start in STARTS:
         centre = start * problem.balanced_weight
@@ -136,9 +137,9 @@ def fit_matrix(problem: FitProblem, scalar: float, advance: Advance) -> Floats:
             path.append(stage)
             advance(remaining / 5)
             remaining *= 4 / 5
-        found += _stabilise(problem, path)
-        best = min(found, key=lambda candidate: candidate.rank)
-        if not best.faults and best is not found[0]:
+        candidates += _stabilise(problem, path)
+        best = min(candidates, key=lambda candidate: candidate.rank)
+        if not best.faults and best is not candidates[0]:
             break
     advance(remaining)
     return best.weights
@@ -152,7 +153,8 @@ def _descend(problem: FitProblem, centre: float) -> Iterator[tuple[Floats, Prior
         weights = minimise(problem.misfit(weights, pieces), prior, weights, ITERATIONS // 2, 10 * LEAST_GAIN)
         yield weights, prior
     periods, cost = RECOVERY[0]
-    error, strength = problem.error(weights), 3 * strength
+    error = problem.error(weights)
+    strength *= 3
     while True:
         prior = Prior(centre, strength)
         weights = minimise(problem.misfit(weights, 1, periods, cost * error), prior, weights, ITERATIONS, LEAST_GAIN)
@@ -185,22 +187,23 @@ def _descend_with_trial(problem: FitProblem, centre: float) -> Iterator[tuple[Fl
 def _stabilise(problem: FitProblem, path: list[tuple[Floats, Prior]]) -> list[_Candidate]:
     """The closest fit; then the same with more weight on recovery; then looser fits, until one is stable."""
     weights, prior = path[-1]
-    found = [_judge(problem, weights)]
+    candidates = [_judge(problem, weights)]
     for periods, cost in RECOVERY[1:] if any(run.period for run in problem.runs) else ():
-        if not found[-1].faults and found[-1].energy_error < FITTED_ENERGY_TOLERANCE:
+        if not candidates[-1].faults and candidates[-1].energy_error < FITTED_ENERGY_TOLERANCE:
             break
-        misfit = problem.misfit(weights, 1, periods, cost * found[0].error)
+        misfit = problem.misfit(weights, 1, periods, cost * candidates[0].error)
         weights = minimise(misfit, prior, weights, ITERATIONS, LEAST_GAIN)
-        found.append(_judge(problem, weights))
+        candidates.append(_judge(problem, weights))
     for weights, _ in path[-2::-1]:
-        if any(not candidate.faults for candidate in found):
+        if any(not candidate.faults for candidate in candidates):
             break
-        found.append(_judge(problem, weights))
-    return found
+        candidates.append(_judge(problem, weights))
+    return candidates
 
 
 def _judge(problem: FitProblem, weights: Floats) -> _Candidate:
-    faults, energy_error = 0, 0.0
+    faults = 0
+    energy_error = 0.0
     for run in (*problem.runs, *problem.interpolated):
         stability = assess(problem.model(weights, run), run, unseen=False)
         # Where the data do not show how the flow ends, only a blow-up is known to be wrong.
@@ -230,10 +233,12 @@ def _fit_scalar(problem: FitProblem) -> float:
     """The error has several minima in w and is flat where the model blows up, so search a grid."""
     identity = np.eye(problem.operators.modes)[None]
     errors: dict[float, float] = {}
-    exponents, spacing = SCALAR_EXPONENTS, SCALAR_EXPONENTS[1] - SCALAR_EXPONENTS[0]
+    exponents = SCALAR_EXPONENTS
+    spacing = SCALAR_EXPONENTS[1] - SCALAR_EXPONENTS[0]
     for _ in range(1 + SCALAR_REFINEMENTS):
         errors |= {exponent: problem.error(10**exponent * identity) for exponent in exponents}
-        best, spacing = min(errors, key=errors.__getitem__), spacing / 4
+        best = min(errors, key=errors.__getitem__)
+        spacing /= 4
         exponents = best + spacing * np.array([-3, -2, -1, 1, 2, 3])
     return float(10**best)
 
@@ -259,7 +264,8 @@ def leave_one_out(family: ModelFamily, name: str | None = None) -> list[LeftOut]
         return []
     results = []
     for run in family.runs:
-        nu, others = viscosity(run), tuple(other for other in family.runs if other is not run)
+        nu = viscosity(run)
+        others = tuple(other for other in family.runs if other is not run)
         reduced = replace(family, memory=fit_memory(family.operators, others), runs=others)
         point = cycle_point(reduced, name, nu)
         misses = free_run(reduced.model_of(run, name), run) - run.states

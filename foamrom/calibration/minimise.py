@@ -4,20 +4,12 @@ The unknown W has the shape (k, r, r). Each of its k matrices keeps xᵀWx > 0, 
 """
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.calibration.misfit import ShootingMisfit
 from foamrom.calibration.tuning import BARRIER_ITERATIONS, CORRECTIONS, RETRIES
-
-
-class Misfit(Protocol):
-    def residual(self, weights: Floats) -> Floats:
-        """Shape (m,); not finite where the model blows up."""
-
-    def jacobian(self, weights: Floats) -> Floats:
-        """Shape (m, n), by the n entries of W."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +57,7 @@ class _Point:
     cost: float
 
 
-def minimise(misfit: Misfit, prior: Prior, weights: Floats, iterations: int, tolerance: float) -> Floats:
+def minimise(misfit: ShootingMisfit, prior: Prior, weights: Floats, iterations: int, tolerance: float) -> Floats:
     """Lower |residual|² + prior from `weights`, until a step gains less than `tolerance` of that sum."""
 
     def evaluate(weights: Floats) -> _Point:
@@ -87,10 +79,12 @@ def minimise(misfit: Misfit, prior: Prior, weights: Floats, iterations: int, tol
         return best
 
     with np.errstate(over="ignore", invalid="ignore"):
-        point, damping = evaluate(weights), 1.0
+        point = evaluate(weights)
+        damping = 1.0
         unit = prior.strength / (prior.centre**2 * weights.shape[0] * weights.shape[1])
         for _ in range(iterations if np.isfinite(point.cost) else 0):
-            jacobian, before = misfit.jacobian(point.weights), point
+            jacobian = misfit.jacobian(point.weights)
+            before = point
             curvature = 2 * (jacobian.T @ jacobian)
             for _ in range(RETRIES):
                 point = advance(before, jacobian, curvature, damping * unit)
@@ -120,14 +114,15 @@ def _least_of_quadratic(gradient: Floats, curvature: Floats, prior: Prior, start
         step = -cho_solve(factor, slope, check_finite=False)
         if not -slope @ step > 1e-3 * scale:
             break
-        bend, change = curvature @ step, step.reshape(weights.shape)
-        lengths = 0.5 ** np.arange(20)
+        bend = curvature @ step
+        change = step.reshape(weights.shape)
         best, least = 0.0, prior.value(weights)
-        for length in lengths:
+        for length in 0.5 ** np.arange(20):
             value = length * (gradient + length / 2 * bend) @ step + prior.value(weights + length * change)
             if value < least:
                 best, least = length, value
             elif best:
                 break
-        weights, gradient = weights + best * change, gradient + best * bend
+        weights = weights + best * change
+        gradient = gradient + best * bend
     return weights

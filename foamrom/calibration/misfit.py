@@ -1,9 +1,12 @@
-"""What the memory fit minimises: how far a model's runs are from the data, and disturbed ones from the cycle."""
+"""What the memory fit minimises: how far a model's runs are from the data, and disturbed ones from the cycle.
+
+A goal is what one run should do. Its `residual` (m,) takes the states (M, r) at its shot's stops, and its `jacobian`
+(m, r²) takes their derivatives (M, r, r²) too.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Protocol
 
 import numpy as np
 
@@ -31,19 +34,6 @@ def targets(run: Trajectory) -> tuple[Floats, Floats]:
     return times[chosen], states[chosen]
 
 
-class Goal(Protocol):
-    """What one run of the model should do."""
-
-    @property
-    def shot(self) -> Shot: ...
-
-    def residual(self, states: Floats) -> Floats:
-        """Shape (m,), from the states (M, r) at the shot's stops."""
-
-    def jacobian(self, states: Floats, sensitivities: Floats) -> Floats:
-        """Shape (m, r²), from those states and their derivatives (M, r, r²)."""
-
-
 @dataclass(frozen=True, eq=False)
 class Track:
     """Meet the data at every stop."""
@@ -59,7 +49,7 @@ class Track:
         return self.weight * sensitivities.reshape(states.size, -1)
 
 
-def tracks(run: Trajectory, pieces: int, step: float, share: float) -> list[Goal]:
+def tracks(run: Trajectory, pieces: int, step: float, share: float) -> list[Track]:
     """Cut the targets into pieces that each start on the data. The squares sum to `share` × the error."""
     times, states = targets(run)
     weight = np.sqrt(share / len(times)) / run.amplitude
@@ -68,40 +58,6 @@ def tracks(run: Trajectory, pieces: int, step: float, share: float) -> list[Goal
         Track(Shot.through(states[first], times[first : last + 1], step), states[first + 1 : last + 1], weight)
         for first, last in pairwise(cuts)
     ]
-
-
-@dataclass(frozen=True, eq=False)
-class RunGoals:
-    """The goals at one viscosity."""
-
-    shooting: Callable[[Floats], Shooting]  # as a function of W (r, r)
-    blend: Floats  # (k,): the share of each W at this viscosity
-    goals: Sequence[Goal]
-
-    def dynamics(self, weights: Floats) -> Shooting:
-        return self.shooting(np.tensordot(self.blend, weights, 1))
-
-
-@dataclass(frozen=True, eq=False)
-class ShootingMisfit:
-    """The residuals of all goals as a function of W (k, r, r)."""
-
-    runs: Sequence[RunGoals]
-
-    def residual(self, weights: Floats) -> Floats:
-        parts = []
-        for run in self.runs:
-            dynamics = run.dynamics(weights)
-            parts += [goal.residual(dynamics.states(goal.shot)) for goal in run.goals]
-        return np.concatenate(parts)
-
-    def jacobian(self, weights: Floats) -> Floats:
-        parts = []
-        for run in self.runs:
-            dynamics = run.dynamics(weights)
-            rows = np.concatenate([goal.jacobian(*dynamics.sensitivities(goal.shot)) for goal in run.goals])
-            parts.append(np.concatenate([share * rows for share in run.blend], axis=1))
-        return np.concatenate(parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +81,8 @@ def recoveries(run: Trajectory, dynamics: Shooting, step: float, periods: int, c
     """A goal for each disturbance. Ending one amplitude from the cycle after `periods` adds `cost`."""
     if run.period is None:
         return []
-    orbit, times = Orbit.through(run, run.period), run.period * np.append(0.0, periods - RECOVERY_STOPS)
+    orbit = Orbit.through(run, run.period)
+    times = run.period * np.append(0.0, periods - RECOVERY_STOPS)
     weight = np.sqrt(cost / len(RECOVERY_STOPS)) / run.amplitude
     goals = []
     for factor in SCALED_STARTS:
@@ -135,3 +92,37 @@ def recoveries(run: Trajectory, dynamics: Shooting, step: float, periods: int, c
                 goals.append(goal)
                 break
     return goals
+
+
+@dataclass(frozen=True, eq=False)
+class RunGoals:
+    """The goals at one viscosity."""
+
+    shooting: Callable[[Floats], Shooting]  # as a function of W (r, r)
+    blend: Floats  # (k,): the share of each W at this viscosity
+    goals: Sequence[Track | Recovery]
+
+    def dynamics(self, weights: Floats) -> Shooting:
+        return self.shooting(np.tensordot(self.blend, weights, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class ShootingMisfit:
+    """The residuals of all goals as a function of W (k, r, r). They are not finite where the model blows up."""
+
+    runs: Sequence[RunGoals]
+
+    def residual(self, weights: Floats) -> Floats:
+        parts = []
+        for run in self.runs:
+            dynamics = run.dynamics(weights)
+            parts += [goal.residual(dynamics.states(goal.shot)) for goal in run.goals]
+        return np.concatenate(parts)
+
+    def jacobian(self, weights: Floats) -> Floats:
+        parts = []
+        for run in self.runs:
+            dynamics = run.dynamics(weights)
+            rows = np.concatenate([goal.jacobian(*dynamics.sensitivities(goal.shot)) for goal in run.goals])
+            parts.append(np.concatenate([share * rows for share in run.blend], axis=1))
+        return np.concatenate(parts)
