@@ -64,7 +64,8 @@ def decompose(
 ) -> Combination:
     """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis."""
     used = np.flatnonzero(shares)
-    mean, roots = shares[used] / shares.sum(), np.sqrt(shares[used])
+    mean = shares[used] / shares.sum()
+    roots = np.sqrt(shares[used])
     centred = gram[np.ix_(used, used)]
     floor = ROUNDING_NOISE * float(shares[used] @ np.diag(centred))
     centred -= mean @ centred
@@ -73,7 +74,7 @@ def decompose(
     squares, vectors = spectrum(centred, leading)
     count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases)
     vectors = vectors[:, :count]
-    factors = roots[:, None] * vectors * mode_signs(vectors) / np.sqrt(squares[:count])
+    factors = roots[:, None] * vectors * _mode_signs(vectors) / np.sqrt(squares[:count])
     weights = np.zeros((len(shares), count + 1))
     weights[used] = np.column_stack([mean, factors - np.outer(mean, factors.sum(axis=0))])
     return Combination(weights, np.sqrt(squares))
@@ -106,7 +107,7 @@ def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, modes: int) -
     _, strengths, turn = np.linalg.svd(roots[:, None] * states, full_matrices=False)
     squares[:count] = strengths**2
     weights = np.zeros((len(shares), design.shape[1] + count))
-    weights[used] = np.column_stack([regression, factors @ turn.T * mode_signs(states @ turn.T)])
+    weights[used] = np.column_stack([regression, factors @ turn.T * _mode_signs(states @ turn.T)])
     return Combination(weights, np.sqrt(squares), design.shape[1])
 
 
@@ -127,7 +128,7 @@ def spectrum(matrix: Floats, leading: int | None = None) -> tuple[Floats, Floats
     return np.append(squares, np.full(rest, max(np.trace(matrix) - squares.sum(), 0.0) / rest)), span @ turn
 
 
-def mode_signs(states: Floats) -> Floats:
+def _mode_signs(states: Floats) -> Floats:
     """Those that make each mode's first sizeable coefficient positive: rounding cannot tip that."""
     first = np.argmax(np.abs(states) > 0.37 * np.abs(states).max(axis=0), axis=0)
     return np.sign(states[first, range(states.shape[1])])
@@ -161,7 +162,7 @@ def orthonormalise(basis: Floats, sampled: Floats, extent: Extent, offsets: int 
 
     `sampled` is the basis on the space's points. Its first `offsets` fields are no modes.
     """
-    volumes, comm = extent.volumes, extent.comm
+    volumes = extent.volumes
     count = basis.shape[-1]
 
     def chunks(start: int, stop: int) -> list[slice]:
@@ -173,7 +174,7 @@ def orthonormalise(basis: Floats, sampled: Floats, extent: Extent, offsets: int 
         return sum((block.T @ block for block in blocks), np.zeros((count, count)))
 
     repair = np.eye(count)
-    among_modes = comm.sum(sum(over_rows(overlaps, len(volumes))))[offsets:, offsets:]
+    among_modes = extent.comm.sum(sum(over_rows(overlaps, len(volumes))))[offsets:, offsets:]
     repair[offsets:, offsets:] = np.linalg.inv(np.linalg.cholesky(among_modes)).T
     rows = basis.reshape(-1, count)
 
@@ -195,7 +196,8 @@ class Pod:
 
 class _InMemory:
     def __init__(self, snapshots: Floats) -> None:
-        self._rows, self.shape = snapshots.reshape(len(snapshots), -1), (snapshots.shape[1], snapshots.shape[2])
+        self._rows = snapshots.reshape(len(snapshots), -1)
+        self.shape = snapshots.shape[1], snapshots.shape[2]
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -220,7 +222,8 @@ def pod(
     volumes = np.ones(snapshots.shape[1]) if volumes is None else np.asarray(volumes, float)
     if volumes.shape != snapshots.shape[1:2] or not np.all(volumes > 0):
         raise FoamromError(f"The volumes must be {snapshots.shape[1]} positive numbers, one for each point.")
-    source, extent = _InMemory(snapshots), Extent(volumes, np.ones(snapshots.shape[2]), Communicator())
+    source = _InMemory(snapshots)
+    extent = Extent(volumes, np.ones(snapshots.shape[2]), Communicator())
     gram, _ = gram_matrix(source, len(snapshots) - 1, extent)
     combination = decompose(gram, np.ones(len(snapshots)), modes, truncation)
     basis, _ = combine(source, combination.weights, "Building the modes", extent)

@@ -100,7 +100,8 @@ class Rebuilder:
     """
 
     def __init__(self, factors: list[Floats], most_cells: int, components: int) -> None:
-        self._factors, self._ends = np.vstack(factors), np.cumsum([0, *map(len, factors)])
+        self._factors = np.vstack(factors)
+        self._ends = np.cumsum([0, *map(len, factors)])
         #: Both (times, cells, components). Each snapshot turns into the error of the field.
         self.made, self.snapshots = np.zeros((2, len(factors), most_cells, components))
         self._found = aligned_zeros(len(self._factors), 2, WIDTH)
@@ -115,8 +116,8 @@ class Rebuilder:
 
         The first holds for vectors only.
         """
-        found = self._found[self._ends[time] : self._ends[time + 1]]
-        return np.column_stack([found[:, 0].max(axis=1), found[:, 1].sum(axis=1)])
+        lanes = self._found[self._ends[time] : self._ends[time + 1]]
+        return np.column_stack([lanes[:, 0].max(axis=1), lanes[:, 1].sum(axis=1)])
 
 
 @compiled

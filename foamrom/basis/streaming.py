@@ -60,9 +60,11 @@ def gram_matrix(snapshots: Snapshots, reference: int, extent: Extent) -> tuple[F
     piece = max(4 * _PIECE, count * min(count, _LONGEST))
 
     def correlate(start: int, stop: int, advance: Advance) -> Floats:
-        gram, square = np.zeros((count, count)), 0.0
+        gram = np.zeros((count, count))
+        square = 0.0
         for rows, values in _pieces(snapshots, start, stop, piece, advance):
-            roots, origin = np.outer(np.sqrt(extent.volumes[rows]), extent.counted).ravel(), values[reference].copy()
+            roots = np.outer(np.sqrt(extent.volumes[rows]), extent.counted).ravel()
+            origin = values[reference].copy()
             square += float((roots * origin) @ (roots * origin))
             _shift_and_scale(values, origin, roots)
             gram += values @ values.T
@@ -80,7 +82,8 @@ def combine(snapshots: Snapshots, weights: Floats, label: str, extent: Extent) -
     Column 0 of the weights must sum to 1 and the others to 0. The sums run over differences from the first
     snapshot, so a value that never changes comes out exactly.
     """
-    result, weights = np.empty((*snapshots.shape, weights.shape[1])), np.ascontiguousarray(weights)
+    result = np.empty((*snapshots.shape, weights.shape[1]))
+    weights = np.ascontiguousarray(weights)
 
     def add(start: int, stop: int, advance: Advance) -> Floats:
         sums = np.zeros((len(weights), weights.shape[1] + 1))
@@ -98,7 +101,8 @@ def _pieces(
     snapshots: Snapshots, start: int, stop: int, piece: int, advance: Advance
 ) -> Iterator[tuple[slice, Floats]]:
     """Points, and their values in all snapshots, shape (M, values). The caller may overwrite these."""
-    count, width = len(snapshots), snapshots.shape[1]
+    count = len(snapshots)
+    width = snapshots.shape[1]
     per_block, per_piece = (max(size // count, _SHORTEST) // width for size in (max(_BLOCK, piece), piece))
     # The odd length keeps the rows from falling on the same few cache sets.
     block = np.empty((count, min(per_block, stop - start) * width + 8 | 1))
@@ -132,15 +136,16 @@ def _shift_and_scale(values: Floats, origin: Floats, factors: Floats) -> None:
 
 def _combine(values: Floats, weights: Floats, counted: Floats, measured: int, result: Floats, sums: Floats) -> None:
     """Fill `result`, and add the plain products over the first `measured` points to `sums`."""
-    origin, target = values[0].copy(), result.reshape(values.shape[1], -1)
+    origin = values[0].copy()
+    target = result.reshape(values.shape[1], -1)
     _shift_and_scale(values, origin, np.ones(len(origin)))
     np.matmul(values.T, weights, out=target)
     if measured > 0:
-        own = values[:, : measured * len(counted)]
+        inside = values[:, : measured * len(counted)]
         if not counted.all():
-            own *= np.tile(counted, own.shape[1] // len(counted))
-        sums[:, :-1] += own @ target[: own.shape[1]]
-        sums[:, -1] += np.vecdot(own, own)
+            inside *= np.tile(counted, inside.shape[1] // len(counted))
+        sums[:, :-1] += inside @ target[: inside.shape[1]]
+        sums[:, -1] += np.vecdot(inside, inside)
     else:  # What is not finite must still show.
         sums[0, -1] += 0.0 * np.vecdot(target.ravel(), target.ravel())
     target[:, 0] += origin

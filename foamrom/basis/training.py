@@ -48,8 +48,9 @@ class Reference:
         return Reference(states, squares, plain_states, plain_squares, self.plain_overlaps, lifted)
 
     def truncated(self, modes: int) -> "Reference":
-        kept = {"states": self.states[:, :modes], "plain_states": self.plain_states[:, :modes]}
-        return replace(self, plain_overlaps=self.plain_overlaps[:modes, :modes], **kept)
+        states, plain_states = self.states[:, :modes], self.plain_states[:, :modes]
+        overlaps = self.plain_overlaps[:modes, :modes]
+        return replace(self, states=states, plain_states=plain_states, plain_overlaps=overlaps)
 
     def spread(self) -> float:
         """Σ |u_m - their own mean|². What the modes miss is taken to have no mean."""
@@ -89,11 +90,10 @@ class Series:
 
     def run(self, parameters: Parameters, window: slice | None = None) -> Trajectory:
         """Over the fit window, unless another is given."""
-        fit, windows = window or self.windows.fit, self.windows
+        fit = window or self.windows.fit
         inputs = None if self.inputs is None else self.inputs[fit]
-        return Trajectory(
-            parameters, self.seconds[fit], self.reference.states[fit], windows.period, windows.regime, inputs
-        )
+        states = self.reference.states[fit]
+        return Trajectory(parameters, self.seconds[fit], states, self.windows.period, self.windows.regime, inputs)
 
 
 @dataclass(frozen=True)

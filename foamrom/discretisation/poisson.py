@@ -76,14 +76,17 @@ def prolongation(matrix: Rows, halo: Halo) -> Rows:
     # Smoothing along strong couplings alone keeps the coarse levels sparse on stretched cells.
     pulls = -matrix.local.multiply(strong).minimum(0).tocsr()
     totals = pulls.sum(axis=1)
-    damping, scale = np.where(totals > 0, _DAMPING, 0.0), scipy.sparse.diags_array
+    damping = np.where(totals > 0, _DAMPING, 0.0)
+    scale = scipy.sparse.diags_array
     smoothed = scale(damping / np.maximum(totals, 1e-300)) @ (pulls @ tentative.local)
     return Rows(csr_array(scale(1 - damping) @ tentative.local[:size] + smoothed), tentative.remote, first)
 
 
-def coarse_matrix(matrix: Rows, prolongation: Rows, halo: Halo) -> Rows:
+def _coarse_matrix(matrix: Rows, prolongation: Rows, halo: Halo) -> Rows:
     """Pᵀ A P. The rows that fall to other ranks are sent to them."""
-    comm, own, extended = halo.comm, prolongation.own, _with_halo_rows(prolongation, halo)
+    comm = halo.comm
+    own = prolongation.own
+    extended = _with_halo_rows(prolongation, halo)
     product = (csr_array(prolongation.local.T) @ (matrix.local @ extended.local)).tocoo()
     rows, columns = prolongation.global_columns[product.row], extended.global_columns[product.col]
     owners = np.searchsorted(rank_offsets(comm, own), rows, side="right") - 1
@@ -124,7 +127,7 @@ class _Level:
     coarse_ghosts: Ghosts
 
 
-class Multigrid:
+class _Multigrid:
     def __init__(self, comm: Communicator, matrix: Rows) -> None:
         """The matrix is symmetric and positive definite, or semi-definite with constants in its null space."""
         self._comm = comm
@@ -137,7 +140,7 @@ class Multigrid:
             inverse = np.divide(1.0, diagonal, out=np.zeros(matrix.own), where=diagonal > 0)
             stencils = Stencil.from_matrix(matrix.local), Stencil.from_matrix(transfer.local)
             self._levels.append(_Level(stencils[0], inverse, Ghosts(halo), stencils[1], Ghosts(transfer.halo(comm))))
-            matrix = coarse_matrix(matrix, transfer, halo)
+            matrix = _coarse_matrix(matrix, transfer, halo)
         self._own_rows = slice(matrix.first, matrix.first + matrix.own)
         self._coarsest = _factorise(comm, matrix)
 
@@ -146,7 +149,8 @@ class Multigrid:
         if depth == len(self._levels):
             whole = np.concatenate(self._comm.all_gather(right))
             return np.ascontiguousarray(self._coarsest.solve(whole)[self._own_rows])
-        level, size = self._levels[depth], len(right)
+        level = self._levels[depth]
+        size = len(right)
         extended, residual = np.empty((level.matrix.width, WIDTH)), np.empty_like(right)
 
         def update_residual() -> None:
@@ -154,7 +158,8 @@ class Multigrid:
             over_rows(lambda a, b: _residual(level.matrix.arrays, right, extended, residual, a, b), size)
 
         def relax(source: Floats, target: Floats, forward: bool) -> None:
-            arrays, inverse = level.matrix.arrays, level.inverse_diagonal
+            arrays = level.matrix.arrays
+            inverse = level.inverse_diagonal
             over_rows(lambda a, b: _sweep(arrays, inverse, source, target, extended, forward, a, b), size)
 
         relax(right, extended, forward=True)
@@ -222,14 +227,15 @@ class Poisson:
         """`sources` holds the global index of the cell behind each ghost."""
         self._space = space
         self._closed = space.comm.sum(len(space.ghosts.fixed)) == 0
-        self._multigrid = Multigrid(space.comm, _compact_matrix(space, sources))
+        self._multigrid = _Multigrid(space.comm, _compact_matrix(space, sources))
         self._extended = np.empty((space.gradient.width, WIDTH))
         self._gradients = np.empty((space.gradient.width, space.gradient.weights.shape[1], WIDTH))
         self.iterations = 0
 
     def solve(self, sources: Floats) -> Floats:
         """BiCGStab, since the non-orthogonal correction is not symmetric. Shape (n, m), m ≤ WIDTH."""
-        space, count = self._space, sources.shape[1]
+        space = self._space
+        count = sources.shape[1]
         residual = np.zeros((space.size, WIDTH))
         residual[:, :count] = -space.volumes[:, None] * sources
         size = self._dot(residual, residual)
@@ -237,7 +243,8 @@ class Poisson:
             volume = space.comm.sum(space.volumes.sum())
             residual -= np.outer(space.volumes, space.comm.sum(residual.sum(axis=0)) / volume)
         solution, direction, shadow = np.zeros_like(residual), residual.copy(), residual.copy()
-        rho, ones = self._dot(shadow, residual), np.ones(WIDTH)
+        rho = self._dot(shadow, residual)
+        ones = np.ones(WIDTH)
         for self.iterations in range(_MAX_ITERATIONS):
             active = self._dot(residual, residual) > TOLERANCE**2 * size
             if not active.any():
@@ -279,12 +286,13 @@ class Poisson:
 
 def _compact_matrix(space: Space, sources: Ints) -> Rows:
     """-V Δ without the correction, with each ghost replaced by the cell behind it."""
-    stencil, size = space.laplacian.on_values, space.size
+    stencil = space.laplacian.on_values
+    size = space.size
     first = int(space.ghosts.halo.offsets[space.comm.rank])
     cells = np.concatenate([np.arange(first, first + size), sources])
-    kept = np.ones(stencil.width)
-    kept[size + space.ghosts.fixed] = 0.0
-    values = -stencil.weights[:, 0] * np.repeat(space.volumes, np.diff(stencil.offsets)) * kept[stencil.columns]
+    is_free = np.ones(stencil.width)
+    is_free[size + space.ghosts.fixed] = 0.0
+    values = -stencil.weights[:, 0] * np.repeat(space.volumes, np.diff(stencil.offsets)) * is_free[stencil.columns]
     return Rows.from_global(stencil.offsets, cells[stencil.columns], values, first, size)
 
 

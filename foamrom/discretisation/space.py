@@ -126,18 +126,18 @@ class Space:
         return len(self.volumes)
 
     def apply(self, operator: Operator, extended: Floats) -> Floats:
-        result, ghosts = operator.on_values.times(extended), self.ghosts
+        result = operator.on_values.times(extended)
         if operator.on_gradients is not None:
-            beyond = ghosts.values_of(lambda rows: self.gradient.apply_at(rows, extended))
-            on_ghosts = [Returned(self.size + np.arange(ghosts.size), beyond, np.arange(ghosts.size))]
+            beyond = self.ghosts.values_of(lambda rows: self.gradient.apply_at(rows, extended))
+            on_ghosts = [Returned(self.size + np.arange(self.ghosts.size), beyond, np.arange(self.ghosts.size))]
             add_composed(result, operator.on_gradients, self.gradient, extended, on_ghosts)
         return result
 
     def apply_transposed(self, operator: Operator, fields: Floats) -> Floats:
         """The transpose of `apply`: it gives an extended field."""
-        result, ghosts = self.gradient.transposed_with(operator.on_values).times(fields), self.ghosts
+        result = self.gradient.transposed_with(operator.on_values).times(fields)
         if operator.on_gradients is not None:
             spreading = self.gradient.transposed_with(operator.on_gradients)
-            beyond = spreading.apply_at(self.size + np.arange(ghosts.size), fields)
-            add_composed(result, self.gradient.transposed, spreading, fields, ghosts.sent_back(beyond))
+            beyond = spreading.apply_at(self.size + np.arange(self.ghosts.size), fields)
+            add_composed(result, self.gradient.transposed, spreading, fields, self.ghosts.sent_back(beyond))
         return result

@@ -155,11 +155,14 @@ def add_composed(target: Floats, outer: Stencil, inner: Stencil, fields: Floats,
 
     It goes a block of rows at a time, so that what lies between the two is never whole.
     """
-    source, parts = np.ascontiguousarray(fields).reshape(len(fields), 1, -1), inner.weights.shape[1]
-    sums, width = target.reshape((len(target), 1, -1), copy=False), parts * source.shape[2]
+    source = np.ascontiguousarray(fields).reshape(len(fields), 1, -1)
+    parts = inner.weights.shape[1]
+    sums = target.reshape((len(target), 1, -1), copy=False)
+    width = parts * source.shape[2]
 
     def share(start: int, stop: int) -> None:
-        places, room = np.full(outer.width, -1, np.int32), np.empty((0, width))
+        places = np.full(outer.width, -1, np.int32)
+        room = np.empty((0, width))
         for first in range(start, stop, _BLOCK_ROWS):
             block = outer.part(at := slice(first, min(first + _BLOCK_ROWS, stop)))
             columns, needed = np.empty_like(block.columns), np.empty(len(block.columns), np.int64)
@@ -168,9 +171,9 @@ def add_composed(target: Floats, outer: Stencil, inner: Stencil, fields: Floats,
                 room = np.empty((len(needed) + len(needed) // 2, width))
             between = room[: len(needed)].reshape(len(needed), parts, -1)
             inner.multiply_rows(needed, source, between)
-            for rows, values, own in additions:
+            for rows, values, value_rows in additions:
                 present = np.flatnonzero(places[rows] >= 0)
-                move_rows(values, own[present], between, places[rows[present]].astype(np.int64), adding=True)
+                move_rows(values, value_rows[present], between, places[rows[present]].astype(np.int64), adding=True)
             replace(block, columns=columns).multiply_rows(np.arange(block.rows), between, sums[at], adding=True)
             places[needed] = -1
 

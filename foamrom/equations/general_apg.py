@@ -7,8 +7,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.equations.equation import Equation, Fields, State, TimeStepping, changes
 from foamrom.equations.terms import Bilinear
-from foamrom.model.rom import FreeRun, until_blow_up
-from foamrom.model.steppers import Stepping, System, integrate
+from foamrom.model.steppers import FreeRun, Stepping, System, integrate, until_blow_up
 from foamrom.model.variables import Parameters, value_of
 from foamrom.progress import listener
 
@@ -24,23 +23,23 @@ class GeneralApg:
 
     def rhs(self, variables: Floats) -> Floats:
         """da/dt = ΦᵀV R(u) + T ΦᵀV J(u)[Π̄ R(u)], the paper's (25), for z without its 1."""
-        equation, state = self.equation, self.state
+        state = self.state
         u = state.fields(np.append(1.0, variables))
         values = self._values(variables)
-        residual = equation.residual(state, u, values)
+        residual = self.equation.residual(state, u, values)
         rate = self._project(residual)
         resolved = self._from_modes(rate)
         fine = {
             name: basis.space.ghosts.extend(residual[name] - resolved[name][: basis.space.size])
             for name, basis in state.bases.items()
         }
-        for term in equation.terms:
+        for term in self.equation.terms:
             if term.cells is not None:
                 on_faces = term.apply(*(u[name] for name in term.reads))
                 rate += value_of(term.coefficient, values) * self._tested(term.feeds, on_faces, term.cells)
-        if equation.stepping:
-            rate += self._time_step_error(equation.stepping, rate)
-        return rate + self.memory_length @ self._project(equation.jacobian(state, u, fine, values))
+        if self.equation.stepping:
+            rate += self._time_step_error(self.equation.stepping, rate)
+        return rate + self.memory_length @ self._project(self.equation.jacobian(state, u, fine, values))
 
     def run(self, times: Floats, start: Floats, bound: float, rtol: float = 1e-7) -> FreeRun:
         """From `start` at the first of the rising `times`, until the last or until |a| passes `bound`."""

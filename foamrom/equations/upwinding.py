@@ -47,7 +47,8 @@ class Upwinding(Linear):
         return replace(self, operator=self.operator or self._build())
 
     def _build(self) -> Operator:
-        mesh, gradient = self.mesh, self.space.gradient
+        mesh = self.mesh
+        gradient = self.space.gradient
         on_values = np.zeros((len(gradient.weights), 1))
         on_gradients = np.zeros(gradient.weights.shape)
         scales = np.concatenate([_BLENDS[self.scheme] / mesh.volumes, np.where(mesh.boundary.patches >= 0, 0.0, 1.0)])

@@ -223,11 +223,13 @@ class BlockedSums:
 
     def _on_ghosts(self, parts: list[Floats]) -> Floats:
         """What the ghosts add to A_ijᵀ f, given the fields f there. Those with a prescribed value add nothing."""
-        space, d = self.space, self.basis.shape[1]
+        space = self.space
+        d = self.basis.shape[1]
         free = np.delete(np.arange(space.ghosts.size), space.ghosts.fixed)
 
         def share(start: int, stop: int) -> Floats:
-            total, fill = np.zeros((self._count, sum(part.shape[2] for part in parts))), self._filler(_NO_PAIRS)
+            total = np.zeros((self._count, sum(part.shape[2] for part in parts)))
+            fill = self._filler(_NO_PAIRS)
             tests = np.empty((_FEWEST_POINTS, d, self._count))
             for ghosts in batches(free[start:stop], _FEWEST_POINTS):
                 fill(space.size + ghosts, tests, tests)
@@ -241,7 +243,8 @@ class BlockedSums:
         return self.space.ghosts.values_of(lambda rows: self._doubled_convection(pairs, rows))
 
     def _doubled_convection(self, pairs: Ints, points: Ints) -> Floats:
-        result, points = np.empty((len(points), self.basis.shape[1], len(pairs))), points.astype(np.int64)
+        result = np.empty((len(points), self.basis.shape[1], len(pairs)))
+        points = points.astype(np.int64)
         over_rows(lambda a, b: self._filler(pairs)(points[a:b], result[a:b], result[:0]), len(points))
         return result
 

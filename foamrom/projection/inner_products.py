@@ -60,7 +60,9 @@ def inner_products(
     terms: Sequence[Term], state: State, block: str, pressure_part: Callable[[Floats], Floats] | None
 ) -> InnerProducts:
     basis = state.bases[block]
-    space, modes, count = basis.space, basis.count, basis.fields.shape[2]
+    space = basis.space
+    modes = basis.count
+    count = basis.fields.shape[2]
     fused = next((term for term in terms if is_fused(term) and term.feeds == block), None)
     pairs = field_pairs(count)[: None if fused else 0]
     with single_threaded_blas(), listener().task("Assembling", len(terms) + 1) as advance:

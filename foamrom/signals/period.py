@@ -2,8 +2,7 @@
 
 A trajectory is `times` (M,) with `states` (M, k) in orthonormal coordinates. Every mismatch is a squared
 distance divided by the variance of the states, the measure in which the models' errors are given.
-
-Each is given by the index of the first snapshot after it.
+A gap or a jump is given by the index of the first snapshot after it.
 """
 
 from dataclasses import dataclass
@@ -65,8 +64,8 @@ def return_times(times: Floats, states: Floats) -> list[float]:
     lags = shortest * 1.005 ** np.arange(np.log(longest / shortest) / np.log(1.005) + 2)
     mismatches = np.array([_return_mismatch(path, times, lag) for lag in lags])
     inner = mismatches[1:-1]
-    found = (inner < NEAR_RETURN) & (inner < mismatches[:-2]) & (inner <= mismatches[2:])
-    return [float(lag) for lag in lags[1:-1][found]]
+    is_minimum = (inner < NEAR_RETURN) & (inner < mismatches[:-2]) & (inner <= mismatches[2:])
+    return [float(lag) for lag in lags[1:-1][is_minimum]]
 
 
 def closes(times: Floats, states: Floats, period: float) -> bool:
@@ -160,7 +159,9 @@ def find_jumps(times: Floats, states: Floats) -> list[int]:
     record's other snapshots follow from each other.
     """
     forward, backward = _misses(times, states), np.roll(_misses(-times[::-1], states[::-1])[::-1], 1)
-    by_rule, gaps, jumps = _misses_of_linear_rule(times, states), find_gaps(times), list[int]()
+    by_rule = _misses_of_linear_rule(times, states)
+    gaps = find_gaps(times)
+    jumps: list[int] = []
     for index in range(_POINTS + 1, len(times)):
         if any(abs(index - gap) < _POINTS for gap in gaps):
             continue
@@ -179,13 +180,14 @@ def find_jumps(times: Floats, states: Floats) -> list[int]:
 
 def _misses_of_linear_rule(times: Floats, states: Floats) -> Floats:
     """The squared distance of each snapshot from A times the one before, with A fitted to all other even steps."""
-    steps, misses = np.diff(times), np.full(len(times), np.nan)
+    steps = np.diff(times)
+    misses = np.full(len(times), np.nan)
     even = np.flatnonzero(np.abs(steps / np.median(steps) - 1) < 0.01)
     if len(even) < 4 * NEIGHBOURS:
         return misses
     directions = np.linalg.svd(states[even] - states[even].mean(axis=0), full_matrices=False)
-    kept = directions.U[:, : len(even) // 3][:, directions.S[: len(even) // 3] > 1e-4 * directions.S[0]]
-    design, targets = np.column_stack([np.ones(len(even)), kept]), states[even + 1]
+    leading = directions.U[:, : len(even) // 3][:, directions.S[: len(even) // 3] > 1e-4 * directions.S[0]]
+    design, targets = np.column_stack([np.ones(len(even)), leading]), states[even + 1]
     trusted = np.ones(len(even), bool)
     # A jump bends the rule at its phase in every period, so the second fit does without the worst steps.
     for _ in range(2):
@@ -201,7 +203,8 @@ def _misses_of_linear_rule(times: Floats, states: Floats) -> Floats:
 
 def _misses(times: Floats, states: Floats) -> Floats:
     """The squared distance of each snapshot from the cubic through the four before it; NaN for the first four."""
-    known, wanted = sliding_window_view(times[:-1], _POINTS), times[_POINTS:]
+    known = sliding_window_view(times[:-1], _POINTS)
+    wanted = times[_POINTS:]
     misses = states[_POINTS:].copy()
     for k in range(_POINTS):
         others = np.delete(known, k, axis=1)

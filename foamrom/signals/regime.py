@@ -66,47 +66,49 @@ def find_repetition(times: Floats, states: Floats) -> Repetition | None:
         repeats = cycle.mismatch < ARRIVING and times[-1] - times[0] > SHORTEST_WINDOW * cycle.period
 
     mismatches, excess = cycle.compare(states)
-    found = Repetition(cycle, False, slice(0, len(times)), _amplitude_changes(times, excess, cycle.period))
-    if not repeats or found.still_to_go**2 > max(STILL_TO_GO**2, cycle.noise):
-        return found
+    latest = Repetition(cycle, False, slice(0, len(times)), _amplitude_changes(times, excess, cycle.period))
+    if not repeats or latest.still_to_go**2 > max(STILL_TO_GO**2, cycle.noise):
+        return latest
 
     start = _first_converged(times, states, mismatches, cycle)
     # The later half is clear of the transient's tail, and long enough to average out noise.
     periods = (times[-1] - times[start]) / cycle.period
     if periods > 4:
         cycle = _fit_last(times, states, cycle.period, periods / 2)
-    return Repetition(cycle, True, slice(start, len(times)), found.changes)
+    return Repetition(cycle, True, slice(start, len(times)), latest.changes)
 
 
 def find_cycle_stretch(times: Floats, states: Floats, jumps: Sequence[int]) -> Repetition | None:
     """The longest stretch of a record that is on a cycle. It holds no jump, but may reach across gaps."""
-    best, refusal = None, None
+    best = refusal = None
     for first, last in reversed(list(pairwise([0, *jumps, len(times)]))):
         gaps = [first + gap for gap in find_gaps(times[first:last])] if last - first >= MIN_SNAPSHOTS else []
         # A gap among the last periods hides the cycle, which the snapshots before it may show.
         for end in (end for end in [last, *gaps[::-1]][:CANDIDATES] if end - first >= MIN_SNAPSHOTS):
             try:
-                found = find_repetition(times[first:end], states[first:end])
+                repetition = find_repetition(times[first:end], states[first:end])
             except FoamromError as error:
-                found, refusal = None, refusal or error
-            if not found or not found.converged:
+                refusal = refusal or error
                 continue
-            stop = last if end == last or _in_phase(times[end:last], states[end:last], found.cycle) else end
-            found = replace(found, on_cycle=slice(first + found.on_cycle.start, stop))
+            if not repetition or not repetition.converged:
+                continue
+            stop = last if end == last or _in_phase(times[end:last], states[end:last], repetition.cycle) else end
+            repetition = replace(repetition, on_cycle=slice(first + repetition.on_cycle.start, stop))
             # A multiple of the period can fit whatever lies across a gap.
-            if best is None or found.cycle.period < 0.7 * best.cycle.period * (end < last) or _is_longer(found, best):
-                best = found
+            is_shorter = best is not None and end < last and repetition.cycle.period < 0.7 * best.cycle.period
+            if best is None or is_shorter or _is_longer(repetition, best):
+                best = repetition
     if refusal and best is None:
         raise refusal
     return best
 
 
-def _is_longer(found: Repetition, other: Repetition) -> bool:
-    lengths = [stretch.stop - stretch.start for stretch in (found.on_cycle, other.on_cycle)]
+def _is_longer(one: Repetition, other: Repetition) -> bool:
+    lengths = [stretch.stop - stretch.start for stretch in (one.on_cycle, other.on_cycle)]
     return lengths[0] > CLEARLY_LONGER * lengths[1]
 
 
-def name_trend(times: Floats, states: Floats, found: Repetition | None) -> Regime:
+def name_trend(times: Floats, states: Floats, latest: Repetition | None) -> Regime:
     """The regime of a trajectory that is on no limit cycle."""
     speeds = np.linalg.norm(np.diff(states, axis=0), axis=1) / np.diff(times)
     _, second, third, fourth = (part.mean() for part in np.array_split(speeds, 4))
@@ -114,9 +116,9 @@ def name_trend(times: Floats, states: Floats, found: Repetition | None) -> Regim
         return "settling"
     if second < third < fourth and fourth > 1.5 * second:
         return "growing"
-    if found and found.cycle.mismatch < 0.05 and _is_one_way(found.changes):
+    if latest and latest.cycle.mismatch < 0.05 and _is_one_way(latest.changes):
         # A decay to rest does not slow down, as the approach to a smaller cycle does.
-        decaying = found.changes[0] < 0 and _slowdown(found.changes) > 0.85
+        decaying = latest.changes[0] < 0 and _slowdown(latest.changes) > 0.85
         return "settling" if decaying else "growing"
     return "irregular"
 
@@ -158,7 +160,8 @@ def _first_converged(times: Floats, states: Floats, mismatches: Floats, cycle: F
     def after_the_last(mismatch: float) -> int:
         return int(np.flatnonzero(smoothed > mismatch).max(initial=-1)) + 1
 
-    strict, shortest = max(CONVERGED, 6 * cycle.mismatch), times[-1] - SHORTEST_WINDOW * cycle.period
+    strict = max(CONVERGED, 6 * cycle.mismatch)
+    shortest = times[-1] - SHORTEST_WINDOW * cycle.period
     start = min(after_the_last(strict), max(after_the_last(ARRIVING), int(np.searchsorted(times, shortest))))
     gaps = find_gaps(times)
     for index in np.flatnonzero(np.diff(times) > cycle.period * max(0.25, 2.5 / in_last_period)) + 1:

@@ -71,7 +71,7 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
             f"Too few snapshots: {total} in all and {max(count, 0)} for training, where a model needs at"
             f" least {MIN_SNAPSHOTS}. Run the solver for longer, write more often, or lower holdOut."
         )
-    first = initial_outliers(times[:count], gram)
+    first = _initial_outliers(times[:count], gram)
     states = np.pad(coordinates(gram[first:, first:]), ((first, 0), (0, 0)))
     if variance(states[first:]) <= STEADY * mean_square:
         raise _steady_error(times[first:])
@@ -79,25 +79,27 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
     jumps = [first + index for index in find_jumps(times[first:], states[first:])]
     longest = max((slice(a, b) for a, b in pairwise([first, *jumps, total])), key=lambda at: at.stop - at.start)
     moving = _is_moving(times[longest], states[longest], mean_square)
-    found = find_cycle_stretch(times[first:], states[first:], [index - first for index in jumps]) if moving else None
-    if found:
-        used = slice(first + found.on_cycle.start, first + found.on_cycle.stop)
-        windows = _periodic(times, gram, found, used, hold_out, gaps)
+    repeat = find_cycle_stretch(times[first:], states[first:], [index - first for index in jumps]) if moving else None
+    if repeat:
+        used = slice(first + repeat.on_cycle.start, first + repeat.on_cycle.stop)
+        windows = _periodic(times, gram, repeat, used, hold_out, gaps)
     else:
         windows = _not_periodic(times, states, longest, hold_out, moving)
 
     start, stop = windows.fit.start, windows.held_out.stop
-    why = "as start-up" if found and start not in (*jumps, *gaps) else "before a break"
+    why = "as start-up" if repeat and start not in (*jumps, *gaps) else "before a break"
     left_out = [f"Left out {why}: {describe(times[:start])}."] if start else []
     left_out += [f"Left out after a break: {describe(times[stop:])}."] if stop < total else []
     odd = [f"The record has a gap from t = {times[k - 1]:.8g} to {times[k]:.8g}." for k in gaps[:_MOST_NAMED]]
-    odd += [f"It has {len(gaps) - _MOST_NAMED} more gaps."] * (len(gaps) > _MOST_NAMED)
+    if len(gaps) > _MOST_NAMED:
+        odd.append(f"It has {len(gaps) - _MOST_NAMED} more gaps.")
     odd += [
         f"The flow jumps between t = {times[k - 1]:.8g} and {times[k]:.8g}, as if one side were left from another "
         f"run. The {describe(times[start:stop])} are used: give -time to choose others."
         for k in jumps[:_MOST_NAMED]
     ]
-    notes = (windows.notes[0], *left_out, *windows.notes[1:], *_held_out_note(times[windows.held_out]))
+    held_out = [f"Held out: {describe(times[windows.held_out])}."] if len(times[windows.held_out]) else []
+    notes = (windows.notes[0], *left_out, *windows.notes[1:], *held_out)
     return replace(windows, notes=notes, warnings=(*odd, *windows.warnings))
 
 
@@ -110,29 +112,37 @@ def _not_periodic(times: Floats, states: Floats, used: slice, hold_out: float, m
     if moving and _roughness(states[used]) > 0.3:
         warnings.append(f"The flow changes much from one snapshot to the next. {WRITE_MORE_OFTEN}")
     steps = np.diff(times[fit])
-    weights = time_weights(steps, before=steps[0], after=steps[-1])
+    weights = _time_weights(steps, before=steps[0], after=steps[-1])
     note = f"Not periodic ({regime}): basis and fit use {describe(times[fit])}."
     return Windows(regime, None, fit, fit, slice(fit.stop, used.stop), weights, (note,), tuple(warnings))
 
 
-def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_out: float, gaps: list[int]) -> Windows:
-    start, cycle, warnings = used.start, found.cycle, []
+def _periodic(
+    times: Floats, gram: Floats, repeat: Repetition, used: slice, hold_out: float, gaps: list[int]
+) -> Windows:
+    start = used.start
+    cycle = repeat.cycle
+    warnings = []
     step = float(np.median(np.diff(times[used])))
     fit = slice(start, start + training_count(used.stop - start, hold_out))
     if fit.stop - start < MIN_SNAPSHOTS or times[fit.stop - 1] - times[start] + CLOSING_STEPS * step < cycle.period:
         fit = used
     elif fit != used:
         cycle = _own_cycle(times[fit], gram[fit, fit], cycle)
-    period, elapsed = cycle.period, times[fit] - times[start]
+    period = cycle.period
+    elapsed = times[fit] - times[start]
     if any(start < gap < fit.stop for gap in gaps):
-        basis, weights, extent = fit, _phase_weights(elapsed, period), "all phases"
+        basis = fit
+        weights = _phase_weights(elapsed, period)
+        extent = "all phases"
     else:
         periods = max(1, int((elapsed[-1] + CLOSING_STEPS * step) / period))
         size = int(np.searchsorted(elapsed, periods * period - step / 2))
         closing = periods * period - elapsed[size - 1]
         basis = slice(start, start + size)
-        weights = time_weights(np.diff(elapsed[:size]), before=closing, after=closing)
-        extent, step = f"{periods} whole period{'s' * (periods > 1)}", periods * period / size
+        weights = _time_weights(np.diff(elapsed[:size]), before=closing, after=closing)
+        extent = f"{periods} whole periods" if periods > 1 else "1 whole period"
+        step = periods * period / size
     notes = (
         f"Periodic, with a period of {period:.6g} and {period / step:.1f} snapshots in each.",
         f"Basis: {extent}, {describe(times[basis])}.",
@@ -143,15 +153,15 @@ def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_
             f"Only {period / step:.1f} snapshots a period: too few to resolve the higher harmonics. {WRITE_MORE_OFTEN}"
         )
     # In a coarse record, what looks like noise may be harmonics that the series could not hold.
-    unexplained = found.cycle.mismatch - (found.cycle.noise if period / step < 20 else 0)
-    if found.still_to_go**2 > max(CONVERGED, found.cycle.noise):
+    unexplained = repeat.cycle.mismatch - (repeat.cycle.noise if period / step < 20 else 0)
+    if repeat.still_to_go**2 > max(CONVERGED, repeat.cycle.noise):
         warnings.append(
-            f"The flow has nearly reached its cycle: its amplitude still changes by {found.changes[0]:+.2%} a period, "
-            f"with about {abs(found.still_to_go):.1%} to go. The model keeps to the cycle of the snapshots."
+            f"The flow has nearly reached its cycle: its amplitude still changes by {repeat.changes[0]:+.2%} a period, "
+            f"with about {abs(repeat.still_to_go):.1%} to go. The model keeps to the cycle of the snapshots."
         )
     elif unexplained > 10 * CONVERGED:
         warnings.append(
-            f"The snapshots repeat only to an RMS error of {np.sqrt(found.cycle.mismatch):.1%}."
+            f"The snapshots repeat only to an RMS error of {np.sqrt(repeat.cycle.mismatch):.1%}."
             " A periodic model will be off by nearly as much."
         )
     if fit == used and hold_out:
@@ -165,9 +175,9 @@ def _periodic(times: Floats, gram: Floats, found: Repetition, used: slice, hold_
 def _own_cycle(times: Floats, gram: Floats, of_record: FourierCycle) -> FourierCycle:
     """The cycle of the training snapshots alone, where they show it: the period is an input of the fit."""
     with suppress(FoamromError):
-        own = find_repetition(times, coordinates(gram))
-        if own and own.converged and abs(own.cycle.period / of_record.period - 1) < 0.01:
-            return own.cycle
+        trained = find_repetition(times, coordinates(gram))
+        if trained and trained.converged and abs(trained.cycle.period / of_record.period - 1) < 0.01:
+            return trained.cycle
     return of_record
 
 
@@ -181,15 +191,15 @@ def _phase_weights(elapsed: Floats, period: float) -> Floats:
     return weights / weights.mean()
 
 
-def squared_distances(gram: Floats, left: int | Ints, right: Ints) -> Floats:
-    """Squared, between snapshots."""
+def _squared_distances(gram: Floats, left: int | Ints, right: Ints) -> Floats:
+    """Between snapshots."""
     return gram[left, left] + gram[right, right] - 2 * gram[left, right]
 
 
-def initial_outliers(times: Floats, gram: Floats) -> int:
+def _initial_outliers(times: Floats, gram: Floats) -> int:
     """How many leading snapshots stand apart from the next ones, in time or in state."""
     steps = np.diff(times)
-    jumps = squared_distances(gram, np.arange(len(steps)), np.arange(1, len(times)))
+    jumps = _squared_distances(gram, np.arange(len(steps)), np.arange(1, len(times)))
     first = 0
     for index in range(min(5, len(times) - MIN_SNAPSHOTS)):
         following = slice(index + 1, index + 6)
@@ -204,8 +214,8 @@ def coordinates(gram: Floats) -> Floats:
     means = gram.mean(axis=0)
     centred = gram - means - means[:, None] + means.mean()
     values, vectors = eigh(centred, subset_by_index=(max(count - COORDINATES, 0), count - 1))
-    kept = values >= 1e-13 * abs(values[-1])
-    return vectors[:, kept] * np.sqrt(values[kept])
+    is_sizeable = values >= 1e-13 * abs(values[-1])
+    return vectors[:, is_sizeable] * np.sqrt(values[is_sizeable])
 
 
 def _roughness(states: Floats) -> float:
@@ -229,7 +239,7 @@ def _is_moving(times: Floats, states: Floats, mean_square: float) -> bool:
     return False
 
 
-def time_weights(steps: Floats, before: float, after: float) -> Floats:
+def _time_weights(steps: Floats, before: float, after: float) -> Floats:
     """The trapezoidal rule, given the steps outside the two ends. Rounded time names count as even."""
     if np.ptp(steps) < 0.025 * steps.mean():
         return np.ones(len(steps) + 1)
@@ -242,10 +252,6 @@ def _steady_error(times: Floats) -> FoamromError:
         f"The flow is steady: the velocity does not change over the {describe(times)}."
         " A reduced order model needs an unsteady flow; give it times in which the flow changes."
     )
-
-
-def _held_out_note(times: Floats) -> list[str]:
-    return [f"Held out: {describe(times)}."] if len(times) else []
 
 
 def describe(times: Floats) -> str:
@@ -271,7 +277,9 @@ def run_windows(
         raise FoamromError(
             f"Too few snapshots: {len(times)}, where a run needs {MIN_SNAPSHOTS} beside the held-out ones."
         )
-    start, stop, warnings = 0 if driven else initial_outliers(times, gram), len(times), []
+    start = 0 if driven else _initial_outliers(times, gram)
+    stop = len(times)
+    warnings = []
     regime: Regime = "driven" if driven else "settling"
     if alone and not driven:
         warnings = [text for text in alone.warnings if text.startswith(("The record", "The flow jumps"))]
@@ -290,7 +298,7 @@ def run_windows(
     start, stop = start + close.start, start + close.stop
     fit = slice(start, start + training_count(stop - start, hold_out))
     steps = np.diff(times[fit])
-    weights = time_weights(np.minimum(steps, 3 * np.median(steps)), before=steps[0], after=steps[-1])
+    weights = _time_weights(np.minimum(steps, 3 * np.median(steps)), before=steps[0], after=steps[-1])
     period = alone.period if alone and regime == "periodic" else None
     note = f"{regime.capitalize()}: learning from {describe(times[fit])}, and holding out {stop - fit.stop}."
     return Windows(regime, period, fit, fit, slice(fit.stop, stop), weights, (*left_out, note), tuple(warnings))
@@ -301,8 +309,8 @@ def _until_swinging(times: Floats, gram: Floats, period: float) -> int:
     now = np.flatnonzero((times >= times[0] + period / 2) & (times <= times[-1] - period / 2))
     before, after = (np.abs(times[:, None] - (times[now] + side * period / 2)).argmin(axis=0) for side in (-1, 1))
     # |u(t - T/2) - 2 u(t) + u(t + T/2)|², in which a slow drift cancels.
-    sides = squared_distances(gram, now, before) + squared_distances(gram, now, after)
-    squares = 2 * sides - squared_distances(gram, before, after)
+    sides = _squared_distances(gram, now, before) + _squared_distances(gram, now, after)
+    squares = 2 * sides - _squared_distances(gram, before, after)
     quiet = now[squares < BEGUN**2 * squares[-1:].sum()]
     return int(quiet[-1]) + 1 if len(quiet) else 0
 

@@ -91,16 +91,18 @@ def polyhedral_grid(meshes: Sequence[PolyMesh], order: Ints) -> Any:
     import pyvista
 
     points, merged = np.unique(np.vstack([mesh.points for mesh in meshes]), axis=0, return_inverse=True)
-    sides, places = [], np.argsort(order)
+    sides = []
+    places = np.argsort(order)
     for mesh in meshes:
-        own, merged = np.split(merged, [len(mesh.points)])
+        labels, merged = np.split(merged, [len(mesh.points)])
         cells, places = np.split(places, [mesh.cell_count])
-        sides.append(_sides(mesh, cells, own))
+        sides.append(_sides(mesh, cells, labels))
     cells, sizes, corners = map(np.concatenate, zip(*sides, strict=True))
     by_cell = np.argsort(cells, kind="stable")
     corners, sizes = corners[_runs(np.cumsum(sizes)[by_cell] - sizes[by_cell], sizes[by_cell])], sizes[by_cell]
     # For each cell: its length and its number of faces. For each face: its number of points, and those.
-    faces, counts = np.insert(corners, np.cumsum(sizes) - sizes, sizes), np.bincount(cells)
+    faces = np.insert(corners, np.cumsum(sizes) - sizes, sizes)
+    counts = np.bincount(cells)
     lengths = np.add.reduceat(sizes + 1, np.cumsum(counts) - counts)
     stream = np.insert(
         faces, np.repeat(np.cumsum(lengths) - lengths, 2), np.column_stack([lengths + 1, counts]).ravel()
@@ -110,7 +112,8 @@ def polyhedral_grid(meshes: Sequence[PolyMesh], order: Ints) -> Any:
 
 def _sides(mesh: PolyMesh, cells: Ints, points: Ints) -> tuple[Ints, Ints, Ints]:
     """Each face as each of its cells sees it, pointing outwards: the cells, the sizes, and all the points."""
-    sizes, inner = np.diff(mesh.face_offsets), len(mesh.neighbour)
+    sizes = np.diff(mesh.face_offsets)
+    inner = len(mesh.neighbour)
     turned = mesh.face_points[: mesh.face_offsets[inner]][::-1]
     return (
         cells[np.concatenate([mesh.owner, mesh.neighbour[::-1]])],

@@ -62,13 +62,13 @@ def sweep_table(sweep: dict[str, Any]) -> str:
 
 
 def info_text(info: dict[str, Any]) -> str:
-    times, patches = info["times"], info["patches"].items()
+    times = info["times"]
     corners = " ".join("(" + " ".join(map(_number, corner)) + ")" for corner in info["box"])
     rows = {
         "case": info["case"],
         "layout": f"{info['layout']}, {info['subdomains']} subdomain(s)",
         "mesh": f"{info['cells']} cells, {info['dimensions']}D, volume {info['volume']:.6g}, box {corners}",
-        "patches": ", ".join(f"{name} ({patch[VELOCITY] or patch['type']})" for name, patch in patches),
+        "patches": ", ".join(f"{name} ({patch[VELOCITY] or patch['type']})" for name, patch in info["patches"].items()),
         "nu": _number(info["nu"]),
         "times": f"{len(times)}, from {times[0]:.10g} to {times[-1]:.10g}" if times else "none",
         "fields": " ".join(info["fields"]) or "none",
@@ -119,5 +119,5 @@ def estimate_text(estimate: dict[str, Any]) -> str:
     text = f"The estimate from {len(estimate['sensors'])} signal(s) is in {estimate['output']}/estimate"
     if "rmsError" not in estimate:
         return text
-    own, basis, inside = (_percent(estimate[key]) for key in ("rmsError", "basisRmsError", "withinTwoSigma"))
-    return f"{text}\nAfter two periods U is off by {own}% RMS (the modes miss {basis}%); {inside}% is within 2 sigma."
+    rms, basis, inside = (_percent(estimate[key]) for key in ("rmsError", "basisRmsError", "withinTwoSigma"))
+    return f"{text}\nAfter two periods U is off by {rms}% RMS (the modes miss {basis}%); {inside}% is within 2 sigma."

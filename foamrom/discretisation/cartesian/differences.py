@@ -32,7 +32,8 @@ _WEIGHTS = np.array(
 
 def cartesian_space(comm: Communicator, grid: Grid, indices: Ints) -> Space:
     """The space of the rank's grid points `indices`, which rise. Points that no rank has are solid."""
-    size, axes = len(indices), np.flatnonzero(grid.counts > 1).tolist()
+    size = len(indices)
+    axes = np.flatnonzero(grid.counts > 1).tolist()
     directory = Directory(comm, grid, indices)
     others = np.full((len(axes), size, _REACH), -1, np.int64)
     kinds, directions = np.empty((len(axes), size), np.int8), np.ones((len(axes), size), np.int8)
@@ -65,7 +66,8 @@ def _finder(grid: Grid, indices: Ints, axis: int, directory: Directory) -> _Find
 
     def find(points: Ints | slice, shift: Ints | int) -> Ints:
         """The numbers of the points `shift` steps along the axis from `points`, or -1."""
-        targets, moved = indices[points] + shift * grid.stride(axis), steps[points] + shift
+        targets = indices[points] + shift * grid.stride(axis)
+        moved = steps[points] + shift
         in_box = (moved >= 0) & (moved < grid.counts[axis])
         at = np.minimum(np.searchsorted(indices, targets), len(indices) - 1)
         owned = in_box & (indices[at] == targets)
@@ -84,7 +86,8 @@ def _choose_points(find: _Finder, on_box: Bools, others: Ints, directions: Ints)
     run = np.stack([find(edge, inward * distance) for distance in range(1, _REACH + 1)], axis=1)
     run[~on_box[edge], -1] = -1
     unbroken = np.cumprod(run >= 0, axis=1)
-    others[edge], directions[edge] = np.where(unbroken, run, -1), inward
+    others[edge] = np.where(unbroken, run, -1)
+    directions[edge] = inward
     kinds = np.full(len(others), _CENTRAL)
     kinds[edge] = unbroken.sum(axis=1)
     return kinds

@@ -49,7 +49,7 @@ class Grid:
         return volumes
 
 
-def typical_cell_size(mesh: LocalMesh) -> Floats:
+def _typical_cell_size(mesh: LocalMesh) -> Floats:
     """Per axis, the geometric mean of the cells' extents: it follows the refined part of the mesh."""
     logs = [np.log(mesh.bounds[:, 1, axis] - mesh.bounds[:, 0, axis]).sum() for axis in range(3)]
     return np.exp(mesh.comm.sum(np.array(logs)) / cell_count(mesh))
@@ -57,14 +57,15 @@ def typical_cell_size(mesh: LocalMesh) -> Floats:
 
 def choose_grid(mesh: LocalMesh, spacing: Floats | None = None, box: Floats | None = None) -> Grid:
     """The spacing is adjusted slightly, so that the grid ends on the box."""
-    axes, corners = list(mesh.axes), mesh.box.copy()
+    axes = list(mesh.axes)
+    corners = mesh.box.copy()
     if box is not None:
         corners[:, axes] = np.clip(box, mesh.box[0], mesh.box[1])[:, axes]
     lengths = (corners[1] - corners[0])[axes]
     if np.any(lengths <= 0):
         raise FoamromError(f"The box lies outside the mesh, which spans {_shown(mesh.box)}. Change -box.")
     if spacing is None:
-        steps = lengths / typical_cell_size(mesh)[axes]
+        steps = lengths / _typical_cell_size(mesh)[axes]
         most = max(_DEFAULT_POINTS, _DEFAULT_POINTS_PER_CELL * cell_count(mesh))
         steps = np.maximum(steps * min(1.0, (most / steps.prod()) ** (1 / len(axes))), 3)
     else:

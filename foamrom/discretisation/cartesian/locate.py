@@ -36,14 +36,15 @@ def locate_points(mesh: LocalMesh, grid: Grid) -> Located:
     most_faces = int(np.diff(mesh.cell_faces[0]).max(initial=0))
 
     def claim(start: int, stop: int) -> tuple[Ints, Ints, Floats, Bools]:
-        bounds, lattice = mesh.bounds[start:stop], (origin, grid.spacing, grid.counts)
+        bounds = mesh.bounds[start:stop]
+        lattice = (origin, grid.spacing, grid.counts)
         room = np.empty((most_faces, 6)), np.empty((2, 3), np.int64)
         count = min(2 * grid.size, 4 * len(bounds) + 2**20)
         while True:  # It tells how many there are, whether or not they found room.
-            found = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count), np.empty(count, bool)
-            count = _claims(bounds, start, mesh.centres, faces, is_wall, lattice, tolerance, room, found)
-            if count <= len(found[0]):
-                return found[0][:count], found[1][:count], found[2][:count], found[3][:count]
+            claims = np.empty(count, np.int64), np.empty(count, np.int64), np.empty(count), np.empty(count, bool)
+            count = _claims(bounds, start, mesh.centres, faces, is_wall, lattice, tolerance, room, claims)
+            if count <= len(claims[0]):
+                return claims[0][:count], claims[1][:count], claims[2][:count], claims[3][:count]
 
     _ = mesh.bounds  # Before the threads ask for them.
     indices, cells, misfits, inside = map(np.concatenate, zip(*over_rows(claim, mesh.size), strict=True))
@@ -59,13 +60,13 @@ class Directory:
     def __init__(self, comm: Communicator, grid: Grid, indices: Ints) -> None:
         self._comm = comm
         self.first_number = int(rank_offsets(comm, len(indices))[comm.rank])
-        kept = share(grid.size, comm.rank, comm.size)
-        self._numbers = np.full(kept.stop - kept.start, -1, np.int64)
+        stretch = share(grid.size, comm.rank, comm.size)
+        self._numbers = np.full(stretch.stop - stretch.start, -1, np.int64)
         entries = {
             rank: (indices[at], self.first_number + at.start) for rank, at in _by_keeper(comm, grid, indices).items()
         }
         for points, first in comm.deliver(entries).values():
-            self._numbers[points - kept.start] = np.arange(first, first + len(points))
+            self._numbers[points - stretch.start] = np.arange(first, first + len(points))
 
     def numbers(self, indices: Ints) -> Ints:
         """The points' places among all owned points in rank order, or -1. Collective."""
@@ -82,17 +83,18 @@ def _by_keeper(comm: Communicator, grid: Grid, indices: Ints) -> dict[int, slice
 def _best_claims(comm: Communicator, grid: Grid, indices: Ints, misfits: Floats) -> Bools:
     stretches = _by_keeper(comm, grid, indices)
     claims = comm.deliver({rank: (indices[at], misfits[at]) for rank, at in stretches.items()})
-    kept = share(grid.size, comm.rank, comm.size)
-    best = np.full(kept.stop - kept.start, np.inf)
+    stretch = share(grid.size, comm.rank, comm.size)
+    best = np.full(stretch.stop - stretch.start, np.inf)
     for points, values in claims.values():
-        np.minimum.at(best, points - kept.start, values)
-    verdicts = {rank: _take(best, points - kept.start, values) for rank, (points, values) in claims.items()}
+        np.minimum.at(best, points - stretch.start, values)
+    verdicts = {rank: _take(best, points - stretch.start, values) for rank, (points, values) in claims.items()}
     return np.concatenate([np.empty(0, bool), *comm.deliver(verdicts).values()])
 
 
 def _take(best: Floats, points: Ints, misfits: Floats) -> Bools:
     """Give each of the rising `points` to the first claim that is as good as the best."""
-    good, won = np.flatnonzero(misfits == best[points]), np.zeros(len(points), bool)
+    good = np.flatnonzero(misfits == best[points])
+    won = np.zeros(len(points), bool)
     won[good[np.diff(points[good], prepend=-1) > 0]] = True
     best[points[good]] = -1.0
     return won

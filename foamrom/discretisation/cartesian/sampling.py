@@ -54,12 +54,13 @@ class Handover:
         even = np.diff([share(counts.sum(), rank, comm.size).start for rank in range(comm.size + 1)])
         # The spare points of all ranks in a row, and the free places in a row, meet one to one.
         spare, free = (np.append(0, np.cumsum(np.maximum(side * (counts - even), 0))) for side in (1, -1))
-        me, kept = comm.rank, int(min(counts[comm.rank], even[comm.rank]))
-        cuts = kept + np.clip(free, spare[me], spare[me + 1]) - spare[me]
+        me = comm.rank
+        staying = int(min(counts[me], even[me]))
+        cuts = staying + np.clip(free, spare[me], spare[me + 1]) - spare[me]
         outgoing = {int(rank): slice(cuts[rank], cuts[rank + 1]) for rank in np.flatnonzero(np.diff(cuts))}
         arrived = comm.deliver({rank: indices[at] for rank, at in outgoing.items()})
-        order = np.argsort(np.concatenate([indices[:kept], *arrived.values()]), kind="stable") if arrived else None
-        return cls(comm, kept, outgoing, {rank: len(part) for rank, part in arrived.items()}, order)
+        order = np.argsort(np.concatenate([indices[:staying], *arrived.values()]), kind="stable") if arrived else None
+        return cls(comm, staying, outgoing, {rank: len(part) for rank, part in arrived.items()}, order)
 
     def move(self, values: np.ndarray) -> np.ndarray:
         """From the points that the rank found to those that it works on. Collective."""
@@ -74,14 +75,17 @@ class Handover:
 
         They then take a field followed by the halo's rows of other ranks' fields.
         """
-        comm, width = self.comm, weights.width
+        comm = self.comm
+        width = weights.width
         sent = {rank: _compact(weights.part(at)) for rank, at in self.outgoing.items()}
-        arrived, firsts, kept = comm.deliver(sent), rank_offsets(comm, width), weights.part(slice(0, self.kept))
+        arrived = comm.deliver(sent)
+        firsts = rank_offsets(comm, width)
+        staying = weights.part(slice(0, self.kept))
         wanted = [firsts[rank] + needed for rank, (_, needed) in arrived.items()]
         halo = Halo(comm, width, np.concatenate([np.empty(0, np.int64), *wanted]))
         if self.order is None:
-            return kept, halo
-        return _interleaved([kept, *(part for part, _ in arrived.values())], self.order), halo
+            return staying, halo
+        return _interleaved([staying, *(part for part, _ in arrived.values())], self.order), halo
 
 
 def _compact(weights: Stencil) -> tuple[Stencil, Ints]:
@@ -95,8 +99,11 @@ def _compact(weights: Stencil) -> tuple[Stencil, Ints]:
 def _interleaved(parts: list[Stencil], order: Ints) -> Stencil:
     """The rows of all parts in the given order. Each part has columns of its own, after those of the one before."""
     offsets = np.append(0, np.cumsum(np.concatenate([np.diff(part.offsets) for part in parts])[order]))
-    starts, columns, weights = np.empty_like(order), np.empty(offsets[-1], np.int32), np.empty((offsets[-1], 1))
-    starts[order], row, width = offsets[:-1], 0, 0
+    starts = np.empty_like(order)
+    columns = np.empty(offsets[-1], np.int32)
+    weights = np.empty((offsets[-1], 1))
+    starts[order] = offsets[:-1]
+    row = width = 0
     for part in parts:
         _place_rows(part.arrays, starts[row : row + part.rows], width, columns, weights)
         row, width = row + part.rows, width + part.width

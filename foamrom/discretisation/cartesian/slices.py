@@ -48,7 +48,8 @@ class Region:
 
     @classmethod
     def around(cls, mesh: LocalMesh, activity: Floats) -> "Region":
-        comm, weights = mesh.comm, activity * mesh.volumes
+        comm = mesh.comm
+        weights = activity * mesh.volumes
         active = np.flatnonzero(activity >= _ACTIVE * max(comm.all_gather(activity.max(initial=0.0))))
         low, high = np.transpose([comm.extremes(mesh.bounds[active, :, axis].ravel()) for axis in range(3)])
         box = np.clip([low - _MARGIN * (high - low), high + _MARGIN * (high - low)], mesh.box[0], mesh.box[1])
@@ -81,7 +82,8 @@ def _slice(mesh: LocalMesh, view: Floats, normal: int, place: float) -> Slice:
     origin[normal] = place
     located = locate_points(mesh, Grid(origin, lengths / counts, counts))
     cells, rows = np.unique(located.cells, return_inverse=True)
-    pixels, first = np.full(counts[across] * counts[up], -1, np.int32), 0
+    pixels = np.full(counts[across] * counts[up], -1, np.int32)
+    first = 0
     for indices, their_rows, count in mesh.comm.gather((located.indices, rows, len(cells))):
         pixels[indices] = first + their_rows
         first += count

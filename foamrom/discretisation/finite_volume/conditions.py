@@ -83,9 +83,9 @@ def prescribes_velocity(velocity_type: str, pressure_type: str | None) -> bool:
 
 def unsupported_patches(mesh: LocalMesh, *condition_types: Mapping[str, str]) -> list[str]:
     """The patches that finite volumes cannot handle, as "name (type)"."""
-    found = [(p.name, p.type) for p in mesh.patches if any(word in p.type for word in _UNSUPPORTED_PATCHES)]
-    found += [item for types in condition_types for item in types.items() if item[1] in _UNSUPPORTED_CONDITIONS]
-    return [f"{name} ({kind})" for name, kind in found]
+    unsupported = [(p.name, p.type) for p in mesh.patches if any(word in p.type for word in _UNSUPPORTED_PATCHES)]
+    unsupported += [item for types in condition_types for item in types.items() if item[1] in _UNSUPPORTED_CONDITIONS]
+    return [f"{name} ({kind})" for name, kind in unsupported]
 
 
 def classify(
@@ -95,7 +95,8 @@ def classify(
 
     Its shape is (2, ghosts, 3, r + 1): the values of the ghosts, then those of their cells.
     """
-    misfits, energy = _misfits(mesh, flow), np.einsum("sfck,sfck->f", flow, flow)
+    misfits = _misfits(mesh, flow)
+    energy = np.einsum("sfck,sfck->f", flow, flow)
     # Rounding makes a steady value look unsteady, by a few units in the last place.
     misfits[_FIXED] = np.maximum(misfits[_FIXED] - 1e-12 * energy, 0.0)
     on_patch = np.flatnonzero(mesh.boundary.patches >= 0)
@@ -103,9 +104,12 @@ def classify(
     np.add.at(totals, mesh.boundary.patches[on_patch], np.vstack([misfits, energy]).T[on_patch])
     totals = mesh.comm.sum(totals)
     kinds = np.full(mesh.halo.size, -1)
-    shares, notes, unsteady = np.ones(len(kinds)), [], []
+    shares = np.ones(len(kinds))
+    notes = []
+    unsteady = []
     for number, patch in enumerate(mesh.patches):
-        faces, name = mesh.boundary.patches == number, velocity_types[patch.name]
+        faces = mesh.boundary.patches == number
+        name = velocity_types[patch.name]
         if name not in _VELOCITY_KINDS and _SWITCHING.fullmatch(name):
             kinds[faces] = np.argmin(misfits[:_SLIP, faces], axis=0)
             continue
@@ -138,7 +142,8 @@ def fixed_pressure(mesh: LocalMesh, pressure_types: Mapping[str, str], velocity:
     """The ghosts on which p is prescribed. Where its type does not tell, it is wherever the velocity is free."""
     fixed = np.zeros(mesh.halo.size, bool)
     for number, patch in enumerate(mesh.patches):
-        faces, kind = mesh.boundary.patches == number, pressure_types.get(patch.name)
+        faces = mesh.boundary.patches == number
+        kind = pressure_types.get(patch.name)
         if kind not in _FREE_PRESSURE:
             fixed[faces] = (kind in FIXED_PRESSURE) | (velocity.kinds[faces] == _FREE)
     return np.flatnonzero(fixed)
@@ -147,6 +152,7 @@ def fixed_pressure(mesh: LocalMesh, pressure_types: Mapping[str, str], velocity:
 def _misfits(mesh: LocalMesh, flow: Floats) -> Floats:
     """For each kind of condition and each ghost, the mean squared distance of the values from obeying it."""
     on_face, in_cell = flow
-    normals, jump = unit_normals(mesh), on_face - in_cell
+    normals = unit_normals(mesh)
+    jump = on_face - in_cell
     slip = jump + normals[:, :, None] * np.einsum("fc,fck->fk", normals, in_cell)[:, None]
     return np.array([np.einsum("fck,fck->f", gap, gap) for gap in (on_face[:, :, 1:], jump, slip)])

@@ -23,7 +23,7 @@ def finite_volume_space(mesh: LocalMesh, fixed: Ints, slipping: Ints, shares: Fl
 
     A wall that slips in part keeps only its one of the `shares` of the velocity along it. A scalar does not slip.
     """
-    gradient, laplacian, correction, largest = cell_stencils(mesh, np.arange(mesh.size))
+    gradient, laplacian, correction, largest = _cell_stencils(mesh, np.arange(mesh.size))
     normals = unit_normals(mesh)[slipping]
     periodic = mesh.coupled_ghosts
     sliding = np.reshape(shares, (-1, 1, 1)) * (np.eye(3) - normals[:, :, None] * normals[:, None, :])
@@ -40,11 +40,11 @@ def unit_normals(mesh: LocalMesh) -> Floats:
     return unit_vectors(mesh.areas[mesh.boundary_faces])
 
 
-def cell_stencils(mesh: LocalMesh, cells: Ints) -> tuple[Stencil, Stencil, Stencil, float]:
+def _cell_stencils(mesh: LocalMesh, cells: Ints) -> tuple[Stencil, Stencil, Stencil, float]:
     """For the given cells: gradient, compact Laplacian, its correction, and the largest correction."""
     offsets = np.concatenate([[0], np.cumsum(1 + np.diff(mesh.cell_faces[0])[cells])])
-    columns, dimensions = np.empty(offsets[-1], np.int32), len(mesh.axes)
-    weights = tuple(np.zeros((offsets[-1], count)) for count in (dimensions, 1, dimensions))
+    columns = np.empty(offsets[-1], np.int32)
+    weights = tuple(np.zeros((offsets[-1], count)) for count in (len(mesh.axes), 1, len(mesh.axes)))
     on_boundary = np.concatenate([np.zeros(mesh.size, bool), mesh.boundary.patches >= 0])
     faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours, mesh.areas, mesh.face_centres)
     arrays = offsets, columns, weights, cells, faces, mesh.centres, mesh.volumes, on_boundary, np.array(mesh.axes)
@@ -122,9 +122,9 @@ def _weights(
 def viscous_forces(mesh: LocalMesh, faces: Faces, velocities: Floats) -> Floats:
     """On each face of some patches at a viscosity of 1, (faces, 3, m), for extended velocities."""
     cells = mesh.owners[mesh.boundary_faces][faces.other_rows - mesh.size].astype(np.int64)
-    normals = faces.areas / np.maximum(faces.sizes, 1e-300)[:, None]
+    normals = unit_vectors(faces.areas)
     gradients = np.zeros((len(cells), 3, *velocities.shape[1:]))
-    gradients[:, list(mesh.axes)] = cell_stencils(mesh, cells)[0].apply(velocities)
+    gradients[:, list(mesh.axes)] = _cell_stencils(mesh, cells)[0].apply(velocities)
     # On the face, the cell's derivative along the normal gives way to the face's own.
     distances = np.sum(normals * (mesh.centres[faces.rows] - mesh.centres[cells]), axis=1)
     along_normal = (velocities[faces.rows] - velocities[cells]) / distances[:, None, None]

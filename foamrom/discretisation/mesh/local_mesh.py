@@ -153,7 +153,8 @@ def cell_count(mesh: LocalMesh) -> int:
 
 
 def _load_piece(case: Case, index: int, layout: Layout, rank: int) -> tuple[Piece, PieceGeometry]:
-    mesh, ranks = case.read_mesh(index), layout.ranks_of(index)
+    mesh = case.read_mesh(index)
+    ranks = layout.ranks_of(index)
     return cut_piece(index, mesh, share(mesh.cell_count, rank - ranks.start, len(ranks)))
 
 
@@ -187,8 +188,8 @@ def _flow_axes(empty_normals: Floats) -> tuple[int, ...]:
     return () if np.any(unused & (empty_normals < 0.99 * largest)) else tuple(np.flatnonzero(~unused).tolist())
 
 
-def _whole_box(comm: Communicator, own: list[Floats]) -> Floats:
-    boxes = np.concatenate(comm.all_gather(own))
+def _whole_box(comm: Communicator, of_pieces: list[Floats]) -> Floats:
+    boxes = np.concatenate(comm.all_gather(of_pieces))
     return np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)])
 
 

@@ -51,7 +51,8 @@ class Scratch:
     """Where values go that no file holds as they are: parsed, unpacked or resampled ones. Threads may share it."""
 
     def __init__(self, file: IO[bytes]) -> None:
-        self._descriptor, self._lock = file.fileno(), threading.Lock()
+        self._descriptor = file.fileno()
+        self._lock = threading.Lock()
         self.size = 0
 
     def add(self, values: Floats) -> Segment:
@@ -101,10 +102,11 @@ def read_extended(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
 
 def read_cells(mesh: LocalMesh, case: Case, time: Time, name: str, cells: Ints) -> Floats:
     """The same at some of the rank's cells, which rise. It is not checked, and a binary file is hardly read."""
-    parts, first = [], 0
+    parts = []
+    first = 0
     for piece in mesh.pieces:
-        own = cells[(cells >= first) & (cells < first + piece.cell_count)] - first + piece.cells.start
-        parts.append(rows_of(piece.subdomain.read(case, time, name, in_place=True).internal, own))
+        labels = cells[(cells >= first) & (cells < first + piece.cell_count)] - first + piece.cells.start
+        parts.append(rows_of(piece.subdomain.read(case, time, name, in_place=True).internal, labels))
         first += piece.cell_count
     return np.concatenate(parts)
 
@@ -121,7 +123,8 @@ def index_snapshots(
             if field.offset is None:
                 cells.append(scratch.add(field.internal[piece.cells]))
             else:
-                width, file = field.internal.shape[1], snapshot[0].field_file(piece.subdomain.index, snapshot[1], name)
+                width = field.internal.shape[1]
+                file = snapshot[0].field_file(piece.subdomain.index, snapshot[1], name)
                 cells.append(Segment(file, field.offset + 8 * width * piece.cells.start, width * piece.cell_count))
             ghosts.append(scratch.add(_ghost_values(piece, piece.subdomain.boundary_values(field))))
         advance(1)

@@ -67,7 +67,8 @@ def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeo
         return (labels >= cells.start) & (labels < cells.stop)
 
     has_owner, has_neighbour = owned(mesh.owner[: len(mesh.neighbour)]), owned(mesh.neighbour)
-    is_inner, cut = has_owner & has_neighbour, np.flatnonzero(has_owner != has_neighbour)
+    is_inner = has_owner & has_neighbour
+    cut = np.flatnonzero(has_owner != has_neighbour)
     flipped = has_neighbour[cut]
     beyond = np.where(flipped, mesh.owner[cut], mesh.neighbour[cut])
     own_boundary = np.flatnonzero(owned(subdomain.face_cells))
@@ -184,23 +185,28 @@ def build_boundary(
     subdomain = piece.subdomain
     count = len(subdomain.face_cells)
     sources = first_cell + subdomain.face_cells.astype(np.int64)
-    beyond, rotations = np.zeros((count, 3)), np.tile(np.eye(3), (count, 1, 1))
-    patches, periodic = np.full(count, -1), np.zeros(count, bool)
+    beyond = np.zeros((count, 3))
+    rotations = np.tile(np.eye(3), (count, 1, 1))
+    patches = np.full(count, -1)
+    periodic = np.zeros(count, bool)
     physical = [patch.name for patch in subdomain.layout.patches if patch.type not in PROCESSOR_TYPES]
     by_name = {patch.name: patch for patch in subdomain.layout.patches}
 
     def join(faces: slice, side: Side, cyclic: Patch | None) -> None:
         centres = geometry.boundary_centres[faces]
         rotation = _cyclic_rotation(cyclic, subdomain.normals[faces], centres, side) if cyclic else np.eye(3)
-        sources[faces], beyond[faces] = side.cells, side.to_cell @ rotation.T
-        rotations[faces], periodic[faces] = rotation, cyclic is not None
+        sources[faces] = side.cells
+        beyond[faces] = side.to_cell @ rotation.T
+        rotations[faces] = rotation
+        periodic[faces] = cyclic is not None
 
     for patch, faces in subdomain.patch_faces():
         normals = subdomain.normals[faces]
         if not len(normals):
             continue
         if patch.type == "wedge":
-            rotations[faces], periodic[faces] = _wedge_rotation(normals.mean(axis=0)), True
+            rotations[faces] = _wedge_rotation(normals.mean(axis=0))
+            periodic[faces] = True
             beyond[faces] = _mirrored(geometry.boundary_to_cell[faces], normals)
         elif patch.type in _CYCLIC_TYPES and "neighbourPatch" not in patch.entries:
             # foam-extend keeps both halves in one patch.
@@ -233,7 +239,8 @@ def build_boundary(
 
 
 def _side(piece: Piece, geometry: PieceGeometry, first_cell: int, faces: slice) -> Side:
-    cells, normals = first_cell + piece.subdomain.face_cells[faces], piece.subdomain.normals[faces]
+    cells = first_cell + piece.subdomain.face_cells[faces]
+    normals = piece.subdomain.normals[faces]
     return Side(cells, geometry.boundary_to_cell[faces], normals, geometry.boundary_centres[faces])
 
 

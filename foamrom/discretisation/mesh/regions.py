@@ -69,14 +69,16 @@ def cells_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str]) -> Region:
 
 
 def faces_of_patches(mesh: LocalMesh, patches: Sequence[str]) -> Faces:
-    labels, first_label = [], 0
+    labels = []
+    first_label = 0
     for piece in mesh.pieces:
         # A ghost that stands for a cell takes the last label, which is none.
         boundary_rows = np.maximum(piece.ghost_rows - piece.subdomain.cell_count, -1)
         labels.append(first_label + np.append(_boundary_labels(piece.subdomain), 0)[boundary_rows])
         first_label += max(patch.start + patch.size for patch in piece.subdomain.layout.patches)
     ghosts = mesh.ghosts_on(list(patches))
-    rows, ones = mesh.size + ghosts, np.ones(len(ghosts))
+    rows = mesh.size + ghosts
+    ones = np.ones(len(ghosts))
     areas = mesh.areas[mesh.boundary_faces][ghosts]
     return Faces(mesh.comm, rows, np.linalg.norm(areas, axis=1), ones, rows, areas, np.hstack(labels)[ghosts], ones)
 
@@ -162,7 +164,9 @@ class SnapshotFields(Mapping[str, Floats]):
     """The fields of one time, each read once when it is first asked for. All but the flux are extended."""
 
     def __init__(self, mesh: LocalMesh, case: Case, time: Time) -> None:
-        self.mesh, self.case, self.time = mesh, case, time
+        self.mesh = mesh
+        self.case = case
+        self.time = time
         self._names = sorted(on_root(mesh.comm, lambda: case.field_names(time)))
         self._fields: dict[str, Floats] = {}
 

@@ -27,18 +27,9 @@ _NORMAL_SPEEDS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
-class PatchFaces:
-    in_cells: Floats  # The values behind the faces, (faces, components).
-    normals: Floats
-    distances: Floats  # From the cells' centres, along the normals.
-
-
-def implied_values(condition: PatchField, faces: PatchFaces) -> Floats | None:
-    """None where they cannot be told."""
+def _implied_values(condition: PatchField, cells: Floats, normals: Floats, distances: Floats) -> Floats | None:
+    """From the values in the `cells` behind the faces, (faces, components). None where they cannot be told."""
     kind = condition.type
-    cells = faces.in_cells
-    normals = faces.normals
 
     def entry(key: str, width: int = cells.shape[1]) -> Floats:
         return face_values(condition.entries[key], len(cells), width)
@@ -47,7 +38,7 @@ def implied_values(condition: PatchField, faces: PatchFaces) -> Floats | None:
         return cells - normals * np.einsum("fc,fc->f", normals, cells)[:, None] if cells.shape[1] == 3 else cells
 
     def extrapolated(key: str) -> Floats:
-        return cells + entry(key) * faces.distances[:, None]
+        return cells + entry(key) * distances[:, None]
 
     def blended(other: Floats) -> Floats:
         fixed = entry("refValue") if "refValue" in condition.entries else 0.0
@@ -132,7 +123,7 @@ class Subdomain:
         if condition.values is not None:
             return condition.values
         in_cells = rows_of(field.internal, self.face_cells[faces])
-        return implied_values(condition, PatchFaces(in_cells, self.normals[faces], self.distances[faces]))
+        return _implied_values(condition, in_cells, self.normals[faces], self.distances[faces])
 
     def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
         with self.writing(path, dimensions, rows[self.cell_count :]) as add:

@@ -25,7 +25,7 @@ class Animation:
     width: int
 
 
-def film_images(film: Film) -> list[Image.Image]:
+def _film_images(film: Film) -> list[Image.Image]:
     """A blow-up shows as the top of the scale."""
     fastest = float(film.speeds[:, 0].max(initial=0.0)) or 1.0
     worst = float(np.nan_to_num(film.speeds[:, 2], posinf=0.0).max(initial=0.0)) or 1.0
@@ -60,6 +60,6 @@ def film_images(film: Film) -> list[Image.Image]:
 
 
 def animation(film: Film) -> Animation:
-    first, *rest = film_images(film)
+    first, *rest = _film_images(film)
     gif = embedded_image(first, "gif", save_all=True, append_images=rest, duration=_STEP_MS, loop=0, optimize=False)
     return Animation(gif, first.width)

@@ -62,9 +62,11 @@ def panels(
 
     They are placed by hand, since a layout engine would double the time that the report takes.
     """
-    rows, between = -(-count // columns), _GAP if stacked else _TOP + _BOTTOM
+    rows = -(-count // columns)
+    between = _GAP if stacked else _TOP + _BOTTOM
     total = _TOP + _BOTTOM + rows * height + (rows - 1) * between
-    figure, width = Figure(figsize=(_WIDTH, total)), _WIDTH / columns
+    figure = Figure(figsize=(_WIDTH, total))
+    width = _WIDTH / columns
     made = []
     for number in range(count):
         row, column = divmod(number, columns)

@@ -40,7 +40,8 @@ def basis_gallery(view: View) -> Gallery:
         component = int(np.argmax(np.sum(view.basis[view.pixels[view.pixels >= 0], :, mode] ** 2, axis=0)))
         values = view.basis[:, component, mode]
         limit = float(np.abs(values).max(initial=0.0)) or 1.0
-        title, ends = f"Mode {mode}, {'xyz'[component]} component", (number(-limit, 2), number(limit, 2))
+        title = f"Mode {mode}, {'xyz'[component]} component"
+        ends = (number(-limit, 2), number(limit, 2))
         pictures.append(_picture(view, title, (values / limit + 1) / 2, "RdBu_r", ends))
     return _gallery(view, pictures)
 

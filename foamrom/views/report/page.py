@@ -13,7 +13,6 @@ from foamrom.views.report.animation import animation
 from foamrom.views.report.content import LEADING_MODES, Content
 from foamrom.views.report.drawing import MODEL_COLOURS, embedded, house_style
 from foamrom.views.report.field_pictures import basis_gallery, error_gallery
-from foamrom.views.report.plots import sweep_figure
 from foamrom.views.report.vortices import vortex_gallery
 
 _TABULATED_MODES = 10
@@ -69,7 +68,7 @@ def _plots(content: Content) -> dict[str, str]:
             "forces": plots.prediction_figure(content, content.forces),
             "probes": plots.prediction_figure(content, dict(list(content.probes.items())[:_MOST_PROBE_PANELS])),
             "outputs": plots.prediction_figure(content, dict(varying[:_MOST_OUTPUT_PANELS])),
-            "sweep": sweep_figure(summary["sweep"]) if "sweep" in summary else None,
+            "sweep": plots.sweep_figure(summary["sweep"]) if "sweep" in summary else None,
             "singular": plots.singular_value_figure(content.singular_values, summary["modes"]),
             "costs": plots.cost_figure(summary),
         }

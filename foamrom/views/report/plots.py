@@ -84,12 +84,12 @@ def error_figure(summary: dict[str, Any]) -> Figure:
 
 
 def floquet_figure(models: dict[str, Any]) -> Figure | None:
-    found = {name: np.array(m["floquetMultipliers"]) for name, m in models.items() if m["floquetMultipliers"]}
-    if not found:
+    spectra = {name: np.array(m["floquetMultipliers"]) for name, m in models.items() if m["floquetMultipliers"]}
+    if not spectra:
         return None
-    figure, made = panels(len(found), max(len(found), 4), 2.0, left=0.45)
+    figure, made = panels(len(spectra), max(len(spectra), 4), 2.0, left=0.45)
     circle = np.exp(2j * np.pi * np.linspace(0, 1, 121))
-    for axes, (name, points) in zip(made, found.items(), strict=True):
+    for axes, (name, points) in zip(made, spectra.items(), strict=True):
         largest = np.hypot(*points.T).max()
         radius = 1.15 * np.clip(largest, 1.0, _LARGEST_RADIUS)
         axes.plot(circle.real, circle.imag, color=GREY, linewidth=0.8)
@@ -176,7 +176,8 @@ def prediction_figure(content: Content, columns: dict[str, Floats]) -> Figure | 
     """A panel for each column of the prediction."""
     if not columns:
         return None
-    times, prediction = content.prediction_times, content.summary["prediction"]
+    times = content.prediction_times
+    prediction = content.summary["prediction"]
     colour = MODEL_COLOURS[prediction["model"]]
     figure, made = panels(len(columns), 1, 0.95, stacked=True)
     for axes, (name, values) in zip(made, columns.items(), strict=True):
@@ -233,7 +234,8 @@ def _count_inside(values: Floats, limits: tuple[float, float]) -> int:
 
 def _mark_windows(made: list[Axes], content: Content) -> None:
     """Shade the held-out snapshots, and name the windows above the first panel."""
-    windows, (start, end) = content.summary["times"], content.times[[0, -1]]
+    windows = content.summary["times"]
+    start, end = content.times[[0, -1]]
     for axes in made:
         axes.set_xlim(start, end)
         if windows["heldOut"]:

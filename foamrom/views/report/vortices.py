@@ -26,8 +26,10 @@ def vortex_gallery(volume: Volume, model: str) -> Gallery | None:
         return None
     if level <= 0:
         return None
-    fastest, lengths = float(volume.speeds[0].max()), volume.spacing * (np.array(volume.fluid.shape[::-1]) - 1)
-    camera, pictures = _Camera(volume.origin, lengths), []
+    fastest = float(volume.speeds[0].max())
+    lengths = volume.spacing * (np.array(volume.fluid.shape[::-1]) - 1)
+    camera = _Camera(volume.origin, lengths)
+    pictures = []
     # The near walls of a duct would hide the flow, and they face away from the eye.
     solid = solid[_normals(solid) @ camera.axes[2] > 0]
     for title, swirl, speeds in zip(("Solver", model), volume.swirl, volume.speeds, strict=True):
@@ -49,7 +51,7 @@ def _surface(volume: Volume, values: Floats, level: float, speeds: Floats) -> tu
     from vtkmodules.vtkCommonDataModel import vtkImageData
     from vtkmodules.vtkFiltersCore import vtkContourFilter
 
-    image, contour = vtkImageData(), vtkContourFilter()
+    image = vtkImageData()
     image.SetDimensions(*values.shape[::-1])
     image.SetOrigin(*volume.origin)
     image.SetSpacing(*volume.spacing)
@@ -57,6 +59,7 @@ def _surface(volume: Volume, values: Floats, level: float, speeds: Floats) -> tu
         array = numpy_to_vtk(field.ravel())
         array.SetName(name)
         image.GetPointData().AddArray(array)
+    contour = vtkContourFilter()
     contour.SetInputData(image)
     contour.SetInputArrayToProcess(0, 0, 0, 0, "values")
     contour.SetValue(0, level)
@@ -85,15 +88,17 @@ class _Camera:
         axes = np.array([right, np.cross(eye, right), eye])
         self.axes = axes / np.linalg.norm(axes, axis=1, keepdims=True)
         self._corners = origin + lengths * np.indices((2, 2, 2)).reshape(3, -1).T
-        seen = self._corners @ self.axes[:2].T
-        self._low, self._scale = seen.min(axis=0), float(np.min((_WIDTH, _MOST_HEIGHT) / np.ptp(seen, axis=0)))
-        self.size: list[int] = (np.ptp(seen, axis=0) * self._scale + 2).astype(int).tolist()
+        flat = self._corners @ self.axes[:2].T
+        self._low = flat.min(axis=0)
+        self._scale = float(np.min((_WIDTH, _MOST_HEIGHT) / np.ptp(flat, axis=0)))
+        self.size: list[int] = (np.ptp(flat, axis=0) * self._scale + 2).astype(int).tolist()
         self.description = f"{'xyz'[across]} runs to the right, and {'xyz'[up]} upwards."
 
     def paint(self, triangles: Floats, colours: Floats) -> str:
         """The far ones first."""
         image = Image.new("RGB", (self.size[0], self.size[1]), "white")
-        draw, corners = ImageDraw.Draw(image), self._flat(self._corners).tolist()
+        draw = ImageDraw.Draw(image)
+        corners = self._flat(self._corners).tolist()
         for first, second in ((k, k | bit) for k in range(8) for bit in (1, 2, 4) if not k & bit):
             draw.line([*corners[first], *corners[second]], (200, 200, 200), 2)
         light = np.array([-0.3, 0.5, 0.81]) @ self.axes
