@@ -107,8 +107,8 @@ def check(case: AnyPath, other: AnyPath, time: Any = None, **options: Unpack[Che
     """
     comm = world()
     with failing_together(comm), explained():
-        own = {"case_nu": on_root(comm, lambda: dictionary_layer(case_folder(other))).get("case_nu")}
-        item = open_training_case(Path(other), own | option_layer({"time": time}), comm)
+        case_nu = on_root(comm, lambda: dictionary_layer(case_folder(other))).get("case_nu")
+        item = open_training_case(Path(other), {"case_nu": case_nu} | option_layer({"time": time}), comm)
     with _trained(case, options, CheckSettings) as work:
         earlier = work.result(results.CHECK) if "check" in work.records else Checks([])
         inputs = check_stage.depends_on(work, item, earlier)
@@ -159,8 +159,14 @@ def sensors(
 
 def record_control(case: Path, outcome: Outcome, **options: Unpack[CheckSettings]) -> None:
     """Add a finished control to the summary and the report of the case's model."""
-    with _trained(case, options, CheckSettings) as work:
+    with _trained(case, options, CheckSettings, inherits=(*TRAINING_STAGES, "predict")) as work:
         _ensure(work, results.CONTROL, outcome.summary, lambda _: outcome)
+        # The model had to be built anew, and its report needs a prediction.
+        if _has_report(work) and "predict" not in work.records:
+            try:
+                _ensure(work, results.PREDICT, predict_stage.depends_on(work), predict_stage.run)
+            except FoamromError as error:
+                listener().warn(f"The last prediction cannot be repeated for the report. {error}")
 
 
 def stored_observable(output: Path) -> Observable:
@@ -173,9 +179,11 @@ def stored_observable(output: Path) -> Observable:
 
 
 @contextmanager
-def _trained(case: AnyPath, options: Mapping[str, Any], accepted: type) -> Iterator[Workspace]:
+def _trained(
+    case: AnyPath, options: Mapping[str, Any], accepted: type, inherits: tuple[str, ...] = TRAINING_STAGES
+) -> Iterator[Workspace]:
     """For a command that uses the model as it was last built, and may add to its report."""
-    with _command(case, options, accepted.__annotations__, TRAINING_STAGES, inherits=TRAINING_STAGES) as work:
+    with _command(case, options, accepted.__annotations__, TRAINING_STAGES, inherits) as work:
         _bring_up_to_date(work, TRAINING_STAGES, needs_snapshots=False)
         work.records = _published(work)
         yield work
@@ -207,8 +215,8 @@ def _command(
             of_other_stages = of_stages(earlier, work.records.keys() - set(stages))
             command = {"dictionary": dictionary, "options": of_other_stages | of_stages(in_force, stages)}
             on_root(comm, lambda: store.publish(work.records, summarise(work.records), command))
-        own_summary = summarise({name: work.records[name] for name in stages if name in work.records})
-        for text in (*layers.unread_options(typed, read), *layers.idle_settings(dictionary, typed, own_summary)):
+        stage_summary = summarise({name: work.records[name] for name in stages if name in work.records})
+        for text in (*layers.unread_options(typed, read), *layers.idle_settings(dictionary, typed, stage_summary)):
             warnings.warn(text, stacklevel=4)
 
 
@@ -272,7 +280,9 @@ def _make_report(work: Workspace) -> None:
 
 
 def _ensure(work: Workspace, stage: Stage, inputs: Any, compute: Callable[[Workspace], Outcome]) -> None:
-    comm, store, name = work.comm, work.store, stage.name
+    comm = work.comm
+    store = work.store
+    name = stage.name
     settings = work.settings.of_stage(name)
     keys = {need: work.records[need].key for need in stage.needs}
     key = digest([on_root(comm, code_version), keys, settings, inputs])

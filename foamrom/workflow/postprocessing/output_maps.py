@@ -10,12 +10,14 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.regions import Faces, cells_of_zones, faces_of_patches, faces_of_zones
 from foamrom.equations.functionals import Factor, Functional, flow_rate, mean, pressure_rise, probe, weighted_sum
 from foamrom.errors import FoamromError
+from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.openfoam.case.value_tables import COMPONENTS
 from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURE
-from foamrom.openfoam.setup.field_values import FieldValue
+from foamrom.openfoam.setup.field_values import FieldValue, read_field_values
+from foamrom.openfoam.setup.force_settings import read_force_sets
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.results import PRESSURE_RISE, OutputPlan
 
@@ -31,7 +33,8 @@ def patch_outputs(
     candidates = [k for k, patch in enumerate(patches) if areas[k] and not patch.is_constraint]
     # In single precision, rounding does not decide between equal patches.
     chosen = sorted(candidates, key=lambda k: (-np.float32(strengths[k]), -np.float32(areas[k])))[:MOST_PATCHES]
-    values, notes = [], []
+    values = []
+    notes = []
     for number in sorted(chosen):
         name = patches[number].name
         if strengths[number] or patches[number].type != "wall":
@@ -60,7 +63,7 @@ def output_functionals(
         yield forces.functional(mesh)
     for number, cells in enumerate(locate_probes(case, mesh, plan.probes)):
         for field, count in plan.components.items():
-            yield probe(probe_names(number, field, count), field, cells)
+            yield probe(_probe_names(number, field, count), field, cells)
     for value in plan.field_values:
         yield _field_value(mesh, case, value, plan)
     if plan.inlets:
@@ -88,8 +91,21 @@ def _field_value(mesh: LocalMesh, case: Case, value: FieldValue, plan: OutputPla
     return Functional(value.names, [weighted_sum(value.scale * weights, *by, field)])
 
 
-def probe_names(number: int, field: str, components: int) -> list[str]:
+def _probe_names(number: int, field: str, components: int) -> list[str]:
     return [f"probe{number}_{field}{suffix}" for suffix in COMPONENTS[components]]
+
+
+def all_probe_names(probes: int, components: Mapping[str, int]) -> list[str]:
+    return [name for number in range(probes) for field in components.items() for name in _probe_names(number, *field)]
+
+
+def possible_outputs(case: Case, patches: Sequence[Patch], components: Mapping[str, int], probes: int) -> list[str]:
+    """Every name that a model of the case may come to have. Which of them it gets depends on its training runs."""
+    names = [*FORCE_NAMES, PRESSURE_RISE, *all_probe_names(probes, components)]
+    quantities = ["flowRate", *(field for field, count in components.items() if count == 1)]
+    names += [f"{patch.name}_{quantity}" for patch in patches if not patch.is_constraint for quantity in quantities]
+    names += [name for value in read_field_values(case, components)[0] for name in value.names]
+    return names + [f"{forces.name}_{name}" for forces in read_force_sets(case) for name in FORCE_NAMES]
 
 
 def locate_probes(case: Case, mesh: LocalMesh, points: Sequence[Sequence[float]]) -> list[Ints]:

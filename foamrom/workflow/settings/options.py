@@ -44,8 +44,8 @@ _FORCE_KEYS = {
 
 def suggestion(word: str, known: Iterable[str]) -> str:
     by_lower_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.0)[0]
-    return f"Did you mean '{by_lower_case[nearest]}'?"
+    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1, cutoff=0.0)
+    return f"Did you mean '{by_lower_case[nearest[0]]}'?" if nearest else "There is none to choose from."
 
 
 def _forces(value: Any) -> dict[str, Any]:
@@ -78,7 +78,7 @@ class Option:
     @property
     def key(self) -> str:
         """In the dictionary, and with a dash on the command line."""
-        return "with" if self.name == "with_cases" else re.sub("_(.)", lambda found: found[1].upper(), self.name)
+        return "with" if self.name == "with_cases" else re.sub("_(.)", lambda match: match[1].upper(), self.name)
 
 
 # fmt: off

@@ -24,7 +24,7 @@ from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.projection.output_forms import is_quadratic, project
 from foamrom.workflow.postprocessing.forces import force_frame, further_frames, guesses
-from foamrom.workflow.postprocessing.output_maps import output_functionals, patch_outputs, probe_names
+from foamrom.workflow.postprocessing.output_maps import all_probe_names, output_functionals, patch_outputs
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
 from foamrom.workflow.preparation.cases import fingerprint
@@ -53,9 +53,13 @@ def depends_on(work: Workspace) -> Any:
 
 
 def run(work: Workspace) -> Outcome[OutputMaps]:
-    cases, settings, comm = work.open_cases(), work.settings, work.comm
-    case, mesh = cases[0].case, work.load_mesh()
-    training, fit = work.training(), work.result(FIT)
+    cases = work.open_cases()
+    settings = work.settings
+    comm = work.comm
+    case = cases[0].case
+    mesh = work.load_mesh()
+    training = work.training()
+    fit = work.result(FIT)
     others = OtherFields(work.snapshot_reader(), cases, training, work.fields(OUTPUTS), work.fields(ASSEMBLE))
     state_fields = work.load_fields({})
     basis = state_fields[VELOCITY].stored
@@ -129,9 +133,7 @@ def _plan(
     of_patches, patch_notes = patch_outputs(mesh.patches, areas, flows, outlets, components)
 
     taken = {"Time", *FORCE_NAMES, *variables.names, *OutputPlan(further_forces=frames).meanings()}
-    taken |= {
-        name for number in range(len(probes)) for field in components.items() for name in probe_names(number, *field)
-    }
+    taken.update(all_probe_names(len(probes), components))
     values = []
     for value in (*of_case, *of_patches):
         if taken.isdisjoint(value.names):

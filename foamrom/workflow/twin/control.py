@@ -19,7 +19,7 @@ from foamrom.model.inputs import Input
 from foamrom.model.model_file import load_family, save_family
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import case_folder
-from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.cloning import require_own_run
 from foamrom.openfoam.running.slurm import is_offered
 from foamrom.parallel.threads import single_threaded_blas
@@ -33,7 +33,7 @@ from foamrom.workflow.excitation.excite import excite, find_drive, tell_cost
 from foamrom.workflow.excitation.runs import write_interval
 from foamrom.workflow.excitation.runs_folder import CONTROL_RECORD, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
-from foamrom.workflow.postprocessing.output_maps import locate_probes
+from foamrom.workflow.postprocessing.output_maps import locate_probes, possible_outputs
 from foamrom.workflow.results import Outcome
 from foamrom.workflow.settings import checks
 from foamrom.workflow.settings.checks import checked
@@ -56,14 +56,15 @@ from foamrom.workflow.twin.closed_loop import (
 )
 from foamrom.workflow.twin.sensing import Observable, best_places
 
-#: With the 53 of the training runs, these stay within 150 periods.
-ROUNDS = 4
-PERIODS = 24.0
+# With the 53 of the training runs, these stay within 150 periods.
+_ROUNDS = 4
+_PERIODS = 24.0
 # Enough to hold both the cycle and the steady flow, and few enough for thousands of runs.
 _MODES = 80
 # A round is finished once it has its figures. Until it is solved, it lies under the name of a draft.
 _FIGURES = "figures/result.json"
 _DRAFT = ".running"
+_TRAINING = "training"
 # Figures without this mark have a free flow of straight lines between the case's snapshots.
 _EXACT_FIGURES = "figures/.exact"
 
@@ -93,7 +94,7 @@ def control(
     With `sensors`, a count or positions, the law sees only those probes. Called again, it carries on.
     """
     request = _checked(input, limit, minimise, sensors, periods)
-    count = checked("rounds", checks.count(100), rounds) or ROUNDS
+    count = checked("rounds", checks.count(100), rounds) or _ROUNDS
     source = case_folder(case)
     folder = Path(os.path.abspath(to))
     runs = [folder / f"round{number + 1}" for number in range(count)]
@@ -102,15 +103,21 @@ def control(
         start = find_start(source, folder, None)
         for name in request.inputs:
             find_drive(start, stored_inputs[name].patch if name in stored_inputs else name, None)
-        _require_own(runs, folder / "best")
+        if waiting := [run for run in runs if not (run / _FIGURES).exists()]:
+            _check_early(start, request, options)
+        for run in runs:
+            require_own_run(run)
+        _require_own_link(folder / "best")
+        _allow_corrections(claimed.record, request)
         claimed.remember(start, vars(request) | {"time": start.time.name})
         start = claimed.verified(start)
-        training = [*options.get("with_cases", []), *_excited(source, folder / "training", request, stored_inputs)]
+        training = [*options.get("with_cases", []), *_excited(source, folder / _TRAINING, request, stored_inputs)]
         if options.get("time"):  # It was meant for the case's own snapshots. The new runs lie after them.
             options["time"] = [*options["time"], [start.time.value + start.step / 2, None]]
-        _tell_cost(start, request, runs)
+        if waiting:
+            _tell_cost(start, len(waiting), request.periods)
         for number, run in enumerate(runs):
-            if not (run / _FIGURES).exists():
+            if run in waiting:
                 settings = options | {"output": folder / "model", "with_cases": [*training, *runs[:number]]}
                 _run_round(start, request, settings, run, explores=number + 1 < count)
             free, controlled = _measures(load_result(run / "figures", Comparison), request, start)
@@ -127,7 +134,7 @@ def _checked(inputs: Any, limits: Any, minimise: str, sensors: Any, periods: Any
     if not names or len(names) != len(sizes) or len(set(names)) < len(names):
         raise UsageError("Give each -input once, and with its -limit.")
     places = checked("sensors", checks.count(MAX_SENSORS) if str(sensors).isdigit() else checks.points, sensors)
-    return _Request(names, sizes, minimise, places, checked("periods", checks.positive, periods) or PERIODS)
+    return _Request(names, sizes, minimise, places, checked("periods", checks.positive, periods) or _PERIODS)
 
 
 def _stored_options(case: Path, output: Any) -> tuple[dict[str, Any], dict[str, Input]]:
@@ -139,9 +146,40 @@ def _stored_options(case: Path, output: Any) -> tuple[dict[str, Any], dict[str, 
     return options, {entries["name"]: Input(**entries) for entries in inputs}
 
 
-def _require_own(runs: list[Path], best: Path) -> None:
-    for run in runs:
-        require_own_run(run)
+def _check_early(start: Start, request: _Request, options: dict[str, Any]) -> None:
+    """A mistake that the case already shows should not wait for the training."""
+    reader = start.reader
+    snapshots = [(start.case, time) for time in start.case.times]
+    components = {
+        name: reader.sample(name, snapshots[held[-1]]).internal.shape[1]
+        for name in (VELOCITY, PRESSURE, *options.get("fields", ()))
+        if (held := reader.holding(name, snapshots))
+    }
+    names = possible_outputs(start.case, reader.mesh.patches, components, len(options.get("probes", ())))
+    _require_output(request.minimise, names)
+    if isinstance(request.sensors, list):
+        locate_probes(start.case, reader.mesh, request.sensors)
+
+
+def _allow_corrections(record: Path, request: _Request) -> None:
+    """Until a round is begun, the options on which no solved run depends may change."""
+    if not record.exists():
+        return
+    stored = read_json(record)
+    training = record.with_name(_TRAINING)
+    names = ("minimise", "sensors", "periods") if training.exists() else vars(request)
+    changes = {name: getattr(request, name) for name in names if stored["request"].get(name) != getattr(request, name)}
+    is_begun = record.with_name(_DRAFT).exists() or any(record.parent.glob("round*"))
+    if changes and not is_begun:
+        write_json(record, stored | {"request": stored["request"] | changes})
+    elif changes and training.exists():
+        raise FoamromError(
+            f"{record.parent}: holds rounds that were made with other options. Give another -to. "
+            f"So that the training runs are not solved again, first call 'foamrom run -with {training}' in the case."
+        )
+
+
+def _require_own_link(best: Path) -> None:
     if os.path.lexists(best) and not (best.is_symlink() and re.fullmatch(r"round\d+", os.readlink(best))):
         raise FoamromError(f"{best}: exists, and foamrom did not make it. Move it away, or give another -to.")
 
@@ -158,14 +196,13 @@ def _excited(case: Path, folder: Path, request: _Request, stored_inputs: dict[st
     return excite(case, folder, list(limits), list(limits.values()))
 
 
-def _tell_cost(start: Start, request: _Request, runs: list[Path]) -> None:
-    if waiting := sum(not (run / _FIGURES).exists() for run in runs):
-        tell_cost(start, waiting, waiting * request.periods * start.period)
-        if is_offered():
-            listener().say(
-                "The rounds start the solver several times a period, so they run here and not as Slurm jobs. "
-                "On a cluster, call foamrom control from a batch script."
-            )
+def _tell_cost(start: Start, rounds: int, periods: float) -> None:
+    tell_cost(start, rounds, rounds * periods * start.period)
+    if is_offered():
+        listener().say(
+            "The rounds start the solver several times a period, so they run here and not as Slurm jobs. "
+            "On a cluster, call foamrom control from a batch script."
+        )
 
 
 def _run_round(start: Start, request: _Request, settings: dict[str, Any], run: Path, explores: bool) -> None:
@@ -233,10 +270,14 @@ def _trained(case: Path, settings: dict[str, Any]) -> Observable:
     return runner.stored_observable(settings["output"])
 
 
-def _require_aim(model: Model, name: str) -> None:
-    names = model.output_map.names
+def _require_output(name: str, names: Sequence[str]) -> None:
     if name not in names:
         raise FoamromError(f"The model has no output {name}. {suggestion(name, names)}")
+
+
+def _require_aim(model: Model, name: str) -> None:
+    names = model.output_map.names
+    _require_output(name, names)
     if not model.output_map.polynomial.at(model.parameters)[names.index(name), 1:].any():
         raise FoamromError(f"The output {name} is a constant, which no law can change. Minimise another.")
 
@@ -302,7 +343,7 @@ def _best(runs: list[Path], request: _Request, start: Start, folder: Path) -> Ou
     needed = least_gain(figures[best].times, figures[best].theirs[name], start.period, request.periods)
     is_better = controlled < (1 - needed) * free
     link = folder / "best"
-    _require_own([], link)
+    _require_own_link(link)
     link.unlink(missing_ok=True)
     if is_better:
         link.symlink_to(runs[best].name)
