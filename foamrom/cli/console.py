@@ -10,9 +10,11 @@ from foamrom.parallel.launcher import launched_ranks
 from foamrom.progress import Advance, Listener
 
 # Work that ends sooner than this shows no progress; in a log, longer work adds a line this often.
-_QUIET_SECONDS, _LOG_SECONDS = 2.0, 10.0
+_QUIET_SECONDS = 2.0
+_LOG_SECONDS = 10.0
 # The time left is told once the pace has been seen over so much of the work, or for so long.
-_TELLING_SHARE, _TELLING_SECONDS = 0.05, 30.0
+_TELLING_SHARE = 0.05
+_TELLING_SECONDS = 30.0
 
 
 class Console(Listener):
@@ -46,16 +48,21 @@ class Console(Listener):
 
     @contextmanager
     def _lines(self, label: str, total: float) -> Iterator[Advance]:
-        started, lock = time.monotonic(), threading.Lock()
-        done, due, first = 0.0, _QUIET_SECONDS, None
+        started = time.monotonic()
+        lock = threading.Lock()
+        done = 0.0
+        due = _QUIET_SECONDS
+        first = None
 
         def advance(amount: float) -> None:
             nonlocal done, due, first
             with lock:
-                done, elapsed = done + amount, time.monotonic() - started
+                done += amount
+                elapsed = time.monotonic() - started
                 # The first amount has waited for reading and compiling, and so tells nothing of the pace.
                 first = first or (done, elapsed)
-                since, span = done - first[0], elapsed - first[1]
+                since = done - first[0]
+                span = elapsed - first[1]
                 if elapsed >= due and 0 < done < total:
                     is_known = since > 0 and (since > _TELLING_SHARE * total or span > _TELLING_SECONDS)
                     left = f", {_duration(span * (total - done) / since)} left" if is_known else ""

@@ -26,7 +26,8 @@ def require_memory(comm: Communicator, needed: float, way_out: str) -> None:
 
 def require_disk(comm: Communicator, folder: Path, needed: float, way_out: str) -> None:
     """`needed` is this rank's share."""
-    needed, free = comm.sum(float(needed)), on_root(comm, lambda: shutil.disk_usage(folder).free)
+    needed = comm.sum(float(needed))
+    free = on_root(comm, lambda: shutil.disk_usage(folder).free)
     if needed > free:
         raise FoamromError(
             f"{folder}: this needs about {_size(needed)} of disk space, and {_size(free)} is free. "

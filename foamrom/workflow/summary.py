@@ -50,4 +50,4 @@ def model_entry(evaluation: Evaluation) -> dict[str, Any]:
 
 def camel_case(values: Any) -> dict[str, Any]:
     """A dataclass under the summary's kind of keys."""
-    return {re.sub(r"_(.)", lambda found: found[1].upper(), name): value for name, value in asdict(values).items()}
+    return {re.sub(r"_(.)", lambda match: match[1].upper(), name): value for name, value in asdict(values).items()}

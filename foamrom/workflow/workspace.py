@@ -19,7 +19,7 @@ from foamrom.workflow.cache.archives import FieldFolder, load_result
 from foamrom.workflow.cache.format_1 import read_format_1
 from foamrom.workflow.cache.records import Record, Store
 from foamrom.workflow.postprocessing.field_writer import VELOCITY_DIMENSIONS
-from foamrom.workflow.postprocessing.stored_basis import KeptField, PredictedFields, StoredBasis
+from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis, StoredField
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_cases
 from foamrom.workflow.preparation.snapshots import SnapshotReader, choose_sampling, load_flow_mesh
 from foamrom.workflow.results import FIT, OUTPUTS, POD, MappedField, Stage
@@ -30,7 +30,9 @@ _Result = TypeVar("_Result")
 
 class Workspace:
     def __init__(self, case_path: Path, settings: Settings, comm: Communicator) -> None:
-        self.case_path, self.settings, self.comm = case_path, settings, comm
+        self.case_path = case_path
+        self.settings = settings
+        self.comm = comm
         self.store = Store(Path(settings.output))
         #: The results that this command has made or found up to date.
         self.records: dict[str, Record] = {}
@@ -77,6 +79,9 @@ class Workspace:
         self._sampling = self._sampling or choose_sampling(self.load_mesh(), self.settings, snapshots)
         return self._sampling
 
+    def snapshot_reader(self) -> SnapshotReader:
+        return SnapshotReader(self.load_mesh(), self.store.folder)
+
     def load_basis(self) -> StoredBasis:
         """With as many modes as the model has. It needs none of the training snapshots."""
         if self._basis is None:
@@ -91,19 +96,20 @@ class Workspace:
 
     def load_fields(self, mapped: Mapping[str, MappedField] | None = None) -> PredictedFields:
         """The state's, and those that are `mapped` from it: by default, the stored ones. Each is loaded when used."""
-        mesh, variables = self._result_mesh(), self.training().variables
+        mesh = self._result_mesh()
+        variables = self.training().variables
         fields = PredictedFields()
         has_a_subdomain_each = all(self.comm.all_gather(len(mesh.pieces) == mesh.group.size == 1))
         for block in variables.blocks:
             load = partial(self._load_block, block.name)
             rows = partial(self._load_block if has_a_subdomain_each else self.fields(POD).rows, block.name)
             features = basis_features(variables, block.name)
-            fields[block.field] = KeptField(load, features, VELOCITY_DIMENSIONS, True, rows)
+            fields[block.field] = StoredField(load, features, VELOCITY_DIMENSIONS, True, rows)
         # Format 1 keeps the regressed fields with the fit.
         folder = self.fields(FIT if self.records["pod"].format == 1 else OUTPUTS)
         for name, about in (self.result(OUTPUTS).fields if mapped is None else mapped).items():
-            load, rows = partial(folder.load, mesh, name), partial(folder.rows, name)
-            fields[name] = KeptField(load, about.features, about.dimensions, False, rows)
+            load = partial(folder.load, mesh, name)
+            fields[name] = StoredField(load, about.features, about.dimensions, False, partial(folder.rows, name))
         return fields
 
     def _load_block(self, name: str, subdomain: int = 0) -> Floats:
@@ -117,6 +123,3 @@ class Workspace:
         """modes/ has a copy of the case's, for when that is gone."""
         self._mesh = self._mesh or load_flow_mesh(open_case(self.products(POD) / "modes", self.comm), self.comm)
         return self._mesh
-
-    def snapshot_reader(self) -> SnapshotReader:
-        return SnapshotReader(self.load_mesh(), self.store.folder)

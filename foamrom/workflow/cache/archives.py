@@ -1,7 +1,5 @@
 """The files between the stages: JSON and NumPy archives with a format version, and no pickles.
 
-Fields have a file for each subdomain, so that any number of ranks can take them up.
-
 A result is a dataclass of numbers, words, arrays, slices, lists, dictionaries and other dataclasses. The names of
 its fields are thus part of the stored format.
 """
@@ -39,8 +37,8 @@ def digest(content: Any) -> str:
 @cache
 def code_version() -> str:
     """The release, and a digest of its source: a correction need not come with a new number."""
-    package, total = Path(foamrom.__file__).parent, hashlib.sha256()
-    for path in sorted(package.rglob("*")):
+    total = hashlib.sha256()
+    for path in sorted(Path(foamrom.__file__).parent.rglob("*")):
         if path.suffix in (".py", ".in", ".html"):
             total.update(path.read_bytes())
     return f"{foamrom.__version__}+{total.hexdigest()[:12]}"
@@ -62,12 +60,8 @@ def read_json(path: Path) -> dict[str, Any]:
         content = json.loads(path.read_bytes())
         _check_format(path, content["format"])
     except (ValueError, KeyError, TypeError) as error:
-        raise damaged(path) from error
+        raise _damaged(path) from error
     return content
-
-
-def write_arrays(path: Path, **arrays: Any) -> None:
-    np.savez_compressed(path, format=FORMAT, **arrays)
 
 
 def read_arrays(path: Path) -> dict[str, np.ndarray]:
@@ -76,31 +70,31 @@ def read_arrays(path: Path) -> dict[str, np.ndarray]:
             _check_format(path, int(archive["format"]))
             return {name: archive[name] for name in archive.files if name != "format"}
     except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise damaged(path) from error
+        raise _damaged(path) from error
 
 
-def map_array(path: Path, mode: Literal["r", "c"] = "r") -> np.ndarray:
+def _map_array(path: Path, mode: Literal["r", "c"] = "r") -> np.ndarray:
     """A large array, read on demand. Its format is that of the stage's record."""
     try:
         return np.asarray(np.load(path, mmap_mode=mode, allow_pickle=False))
     except (ValueError, EOFError) as error:
-        raise damaged(path) from error
+        raise _damaged(path) from error
 
 
-def _check_format(path: Path, found: int) -> None:
-    if found > FORMAT:
+def _check_format(path: Path, version: int) -> None:
+    if version > FORMAT:
         raise FoamromError(
-            f"{path}: has format {found}, and this foamrom reads up to {FORMAT}. "
+            f"{path}: has format {version}, and this foamrom reads up to {FORMAT}. "
             "Upgrade foamrom, or give another -output."
         )
 
 
-def damaged(path: Path) -> FoamromError:
+def _damaged(path: Path) -> FoamromError:
     return FoamromError(f"{path}: is damaged. Delete it, and the next run computes it again.")
 
 
 def save_result(folder: Path, result: Any) -> None:
-    arrays: dict[str, np.ndarray] = {}
+    arrays: dict[str, Any] = {}
 
     def plain(value: Any) -> Any:
         if isinstance(value, np.ndarray):
@@ -117,15 +111,17 @@ def save_result(folder: Path, result: Any) -> None:
         return value.item() if isinstance(value, np.generic) else value
 
     content = plain(result)
-    write_arrays(folder / "result.npz", **arrays)
+    np.savez_compressed(folder / "result.npz", format=FORMAT, **arrays)
     write_json(folder / "result.json", {"result": content})
 
 
 def load_result(folder: Path, kind: type[_Result]) -> _Result:
-    arrays, content = read_arrays(folder / "result.npz"), read_json(folder / "result.json")
+    arrays = read_arrays(folder / "result.npz")
+    content = read_json(folder / "result.json")
 
     def typed(value: Any, kind: Any) -> Any:
-        origin, arguments = get_origin(kind) or kind, get_args(kind)
+        origin = get_origin(kind) or kind
+        arguments = get_args(kind)
         if value is None:
             return None
         if origin in (UnionType, Union):
@@ -144,11 +140,13 @@ def load_result(folder: Path, kind: type[_Result]) -> _Result:
     try:
         return typed(content["result"], kind)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise damaged(folder / "result.json") from error
+        raise _damaged(folder / "result.json") from error
 
 
 @dataclass(frozen=True)
 class FieldFolder:
+    """Fields have a file for each subdomain, so that any number of ranks can take them up."""
+
     path: Path
 
     def file(self, name: str, subdomain: int) -> Path:
@@ -156,14 +154,14 @@ class FieldFolder:
 
     def rows(self, name: str, subdomain: int) -> Floats:
         """Shape (rows, components, m), read on demand."""
-        return map_array(self.file(name, subdomain))
+        return _map_array(self.file(name, subdomain))
 
     def holds(self, mesh: LocalMesh, name: str) -> bool:
         return on_root(mesh.comm, lambda: self.file(name, 0).exists())
 
     def load(self, mesh: LocalMesh, name: str, count: int | None = None) -> Floats:
         """All its fields or the first `count`, extended. A change to them leaves the files alone. Collective."""
-        parts = [map_array(self.file(name, piece.subdomain.index), "c")[..., :count] for piece in mesh.pieces]
+        parts = [_map_array(self.file(name, piece.subdomain.index), "c")[..., :count] for piece in mesh.pieces]
         return extend_rows(mesh, parts)
 
     def save(self, mesh: LocalMesh, name: str, extended: Floats) -> None:

@@ -30,7 +30,8 @@ def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
         mapped = {name: MappedField(tuple(about["dimensions"]), features) for name, about in summary["fields"].items()}
         return OutputMaps(mapped, summary["forces"] and ForceFrame.from_entries(summary["forces"]))
     if stage == "predict":
-        arrays, about = read_arrays(work / "predict/trajectory.npz"), summary["prediction"]
+        arrays = read_arrays(work / "predict/trajectory.npz")
+        about = summary["prediction"]
         return Prediction(
             arrays["names"].tolist(), arrays["states"], about["nu"], about["atCaseNu"], None, about["atCaseNu"]
         )
@@ -40,7 +41,8 @@ def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
 
 
 def _training(folder: Path) -> Training:
-    arrays, content = read_arrays(folder / "training.npz"), read_json(folder / "training.json")
+    arrays = read_arrays(folder / "training.npz")
+    content = read_json(folder / "training.json")
     series = []
     for number, case in enumerate(content["cases"]):
         windows = case["windows"] | {name: slice(*case["windows"][name]) for name in ("basis", "fit", "held_out")}

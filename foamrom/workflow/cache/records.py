@@ -6,7 +6,6 @@ ones together, at its end; after a failure the finished ones wait there for the 
 
 import os
 import shutil
-from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import IO, Any
@@ -18,8 +17,8 @@ from foamrom.workflow.cache.archives import FORMAT, code_version, read_json, wri
 _MARKER = ".foamrom"
 PENDING = ".pending"
 _JOURNAL = "journal.json"
-#: What each stage may put into the output folder, beside work/<stage>. Later stages depend on earlier ones.
-PRODUCTS = {
+# What each stage may put into the output folder, beside work/<stage>. Later stages depend on earlier ones.
+_PRODUCTS = {
     "pod": ("modes",),
     "assemble": (),
     "fit": (),
@@ -66,17 +65,6 @@ def release(folder: Path, lock: IO[str]) -> None:
     lock.close()
 
 
-def publish(folder: Path, moves: dict[str, str], stale: Iterable[str]) -> None:
-    """Remove the `stale` paths and move each source to its target. All are relative to the folder.
-
-    The plan is written first and consists of renames alone, so the next run can finish it after a kill.
-    """
-    for path in ("work", f"{PENDING}/trash"):
-        (folder / path).mkdir(parents=True, exist_ok=True)
-    write_json(folder / PENDING / _JOURNAL, {"moves": moves, "stale": list(stale)})
-    _follow_journal(folder)
-
-
 def remove(path: Path) -> None:
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
@@ -85,6 +73,7 @@ def remove(path: Path) -> None:
 
 
 def _follow_journal(folder: Path) -> None:
+    """Remove its stale paths, and move each source to its target. All are relative to the folder."""
     pending = folder / PENDING
     if not (pending / _JOURNAL).is_file():
         return
@@ -134,7 +123,8 @@ class Store:
     def find(self, stage: str, key: str) -> Record | None:
         """A result with this key, of which no file is missing."""
         for pending in (False, True):
-            record, base = self.read(stage, pending), self.base(stage, pending)
+            record = self.read(stage, pending)
+            base = self.base(stage, pending)
             if record and record.key == key and all((base / name).exists() for name in record.files):
                 return record
         return None
@@ -176,25 +166,30 @@ class Store:
     def current(self, chosen: dict[str, Record]) -> dict[str, Record]:
         """The `chosen` results, and the published ones that rest on nothing else."""
         records: dict[str, Record] = {}
-        for stage in PRODUCTS:
+        for stage in _PRODUCTS:
             record = chosen.get(stage) or self.read(stage)
             if record and all(need in records and records[need].key == key for need, key in record.needs.items()):
                 records[stage] = record
         return records
 
     def publish(self, records: dict[str, Record], summary: dict[str, Any], command: dict[str, Any]) -> None:
-        moves, stale = {}, []
-        for stage, products in PRODUCTS.items():
+        """The plan is written first and consists of renames alone, so the next run can finish it after a kill."""
+        moves = {}
+        stale = []
+        for stage, products in _PRODUCTS.items():
             record = records.get(stage)
             for name in (*products, f"work/{stage}") if record is None or record.pending else ():
                 if record and name in record.files:
                     moves[f"{PENDING}/{stage}/{name}"] = name
                 else:
                     stale.append(name)
-        (self.folder / PENDING).mkdir(exist_ok=True)
-        remove(self.folder / PENDING / "trash")
+        pending = self.folder / PENDING
+        remove(pending / "trash")
+        (pending / "trash").mkdir(parents=True)
+        (self.folder / "work").mkdir(exist_ok=True)
         for name, content in ((_COMMAND, command), ("summary.json", summary)):
-            write_json(self.folder / PENDING / Path(name).name, content)
+            write_json(pending / Path(name).name, content)
             moves[f"{PENDING}/{Path(name).name}"] = name
-        publish(self.folder, moves, stale)
-        remove(self.folder / PENDING)
+        write_json(pending / _JOURNAL, {"moves": moves, "stale": stale})
+        _follow_journal(self.folder)
+        remove(pending)

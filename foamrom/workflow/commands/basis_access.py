@@ -27,7 +27,9 @@ class Basis:
     """From `foamrom.load_basis`. It needs none of the training snapshots."""
 
     def __init__(self, stored: Observable, case: Path) -> None:
-        self._model, self._basis, self._case = stored.model, stored.basis, case
+        self._model = stored.model
+        self._basis = stored.basis
+        self._case = case
         self._fields = stored.fields
         self._in_order: dict[str, Floats] = {}
 

@@ -13,6 +13,7 @@ import numpy as np
 from foamrom.discretisation.mesh.local_mesh import NO_AXES, LocalMesh, cell_count, load_local_mesh
 from foamrom.errors import FoamromError, explained
 from foamrom.limits import MAX_WRITTEN_TIMES
+from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import Case, case_folder
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
@@ -83,7 +84,7 @@ def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
             "Run the solver for longer, or write more often."
         )
     return {
-        "nu": nu,
+        VISCOSITY: nu,
         "times": [time.value for time in whole.times],
         "fields": sorted(used.field_names(used.times[-1])) if used.times else [],
         "layout": used.layout,
@@ -99,13 +100,15 @@ def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
 
 def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: dict[str, Any]) -> None:
     """All that `run` does with the files, up to the modes. What it learns goes into `about`."""
-    mesh, cases = reader.mesh, open_training_cases(folder, settings, reader.mesh.comm)
+    mesh = reader.mesh
+    cases = open_training_cases(folder, settings, mesh.comm)
     case = cases[0].case
     if settings.space == "mesh":
         refuse_unsupported_patches(reader, case)
     check_matching(cases, mesh)
     read_viscosities(cases, mesh.comm)
-    count_times(case.times, settings, MAX_WRITTEN_TIMES)
+    if not settings.start:  # From there, endTime may be a duration.
+        count_times(case.times, settings, MAX_WRITTEN_TIMES)
     locate_probes(case, mesh, settings.probes or ())
     require_patches(case, mesh, (settings.forces or {}).get("patches", ()))
     sampling = choose_sampling(mesh, settings, sum(len(item.times) for item in cases))
@@ -113,7 +116,7 @@ def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: d
     time_stepping(cases[0], pod.decisions.time_step_error, settings, mesh.comm)
     windows = pod.series[0].windows
     about |= {"regime": windows.regime, "period": windows.period, "inputs": list(map(asdict, pod.inputs))}
-    about["notes"] += [*windows.notes, *(pod.found.notes if pod.inputs else ())]
+    about["notes"] += [*windows.notes, *(pod.findings.notes if pod.inputs else ())]
     about["warnings"] += windows.warnings
     snapshots = [(case, time) for time in case.times[windows.fit]]
     viscous = [EDDY_VISCOSITY] if settings.eddy_viscosity else []

@@ -36,7 +36,8 @@ def grid_space(fluid: ArrayLike, spacing: ArrayLike) -> Space:
 
 def assemble(space: Space, basis: ArrayLike) -> Operators:
     """The operators of the mean and r orthonormal modes, given as an array (points, components, r + 1)."""
-    fields, expected = np.asarray(basis, float), (space.size, space.gradient.weights.shape[1])
+    fields = np.asarray(basis, float)
+    expected = (space.size, space.gradient.weights.shape[1])
     if fields.ndim != 3 or fields.shape[:2] != expected or fields.shape[2] < 2:
         raise FoamromError(f"The basis has the shape {fields.shape}, but the space needs {expected} + (r + 1,).")
     return Operators(*galerkin_and_memory(navier_stokes(space), State.of_velocity(space, space.ghosts.extend(fields))))

@@ -23,7 +23,8 @@ from foamrom.workflow.results import OutputMaps
 # Prescribed values that miss the model's by more than this share of the reference speed are another set-up.
 _OTHER_BOUNDARY = 0.01
 # The film shows the end of the run, where the model has been on its own for longest.
-_FILMED_PERIODS, _FRAMES = 3, 30
+_FILMED_PERIODS = 3
+_FRAMES = 30
 # So many outputs that swing are drawn.
 _CURVES = 4
 
@@ -39,17 +40,17 @@ def check_run(
     speed: float,
 ) -> tuple[CheckedRun, Film]:
     """`fixed` lists the ghosts on which the model prescribes the velocity."""
-    mesh, comm = basis.mesh, basis.mesh.comm
+    mesh = basis.mesh
     other = basis.other_case(item.case)
     times = np.array([time.value for time in item.times])
     if len(times) < 3:
         raise FoamromError(f"{item.case.path}: has {len(times)} snapshot(s), and a check needs three or more.")
-    model = family.unchecked_model(name, read_viscosities([item], comm)[0])
+    model = family.unchecked_model(name, read_viscosities([item], mesh.comm)[0])
     inputs = _inputs(basis, other, times)
     signals = Signals.through(times, inputs)
     first = other.read(item.times[0], VELOCITY)
     start = basis.project(first)
-    free = on_root(comm, lambda: run_freely(model, times, start, inputs=signals, start_time=float(times[0])))
+    free = on_root(mesh.comm, lambda: run_freely(model, times, start, inputs=signals, start_time=float(times[0])))
     states = np.asarray(free.states)
     values = model.variable_values(states, signals, times)
     warnings = extrapolations(family.runs, [model.nu]) + unlike_the_basis(basis, first, start, model, item.times[0])
@@ -63,7 +64,9 @@ def check_run(
     plane = slices(mesh, active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs])))[0]
     unfilmed = np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
     frames = unfilmed + film_frames(times[unfilmed:], None, _FRAMES)
-    on_plane, leading, measured = [], [], []
+    on_plane = []
+    leading = []
+    measured = []
     off_boundary = np.zeros(len(fixed))
     with listener().task("Comparing", len(times)) as advance:
         for number, time in enumerate(item.times):
@@ -81,7 +84,7 @@ def check_run(
                 on_plane.append(velocity[plane.cells])
             advance(1)
 
-    differing = comm.all_gather(set(mesh.boundary.patches[fixed[off_boundary > _OTHER_BOUNDARY * speed]].tolist()))
+    differing = mesh.comm.all_gather(set(mesh.boundary.patches[fixed[off_boundary > _OTHER_BOUNDARY * speed]].tolist()))
     if patches := [mesh.patches[number].name for number in sorted(set().union(*differing))]:
         warnings.append(f"The values of U on patch {', '.join(patches)} are not ones that the model's inputs can give.")
     outputs = model.output_map.evaluate(values, model.parameters)
@@ -90,7 +93,7 @@ def check_run(
         for name in ("Cd", "Cl", "Cm", *maps.plan.meanings())
         if any(name in row for row in measured)
     }
-    errors = {name: rms_from(comm.sum(error.sums())) for name, error in running.items()}
+    errors = {name: rms_from(mesh.comm.sum(error.sums())) for name, error in running.items()}
     errors |= {name: curve_error(outputs[name], curve) for name, curve in true.items()}
     drawn = [name for name in true if name in ("Cd", "Cl") or (name != "Cm" and errors[name] is not None)][:_CURVES]
     checked = CheckedRun(

@@ -25,7 +25,8 @@ from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 
 VELOCITY_DIMENSIONS: tuple[float, ...] = (0.0, 1.0, -1.0, 0.0, 0.0, 0.0, 0.0)
 # So many times share a pass over the modes, which takes so many cells at a time.
-_BATCH, _CELLS = 7, 16384
+_BATCH = 7
+_CELLS = 16384
 _BLOCK_BYTES = 4096
 
 
@@ -142,13 +143,16 @@ class _Writer:
     def _write_times(
         self, folder: Path, times: list[int], fields: Floats, add_to_total: Callable[[slice, Floats], None]
     ) -> None:
-        plan, subdomain = self.plan, self.subdomain
+        plan = self.plan
+        subdomain = self.subdomain
         count = subdomain.cell_count
         dimensions = plan.fields[self.name].dimensions
         # For each time the written field; and where there is a snapshot, the mean and the free runs.
         factors = [self.factors[time : time + 1] for time in times]
         boundaries = np.moveaxis(fields[count:, :, : factors[0].shape[1]] @ np.vstack(factors).T, 2, 0)
-        readers, written, errors = {}, [], {}
+        readers = {}
+        written = []
+        errors = {}
         with ExitStack() as files:
             for k, (time, boundary) in enumerate(zip(times, boundaries, strict=True)):
                 path = folder / plan.time_names[time] / self.name
@@ -158,10 +162,8 @@ class _Writer:
                     factors[k] = np.vstack([factors[k], np.eye(1, factors[k].shape[1])])
                     if self.name in plan.free_runs:
                         factors[k] = np.vstack([factors[k], plan.free_runs[self.name][time]])
-                        error = subdomain.writing(
-                            path.with_name(f"{self.name}Error"), dimensions, boundary - on_boundary
-                        )
-                        errors[k] = files.enter_context(error)
+                        path = path.with_name(f"{self.name}Error")
+                        errors[k] = files.enter_context(subdomain.writing(path, dimensions, boundary - on_boundary))
             rebuilder = Rebuilder(factors, min(_CELLS, count), fields.shape[1])
             held_out = [k for k in readers if times[k] >= plan.held_out]
             for first in range(0, count, _CELLS):
@@ -188,7 +190,8 @@ class _Writer:
 
     def _snapshot(self, time: Time) -> tuple[Callable[[int, Floats], None], Floats]:
         """What reads its cells from a given one on, and its boundary rows."""
-        case, subdomain = self.plan.case, self.subdomain
+        case = self.plan.case
+        subdomain = self.subdomain
         # A field that the state holds was checked when its modes were made, and can stay on disk.
         field = subdomain.read(case, time, self.name, in_place=self.plan.fields[self.name].is_linear)
         boundary = subdomain.boundary_values(field)

@@ -89,7 +89,8 @@ def force_frame(
 
 def further_frames(sets: Iterable[ForceSettings]) -> tuple[dict[str, ForceFrame], list[str]]:
     """By name, and notes. Nothing is guessed for these: a set that lacks a setting has no coefficients."""
-    frames, notes = {}, []
+    frames = {}
+    notes = []
     for settings in sets:
         entries = {"CofR": [0.0, 0.0, 0.0]} | settings.entries
         if settings.warnings or "patches" not in entries:

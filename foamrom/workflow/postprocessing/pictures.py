@@ -17,7 +17,8 @@ from foamrom.parallel.threads import over_rows
 from foamrom.views.report.content import Film, View, Volume
 from foamrom.workflow.results import Pictures
 
-_FRAMES, _RASTER_POINTS = 20, 120_000
+_FRAMES = 20
+_RASTER_POINTS = 120_000
 
 
 def take_pictures(
@@ -58,9 +59,10 @@ def film_frames(times: Floats, period: float | None, count: int = _FRAMES) -> In
 
 def take_film(plane: Slice, basis: Floats, times: Floats, factors: Floats, solver: Iterable[Floats]) -> Film:
     """`solver` gives U in the plane's cells at each time."""
-    own, frames = basis[plane.cells], []
+    on_plane = basis[plane.cells]
+    frames = []
     for true, row in zip(solver, factors, strict=True):
-        frames.append(np.linalg.norm([true, own @ row, own @ row - true], axis=2).astype(np.float32))
+        frames.append(np.linalg.norm([true, on_plane @ row, on_plane @ row - true], axis=2).astype(np.float32))
     speeds = np.concatenate([np.array(frames)[..., :0], *plane.mesh.comm.gather(np.array(frames))], axis=2)
     return Film(np.array(plane.axes), plane.extent, plane.pixels, times, speeds)
 
@@ -72,7 +74,8 @@ def _volume(mesh: LocalMesh, region: Region, *velocities: Floats) -> Volume | No
     if not mesh.comm.is_root:
         return None
     shape = grid.counts[::-1]
-    sampled, fluid = np.array([whole.reshape(*shape, 3) for whole in wholes]), ones.reshape(shape) > 0
+    sampled = np.array([whole.reshape(*shape, 3) for whole in wholes])
+    fluid = ones.reshape(shape) > 0
     slopes = np.stack(np.gradient(sampled, *grid.spacing, axis=(3, 2, 1)), axis=-1)
     # The differences across a solid's staircase would look like vortices.
     is_clear = np.all([np.roll(fluid, side, axis) for side in (-1, 1) for axis in range(3)], axis=0) & fluid

@@ -78,9 +78,8 @@ def read_inputs(path: Path, inputs: Sequence[Input]) -> tuple[Floats, Floats]:
     columns = read_columns(path)
     names = [item.name for item in inputs]
     if not any(column.name for column in columns):
-        return columns[0].times, _nameless_inputs(
-            path, np.transpose([column.in_unit("") for column in columns]), inputs
-        )
+        values = np.transpose([column.in_unit("") for column in columns])
+        return columns[0].times, _nameless_inputs(path, values, inputs)
     named, others = named_columns(columns, names)
     by_name = {column.label: column for column in named}
     if missing := [name for name in names if name not in by_name]:

@@ -31,15 +31,15 @@ from foamrom.workflow.results import OutputMaps
 
 
 @dataclass(frozen=True, eq=False)
-class KeptField(PredictedField):
+class StoredField(PredictedField):
     #: The stored fields on the whole of a subdomain, by its number. They may be more than the model uses.
     rows: Callable[[int], Floats]
 
 
-class PredictedFields(dict[str, KeptField]):
+class PredictedFields(dict[str, StoredField]):
     """By name. Those that the state holds come first."""
 
-    def __missing__(self, name: str) -> KeptField:
+    def __missing__(self, name: str) -> StoredField:
         raise FoamromError(f"The model has no field {name}: it has {', '.join(self)}. -fields adds others.")
 
 
@@ -47,7 +47,8 @@ class OtherCase:
     """Reads a case's fields onto a mesh that is the same as its own, however either is decomposed. Collective."""
 
     def __init__(self, mesh: LocalMesh, model_case: Case, case: Case) -> None:
-        self.mesh, self.case = mesh, case
+        self.mesh = mesh
+        self.case = case
         #: The mesh that the case's files fit.
         self._its_mesh = mesh
         self._latest: SnapshotFields | None = None

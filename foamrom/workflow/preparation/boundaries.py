@@ -54,10 +54,11 @@ def load_conditions(folder: FieldFolder, mesh: LocalMesh, block: str = VELOCITY)
 
 def unsteady_pressure_patches(reader: SnapshotReader, snapshots: Sequence[Snapshot]) -> list[str]:
     """Those whose condition is a function of time, and whose values differ between a few training snapshots."""
-    mesh, types = reader.mesh, reader.condition_types(PRESSURE, snapshots)
+    types = reader.condition_types(PRESSURE, snapshots)
     names = [name for name, kind in types.items() if kind.startswith(("uniform", "coded", "timeVarying", "expr"))]
     if not names:
         return []
+    mesh = reader.mesh
     held = reader.holding(PRESSURE, snapshots)
     chosen = (snapshots[held[k]] for k in (0, len(held) // 3, -1))
     spread = np.ptp([read_extended(mesh, *snapshot, PRESSURE)[mesh.size :] for snapshot in chosen], axis=0)
@@ -69,7 +70,8 @@ def reference_speed(mesh: LocalMesh, mean: Floats, flow: Floats, conditions: Vel
 
     It is the mean's, or the amplitude of a prescribed swing if that is larger.
     """
-    steady, swing = np.linalg.norm(flow[0, :, :, 0], axis=1), np.sqrt(2 * np.sum(flow[0, :, :, 1:] ** 2, axis=(1, 2)))
+    steady = np.linalg.norm(flow[0, :, :, 0], axis=1)
+    swing = np.sqrt(2 * np.sum(flow[0, :, :, 1:] ** 2, axis=(1, 2)))
     inflow = (mesh.boundary.patches >= 0) & (np.sum(flow[0, :, :, 0] * unit_normals(mesh), axis=1) < -0.1 * steady)
     speeds = np.concatenate([steady[inflow], steady[conditions.fixed], swing[conditions.fixed]])
     driven, anywhere = (

@@ -87,7 +87,8 @@ def case_equation(
         raise FoamromError(f"{item.case.path}: eddyViscosity is on, but there is no nut. Turn it off.")
     nut = others.mean(EDDY_VISCOSITY)[:, 0] if settings.eddy_viscosity else None
     bases = {block.name: _block_basis(block, mesh, sampling, pod) for block in training.blocks}
-    space, velocities = bases[VELOCITY].space, bases[VELOCITY].fields
+    space = bases[VELOCITY].space
+    velocities = bases[VELOCITY].fields
 
     terms: list[Term] = []
     pressure = None

@@ -26,7 +26,7 @@ from foamrom.signals.period import swing_time
 from foamrom.signals.windows import Windows, choose_windows, coordinates, run_windows, training_count
 from foamrom.workflow.budget import offline_memory, require_memory
 from foamrom.workflow.preparation.cases import TrainingCase, about_case
-from foamrom.workflow.preparation.inputs import FoundInputs, find_inputs, model_inputs
+from foamrom.workflow.preparation.inputs import InputFindings, find_inputs, model_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.settings.layers import Settings
 
@@ -34,7 +34,7 @@ _LABEL = "Building the modes"
 
 
 @dataclass(frozen=True, eq=False)
-class TrainingPlan:
+class _TrainingPlan:
     windows: list[Windows]
     shares: Floats  # Each snapshot's weight in the basis.
     decisions: Decisions
@@ -43,30 +43,31 @@ class TrainingPlan:
 
 def plan_training(
     cases: Sequence[TrainingCase], records: Sequence[tuple[Floats, Floats]], mean_square: float, settings: Settings
-) -> TrainingPlan:
+) -> _TrainingPlan:
     """`records` holds each case's Gram matrix and inputs.
 
     Cycles that differ in their viscosity alone get the small model, and so does a lone flow that is not driven.
     """
     times = [np.array([time.value for time in item.times]) for item in cases]
     has_inputs = records[0][1].shape[1] > 0
-    own: list[Windows | FoamromError] = []
+    # The windows that each case would have alone, or why it has none.
+    lone_windows: list[Windows | FoamromError] = []
     for seconds, (gram, inputs) in zip(times, records, strict=True):
         try:
             if len(cases) > 1 and _is_driven(inputs, records):
                 raise FoamromError("its boundary values vary")
-            own.append(choose_windows(seconds, gram, settings.hold_out, mean_square))
+            lone_windows.append(choose_windows(seconds, gram, settings.hold_out, mean_square))
         except FoamromError as error:
-            own.append(error)
-    periodic = all(isinstance(windows, Windows) and windows.period for windows in own)
+            lone_windows.append(error)
+    periodic = all(isinstance(windows, Windows) and windows.period for windows in lone_windows)
     if len(cases) == 1:
         is_small = periodic or not has_inputs
     else:
         is_small = periodic and not has_inputs and len({f"{item.nu:.6g}" for item in cases}) == len(cases)
     if is_small and settings.start_up != "keep" and (settings.modes or 0) <= MAX_CUBIC_MODES:
-        plan = _of_small_model(cases, own)
+        plan = _of_small_model(cases, lone_windows)
     else:
-        plan = _of_many_runs(cases, times, records, own, settings)
+        plan = _of_many_runs(cases, times, records, lone_windows, settings)
     for number, windows in enumerate(plan.windows):
         for note in windows.notes:
             listener().say(about_case(cases, number, note))
@@ -78,44 +79,45 @@ def _is_driven(inputs: Floats, records: Sequence[tuple[Floats, Floats]]) -> bool
     return bool((np.ptp(inputs, axis=0) > 0.01 * ranges).any())
 
 
-def _of_small_model(cases: Sequence[TrainingCase], own: list[Windows | FoamromError]) -> TrainingPlan:
-    chosen, shares = [], []
-    for item, windows in zip(cases, own, strict=True):
+def _of_small_model(cases: Sequence[TrainingCase], lone_windows: list[Windows | FoamromError]) -> _TrainingPlan:
+    chosen = []
+    shares = []
+    for item, windows in zip(cases, lone_windows, strict=True):
         if isinstance(windows, FoamromError):
             raise FoamromError(f"{item.case.path}: {windows}") from windows
         chosen.append(windows)
         shares.append(np.zeros(len(item.times)))
         # Every case weighs the same, however many snapshots it has.
         shares[-1][windows.basis] = windows.weights * len(chosen[0].weights) / len(windows.weights)
-    return TrainingPlan(chosen, np.concatenate(shares), Decisions())
+    return _TrainingPlan(chosen, np.concatenate(shares), Decisions())
 
 
 def _of_many_runs(
     cases: Sequence[TrainingCase],
     times: list[Floats],
     records: Sequence[tuple[Floats, Floats]],
-    own: list[Windows | FoamromError],
+    lone_windows: list[Windows | FoamromError],
     settings: Settings,
-) -> TrainingPlan:
+) -> _TrainingPlan:
     """Every stretch of time weighs the same."""
-    chosen, shares = [], []
+    chosen = []
+    shares = []
     hold_out = settings.hold_out if settings.hold_out_is_given else MANY_RUNS_HOLD_OUT
-    periods = [windows.period for windows in own if isinstance(windows, Windows) and windows.period]
+    periods = [windows.period for windows in lone_windows if isinstance(windows, Windows) and windows.period]
     swings = (swing_time(seconds, coordinates(gram)) for seconds, (gram, _) in zip(times, records, strict=True))
     time_scale = float(np.median(periods) if periods else min(swings))
-    for item, seconds, (gram, inputs), alone in zip(cases, times, records, own, strict=True):
+    for item, seconds, (gram, inputs), lone in zip(cases, times, records, lone_windows, strict=True):
+        known = lone if isinstance(lone, Windows) else None
+        is_driven = _is_driven(inputs, records)
         try:
-            known = alone if isinstance(alone, Windows) else None
-            windows = run_windows(
-                seconds, gram, hold_out, known, _is_driven(inputs, records), settings.start_up, time_scale
-            )
+            windows = run_windows(seconds, gram, hold_out, known, is_driven, settings.start_up, time_scale)
         except FoamromError as error:
             raise FoamromError(f"{item.case.path}: {error}") from error
         chosen.append(windows)
         shares.append(np.zeros(len(seconds)))
         shares[-1][windows.basis] = windows.weights * np.median(np.diff(seconds[windows.basis]))
     whole = np.concatenate(shares)
-    return TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, time_scale)
+    return _TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, time_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +132,7 @@ class BlockPod:
 class CasePod:
     parts: tuple[BlockPod, ...]
     series: tuple[Series, ...]
-    found: FoundInputs
+    findings: InputFindings
     inputs: tuple[Input, ...]
     decisions: Decisions
     time_scale: float | None  # As in `Training`.
@@ -170,11 +172,11 @@ def pod_of_cases(
     with ExitStack() as files:
         records = [_record(files, reader, sampling, name, snapshots, origin) for name in (VELOCITY, *further_fields)]
         velocity = records[0]
-        found = find_inputs(reader, cases, velocity.on_mesh)
-        values = np.array([signal.values for signal in found.signals]).reshape(-1, len(snapshots)).T
+        findings = find_inputs(reader, cases, velocity.on_mesh)
+        values = np.array([signal.values for signal in findings.signals]).reshape(-1, len(snapshots)).T
         by_case = [(velocity.gram[at, at], values[at]) for at in spans]
         plan = on_root(mesh.comm, lambda: plan_training(cases, by_case, velocity.square, settings))
-        inputs = model_inputs(found.signals, plan.shares) if plan.decisions.takes_inputs else ()
+        inputs = model_inputs(findings.signals, plan.shares) if plan.decisions.takes_inputs else ()
         parts = []
         for record in records:
             # Only a field's own boundary values need lifting: a prescribed pressure leaves the velocity free.
@@ -182,13 +184,13 @@ def pod_of_cases(
             lifted = np.array(amounts).reshape(-1, len(snapshots)).T
             parts.append(_block_pod(record, mesh, sampling, plan, lifted, spans, settings))
     if inputs:  # They are zero there but for rounding, and the boundary values are to be met exactly.
-        parts[0].basis[mesh.size + mesh.ghosts_on(found.explained), :, -parts[0].block.modes :] = 0.0
+        parts[0].basis[mesh.size + mesh.ghosts_on(findings.explained), :, -parts[0].block.modes :] = 0.0
     references = map(Reference.joined, zip(*(part.references for part in parts), strict=True))
     series = (
         Series(item.times, windows, reference, values[at] if inputs else None)
         for item, windows, reference, at in zip(cases, plan.windows, references, spans, strict=True)
     )
-    return CasePod(tuple(parts), tuple(series), found, inputs, plan.decisions, plan.time_scale)
+    return CasePod(tuple(parts), tuple(series), findings, inputs, plan.decisions, plan.time_scale)
 
 
 def _record(
@@ -208,7 +210,7 @@ def _block_pod(
     record: _Record,
     mesh: LocalMesh,
     sampling: Sampling,
-    plan: TrainingPlan,
+    plan: _TrainingPlan,
     lifted: Floats,
     spans: list[slice],
     settings: Settings,
@@ -227,7 +229,7 @@ def _block_pod(
     return BlockPod(block, basis, combination, [reference[at] for at in spans])
 
 
-def _decompose(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
+def _decompose(gram: Floats, plan: _TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
     if not plan.decisions.has_spare_modes:
         return decompose(gram, plan.shares, settings.modes, settings.truncation, len(plan.windows), MAX_CUBIC_MODES + 1)
     combination = decompose_lifted(gram, plan.shares, lifted, (settings.modes or MAX_MODES) + FINE_MODES)
@@ -238,8 +240,9 @@ def _decompose(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Setti
 
 def _require_memory(mesh: LocalMesh, sampling: Sampling, combination: Combination) -> None:
     """Only now is it known how many modes there are."""
-    fields, on_mesh = combination.weights.shape[1], isinstance(sampling, MeshSampling)
-    needed = offline_memory(mesh.size, len(sampling.volumes), len(mesh.axes), fields - 1, 0, on_mesh)
+    modes = combination.weights.shape[1] - 1
+    on_mesh = isinstance(sampling, MeshSampling)
+    needed = offline_memory(mesh.size, len(sampling.volumes), len(mesh.axes), modes, 0, on_mesh)
     require_memory(mesh.comm, needed, "Give fewer -modes, or use more nodes.")
 
 

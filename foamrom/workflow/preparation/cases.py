@@ -27,7 +27,7 @@ from foamrom.progress import listener
 from foamrom.workflow.cache.archives import digest
 from foamrom.workflow.settings.layers import Settings, dictionary_layer
 
-TimeRanges = list[list[float | None]] | None
+_TimeRanges = list[list[float | None]] | None
 # Values written with six digits agree this well.
 _ROUNDING = 2e-5
 
@@ -62,8 +62,8 @@ def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> l
     """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
     cases = [open_training_case(path, {"time": settings.time, "case_nu": settings.case_nu}, comm)]
     for folder in on_root(comm, lambda: _further_cases(path, settings.with_cases or ())):
-        own = on_root(comm, partial(_own_settings, folder))
-        cases.append(open_training_case(folder, {"time": settings.time} | own, comm))
+        dictionary = on_root(comm, partial(dictionary_layer, folder))
+        cases.append(open_training_case(folder, {"time": settings.time} | dictionary, comm))
     if (total := sum(len(item.times) for item in cases)) > MAX_SNAPSHOTS:
         raise FoamromError(f"{path}: has {total} snapshots, and the limit is {MAX_SNAPSHOTS}. Narrow -time.")
     for number, item in enumerate(cases):
@@ -76,33 +76,29 @@ def read_viscosities(cases: Sequence[TrainingCase], comm: Communicator) -> list[
     return on_root(comm, lambda: [item.nu for item in cases])
 
 
-def _further_cases(own: Path, given: Sequence[str]) -> list[str]:
+def _further_cases(main: Path, names: Sequence[str]) -> list[Path]:
     """A folder of cases counts as all of them. None counts twice."""
-    found = []
-    for folder in map(case_folder, given):
+    folders = []
+    for folder in map(case_folder, names):
         inside = [] if (folder / "constant").is_dir() else sorted(folder.glob("[!.]*/constant"))
-        found += [path.parent for path in inside] or [folder]
-    if [path.resolve() for path in found] == [own.resolve()]:
-        raise FoamromError(f"{own}: -with names the case itself. Give another run.")
-    return [str(path) for real, path in {path.resolve(): path for path in found}.items() if real != own.resolve()]
+        folders += [path.parent for path in inside] or [folder]
+    if [path.resolve() for path in folders] == [main.resolve()]:
+        raise FoamromError(f"{main}: -with names the case itself. Give another run.")
+    return [path for real, path in {path.resolve(): path for path in folders}.items() if real != main.resolve()]
 
 
-def _own_settings(folder: str) -> dict[str, Any]:
-    return dictionary_layer(case_folder(folder))
+def open_training_case(path: str | Path, layer: Mapping[str, Any], comm: Communicator) -> TrainingCase:
+    """`layer` holds its settings `time` and `case_nu`."""
+    case = open_selected(path, layer.get("time"), comm)
+    return on_root(comm, lambda: _training_case(case, layer.get("time"), layer.get("case_nu")))
 
 
-def open_training_case(path: str | Path, own: Mapping[str, Any], comm: Communicator) -> TrainingCase:
-    """`own` holds its settings `time` and `case_nu`."""
-    case = open_selected(path, own.get("time"), comm)
-    return on_root(comm, lambda: _training_case(case, own.get("time"), own.get("case_nu")))
-
-
-def open_selected(path: str | Path, ranges: TimeRanges, comm: Communicator) -> Case:
+def open_selected(path: str | Path, ranges: _TimeRanges, comm: Communicator) -> Case:
     """The copy of the case that has most of these times."""
     return open_case(path, comm, partial(_is_selected, ranges))
 
 
-def _training_case(whole: Case, ranges: TimeRanges, nu: float | None) -> TrainingCase:
+def _training_case(whole: Case, ranges: _TimeRanges, nu: float | None) -> TrainingCase:
     """What rules a model out is said before any advice on the times."""
     case = with_used_times(whole, ranges) if any(_is_selected(ranges, time) for time in whole.times) else whole
     physics = inspect_physics(case)
@@ -113,7 +109,7 @@ def _training_case(whole: Case, ranges: TimeRanges, nu: float | None) -> Trainin
     return TrainingCase(case, nu, (*case.warnings, *physics.warnings), physics.porous_zones)
 
 
-def with_used_times(case: Case, ranges: TimeRanges) -> Case:
+def with_used_times(case: Case, ranges: _TimeRanges) -> Case:
     times = tuple(time for time in case.times if _is_selected(ranges, time))
     if not times:
         raise _without_times(case)
@@ -140,7 +136,7 @@ def _without_times(case: Case) -> FoamromError:
     )
 
 
-def _is_selected(ranges: TimeRanges, time: Time) -> bool:
+def _is_selected(ranges: _TimeRanges, time: Time) -> bool:
     slack = 1e-9 * abs(time.value)
     return not ranges or any(
         (low is None or time.value >= low - slack) and (high is None or time.value <= high + slack)
@@ -176,10 +172,10 @@ def check_matching(cases: Sequence[TrainingCase], mesh: LocalMesh) -> None:
     main = cases[0]
     stored = on_root(mesh.comm, lambda: [item.case.field_names(item.times[-1]) for item in cases])
     for number, other in enumerate(cases[1:], start=1):
-        found = next(_differences(main, other, mesh, stored[0] & stored[number]), None)
-        if found := next(filter(None, mesh.comm.all_gather(found)), None):
+        difference = next(_differences(main, other, mesh, stored[0] & stored[number]), None)
+        if difference := next(filter(None, mesh.comm.all_gather(difference)), None):
             raise FoamromError(
-                f"{other.case.path}: does not go with {main.case.path}, because {found}. "
+                f"{other.case.path}: does not go with {main.case.path}, because {difference}. "
                 "Runs may differ in their start, their prescribed boundary values and their viscosity."
             )
 

@@ -45,7 +45,7 @@ _READS_FIELDS = re.compile(r"\b(phi|U|lookup\w*|c?findObject|\w*[iI]nternalField
 
 
 @dataclass(frozen=True, eq=False)
-class Signal:
+class _Signal:
     name: str
     patch: str
     field: str
@@ -57,8 +57,8 @@ class Signal:
 
 
 @dataclass(eq=False)
-class FoundInputs:
-    signals: list[Signal] = field(default_factory=list)
+class InputFindings:
+    signals: list[_Signal] = field(default_factory=list)
     pressure_patches: tuple[PressurePatch, ...] = ()
     #: The patches whose velocities are all of the inputs' making, or steady.
     explained: list[str] = field(default_factory=list)
@@ -68,9 +68,9 @@ class FoundInputs:
     warnings: list[str] = field(default_factory=list)
 
 
-def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocities: SnapshotFiles) -> FoundInputs:
+def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocities: SnapshotFiles) -> InputFindings:
     """`velocities` holds the snapshots of all cases, on the mesh. Collective."""
-    found = FoundInputs()
+    findings = InputFindings()
     runs = [[(item.case, time) for time in item.times] for item in cases]
     velocity_conditions = [reader.sample(VELOCITY, snapshots[-1]).patches for snapshots in runs]
     pressure_conditions = [
@@ -81,28 +81,28 @@ def find_inputs(reader: SnapshotReader, cases: Sequence[TrainingCase], velocitie
         of_velocity = [conditions[patch.name] for conditions in velocity_conditions]
         of_pressure = [conditions.get(patch.name, PatchField("")) for conditions in pressure_conditions]
         if all(prescribes_velocity(u.type, p.type or None) for u, p in zip(of_velocity, of_pressure, strict=True)):
-            _add_velocity(found, reader.mesh, patch.name, of_velocity, velocities)
+            _add_velocity(findings, reader.mesh, patch.name, of_velocity, velocities)
         elif not patch.is_constraint and all(map(partial(_prescribes_pressure, reader, patch.name), of_pressure, runs)):
-            _add_pressure(found, reader, patch.name, of_pressure, runs, velocities)
-    found.signals, notes = _independent(found.signals)
-    found.notes += notes
-    return found
+            _add_pressure(findings, reader, patch.name, of_pressure, runs, velocities)
+    findings.signals, notes = _independent(findings.signals)
+    findings.notes += notes
+    return findings
 
 
 def _add_velocity(
-    found: FoundInputs, mesh: LocalMesh, patch: str, conditions: list[PatchField], velocities: SnapshotFiles
+    findings: InputFindings, mesh: LocalMesh, patch: str, conditions: list[PatchField], velocities: SnapshotFiles
 ) -> None:
     is_still = all(condition.type in NO_SLIP_TYPES for condition in conditions)
     signals = [] if is_still else _velocity_signals(mesh, patch, conditions, velocities)
     if signals != [] and all(condition.type in _ANSWERING for condition in conditions):
-        _add_outcome(found, patch, "velocity", conditions[0].type)
+        _add_outcome(findings, patch, "velocity", conditions[0].type)
     elif signals is not None:
-        found.signals += signals
-        found.explained.append(patch)
+        findings.signals += signals
+        findings.explained.append(patch)
 
 
 def _add_pressure(
-    found: FoundInputs,
+    findings: InputFindings,
     reader: SnapshotReader,
     patch: str,
     conditions: list[PatchField],
@@ -111,32 +111,33 @@ def _add_pressure(
 ) -> None:
     kind = conditions[0].type
     is_total = any(is_total_pressure(condition.type) for condition in conditions)
-    levels = np.concatenate([pressure_levels(reader, snapshots, patch, is_total) for snapshots in runs])
+    levels = np.concatenate([_pressure_levels(reader, snapshots, patch, is_total) for snapshots in runs])
     varies = np.ptp(levels) > (_TOTAL_PRESSURE_NOISE if is_total else _ROUNDING) * np.abs(levels).max()
     if varies or kind in FIXED_PRESSURE:
-        found.pressure_patches += (PressurePatch(patch, is_total, float(levels.mean())),)
+        findings.pressure_patches += (PressurePatch(patch, is_total, float(levels.mean())),)
     if not varies:
         return
     if all(_may_answer(condition) for condition in conditions):
         lag = 0.0 if kind in _ANSWERING else response_lag(_outlet_records(reader, patch, runs, velocities, levels))
         if lag:
-            found.warnings.append(
+            findings.warnings.append(
                 f"The pressure on patch {patch} lags the flow through it by about {lag:.2g} s, as a Windkessel's "
                 "does. The model holds no such store, so under a new signal the level of p may be far off."
             )
         if lag is not None:
-            _add_outcome(found, patch, "pressure", kind)
+            _add_outcome(findings, patch, "pressure", kind)
             return
-        found.warnings.append(
+        findings.warnings.append(
             f"The condition {kind} on patch {patch} may answer to the flow, but the flow through it does not explain "
             "its pressure. That is taken as an input, so a prediction needs its values."
         )
-    found.signals.append(Signal(patch, patch, PRESSURE, "m²/s²", levels))
+    findings.signals.append(_Signal(patch, patch, PRESSURE, "m²/s²", levels))
 
 
-def _add_outcome(found: FoundInputs, patch: str, quantity: str, kind: str) -> None:
-    found.outcomes.append(patch)
-    found.notes.append(f"Patch {patch}: its {quantity} ({kind}) answers to the flow, so it is predicted and no input.")
+def _add_outcome(findings: InputFindings, patch: str, quantity: str, kind: str) -> None:
+    findings.outcomes.append(patch)
+    note = f"Patch {patch}: its {quantity} ({kind}) answers to the flow, so it is predicted and no input."
+    findings.notes.append(note)
 
 
 def _prescribes_pressure(reader: SnapshotReader, patch: str, condition: PatchField, run: list[Snapshot]) -> bool:
@@ -169,7 +170,7 @@ def _outlet_records(
     snapshots = [snapshot for run in runs for snapshot in run]
     ghosts = mesh.ghosts_on([patch])
     areas = mesh.areas[mesh.boundary_faces][ghosts]
-    outflows = mesh.comm.sum(np.einsum("mfc,fc->m", boundary_velocities(mesh, velocities, ghosts), areas))
+    outflows = mesh.comm.sum(np.einsum("mfc,fc->m", _boundary_velocities(mesh, velocities, ghosts), areas))
     for number in reader.holding(FLUX, snapshots):
         outflows[number] = on_root(mesh.comm, partial(outflow, *snapshots[number], patch))
     times = np.array([time.value for _, time in snapshots])
@@ -178,7 +179,7 @@ def _outlet_records(
     return [OutletRecord(times[span], outflows[span], levels[span]) for span in spans]
 
 
-def model_inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
+def model_inputs(signals: list[_Signal], shares: Floats) -> tuple[Input, ...]:
     inputs = []
     for signal in signals:
         trained = signal.values[shares > 0]
@@ -196,7 +197,7 @@ def model_inputs(signals: list[Signal], shares: Floats) -> tuple[Input, ...]:
     return tuple(inputs)
 
 
-def pressure_levels(reader: SnapshotReader, snapshots: Sequence[Snapshot], patch: str, is_total: bool) -> Floats:
+def _pressure_levels(reader: SnapshotReader, snapshots: Sequence[Snapshot], patch: str, is_total: bool) -> Floats:
     """The mean over the patch at each of one case's snapshots. Times that lack p are interpolated."""
     mesh = reader.mesh
     held = reader.holding(PRESSURE, snapshots)
@@ -229,7 +230,7 @@ def pressure_level(mesh: LocalMesh, patch: str, pressure: Floats, velocity: Floa
     return float(total / max(count, 1))
 
 
-def boundary_velocities(mesh: LocalMesh, velocities: SnapshotFiles, ghosts: Ints) -> Floats:
+def _boundary_velocities(mesh: LocalMesh, velocities: SnapshotFiles, ghosts: Ints) -> Floats:
     """Shape (snapshots, ghosts, 3)."""
     values = np.empty((len(velocities), len(ghosts), 3))
     first = int(ghosts.min(initial=mesh.halo.size))
@@ -242,10 +243,10 @@ def boundary_velocities(mesh: LocalMesh, velocities: SnapshotFiles, ghosts: Ints
 
 def _velocity_signals(
     mesh: LocalMesh, patch: str, conditions: list[PatchField], velocities: SnapshotFiles
-) -> list[Signal] | None:
+) -> list[_Signal] | None:
     """None if the values are too many-sided to be inputs, as those of a turbulent inlet are."""
     ghosts = mesh.ghosts_on([patch])
-    values = boundary_velocities(mesh, velocities, ghosts)
+    values = _boundary_velocities(mesh, velocities, ghosts)
     spread, size = (
         max(mesh.comm.all_gather(float(np.abs(part).max(initial=0.0)))) for part in (values - values[0], values)
     )
@@ -253,7 +254,7 @@ def _velocity_signals(
         return []
     parts = mesh.comm.gather((values, mesh.centres[mesh.size + ghosts], mesh.areas[mesh.boundary_faces][ghosts]))
 
-    def analyse() -> list[Signal] | None:
+    def analyse() -> list[_Signal] | None:
         whole, centres, areas = (np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True))
         named = _named_values(conditions, whole, centres, areas)
         if not named:
@@ -261,7 +262,7 @@ def _velocity_signals(
         uniform = whole.mean(axis=1)
         is_uniform = named[0][1] == "m/s" and np.abs(whole - uniform[:, None]).max() < _WEAKEST_SHAPE * size
         return [
-            Signal(patch + suffix, patch, VELOCITY, unit, amounts, uniform if is_uniform else None)
+            _Signal(patch + suffix, patch, VELOCITY, unit, amounts, uniform if is_uniform else None)
             for suffix, unit, amounts in named
         ]
 
@@ -310,16 +311,16 @@ def _shapes(changes: Floats, size: float) -> list[Floats]:
     return shapes
 
 
-def _regression(signals: Sequence[Signal], values: Floats) -> tuple[Floats, Floats]:
+def _regression(signals: Sequence[_Signal], values: Floats) -> tuple[Floats, Floats]:
     """The constant and the factor on each signal that come nearest to `values`, and what they leave."""
     design = np.column_stack([np.ones(len(values)), *(signal.values for signal in signals)])
     factors = np.linalg.lstsq(design, values)[0]
     return factors, values - design @ factors
 
 
-def _independent(signals: list[Signal]) -> tuple[list[Signal], list[str]]:
+def _independent(signals: list[_Signal]) -> tuple[list[_Signal], list[str]]:
     """Data in which two velocities always go together cannot tell them apart, so the first stands for both."""
-    inputs: dict[str, Signal] = {}
+    inputs: dict[str, _Signal] = {}
     notes = []
     for signal in signals:
         earlier = [other for other in inputs.values() if other.field == signal.field]

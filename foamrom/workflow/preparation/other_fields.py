@@ -45,7 +45,9 @@ class OtherFields:
         folder: FieldFolder,
         earlier: FieldFolder | None = None,
     ) -> None:
-        self.reader, self._folder, self._earlier = reader, folder, earlier
+        self.reader = reader
+        self._folder = folder
+        self._earlier = earlier
         self._variables = training.variables
         self._selects_features = training.decisions.selects_features
         self.snapshots: list[Snapshot] = []

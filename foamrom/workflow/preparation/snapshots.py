@@ -36,7 +36,8 @@ def load_flow_mesh(case: Case, comm: Communicator) -> LocalMesh:
 
 def choose_sampling(mesh: LocalMesh, settings: Settings, snapshots: int) -> Sampling:
     """Refuses one whose model would not fit in memory."""
-    grid, points = None, float(mesh.size)
+    grid = None
+    points = float(mesh.size)
     if settings.space == "cartesian":
         spacing, box = (None if value is None else np.array(value) for value in (settings.spacing, settings.box))
         grid = choose_grid(mesh, spacing, box)
@@ -80,10 +81,10 @@ class SnapshotReader:
 
     def unknown_values(self, name: str, snapshot: Snapshot) -> dict[str, str]:
         """The conditions, by patch, that store no values and cannot be evaluated. Their cells stand in for them."""
-        own: dict[str, str] = {}
+        on_rank: dict[str, str] = {}
         for piece in self.mesh.pieces:
-            own |= piece.subdomain.unknown_values(piece.subdomain.read(*snapshot, name, in_place=True))
-        return {patch: kind for found in self.mesh.comm.all_gather(own) for patch, kind in found.items()}
+            on_rank |= piece.subdomain.unknown_values(piece.subdomain.read(*snapshot, name, in_place=True))
+        return {patch: kind for kinds in self.mesh.comm.all_gather(on_rank) for patch, kind in kinds.items()}
 
     @contextmanager
     def on_mesh(self, name: str, snapshots: Sequence[Snapshot]) -> Iterator[SnapshotFiles]:
@@ -96,7 +97,8 @@ class SnapshotReader:
 
     @contextmanager
     def on_grid(self, sampling: GridSampling, files: SnapshotFiles) -> Iterator[SnapshotFiles]:
-        mesh, width = self.mesh, files.shape[1]
+        mesh = self.mesh
+        width = files.shape[1]
         sampled = np.empty((len(sampling.volumes), 1, width))
         shape = len(sampled), len(mesh.axes) if width == 3 else width
         self._require_room(8 * shape[0] * shape[1] * len(files))

@@ -59,13 +59,14 @@ def measured(unit: str, check: Check) -> Check:
 
         from foamrom.openfoam.syntax.units import to_si
 
-        found, needed = to_si(units[0]), to_si(Units(unit))
-        if len(units) > 1 or not found or not needed or found[1] != needed[1]:
+        stated = to_si(units[0])
+        needed = to_si(Units(unit))
+        if len(units) > 1 or not stated or not needed or stated[1] != needed[1]:
             raise ValueError(f"units that convert to {unit.replace('^2', '²')}")
         rest = [item for item in value if item is not units[0]]
         if len(rest) > 1 and str(rest[0]).isidentifier():
             del rest[0]  # The old spelling repeats the name.
-        return np.multiply(check(rest[0] if len(rest) == 1 else rest), found[0]).tolist()
+        return np.multiply(check(rest[0] if len(rest) == 1 else rest), stated[0]).tolist()
 
     return check_in_si
 

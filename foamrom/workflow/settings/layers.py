@@ -61,8 +61,7 @@ class Settings:
 
     def of_stage(self, stage: str) -> dict[str, Any]:
         """By dictionary key. Where the results go does not change them."""
-        names = of_stages(_BY_NAME, [stage])
-        return {_BY_NAME[name].key: getattr(self, name) for name in names}
+        return {option.key: getattr(self, name) for name, option in of_stages(_BY_NAME, [stage]).items()}
 
 
 def option_layer(options: Mapping[str, Any], case: Path = Path()) -> Layer:

@@ -21,7 +21,9 @@ from foamrom.workflow.workspace import Workspace
 
 def depends_on(work: Workspace) -> Any:
     """The conditions of p decide those of the projection."""
-    cases, settings, training = work.open_cases(), work.settings, work.result(POD)
+    cases = work.open_cases()
+    settings = work.settings
+    training = work.result(POD)
     may_project = settings.space == "mesh" and settings.pressure_projection is not False
     has_total_pressure = any(patch.is_total for patch in training.pressure_patches)
     is_read = {PRESSURE: may_project or has_total_pressure, EDDY_VISCOSITY: settings.eddy_viscosity}
@@ -32,7 +34,8 @@ def depends_on(work: Workspace) -> Any:
 
 
 def run(work: Workspace) -> Outcome[Assembled]:
-    training, item = work.result(POD), work.open_cases()[0]
+    training = work.result(POD)
+    item = work.open_cases()[0]
     scheme = convection_scheme(item.case, work.settings, work.comm)
     if scheme.note:
         listener().say(scheme.note)
@@ -58,5 +61,6 @@ def run(work: Workspace) -> Outcome[Assembled]:
 def equation_of(work: Workspace) -> tuple[Equation, State]:
     """The general APG starts from here too."""
     cases = work.open_cases()
-    others = OtherFields(work.snapshot_reader(), cases, work.result(POD), work.fields(ASSEMBLE))
-    return case_equation(cases[0], work.result(POD), work.build_sampling(), work.fields(POD), others, work.settings)
+    training = work.result(POD)
+    others = OtherFields(work.snapshot_reader(), cases, training, work.fields(ASSEMBLE))
+    return case_equation(cases[0], training, work.build_sampling(), work.fields(POD), others, work.settings)

@@ -6,6 +6,7 @@ import numpy as np
 
 from foamrom.assessment.measures import CheckedRun
 from foamrom.errors import FoamromError
+from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.workflow.postprocessing.checking import check_run
@@ -17,14 +18,9 @@ from foamrom.workflow.workspace import Workspace
 
 def depends_on(work: Workspace, item: TrainingCase, earlier: Checks) -> Any:
     others = [(run.case, run.errors) for run in earlier.runs if run.case != str(item.case.path)]
-    nu = read_viscosities([item], work.comm)
-    return (
-        str(item.case.path),
-        fingerprint([item], [VELOCITY, PRESSURE, FLUX, *(work.settings.fields or ())], work.comm),
-        nu,
-        work.settings.model,
-        others,
-    )
+    viscosities = read_viscosities([item], work.comm)
+    files = fingerprint([item], [VELOCITY, PRESSURE, FLUX, *(work.settings.fields or ())], work.comm)
+    return str(item.case.path), files, viscosities, work.settings.model, others
 
 
 def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]:
@@ -43,7 +39,7 @@ def _entry(run: CheckedRun) -> dict[str, Any]:
     return {
         "case": run.case,
         "model": run.model,
-        "nu": run.nu,
+        VISCOSITY: run.nu,
         "times": run.times[[0, -1]].tolist(),
         "rmsErrors": run.errors,
         "blowUpTime": run.blow_up_time,

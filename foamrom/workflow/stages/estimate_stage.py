@@ -96,7 +96,7 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
     write_estimate(whole, filtered, missed, folder / "estimate")
     table = {"Time": filtered.times} | {f"a{k + 1}": row for k, row in enumerate(states.T)}
     table |= whole.model.output_map.evaluate(filtered.values, model.parameters)
-    about = {"model": model.name, "nu": model.nu}
+    about = {"model": model.name, **model.parameters}
     on_root(work.comm, lambda: write_table(folder / "estimate.dat", "Estimate", about, table))
     return Outcome(Comparison(filtered.times, ours, theirs), {"estimate": summary})
 

@@ -46,8 +46,11 @@ def depends_on(work: Workspace) -> Any:
 
 
 def run(work: Workspace) -> Outcome[Training]:
-    cases, reader, settings = work.open_cases(), work.snapshot_reader(), work.settings
-    case, mesh = cases[0].case, reader.mesh
+    cases = work.open_cases()
+    reader = work.snapshot_reader()
+    settings = work.settings
+    case = cases[0].case
+    mesh = reader.mesh
     if settings.space == "mesh":
         refuse_unsupported_patches(reader, case)
     check_matching(cases, mesh)
@@ -66,12 +69,12 @@ def run(work: Workspace) -> Outcome[Training]:
         speed=reference_speed(mesh, pod.parts[0].basis[:, :, 0], flow, conditions),
         time_scale=pod.time_scale,
         inputs=pod.inputs,
-        pressure_patches=pod.found.pressure_patches,
+        pressure_patches=pod.findings.pressure_patches,
         planned=pod.decisions,
         planned_blocks=tuple(part.block for part in pod.parts),
     )
     _write_modes(reader, snapshots[-1], sampling, pod, work.fields(POD), work.products(POD) / "modes")
-    notes = pod.found.notes if pod.inputs or pod.found.outcomes else []
+    notes = pod.findings.notes if pod.inputs or pod.findings.outcomes else []
     for text in (*notes, *map(input_text, map(asdict, pod.inputs))):
         listener().say(text)
     modes = "modes to choose from" if pod.decisions.has_spare_modes else "modes"
@@ -123,13 +126,15 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
         for number, (item, series) in enumerate(zip(cases, pod.series, strict=True))
         for warning in (*item.warnings, *series.windows.warnings)
     ]
-    warnings += pod.found.warnings if pod.decisions.takes_inputs else []
-    taken = {*pod.found.outcomes, *(item.patch for item in pod.inputs), *(pod.found.explained if pod.inputs else ())}
-    why = (
-        "They are too many-sided to be inputs"
-        if pod.decisions.takes_inputs
-        else "A lone cycle does not show what they do"
-    )
+    warnings += pod.findings.warnings if pod.decisions.takes_inputs else []
+    taken = {
+        *pod.findings.outcomes,
+        *(item.patch for item in pod.inputs),
+        *(pod.findings.explained if pod.inputs else ()),
+    }
+    why = "A lone cycle does not show what they do"
+    if pod.decisions.takes_inputs:
+        why = "They are too many-sided to be inputs"
     for name, varying in unsteady.items():
         if patches := [patch for patch in varying if patch not in taken]:
             warnings.append(
@@ -144,8 +149,9 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
 
 
 def _summary(training: Training, pod: CasePod, sampling: Sampling) -> dict[str, Any]:
-    own = training.own
-    spans = {"basis": own.windows.basis, "fit": own.windows.fit, "heldOut": own.windows.held_out}
+    seconds = training.own.seconds
+    windows = training.own.windows
+    spans = {"basis": windows.basis, "fit": windows.fit, "heldOut": windows.held_out}
     grid = sampling.grid if isinstance(sampling, GridSampling) else None
     return {
         "points": training.points,
@@ -153,9 +159,9 @@ def _summary(training: Training, pod: CasePod, sampling: Sampling) -> dict[str, 
         "grid": grid and {name: getattr(grid, name).tolist() for name in ("origin", "spacing", "counts")},
         "modes": training.modes,
         "inputs": [asdict(item) for item in training.inputs],
-        "regime": own.windows.regime,
-        "period": own.windows.period,
-        "times": {name: own.seconds[at][[0, -1]].tolist() if own.times[at] else None for name, at in spans.items()},
+        "regime": windows.regime,
+        "period": windows.period,
+        "times": {name: seconds[at][[0, -1]].tolist() if len(seconds[at]) else None for name, at in spans.items()},
         "truncationError": pod.combination.truncation_error,
         "referenceSpeed": training.speed,
     }

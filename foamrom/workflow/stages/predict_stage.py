@@ -42,11 +42,13 @@ def depends_on(work: Workspace) -> Any:
 
 
 def run(work: Workspace) -> Outcome[Prediction]:
-    settings, training, family, comm = work.settings, work.training(), work.family(), work.comm
+    settings = work.settings
+    training = work.training()
+    family = work.family()
+    comm = work.comm
     # The general APG is the default model, evaluated the slow way.
-    model = family.unchecked_model(
-        DEFAULT_MODEL if settings.model == "apg" else settings.model, settings.nu or family.nu
-    )
+    name = DEFAULT_MODEL if settings.model == "apg" else settings.model
+    model = family.unchecked_model(name, settings.nu or family.nu)
     warnings = extrapolations(family.runs, [model.nu])
     start = None
     if settings.start:
@@ -63,14 +65,10 @@ def run(work: Workspace) -> Outcome[Prediction]:
     if settings.model != "apg":
         free = on_root(comm, lambda: _integrate(model, times, scenario, settings.euler_step))
     elif settings.euler_step or training.decisions.has_spare_modes:
-        cause = (
-            "Drop -eulerStep."
-            if settings.euler_step
-            else "A model of many modes has no such form: give another -model."
-        )
-        raise FoamromError(
-            f"The model apg has the whole memory term, and is integrated by Dormand-Prince alone. {cause}"
-        )
+        cause = "The model apg has the whole memory term, and is integrated by Dormand-Prince alone."
+        if settings.euler_step:
+            raise FoamromError(f"{cause} Drop -eulerStep.")
+        raise FoamromError(f"{cause} A model of many modes has no such form: give another -model.")
     else:
         equation, state = equation_of(work)
         general = GeneralApg(
@@ -93,7 +91,7 @@ def run(work: Workspace) -> Outcome[Prediction]:
     inputs = model.variable_values(states, scenario.signals, times)[:, : training.variables.state_places.start]
     prediction = Prediction(scenario.time_names[:reached], states, model.nu, at_case_nu, inputs, is_replay)
     on_root(comm, lambda: _write_tables(work.products(PREDICT), prediction, model, work.result(OUTPUTS), settings))
-    about = {"model": settings.model, "nu": model.nu, "atCaseNu": at_case_nu, "blowUpTime": free.blow_up_time}
+    about = {"model": settings.model, **model.parameters, "atCaseNu": at_case_nu, "blowUpTime": free.blow_up_time}
     summary |= {"prediction": about | {"times": times[[0, -1]].tolist(), "isReplay": is_replay}, "warnings": warnings}
     return Outcome(prediction, summary)
 

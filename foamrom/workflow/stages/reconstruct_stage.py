@@ -25,8 +25,9 @@ def depends_on(work: Workspace) -> Any:
 
 
 def run(work: Workspace) -> Outcome[Pictures]:
-    training, prediction = work.training(), work.result(PREDICT)
-    case, mesh = work.open_cases()[0].case, work.load_mesh()
+    training = work.training()
+    prediction = work.result(PREDICT)
+    mesh = work.load_mesh()
     series = training.own
     folder = work.products(RECONSTRUCT) / "fields"
     if len(prediction.states) > MAX_WRITTEN_TIMES:
@@ -36,7 +37,7 @@ def run(work: Workspace) -> Outcome[Pictures]:
         prediction.time_names,
         work.load_fields(),
         prediction.values,
-        case,
+        work.open_cases()[0].case,
         snapshots=series.times[series.used][: len(prediction.states)] if prediction.is_replay else (),
         held_out=series.windows.held_out.start - series.used.start,
         free_runs={VELOCITY: np.nan_to_num(_factors(training, free_runs), posinf=0.0, neginf=0.0)},
@@ -50,8 +51,10 @@ def run(work: Workspace) -> Outcome[Pictures]:
 
 def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
     """Of the chosen model's free run; by default at the last snapshot of the basis. Collective."""
-    training, free_runs = work.training(), _free_runs(work.result(FIT))
-    case, mesh = work.open_cases()[0].case, work.load_mesh()
+    training = work.training()
+    free_runs = _free_runs(work.result(FIT))
+    case = work.open_cases()[0].case
+    mesh = work.load_mesh()
     factors = _factors(training, free_runs)[:, _place_of(work.settings.model, free_runs)]
     shown = training.own.windows.basis.stop - 1 if snapshot is None else snapshot
     return take_pictures(mesh, case, training.own, work.load_fields({})[VELOCITY].stored, shown, factors)

@@ -41,21 +41,23 @@ def gather(work: Workspace, pictures: Pictures | None = None) -> Content:
     prediction = work.result(results.PREDICT)
     family = work.family()
     checks = work.result(results.CHECK) if "check" in work.records else Checks([])
-    own = training.own
+    series = training.own
     outputs = family.outputs.evaluate(prediction.values, {VISCOSITY: prediction.nu})
     maps = work.result(results.OUTPUTS)
     tables = maps.tables(list(outputs))
     if pictures is None:
-        pictures = work.result(results.RECONSTRUCT) if "reconstruct" in work.records else Pictures(own.used.start, [])
+        pictures = (
+            work.result(results.RECONSTRUCT) if "reconstruct" in work.records else Pictures(series.used.start, [])
+        )
     return Content(
         summary=summarise(work.records),
         default_model=family.default,
         singular_values=training.singular_values,
-        times=own.seconds[own.used],
-        reference=own.reference.states[own.used],
+        times=series.seconds[series.used],
+        reference=series.reference.states[series.used],
         runs=work.result(results.FIT).evaluations,
         views=pictures.views,
-        pictured=pictures.snapshot - own.used.start,
+        pictured=pictures.snapshot - series.used.start,
         prediction_times=np.array(prediction.time_names, float),
         coefficients=prediction.states[:, :_PREDICTED_MODES],
         forces={name: outputs[name] for name in ("Cd", "Cl", "Cm") if name in outputs},

@@ -7,6 +7,7 @@ from foamrom.assessment.sweep import sweep
 from foamrom.calibration.memory_length import leave_one_out
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import ModelFamily
+from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import extrapolations, viscosity
 from foamrom.parallel.communicator import on_root
 from foamrom.views.files import write_table
@@ -17,7 +18,8 @@ from foamrom.workflow.workspace import Workspace
 
 
 def run(work: Workspace, viscosities: list[float]) -> Outcome[None]:
-    folder, name = work.products(SWEEP), work.settings.model
+    folder = work.products(SWEEP)
+    name = work.settings.model
     return on_root(work.comm, lambda: _sweep(work.family(), name, work.result(OUTPUTS).forces, viscosities, folder))
 
 
@@ -32,7 +34,7 @@ def _sweep(
     length, speed = (forces.length, forces.speed) if forces else (0.0, 0.0)
     rows: list[dict[str, Any]] = [
         {
-            "nu": point.nu,
+            VISCOSITY: point.nu,
             "Re": forces and speed * length / point.nu,
             "frequency": point.frequency,
             "St": forces and point.frequency and point.frequency * length / speed,

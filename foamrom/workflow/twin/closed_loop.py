@@ -97,14 +97,14 @@ def find_actuators(start: Start, basis: StoredBasis, driven: Sequence[int]) -> l
     return actuators
 
 
-def prepare_held_run(start: Start, actuators: Sequence[Actuator], end: float, folder: Path) -> None:
+def _prepare_held_run(start: Start, actuators: Sequence[Actuator], end: float, folder: Path) -> None:
     """A clone in which the actuators keep the values that they have at the start."""
     held = [(actuator.drive, np.full(2, actuator.drive.centre)) for actuator in actuators]
     prepare_run(start, RunPlan(folder.name, start.time.value, end, drives=held), folder)
 
 
 def prepare_closed_loop(start: Start, actuators: Sequence[Actuator], steering: Steering, folder: Path) -> None:
-    prepare_held_run(start, actuators, steering.times[-1], folder)
+    _prepare_held_run(start, actuators, steering.times[-1], folder)
     if names := count_in_steps(folder, steering.count * steering.length, steering.length):
         warnings.warn(
             f"The solver is started anew every {steering.length:.4g} s, which resets the clock of the function "
@@ -173,7 +173,7 @@ def compare_with_free_flow(
 def _free_run(start: Start, actuators: Sequence[Actuator], end: float, folder: Path) -> Case:
     require_own_run(folder)
     if not folder.exists():
-        prepare_held_run(start, actuators, end, folder)
+        _prepare_held_run(start, actuators, end, folder)
     if not is_solved(folder, end):
         listener().say(f"The case's snapshots hold no settled cycle, so the free flow is solved too, in {folder}.")
         with listener().task("Solving", end - start.time.value) as advance:

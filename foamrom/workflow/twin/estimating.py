@@ -42,7 +42,7 @@ class _UnusableError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class SortedSignals:
+class _SortedSignals:
     #: Its outputs are the sensors.
     model: Model
     #: By name, joined over restarts and in the model's units.
@@ -51,7 +51,7 @@ class SortedSignals:
     warnings: list[str]
 
 
-def sort_signals(observable: Observable, columns: Sequence[Column]) -> SortedSignals:
+def sort_signals(observable: Observable, columns: Sequence[Column]) -> _SortedSignals:
     model = observable.model
     components = {
         name + axis: (name, number)
@@ -83,7 +83,7 @@ def sort_signals(observable: Observable, columns: Sequence[Column]) -> SortedSig
         listener().say(f"Passed over in {note}")
     measured = Outputs(tuple(sensors), Polynomial(model.variables, 2, ((),), np.array([rows])))
     warnings = [f"Passed over in {cause}" for cause in causes]
-    return SortedSignals(replace(model, output_map=measured), sensors, inputs, warnings)
+    return _SortedSignals(replace(model, output_map=measured), sensors, inputs, warnings)
 
 
 def _joined_signals(
