@@ -101,7 +101,8 @@ def _joined_lines(files: list[Path]) -> list[bytes]:
     """The head, and the rows as the solver wrote them. A ValueError for what is no table over time."""
     texts = [[line for line in file.read_bytes().splitlines(True) if line.endswith(b"\n")] for file in files]
     head = max(([line for line in text if line.startswith(b"#")] for text in texts), key=len)
-    if any(texts) and not any(re.match(rb"#\s*Time", line) for line in head):
+    # A head of "# Time : 2" is that of a profile at one time.
+    if any(file.stat().st_size for file in files) and not any(re.match(rb"#\s*Time(?!\s*[:=])", line) for line in head):
         raise ValueError(files[0])
     runs = [run for text in texts if (run := [line for line in text if line.strip() and not line.startswith(b"#")])]
     if not runs:
