@@ -1,8 +1,6 @@
 """Running OpenFOAM's programs in a case, each with its usual log file."""
 
-import mmap
 import os
-import re
 import shutil
 import subprocess
 import time
@@ -84,26 +82,6 @@ def wait_for_programs(case: Path) -> None:
                 listener().say(f"Waiting for the {log.suffix[1:]} that still runs in {case}.")
                 while not try_to_lock(file):
                     time.sleep(0.1)
-
-
-def logged_solvers(case: Path, reached: float) -> list[str]:
-    """The programs whose logs show them solving up to that time, newest first."""
-    patterns = ("log*", "log*/*", "*.log", "*.out", "*.o[0-9]*", "*.txt")
-    logs = {log for pattern in patterns for log in case.glob(pattern) if log.is_file()}
-    solvers = []
-    for log in sorted(logs, key=lambda log: log.stat().st_mtime, reverse=True):
-        with suppress(OSError, ValueError), log.open("rb") as file:
-            text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-            # One log may hold several programs, and potentialFoam and others solve for p too.
-            if (last_step := text.rfind(b"\nCourant Number mean", max(len(text) - 10**7, 0))) < 0:
-                continue
-            header = max(text.rfind(b"\nExec ", 0, last_step), 0)
-            program = re.match(rb"\nExec +: (?:\S*/)?(\S+)", text[header : header + 1000])
-            steps = text[max(last_step - 20_000, header) : last_step + 1000]
-            times = re.findall(rb"^Time = ([-+.\de]+)", steps, re.MULTILINE)
-            if program and times and float(times[-1]) >= reached:
-                solvers.append(os.fsdecode(program[1]).removesuffix(".exe"))
-    return solvers
 
 
 def was_cut_short(case: Path, program: str) -> bool:

@@ -1,5 +1,8 @@
-"""Which OpenFOAM solved a case, where that changes what an entry means."""
+"""Which OpenFOAM and which of its programs solved a case, where that changes what an entry means."""
 
+import math
+import mmap
+import os
 import re
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,9 +10,14 @@ from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.openfoam.syntax.files import locate, opened
+from foamrom.openfoam.syntax.values import Entries, word_of
 
+#: These read no turbulence model and no sources.
+LAMINAR_SOLVERS = ("icoFoam", "nonNewtonianIcoFoam")
+#: These have no outer loop, whatever fvSolution's PIMPLE says.
+PISO_SOLVERS = (*LAMINAR_SOLVERS, "pisoFoam")
 # Stands for OpenFOAM+ before it had a date in its name: "v3.0+", and its branch "plus".
 _FIRST_OF_COM = 1601
 
@@ -51,3 +59,42 @@ def _release_in_banner(path: Path) -> Release | None:
     if version[:1].isdigit() or re.search(rb"openfoam\.org|foam-extend|extend project", banner):
         return Release(False)
     return Release(True) if b"openfoam.com" in banner else None
+
+
+def named_solver(controls: Entries) -> str:
+    """No solver reads `application`, so it is often that of the case which this one was copied from."""
+    return word_of(controls, "application") or ("foamRun" if "solver" in controls else "")
+
+
+def actual_solver(case: Case, controls: Entries) -> str:
+    """The named one, unless the logs show only others. Empty if none is named, or the fields rule it out."""
+    named = named_solver(controls)
+    if logged := logged_solvers(case):
+        return named if named in logged else logged[0]
+    return "" if fields_rule_out(case, named) else named
+
+
+def fields_rule_out(case: Case, solver: str) -> bool:
+    """A laminar solver writes no eddy viscosity."""
+    return solver in LAMINAR_SOLVERS and all(case.has_field(time, EDDY_VISCOSITY) for time in case.times[-2:])
+
+
+def logged_solvers(case: Case) -> list[str]:
+    """The programs whose logs show them solving up to its last time, newest first."""
+    patterns = ("log*", "log*/*", "*.log", "*.out", "*.o[0-9]*", "*.txt")
+    logs = {log for pattern in patterns for log in case.path.glob(pattern) if os.path.isfile(log)}
+    reached = case.times[-1].value if case.times else math.inf
+    solvers = []
+    for log in sorted(logs, key=lambda log: log.stat().st_mtime, reverse=True):
+        with suppress(OSError, ValueError), log.open("rb") as file:
+            text = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+            # One log may hold several programs, and potentialFoam and others solve for p too.
+            if (last_step := text.rfind(b"\nCourant Number mean", max(len(text) - 10**7, 0))) < 0:
+                continue
+            header = max(text.rfind(b"\nExec ", 0, last_step), 0)
+            program = re.match(rb"\nExec +: (?:\S*/)?(\S+)", text[header : header + 1000])
+            steps = text[max(last_step - 20_000, header) : last_step + 1000]
+            times = re.findall(rb"^Time = ([-+.\de]+)", steps, re.MULTILINE)
+            if program and times and float(times[-1]) >= reached:
+                solvers.append(os.fsdecode(program[1]).removesuffix(".exe"))
+    return solvers

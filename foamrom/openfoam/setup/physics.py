@@ -10,11 +10,13 @@ from typing import Any
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.setup.forks import PISO_SOLVERS, actual_solver, named_solver
+from foamrom.openfoam.setup.schemes import scheme_items
 from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_entries, read_sources
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.units import KINEMATIC_VISCOSITY, to_si
-from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items, is_number, look_up, word_of
+from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items, is_number, word_of
 
 VISCOSITY_FILES = ("constant/physicalProperties", "constant/transportProperties")
 _GIVE_NU = "Give the kinematic viscosity in m²/s as 'caseNu 1e-5;' in system/foamromDict."
@@ -32,11 +34,11 @@ _STEADY = (
 def read_viscosity(case: Case) -> float:
     """The kinematic viscosity in m²/s."""
     paths = [path for name in VISCOSITY_FILES if (path := locate(case.path / name))]
-    found = [nu for path in paths if (nu := _viscosity_in(path, case)) is not None]
-    if found and not math.isclose(found[0], found[-1], rel_tol=1e-9):
-        raise FoamromError(f"{paths[0]}: has nu = {found[0]:g}, but {paths[1].name} has {found[1]:g}. {_GIVE_NU}")
-    if found:
-        return found[0]
+    stated = [nu for path in paths if (nu := _viscosity_in(path, case)) is not None]
+    if stated and not math.isclose(stated[0], stated[-1], rel_tol=1e-9):
+        raise FoamromError(f"{paths[0]}: has nu = {stated[0]:g}, but {paths[1].name} has {stated[1]:g}. {_GIVE_NU}")
+    if stated:
+        return stated[0]
     if paths:
         raise FoamromError(f"{paths[0]}: has no constant viscosity 'nu'. {_GIVE_NU}")
     raise FoamromError(f"{case.path / 'constant'}: has no transportProperties or physicalProperties. {_GIVE_NU}")
@@ -67,8 +69,8 @@ def _viscosity_of(entry: Any, path: Path) -> float:
             raise FoamromError(f"{path}: nu has the units {units}, which are not known to be m²/s. {_GIVE_NU}")
         factor = known[0]
     if len(items) != 1 or not is_number(items[0]) or not 0 <= items[0] * factor < math.inf:
-        found = " ".join(map(str, items))[:60]
-        raise FoamromError(f"{path}: nu must be one number that is not negative, but is '{found}'. {_GIVE_NU}")
+        text = " ".join(map(str, items))[:60]
+        raise FoamromError(f"{path}: nu must be one number that is not negative, but is '{text}'. {_GIVE_NU}")
     return float(items[0] * factor)
 
 
@@ -95,28 +97,25 @@ def inspect_physics(case: Case) -> Physics:
         except FoamromError as error:
             files[name] = {}
             unreadable.append(f"{UNCHECKED} {error}")
-    refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files))
-    if sign := _sign_of_iterations(case, files):
+    solver = actual_solver(case, files["system/controlDict"])
+    refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files, solver))
+    if sign := _sign_of_iterations(case, files, solver):
         refusals = (_STEADY.format(sign), *refusals)
-    zones, lacking = read_sources(case, word_of(files["system/controlDict"], "application"))
-    return Physics(refusals, (*lacking, *_warnings(case, files), *unreadable), zones)
+    zones, lacking = read_sources(case, solver)
+    return Physics(refusals, (*lacking, *_warnings(case, files, solver), *unreadable), zones)
 
 
-def _sign_of_iterations(case: Case, files: dict[str, Entries]) -> str | None:
-    schemes = files["system/fvSchemes"].get("ddtSchemes")
-    entry = look_up(schemes, "ddt(U)") or schemes.get("default") if isinstance(schemes, dict) else None
-    for word in as_items(entry):
+def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str) -> str | None:
+    for word in scheme_items(files["system/fvSchemes"], "ddtSchemes", "ddt(U)"):
         if isinstance(word, str) and word in ("steadyState", "localEuler"):
             return f"system/fvSchemes has the ddt scheme {word}"
     # A steady solver reads no ddt scheme. Its name may be left over from an earlier run, but then the step has changed.
-    controls = files["system/controlDict"]
-    solver = word_of(controls, "application")
-    if re.search("[sS]imple.*Foam", solver) and controls.get("deltaT") == 1:
+    if re.search("[sS]imple.*Foam", solver) and files["system/controlDict"].get("deltaT") == 1:
         return f"{solver} counts its steps" if all(time.value.is_integer() for time in case.times) else None
     return None
 
 
-def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
+def _refusals(case: Case, files: dict[str, Entries], solver: str) -> Iterator[str]:
     motion = files["constant/dynamicMeshDict"]
     movers = [word_of(motion, "dynamicFvMesh")]
     movers += [word_of(motion.get(key), "type") or word_of(motion, key) for key in ("mover", "topoChanger")]
@@ -129,15 +128,17 @@ def _refusals(case: Case, files: dict[str, Entries]) -> Iterator[str]:
         )
 
     constant = {name.removesuffix(".gz") for name in entry_names(case.path / "constant")}
-    solver = word_of(files["system/controlDict"], "solver") or word_of(files["system/controlDict"], "application")
+    controls = files["system/controlDict"]
+    # A log may be left over too, so it can clear the name in controlDict, but refuses nothing by itself.
+    named = (word_of(controls, "solver") or solver) if solver == named_solver(controls) else ""
     if "phaseProperties" in constant or any("phases" in files[name] for name in VISCOSITY_FILES):
         yield "The case is multiphase: its properties in constant/ list several phases."
-    elif _MULTIPHASE.search(solver):
-        yield f"The case is multiphase: system/controlDict names the solver {solver}."
+    elif _MULTIPHASE.search(named):
+        yield f"The case is multiphase: system/controlDict names the solver {named}."
     elif "thermophysicalProperties" in constant or "thermoType" in files["constant/physicalProperties"]:
         yield "The case is compressible: it has a thermophysical model in constant/."
-    elif _COMPRESSIBLE.fullmatch(solver):
-        yield f"The case is compressible: system/controlDict names the solver {solver}."
+    elif _COMPRESSIBLE.fullmatch(named):
+        yield f"The case is compressible: system/controlDict names the solver {named}."
     elif _pressure_has_mass(case):
         yield "The case is compressible or multiphase: its p is in Pa, not in m²/s²."
 
@@ -151,7 +152,14 @@ def _pressure_has_mass(case: Case) -> bool:
     return False
 
 
-def _warnings(case: Case, files: dict[str, Entries]) -> Iterator[str]:
+def _warnings(case: Case, files: dict[str, Entries], solver: str) -> Iterator[str]:
+    named = named_solver(files["system/controlDict"])
+    # Among the other solvers, it makes no difference to the model which one it was.
+    if named and solver and named != solver and (named in PISO_SOLVERS or solver in PISO_SOLVERS):
+        yield (
+            f"system/controlDict names the application {named}, but the model follows the case's log of {solver}. "
+            "If that log is left over from another run, remove it."
+        )
     for kind, term in (("MRF", "rotation"), ("porosity", "resistance")):
         if zones := active_entries(files[f"constant/{kind}Properties"]):
             yield f"constant/{kind}Properties has zones whose {term} the model lacks: {', '.join(zones)}."

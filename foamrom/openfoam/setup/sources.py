@@ -10,6 +10,7 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.zones import matching_zones
 from foamrom.openfoam.setup.force_settings import read_frame
+from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.units import to_si
@@ -20,7 +21,6 @@ UNCHECKED = "A file could not be checked for physics that the model lacks:"
 # A solver takes its sources from the first of these that exists.
 _MODEL_FILES = ("constant/fvModels", "constant/fvOptions", "system/fvOptions", "system/fvModels")
 _CONSTRAINT_FILES = ("system/fvConstraints", "constant/fvConstraints")
-_WITHOUT_SOURCES = ("icoFoam", "nonNewtonianIcoFoam")
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[
         except FoamromError as error:
             warnings.append(f"{UNCHECKED} {error}")
             continue
-        is_read = name == present[0] and name in _MODEL_FILES and solver not in _WITHOUT_SOURCES
+        is_read = name == present[0] and name in _MODEL_FILES and solver not in LAMINAR_SOLVERS
         lacking = []
         for label, source in active_entries(entries.get("options", entries)).items():
             if not is_read or word_of(source, "type") not in POROSITY_TYPES:

@@ -16,13 +16,14 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.drives import PatchState
-from foamrom.openfoam.running.programs import find_program, log_tail, logged_solvers
+from foamrom.openfoam.running.programs import find_program, log_tail
 from foamrom.openfoam.setup.force_settings import match_patches
+from foamrom.openfoam.setup.forks import fields_rule_out, logged_solvers, named_solver
 from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.syntax.parser import read_dictionary
-from foamrom.openfoam.syntax.values import Entries, word_of
+from foamrom.openfoam.syntax.values import Entries
 from foamrom.parallel.communicator import Communicator
 from foamrom.signals.period import dominant_period
 from foamrom.signals.windows import choose_windows, coordinates
@@ -110,7 +111,7 @@ def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
     comm = Communicator()
     item = open_training_case(folder, {"case_nu": dictionary_layer(folder).get("case_nu")}, comm)
     case = item.case
-    solvers = _likely_solvers(item.case)
+    solvers = _likely_solvers(case)
     if not case.has_field(case.times[-1], PRESSURE):
         raise FoamromError(f"{folder}: its last time, {case.times[-1].name}, has no p to start from.")
     reader = SnapshotReader(load_flow_mesh(case, comm), scratch)
@@ -124,16 +125,14 @@ def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
 
 
 def _likely_solvers(case: Case) -> tuple[str, ...]:
-    """Nothing reads `application`, so it is often that of the case which this one was copied from."""
-    controls = read_dictionary(case.path / "system/controlDict", case.path)
+    """By the logs, then by controlDict and the dictionaries in fvSolution."""
+    application = named_solver(read_dictionary(case.path / "system/controlDict", case.path))
     loops: Entries = {}
     with suppress(FoamromError):
         loops = read_dictionary(case.path / "system/fvSolution", case.path)
-    application = word_of(controls, "application") or ("foamRun" if "solver" in controls else "")
-    logged = logged_solvers(case.path, case.times[-1].value)
+    logged = logged_solvers(case)
     usual = [name for name, loop in _USUAL_SOLVERS.items() if loop in loops and shutil.which(name)]
-    is_turbulent = all(case.has_field(time, EDDY_VISCOSITY) for time in case.times[-2:])
-    is_unfit = application == "simpleFoam" or (is_turbulent and application in ("icoFoam", "nonNewtonianIcoFoam"))
+    is_unfit = application == "simpleFoam" or fields_rule_out(case, application)
     named = [application] if application else []
     solvers = [*named, *logged] if application in logged else logged
     solvers += [*usual, *named] if is_unfit else [*named, *usual]
