@@ -20,14 +20,13 @@ _Value = TypeVar("_Value")
 
 _DATA_TAG, _ALARM_TAG = 0, 1
 _LONGEST_MESSAGE = 2**30  # bytes
-_Result = TypeVar("_Result")
 
 # Ranks that meet the same fault do so within moments. One that is still busy after this never will.
 _PATIENCE_SECONDS = 2.0
 
 
 class Communicator:
-    """One process. `MpiCommunicator` does the same for many; all but the failure methods are collective."""
+    """One process. `_MpiCommunicator` does the same for many; all but the failure methods are collective."""
 
     rank = 0
     size = 1
@@ -83,12 +82,14 @@ class Communicator:
         self.sum(0)
 
 
-class MpiCommunicator(Communicator):
+class _MpiCommunicator(Communicator):
     def __init__(self, mpi: Any, ranks: Any) -> None:
         from mpi4py.util import pkl5
 
+        self._mpi = mpi
+        self._ranks = ranks
         # MPI-3 counts a message's bytes in 32 bits. This wrapper sends larger objects too.
-        self._mpi, self._ranks, self._objects = mpi, ranks, pkl5.Intracomm(ranks)
+        self._objects = pkl5.Intracomm(ranks)
         self.rank, self.size = ranks.rank, ranks.size
         self._alarms: list[Any] = []
 
@@ -139,7 +140,7 @@ class MpiCommunicator(Communicator):
         self._mpi.Request.Waitall(requests)
 
     def split(self, colour: int) -> Communicator:
-        return MpiCommunicator(self._mpi, self._ranks.Split(colour, self.rank))
+        return _MpiCommunicator(self._mpi, self._ranks.Split(colour, self.rank))
 
     def raise_alarm(self, first: bool) -> None:
         for rank in range(self.size):
@@ -147,7 +148,8 @@ class MpiCommunicator(Communicator):
                 self._alarms.append(self._ranks.isend(first, rank, _ALARM_TAG))
 
     def poll_alarms(self) -> dict[int, bool]:
-        alarms, status = {}, self._mpi.Status()
+        alarms = {}
+        status = self._mpi.Status()
         while self._ranks.iprobe(tag=_ALARM_TAG, status=status):
             alarms[status.source] = self._ranks.recv(source=status.source, tag=_ALARM_TAG)
         return alarms
@@ -158,11 +160,9 @@ class MpiCommunicator(Communicator):
 
 def _pieces(buffer: np.ndarray) -> list[np.ndarray]:
     """Views of a contiguous array, each short enough for one message."""
-    return (
-        np.array_split(buffer.reshape(-1), 1 + buffer.nbytes // _LONGEST_MESSAGE)
-        if buffer.nbytes > _LONGEST_MESSAGE
-        else [buffer]
-    )
+    if buffer.nbytes <= _LONGEST_MESSAGE:
+        return [buffer]
+    return np.array_split(buffer.reshape(-1), 1 + buffer.nbytes // _LONGEST_MESSAGE)
 
 
 @cache
@@ -194,7 +194,7 @@ def world() -> Communicator:
             f"The launcher started {launched_ranks()} ranks, but mpi4py sees {MPI.COMM_WORLD.size}: "
             "they belong to different MPI libraries. Use the mpirun of the library that mpi4py loads."
         )
-    return MpiCommunicator(MPI, MPI.COMM_WORLD.Dup())
+    return _MpiCommunicator(MPI, MPI.COMM_WORLD.Dup())
 
 
 def _would_abort(library: str) -> bool:
@@ -219,12 +219,12 @@ def failing_together(comm: Communicator) -> Iterator[None]:
         raise
 
 
-def on_root(comm: Communicator, function: Callable[[], _Result]) -> _Result:
+def on_root(comm: Communicator, function: Callable[[], _Value]) -> _Value:
     """Call `function` on the root, and hand its result or its error for the user to every rank."""
     return _unwrapped(comm.broadcast(_outcome(function) if comm.is_root else None))
 
 
-def on_each(comm: Communicator, function: Callable[[], _Result]) -> list[_Result]:
+def on_each(comm: Communicator, function: Callable[[], _Value]) -> list[_Value]:
     """Call `function` on every rank, and hand all results, or the first error for the user, to all."""
     return [_unwrapped(outcome) for outcome in comm.all_gather(_outcome(function))]
 

@@ -40,7 +40,8 @@ class Halo:
     """
 
     def __init__(self, comm: Communicator, owned: int, wanted: Ints) -> None:
-        self.comm, self.size = comm, len(wanted)
+        self.comm = comm
+        self.size = len(wanted)
         self.offsets = rank_offsets(comm, owned)
         #: Where in the halo the values of each rank go.
         self.slots = group_by_rank(np.searchsorted(self.offsets, wanted, side="right") - 1)

@@ -27,8 +27,8 @@ class Layout:
         self, comm: Communicator, subdomains: Iterable[int], function: Callable[[int], _Result]
     ) -> dict[int, _Result]:
         """`function` of each subdomain, called by the first rank that works on it, and shared with all."""
-        own = [subdomain for subdomain in subdomains if self.ranks_of(subdomain).start == comm.rank]
-        parts = on_each(comm, lambda: {subdomain: function(subdomain) for subdomain in own})
+        led = [subdomain for subdomain in subdomains if self.ranks_of(subdomain).start == comm.rank]
+        parts = on_each(comm, lambda: {subdomain: function(subdomain) for subdomain in led})
         return {subdomain: result for part in parts for subdomain, result in part.items()}
 
 

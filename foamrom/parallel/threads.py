@@ -62,8 +62,8 @@ def _group_files(controller: str, name_in_v1: str, name_in_v2: str) -> list[str]
             _, controllers, group = line.split(":", 2)
             if controllers and controller not in controllers.split(","):
                 continue
-            own = Path(group.lstrip("/"))
-            for folder in (own, *own.parents):
+            innermost = Path(group.lstrip("/"))
+            for folder in (innermost, *innermost.parents):
                 with suppress(OSError):
                     name = name_in_v1 if controllers else name_in_v2
                     texts.append(Path("/sys/fs/cgroup", controllers, folder, name).read_text())

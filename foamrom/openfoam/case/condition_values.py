@@ -16,11 +16,11 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import PatchField, face_values, read_conditions
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.value_tables import read_columns
+from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.syntax.directives import included_path
 from foamrom.openfoam.syntax.values import Entries, as_items, word_of
 
-FLUX = "phi"
 # The solver writes a `value` for these, so a file without one was typed.
 _COMPUTED = frozenset(
     """uniformFixedValue codedFixedValue exprFixedValue timeVaryingMappedFixedValue fixedProfile flowRateInletVelocity

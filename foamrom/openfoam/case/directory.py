@@ -7,7 +7,7 @@ from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.field import Field, read_field
-from foamrom.openfoam.case.folders import Copy, Time, find_copies, snapshot_times, time_directories
+from foamrom.openfoam.case.folders import Copy, Time, file_names, find_copies, snapshot_times, time_directories
 from foamrom.openfoam.case.poly_mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
 from foamrom.openfoam.case.source import Source
 from foamrom.openfoam.syntax.files import entry_names
@@ -79,9 +79,7 @@ class Case:
         return isinstance(entry, Unevaluated | dict) or any(str(word) == "uniform" for word in as_items(entry)[:1])
 
     def field_names(self, time: Time) -> set[str]:
-        folders = [folder.path / time.name for folder in self.copy.folders_of(0)]
-        files = (folder / name for folder in folders for name in entry_names(folder))
-        return {file.name.removesuffix(".gz") for file in files if os.path.isfile(file)}
+        return file_names(self.copy.folders_of(0), time)
 
     def has_field(self, time: Time, name: str, subdomain: int = 0) -> bool:
         return self.copy.find(subdomain, f"{time.name}/{name}") is not None
@@ -99,12 +97,12 @@ class Case:
         return [f"{directory}/polyMesh/{name}" for directory in self.mesh_directories]
 
     def _check_processor_patch(self, patch: Patch, subdomain: int, boundary: Source) -> None:
-        own, other = patch.entries["myProcNo"], patch.entries["neighbProcNo"]
+        this, other = patch.entries["myProcNo"], patch.entries["neighbProcNo"]
         if not self.decomposed:
             raise FoamromError(f"{boundary}: is one part of a decomposed mesh. Give the whole case's folder.")
-        if own != subdomain or other == own or other >= self.subdomains:
+        if this != subdomain or other == this or other >= self.subdomains:
             raise FoamromError(
-                f"{boundary}: patch {patch.name} joins processors {own} and {other}, but this is processor "
+                f"{boundary}: patch {patch.name} joins processors {this} and {other}, but this is processor "
                 f"{subdomain} of {self.subdomains}. A processor folder is missing or misplaced."
             )
 
@@ -136,7 +134,7 @@ def open_case(
             broken.append((copy, error))
     best = max(cases, key=lambda case: (sum(map(wanted, case.times)), len(case.times)), default=None)
     for copy, fault in broken:
-        if best is None or len(time_directories(list(copy.folders))) > len(best.times):
+        if best is None or len(time_directories(copy.folders)) > len(best.times):
             raise fault
     if best is None:
         raise FoamromError(f"{root}: {_why_no_mesh(root)}")

@@ -1,7 +1,9 @@
 """The folders that hold one copy of a case, and which of their time directories hold a whole snapshot."""
 
 import math
+import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -50,14 +52,14 @@ class Copy:
         return f"the {self.layout} copy ({first if first == last else f'{first} to {last}'})"
 
     def folders_of(self, subdomain: int) -> list[Folder]:
-        shared, own = self._index
-        return [folder for folder in shared if subdomain in folder.subdomains] + own.get(subdomain, [])
+        shared, by_subdomain = self._index
+        return [folder for folder in shared if subdomain in folder.subdomains] + by_subdomain.get(subdomain, [])
 
     @cached_property
     def _index(self) -> tuple[list[Folder], dict[int, list[Folder]]]:
         """The collated folders, and the others by subdomain, of which there can be thousands."""
-        own = {folder.subdomains.start: [folder] for folder in self.folders if not folder.collated}
-        return [folder for folder in self.folders if folder.collated], own
+        by_subdomain = {folder.subdomains.start: [folder] for folder in self.folders if not folder.collated}
+        return [folder for folder in self.folders if folder.collated], by_subdomain
 
     def find(self, subdomain: int, *places: str) -> Source | None:
         """The first of the places, which are paths within a folder, that exists for this subdomain."""
@@ -89,13 +91,13 @@ def find_copies(root: Path) -> list[Copy]:
     """The decomposed copies, one for each number of subdomains, and last the undecomposed one."""
     names = sorted(entry_names(root))
     by_count: dict[int, list[Folder]] = {}
-    for found in filter(None, map(_COLLATED.fullmatch, names)):
-        path = root / found[0]
-        if count := int(found[1]) if found[1] else _count_subdomains(path):
-            ranks = range(int(found[2]), min(int(found[3]) + 1, count)) if found[2] else range(count)
+    for match in filter(None, map(_COLLATED.fullmatch, names)):
+        path = root / match[0]
+        if count := int(match[1]) if match[1] else _count_subdomains(path):
+            ranks = range(int(match[2]), min(int(match[3]) + 1, count)) if match[2] else range(count)
             if ranks and path.is_dir():
                 by_count.setdefault(count, []).append(Folder(path, ranks, collated=True))
-    plain = [int(found[1]) for found in filter(None, map(_PROCESSOR.fullmatch, names))]
+    plain = [int(match[1]) for match in filter(None, map(_PROCESSOR.fullmatch, names))]
     for rank in sorted(plain):
         by_count.setdefault(max(plain) + 1, []).append(Folder(root / f"processor{rank}", range(rank, rank + 1)))
     copies = [
@@ -119,11 +121,17 @@ class Time:
     value: float
 
 
-def time_directories(folders: list[Folder]) -> list[Time]:
+def time_directories(folders: Iterable[Folder]) -> list[Time]:
     """The time directories in any of the folders, in order, whatever they hold."""
     names = {name for folder in folders for name in entry_names(folder.path) if TIME_NAME.fullmatch(name)}
     times = (Time(name, float(name)) for name in names if math.isfinite(float(name)))
     return sorted(times, key=_order)
+
+
+def file_names(folders: Iterable[Folder], time: Time) -> set[str]:
+    """Those of the files that any of the folders holds at this time, without .gz."""
+    paths = (folder.path / time.name for folder in folders)
+    return {name.removesuffix(".gz") for path in paths for name in entry_names(path) if os.path.isfile(path / name)}
 
 
 def snapshot_times(copy: Copy, comm: Communicator) -> tuple[list[Time], list[str]]:
@@ -167,16 +175,17 @@ def snapshot_times(copy: Copy, comm: Communicator) -> tuple[list[Time], list[str
 
 def _without_twins(times: list[Time]) -> tuple[list[Time], list[tuple[Time, Time]]]:
     steps = [later.value - earlier.value for earlier, later in pairwise(times)]
-    kept, twins = times[:1], []
+    distinct = times[:1]
+    twins = []
     for number, (time, step) in enumerate(zip(times[1:], steps, strict=True)):
         # Both neighbouring steps must be far longer, which those around a gap or in a start-up are not.
         beside = [max(part) for part in (steps[max(number - 2, 0) : number], steps[number + 1 : number + 3]) if part]
-        if step <= _TWIN_STEP * min([abs(time.value), *beside]) * bool(beside):
-            twins.append((kept[-1], time))
-            kept[-1] = max(kept[-1], time, key=lambda twin: len(twin.name))
+        if step <= (_TWIN_STEP * min(abs(time.value), *beside) if beside else 0):
+            twins.append((distinct[-1], time))
+            distinct[-1] = max(distinct[-1], time, key=lambda twin: len(twin.name))
         else:
-            kept.append(time)
-    return kept, twins
+            distinct.append(time)
+    return distinct, twins
 
 
 def _order(time: Time) -> tuple[float, str]:

@@ -126,11 +126,8 @@ def read_patches(source: Source) -> tuple[Patch, ...]:
 def _patch(name: Any, entries: Any, source: Source) -> Patch:
     kind = word_of(entries, "type")
     _require(isinstance(name, str | int) and bool(kind), source, f"has no type for patch {str(name)[:40]}")
-    for key in (
-        "startFace",
-        "nFaces",
-        *(("myProcNo", "neighbProcNo") if kind.startswith("processor") else ()),
-    ):
+    processor_keys = ("myProcNo", "neighbProcNo") if kind.startswith("processor") else ()
+    for key in ("startFace", "nFaces", *processor_keys):
         valid = isinstance(entries.get(key), int) and entries[key] >= 0
         _require(valid, source, f"has no valid {key} for patch {name}")
     listed = entries.get("inGroups")
@@ -189,9 +186,13 @@ class Geometry:
 
 
 def mesh_geometry(mesh: PolyMesh) -> Geometry:
-    faces, cells = mesh.face_count, mesh.cell_count
-    face_centres, areas = np.empty((faces, 3)), np.empty((faces, 3))
-    centres, volumes, openness = np.zeros((cells, 3)), np.zeros(cells), np.zeros(cells)
+    faces = mesh.face_count
+    cells = mesh.cell_count
+    face_centres = np.empty((faces, 3))
+    areas = np.empty((faces, 3))
+    centres = np.zeros((cells, 3))
+    volumes = np.zeros(cells)
+    openness = np.zeros(cells)
     outline = mesh.points, mesh.face_offsets, mesh.face_points
     over_rows(lambda start, stop: _faces(*outline, face_centres, areas, start, stop), faces)
     sides = mesh.owner, mesh.neighbour, face_centres, areas

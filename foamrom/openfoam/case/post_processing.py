@@ -24,7 +24,7 @@ _FURTHER_COEFFICIENTS = re.compile(r"Cs|CmRoll|CmYaw|C[dls]\([fr]\)")
 _OWN_AXES = ("coordinateSystem", "coordinateRotation", "rotation", "e1", "e3", "liftDir")
 
 
-def solver_columns(path: Path) -> list[Column]:
+def _solver_columns(path: Path) -> list[Column]:
     """A measured table, with either fork's forces as the totals Fx to Mz, and its CmPitch as Cm."""
     columns = read_columns(path, measured=True)
     notes = columns[0].notes
@@ -121,7 +121,7 @@ def function_object_columns(case_root: Path, name: str) -> dict[str, Column]:
     pieces: dict[str, list[Column]] = {}
     for file in function_object_files(case_root, name):
         with suppress(FoamromError):
-            for column in solver_columns(file):
+            for column in _solver_columns(file):
                 pieces.setdefault(column.label, []).append(column)
     return {label: join_restarts(columns) for label, columns in pieces.items()}
 
@@ -164,7 +164,7 @@ def read_signals(path: Path) -> tuple[list[Column], list[str]]:
 
 
 def _of_file(path: Path, objects_of: Callable[[Path], dict[str, Entries]]) -> list[Column]:
-    columns = solver_columns(path)
+    columns = _solver_columns(path)
     if not any(column.name for column in columns):
         raise FoamromError(f"{path}: does not name its columns. Give it a header such as 'time,Cl,Ux(0.3 0.1 0)'.")
     folders = path.absolute().parents

@@ -10,9 +10,8 @@ from typing import Any, BinaryIO
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.syntax.files import HEAD_BYTES, opened, read_content, read_range
-from foamrom.openfoam.syntax.header import Header, encoding_of, read_header
 from foamrom.openfoam.syntax.parser import Parser
-from foamrom.openfoam.syntax.tokens import BLANK, Scanner
+from foamrom.openfoam.syntax.tokens import BLANK, Header, Scanner, encoding_of, read_header
 from foamrom.openfoam.syntax.values import Entries
 
 # "// Processor3  1048 (", or in some openfoam.com releases "processor3 List<char> 1048 (".
@@ -58,7 +57,8 @@ class Source:
     def entry_span(self, key: str) -> slice:
         """Where in the content the last entry of that name lies."""
         scanner, _ = self.open()
-        parser, span = Parser(scanner, self.path, self.case_root), None
+        parser = Parser(scanner, self.path, self.case_root)
+        span = None
         while (token := scanner.peek()).kind != "end":
             parser.read_entry()
             if token.value == key:
@@ -128,12 +128,13 @@ def count_blocks(path: Path) -> int:
 def _blocks(stream: BinaryIO, position: int, size: int) -> Iterator[tuple[int, int]]:
     """The start and length of each whole block. Their content is passed over, not read."""
     stream.seek(position)
-    while found := _BLOCK_START.match(stream.read(1024)):
-        start, length = position + found.end(), int(found[1])
-        position = start + length + len(found[2])
-        if position > size or (length and not found[2]):
+    while match := _BLOCK_START.match(stream.read(1024)):
+        start = position + match.end()
+        length = int(match[1])
+        position = start + length + len(match[2])
+        if position > size or (length and not match[2]):
             return
         stream.seek(start + length)
-        if found[2] and stream.read(1) != b")":
+        if match[2] and stream.read(1) != b")":
             return
         yield start, length

@@ -20,14 +20,15 @@ def matching_zones(case: Case, pattern: str) -> tuple[str, ...]:
     """The zones whose name or group fits. Every subdomain lists all of them."""
     return tuple(
         name
-        for name, entries in _zones(case, 0).items()
+        for name, entries in _zones(case, 0, "cellZones").items()
         if any(matches(pattern, str(word)) for word in (name, *entries.get("inGroups", ())))
     )
 
 
 def zone_cells(case: Case, subdomain: int, names: Sequence[str], cell_count: int) -> Ints:
     """The subdomain's cells that lie in any of the zones, rising."""
-    zones, parts = _zones(case, subdomain), []
+    zones = _zones(case, subdomain, "cellZones")
+    parts = []
     for name in names:
         listed = zones.get(name, {}).get("cellLabels")
         labels = np.asarray([] if isinstance(listed, int) and not listed else listed)
@@ -42,10 +43,33 @@ def zone_cells(case: Case, subdomain: int, names: Sequence[str], cell_count: int
     return np.unique(np.concatenate(parts))
 
 
-def _zones(case: Case, subdomain: int) -> dict[str, Entries]:
-    source = case.copy.find(subdomain, *case.mesh_places("cellZones"))
+def face_zones(case: Case, subdomain: int = 0) -> dict[str, Entries]:
+    return _zones(case, subdomain, "faceZones")
+
+
+def read_face_zones(case: Case, subdomain: int, names: Sequence[str], face_count: int) -> tuple[Ints, Floats]:
+    """Their faces, and -1 for each that is flipped."""
+    zones = face_zones(case, subdomain)
+    labels: list[int] = []
+    signs = []
+    for name in names:
+        faces, flips = (_items(zones.get(name, {}).get(key, -1)) for key in ("faceLabels", "flipMap"))
+        if len(faces) != len(flips) or not all(isinstance(face, int) and 0 <= face < face_count for face in faces):
+            raise FoamromError(f"{case.path}: the face zone {name} does not fit the mesh. Make it again, with topoSet.")
+        labels += faces
+        signs += [-1.0 if as_switch(flip) else 1.0 for flip in flips]
+    return np.array(labels, np.int64), np.array(signs)
+
+
+def _zones(case: Case, subdomain: int, file: str) -> dict[str, Entries]:
+    source = case.copy.find(subdomain, *case.mesh_places(file))
     listed = source.read_named_list("zones") if source else ()
     return {str(name): entries for name, entries in listed if isinstance(entries, dict)}
+
+
+def _items(listed: Any) -> list[Any]:
+    """An empty list may be written as its length alone."""
+    return [] if isinstance(listed, int) and not listed else np.ravel(listed).tolist()
 
 
 def read_flux(case: Case, subdomain: int, time: Time, layout: MeshLayout) -> Floats:
@@ -65,28 +89,3 @@ def read_flux(case: Case, subdomain: int, time: Time, layout: MeshLayout) -> Flo
             f"{source}: does not hold a flux for each face of the mesh. Restore the file, or delete it."
         ) from None
     return flux
-
-
-def face_zones(case: Case, subdomain: int = 0) -> dict[str, Entries]:
-    source = case.copy.find(subdomain, *case.mesh_places("faceZones"))
-    listed = source.read_named_list("zones") if source else ()
-    return {str(name): entries for name, entries in listed if isinstance(entries, dict)}
-
-
-def read_face_zones(case: Case, subdomain: int, names: Sequence[str], face_count: int) -> tuple[Ints, Floats]:
-    """Their faces, and -1 for each that is flipped."""
-    zones = face_zones(case, subdomain)
-    labels: list[int] = []
-    signs = []
-    for name in names:
-        faces, flips = (_items(zones.get(name, {}).get(key, -1)) for key in ("faceLabels", "flipMap"))
-        if len(faces) != len(flips) or not all(isinstance(face, int) and 0 <= face < face_count for face in faces):
-            raise FoamromError(f"{case.path}: the face zone {name} does not fit the mesh. Make it again, with topoSet.")
-        labels += faces
-        signs += [-1.0 if as_switch(flip) else 1.0 for flip in flips]
-    return np.array(labels, np.int64), np.array(signs)
-
-
-def _items(listed: Any) -> list[Any]:
-    """An empty list may be written as its length alone."""
-    return [] if isinstance(listed, int) and not listed else np.ravel(listed).tolist()

@@ -1,5 +1,6 @@
 """Driving the solver to an end time: here, or as Slurm jobs. A case that was cut short carries on."""
 
+import math
 import re
 import shutil
 import threading
@@ -9,11 +10,10 @@ from contextlib import suppress
 from pathlib import Path
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.folders import Copy, Time, find_copies, time_directories
+from foamrom.openfoam.case.folders import Copy, Time, file_names, find_copies, time_directories
 from foamrom.openfoam.running import slurm
 from foamrom.openfoam.running.cloning import replace_content
 from foamrom.openfoam.running.programs import command_for, fatal_error, log_tail, run_program, wait_for_programs
-from foamrom.openfoam.syntax.files import entry_names
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.parallel.threads import thread_count
 from foamrom.progress import Advance, listener
@@ -57,11 +57,15 @@ def last_whole_time(case: Path) -> Time:
     wait_for_programs(case)
     copy = find_copies(case)[0]
     latest = latest_time(copy)
+    remove_times_between(copy, latest.value, math.inf)
+    return latest
+
+
+def remove_times_between(copy: Copy, low: float, high: float) -> None:
     for folder in copy.folders:
         for time in time_directories([folder]):
-            if time.value > latest.value:
+            if low < time.value < high:
                 shutil.rmtree(folder.path / time.name)
-    return latest
 
 
 def _ready(case: Path, end: float) -> Time:
@@ -73,17 +77,17 @@ def _ready(case: Path, end: float) -> Time:
 
 def latest_time(copy: Copy) -> Time:
     """The last time that was written in full. The solver writes a broken one anew as it passes."""
-    times = time_directories(list(copy.folders))
+    times = time_directories(copy.folders)
     if not times:
         raise FoamromError(f"{copy.folders[0].path / '0'} is missing. Restore the initial fields.")
     for time, earlier in zip(times[:0:-1], times[-2::-1], strict=True):
         # The start has other files than the solver writes, so only the log tells whether the first write has ended.
         if earlier == times[0] and time == times[-1] and _was_writing(copy.root, time):
             continue
-        names = _file_names(copy, time)
-        earlier_names = set() if earlier == times[0] else _file_names(copy, earlier)
+        names = file_names(copy.folders, time)
+        earlier_names = set() if earlier == times[0] else file_names(copy.folders, earlier)
         solved = {"U", "p"} | {name for name in names | earlier_names if name.removesuffix("_0") in SOLVED_FIELDS}
-        others = (name for name in names & earlier_names - solved if _is_whole(copy, earlier, name))
+        others = (name for name in (names & earlier_names) - solved if _is_whole(copy, earlier, name))
         if all(_is_whole(copy, time, name) for name in (*solved, *others)):
             return time
     return times[0]
@@ -96,12 +100,6 @@ def _is_whole(copy: Copy, time: Time, name: str) -> bool:
     except FoamromError:
         return False
     return True
-
-
-def _file_names(copy: Copy, time: Time) -> set[str]:
-    """At this time, on any processor."""
-    folders = (folder.path / time.name for folder in copy.folders)
-    return {name.removesuffix(".gz") for path in folders for name in entry_names(path) if (path / name).is_file()}
 
 
 def _was_writing(case: Path, time: Time) -> bool:
@@ -135,8 +133,9 @@ def solve_cases(ends: Mapping[Path, float], solver: str, advance: Advance, as_jo
 
 def _solve_as_jobs(ends: Mapping[Path, float], solver: str, advance: Advance, may_submit: bool) -> list[Path]:
     """Returns the cases that Slurm does not take."""
-    can_submit = may_submit and slurm.takes_jobs()
-    if may_submit and slurm.is_offered() and not can_submit:
+    is_offered = may_submit and slurm.is_offered()
+    can_submit = is_offered and slurm.answers()
+    if is_offered and not can_submit:
         listener().say("sbatch is on the PATH, but no Slurm controller answers. The runs are solved here.")
     jobs = slurm.running_jobs(ends, can_submit)
     waiting = [case for case in ends if case in jobs or not is_solved(case, ends[case])]

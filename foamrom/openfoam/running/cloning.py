@@ -112,13 +112,13 @@ class _Contents:
         self.sources[place] = source
         if may_name_files:
             text = self.content(place)
-            edited = self._with_own_files(text, place, outer)
+            edited = self._with_named_files(text, place, outer)
             if b"\0" not in text and b"internalField" not in text:
                 edited = _without_stopping(edited)
             if edited != text:
                 self.edited[place] = edited
 
-    def _with_own_files(self, text: bytes, place: str, outer: Entries | None) -> bytes:
+    def _with_named_files(self, text: bytes, place: str, outer: Entries | None) -> bytes:
         """Adds the files that the text names, and names them anew where the clone would not find them."""
         source = self.sources[place]
         root = self.case.path
@@ -128,18 +128,18 @@ class _Contents:
             with suppress(FoamromError):
                 variables = source.read_entries()[0]
 
-        def renamed(found: re.Match[bytes]) -> bytes:
-            written = found[found.lastindex or 1]
+        def renamed(match: re.Match[bytes]) -> bytes:
+            written = match[match.lastindex or 1]
             name = os.fsdecode(written)
-            before = text[max(found.start() - 80, 0) : found.start()].rstrip()
+            before = text[max(match.start() - 80, 0) : match.start()].rstrip()
             # An include is sought beside its file, and any other name in the folder that the solver runs in.
-            is_include = not found[1] or bool(re.search(_INCLUDE + rb"\Z", before))
+            is_include = not match[1] or bool(re.search(_INCLUDE + rb"\Z", before))
             wanted = included_path(name, [variables], source.path.parent if is_include else root, root)
             path = wanted if before.endswith(b"dataDir") and os.path.isdir(wanted) else locate(wanted)
             if path is None:
-                return found[0]
+                return match[0]
             if path.suffix in (".so", ".dylib"):  # A library finds others by its own place.
-                return found[0].replace(written, os.fsencode(path.resolve()))
+                return match[0].replace(written, os.fsencode(path.resolve()))
             new_place = self._place_for(wanted, path)
             folder = (clone / place).parent
             if path.is_dir():
@@ -148,9 +148,9 @@ class _Contents:
                 self._add_file(Source(path, root), new_place, is_include, variables)
             in_clone = included_path(name, [variables], folder if is_include else clone, clone)
             if os.path.normpath(in_clone) == str(clone / new_place):
-                return found[0]
+                return match[0]
             new_name = os.path.relpath(clone / new_place, folder) if is_include else f"$FOAM_CASE/{new_place}"
-            return found[0].replace(written, os.fsencode(f'"{new_name}"' if found[2] else new_name))
+            return match[0].replace(written, os.fsencode(f'"{new_name}"' if match[2] else new_name))
 
         return _FILE_NAME.sub(renamed, text)
 
@@ -171,14 +171,14 @@ def _without_stopping(text: bytes) -> bytes:
     """Disables such function objects at the end of their dictionaries, where no entry can enable them again."""
     stops = [False]
 
-    def closed(found: re.Match[bytes]) -> bytes:
-        if found[1]:
+    def closed(match: re.Match[bytes]) -> bytes:
+        if match[1]:
             stops[-1] = True
-        elif found[0] == b"{":
+        elif match[0] == b"{":
             stops.append(False)
-        elif found[0] == b"}" and len(stops) > 1 and stops.pop():
+        elif match[0] == b"}" and len(stops) > 1 and stops.pop():
             return b"enabled false; }"
-        return found[0]
+        return match[0]
 
     text = _STOPPING_OR_BRACE.sub(closed, _STOPPING_TEMPLATE.sub(b"", text))
     return text + b"\nenabled false;\n" if stops[0] else text

@@ -1,7 +1,6 @@
 """The paper's cylinder as an OpenFOAM case in several sizes: writing, meshing and solving it."""
 
 import math
-import shutil
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,14 +9,14 @@ import jinja2
 from foamrom.errors import FoamromError, UsageError
 from foamrom.locks import try_to_lock
 from foamrom.openfoam.case.folders import Copy, Time, find_copies, time_directories
-from foamrom.openfoam.running.batch import latest_time, run_solver
+from foamrom.openfoam.running.batch import latest_time, remove_times_between, run_solver
 from foamrom.openfoam.running.programs import run_program, wait_for_programs, was_cut_short
 from foamrom.openfoam.syntax.parser import parse_dictionary, read_dictionary
 from foamrom.openfoam.syntax.values import Entries, is_number, word_of
 from foamrom.progress import listener
 
-SPEED = 30
-DIAMETER = 0.1
+_SPEED = 30
+_DIAMETER = 0.1
 # Between these side walls, the laminar wake is steady below about this Reynolds number.
 _SHEDDING_ONSET = 50
 _TURBULENCE_FIELDS = {"0/k", "0/omega", "0/nut"}
@@ -123,12 +122,12 @@ def write_cylinder(directory: Path | str, preset: str, ranks: int = 1, reynolds:
 
 def _render(preset: Preset, ranks: int, reynolds: float) -> dict[str, str]:
     """The text of each file, by its path in the case."""
-    period, record_from, end_time = _schedule(preset, reynolds)
+    period, record_from, end_time = _timing(preset, reynolds)
     rows = max(count for count in range(1, math.isqrt(ranks) + 1) if ranks % count == 0)
     values = vars(preset) | {
-        "speed": SPEED,
+        "speed": _SPEED,
         "reynolds": f"{reynolds:g}",
-        "nu": f"{SPEED * DIAMETER / reynolds:.12g}",
+        "nu": f"{_SPEED * _DIAMETER / reynolds:.12g}",
         "period": f"{period:.3g}",
         "record_from": record_from,
         "end_time": end_time,
@@ -147,11 +146,11 @@ def _render(preset: Preset, ranks: int, reynolds: float) -> dict[str, str]:
     return {name: templates.get_template(name).render(values) for name in names}
 
 
-def _schedule(preset: Preset, reynolds: float) -> tuple[float, float, float]:
+def _timing(preset: Preset, reynolds: float) -> tuple[float, float, float]:
     """The expected period, the first recorded time and the last, in seconds."""
     # Rough fits to solves of this geometry. They only size the run.
     strouhal = min(0.25, 0.27 - 5.2 / max(reynolds, _SHEDDING_ONSET))
-    period = DIAMETER / (SPEED * strouhal)
+    period = _DIAMETER / (_SPEED * strouhal)
     # Near its onset the shedding saturates slowly, at a rate proportional to the distance from it.
     slowness = max(1, _SHEDDING_ONSET / max(reynolds - _SHEDDING_ONSET, 10))
 
@@ -230,9 +229,9 @@ def _prepare(case: Path) -> Copy:
     path = case / "system/decomposeParDict"
     ranks = math.ceil(_number(read_dictionary(path), "numberOfSubdomains", path)) if path.exists() else 1
     *decomposed, serial = find_copies(case)
-    start = max((time.value for time in time_directories(list(serial.folders))), default=0)
+    start = max((time.value for time in time_directories(serial.folders)), default=0)
     for copy in decomposed:
-        if any(time.value > start for time in time_directories(list(copy.folders))):
+        if any(time.value > start for time in time_directories(copy.folders)):
             if copy.subdomains != ranks:
                 raise FoamromError(
                     f"{path}: numberOfSubdomains is {ranks}, but the latest results are in {copy}."
@@ -270,10 +269,7 @@ def _solve(copy: Copy, schedule: _Schedule) -> None:
         entries = checkpoints | {"developingFrom": developing_from}
         _advance(copy, schedule.solver, "Developing the flow", latest, schedule.record_from, entries)
         latest = latest_time(copy)
-    for folder in copy.folders:
-        for time in time_directories([folder]):
-            if developing_from < time.value < latest.value:
-                shutil.rmtree(folder.path / time.name)
+    remove_times_between(copy, developing_from, latest.value)
 
     if latest.value + schedule.write_interval > schedule.end + schedule.step / 2:
         listener().say(

@@ -87,15 +87,15 @@ class Drive:
     def condition(self, table: str, is_com: bool) -> str:
         """`table` is the file's path in the case."""
         file = f'file "$FOAM_CASE/{table}";'
-        source = (
-            f"{self.key} tableFile; {self.key}Coeffs {{ {file} }}" if is_com else f"{self.key} {{ type table; {file} }}"
-        )
-        return f"{self.entries} {source}"
+        if is_com:
+            return f"{self.entries} {self.key} tableFile; {self.key}Coeffs {{ {file} }}"
+        return f"{self.entries} {self.key} {{ type table; {file} }}"
 
     def table(self, times: Floats, values: Floats) -> str:
-        cells = [f"{value:.10g}" for value in values]
         if self.direction:
             cells = [_vector(np.add(self.offset or 0.0, np.multiply(value, self.direction))) for value in values]
+        else:
+            cells = [f"{value:.10g}" for value in values]
         return "(\n" + "".join(f"({time:.12g} {cell})\n" for time, cell in zip(times, cells, strict=True)) + ")\n"
 
 

@@ -24,7 +24,7 @@ def count_in_steps(clone: Path, duration: float, between_starts: float) -> list[
     listed = {"controlDict": controls.get("functions")}
     if path := locate(clone / "system/functions"):
         listed["functions"] = read_dictionary(path, clone, [controls])
-    unkept = []
+    disturbed = []
     for name, entries in function_objects(clone)[0].items():
         file = next((file for file, functions in listed.items() if _can_amend(functions, name)), None)
         amended: Entries = {}
@@ -33,11 +33,11 @@ def count_in_steps(clone: Path, duration: float, between_starts: float) -> list[
             if seconds and file and step and _is_multiple(seconds, step):
                 amended |= {f"{action}Control": "timeStep", f"{action}Interval": round(seconds / step)}
             elif seconds is None or (seconds > (step or 0) and not _is_multiple(between_starts, seconds)):
-                unkept.append(name)
+                disturbed.append(name)
         if amended:
             addition = {"functions": {name: amended}} if file == "controlDict" else {name: amended}
             append_entries(clone / f"system/{file}", entries_text(addition, ""))
-    return list(dict.fromkeys(unkept))
+    return list(dict.fromkeys(disturbed))
 
 
 def _reset_interval(entries: Entries, action: str, write_interval: float, duration: float) -> float | None:

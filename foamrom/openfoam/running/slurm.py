@@ -29,16 +29,12 @@ class RefusalError(FoamromError):
     """What sbatch said."""
 
 
-def takes_jobs() -> bool:
-    """Within an allocation, the cores are at hand already."""
-    return is_offered() and _answers()
-
-
 def is_offered() -> bool:
+    """Within an allocation, the cores are at hand already."""
     return bool(shutil.which("sbatch")) and "SLURM_JOB_ID" not in os.environ
 
 
-def _answers() -> bool:
+def answers() -> bool:
     # squeue tries a dead controller for a long time. With a backup, one of the two is enough.
     return " UP" in _call("scontrol", "ping", seconds=_PING).stdout
 
@@ -63,7 +59,7 @@ def running_jobs(folders: Iterable[Path], can_submit: bool) -> dict[Path, str]:
     """The numbers of these folders' jobs that are queued or running."""
     by_path = {str(folder.resolve()): folder for folder in folders}
     noted = {folder: (folder / JOB_FILE).read_text() for folder in by_path.values() if (folder / JOB_FILE).exists()}
-    queue = _queue() if can_submit or (noted and _answers()) else None
+    queue = _queue() if can_submit or (noted and answers()) else None
     if queue is None and noted:
         raise _unreachable(noted)
     jobs = {}

@@ -3,15 +3,14 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.value_tables import COMPONENTS
 from foamrom.openfoam.case.zones import FLUX, face_zones, matching_zones
-from foamrom.openfoam.setup.force_settings import match_patches
+from foamrom.openfoam.setup.force_settings import match_patches, physical_patches
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.function_objects import function_objects
-from foamrom.openfoam.syntax.values import Entries, as_switch, is_number, matches, word_of
+from foamrom.openfoam.syntax.values import Entries, as_switch, is_number, matches, word_of, words_in
 
 _NORMAL = ("areaNormalAverage", "areaNormalIntegrate")
 # By type: the operations that are linear in the field, and the keys that name a region.
@@ -66,7 +65,7 @@ def read_field_values(case: Case, components: Mapping[str, int]) -> tuple[list[F
         is_off = as_switch(entries.get("enabled")) is False or entries.get("operation") == "none"
         if is_off or word_of(entries, "type") not in (*_OPERATIONS, *_COMBINING_TYPES):
             continue
-        fields = _words(entries.get("fields")) + _words(entries.get("orientedFields"))
+        fields = words_in(entries.get("fields")) + words_in(entries.get("orientedFields"))
         causes = []
         for field in fields or [""]:
             try:
@@ -81,14 +80,15 @@ def _field_value(
     case: Case, name: str, entries: Entries, field: str, is_alone: bool, components: Mapping[str, int]
 ) -> FieldValue:
     """A ValueError says why there is none."""
-    kind, operation = entries["type"], word_of(entries, "operation")
+    kind = entries["type"]
+    operation = word_of(entries, "operation")
     if kind in _COMBINING_TYPES:
         raise ValueError(f"as a {kind}: give its parts as function objects of their own")
     region, parts = _region(case, entries)
     # openfoam.com gives a region by `name`, whatever other keys there are.
     has_org_keys = entries.keys() & {"select", *_REGIONS[kind]} and not entries.keys() & {"name", "names"}
     is_com = solver_release(case).is_com and not has_org_keys
-    weights = [word for word in _words(entries.get("weightFields", entries.get("weightField"))) if word != "none"]
+    weights = [word for word in words_in(entries.get("weightFields", entries.get("weightField"))) if word != "none"]
     if operation.startswith("weighted"):
         operation = operation[8:9].lower() + operation[9:]
     elif is_com:
@@ -111,7 +111,7 @@ def _field_value(
         raise ValueError(f"with the weight {' '.join(weights)}")
     if operation in _NORMAL and widths[field] != 3:
         raise ValueError(f"for {field}, which is no vector")
-    is_oriented = is_com or operation == "orientedSum" or field in _words(entries.get("orientedFields"))
+    is_oriented = is_com or operation == "orientedSum" or field in words_in(entries.get("orientedFields"))
     if region == "faceZone" and FLUX in (field, *weights) and not is_oriented:
         raise ValueError("with a flux whose sign goes by the numbering of the cells: use orientedSum")
 
@@ -125,12 +125,13 @@ def _region(case: Case, entries: Entries) -> tuple[str, list[str]]:
     keys = [key for key in _REGIONS[entries["type"]] if key in entries]
     stated = [entries[key] for key in ("select", "selectionMode", "regionType") if key in entries]
     kind = str((stated or keys or ["all"])[0])
-    patterns = _words(entries.get(kind, entries.get("names", entries.get("name"))))
+    patterns = words_in(entries.get(kind, entries.get("names", entries.get("name"))))
     if entries["type"] == "volFieldValue" and (kind == "all" or entries.get(kind) == "all"):
         return "cellZone", []
     if kind in ("patch", "patches"):
-        patches = [patch for patch in case.read_patches(0) if not patch.type.startswith("processor")]
-        kind, parts = "patch", match_patches(patterns, patches)
+        patches = physical_patches(case)
+        kind = "patch"
+        parts = match_patches(patterns, patches)
         if any(patch.name in parts and patch.type.startswith(("cyclic", "empty", "nonConf")) for patch in patches):
             raise ValueError("on a coupled or empty patch")
     elif kind == "faceZone":
@@ -143,7 +144,3 @@ def _region(case: Case, entries: Entries) -> tuple[str, list[str]]:
     if not parts:
         raise ValueError(f"on the {kind} {' '.join(patterns) or 'that it describes'}, which the mesh does not list")
     return kind, list(parts)
-
-
-def _words(value: Any) -> list[str]:
-    return [str(item) for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]

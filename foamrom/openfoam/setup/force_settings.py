@@ -18,11 +18,12 @@ from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.function_objects import function_objects
 from foamrom.openfoam.syntax.files import locate
-from foamrom.openfoam.syntax.values import Entries, as_switch, as_vector, is_number, matches, word_of
+from foamrom.openfoam.syntax.values import Entries, as_switch, as_vector, is_number, matches, word_of, words_in
 
 # The entries that give two axes, and which of the local axes these are. The first is kept, and the second made
 # normal to it.
 _AXIS_PAIRS = {("e1", "e2"): (0, 1), ("e2", "e3"): (1, 2), ("e3", "e1"): (2, 0), ("axis", "direction"): (2, 0)}
+_DIRECTIONS = ("dragDir", "pitchAxis", "liftDir")
 # From this release on, openfoam.com looks for a coordinateSystem first, and follows an indirect one.
 _FRAME_FIRST = 2206
 # Entries that change the sum, with the values at which they do not.
@@ -52,7 +53,7 @@ def read_frame(entry: Any, case: Case, axes_alone: bool = False) -> Frame:
     return Frame(_vector(entry, "origin") if "origin" in entry else np.zeros(3), axes)
 
 
-def orthonormal_axes(first: Floats, second: Floats, places: tuple[int, int]) -> Floats:
+def _orthonormal_axes(first: Floats, second: Floats, places: tuple[int, int]) -> Floats:
     """A right-handed frame whose axes at `places` lie along `first`, and as near to `second` as can be."""
     third = np.cross(first, second)
     if not third.any():
@@ -71,7 +72,7 @@ def _rotation(kind: Any, entries: Entries) -> Floats:
     if kind in ("axes", "axesRotation"):
         for keys, places in _AXIS_PAIRS.items():
             if all(key in entries for key in keys):
-                return orthonormal_axes(_vector(entries, keys[0]), _vector(entries, keys[1]), places)
+                return _orthonormal_axes(_vector(entries, keys[0]), _vector(entries, keys[1]), places)
     if kind == "axisAngle" and is_number(entries.get("angle")):
         axis = _vector(entries, "axis")
         return Rotation.from_rotvec(entries["angle"] * axis / (np.linalg.norm(axis) or 1.0), degrees).as_matrix()
@@ -120,6 +121,10 @@ def match_patches(patterns: Iterable[str], patches: Sequence[Patch]) -> tuple[st
     )
 
 
+def physical_patches(case: Case) -> list[Patch]:
+    return [patch for patch in case.read_patches(0) if not patch.type.startswith("processor")]
+
+
 def read_force_settings(case: Case) -> ForceSettings:
     """Those of the first set."""
     return read_force_sets(case)[0]
@@ -158,11 +163,8 @@ def _settings(case: Case, name: str, stated: Entries) -> ForceSettings:
     except (ValueError, FoamromError) as error:
         frame = {}
         unread.append(f"the frame, as {error}")
-    if (
-        frame
-        and entries["pitchAxis"]
-        and np.dot(entries["pitchAxis"], frame["pitchAxis"]) < 0.999 * np.linalg.norm(entries["pitchAxis"])
-    ):
+    pitch_axis = entries["pitchAxis"]
+    if frame and pitch_axis and np.dot(pitch_axis, frame["pitchAxis"]) < 0.999 * np.linalg.norm(pitch_axis):
         notes.append("Forces: Cm is about liftDir × dragDir, as openfoam.com's CmPitch is. It does not read pitchAxis.")
     warnings = [f"Of the function object {name}, these were passed over: {', '.join(unread)}."] if unread else []
     known = {
@@ -172,10 +174,8 @@ def _settings(case: Case, name: str, stated: Entries) -> ForceSettings:
 
 
 def _patches(case: Case, listed: Any) -> list[str] | None:
-    patterns = [item for item in (listed if isinstance(listed, list) else [listed]) if isinstance(item, str)]
     with suppress(FoamromError):
-        physical = [patch for patch in case.read_patches(0) if not patch.type.startswith("processor")]
-        return list(match_patches(patterns, physical)) or None
+        return list(match_patches(words_in(listed), physical_patches(case))) or None
     return None
 
 
@@ -195,13 +195,11 @@ def _frame_of_openfoam_com(case: Case, stated: Entries, entries: Entries, notes:
     elif "CofR" not in stated and "origin" in stated:
         frame = read_frame(stated | {"type": "cartesian"}, case)
     elif release.is_com and entries["liftDir"] and entries["dragDir"] and (release.number or 1906) >= 1906:
-        axes = orthonormal_axes(np.array(entries["liftDir"]), np.array(entries["dragDir"]), (2, 0))
-        return dict(zip(("dragDir", "pitchAxis", "liftDir"), axes.T.tolist(), strict=True))
+        axes = _orthonormal_axes(np.array(entries["liftDir"]), np.array(entries["dragDir"]), (2, 0))
+        return dict(zip(_DIRECTIONS, axes.T.tolist(), strict=True))
     else:
         return {}
-    return dict(
-        zip(("CofR", "dragDir", "pitchAxis", "liftDir"), [frame.origin.tolist(), *frame.axes.T.tolist()], strict=True)
-    )
+    return {"CofR": frame.origin.tolist(), **dict(zip(_DIRECTIONS, frame.axes.T.tolist(), strict=True))}
 
 
 def _has_later_table(case: Case) -> bool:

@@ -50,7 +50,7 @@ def _release_in_banner(path: Path) -> Release | None:
     banner = b""
     with suppress(FoamromError), opened(path) as (stream, _):
         banner = stream.read(2048).partition(b"FoamFile")[0].lower()
-    version = found[1] if (found := re.search(rb"version: +(\S+)", banner)) else b""
+    version = stated[1] if (stated := re.search(rb"version: +(\S+)", banner)) else b""
     if dated := re.search(rb"(?:version: +(?:openfoam-)?v?|openfoam=)(\d{4})\b", banner):
         return Release(True, int(dated[1]))
     if version == b"v3.0+" or version.startswith(b"plus"):

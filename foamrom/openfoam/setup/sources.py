@@ -16,7 +16,7 @@ from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.units import to_si
 from foamrom.openfoam.syntax.values import Entries, Units, as_items, as_switch, as_vector, coefficients_of, word_of
 
-POROSITY_TYPES = ("explicitPorositySource", "porosityForce")
+_POROSITY_TYPES = ("explicitPorositySource", "porosityForce")
 UNCHECKED = "A file could not be checked for physics that the model lacks:"
 # A solver takes its sources from the first of these that exists.
 _MODEL_FILES = ("constant/fvModels", "constant/fvOptions", "system/fvOptions", "system/fvModels")
@@ -30,7 +30,7 @@ class PorousZone:
     resistance: list[list[float]]
 
 
-def read_porosity(source: Entries, case: Case) -> tuple[PorousZone, bool]:
+def _read_porosity(source: Entries, case: Case) -> tuple[PorousZone, bool]:
     """The zone, and whether it also has a Forchheimer part. A ValueError says why it is no Darcy term."""
     entries = coefficients_of(source)
     model = word_of(entries, "type") if entries is not source else word_of(entries, "porosityModel")
@@ -44,7 +44,8 @@ def read_porosity(source: Entries, case: Case) -> tuple[PorousZone, bool]:
     if not (names := matching_zones(case, selected) if isinstance(selected, str) else ()):
         raise ValueError("its cells are no cellZone of the mesh")
     values = coefficients_of(entries, model)
-    darcy, forchheimer = _resistances(values, "d", -2), _resistances(values, "f", -1)
+    darcy = _resistances(values, "d", -2)
+    forchheimer = _resistances(values, "f", -1)
     axes = np.eye(3) if np.ptp(darcy) == 0 else read_frame(values.get("coordinateSystem"), case).axes
     return PorousZone(names, (axes * darcy @ axes.T).tolist()), bool(forchheimer.any())
 
@@ -62,7 +63,8 @@ def _resistances(entries: Entries, key: str, power_of_length: int) -> Floats:
 
 def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[str]]:
     """The porous zones, and warnings of all else."""
-    zones, warnings = [], []
+    zones = []
+    warnings = []
     present = [name for name in (*_MODEL_FILES, *_CONSTRAINT_FILES) if locate(case.path / name)]
     for name in present:
         try:
@@ -73,11 +75,11 @@ def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[
         is_read = name == present[0] and name in _MODEL_FILES and solver not in LAMINAR_SOLVERS
         lacking = []
         for label, source in active_entries(entries.get("options", entries)).items():
-            if not is_read or word_of(source, "type") not in POROSITY_TYPES:
+            if not is_read or word_of(source, "type") not in _POROSITY_TYPES:
                 lacking.append(label)
                 continue
             try:
-                zone, has_forchheimer = read_porosity(source, case)
+                zone, has_forchheimer = _read_porosity(source, case)
             except (ValueError, FoamromError) as error:
                 lacking.append(f"{label}, since {str(error).rstrip('.')}")
                 continue

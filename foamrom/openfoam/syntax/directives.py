@@ -14,8 +14,8 @@ from foamrom.openfoam.syntax.values import Entries, Quoted, Unevaluated, as_swit
 
 _VARIABLE = re.compile(r"\$(?:\{([^${}]*)\}|(\w+))")
 _LONGEST_NAME = 4096
-MAX_INCLUDE_DEPTH = 32
-MAX_INCLUDES = 2000
+_MAX_INCLUDE_DEPTH = 32
+_MAX_INCLUDES = 2000
 
 _INCLUDES = ("include", "includeIfPresent", "sinclude", "includeEtc", "sincludeEtc")
 _MODES = ("merge", "overwrite", "default", "warn", "error")
@@ -54,8 +54,8 @@ def _scoped(name: str, scopes: Sequence[Entries]) -> Any:
     if upward := re.match(r"(?:\.\./)+|\./|\.+", name):
         levels = upward[0].count("../") if "/" in upward[0] else len(upward[0]) - 1
         return _descend(scopes[-1 - levels], name[upward.end() :]) if levels < len(scopes) else None
-    found = (_descend(scope, name) for scope in reversed(scopes))
-    return next((value for value in found if value is not None), None)
+    values = (_descend(scope, name) for scope in reversed(scopes))
+    return next((value for value in values if value is not None), None)
 
 
 def _descend(entries: Entries, name: str) -> Any:
@@ -67,10 +67,10 @@ def _descend(entries: Entries, name: str) -> Any:
 
 
 def _substitute(text: str, scopes: Sequence[Entries], variables: dict[str, str]) -> str:
-    def replacement(found: re.Match[str]) -> str:
-        name = found[1] or found[2] or ""
+    def replacement(variable: re.Match[str]) -> str:
+        name = variable[1] or variable[2] or ""
         value = _scoped(name, scopes)
-        return str(value) if isinstance(value, str | int | float) else variables.get(name, found[0])
+        return str(value) if isinstance(value, str | int | float) else variables.get(name, variable[0])
 
     return _VARIABLE.sub(replacement, text[:_LONGEST_NAME])[:_LONGEST_NAME]
 
@@ -96,11 +96,6 @@ def etc_folders() -> list[Path]:
     return [Path(solver).resolve().parents[1] / "share/openfoam/etc"] if solver else folders
 
 
-def etc_file(name: str) -> Path | None:
-    """The file that `#includeEtc name` means, if there is an OpenFOAM that has it."""
-    return next(filter(None, (locate(folder / name) for folder in etc_folders())), None)
-
-
 def skip_code(scanner: Scanner, token: Token) -> Unevaluated:
     """Pass over #calc "...", #eval{...}, #codeStream {...} and their kin, given their first token."""
     if token.kind == "directive":
@@ -117,7 +112,7 @@ def skip_code(scanner: Scanner, token: Token) -> Unevaluated:
     return Unevaluated(scanner.text(token.start, scanner.position))
 
 
-class EntryReader(Protocol):
+class _EntryReader(Protocol):
     """What directives need of the parser."""
 
     scanner: Scanner
@@ -135,7 +130,7 @@ class EntryReader(Protocol):
 class Directives:
     """Carries out the directives that stand where a keyword would."""
 
-    def __init__(self, parser: EntryReader, path: Path, case_root: Path) -> None:
+    def __init__(self, parser: _EntryReader, path: Path, case_root: Path) -> None:
         self.mode = "merge"
         self._parser = parser
         self._case_root = case_root
@@ -143,7 +138,8 @@ class Directives:
         self._includes = 0
 
     def apply(self, token: Token) -> None:
-        parser, name = self._parser, token.value[1:]
+        parser = self._parser
+        name = token.value[1:]
         if name in _INCLUDES:
             self._include(token)
         elif name in _MODES:
@@ -179,7 +175,7 @@ class Directives:
             raise scanner.error(f"{token} needs a file name, but found {name}", token.start)
         if token.value.endswith("Etc"):
             # Without OpenFOAM there is no such file. Constraint patches, its usual content, need none.
-            path = etc_file(name.value)
+            path = next(filter(None, (locate(folder / name.value) for folder in etc_folders())), None)
             if path is None and (kind := FORCE_TEMPLATE.match(Path(name.value).name)):
                 self._parser.store("type", kind[0])
         else:
@@ -203,9 +199,9 @@ class Directives:
     def _reading(self, path: Path, token: Token) -> Iterator[None]:
         scanner = self._parser.scanner
         self._includes += 1
-        if len(self._files) > MAX_INCLUDE_DEPTH or self._includes > MAX_INCLUDES:
+        if len(self._files) > _MAX_INCLUDE_DEPTH or self._includes > _MAX_INCLUDES:
             raise scanner.error(
-                f"includes go more than {MAX_INCLUDE_DEPTH} deep or number more than {MAX_INCLUDES}; "
+                f"includes go more than {_MAX_INCLUDE_DEPTH} deep or number more than {_MAX_INCLUDES}; "
                 "does a file include itself?",
                 token.start,
             )
@@ -234,7 +230,8 @@ class Directives:
 
     def _conditional(self, opening: Token) -> None:
         """Read the branch that holds. Where code decides, the entries of every branch are unknown."""
-        token, settled, unknown = opening, False, False
+        token = opening
+        settled = unknown = False
         while token.value != "#endif":
             holds = self._condition(token)
             unknown = unknown or (holds is None and not settled)
@@ -246,7 +243,8 @@ class Directives:
                 for key in self._parser.scopes.pop():
                     self._parser.store(key, Unevaluated("#if", "depends on code, which foamrom never runs"))
             else:
-                token, settled = self._read_branch(opening), True
+                token = self._read_branch(opening)
+                settled = True
 
     def _condition(self, token: Token) -> bool | None:
         if token.value == "#else":

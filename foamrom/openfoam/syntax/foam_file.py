@@ -39,11 +39,11 @@ def write_list(file: BinaryIO, array: NDArray[Any], dtype: str) -> None:
 @contextmanager
 def binary_list(file: BinaryIO, count: int, width: int, dtype: str) -> Iterator[AddItems]:
     """The caller adds the `count` items, in as many parts as it likes."""
-    # An empty binary list has no parentheses.
-    file.write(b"\n%d\n" % count + b"(" * bool(count))
+    opening, closing = (b"(", b")") if count else (b"", b"")  # An empty binary list has no parentheses.
+    file.write(b"\n%d\n" % count + opening)
     reserve(file.fileno(), file.tell(), count * np.dtype(dtype).itemsize * width)
     yield lambda items: file.write(np.ascontiguousarray(items, dtype).reshape(-1).data)
-    file.write(b")" * bool(count))
+    file.write(closing)
 
 
 def reserve(descriptor: int, offset: int, size: int) -> None:

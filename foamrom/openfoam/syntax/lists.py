@@ -24,13 +24,13 @@ _FAULTS = {
     _WRONG_NESTING: "the parentheses of this list do not match",
 }
 COMPONENTS = {"scalar": 1, "sphericalTensor": 1, "vector2D": 2, "vector": 3, "symmTensor": 6, "tensor": 9}
-MAX_LIST_LENGTH = 2**40
+_MAX_LIST_LENGTH = 2**40
 
 # What may follow binary data. Its length is known, so this is what shows that the length was right.
 _END_OF_BINARY = re.compile(rb"\)(?:\s*+(?:[;)}]|//|/\*|\Z|\d++\s*+\()|\s++[\w\[(])")
 
 
-def read_numbers(scanner: Scanner) -> tuple[Floats, Ints]:
+def _read_numbers(scanner: Scanner) -> tuple[Floats, Ints]:
     """Read from just after a list's '(' to just after its ')'.
 
     Returns the numbers, and the offsets (groups + 1,) of the groups among them: [0] if there are none.
@@ -42,7 +42,8 @@ def read_numbers(scanner: Scanner) -> tuple[Floats, Ints]:
         raise scanner.error("the file ends inside this list; it is truncated", start)
     if text[stop] != _CLOSE:
         raise scanner.error("a list is not closed before this ';'", stop)
-    values, offsets = np.empty(words), np.zeros(groups + 1, np.int64)
+    values = np.empty(words)
+    offsets = np.zeros(groups + 1, np.int64)
     hard = np.empty(stop - start + 1, np.uint8)
     fault, position, count, hard_size = _convert(text[: stop + 1], start, values, offsets, hard)
     if fault != _SOUND:
@@ -208,7 +209,7 @@ def read_faces(scanner: Scanner, compact: bool) -> tuple[Ints, Ints]:
         offsets: Ints = np.cumsum([0, *map(len, faces)])
         labels: NDArray[Any] = np.concatenate(faces) if faces else np.empty(0)
     else:
-        labels, offsets = read_numbers(scanner)
+        labels, offsets = _read_numbers(scanner)
     _check_count(scanner, count, len(offsets) - 1, start)
     return _narrow(scanner, offsets), _narrow(scanner, labels)
 
@@ -217,14 +218,14 @@ def _count(scanner: Scanner) -> int | None:
     if scanner.peek().kind != "number":
         return None
     token = scanner.take()
-    if not isinstance(token.value, int) or not 0 <= token.value <= MAX_LIST_LENGTH:
+    if not isinstance(token.value, int) or not 0 <= token.value <= _MAX_LIST_LENGTH:
         raise scanner.error(f"{token} cannot be the length of a list", token.start)
     return token.value
 
 
-def _check_count(scanner: Scanner, declared: int | None, found: int, start: int) -> None:
-    if declared is not None and declared != found:
-        raise scanner.error(f"this list declares {declared} items but holds {found}", start)
+def _check_count(scanner: Scanner, declared: int | None, held: int, start: int) -> None:
+    if declared is not None and declared != held:
+        raise scanner.error(f"this list declares {declared} items but holds {held}", start)
 
 
 def _ascii(scanner: Scanner, count: int | None, width: int, grouped: bool) -> Floats:
@@ -239,7 +240,7 @@ def _ascii(scanner: Scanner, count: int | None, width: int, grouped: bool) -> Fl
         scanner.expect("}", "'}'")
         return np.broadcast_to(np.array(item, float), (count, width))
     start = scanner.expect("(", "the '(' of a list").start
-    values, offsets = read_numbers(scanner)
+    values, offsets = _read_numbers(scanner)
     if grouped and (offsets[-1] != len(values) or np.any(np.diff(offsets) != width)):
         raise scanner.error(f"every item of this list must be {width} numbers in parentheses", start)
     if not grouped and len(offsets) > 1:
@@ -263,7 +264,8 @@ def _binary(scanner: Scanner, count: int, code: str, sizes: tuple[int, ...]) -> 
             if usable and array.dtype.isnative and 2 * array.nbytes > len(scanner.data):
                 return array
             return array.astype(f"{code}{size}")
-    needed, left = count * sizes[0], len(scanner.data) - start
+    needed = count * sizes[0]
+    left = len(scanner.data) - start
     if needed >= left:
         cause = f"needs {needed} bytes, but only {left} are left; the file is truncated"
     else:

@@ -9,13 +9,12 @@ from typing import Any
 
 from foamrom.openfoam.syntax.directives import Directives, resolve_macro, skip_code
 from foamrom.openfoam.syntax.files import locate, read_content
-from foamrom.openfoam.syntax.header import read_header
 from foamrom.openfoam.syntax.lists import COMPONENTS, read_labels, read_switches, read_values
-from foamrom.openfoam.syntax.tokens import Scanner, Token
+from foamrom.openfoam.syntax.tokens import Scanner, Token, read_header
 from foamrom.openfoam.syntax.values import Entries, Unevaluated, as_items
 
-MAX_NESTING = 64
-MAX_MACRO_ITEMS = 250_000
+_MAX_NESTING = 64
+_MAX_MACRO_ITEMS = 250_000
 _IN_OTHER_FILE = re.compile(r"(?P<sign>-?)\$(\{)?(?P<file>[^!{][^!]*)!(?P<key>[^!}]+)(?(2)\})")
 _REPEATED = re.compile(rb"\{[^;{}]+\}")
 
@@ -40,7 +39,8 @@ class Parser:
 
     def read_file(self, path: Path) -> None:
         """Read another file's entries into the current dictionary."""
-        outer, self.scanner = self.scanner, Scanner(read_content(path), str(path))
+        outer = self.scanner
+        self.scanner = Scanner(read_content(path), str(path))
         read_header(self.scanner)
         self.read_entries()
         self.scanner = outer
@@ -65,15 +65,17 @@ class Parser:
         _store(self.scopes[-1], key, value, mode or self.directives.mode)
 
     def expand(self, token: Token) -> Any:
-        if not (found := _IN_OTHER_FILE.fullmatch(token.value)):
+        if not (match := _IN_OTHER_FILE.fullmatch(token.value)):
             return self._copy(resolve_macro(token.value, self.scopes, self._case_root), token)
-        with self.directives.other_file(found["file"], token) as path:
+        with self.directives.other_file(match["file"], token) as path:
             if path is None:
                 return Unevaluated(token.value, "names a file that does not exist")
-            own, self.scopes = self.scopes, [{}]
+            outer_scopes = self.scopes
+            self.scopes = [{}]
             self.read_file(path)
-            other, self.scopes = self.scopes, own
-        return self._copy(resolve_macro(f"{found['sign']}${found['key']}", other, self._case_root), token)
+            other_scopes = self.scopes
+            self.scopes = outer_scopes
+        return self._copy(resolve_macro(f"{match['sign']}${match['key']}", other_scopes, self._case_root), token)
 
     def read_list(self, opening: Token) -> list[Any]:
         """The items up to the ')' that closes `opening`."""
@@ -182,8 +184,8 @@ class Parser:
 
     def _copy(self, value: Any, macro: Token) -> Any:
         self._macro_items += 1
-        if self._macro_items > MAX_MACRO_ITEMS:
-            raise self.scanner.error(f"macros expand to more than {MAX_MACRO_ITEMS} items", macro.start)
+        if self._macro_items > _MAX_MACRO_ITEMS:
+            raise self.scanner.error(f"macros expand to more than {_MAX_MACRO_ITEMS} items", macro.start)
         if not isinstance(value, dict | list | tuple):
             return value
         with self._nested(macro):
@@ -194,8 +196,8 @@ class Parser:
     @contextmanager
     def _nested(self, token: Token) -> Iterator[None]:
         self._depth += 1
-        if self._depth > MAX_NESTING:
-            raise self.scanner.error(f"entries are nested more than {MAX_NESTING} deep", token.start)
+        if self._depth > _MAX_NESTING:
+            raise self.scanner.error(f"entries are nested more than {_MAX_NESTING} deep", token.start)
         yield
         self._depth -= 1
 

@@ -1,4 +1,4 @@
-"""The tokens of OpenFOAM's file syntax. Every file is read through this one scanner."""
+"""The one scanner that every file is read through, and the FoamFile header that says how the rest is stored."""
 
 import re
 from dataclasses import dataclass
@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.syntax.values import Quoted, Units
+
+Header = dict[str, str]
 
 BLANK = rb"(?:\s++|//[^\n\r]*+|/\*.*?\*/|\xc2\xa0|\xef\xbb\xbf|\x1a)*+"
 _BLANK = re.compile(BLANK, re.DOTALL)
@@ -98,9 +100,9 @@ class Scanner:
     def table_rows(self) -> list[Any]:
         """Take the rows like (0.1 5) or (0.1 (5 0 0)) that come next. Tables are long, and tokens are slow."""
         rows = []
-        while found := _ROW.match(self.data, self.position):
-            rows.append([_number(found[1]), _number(found[2]) if found[2] else list(map(_number, found[3].split()))])
-            self.position = found.end()
+        while match := _ROW.match(self.data, self.position):
+            rows.append([_number(match[1]), _number(match[2]) if match[2] else list(map(_number, match[3].split()))])
+            self.position = match.end()
         return rows
 
     def text(self, start: int, stop: int) -> str:
@@ -112,13 +114,16 @@ class Scanner:
 
     def indentation(self, token: Token) -> int | None:
         """The token's column if it is the first thing on its line."""
-        before = b"\n" * (token.start < 200) + bytes(self.data[max(0, token.start - 200) : token.start])
+        before = bytes(self.data[max(0, token.start - 200) : token.start])
+        if token.start < 200:  # The file's start is that of a line.
+            before = b"\n" + before
         content = before.rstrip(b" \t")
         return len(before[len(content) :].expandtabs(4)) if content.endswith((b"\n", b"\r")) else None
 
     def skip_group(self, opening: bytes, closing: bytes) -> None:
         """Pass over foreign text, from the next opening bracket to the one that closes it."""
-        start, depth = self.position, 0
+        start = self.position
+        depth = 0
         for bracket in re.compile(b"[" + re.escape(opening + closing) + b"]").finditer(self.data, start):
             depth += 1 if bracket[0] == opening else -1
             if depth <= 0:
@@ -131,13 +136,14 @@ class Scanner:
         start = blank.end() if blank else self.position
         if start >= len(self.data):
             return Token("end", "", start, start)
-        found = _TOKEN.match(self.data, start)
-        if not found or not found.lastgroup:
+        match = _TOKEN.match(self.data, start)
+        if not match or not match.lastgroup:
             raise self._stray(start)
-        kind, stop = found.lastgroup, found.end()
+        kind = match.lastgroup
+        stop = match.end()
         if kind == "word":
-            return self._word(found[0], start, stop)
-        text = self.text(*found.span(kind))
+            return self._word(match[0], start, stop)
+        text = self.text(*match.span(kind))
         if kind == "string":
             return Token(kind, Quoted(text.replace('\\"', '"').replace("\\\n", "")), start, stop)
         if kind == "units":
@@ -156,7 +162,8 @@ class Scanner:
     def _end_of_call(self, start: int) -> int:
         """Balanced parentheses belong to a word, as in div(phi,U), unless they hold a space."""
         tail = _WORD_TAIL.match(self.data, start)
-        depth, stop = 0, start
+        depth = 0
+        stop = start
         for offset, byte in enumerate(tail[0] if tail else b"", 1):
             depth += (byte == ord("(")) - (byte == ord(")"))
             if depth < 0:
@@ -173,3 +180,39 @@ class Scanner:
         if rest.startswith(b"]"):
             return self.error("this ']' closes nothing", start)
         return self.error(f"unexpected byte 0x{rest[0]:02x}; the file is damaged, or is not text", start)
+
+
+def read_header(scanner: Scanner) -> Header:
+    """Read the header, if the file has one, and set the scanner's encoding from it."""
+    if scanner.peek()[:2] != ("word", "FoamFile"):
+        return {}
+    scanner.take()
+    scanner.expect("{", "the '{' of the FoamFile header")
+    header = {}
+    while not scanner.accept("}"):
+        if scanner.accept(";"):
+            continue
+        key = scanner.expect("word", "a keyword or the '}' of the FoamFile header")
+        words = []
+        while not scanner.accept(";"):
+            token = scanner.take()
+            if token.kind in ("end", "{", "}"):
+                cause = f"the header entry {key} lacks its ';', or the file is truncated"
+                raise scanner.error(cause, key.start)
+            words.append(str(token.value))
+        header[key.value] = " ".join(words)
+    scanner.encoding = encoding_of(header, scanner)
+    return header
+
+
+def encoding_of(header: Header, scanner: Scanner) -> Encoding:
+    form = header.get("format", "ascii")
+    arch = header.get("arch", "")
+    if form not in ("ascii", "binary"):
+        raise scanner.error(f"the header's format is {form!r}, but only ascii and binary can be read")
+    bits = dict(re.findall(r"(label|scalar)\s*=\s*(\w*)", arch))
+    if form == "binary" and not set(bits.values()) <= {"32", "64"}:
+        raise scanner.error(f"the header's arch is {arch!r}, but only 32 and 64 bits can be read")
+    sizes = {"32": 4, "64": 8}
+    label, scalar = (sizes.get(bits.get(kind, "")) for kind in ("label", "scalar"))
+    return Encoding(form == "binary", ">" if "MSB" in arch else "<", label, scalar)

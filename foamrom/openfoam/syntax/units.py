@@ -114,7 +114,8 @@ def to_si(units: Units) -> tuple[float, Dimensions] | None:
         return None
     words = units.text.split()
     if len(words) in (5, 7) and all(re.fullmatch(_NUMBER, word) for word in words):
-        factor, exponents = 1.0, np.array([*words, 0, 0][:7], float)
+        factor = 1.0
+        exponents = np.array([*words, 0, 0][:7], float)
     else:
         try:
             with np.errstate(all="ignore"):
@@ -169,14 +170,14 @@ def _product(text: str) -> tuple[float, Floats]:
     exponents = np.zeros(7)
     position = 0
     while position < len(text):
-        found = _FACTOR.match(text, position)
-        if not found:
+        match = _FACTOR.match(text, position)
+        if not match:
             raise ValueError(text)
-        power = float(found[3] or 1) * (-1 if found[1] == "/" else 1)
-        scale, dimensions = _single(found[2])
+        power = float(match[3] or 1) * (-1 if match[1] == "/" else 1)
+        scale, dimensions = _single(match[2])
         factor *= math.pow(scale, power)
         exponents += power * dimensions
-        position = found.end()
+        position = match.end()
     return factor, exponents
 
 

@@ -8,7 +8,6 @@ from functools import lru_cache
 from typing import Any, TypeGuard
 
 Entries = dict[str, Any]
-Vector = tuple[float, float, float]
 
 _SWITCHES = dict.fromkeys(("true", "on", "yes", "y", "t", "any"), True) | dict.fromkeys(
     ("false", "off", "no", "n", "f", "none"), False
@@ -57,7 +56,7 @@ def is_number(value: Any) -> TypeGuard[float]:
     return isinstance(value, int | float)
 
 
-def as_vector(value: Any) -> Vector | None:
+def as_vector(value: Any) -> tuple[float, float, float] | None:
     if isinstance(value, list) and len(value) == 3 and all(is_number(x) and math.isfinite(x) for x in value):
         return float(value[0]), float(value[1]), float(value[2])
     return None
@@ -74,6 +73,11 @@ def word_of(entries: Any, key: str) -> str:
     """The entry if it is a single word or string, else an empty string."""
     value = entries.get(key) if isinstance(entries, dict) else None
     return str(value) if isinstance(value, str) else ""
+
+
+def words_in(value: Any) -> list[str]:
+    """Those of a list, or the one word that stands in its place."""
+    return [str(item) for item in (value if isinstance(value, list) else [value]) if isinstance(item, str)]
 
 
 def matches(pattern: str, name: str) -> bool:

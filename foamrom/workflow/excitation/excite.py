@@ -10,6 +10,7 @@ import numpy as np
 
 from foamrom.discretisation.mesh.local_mesh import cell_count
 from foamrom.errors import FoamromError, UsageError, explained
+from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.running.batch import is_solved, solve_cases
 from foamrom.openfoam.running.cloning import require_own_run
@@ -51,14 +52,15 @@ def excite(
     with. Called again, it carries on.
     """
     request = _checked(patch, amplitude, nu, direction, periods, period)
-    request |= {"seed": checks.checked("seed", checks.count(10**6), seed)} if seed is not None else {}
+    if seed is not None:
+        request["seed"] = checks.checked("seed", checks.count(10**6), seed)
     source = case_folder(case)
     folder = Path(os.path.abspath(to))
     with explained(), single_threaded_blas(), claimed_folder(folder, source, EXCITE_RECORD) as runs:
         start = find_start(source, folder, request["period"])
         drives = [find_drive(start, name, request["direction"]) for name in request["patch"]]
         length = request["periods"] or TRAINING_PERIODS
-        plans = _plans(start, drives, request["amplitude"], request["nu"], length, request.get("seed", 0))
+        plans = _plans(start, drives, request["amplitude"], request[VISCOSITY], length, request.get("seed", 0))
         for plan in plans:
             require_own_run(folder / plan.name)
         runs.remember(start, request | {"time": start.time.name, "cells": cell_count(start.reader.mesh)})
@@ -155,7 +157,7 @@ def _checked(patch: Any, amplitude: Any, nu: Any, direction: Any, periods: Any, 
     return {
         "patch": patches,
         "amplitude": amplitudes,
-        "nu": checks.checked("nu", checks.two_viscosities, nu),
+        VISCOSITY: checks.checked(VISCOSITY, checks.two_viscosities, nu),
         "direction": checks.checked("direction", checks.direction, direction),
         "periods": checks.checked("periods", checks.positive, periods),
         "period": checks.checked("period", checks.positive, period),

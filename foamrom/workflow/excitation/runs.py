@@ -11,6 +11,7 @@ from foamrom.arrays import Floats
 from foamrom.discretisation.mesh.mesh_fields import read_extended, subdomain_rows
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.batch import SOLVED_FIELDS, solve_cases
 from foamrom.openfoam.running.cloning import (
@@ -76,7 +77,7 @@ def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
     time = case.times[-1]
     draft = folder.with_name(".draft")
     remove(draft)
-    clone_case(case, time, draft, run_controls(start, plan.end, start.step, write_interval(start)))
+    clone_case(case, time, draft, _run_controls(start, plan.end, start.step, write_interval(start)))
     if plan.nu:
         for name in (name for name in VISCOSITY_FILES if locate(draft / name)):
             append_entries(draft / name, f"nu {plan.nu!r};")
@@ -102,7 +103,7 @@ def table_place(drive: Drive) -> str:
     return f"{_TABLES}/{name}"
 
 
-def run_controls(start: Start, end: float, step: float, interval: float) -> Entries:
+def _run_controls(start: Start, end: float, step: float, interval: float) -> Entries:
     """Entries of controlDict."""
     controls = start.controls
     entries = {
@@ -130,7 +131,7 @@ def _disturb(start: Start, folders: list[Path], factor: float, phase: float) -> 
             set_internal_field(folders[subdomain.index] / name, rows[: subdomain.cell_count])
     # These belong to the undisturbed flow. The solver makes them anew.
     for folder in folders:
-        for path in (folder / "phi", folder / "Uf", *folder.glob("*_0")):
+        for path in (folder / FLUX, folder / "Uf", *folder.glob("*_0")):
             path.unlink(missing_ok=True)
 
 
@@ -181,7 +182,7 @@ def _why_unrepeatable(start: Start) -> str:
     if len(case.times) < 2:
         return "it has only one snapshot"
     earlier, last = case.times[-2:]
-    needed = case.field_names(last) & SOLVED_FIELDS - {"phi"}
+    needed = case.field_names(last) & (SOLVED_FIELDS - {FLUX})
     if lacking := sorted(needed - case.field_names(earlier)):
         return f"its time {earlier.name} has no {lacking[0]}"
     if last.value - earlier.value > _LONGEST_STRETCH * start.period:
@@ -204,7 +205,7 @@ def _repeat(start: Start, clone: Path) -> str:
     end = earlier.value + length
     if not clone.exists():
         remove(draft := clone.with_name(".draft"))
-        clone_case(case, earlier, draft, run_controls(start, end, start.step, length))
+        clone_case(case, earlier, draft, _run_controls(start, end, start.step, length))
         _set_clock(start, draft)
         draft.rename(clone)
     cost = steps * start.seconds_per_step() * case.subdomains
@@ -214,12 +215,13 @@ def _repeat(start: Start, clone: Path) -> str:
     before, after = (read_extended(mesh, case, time, VELOCITY)[: mesh.size] for time in (earlier, last))
     again = read_extended(mesh, repeated, repeated.times[-1], VELOCITY)[: mesh.size]
     miss, change, size = (np.sqrt(mesh.volumes @ np.sum(u**2, axis=1)) for u in (again - after, after - before, after))
-    written = repeated.field_names(repeated.times[-1]) & {"phi", f"{VELOCITY}_0"}
+    written = repeated.field_names(repeated.times[-1]) & {FLUX, f"{VELOCITY}_0"}
     lacking = written - case.field_names(earlier)
     shares = _EXACT if is_fixed else _OTHER_STEPS
     if lacking:
-        shares = _NO_FLUX if "phi" in lacking else _NO_STEP_BEFORE
+        shares = _NO_FLUX if FLUX in lacking else _NO_STEP_BEFORE
     allowed = shares[0] * change + shares[1] * size
+    size = size or 1.0  # The fluid may be at rest until it is driven.
     if miss <= allowed:
         listener().say(
             f"Checked: from t = {earlier.name}, {start.solver} reaches the case's own t = {last.name} "

@@ -11,6 +11,7 @@ from typing import Any
 
 from foamrom.errors import FoamromError
 from foamrom.locks import try_to_lock
+from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.case.folders import TIME_NAME, find_copies, time_directories
 from foamrom.openfoam.names import PRESSURE, VELOCITY
@@ -81,9 +82,8 @@ class RunsFolder:
         return replace(start, solvers=(solver,))
 
     def _entries(self) -> list[Path]:
-        return [
-            entry for entry in self.path.iterdir() if entry.name not in _spare_names(self.record) | {self.record.name}
-        ]
+        bookkeeping = _spare_names(self.record) | {self.record.name}
+        return [entry for entry in self.path.iterdir() if entry.name not in bookkeeping]
 
     def _runs(self) -> list[Path]:
         return sorted(filter(is_clone, self.path.glob("[!.]*")))
@@ -96,7 +96,7 @@ class RunsFolder:
         if not earlier and self._runs():  # Earlier releases noted nothing, but the first run is a copy of the case.
             run = open_case(self._runs()[0])
             earlier = case_digests(run, run.times[0])
-            edited = (f"/{VELOCITY}", f"/{PRESSURE}", *(VISCOSITY_FILES if request.get("nu") else ()))
+            edited = (f"/{VELOCITY}", f"/{PRESSURE}", *(VISCOSITY_FILES if request.get(VISCOSITY) else ()))
         for place in sorted(digests.keys() | earlier.keys()) if earlier else ():
             # Post-processing adds fields and sets, but any new file beside the others may be a setting.
             counts = (place in digests and place in earlier) or place.rpartition("/")[0] in ("constant", "system")
@@ -110,7 +110,7 @@ def _is_unsolved(entry: Path) -> bool:
     if (entry / JOB_FILE).exists():
         return False
     is_scratch = entry.name == ".draft" or entry.name.startswith(".check-")
-    return is_scratch or (is_clone(entry) and len(time_directories(list(find_copies(entry)[0].folders))) == 1)
+    return is_scratch or (is_clone(entry) and len(time_directories(find_copies(entry)[0].folders)) == 1)
 
 
 @contextmanager
