@@ -114,18 +114,18 @@ def test_runs_within_the_case_hold_it_once(case, tmp_path):
 
 def test_an_untidy_case_gives_the_runs_of_the_tidy_one_and_no_byte_changes_outside(solved, tmp_path):
     study = tmp_path / "study"
-    inlet = 'type uniformFixedValue; uniformValue tableFile; uniformValueCoeffs { file "../shared/inlet"; }'
+    inlet = 'type uniformFixedValue; uniformValue tableFile; uniformValueCoeffs { file "../common/inlet"; }'
     case = duct(study / "case", 0.3, inlet, solve=False)
-    add(study / "shared/inlet", "((0 (1 0 0)) (9 (1 0 0)))")
+    add(study / "common/inlet", "((0 (1 0 0)) (9 (1 0 0)))")
     # The right viscosity lies at the end of a chain of includes, none of which is missed if it is absent.
-    add(case / "constant/transportProperties", 'nu 1; folder "<case>/../shared"; #sinclude "$folder/first"')
-    add(study / "shared/first", '#includeIfPresent "deeper/first"')
-    add(study / "shared/deeper/first", '#includeIfPresent "<case>/.settings/$FOAM_CASENAME"')
+    add(case / "constant/transportProperties", 'nu 1; folder "<case>/../common"; #sinclude "$folder/first"')
+    add(study / "common/first", '#includeIfPresent "deeper/first"')
+    add(study / "common/deeper/first", '#includeIfPresent "<case>/.settings/$FOAM_CASENAME"')
     add(case / ".settings/case", '#includeIfPresent "../../case/0/fluid"')
     add(case / "0/fluid", "nu 0.01;")
     for name in ("system/controlDict", "constant/polyMesh"):
-        (case / name).rename(study / "shared" / os.path.basename(name))
-        (case / name).symlink_to(study / "shared" / os.path.basename(name))
+        (case / name).rename(study / "common" / os.path.basename(name))
+        (case / name).symlink_to(study / "common" / os.path.basename(name))
     (case / "0").rename(case / "0.000")
     (case / "0").mkdir()
     (case / "0.000/fluid").rename(case / "0/fluid")
