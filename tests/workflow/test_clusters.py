@@ -45,13 +45,13 @@ def test_the_memory_of_a_control_group_counts_in_either_version(tmp_path, monkey
     assert threads.memory_limit() == 123456789
 
 
-@pytest.mark.parametrize(("own", "job", "threads"), [(8, 8, 1), (4, 32, 4), (32, 32, 4)])
-def test_ranks_share_the_cores_of_their_job(monkeypatch, own, job, threads):
+@pytest.mark.parametrize(("own", "job", "count"), [(8, 8, 1), (4, 32, 4), (32, 32, 4)])
+def test_ranks_share_the_cores_of_their_job(monkeypatch, own, job, count):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("OMPI_COMM_WORLD_LOCAL_SIZE", "8")
     monkeypatch.setattr(threads, "_cpu_quotas", list)
     monkeypatch.setattr(os, "sched_getaffinity", lambda process: range(job if process else own))
-    assert thread_count() == threads
+    assert thread_count() == count
 
 
 def test_a_loop_runs_where_its_compiled_form_cannot_be_saved(tmp_path):

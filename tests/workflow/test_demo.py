@@ -48,7 +48,7 @@ def test_the_models_rank_as_in_the_paper(demo):
 
 def test_the_summary_has_its_promised_keys_and_the_case_is_untouched(demo):
     summary = summary_of(demo[0] / "rom")
-    assert (summary["format"], summary["space"], summary["modes"], summary["ranks"]) == (2, "cartesian", 8, 1)
+    assert (summary["format"], summary["space"], summary["modes"], summary["ranks"]) == (3, "cartesian", 8, 1)
     assert list(summary["seconds"]) == ["pod", "assemble", "fit", "outputs", "predict", "reconstruct", "report"]
     assert summary["times"]["basis"][1] <= summary["times"]["fit"][1] < summary["times"]["heldOut"][0]
     matrix = summary["models"]["eapg-matrix"]

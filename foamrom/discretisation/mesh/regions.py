@@ -127,7 +127,7 @@ def patch_flows(mesh: LocalMesh, velocities: Floats, factors: Floats) -> tuple[F
     totals = mesh.comm.sum(totals)
     flows = factors @ totals[:, 1:].T
     # What rounding leaves on a closed patch, beside the fastest flow along any, is no flow.
-    fastest = mesh.comm.extremes(np.abs(faces.values(velocities) @ factors[-1]))[1].max()
+    fastest = mesh.comm.extremes(np.abs(faces.values(velocities) @ factors[-1]))[1].max(initial=0.0)
     flows[:, np.abs(flows).max(axis=0) < 1e-5 * fastest * totals[:, 0]] = 0.0
     return totals[:, 0], flows
 
