@@ -2,12 +2,12 @@
 
 import re
 from importlib import import_module
-from pathlib import Path
 
 __version__ = "0.3.0"
 
 # The stub lists the public names. Each is imported on first use, so that the command's help starts fast.
-_IMPORTS = re.findall(r"^from (\S+) import (.+)", Path(__file__).with_suffix(".pyi").read_text(), re.MULTILINE)
+with open(f"{__path__[0]}/__init__.pyi", encoding="utf-8") as _stub:
+    _IMPORTS = re.findall(r"^from (\S+) import (.+)", _stub.read(), re.MULTILINE)
 _HOMES = {name: home for home, names in _IMPORTS for name in names.split(", ")}
 __all__ = sorted(_HOMES)
 

@@ -67,7 +67,7 @@ def _times_each_mode(modes: int) -> Ints:
 def as_cubic(coefficients: Floats) -> Floats:
     """Coefficients (r, n2) or (r, n3) over the cubic monomials, shape (r, n3)."""
     modes, count = coefficients.shape
-    return np.pad(coefficients, ((0, 0), (0, monomial_count(modes, 3) - count)))
+    return np.hstack([coefficients, np.zeros((modes, monomial_count(modes, 3) - count))])
 
 
 def differentiate(coefficients: Floats) -> Floats:

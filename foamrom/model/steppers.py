@@ -219,6 +219,14 @@ def _dormand_prince(
     return np.array([states, change, quadratic, change - h * k[6] - quadratic, quartic]), k[6], errors
 
 
+def runge_kutta_step(slope: Callable[[int, Floats], Floats], states: Floats, step: Floats | float, n: int) -> Floats:
+    """The classical method's step after n others. `slope` is told how many half steps have passed."""
+    first = slope(2 * n, states)
+    second = slope(2 * n + 1, states + step / 2 * first)
+    third = slope(2 * n + 1, states + step / 2 * second)
+    return states + step / 6 * (first + 2 * (second + third) + slope(2 * n + 2, states + step * third))
+
+
 def runge_kutta(
     slope: Callable[[int, Floats], Floats],
     starts: Floats,
@@ -227,18 +235,15 @@ def runge_kutta(
     bound: float = np.inf,
     bounded: slice = slice(None),
 ) -> Floats:
-    """The classical method: the `starts` (..., n) and the states after each step, (count + 1, ..., n).
+    """The `starts` (..., n) and the states after each step, (count + 1, ..., n).
 
-    `slope` is told how many half steps have passed. A run is NaN once its `bounded` entries pass the bound.
+    A run is NaN once its `bounded` entries pass the bound.
     """
     result = np.full((count + 1, *starts.shape), np.nan)
     result[0] = starts
     with np.errstate(all="ignore"):
         for n, states in enumerate(result[:-1]):
-            first = slope(2 * n, states)
-            second = slope(2 * n + 1, states + step / 2 * first)
-            third = slope(2 * n + 1, states + step / 2 * second)
-            new = states + step / 6 * (first + 2 * (second + third) + slope(2 * n + 2, states + step * third))
+            new = runge_kutta_step(slope, states, step, n)
             alive = np.vecdot(new[..., bounded], new[..., bounded]) < bound**2
             if not alive.any():
                 break

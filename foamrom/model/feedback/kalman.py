@@ -13,7 +13,7 @@ from foamrom.model.experience import Experience
 from foamrom.model.inputs import GivenInputs, Signals, run_values
 from foamrom.model.operators import Slope
 from foamrom.model.polynomial import Outputs, monomial_indices
-from foamrom.model.steppers import fastest_rate, runge_kutta
+from foamrom.model.steppers import fastest_rate, runge_kutta_step
 from foamrom.model.trajectory import Orbit, Trajectory
 from foamrom.model.tuning import (
     DRIFT_FLOOR,
@@ -63,7 +63,8 @@ def expected_errors(slope: Slope, experience: Experience, outputs: Outputs, para
     rate = fastest_rate(slope.jacobians(values[:: 1 + len(values) // 3])) or 1 / period
     step = min(period / 24, STABLE_STEP / 2 / rate)
 
-    errors = np.vstack([_rate_errors(slope, experience, run, step) for run in experience.nearest])
+    with np.errstate(all="ignore"):
+        errors = np.vstack([_rate_errors(slope, experience, run, step) for run in experience.nearest])
     spread = errors.T @ errors / len(errors)
     drift = ERROR_MEMORY * period * (spread + np.diag(np.diag(spread)))
     drift += DRIFT_FLOOR**2 / period * np.diag(np.diag(covariance))
@@ -103,7 +104,9 @@ def _rate_errors(slope: Slope, experience: Experience, run: Trajectory, step: fl
 
 def _stepped(slope: Slope, states: Floats, driving: Floats, step: Floats | float) -> Floats:
     """Rows of states after n steps. `driving` (2 n + 1, rows, 2 k) is the inputs' part of z at every half step."""
-    return runge_kutta(lambda halves, a: slope(np.hstack([driving[halves], a])), states, step, len(driving) // 2)[-1]
+    for n in range(len(driving) // 2):
+        states = runge_kutta_step(lambda halves, a: slope(np.concatenate([driving[halves], a], 1)), states, step, n)
+    return states
 
 
 @dataclass(eq=False)
