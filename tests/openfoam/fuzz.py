@@ -26,7 +26,7 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.case.writing import copy_mesh
-from foamrom.openfoam.setup.force_settings import read_force_settings
+from foamrom.openfoam.setup.force_settings import read_force_sets
 from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
 
 TYPED_FILES = {
@@ -106,7 +106,7 @@ def damage(content, chance):
 def read_everything(root, scratch):
     case = open_case(root)
     inspect_physics(case)
-    read_force_settings(case)
+    read_force_sets(case)
     for subdomain in range(case.subdomains):
         mesh = case.read_mesh(subdomain)
         mesh_geometry(mesh)

@@ -5,7 +5,7 @@ from support.processes import execute
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import open_case
-from foamrom.openfoam.setup.force_settings import read_force_settings
+from foamrom.openfoam.setup.force_settings import read_force_sets
 from foamrom.openfoam.setup.forks import Release, solver_release
 from foamrom.openfoam.setup.physics import Physics, inspect_physics, read_viscosity
 
@@ -191,7 +191,7 @@ def test_force_settings(case_with):
         plain { type forces; patches (inlet); }
         drag { type forceCoeffs; patches ("wall_.*" inlet); magUInf 30; lRef $D; Aref #calc "$D*2";
                CofR (0 1 0); dragDir (1 0 0); liftDir (0 1); } }"""
-    settings = read_force_settings(case_with({CONTROLS: text}))
+    settings = read_force_sets(case_with({CONTROLS: text}))[0]
     known = {"patches": ["inlet", "wall_1"], "magUInf": 30, "lRef": 0.1, "CofR": [0, 1, 0], "dragDir": [1, 0, 0]}
     assert settings.entries == known and "Aref (#calc" in settings.warnings[0] and "liftDir" in settings.warnings[0]
 
@@ -201,13 +201,13 @@ def test_force_settings_from_a_template(case_with):
         "system/functions": "#includeFunc forceCoeffsIncompressible\n(\n patches=(solid),\n magUInf=2\n)",
         "system/forceCoeffsIncompressible": 'magUInf 1; lRef 3; #includeEtc "absent.cfg"',
     }
-    settings = read_force_settings(case_with(files))
+    settings = read_force_sets(case_with(files))[0]
     assert settings.entries == {"patches": ["wall_1", "unused"], "magUInf": 2, "lRef": 3}
 
 
 @pytest.mark.parametrize("text", ["", "functions { p { type probes; } }", "functions {", "functions 3;"])
 def test_no_force_settings(case_with, text):
-    settings = read_force_settings(case_with({CONTROLS: text}))
+    settings = read_force_sets(case_with({CONTROLS: text}))[0]
     assert not settings.entries and bool(settings.warnings) == (text == "functions {")
 
 
@@ -224,10 +224,10 @@ def test_no_force_settings(case_with, text):
     ],
 )
 def test_force_settings_that_come_from_elsewhere(case_with, files):
-    assert read_force_settings(case_with(files)).entries["magUInf"] == 20
+    assert read_force_sets(case_with(files))[0].entries["magUInf"] == 20
 
 
 @pytest.mark.parametrize(("files", "axis"), [({}, [0, 0, -1]), ({PHYSICAL: "nu 1;"}, [0, 0, 1])], ids=["com", "org"])
 def test_the_pitch_axis_is_that_of_the_fork(case_with, files, axis):
     text = "functions { a { type forceCoeffs; CofR (0 0 0); dragDir (1 0 0); liftDir (0 1 0); pitchAxis (0 0 1); } }"
-    assert read_force_settings(case_with(files | {CONTROLS: text})).entries["pitchAxis"] == axis
+    assert read_force_sets(case_with(files | {CONTROLS: text}))[0].entries["pitchAxis"] == axis

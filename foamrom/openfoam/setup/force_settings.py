@@ -125,11 +125,6 @@ def physical_patches(case: Case) -> list[Patch]:
     return [patch for patch in case.read_patches(0) if not patch.type.startswith("processor")]
 
 
-def read_force_settings(case: Case) -> ForceSettings:
-    """Those of the first set."""
-    return read_force_sets(case)[0]
-
-
 def read_force_sets(case: Case) -> list[ForceSettings]:
     """The forceCoeffs function objects, then the forces ones; without any, one that is empty. Never an error."""
     objects, faults = function_objects(case.path)
