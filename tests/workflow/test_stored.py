@@ -18,8 +18,9 @@ def test_a_stored_result_opens_whole(stored, tmp_path):
     coefficients, forces, probes = (read_table(output / f"{n}.dat") for n in ("coefficients", "forceCoeffs", "probes"))
     states = model.predict(coefficients.pop("Time"))
     np.testing.assert_allclose(states.T, list(coefficients.values()), atol=1e-8)
+    further = read_table(output / "outputs.dat") if summary["format"] > 2 else {}
     for name, values in model.outputs(states).items():
-        np.testing.assert_allclose(values, (forces | probes)[name], atol=1e-7)
+        np.testing.assert_allclose(values, (forces | probes | further)[name], atol=1e-7)
     basis = [field_of(output / "modes", "1", name).internal for name in ("UMean", "UMode1", "UMode2")]
     written = field_of(output / "fields", "0.11", "U").internal
     np.testing.assert_allclose(written, np.tensordot(np.r_[1, states[1]], basis, 1), atol=1e-8)
