@@ -12,7 +12,8 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.value_tables import Column, NoRowsError, read_columns
+from foamrom.openfoam.case.table_layout import NoRowsError
+from foamrom.openfoam.case.value_tables import Column, read_columns
 from foamrom.openfoam.setup.function_objects import function_objects
 from foamrom.openfoam.syntax.values import Entries, as_vector, is_number
 from foamrom.progress import listener

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.value_tables import COMPONENTS
 from foamrom.openfoam.case.zones import FLUX, face_zones, matching_zones
+from foamrom.openfoam.names import COMPONENTS
 from foamrom.openfoam.setup.force_settings import match_patches, physical_patches
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.function_objects import function_objects

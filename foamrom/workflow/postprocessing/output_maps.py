@@ -13,9 +13,8 @@ from foamrom.errors import FoamromError
 from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.poly_mesh import Patch
-from foamrom.openfoam.case.value_tables import COMPONENTS
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import PRESSURE
+from foamrom.openfoam.names import COMPONENTS, PRESSURE
 from foamrom.openfoam.setup.field_values import FieldValue, read_field_values
 from foamrom.openfoam.setup.force_settings import read_force_sets
 from foamrom.workflow.postprocessing.forces import ForceFrame

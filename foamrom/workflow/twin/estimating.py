@@ -18,8 +18,8 @@ from foamrom.model.polynomial import FORCE_NAMES, Outputs, Polynomial
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import join_restarts
-from foamrom.openfoam.case.value_tables import COMPONENTS, Column, named_columns
-from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.case.value_tables import Column, named_columns
+from foamrom.openfoam.names import COMPONENTS, PRESSURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.syntax.units import unit_text
 from foamrom.progress import listener
