@@ -19,9 +19,8 @@ from foamrom.model.model_file import ModelFamily
 from foamrom.model.operators import Assembled
 from foamrom.model.polynomial import Outputs
 from foamrom.model.trajectory import Trajectory
+from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.variables import VISCOSITY
-
-DEFAULT_MODEL = "eapg-matrix"
 
 
 @dataclass(frozen=True, eq=False)

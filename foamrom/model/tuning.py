@@ -1,5 +1,7 @@
 """The constants that steer how a model is run."""
 
+#: The one that is run unless another is named.
+DEFAULT_MODEL = "eapg-matrix"
 #: A state this many times the size of the training data has blown up. A flow with no cycle may truly grow far.
 BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE = 10.0, 1e4
 #: Below this, rounding errors alone would reject every step.

@@ -6,7 +6,7 @@ from dataclasses import asdict
 from typing import Any
 
 from foamrom.assessment.evaluation import Evaluation
-from foamrom.calibration.fitting import DEFAULT_MODEL
+from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.views.report.advice import accuracy_warnings, best_model, headline_error
 from foamrom.workflow.cache.archives import FORMAT
 from foamrom.workflow.cache.records import Record

@@ -15,10 +15,10 @@ from foamrom.model.operators import Operators
 from foamrom.model.polynomial import Outputs
 from foamrom.model.rom import Model, positive
 from foamrom.model.trajectory import Trajectory
+from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.communicator import Communicator
 from foamrom.projection.assembly import galerkin_and_memory
-from foamrom.workflow.settings.options import DEFAULT_MODEL
 
 
 def grid_space(fluid: ArrayLike, spacing: ArrayLike) -> Space:

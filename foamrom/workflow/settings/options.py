@@ -11,12 +11,12 @@ from os import PathLike
 from typing import Annotated, Any, Literal, TypedDict, get_args
 
 from foamrom.limits import MAX_MODES
+from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.workflow.settings import checks
 
 STAGE_COMMANDS = ("pod", "assemble", "fit", "predict", "reconstruct", "report")
 #: The stages that make model.npz. The command `fit` ends with the outputs, which have no command of their own.
 TRAINING_STAGES = ("pod", "assemble", "fit", "outputs")
-DEFAULT_MODEL = "eapg-matrix"
 
 AnyPath = str | PathLike[str]
 _Points = Iterable[Iterable[float]]

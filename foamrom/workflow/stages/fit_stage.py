@@ -9,10 +9,11 @@ import numpy as np
 from foamrom.assessment.evaluation import Evaluation
 from foamrom.assessment.measures import new_signal_error
 from foamrom.basis.training import Training
-from foamrom.calibration.fitting import DEFAULT_MODEL, Fit, fit_models
+from foamrom.calibration.fitting import Fit, fit_models
 from foamrom.limits import MAX_MODES
 from foamrom.model.operators import Assembled
 from foamrom.model.trajectory import Trajectory
+from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.communicator import on_root
 from foamrom.workflow.preparation.case_equation import projects_pressure

@@ -10,13 +10,14 @@ from foamrom.arrays import Floats
 from foamrom.assessment.measures import errors
 from foamrom.assessment.sweep import cycle_point
 from foamrom.basis.training import Training
-from foamrom.calibration.fitting import DEFAULT_MODEL, Fit
+from foamrom.calibration.fitting import Fit
 from foamrom.equations.general_apg import GeneralApg
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model, run_freely
 from foamrom.model.steppers import FreeRun
+from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.viscosities import extrapolations
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import Communicator, on_root
