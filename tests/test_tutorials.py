@@ -12,7 +12,7 @@ from support.flows import demo_case
 from support.processes import execute, python
 from support.results import field_of, read_table, summary_of
 
-from foamrom.openfoam.running.cylinder import write_cylinder
+from foamrom.openfoam.running.templates import write_template
 from foamrom.workflow.settings.layers import dictionary_layer
 
 pytestmark = pytest.mark.xdist_group("tutorials")
@@ -48,7 +48,7 @@ def test_the_links_and_pictures_of_the_manual_exist(repository):
 
 
 def test_the_examples_in_the_templates_dictionary_are_valid(tmp_path):
-    write_cylinder(tmp_path, "turbulent")
+    write_template("cylinder", tmp_path, "turbulent")
     file = tmp_path / "system/foamromDict"
     file.write_text(re.sub(r"^// (?=\w+  )|^modes.*", "", file.read_text(), flags=re.MULTILINE))
     assert dictionary_layer(tmp_path).keys() >= {"time", "truncation", "box", "with_cases", "forces", "probes"}
@@ -65,7 +65,7 @@ def test_the_cylinder_tutorial_on_a_shortened_solve(repository, tmp_path):
 @pytest.mark.openfoam
 def test_the_reynolds_tutorial_on_shortened_solves(repository, tmp_path):
     for reynolds in (80, 140):
-        write_cylinder(tmp_path / f"Re{reynolds}", "laminar", reynolds=reynolds)
+        write_template("cylinder", tmp_path / f"Re{reynolds}", "laminar", reynolds=reynolds)
         set_entries(tmp_path / f"Re{reynolds}/system/controlDict", recordFrom=0.001, endTime=0.004)
     execute(repository / "tutorials/reynolds/Allrun", tmp_path)
     reynolds = read_table(tmp_path / "Re80/rom/sweep.dat")["Re"]

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import extrusion
+from harness import extrusion, internal_flows, recipes
 from harness.processes import execute
-from harness.recipes import RECIPES
 
+RECIPES = recipes.RECIPES | internal_flows.RECIPES
 _FLOWS = Path(__file__).parents[1] / "flows"
 _CYLINDERS = {
     "laminar": ("-preset", "laminar"),

@@ -7,7 +7,7 @@ from foamlib import FoamFieldFile
 from support.cylinder import set_entries, short_cylinder
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.running.cylinder import simulate
+from foamrom.openfoam.running.simulation import simulate
 from foamrom.progress import Listener, listening
 
 SHORT = {"recordFrom": 0.001, "endTime": 0.0016}

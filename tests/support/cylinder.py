@@ -2,7 +2,7 @@
 
 import re
 
-from foamrom.openfoam.running.cylinder import write_cylinder
+from foamrom.openfoam.running.templates import write_template
 
 
 def set_entries(path, **entries):
@@ -16,6 +16,6 @@ def set_entries(path, **entries):
 
 def short_cylinder(case, preset="laminar", ranks=1, **controls):
     """An unsolved case with other entries in its controlDict."""
-    write_cylinder(case, preset, ranks)
+    write_template("cylinder", case, preset, ranks)
     set_entries(case / "system/controlDict", **controls)
     return case

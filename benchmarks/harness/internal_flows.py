@@ -1,0 +1,88 @@
+"""How the vessel and the junction are solved, and the runs that test their models. None owes anything to `excite`."""
+
+import shutil
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.openfoam.running.programs import run_program
+from foamrom.openfoam.running.simulation import simulate
+from foamrom.openfoam.running.templates import heartbeat, write_template
+from harness.recipes import Recipe, Solved
+from harness.variations import Drive, restart
+
+#: The vessel's own beat and time step, in seconds.
+BEAT, _STEP = 0.8, 0.001
+#: Beats a minute, and the factor on the flow rate.
+PULSES = {"faster": (95, 1.15), "slower": (60, 0.85)}
+#: The flow rates that cover them, in m³/s.
+FLOW_RATES = (2.5e-6, 13.3e-6)
+#: The time that the flow takes through the junction.
+CROSSING = 6.0
+#: The junction's inlets: the speed, its amplitude, and the direction.
+INLETS = {"left": (1.0, 0.4, (0.96, -0.28)), "right": (0.8, 0.4, (0.8, 0.6))}
+
+
+def _table(times: Floats, values: Floats) -> str:
+    texts = (f"({' '.join(f'{x:.10g}' for x in value)})" if np.ndim(value) else f"{value:.10g}" for value in values)
+    return "table (" + " ".join(f"({time:.10g} {text})" for time, text in zip(times, texts, strict=True)) + ")"
+
+
+def _solve_under(base: Path, start: Path, conditions: Mapping[str, str]) -> None:
+    """Solve the restarted case whose first time is `start`, with other conditions for U."""
+    text = (start / "U").read_bytes()
+    entries = "".join(f"#remove {patch}\n{patch} {{ {condition} }}\n" for patch, condition in conditions.items())
+    (start / "U").write_bytes(text[: text.rindex(b"}")] + f"{entries}}}\n".encode())
+    run_program(start.parent, "pimpleFoam")
+    # The base's copy of this time has the values on the patches.
+    shutil.copyfile(base / start.name / "U", start / "U")
+
+
+def _vessel(_: Solved, case: Path) -> None:
+    write_template("vessel", case)
+    simulate(case)
+
+
+def _further(solved: Solved, case: Path, base: str, duration: float) -> None:
+    restart(solved(base), case, duration)
+    run_program(case, "pimpleFoam")
+
+
+def _pulse(solved: Solved, case: Path, rate: float, strength: float, rows: int | None = None) -> None:
+    """Four beats, from a table with `rows` for each, or with one for each of the solver's steps."""
+    base = solved("vessel")
+    period = 60 / rate
+    start = restart(base, case, 4 * period)
+    times = np.arange(0, 5 * period, period / rows if rows else _STEP)
+    onset = np.sin(np.pi / 2 * np.clip(times / (0.2 * period), 0, 1)) ** 2
+    flow_rates = (1 + (strength - 1) * onset) * np.vectorize(heartbeat)(times / period)
+    table = _table(float(start.name) + times, flow_rates)
+    condition = f"type flowRateInletVelocity; volumetricFlowRate {table}; value uniform (0 0 0);"
+    _solve_under(base, start, {"inlet": condition})
+
+
+def _two_signals(solved: Solved, case: Path, kind: str) -> None:
+    """The second inlet follows later, and at another pace, so that the two are not in step."""
+    base = solved("wye")
+    start = restart(base, case, 6 * CROSSING)
+    periods = np.arange(0, 7, 0.025 / CROSSING)
+    signal = Drive("", 0, 1, (0.03, 0.8), "").signals()[kind]
+    signals = (signal(periods), -signal(np.maximum(0.7 * (periods - 0.5), 0)))
+    conditions = {}
+    for (patch, (speed, amplitude, direction)), values in zip(INLETS.items(), signals, strict=True):
+        velocities = np.outer(speed + amplitude * values, (*direction, 0))
+        table = _table(float(start.name) + CROSSING * periods, velocities)
+        conditions[patch] = f"type uniformFixedValue; uniformValue {table};"
+    _solve_under(base, start, conditions)
+
+
+RECIPES: dict[str, Recipe] = {
+    "vessel": _vessel,
+    "vessel-further": partial(_further, base="vessel", duration=3 * BEAT),
+    **{f"vessel-{name}": partial(_pulse, rate=rate, strength=strength) for name, (rate, strength) in PULSES.items()},
+    "vessel-table": partial(_pulse, rate=90, strength=1, rows=40),
+    **{f"wye-{kind}": partial(_two_signals, kind=kind) for kind in ("random", "sine", "step")},
+}
