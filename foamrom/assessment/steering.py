@@ -6,8 +6,7 @@ from scipy.optimize import minimize_scalar
 from foamrom.arrays import Floats
 from foamrom.model.feedback.law import Law, close_loop
 from foamrom.model.rom import Model
-from foamrom.signals.excitation import training_signal
-from foamrom.signals.tuning import ACTUATOR_BAND
+from foamrom.signals.excitation import ACTUATOR_BAND, training_signal
 
 # So many in a period. Within one, the input is what the law asks for on the model's own forecast.
 _CONTROL_STEPS = 7

@@ -4,6 +4,7 @@ import argparse
 import re
 import warnings
 from collections.abc import Container, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from foamrom import __version__
@@ -125,7 +126,34 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
         raise UsageError(f"Give a command first.\n\n{parser.format_help()}")
     arguments = vars(_command_parser(words[0]).parse_words(words[1:]))
     del arguments["parallel"]
+    if driven := arguments.pop("driven", None):
+        arguments |= _paired(driven)
     return words[0], {name: value for name, value in arguments.items() if value is not None}
+
+
+def _tagged(key: str, value: str) -> tuple[str, str]:
+    return key, value
+
+
+def _paired(options: list[tuple[str, str]]) -> dict[str, list[str | None]]:
+    """The inputs of `excite`, each with its amplitude or range. With one for each, only their order counts."""
+    names = [value for key, value in options if key in ("input", "patch")]
+    sizes = [(key, value) for key, value in options if key in ("amplitude", "range")]
+    by_input = dict(enumerate(sizes))
+    if len(sizes) != len(names):
+        by_input = {}
+        number = -1
+        for key, value in options:
+            if key in ("input", "patch"):
+                number += 1
+            elif number < 0 or number in by_input:
+                raise UsageError(f"-{key} {value} has no input of its own. Give it after an -input or a -patch.")
+            else:
+                by_input[number] = key, value
+    columns: dict[str, list[str | None]] = {key: [None] * len(names) for key in ("amplitude", "range")}
+    for number, (key, value) in by_input.items():
+        columns[key][number] = value
+    return columns | {"input": [*names]}
 
 
 def _command_parser(command: str) -> _Parser:
@@ -149,11 +177,16 @@ def _command_parser(command: str) -> _Parser:
         parser.option("nu", metavar="a:b:n", required=True, help="n viscosities from a to b")
     if command == "excite":
         parser.option("to", metavar="DIR", required=True, help="a new folder for the runs")
-        parser.option("patch", metavar="NAME", action="append", help="drive this patch; repeatable")
-        parser.option("amplitude", metavar="A", action="append", help="by up to this much either way, for each patch")
+        for key, metavar, text in (
+            ("input", "NAME", "drive this input; repeatable (those that vary in the case)"),
+            ("patch", "NAME", "drive this patch; repeatable"),
+            ("amplitude", "A", "the input before it, by up to this much either way"),
+            ("range", "a:b", "the input before it, from a to b (what it has covered in the case)"),
+        ):
+            parser.option(key, dest="driven", metavar=metavar, action="append", type=partial(_tagged, key), help=text)
         parser.option("direction", metavar="VECTOR", help='of a driven velocity: "(0 1 0)" (from the patch)')
         parser.option("nu", metavar="a:b", help="step between these two viscosities")
-        parser.option("periods", metavar="N", help="how many periods all runs last together (53)")
+        parser.option("periods", metavar="N", help="how many periods all runs last together (14 to 53, by the flow)")
         parser.option("period", metavar="T", help="the time scale, in seconds (the flow's own period)")
         parser.option("seed", metavar="N", help="for other signals, to test a model on")
     if command == "sensors":

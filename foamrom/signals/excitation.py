@@ -1,9 +1,157 @@
 """Signals that make a flow visit the states that later inputs will lead it to. Time counts in the flow's periods."""
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, logit
 
 from foamrom.arrays import Floats
-from foamrom.signals.tuning import LEVELS, WAVES
+from foamrom.signals.tuning import MIN_SNAPSHOTS
+
+#: In multiples of the flow's own frequency. An actuator works around that frequency; a change of the whole inflow
+#: that is as fast would only shake the fluid as one block.
+ACTUATOR_BAND = (0.1, 1.7)
+INFLOW_BAND = (0.03, 0.8)
+#: The kinds of signal, which take turns. An input that has a waveform in the case gets the second set.
+KINDS = ("a mix of waves", "a sweep", "held levels")
+OWN_KINDS = ("its own waveform, faster", "its own waveform, slower", KINDS[0])
+
+# So many waves make a mix that does not repeat within a run.
+_WAVES = 30
+# The levels that a run holds in turn: both signs, large and small.
+_LEVELS = (0.85, -0.4, 0.35, -0.85)
+# Levels that are drawn by chance are held for about so many periods: long enough for a wake to answer.
+_HELD_PERIODS = 3.0
+# The rates at which a waveform is played, by kind, and its strengths from one cycle to the next. The strongest cycles
+# come in pairs, since the second starts from what the first has left.
+_RATES = {OWN_KINDS[0]: (1.1, 1.4), OWN_KINDS[1]: (0.7, 0.9)}
+_STRENGTHS = (1.0, 1.0, 0.55, 0.8)
+# A record repeats if it differs from itself by this share of its variance. Corners between snapshots leave that much.
+_REPEATS = 0.02
+# Samples of a waveform for each snapshot.
+_FINER = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Waveform:
+    """What an input did in the case, as a curve that repeats. Time 0 is the end of the record."""
+
+    curve: CubicSpline
+    #: Whether the record repeats it. Otherwise this is the record, backwards and then forwards.
+    is_cycle: bool
+
+    @classmethod
+    def of_record(cls, times: Floats, values: Floats) -> "Waveform":
+        before = times - times[-1]
+        if period := repeat_time(times, values):
+            within = before > -period + 0.25 * np.median(np.diff(times))
+            knots = np.append(0.0, before[within] + period)
+            return cls(CubicSpline(knots, np.append(values[-1], values[within]), bc_type="periodic"), True)
+        knots = np.append(-before[::-1], before[1:] - 2 * before[0])
+        return cls(CubicSpline(knots, np.append(values[::-1], values[1:]), bc_type="periodic"), False)
+
+    @property
+    def length(self) -> float:
+        return float(self.curve.x[-1])
+
+    @cached_property
+    def samples(self) -> Floats:
+        return self.curve(np.linspace(0, self.length, _FINER * len(self.curve.x), endpoint=False))
+
+    def shares(self, times: Floats) -> Floats:
+        """From 0 at its lowest to 1 at its highest."""
+        return np.clip((self.curve(times) - self.samples.min()) / np.ptp(self.samples), 0, 1)
+
+    def frequency(self, share: float) -> float:
+        """That up to which this share of its variance lies."""
+        power = np.cumsum(np.abs(np.fft.rfft(self.samples)[1:]) ** 2)
+        return float(1 + np.searchsorted(power, share * power[-1])) / self.length
+
+    @property
+    def top_frequency(self) -> float:
+        """The highest that counts, when it is played fastest."""
+        return self.frequency(0.995) * _RATES[OWN_KINDS[0]][1]
+
+
+@dataclass(frozen=True)
+class Focus:
+    """The part of an input's range, and of its frequencies, to which a signal keeps. Both are shares of the whole."""
+
+    levels: tuple[float, float] = (0.0, 1.0)
+    frequencies: tuple[float, float] = (0.0, 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """The signals that one input may be given: up to `reach` either way of `centre`, from its `last` value on."""
+
+    centre: float
+    reach: float
+    last: float
+    band: tuple[float, float]
+    waveform: Waveform | None = None
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        return self.centre - self.reach, self.centre + self.reach
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        return OWN_KINDS if self.waveform else KINDS
+
+    def signal(self, kind: str, times: Floats, seed: int, clock_seed: int, focus: Focus | None = None) -> Floats:
+        """Without a `focus`, its sweep and its levels are the standard ones. With one, they are drawn by chance.
+
+        Waveforms with the same `clock_seed` keep in step with each other.
+        """
+        onset = _onset(times * self.band[1])
+        if self.waveform is None and focus is None:
+            shares = training_signal(KINDS.index(kind), times, self.band, seed)
+            return self.centre + self.reach * shares + (self.last - self.centre) * (1 - onset)
+        focus = focus or Focus()
+        if self.waveform and kind in _RATES:
+            shares = _replayed(self.waveform, _RATES[kind], times, self.band, seed, clock_seed)
+        else:
+            lowest, highest = np.interp(focus.frequencies, (0, 1), self.band)
+            shares = _drawn_signal(kind, times, (lowest, highest), self.band[1], seed)
+        wanted = np.interp(shares, (-1, 1), np.interp(focus.levels, (0, 1), self.ends))
+        # A cycle goes on as it would have, so that not even its slope jumps.
+        unchanged = np.full(len(times), self.last)
+        if self.waveform and self.waveform.is_cycle:
+            unchanged += self.waveform.curve(times) - self.waveform.curve(0.0)
+        return unchanged + onset * (wanted - unchanged)
+
+
+def repeat_time(times: Floats, values: Floats) -> float | None:
+    """The shortest time after which the end of a record of one value repeats."""
+    if len(times) < MIN_SNAPSHOTS:
+        return None
+    curve = CubicSpline(times, values)
+    span = times[-1] - times[0]
+    least_variance = 0.2 * values[len(values) // 2 :].var() + 1e-4 * values.var()
+
+    def mismatch(lag: float) -> float:
+        late = times[times >= max(times[0] + lag, times[-1] - 2 * lag)]
+        now = curve(late)
+        if len(late) < 4 or now.var() <= least_variance:  # A pause is like any other.
+            return np.inf
+        return float(np.mean((now - curve(late - lag)) ** 2) / now.var())
+
+    lags = np.geomspace(min(3 * (times[-1] - times[-2]), span / 2), span / 1.25, 2000)
+    mismatches = np.array([mismatch(lag) for lag in lags])
+    inner = mismatches[1:-1]
+    found = np.flatnonzero((inner < _REPEATS) & (inner < mismatches[:-2]) & (inner <= mismatches[2:]))
+    if not len(found):
+        return None
+    return float(min(np.linspace(lags[found[0]], lags[found[0] + 2], 101), key=mismatch))
+
+
+def waveform_band(waveform: Waveform, band: tuple[float, float]) -> tuple[float, float]:
+    """Widened to the frequencies at which the waveform is strong. Its weaker harmonics come with its own shape."""
+    return band[0], max(band[1], waveform.frequency(0.9) * _RATES[OWN_KINDS[0]][1])
 
 
 def training_signal(kind: int, times: Floats, band: tuple[float, float], seed: int) -> Floats:
@@ -12,20 +160,70 @@ def training_signal(kind: int, times: Floats, band: tuple[float, float], seed: i
     A mix alone never holds a level or a frequency long enough for the wake to lock on to it.
     """
     random = np.random.default_rng(seed)
-    length = float(times[-1])
-    frequencies = np.linspace(*band, WAVES + 1)[:-1] + random.uniform(0, np.ptp(band) / WAVES, WAVES)
-    mix = np.sin(2 * np.pi * (np.outer(times, frequencies) + random.random(WAVES))).sum(axis=1) / np.sqrt(WAVES / 2)
+    mix = _mix(times, band, random)
     if kind % 3 == 0:
         signal = 0.6 * mix
     elif kind % 3 == 1:
-        ends = band[::-1] if seed % 2 else band
-        signal = 0.85 * np.sin(2 * np.pi * times * (ends[0] + (ends[1] - ends[0]) * times / (2 * length))) + 0.15 * mix
+        signal = 0.85 * np.sin(_swept_angle(times, band[::-1] if seed % 2 else band)) + 0.15 * mix
     else:
-        starts = np.arange(len(LEVELS)) * length / len(LEVELS)
-        changes = np.diff(random.choice([-1, 1]) * np.array(LEVELS), prepend=0.0)
-        signal = _onset((times[:, None] - starts) * band[1]) @ changes + 0.12 * mix
-    # This bends the peaks over smoothly, and leaves smaller values almost as they are.
-    return _onset(times * band[1]) * signal / (1 + signal**8) ** (1 / 8)
+        signal = _held(times, random.choice([-1, 1]) * np.array(_LEVELS), band[1]) + 0.12 * mix
+    return _bent(signal, _onset(times * band[1]))
+
+
+def _drawn_signal(kind: str, times: Floats, band: tuple[float, float], quickness: float, seed: int) -> Floats:
+    """As a training signal, but no two are alike."""
+    random = np.random.default_rng(seed)
+    mix = _mix(times, band, random)
+    if kind == KINDS[0]:
+        return _bent(0.6 * mix / mix.std())
+    if kind == KINDS[1]:
+        angle = _swept_angle(times, band[:: random.choice([-1, 1])]) + 2 * np.pi * random.random()
+        return _bent(random.uniform(0.7, 1.0) * np.sin(angle) + 0.15 * mix)
+    count = max(round(times[-1] / _HELD_PERIODS), len(_LEVELS))
+    levels = np.linspace(-1, 1, count) + random.uniform(-0.5, 0.5, count) / count
+    return _bent(_held(times, random.permutation(levels), quickness) + 0.08 * mix)
+
+
+def _replayed(
+    waveform: Waveform, rates: tuple[float, float], times: Floats, band: tuple[float, float], seed: int, clock_seed: int
+) -> Floats:
+    """From -1 to 1. Its rate drifts from one of `rates` to the other, and its strength changes from cycle to cycle."""
+    clock = np.random.default_rng(clock_seed)
+    first, last = clock.permutation(rates) * clock.uniform(0.97, 1.03, 2)
+    played = cumulative_trapezoid(np.linspace(first, last, len(times)), times, initial=0.0)
+    cycles = played / waveform.length
+    if not waveform.is_cycle:
+        cycles = played.copy()
+        played += clock.random() * waveform.length
+    random = np.random.default_rng(seed)
+    strengths = np.resize(np.roll(_STRENGTHS, -random.choice([0, 3])), int(cycles[-1]) + 2)
+    strengths = np.where(strengths < 1, strengths + random.uniform(-0.1, 0.1, len(strengths)), 1.0)
+    strength = strengths[0] + _onset(cycles[:, None] - 0.5 - np.arange(len(strengths) - 1)) @ np.diff(strengths)
+    # A weak cycle shrinks towards the level at which the waveform lingers. That wanders, so that the input's value
+    # does not tell the phase.
+    lingering = np.clip(np.median(waveform.shares(np.linspace(0, waveform.length, 200))), 0.1, 0.9)
+    pivot = expit(logit(lingering) + _mix(times, band, random))
+    return 2 * (strength * waveform.shares(played) + (1 - strength) * pivot) - 1
+
+
+def _mix(times: Floats, band: tuple[float, float], random: np.random.Generator) -> Floats:
+    """Its RMS value is about 1."""
+    frequencies = np.linspace(*band, _WAVES + 1)[:-1] + random.uniform(0, np.ptp(band) / _WAVES, _WAVES)
+    return np.sin(2 * np.pi * (np.outer(times, frequencies) + random.random(_WAVES))).sum(axis=1) / np.sqrt(_WAVES / 2)
+
+
+def _swept_angle(times: Floats, ends: tuple[float, ...]) -> Floats:
+    return 2 * np.pi * times * (ends[0] + (ends[1] - ends[0]) * times / (2 * float(times[-1])))
+
+
+def _held(times: Floats, levels: Floats, quickness: float) -> Floats:
+    starts = np.arange(len(levels)) * float(times[-1]) / len(levels)
+    return _onset((times[:, None] - starts) * quickness) @ np.diff(levels, prepend=0.0)
+
+
+def _bent(signal: Floats, factor: Floats | float = 1.0) -> Floats:
+    """This bends the peaks over smoothly, and leaves smaller values almost as they are."""
+    return factor * signal / (1 + signal**8) ** (1 / 8)
 
 
 def _onset(shares: Floats) -> Floats:

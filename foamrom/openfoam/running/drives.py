@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -84,6 +84,14 @@ class Drive:
             return float(total_pressures(state.pressures, state.velocities, state.areas).mean())
         return float(state.pressures.mean())
 
+    def continuing(self, state: PatchState) -> "Drive":
+        """From another time of the same patch."""
+        centre = self.measure(state)
+        if self.direction is None:
+            return replace(self, centre=centre)
+        offset = state.velocities.mean(axis=0) - centre * np.array(self.direction)
+        return replace(self, centre=centre, offset=offset.tolist())
+
     def condition(self, table: str, is_com: bool) -> str:
         """`table` is the file's path in the case."""
         file = f'file "$FOAM_CASE/{table}";'
@@ -91,9 +99,13 @@ class Drive:
             return f"{self.entries} {self.key} tableFile; {self.key}Coeffs {{ {file} }}"
         return f"{self.entries} {self.key} {{ type table; {file} }}"
 
-    def table(self, times: Floats, values: Floats) -> str:
+    def table(self, times: Floats, values: Floats, others: Sequence[tuple["Drive", Floats]] = ()) -> str:
+        """`others` drive further components of the same vector."""
         if self.direction:
-            cells = [_vector(np.add(self.offset or 0.0, np.multiply(value, self.direction))) for value in values]
+            vectors = np.add(self.offset or 0.0, np.outer(values, self.direction))
+            for other, amounts in others:
+                vectors += np.outer(amounts - vectors @ np.array(other.direction), np.array(other.direction))
+            cells = list(map(_vector, vectors))
         else:
             cells = [f"{value:.10g}" for value in values]
         return "(\n" + "".join(f"({time:.12g} {cell})\n" for time, cell in zip(times, cells, strict=True)) + ")\n"

@@ -30,12 +30,14 @@ from foamrom.openfoam.setup.physics import VISCOSITY_FILES
 from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.foam_file import entries_text, foam_file
-from foamrom.openfoam.syntax.values import Entries, as_switch
+from foamrom.openfoam.syntax.values import Entries
 from foamrom.progress import listener
-from foamrom.signals.tuning import TRAINING_SNAPSHOTS
 from foamrom.workflow.cache.records import remove
 from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.settings.layers import dictionary_layer
 
+#: Snapshots a period: differences of sixth order then follow the fifth harmonic to about a percent.
+TRAINING_SNAPSHOTS = 32
 _TABLES = "constant/foamromInputs"
 # How far a repeated stretch may end from the user's: a share of the change along it, plus one of the velocity itself.
 # Only rounding and the solver's tolerances matter, unless it chooses its steps anew or lacks a part of its state.
@@ -68,7 +70,19 @@ class RunPlan:
 
 def write_interval(start: Start) -> float:
     """A whole number of steps."""
-    return start.step * max(round(start.period / TRAINING_SNAPSHOTS / start.step), 1)
+    return start.interval or start.step * max(round(start.period / TRAINING_SNAPSHOTS / start.step), 1)
+
+
+def tell_cost(start: Start, runs: int, duration: float) -> None:
+    steps = duration / start.step
+    minutes = max(steps * start.seconds_per_step() / 60, 1)
+    size = sum(start.case.field_file(0, start.time, name).stat().st_size for name in start.case.field_names(start.time))
+    gigabytes = size * start.case.subdomains * duration / write_interval(start) / 1e9
+    listener().say(
+        f"{runs} run(s) of {start.solver} from t = {start.time.name}, over {duration / start.period:.0f} times the "
+        f"{start.period_name} of {start.period:.4g} s: {steps:,.0f} steps, about "
+        f"{minutes:,.0f} min on {start.case.subdomains} core(s), and {gigabytes:.2g} GB."
+    )
 
 
 def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
@@ -82,19 +96,27 @@ def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
         for name in (name for name in VISCOSITY_FILES if locate(draft / name)):
             append_entries(draft / name, f"nu {plan.nu!r};")
     elif start.item.given_nu:
-        (draft / "system/foamromDict").write_text(f"caseNu {start.item.given_nu!r};\n")
+        append_entries(draft / "system/foamromDict", f"caseNu {start.item.given_nu!r};")
+    if dictionary_layer(start.case.path).get("time"):  # It is meant for the case's own snapshots.
+        append_entries(draft / "system/foamromDict", f'time "{time_name(time)}:";')
     folders = [place / time_name(time) for place in subdomain_folders(case, draft)]
     if plan.disturbance:
         _disturb(start, folders, *plan.disturbance)
-    for drive, values in plan.drives:
-        write_drive_table(draft, drive, np.linspace(plan.start, plan.end, len(values)), values)
+    if not plan.after and start.step != solver_step(case, time):  # The solver would take them to be one new step old.
+        for path in [path for place in folders for path in place.glob("*_0")]:
+            path.unlink()
+    for patch in dict.fromkeys(drive.patch for drive, _ in plan.drives):
+        (drive, values), *others = (pair for pair in plan.drives if pair[0].patch == patch)
+        write_drive_table(draft, drive, np.linspace(plan.start, plan.end, len(values)), values, others)
         _set_drive(start, case, folders, drive)
     draft.rename(folder)
 
 
-def write_drive_table(case: Path, drive: Drive, times: Floats, values: Floats) -> None:
+def write_drive_table(
+    case: Path, drive: Drive, times: Floats, values: Floats, others: Sequence[tuple[Drive, Floats]] = ()
+) -> None:
     (case / _TABLES).mkdir(exist_ok=True)
-    replace_content(case / table_place(drive), drive.table(times, values).encode())
+    replace_content(case / table_place(drive), drive.table(times, values, others).encode())
 
 
 def table_place(drive: Drive) -> str:
@@ -110,7 +132,7 @@ def _run_controls(start: Start, end: float, step: float, interval: float) -> Ent
         "application": start.solver,
         "endTime": f"{end:.12g}",
         "deltaT": f"{step:.12g}",
-        "writeControl": "adjustableRunTime" if as_switch(controls.get("adjustTimeStep")) else "runTime",
+        "writeControl": "adjustableRunTime" if start.adjusts_step else "runTime",
         "writeInterval": f"{interval:.12g}",
     }
     if start.solver == "foamRun" and "solver" not in controls:  # The user gave it on the command line.
@@ -199,7 +221,7 @@ def _repeat(start: Start, clone: Path) -> str:
     earlier, last = case.times[-2:]
     length = last.value - earlier.value
     steps = max(round(length / start.step), 1)
-    is_fixed = not as_switch(start.controls.get("adjustTimeStep")) and abs(length / start.step - steps) < 0.3
+    is_fixed = not start.adjusts_step and abs(length / start.step - steps) < 0.3
     if is_fixed:  # The names of the times are rounded.
         length = steps * start.step
     end = earlier.value + length

@@ -3,11 +3,13 @@
 import os
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from foamrom.errors import FoamromError
 from foamrom.locks import try_to_lock
@@ -15,15 +17,24 @@ from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.case.folders import TIME_NAME, find_copies, time_directories
 from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.running.batch import is_solved, solve_cases
 from foamrom.openfoam.running.cloning import case_digests, is_clone
 from foamrom.openfoam.running.slurm import JOB_FILE
 from foamrom.openfoam.setup.physics import VISCOSITY_FILES
 from foamrom.openfoam.syntax.files import entry_names
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import word_of
+from foamrom.progress import listener
 from foamrom.workflow.cache.archives import read_json, write_json
 from foamrom.workflow.cache.records import remove
-from foamrom.workflow.excitation.runs import check_continuation
+from foamrom.workflow.excitation.runs import (
+    RunPlan,
+    check_continuation,
+    check_signal,
+    prepare_run,
+    table_place,
+    tell_cost,
+)
 from foamrom.workflow.excitation.start import Start
 
 #: The file that shows a folder to be that command's.
@@ -56,7 +67,34 @@ class RunsFolder:
             raise FoamromError(f"{self.path}: holds runs that were made {fault}. Give another -to.")
         write_json(self.record, {"request": request, "case": digests, "older": [run.name for run in self._runs()]})
 
-    def is_older(self, run: Path) -> bool:
+    def stored_request(self, otherwise: dict[str, Any]) -> dict[str, Any]:
+        """That of the runs which have been begun."""
+        is_begun = self.record.exists() and not all(map(_is_unsolved, self._entries()))
+        return read_json(self.record)["request"] if is_begun else otherwise
+
+    def solve(self, start: Start, plans: Sequence[RunPlan], folder: Path) -> None:
+        """Prepares and solves what is still to do in `folder`. A run that follows another waits for it."""
+        tell_cost(start, len(plans), sum(plan.end - plan.start for plan in plans))
+        waiting = [
+            plan for plan in plans if not ((folder / plan.name).exists() and is_solved(folder / plan.name, plan.end))
+        ]
+        with listener().task("Solving", sum(plan.end - plan.start for plan in waiting)) as advance:
+            while ready := [plan for plan in waiting if plan.after not in [other.name for other in waiting]]:
+                for plan in (plan for plan in ready if not (folder / plan.name).exists()):
+                    prepare_run(start, plan, folder / plan.name)
+                solve_cases({folder / plan.name: plan.end for plan in ready}, start.solver, advance)
+                waiting = [plan for plan in waiting if plan not in ready]
+        for plan in plans:
+            self._check_signals(start, plan, folder / plan.name)
+
+    def _check_signals(self, start: Start, plan: RunPlan, run: Path) -> None:
+        for drive, values in plan.drives:
+            times = np.linspace(plan.start, plan.end, len(values))
+            # Earlier releases drove some patches in another unit or sense, which is no fault of those runs.
+            if not self._is_older(run) or (run / table_place(drive)).read_text() == drive.table(times, values):
+                check_signal(start, run, drive, times, values)
+
+    def _is_older(self, run: Path) -> bool:
         """Whether a release made it that did not yet note the case."""
         return run.name in read_json(self.record).get("older", ())
 

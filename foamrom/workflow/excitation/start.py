@@ -12,7 +12,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.streaming import Extent, gram_matrix
 from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, FIXED_VELOCITY
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
-from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
@@ -23,17 +23,20 @@ from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.setup.forks import fields_rule_out, logged_solvers, named_solver
 from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.syntax.parser import read_dictionary
-from foamrom.openfoam.syntax.values import Entries
+from foamrom.openfoam.syntax.values import Entries, as_switch
 from foamrom.parallel.communicator import Communicator
 from foamrom.signals.period import dominant_period
 from foamrom.signals.windows import choose_windows, coordinates
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_case
+from foamrom.workflow.preparation.inputs import InputFindings, find_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader, load_flow_mesh
 from foamrom.workflow.settings.layers import dictionary_layer
 
 # What a solver takes for one cell and one step on one core, where no log tells.
 _SECONDS_PER_CELL = 7e-6
+# A flow has come to rest if its last quarter changes by less than this share of its velocity.
+_AT_REST = 0.02
 # Each with the dictionary that it needs in fvSolution.
 _USUAL_SOLVERS = {"pimpleFoam": "PIMPLE", "foamRun": "PIMPLE", "pisoFoam": "PISO", "icoFoam": "PISO"}
 
@@ -50,6 +53,12 @@ class Start:
     period_name: str
     #: The last whole periods, or the later snapshots of a flow that has none.
     settled: tuple[Time, ...]
+    #: The period that the snapshots show, whatever the user gave.
+    own_period: float | None
+    #: The prescribed values that vary in the case.
+    findings: InputFindings
+    #: Between the runs' snapshots, where the signals need more of them than the period does.
+    interval: float | None = None
 
     @property
     def case(self) -> Case:
@@ -76,7 +85,38 @@ class Start:
 
     def stream(self) -> Floats:
         mesh = self.reader.mesh
-        return mesh.volumes @ read_extended(mesh, self.case, self.time, VELOCITY)[: mesh.size] / mesh.volumes.sum()
+        return mesh.volumes @ self._velocity(self.time) / mesh.volumes.sum()
+
+    @property
+    def adjusts_step(self) -> bool:
+        return bool(as_switch(self.controls.get("adjustTimeStep")))
+
+    def has_come_to_rest(self) -> bool:
+        """Whether the snapshots show that the flow no longer changes."""
+        times = self.case.times
+        if self.own_period or len(times) < 3:
+            return False
+        last = self._velocity(self.time)
+        volumes = self.reader.mesh.volumes
+        earlier = {times[-2], times[(3 * len(times) - 3) // 4]}
+        change = max(volumes @ np.sum((self._velocity(time) - last) ** 2, axis=1) for time in earlier)
+        return bool(change <= _AT_REST**2 * volumes @ np.sum(last**2, axis=1))
+
+    def courant_number(self, time: Time, patch: str | None = None, velocities: Floats | None = None) -> float:
+        """The largest, at the present step. With a `patch`, that of a flow with these `velocities` in its cells."""
+        mesh = self.reader.mesh
+        velocity = read_extended(mesh, self.case, time, VELOCITY)
+        if patch is not None:
+            cells = mesh.owners[mesh.boundary_faces][mesh.ghosts_on([patch])]
+            velocity = np.zeros_like(velocity)
+            velocity[cells] = velocities
+        fluxes = np.zeros(len(velocity))
+        for side in (mesh.owners, mesh.neighbours):
+            fluxes += np.bincount(side, np.abs(np.einsum("fc,fc->f", velocity[side], mesh.areas)), len(velocity))
+        return float(self.step / 2 * np.max(fluxes[: mesh.size] / mesh.volumes))
+
+    def _velocity(self, time: Time) -> Floats:
+        return read_extended(self.reader.mesh, self.case, time, VELOCITY)[: self.reader.mesh.size]
 
     def patch_state(self, name: str, snapshot: Snapshot | None = None) -> PatchState:
         """At the start, or in a snapshot of a run."""
@@ -115,13 +155,15 @@ def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
     if not case.has_field(case.times[-1], PRESSURE):
         raise FoamromError(f"{folder}: its last time, {case.times[-1].name}, has no p to start from.")
     reader = SnapshotReader(load_flow_mesh(case, comm), scratch)
-    own_period, settled = _own_period(case, reader)
+    with reader.on_mesh(VELOCITY, [(case, time) for time in case.times]) as files:
+        own_period, settled = _own_period(case, reader.mesh, files)
+        findings = find_inputs(reader, [item], files)
     period = period or own_period
     name = "period"
     if not period:
         period = _passing_time(case, reader.mesh)
         name = "time scale (the flow has no period; -period sets another)"
-    return Start(item, reader, solvers, solver_step(case, case.times[-1]), period, name, settled)
+    return Start(item, reader, solvers, solver_step(case, case.times[-1]), period, name, settled, own_period, findings)
 
 
 def _likely_solvers(case: Case) -> tuple[str, ...]:
@@ -145,11 +187,9 @@ def _likely_solvers(case: Case) -> tuple[str, ...]:
     return tuple(filter(shutil.which, dict.fromkeys(solvers)))
 
 
-def _own_period(case: Case, reader: SnapshotReader) -> tuple[float | None, tuple[Time, ...]]:
+def _own_period(case: Case, mesh: LocalMesh, files: SnapshotFiles) -> tuple[float | None, tuple[Time, ...]]:
     later = case.times[len(case.times) // 2 :]
-    mesh = reader.mesh
-    with reader.on_mesh(VELOCITY, [(case, time) for time in case.times]) as files:
-        gram, square = gram_matrix(files, len(files) - 1, Extent(mesh.volumes, np.ones(3), mesh.comm))
+    gram, square = gram_matrix(files, len(files) - 1, Extent(mesh.volumes, np.ones(3), mesh.comm))
     seconds = np.array([time.value for time in case.times])
     try:
         windows = choose_windows(seconds, gram, 0.0, square)

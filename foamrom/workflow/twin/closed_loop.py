@@ -25,7 +25,7 @@ from foamrom.openfoam.running.drives import Drive, matching_drive
 from foamrom.openfoam.running.restarted_functions import count_in_steps
 from foamrom.progress import listener
 from foamrom.views.report.content import Comparison
-from foamrom.workflow.excitation.excite import find_drive
+from foamrom.workflow.excitation.driven import find_drive
 from foamrom.workflow.excitation.runs import RunPlan, check_signal, prepare_run, write_drive_table, write_interval
 from foamrom.workflow.excitation.start import Start
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, StoredBasis

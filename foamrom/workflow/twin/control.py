@@ -29,8 +29,9 @@ from foamrom.views.report.content import Comparison
 from foamrom.workflow import runner
 from foamrom.workflow.cache.archives import load_result, read_json, save_result, write_json
 from foamrom.workflow.cache.records import Store, remove
-from foamrom.workflow.excitation.excite import excite, find_drive, tell_cost
-from foamrom.workflow.excitation.runs import write_interval
+from foamrom.workflow.excitation.driven import find_drive
+from foamrom.workflow.excitation.excite import excite
+from foamrom.workflow.excitation.runs import tell_cost, write_interval
 from foamrom.workflow.excitation.runs_folder import CONTROL_RECORD, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
 from foamrom.workflow.postprocessing.output_maps import locate_probes, possible_outputs

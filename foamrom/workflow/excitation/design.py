@@ -1,0 +1,221 @@
+"""Which runs a case gets: their signals, their length, their time step, and how often they are written."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.discretisation.mesh.mesh_fields import read_extended
+from foamrom.errors import FoamromError
+from foamrom.openfoam.names import PRESSURE
+from foamrom.progress import listener
+from foamrom.signals.excitation import ACTUATOR_BAND, INFLOW_BAND, Excitation, Focus, Waveform, waveform_band
+from foamrom.signals.tuning import FEW_PER_PERIOD, MIN_SNAPSHOTS
+from foamrom.workflow.excitation.driven import DrivenInput
+from foamrom.workflow.excitation.runs import TRAINING_SNAPSHOTS, RunPlan, write_interval
+from foamrom.workflow.excitation.start import Start
+
+#: The multiples of the fluctuation that disturbed runs start from. A return takes about six periods.
+DISTURBED_STARTS = (0.3, 1.7, 0.65, 1.35, 0.4, 1.6, 0.55, 1.45)
+# All runs of a flow that swings by itself last this many periods: with a case's own record, about sixty.
+_SWINGING_PERIODS = 53
+# A flow that only follows its inputs has less to show: so many of their cycles, or else of its time scales. Each
+# further input adds half as much.
+_CYCLES = 14
+_CALM_PERIODS = 24
+# However slow an input's cycle is beside the flow's, the runs hold so many.
+_FEWEST_CYCLES = 4
+# Snapshots for each wave of a signal's highest frequency, and the most for a period.
+_PER_WAVE = 8
+_MOST_SNAPSHOTS = 128
+# A step that served the case is taken to bear this much more speed, and any step a Courant number of 1.
+_STEP_RESERVE = 1.3
+_GOLDEN = 0.618034
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that tells one run from the others of its design."""
+
+    number: int
+    periods: float
+    #: Which of its kinds of signal the first input gets.
+    turn: int
+    nu: float | None = None
+    #: The number of the run at whose end it starts, which is as long.
+    after: int | None = None
+    #: The multiple of the fluctuation that it starts from.
+    disturbance: float | None = None
+    #: For each input. Without them, it has the standard signals.
+    foci: Sequence[Focus] | None = None
+
+    @property
+    def name(self) -> str:
+        return f"run{self.number + 1}"
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    #: With the runs' period, step and interval.
+    start: Start
+    inputs: Sequence[DrivenInput]
+    excitations: Sequence[Excitation]
+    nu: Sequence[float] | None
+    seed: int
+    #: How long the runs of such a flow last together, unless the user says otherwise.
+    usual_periods: float
+
+    def standard_runs(self, periods: float, count: int | None = None) -> list[Recipe]:
+        count = 4 if self.nu else count or 3 * len(self.inputs) or len(DISTURBED_STARTS)
+        recipes = [Recipe(number, periods / count, number) for number in range(count)]
+        if self.nu:  # Two chains: a then b, and b then a.
+            steps = [(self.nu[0], None), (self.nu[1], None), (self.nu[1], 0), (self.nu[0], 1)]
+            return [replace(one, nu=nu, after=after) for one, (nu, after) in zip(recipes, steps, strict=True)]
+        if not self.inputs:
+            return [replace(one, disturbance=DISTURBED_STARTS[one.number]) for one in recipes]
+        return recipes
+
+    def duration(self, periods: float) -> float:
+        """Of a run, in seconds."""
+        interval = write_interval(self.start)
+        return interval * max(round(periods * self.start.period / interval), MIN_SNAPSHOTS)
+
+    def kinds(self, recipe: Recipe) -> list[str]:
+        """Of each input's signal. Waveforms are played together, as in the case."""
+        return [one.kinds[(recipe.turn + (0 if one.waveform else k)) % 3] for k, one in enumerate(self.excitations)]
+
+    def plan(self, recipe: Recipe) -> RunPlan:
+        start = self.start
+        length = self.duration(recipe.periods)
+        phases = np.linspace(0, length, int(np.clip(round(length / start.step), 100, 20_000)) + 1) / start.period
+        drives = []
+        for k, (item, excitation) in enumerate(zip(self.inputs, self.excitations, strict=True)):
+            drives += item.moves(self._signal(recipe, k, excitation, phases))
+        plan = RunPlan(recipe.name, start.time.value, start.time.value + length, nu=recipe.nu, drives=drives)
+        if recipe.after is not None:
+            return replace(plan, after=f"run{recipe.after + 1}", start=plan.end, end=plan.end + length)
+        if recipe.disturbance:
+            phase = (recipe.number + len(DISTURBED_STARTS) * self.seed) * _GOLDEN % 1
+            return replace(plan, disturbance=(recipe.disturbance, phase))
+        return plan
+
+    def _signal(self, recipe: Recipe, k: int, excitation: Excitation, phases: Floats) -> Floats:
+        # With a bare amplitude, the signals are those that every release has given.
+        if recipe.after is not None and (excitation.waveform or not self.inputs[k].wish.amplitude):
+            before = Recipe(recipe.after, recipe.periods, recipe.after)
+            excitation = replace(excitation, last=self._signal(before, k, excitation, phases)[-1])
+        seed = 1001 * self.seed + 10 * recipe.number
+        return excitation.signal(self.kinds(recipe)[k], phases, seed + k, seed, recipe.foci[k] if recipe.foci else None)
+
+
+def design_runs(
+    start: Start, inputs: Sequence[DrivenInput], nu: Sequence[float] | None, seed: int, period: float | None
+) -> Design:
+    """`period` is the user's own time scale."""
+    if not inputs and not nu and start.period_name != "period":
+        raise FoamromError(
+            f"{start.case.path}: the flow does not swing and none of its inputs varies, so there is nothing to "
+            "disturb. Give an -input or a -patch."
+        )
+    cycle = max((item.cycle or 0.0 for item in inputs), default=0.0)
+    further = (len(inputs) + 1) / 2
+    if cycle and _only_follows(start, cycle):
+        start = start if period else replace(start, period=cycle, period_name="period")
+        usual = further * _CYCLES * cycle / start.period
+    elif inputs and not nu and start.has_come_to_rest():
+        usual = min(further * _CALM_PERIODS, _SWINGING_PERIODS)
+    else:
+        usual = max(_SWINGING_PERIODS, _FEWEST_CYCLES * cycle / start.period)
+    excitations = [_excitation(item, start.period) for item in inputs]
+    return Design(start, inputs, excitations, nu, seed, usual)
+
+
+def released_design(
+    start: Start, inputs: Sequence[DrivenInput], nu: Sequence[float] | None, seed: int, period: float | None
+) -> Design:
+    """For a folder that an earlier release began. That took every patch for steady, and every flow for a wake."""
+    return replace(design_runs(start, inputs, nu, seed, period), usual_periods=_SWINGING_PERIODS)
+
+
+def _only_follows(start: Start, cycle: float) -> bool:
+    """Whether the flow shows no period but that of its input, or of a strong harmonic."""
+    ratio = cycle / (start.own_period or cycle)
+    return any(abs(ratio / harmonic - 1) < 0.1 for harmonic in (1, 2, 3))
+
+
+def _excitation(item: DrivenInput, period: float) -> Excitation:
+    band = INFLOW_BAND if item.drive.is_inflow else ACTUATOR_BAND
+    if not item.still_varies or len(item.times) < MIN_SNAPSHOTS:
+        return Excitation(*item.centre_and_reach(), item.drive.centre, band)
+    waveform = Waveform.of_record(item.times / period, item.history)
+    return Excitation(*item.centre_and_reach(), item.drive.centre, waveform_band(waveform, band), waveform)
+
+
+def tell_ranges(design: Design) -> None:
+    for item, excitation in zip(design.inputs, design.excitations, strict=True):
+        for drive, ends in item.moves(np.array(excitation.ends)):
+            low, high = np.sort(np.where(np.abs(ends) < 1e-9 * np.ptp(ends), 0.0, ends))
+            listener().say(f"Patch {drive.patch}: its {drive.what} varies from {low:g} to {high:g}.")
+        name = item.wish.name
+        if item.wish.amplitude and item.still_varies:
+            listener().say(
+                f"As {name} varies in the case, -amplitude counts up from its lowest value and down from its highest, "
+                "and the range that it has covered is kept. -range a:b sets both ends."
+            )
+        if excitation.waveform and excitation.waveform.is_cycle and len(excitation.waveform.curve.x) < FEW_PER_PERIOD:
+            listener().warn(
+                f"The case has few snapshots for each cycle of {name}, so they may miss its peaks and shape."
+            )
+
+
+def with_time_steps(design: Design) -> Design:
+    """With a step that bears the speeds of the runs, and with enough snapshots for their signals."""
+    start = design.start
+    if not start.adjusts_step and design.inputs:
+        present, expected = _courant_numbers(design)
+        parts = math.ceil(expected / max(1.0, _STEP_RESERVE * present) - 1e-9)
+        outlook = f"The Courant number, {present:.2g} in the case, may reach {expected:.2g} in the runs."
+        # A wake's period depends on the step, and its runs are of use only with the case's own.
+        if parts > 1 and start.own_period and not any(one.waveform for one in design.excitations):
+            listener().say(f"{outlook} If the solver fails, narrow the range, or solve the case with a shorter deltaT.")
+        elif parts > 1:
+            start = replace(start, step=start.step / parts)
+            listener().say(f"{outlook} So their deltaT is {start.step:.4g}, 1/{parts} of the case's.")
+    if tops := [one.waveform.top_frequency for one in design.excitations if one.waveform]:
+        wanted = start.period / np.clip(_PER_WAVE * max(tops), TRAINING_SNAPSHOTS, _MOST_SNAPSHOTS)
+        steps = max(round(wanted / start.step), 1)
+        start = replace(start, interval=float(f"{wanted:.2g}") if start.adjusts_step else steps * start.step)
+    return replace(design, start=start)
+
+
+def _courant_numbers(design: Design) -> tuple[float, float]:
+    """The largest in the case, and an estimate for the runs: speeds grow at most as the inputs that cause them."""
+    start = design.start
+    mesh = start.reader.mesh
+    present = start.courant_number(start.time)
+    expected = 0.0
+    for item, excitation in zip(design.inputs, design.excitations, strict=True):
+        level = 0.0
+        if item.drive.field == PRESSURE:  # What drives the flow is the difference to the other end.
+            pressures = read_extended(mesh, start.case, start.time, PRESSURE)[mesh.size :, 0]
+            level = pressures[np.abs(pressures - item.drive.centre).argmax()]
+        sizes = np.abs(item.history - level)
+        strongest = len(sizes) - 1 - int(sizes[::-1].argmax())
+        largest = np.abs(np.subtract(excitation.ends, level)).max()
+        own = start.courant_number(start.case.times[strongest])
+        present = max(present, own)
+        if item.drive.shape is not None:
+            expected = max(expected, start.courant_number(start.time, item.drive.patch, largest * item.drive.shape))
+        if item.drive.is_inflow and sizes[strongest] and _leads(start, item, strongest):
+            expected = max(expected, own * largest / sizes[strongest])
+    return present, max(present, expected)
+
+
+def _leads(start: Start, item: DrivenInput, snapshot: int) -> bool:
+    """Whether an inlet is fast enough to be what sets the case's speeds, as a trickle beside a stream is not."""
+    if item.drive.shape is None:
+        return True
+    speed = abs(item.history[snapshot]) * np.linalg.norm(item.drive.shape, axis=1).max()
+    return bool(speed > 0.3 * np.linalg.norm(start.stream()))

@@ -1,0 +1,165 @@
+"""The inputs that the runs drive: from a name to what is varied, what it did in the case, and over which range."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.errors import FoamromError, UsageError
+from foamrom.openfoam.names import PRESSURE
+from foamrom.openfoam.running.drives import Drive, PatchState, choose_drive, matching_drive
+from foamrom.signals.excitation import repeat_time
+from foamrom.workflow.excitation.runs import require_drivable
+from foamrom.workflow.excitation.start import Start
+
+# An input has stopped varying if the last third of the record holds less than this share of its range.
+_STOPPED = 0.02
+# A record that goes beyond its last cycle by more than this share of it has a start-up, which is not the input's range.
+_START_UP = 0.2
+
+
+@dataclass(frozen=True)
+class Wish:
+    """What the user has said of one input."""
+
+    name: str
+    amplitude: float | None = None
+    ends: Sequence[float] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class DrivenInput:
+    wish: Wish
+    drive: Drive
+    #: The case's times, and the drive's value at each.
+    times: Floats
+    history: Floats
+    #: What moves with it, each by so much for a unit of it.
+    followers: tuple[tuple[Drive, float], ...] = ()
+
+    @cached_property
+    def cycle(self) -> float | None:
+        return repeat_time(self.times, self.history) if np.ptp(self.history) else None
+
+    @cached_property
+    def still_varies(self) -> bool:
+        return _still_varies(self.times, self.history)
+
+    def covered(self) -> tuple[float, float]:
+        values = self.history
+        if cycle := self.cycle:
+            last = values[self.times >= self.times[-1] - cycle]
+            values = last if np.ptp(values) > (1 + _START_UP) * np.ptp(last) else values
+        return float(values.min()), float(values.max())
+
+    def centre_and_reach(self) -> tuple[float, float]:
+        """An amplitude counts down from the input's highest value and up from its lowest: if it is steady, the same."""
+        amplitude = self.wish.amplitude
+        if amplitude and not self.still_varies:
+            return self.drive.centre, amplitude
+        low, high = self.wish.ends or self.covered()
+        return (low + high) / 2, max((high - low) / 2, (amplitude or 0.0) - (high - low) / 2)
+
+    def moves(self, values: Floats) -> list[tuple[Drive, Floats]]:
+        changes = values - self.drive.centre
+        return [(self.drive, values), *((drive, drive.centre + factor * changes) for drive, factor in self.followers)]
+
+
+def find_drive(start: Start, patch: str, direction: Sequence[float] | None, state: PatchState | None = None) -> Drive:
+    """For the patch as it is at the start, or in another `state`."""
+    try:
+        drive = choose_drive(state or start.patch_state(patch), start.stream(), direction)
+    except ValueError as error:
+        raise FoamromError(f"{start.case.path}: patch {patch} cannot be driven, as {error}.") from None
+    require_drivable(start, drive)
+    return drive
+
+
+def driven_inputs(start: Start, wishes: Sequence[Wish], direction: Sequence[float] | None) -> list[DrivenInput]:
+    """Without `wishes`, those that vary in the case, unless they have only set off a flow that swings by itself."""
+    signals = start.findings.signals
+    times = np.array([time.value for time in start.case.times])
+    if not wishes and start.own_period and not any(_still_varies(times, signal.values) for signal in signals):
+        return []
+    inputs = [_on_patch(start, times, wish, direction) for wish in wishes or [Wish(one.name) for one in signals]]
+    for number, item in enumerate(inputs):
+        if not (item.wish.amplitude or item.wish.ends or np.ptp(item.history)):
+            raise UsageError(f"{item.wish.name} does not vary in the case. Give its -amplitude or its -range.")
+        for earlier in inputs[:number]:
+            _require_apart(earlier, item)
+    patches = {item.drive.patch for item in inputs}
+    return [
+        replace(item, followers=tuple(pair for pair in item.followers if pair[0].patch not in patches))
+        for item in inputs
+    ]
+
+
+def _still_varies(times: Floats, values: Floats) -> bool:
+    """As against an input that was only ramped up, or gave the flow a kick."""
+    late = values[times >= times[-1] - np.ptp(times) / 3]
+    return bool(np.ptp(values) and (np.ptp(late) > _STOPPED * np.ptp(values) or repeat_time(times, values)))
+
+
+def _require_apart(first: DrivenInput, second: DrivenInput) -> None:
+    """Only the components of a uniform velocity can share a patch."""
+    directions = first.drive.direction, second.drive.direction
+    are_components = directions[0] and directions[1] and abs(np.dot(directions[0], directions[1])) < 1e-6
+    if first.drive.patch == second.drive.patch and not are_components:
+        raise UsageError(
+            f"{first.wish.name} and {second.wish.name} are both on patch {first.drive.patch}, which one table cannot "
+            f"drive so. Give -patch {first.drive.patch} alone, or train on runs of your own."
+        )
+
+
+def _on_patch(start: Start, times: Floats, wish: Wish, direction: Sequence[float] | None) -> DrivenInput:
+    """The name is that of an input that the case shows, of a patch, or of a component of a patch's velocity."""
+    signal = next((signal for signal in start.findings.signals if signal.name == wish.name), None)
+    patch = signal.patch if signal else wish.name
+    names = [one.name for one in start.reader.mesh.patches]
+    if patch not in names and (component := re.fullmatch(r"(.+)_([xyz])", patch)) and component[1] in names:
+        patch = component[1]
+        direction = np.eye(3)["xyz".index(component[2])].tolist()
+    drive, history = _drive_and_history(start, patch, direction, wish.name)
+    followers = []
+    for name, _ in signal.followers if signal and np.ptp(history) else ():
+        follower, values = _drive_and_history(start, name, None, name)
+        followers.append((follower, float(np.polyfit(history, values, 1)[0])))
+    return DrivenInput(wish, drive, times, history, tuple(followers))
+
+
+def _drive_and_history(start: Start, patch: str, direction: Sequence[float] | None, name: str) -> tuple[Drive, Floats]:
+    last = start.patch_state(patch)
+    signals = [one for one in start.findings.signals if last.patch.name in (one.patch, *dict(one.followers))]
+    if not signals:
+        drive = find_drive(start, patch, direction, last)
+        return drive, np.full(len(start.case.times), drive.centre)
+    if signals[0].field == PRESSURE:
+        return find_drive(start, patch, direction, last), signals[0].values
+    # The patch's velocities are linear in these signals, so a few snapshots tell them at all times.
+    design = np.column_stack([np.ones(len(start.case.times)), *(one.values for one in signals)])
+    picked = np.unique([*design.argmin(axis=0), *design.argmax(axis=0), *np.linspace(0, len(design) - 1, 5, dtype=int)])
+    states = [start.patch_state(patch, (start.case, start.case.times[number])) for number in picked]
+    inverse = np.linalg.pinv(design[picked] / np.abs(design).max(axis=0)) / np.abs(design).max(axis=0)[:, None]
+    # In a pause, the patch shows neither its direction nor its profile.
+    strongest = max(states, key=lambda state: float(np.linalg.norm(state.velocities)))
+    own = [number for number, one in enumerate(signals, 1) if one.name == name or len(signals) == 1]
+    matching = None
+    if own and not direction:
+        changes = np.tensordot(inverse[own], [state.velocities for state in states], 1)
+        try:
+            matching = matching_drive(strongest, start.stream(), changes)[0]
+        except ValueError:
+            if name != patch:
+                raise FoamromError(
+                    f"{start.case.path}: the input {name} changes the shape of the profile on patch {patch}, which one "
+                    f"table cannot. -patch {patch} scales its strongest profile. Or train on runs of your own."
+                ) from None
+    drive = matching or find_drive(start, patch, direction, strongest)
+    require_drivable(start, drive)
+    history = design @ inverse @ [drive.measure(state) for state in states]
+    drive = drive.continuing(last)
+    is_steady = np.ptp(history) < 1e-4 * np.abs(strongest.velocities).max() and drive.direction
+    return drive, np.full(len(history), drive.centre) if is_steady else history
