@@ -21,7 +21,7 @@ from foamrom.workflow.settings.options import (
 _GROUPS = {
     "To try it out": {
         "demo": "copy the bundled case to DIR and run it; needs neither OpenFOAM nor MPI",
-        "new": "write the benchmark case",
+        "new": "write a case to start from: a cylinder or a vessel",
         "simulate": "mesh, decompose and solve that case with OpenFOAM",
     },
     "To build a model": {
@@ -159,9 +159,11 @@ def _paired(options: list[tuple[str, str]]) -> dict[str, list[str | None]]:
 def _command_parser(command: str) -> _Parser:
     parser = _Parser(prog=f"foamrom {command}", description=_COMMANDS[command])
     if command == "new":
-        parser.add_argument("template", choices=["cylinder"], help="the paper's cylinder in a channel")
-        presets = "laminar, coarse, turbulent (default), turbulent3d, paper"
-        parser.option("preset", metavar="NAME", default="turbulent", help=presets)
+        parser.add_argument(
+            "template", metavar="TEMPLATE", help="cylinder (the paper's), or vessel (under a heartbeat)"
+        )
+        presets = "of the cylinder: laminar, coarse, turbulent (default), turbulent3d, paper"
+        parser.option("preset", metavar="NAME", help=presets)
         parser.option("np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)")
         parser.option("Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)")
     if command in ("demo", "new"):

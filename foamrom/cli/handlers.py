@@ -35,7 +35,7 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
         case "new":
             on_root(world(), lambda: _new(**arguments))
         case "simulate":
-            from foamrom.openfoam.running.cylinder import simulate
+            from foamrom.openfoam.running.simulation import simulate
 
             simulate(arguments["case"])
         case "info":
@@ -84,10 +84,10 @@ def _finish(summary: dict[str, Any], table: str | None) -> None:
     listener().say(f"Results are in {summary['output']}" + (f"\n\n{table}" if table else ""))
 
 
-def _new(template: str, directory: str, preset: str, ranks: int, reynolds: float | None = None) -> None:
-    from foamrom.openfoam.running.cylinder import write_cylinder
+def _new(template: str, directory: str, ranks: int, preset: str | None = None, reynolds: float | None = None) -> None:
+    from foamrom.openfoam.running.templates import write_template
 
-    write_cylinder(directory, preset, ranks, reynolds)
+    preset = write_template(template, directory, preset, ranks, reynolds)
     listener().say(f"Wrote the {preset} {template} to {directory}. There, run 'foamrom simulate', then 'foamrom run'.")
 
 

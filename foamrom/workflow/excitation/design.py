@@ -30,8 +30,9 @@ _FEWEST_CYCLES = 4
 # Snapshots for each wave of a signal's highest frequency, and the most for a period.
 _PER_WAVE = 8
 _MOST_SNAPSHOTS = 128
-# A step that served the case is taken to bear this much more speed, and any step a Courant number of 1.
+# A step that served the case is taken to bear this much more speed, and any step this Courant number.
 _STEP_RESERVE = 1.3
+_SAFE_COURANT = 1.5
 _GOLDEN = 0.618034
 
 
@@ -175,7 +176,7 @@ def with_time_steps(design: Design) -> Design:
     start = design.start
     if not start.adjusts_step and design.inputs:
         present, expected = _courant_numbers(design)
-        parts = math.ceil(expected / max(1.0, _STEP_RESERVE * present) - 1e-9)
+        parts = math.ceil(expected / max(_SAFE_COURANT, _STEP_RESERVE * present) - 1e-9)
         outlook = f"The Courant number, {present:.2g} in the case, may reach {expected:.2g} in the runs."
         # A wake's period depends on the step, and its runs are of use only with the case's own.
         if parts > 1 and start.own_period and not any(one.waveform for one in design.excitations):
