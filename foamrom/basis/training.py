@@ -10,6 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.model.inputs import Input
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import Block, Parameters, Variables
+from foamrom.model.waveform import Waveform
 from foamrom.openfoam.case.folders import Time
 from foamrom.signals.windows import Windows
 
@@ -78,6 +79,7 @@ class Series:
     windows: Windows
     reference: Reference
     inputs: Floats | None = None  # (M, k), in the user's units
+    waveforms: tuple[Waveform, ...] = ()
 
     @property
     def seconds(self) -> Floats:
@@ -93,7 +95,8 @@ class Series:
         fit = window or self.windows.fit
         inputs = None if self.inputs is None else self.inputs[fit]
         states = self.reference.states[fit]
-        return Trajectory(parameters, self.seconds[fit], states, self.windows.period, self.windows.regime, inputs)
+        windows = self.windows
+        return Trajectory(parameters, self.seconds[fit], states, windows.period, windows.regime, inputs, self.waveforms)
 
 
 @dataclass(frozen=True)

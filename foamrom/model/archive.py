@@ -20,6 +20,7 @@ from foamrom.model.polynomial import Outputs, Polynomial
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import VISCOSITY, Block, Coefficient, Variables
 from foamrom.model.viscosities import viscosity
+from foamrom.model.waveform import Waveform
 
 FORMAT = 3
 _CALIBRATION_ARRAYS = ("correction", "flow_period", "recorded_times", "recorded_inputs")
@@ -76,6 +77,10 @@ class Archive:
             arrays |= {f"times_{index}": run.times, f"states_{index}": run.states}
             if run.inputs is not None:
                 arrays[f"inputs_{index}"] = run.inputs
+            for number, waveform in enumerate(run.waveforms):
+                entries = asdict(waveform)
+                arrays[f"knots_{index}_{number}"] = [entries.pop("times"), entries.pop("values")]
+                arrays[f"waveform_{index}_{number}"] = json.dumps(entries)
         if self.calibration:
             arrays |= {name: getattr(self.calibration, name) for name in _CALIBRATION_ARRAYS}
             arrays["inputs"] = json.dumps([asdict(item) for item in self.calibration.inputs])
@@ -117,6 +122,10 @@ class Archive:
                 coefficients = [tuple(filter(None, text.split("*"))) for text in stored[f"{key}_factors"].tolist()]
             return Polynomial(variables, degree, tuple(coefficients), tables)
 
+        def waveform(key: str) -> Waveform:
+            times, values = numbers(f"knots_{key}")
+            return Waveform(times, values, **json.loads(str(stored[f"waveform_{key}"])))
+
         inputs = tuple(Input(**entry) for entry in json.loads(str(stored.get("inputs", "[]"))))
         blocks = tuple(Block(**entry) for entry in json.loads(str(stored["blocks"]))) if version > 2 else ()
         variables = Variables(stored["states_0"].shape[1], tuple(item.name for item in inputs), blocks)
@@ -127,7 +136,9 @@ class Archive:
                 raise ValueError("a viscosity or a period is not positive")
             series = numbers(f"times_{index}"), numbers(f"states_{index}")
             driving = numbers(f"inputs_{index}") if inputs else None
-            runs.append(Trajectory({VISCOSITY: nu}, *series, period or None, regime, driving))
+            keys = (f"{index}_{number}" for number in range(len(inputs)))
+            waveforms = tuple(waveform(key) for key in keys if f"waveform_{key}" in stored)
+            runs.append(Trajectory({VISCOSITY: nu}, *series, period or None, regime, driving, waveforms))
         operators: ReducedOperators
         if "memory" in stored:
             operators = Operators(polynomial("galerkin", 2), polynomial("memory", 3))

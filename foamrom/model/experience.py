@@ -11,6 +11,10 @@ from foamrom.errors import FoamromError
 from foamrom.model.inputs import GivenInputs, Input, Signals
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE, INPUT_SLACK, STATE_SLACK, WEAK_MODE
+from foamrom.model.waveform import Waveform
+
+#: Signals that differ by this share of their range, or of their period, are not the same.
+OTHER_SIGNAL = 0.02
 
 
 class ExtrapolationWarning(UserWarning):
@@ -107,17 +111,61 @@ class Experience:
         if not self.calibration:
             return []
         sentences = []
-        for item, values in zip(self.inputs, signals.at(times)[0].T, strict=True):
+        inputs = signals.at(times)[0]
+        for item, values in zip(self.inputs, inputs.T, strict=True):
             slack = INPUT_SLACK * (item.high - item.low)
             if len(outside := times[(values < item.low - slack) | (values > item.high + slack)]):
                 span = f"{item.low:.4g} to {item.high:.4g} {item.unit}"
                 sentences.append(f"The input {item.name} leaves its trained range ({span}) at t = {outside[0]:.6g}.")
         if len(outside := times[self.coverage.distances(states) > STATE_SLACK]):
             sentences.append(f"The state leaves the training data at t = {outside[0]:.6g}.")
-        return [f"{text} From there on the prediction may be far off." for text in sentences]
+        sentences = [f"{text} From there on the prediction may be far off." for text in sentences]
+        return self._other_signals(times, inputs) + sentences
+
+    def table_signals(self, times: Floats, values: Floats) -> Signals:
+        """From the rows of a table, which the solver would join by straight lines."""
+        tables = zip(self.waveforms, values.T, strict=True)
+        lines = [replace(own, times=times, values=column, is_smooth=False, period=None) for own, column in tables]
+        return Signals.along(times, lines)
+
+    @cached_property
+    def waveforms(self) -> tuple[Waveform, ...]:
+        """The inputs of the case that holds the result."""
+        if self.runs[0].waveforms or not self.calibration:
+            return self.runs[0].waveforms
+        return tuple(Waveform(self.calibration.recorded_times, column) for column in self.calibration.recorded_inputs.T)
+
+    def knows_one_cycle(self, number: int) -> bool:
+        """Whether that input went through the same cycle in all runs in which it varied."""
+        item = self.inputs[number]
+        own = self.waveforms[number]
+        if not own.period:
+            return False
+        slack = OTHER_SIGNAL * (item.high - item.low)
+        phases = own.period * np.linspace(0, 1, 200)
+        levels = np.sort(own(own.times[-1] + phases))
+        for other in (run.waveforms[number] for run in self.runs):
+            has_period = other.period and abs(other.period / own.period - 1) < OTHER_SIGNAL
+            is_alike = has_period and np.abs(np.sort(other(other.times[-1] + phases)) - levels).mean() < slack
+            if not is_alike and np.ptp(other.values) > slack:
+                return False
+        return True
+
+    def _other_signals(self, times: Floats, values: Floats) -> list[str]:
+        """Such a model cannot tell what the input does from what goes with its phase."""
+        sentences = []
+        for number, (item, own) in enumerate(zip(self.inputs, self.waveforms, strict=True)):
+            if not self.knows_one_cycle(number):
+                continue
+            slack = OTHER_SIGNAL * (item.high - item.low)
+            misses = [np.abs(values[:, number] - run.waveforms[number](times)) > slack for run in self.runs]
+            if all(miss.any() for miss in misses):
+                sentences.append(
+                    f"The model has seen only one cycle of {item.name}, of {own.period:.6g} s, and this signal is "
+                    f"another from t = {times[misses[0]][0]:.6g}. It may be far off: train it with foamrom excite."
+                )
+        return sentences
 
     @cached_property
     def _recorded(self) -> Signals:
-        assert self.calibration
-        signals = Signals.through(self.calibration.recorded_times, self.calibration.recorded_inputs)
-        return replace(signals, delta=1e-5 * self.swing_time)
+        return Signals(self.waveforms, 1e-5 * self.swing_time)

@@ -10,6 +10,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.model.trajectory import Trajectory
+from foamrom.model.waveform import Waveform
 
 #: From times (M,) to values (M,).
 _Function = Callable[[Floats], Floats]
@@ -35,6 +36,8 @@ class Input:
     offset: list[float] | None = dataclasses.field(default=None, hash=False)
     #: The other patches that always move with it, each with how far its own value moves for a unit of the input.
     followers: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
+    #: With which it repeats in the case that holds the result, and so past that case's snapshots.
+    period: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +50,28 @@ class Signals:
     def through(cls, times: Floats, values: Floats | None, smooth: bool = True) -> "Signals":
         """From columns of values. Outside the times, the first and the last are held."""
         columns = () if values is None else values.T
-        delta = 1e-3 * float(np.median(np.diff(times))) if len(times) > 1 else 1.0
-        return cls(tuple(_interpolated(times, column, smooth) for column in columns), delta)
+        return cls.along(times, [Waveform(times, column, smooth) for column in columns])
+
+    @classmethod
+    def along(cls, times: Floats, waveforms: Sequence[Waveform]) -> "Signals":
+        """`times` are those of the snapshots or rows that the waveforms come from."""
+        return cls(tuple(waveforms), 1e-3 * float(np.median(np.diff(times))) if len(times) > 1 else 1.0)
+
+    @classmethod
+    def of(cls, run: Trajectory) -> "Signals":
+        """Those that drove the run."""
+        return cls.along(run.times, run.waveforms) if run.waveforms else cls.through(run.times, run.inputs)
 
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """The values and their rates, each (M, k)."""
         around = np.concatenate([times - self.delta, times, times + self.delta])
         samples = np.array([function(around) for function in self.functions])
         before, values, after = samples.reshape(len(self.functions), 3, len(times)).transpose(1, 2, 0)
-        return values, (after - before) / (2 * self.delta)
+        rates = (after - before) / (2 * self.delta)
+        for number, function in enumerate(self.functions):
+            if isinstance(function, Waveform) and function.has_kinks:
+                rates[:, number] = function.solver_rates(times)
+        return values, rates
 
     def given(self, times: Floats, references: Floats) -> Floats:
         """Their part of z, (M, 2 k)."""
@@ -118,17 +134,6 @@ class PredictedStates(np.ndarray):
         return self.copy()
 
 
-def _interpolated(times: Floats, values: Floats, smooth: bool) -> _Function:
-    if not smooth or len(times) < 4:
-        return lambda wanted: np.interp(wanted, times, values)
-    from scipy.interpolate import CubicSpline
-
-    # Reaching a little past both ends keeps the rates there whole.
-    curve = CubicSpline(times, values)
-    margin = 0.01 * min(times[1] - times[0], times[-1] - times[-2])
-    return lambda wanted: curve(np.clip(wanted, times[0] - margin, times[-1] + margin))
-
-
 def _function(name: str, stated: Any, times: Floats) -> _Function:
     def checked(values: Any, count: int) -> Floats:
         try:
@@ -147,9 +152,9 @@ def _function(name: str, stated: Any, times: Floats) -> _Function:
     if not np.ptp(values):
         return lambda wanted: np.full(len(wanted), values[0])
     distinct, places = np.unique(times, return_index=True)
-    return _interpolated(distinct, values[places], smooth=True)
+    return Waveform(distinct, values[places])
 
 
 def run_values(run: Trajectory, references: Floats) -> Floats:
     """z without its 1, at each of the run's times."""
-    return np.hstack([Signals.through(run.times, run.inputs).given(run.times, references), run.states])
+    return np.hstack([Signals.of(run).given(run.times, references), run.states])

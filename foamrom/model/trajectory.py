@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from foamrom.arrays import Floats
 from foamrom.model.tuning import ORBIT_HARMONICS
 from foamrom.model.variables import Parameters
+from foamrom.model.waveform import Waveform
 
 Regime = Literal["periodic", "growing", "settling", "irregular", "driven"]
 PHASES = np.linspace(0, 2 * np.pi, 48, endpoint=False)
@@ -30,6 +31,8 @@ class Trajectory:
     period: float | None
     regime: Regime
     inputs: Floats | None = None  # (M, m), in the order of `Variables.inputs`
+    #: The inputs between and beyond the times. A run that lacks them has splines through `inputs`.
+    waveforms: tuple[Waveform, ...] = ()
 
     def __post_init__(self) -> None:
         if self.states.ndim != 2 or self.times.shape != self.states.shape[:1] or len(self.times) < 2:

@@ -30,8 +30,7 @@ class FourierCycle:
     noise: float  # the part of the mismatch that changes from one snapshot to the next
 
     def at(self, times: Floats) -> Floats:
-        waves = _waves(times - self.origin, self.period, len(self.coefficients) // 2)
-        return waves @ self.coefficients
+        return waves(times - self.origin, self.period, len(self.coefficients) // 2) @ self.coefficients
 
     def compare(self, states: Floats) -> tuple[Floats, Floats]:
         """For each state, whatever its phase: its mismatch to the orbit, and its excess amplitude.
@@ -87,9 +86,9 @@ def fit_cycle(times: Floats, states: Floats, guess: float) -> FourierCycle:
     harmonics = max(1, min(int(count / periods - 2) // 2, count // 3, MAX_HARMONICS))
 
     def solve(period: float) -> tuple[Floats, Floats]:
-        waves = _waves(times - times[-1], period, harmonics)
-        coefficients = np.asarray(np.linalg.lstsq(waves, states, rcond=1e-8)[0], dtype=float)
-        return coefficients, states - waves @ coefficients
+        design = waves(times - times[-1], period, harmonics)
+        coefficients = np.asarray(np.linalg.lstsq(design, states, rcond=1e-8)[0], dtype=float)
+        return coefficients, states - design @ coefficients
 
     # A series with a period well beyond the record's length fits anything, so stay near the guess.
     reach = min(0.006 * periods, 0.03 / periods)
@@ -107,7 +106,7 @@ def fit_cycle(times: Floats, states: Floats, guess: float) -> FourierCycle:
     return FourierCycle(period, float(times[-1]), coefficients, mismatch, min(noise, mismatch))
 
 
-def _waves(times: Floats, period: float, harmonics: int) -> Floats:
+def waves(times: Floats, period: float, harmonics: int) -> Floats:
     angles = np.outer(times, np.arange(1, harmonics + 1) * (2 * np.pi / period))
     return np.hstack([np.ones((len(times), 1)), np.cos(angles), np.sin(angles)])
 

@@ -42,6 +42,17 @@ NEIGHBOURS = 6
 #: An earlier stretch on the cycle is preferred to a later one only if it is this much longer.
 CLEARLY_LONGER = 1.3
 
+#: Prescribed values that change by less than this share are steady: six digits agree so well.
+STEADY_INPUT = 2e-5
+#: An input has come to rest once it changes by less than this share of its range.
+RESTING_INPUT = 1e-3
+#: The mismatch up to which the cycles of an input are the same, and up to which repeating the last one is still far
+#: nearer to the truth than holding its last value.
+REPEATS, NEARLY_REPEATS = 1e-6, 2.5e-3
+#: An input is seen to repeat if the record is longer than its period by this share. One that is shorter than the
+#: second many periods counts as one cycle.
+LEAST_OVERLAP, ONE_CYCLE = 0.15, 1.3
+
 # Training runs.
 
 #: In multiples of the flow's own frequency. An actuator works around that frequency; a change of the whole inflow

@@ -32,6 +32,10 @@ from foamrom.signals.tuning import (
 )
 
 _MOST_NAMED = 3
+_ONE_PERIOD = (
+    "The snapshots hold just one period, so none is held out and there is no held-out error."
+    " Record two periods or more to get one."
+)
 _TRENDS = {
     "growing": "The flow has not reached its final amplitude. Solve for longer to get a limit cycle.",
     "settling": "The flow is settling towards a steady state.",
@@ -165,10 +169,7 @@ def _periodic(
             " A periodic model will be off by nearly as much."
         )
     if fit == used and hold_out:
-        warnings.append(
-            "The snapshots hold just one period, so none is held out and there is no held-out error."
-            " Record two periods or more to get one."
-        )
+        warnings.append(_ONE_PERIOD)
     return Windows("periodic", period, basis, fit, slice(fit.stop, used.stop), weights, notes, tuple(warnings))
 
 
@@ -281,11 +282,13 @@ def run_windows(
     stop = len(times)
     warnings = []
     regime: Regime = "driven" if driven else "settling"
-    if alone and not driven:
+    # Only against a cycle can a jump be told from what the inputs do.
+    if alone and (alone.period or not driven):
         warnings = [text for text in alone.warnings if text.startswith(("The record", "The flow jumps"))]
         is_broken = any("before a break" in note for note in alone.notes)
         start = alone.fit.start if is_broken or (start_up == "drop" and alone.period) else start
         stop = alone.held_out.stop
+    if alone and not driven:
         regime = "growing" if alone.period and start < alone.fit.start else alone.regime
     left_out = []
     if regime == "growing" and alone and alone.period and not start_up:
@@ -296,12 +299,39 @@ def run_windows(
     seldom = np.delete(times[start:stop], close)
     left_out += [f"Left out, as written too seldom to learn from: {describe(seldom)}."] if len(seldom) else []
     start, stop = start + close.start, start + close.stop
-    fit = slice(start, start + training_count(stop - start, hold_out))
+    period = alone.period if alone and regime == "periodic" else None
+    learnt = slice(start, start + training_count(stop - start, hold_out))
+    return _learning_from(times, learnt, stop, regime, period, left_out, warnings)
+
+
+def _learning_from(
+    times: Floats, fit: slice, stop: int, regime: Regime, period: float | None, notes: list[str], warnings: list[str]
+) -> Windows:
     steps = np.diff(times[fit])
     weights = _time_weights(np.minimum(steps, 3 * np.median(steps)), before=steps[0], after=steps[-1])
-    period = alone.period if alone and regime == "periodic" else None
     note = f"{regime.capitalize()}: learning from {describe(times[fit])}, and holding out {stop - fit.stop}."
-    return Windows(regime, period, fit, fit, slice(fit.stop, stop), weights, (*left_out, note), tuple(warnings))
+    return Windows(regime, period, fit, fit, slice(fit.stop, stop), weights, (*notes, note), tuple(warnings))
+
+
+def cycle_windows(windows: Windows, times: Floats, cycle: float, may_move: bool) -> Windows:
+    """Those of a run whose inputs repeat after `cycle`.
+
+    If its held-out part `may_move`, that is a whole cycle where the run can spare one, and leaves a whole one to learn.
+    """
+    start = windows.fit.start
+    stop = windows.held_out.stop
+    fit = windows.fit
+    warnings = list(windows.warnings)
+    step = float(np.median(np.diff(times[start:stop])))
+    if cycle / step < FEWEST_FOR_RATES - 0.5:
+        warnings.append(f"Only {cycle / step:.1f} snapshots a period: too few to learn from. {WRITE_MORE_OFTEN}")
+    last_cycle = int(np.searchsorted(times, times[stop - 1] - cycle + step / 2))
+    if may_move and times[stop - 1] - times[start] + CLOSING_STEPS * step > 3 * cycle:
+        fit = slice(start, max(min(fit.stop, last_cycle), start + MIN_SNAPSHOTS))
+    elif may_move and times[fit.stop - 1] - times[start] + CLOSING_STEPS * step < cycle:
+        fit = slice(start, stop)
+        warnings.append(_ONE_PERIOD)
+    return _learning_from(times, fit, stop, windows.regime, windows.period, list(windows.notes[:-1]), warnings)
 
 
 def _until_swinging(times: Floats, gram: Floats, period: float) -> int:

@@ -95,7 +95,7 @@ def _rate_errors(slope: Slope, experience: Experience, run: Trajectory, step: fl
     chosen = np.flatnonzero(gaps < 1.5 * np.median(gaps))[:: 1 + len(gaps) // _SAMPLES]
     count = min(int(np.ceil(gaps[chosen].max() / step)), 50 * ahead)
     times = run.times[chosen] + gaps[chosen] * (np.arange(2 * count + 1)[:, None] / 2) / count
-    driving = Signals.through(run.times, run.inputs).given(times.ravel(), experience.references)
+    driving = Signals.of(run).given(times.ravel(), experience.references)
     driving = driving.reshape(*times.shape, driving.shape[1])
     ends = _stepped(slope, run.states[chosen], driving, gaps[chosen, None] / count)
     size = experience.state_size

@@ -3,8 +3,9 @@
 A typed file needs no `value` for most of them, and openfoam.com's `scaledFixedValue` never stores one.
 """
 
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -28,6 +29,34 @@ _COMPUTED = frozenset(
 )
 # A table with other settings than these is no set of straight lines in seconds and SI units.
 _PLAIN_TABLE = {"interpolationScheme": "linear", "format": "foam", "readerType": "openFoam", "units": None}
+_UNREADABLE = (KeyError, TypeError, ValueError, IndexError, OSError, FoamromError)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A function of time made of straight lines. Outside its rows it repeats, or keeps its first and last value."""
+
+    times: Floats
+    values: Floats  # (rows, components)
+    repeats: bool = False
+
+    def at(self, times: Floats) -> Floats:
+        first, last = self.times[[0, -1]]
+        if self.repeats and last > first:
+            times = np.where((times < first) | (times > last), first + (times - first) % (last - first), times)
+        return np.transpose([np.interp(times, self.times, column) for column in self.values.T])
+
+    def between(self, start: float, end: float) -> "Table":
+        """The same function over that time, with rows at both ends and none outside."""
+        times = self.times
+        length = np.ptp(times)
+        if self.repeats and length:
+            rounds = np.arange((start - times[0]) // length, (end - times[0]) // length + 1)
+            # The last row and the next round's first may differ, so each lies a little within its own round.
+            nudged = np.clip(times, times[0] + 1e-9 * length, times[-1] - 1e-9 * length)
+            times = np.add.outer(length * rounds, nudged).ravel()
+        times = np.unique([start, *times[(times > start) & (times < end)], end])
+        return Table(times, self.at(times))
 
 
 def with_values(condition: PatchField, shape: tuple[int, int], case: Path, time: float) -> PatchField:
@@ -83,7 +112,7 @@ def _is_guess(typed: PatchField, solved: PatchField, expected: Floats | None) ->
 def _evaluated(condition: PatchField, shape: tuple[int, int], case: Path, time: float) -> Floats | None:
     entries = condition.entries
     if condition.type in ("uniformFixedValue", "scaledFixedValue"):
-        with suppress(KeyError, TypeError, ValueError, IndexError, OSError, FoamromError):
+        with suppress(*_UNREADABLE):
             if condition.type == "uniformFixedValue":
                 return np.array(np.broadcast_to(_function_value(entries, "uniformValue", shape, case, time), shape))
             scale = _function_value(entries, "scale", (shape[0], 1), case, time)
@@ -93,23 +122,48 @@ def _evaluated(condition: PatchField, shape: tuple[int, int], case: Path, time: 
 
 def _function_value(entries: Entries, key: str, shape: tuple[int, int], case: Path, time: float) -> Floats:
     """That of a constant or a table. Any other function raises."""
+    table = _table(entries, key, case)
+    return table.at(np.array([time]))[0] if table else face_values(entries[key], *shape)
+
+
+def tables_on(case: Case, patch_name: str, name: str) -> list[Table]:
+    """The plain tables in a patch's condition for a field, at the last time that has the field."""
+    time = next(time for time in reversed(case.times) if case.has_field(time, name))
+    patches = [patch for patch in case.read_patches(0) if patch.name == patch_name]
+    source = case.copy.require(0, f"{time.name}/{name}")
+    condition = read_conditions(source, patches, 3 if name == VELOCITY else 1)[patch_name]
+    return list(_tables_in(condition.entries, case.path))
+
+
+def _tables_in(entries: Entries, case: Path) -> Iterator[Table]:
+    """Also those within other functions, such as `scale`."""
+    for key, entry in entries.items():
+        with suppress(*_UNREADABLE):
+            if table := _table(entries, key, case):
+                yield table
+        for item in as_items(entry)[-1:]:
+            if isinstance(item, dict):
+                yield from _tables_in(item, case)
+
+
+def _table(entries: Entries, key: str, case: Path) -> Table | None:
+    """None for another function."""
     items = as_items(entries[key])
-    settings = items[-1] if isinstance(items[-1], dict) else entries.get(f"{key}Coeffs", {})
-    kind = word_of(settings, "type") or str(items[0])
-    if kind not in ("table", "tableFile", "csvFile"):
-        return face_values(entries[key], *shape)
+    settings = items[-1] if isinstance(items[-1], dict) else entries.get(f"{key}Coeffs")
+    kind = word_of(settings, "type") or items[0]
+    if not isinstance(kind, str) or kind not in ("table", "tableFile", "csvFile"):
+        return None
+    if settings is None:  # They then stand beside the function.
+        settings = entries
     if len(items) > 2 or any(settings.get(name, usual) != usual for name, usual in _PLAIN_TABLE.items()):
         raise ValueError("the table is no plain one")
     if name := word_of(settings, "file") or word_of(settings, "fileName"):
         file = included_path(name, [], case, case)
-        table = _table_in(file, file.stat().st_mtime_ns)
+        rows = _table_in(file, file.stat().st_mtime_ns)
     else:
-        table = np.array([np.hstack(row) for row in settings.get("values", items[-1])], float)
-    times = table[:, settings.get("refColumn", 0)]
-    if settings.get("outOfBounds") == "repeat" and not times[0] <= time <= times[-1]:
-        time = times[0] + (time - times[0]) % np.ptp(times)
-    columns = settings.get("componentColumns", range(1, 1 + shape[1]))
-    return np.array([np.interp(time, times, table[:, column]) for column in columns])
+        rows = np.array([np.hstack(row) for row in settings.get("values", items[-1])], float)
+    columns = list(settings.get("componentColumns", range(1, rows.shape[1])))
+    return Table(rows[:, settings.get("refColumn", 0)], rows[:, columns], settings.get("outOfBounds") == "repeat")
 
 
 @lru_cache(16)

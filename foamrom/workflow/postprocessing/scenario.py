@@ -138,7 +138,7 @@ def scenario_of(
                 f"{settings.inputs}: its times run from {table[0][0]:.10g} to {table[0][-1]:.10g}, but the prediction "
                 f"starts at {first.name}{ending}. Extend the table, or change -start or -endTime."
             )
-    signals = Signals.through(*table, smooth=False) if table else None
+    signals = model.experience.table_signals(*table) if table else None
     return Scenario(names, start[1] if start else model.initial_state, signals, warnings)
 
 

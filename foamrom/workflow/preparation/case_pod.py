@@ -1,7 +1,7 @@
 """From the snapshots of all cases to a plan of the training, with its `Decisions`, and a basis for each block."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -19,15 +19,18 @@ from foamrom.limits import MAX_CUBIC_MODES, MAX_MODES
 from foamrom.model.inputs import Input
 from foamrom.model.tuning import FINE_MODES
 from foamrom.model.variables import Block
+from foamrom.model.waveform import Waveform
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.signals.period import swing_time
-from foamrom.signals.windows import Windows, choose_windows, coordinates, run_windows, training_count
+from foamrom.signals.tuning import RESTING_INPUT
+from foamrom.signals.windows import Windows, choose_windows, coordinates, cycle_windows, run_windows, training_count
 from foamrom.workflow.budget import offline_memory, require_memory
 from foamrom.workflow.preparation.cases import TrainingCase, about_case
 from foamrom.workflow.preparation.inputs import InputFindings, find_inputs, model_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
+from foamrom.workflow.preparation.waveforms import OnPatch, RecordedInputs, recorded_inputs
 from foamrom.workflow.settings.layers import Settings
 
 _LABEL = "Building the modes"
@@ -38,13 +41,18 @@ class _TrainingPlan:
     windows: list[Windows]
     shares: Floats  # Each snapshot's weight in the basis.
     decisions: Decisions
+    waveforms: list[tuple[Waveform, ...]]  # By case and input.
     time_scale: float | None = None  # As in `Training`.
 
 
 def plan_training(
-    cases: Sequence[TrainingCase], records: Sequence[tuple[Floats, Floats]], mean_square: float, settings: Settings
+    cases: Sequence[TrainingCase],
+    records: Sequence[tuple[Floats, Floats]],
+    signals: Sequence[OnPatch],
+    mean_square: float,
+    settings: Settings,
 ) -> _TrainingPlan:
-    """`records` holds each case's Gram matrix and inputs.
+    """`records` holds each case's Gram matrix, and its values of the `signals`.
 
     Cycles that differ in their viscosity alone get the small model, and so does a lone flow that is not driven.
     """
@@ -61,17 +69,36 @@ def plan_training(
             lone_windows.append(error)
     periodic = all(isinstance(windows, Windows) and windows.period for windows in lone_windows)
     if len(cases) == 1:
-        is_small = periodic or not has_inputs
+        is_small = not has_inputs or _is_left_alone(lone_windows[0], records[0][1])
     else:
         is_small = periodic and not has_inputs and len({f"{item.nu:.6g}" for item in cases}) == len(cases)
     if is_small and settings.start_up != "keep" and (settings.modes or 0) <= MAX_CUBIC_MODES:
         plan = _of_small_model(cases, lone_windows)
     else:
-        plan = _of_many_runs(cases, times, records, lone_windows, settings)
+        flow_period = _flow_period(times[0], records[0][0], mean_square) if _is_driven(records[0][1], records) else None
+        recorded = [
+            recorded_inputs(item.case, signals, inputs, flow_period if item is cases[0] else None)
+            for item, (_, inputs) in zip(cases, records, strict=True)
+        ]
+        plan = _of_many_runs(cases, times, records, recorded, lone_windows, settings)
     for number, windows in enumerate(plan.windows):
         for note in windows.notes:
             listener().say(about_case(cases, number, note))
     return plan
+
+
+def _is_left_alone(windows: Windows | FoamromError, inputs: Floats) -> bool:
+    """Whether a flow keeps up its cycle with its inputs at rest, as a wake does after a kick."""
+    if not isinstance(windows, Windows) or not windows.period:
+        return False
+    on_cycle = inputs[windows.fit.start : windows.held_out.stop]
+    return bool((np.ptp(on_cycle, axis=0) <= RESTING_INPUT * np.ptp(inputs, axis=0)).all())
+
+
+def _flow_period(seconds: Floats, gram: Floats, mean_square: float) -> float | None:
+    with suppress(FoamromError):
+        return choose_windows(seconds, gram, 0.0, mean_square).period
+    return None
 
 
 def _is_driven(inputs: Floats, records: Sequence[tuple[Floats, Floats]]) -> bool:
@@ -89,13 +116,14 @@ def _of_small_model(cases: Sequence[TrainingCase], lone_windows: list[Windows | 
         shares.append(np.zeros(len(item.times)))
         # Every case weighs the same, however many snapshots it has.
         shares[-1][windows.basis] = windows.weights * len(chosen[0].weights) / len(windows.weights)
-    return _TrainingPlan(chosen, np.concatenate(shares), Decisions())
+    return _TrainingPlan(chosen, np.concatenate(shares), Decisions(), [()] * len(cases))
 
 
 def _of_many_runs(
     cases: Sequence[TrainingCase],
     times: list[Floats],
     records: Sequence[tuple[Floats, Floats]],
+    recorded: Sequence[RecordedInputs],
     lone_windows: list[Windows | FoamromError],
     settings: Settings,
 ) -> _TrainingPlan:
@@ -106,18 +134,22 @@ def _of_many_runs(
     periods = [windows.period for windows in lone_windows if isinstance(windows, Windows) and windows.period]
     swings = (swing_time(seconds, coordinates(gram)) for seconds, (gram, _) in zip(times, records, strict=True))
     time_scale = float(np.median(periods) if periods else min(swings))
-    for item, seconds, (gram, inputs), lone in zip(cases, times, records, lone_windows, strict=True):
+    for item, seconds, (gram, inputs), own, lone in zip(cases, times, records, recorded, lone_windows, strict=True):
         known = lone if isinstance(lone, Windows) else None
         is_driven = _is_driven(inputs, records)
         try:
             windows = run_windows(seconds, gram, hold_out, known, is_driven, settings.start_up, time_scale)
+            if cycle := max((waveform.period or 0.0 for waveform in own.waveforms), default=0.0):
+                is_free = len(cases) == 1 and not settings.hold_out_is_given
+                windows = cycle_windows(windows, seconds, cycle, may_move=is_free)
         except FoamromError as error:
             raise FoamromError(f"{item.case.path}: {error}") from error
-        chosen.append(windows)
+        chosen.append(replace(windows, warnings=(*windows.warnings, *(own.warnings if item is cases[0] else ()))))
         shares.append(np.zeros(len(seconds)))
         shares[-1][windows.basis] = windows.weights * np.median(np.diff(seconds[windows.basis]))
     whole = np.concatenate(shares)
-    return _TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, time_scale)
+    waveforms = [own.waveforms for own in recorded]
+    return _TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, waveforms, time_scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +207,8 @@ def pod_of_cases(
         findings = find_inputs(reader, cases, velocity.on_mesh)
         values = np.array([signal.values for signal in findings.signals]).reshape(-1, len(snapshots)).T
         by_case = [(velocity.gram[at, at], values[at]) for at in spans]
-        plan = on_root(mesh.comm, lambda: plan_training(cases, by_case, velocity.square, settings))
-        inputs = model_inputs(findings.signals, plan.shares) if plan.decisions.takes_inputs else ()
+        plan = on_root(mesh.comm, lambda: plan_training(cases, by_case, findings.signals, velocity.square, settings))
+        inputs = model_inputs(findings.signals, plan.shares, plan.waveforms[0]) if plan.decisions.takes_inputs else ()
         parts = []
         for record in records:
             # Only a field's own boundary values need lifting: a prescribed pressure leaves the velocity free.
@@ -186,9 +218,10 @@ def pod_of_cases(
     if inputs:  # They are zero there but for rounding, and the boundary values are to be met exactly.
         parts[0].basis[mesh.size + mesh.ghosts_on(findings.explained), :, -parts[0].block.modes :] = 0.0
     references = map(Reference.joined, zip(*(part.references for part in parts), strict=True))
+    of_cases = zip(cases, plan.windows, references, spans, plan.waveforms, strict=True)
     series = (
-        Series(item.times, windows, reference, values[at] if inputs else None)
-        for item, windows, reference, at in zip(cases, plan.windows, references, spans, strict=True)
+        Series(item.times, windows, reference, values[at] if inputs else None, waveforms)
+        for item, windows, reference, at, waveforms in of_cases
     )
     return CasePod(tuple(parts), tuple(series), findings, inputs, plan.decisions, plan.time_scale)
 

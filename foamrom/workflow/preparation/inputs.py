@@ -16,6 +16,7 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, rea
 from foamrom.discretisation.mesh.subdomain import NO_SLIP_TYPES
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
+from foamrom.model.waveform import Waveform
 from foamrom.openfoam.case.condition_values import FLUX, outflow
 from foamrom.openfoam.case.field import PatchField
 from foamrom.openfoam.names import PRESSURE, VELOCITY
@@ -23,21 +24,22 @@ from foamrom.openfoam.running.drives import is_total_pressure, positive_sense, s
 from foamrom.openfoam.syntax.values import Unevaluated, as_items, is_number, word_of
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.outlets import OutletRecord, response_lag
+from foamrom.signals.tuning import STEADY_INPUT
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 
-# Values written with six digits agree this well, as a share of the largest.
-_ROUNDING = 2e-5
-# A further shape on a patch counts if it is this strong beside the first. More than so many are no signal.
+# A further shape on a patch counts if it is this strong beside the first. More than so many are no signal:
+# Womersley's profile under a heartbeat has four to seven, and a turbulent inlet about as many as there are snapshots.
 _WEAKEST_SHAPE = 1e-3
-_MOST_SHAPES = 3
+_MOST_SHAPES = 8
 # A total pressure follows from p and U, which the solver left a little apart.
 _TOTAL_PRESSURE_NOISE = 5e-3
 _CONSTANT_PRESSURES = ("fixedValue", "zeroFixedValue", "totalPressure")
 # Conditions whose values follow from the flow, by their very type.
 _ANSWERING = frozenset(
     """fanPressure plenumPressure entrainmentPressure rotatingTotalPressure outletMappedUniformInlet
-    pressurePIDControlInletVelocity mappedFlowRate mappedFlowRateVelocity""".split()  # noqa: SIM905
+    pressurePIDControlInletVelocity mappedFlowRate mappedFlowRateVelocity mapped mappedField mappedValue
+    mappedInternalValue mappedVelocityFlux""".split()  # noqa: SIM905
 )
 _FOLLOWS_CELLS = re.compile("calculated|mixed|gradient|flux|inletoutlet|outletinlet|freestream|advective|transm", re.I)
 _CODE_KEYS = ("valueExpr", "variables")
@@ -112,7 +114,7 @@ def _add_pressure(
     kind = conditions[0].type
     is_total = any(is_total_pressure(condition.type) for condition in conditions)
     levels = np.concatenate([_pressure_levels(reader, snapshots, patch, is_total) for snapshots in runs])
-    varies = np.ptp(levels) > (_TOTAL_PRESSURE_NOISE if is_total else _ROUNDING) * np.abs(levels).max()
+    varies = np.ptp(levels) > (_TOTAL_PRESSURE_NOISE if is_total else STEADY_INPUT) * np.abs(levels).max()
     if varies or kind in FIXED_PRESSURE:
         findings.pressure_patches += (PressurePatch(patch, is_total, float(levels.mean())),)
     if not varies:
@@ -179,9 +181,10 @@ def _outlet_records(
     return [OutletRecord(times[span], outflows[span], levels[span]) for span in spans]
 
 
-def model_inputs(signals: list[_Signal], shares: Floats) -> tuple[Input, ...]:
+def model_inputs(signals: list[_Signal], shares: Floats, waveforms: Sequence[Waveform]) -> tuple[Input, ...]:
+    """The `waveforms` are those of the case that holds the result."""
     inputs = []
-    for signal in signals:
+    for signal, waveform in zip(signals, waveforms, strict=True):
         trained = signal.values[shares > 0]
         if np.ptp(trained) < 0.01 * np.ptp(signal.values):
             raise FoamromError(f"The input {signal.name} varies only in the held-out snapshots. Lower -holdOut.")
@@ -193,7 +196,7 @@ def model_inputs(signals: list[_Signal], shares: Floats) -> tuple[Input, ...]:
             on_patch = [other for other in signals if other.patch == signal.patch]
             offset, *directions = _regression(on_patch, signal.vectors)[0].round(12) + 0.0
             item = replace(item, direction=directions[on_patch.index(signal)].tolist(), offset=offset.tolist())
-        inputs.append(replace(item, followers=dict(signal.followers)))
+        inputs.append(replace(item, followers=dict(signal.followers), period=waveform.period))
     return tuple(inputs)
 
 
@@ -250,7 +253,7 @@ def _velocity_signals(
     spread, size = (
         max(mesh.comm.all_gather(float(np.abs(part).max(initial=0.0)))) for part in (values - values[0], values)
     )
-    if spread <= _ROUNDING * size:
+    if spread <= STEADY_INPUT * size:
         return []
     parts = mesh.comm.gather((values, mesh.centres[mesh.size + ghosts], mesh.areas[mesh.boundary_faces][ghosts]))
 
@@ -277,7 +280,7 @@ def _named_values(
     size = np.abs(flat).max()
     changes = flat - flat.mean(axis=0)
     shapes = _shapes(changes, size)
-    if len(shapes) > _MOST_SHAPES:
+    if len(shapes) > min(_MOST_SHAPES, max(len(values) // 3, 3)):
         return None
     along = flat @ shapes[0]
     keeps_shape = len(shapes) == 1 and np.abs(flat - np.outer(along, shapes[0])).max() < _WEAKEST_SHAPE * size
@@ -302,7 +305,7 @@ def _shapes(changes: Floats, size: float) -> list[Floats]:
     """Orthonormal patterns that make up the changes, strongest first. One too many means more."""
     rest = changes.copy()
     shapes: list[Floats] = []
-    floor = max(_WEAKEST_SHAPE * np.abs(changes).max(), _ROUNDING * size / 2)
+    floor = max(_WEAKEST_SHAPE * np.abs(changes).max(), STEADY_INPUT * size / 2)
     while len(shapes) <= _MOST_SHAPES and (not shapes or np.abs(rest).max() > floor):
         shape = rest[np.einsum("mk,mk->m", rest, rest).argmax()]
         shape = rest.T @ (rest @ shape)

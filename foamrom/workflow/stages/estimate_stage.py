@@ -121,7 +121,8 @@ def _inputs(
             )
     functions = {name: lambda time, table=table: np.interp(time, *table) for name, table in tables.items()}
     warnings = [
-        f"The input {item.name} was not given, so it follows the snapshots and then keeps its last value. See -inputs."
+        f"The input {item.name} was not given, so it follows the snapshots and then "
+        f"{'repeats their cycle' if item.period else 'keeps its last value'}. See -inputs."
         for item in model.inputs
         if item.name not in tables
     ]

@@ -77,6 +77,8 @@ def run(work: Workspace) -> Outcome[Training]:
     notes = pod.findings.notes if pod.inputs or pod.findings.outcomes else []
     for text in (*notes, *map(input_text, map(asdict, pod.inputs))):
         listener().say(text)
+    for item in (item for item in pod.inputs if item.period):
+        listener().say(f"{item.name} repeats every {item.period:.9g} s, and goes on so past the snapshots.")
     modes = "modes to choose from" if pod.decisions.has_spare_modes else "modes"
     listener().say(f"{training.modes} {modes}, with a truncation error of {pod.combination.truncation_error:.3%}.")
     save_conditions(work.fields(POD), mesh, VELOCITY, conditions)
@@ -132,14 +134,12 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
         *(item.patch for item in pod.inputs),
         *(pod.findings.explained if pod.inputs else ()),
     }
-    why = "A lone cycle does not show what they do"
-    if pod.decisions.takes_inputs:
-        why = "They are too many-sided to be inputs"
+    at_rest = {signal.patch for signal in pod.findings.signals}
     for name, varying in unsteady.items():
-        if patches := [patch for patch in varying if patch not in taken]:
+        if patches := [patch for patch in varying if patch not in taken | at_rest]:
             warnings.append(
-                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. {why}, so the model has "
-                "no input for them: at best it repeats the variation that it saw."
+                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. They are too many-sided "
+                "to be inputs, so the model has no input for them: at best it repeats the variation that it saw."
             )
     if (missed := pod.combination.truncation_error) > LARGE_TRUNCATION:
         warnings.append(
