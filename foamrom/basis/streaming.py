@@ -97,6 +97,19 @@ def combine(snapshots: Snapshots, weights: Floats, label: str, extent: Extent) -
     return result, Products(sums[:, :-1], sums[:, -1])
 
 
+def products_with(snapshots: Snapshots, fields: Floats, extent: Extent) -> Floats:
+    """The inner products of each snapshot with each of the `fields` (points, components, k): shape (M, k)."""
+
+    def add(start: int, stop: int) -> Floats:
+        sums = np.zeros((len(snapshots), fields.shape[2]))
+        for rows, values in _pieces(snapshots, start, stop, _PIECE, lambda count: None):
+            weights = np.outer(extent.volumes[rows], extent.counted)[:, :, None]
+            sums += values @ (weights * fields[rows]).reshape(values.shape[1], -1)
+        return sums
+
+    return extent.comm.sum(np.sum(over_rows(add, len(extent.volumes)), axis=0))
+
+
 def _pieces(
     snapshots: Snapshots, start: int, stop: int, piece: int, advance: Advance
 ) -> Iterator[tuple[slice, Floats]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.calibration.tuning import (
     FIELD_RIDGE,
     FORCE_RIDGE,
@@ -16,7 +16,7 @@ from foamrom.calibration.tuning import (
     QUADRATIC_MODES,
     REAL_FORCE_WEIGHT,
 )
-from foamrom.model.polynomial import FORCE_NAMES, Outputs, Polynomial, monomial_indices, monomials, quadratic_values
+from foamrom.model.polynomial import FORCE_NAMES, Outputs, Polynomial, monomial_indices, monomials
 from foamrom.model.trajectory import PHASES, Orbit, Trajectory
 from foamrom.model.tuning import WEAK_MODE
 from foamrom.model.variables import VISCOSITY, Variables
@@ -39,28 +39,34 @@ def fit_field_map(states: Floats) -> FieldMap:
     return _regression(monomials(states, 2), scales, FIELD_RIDGE, MOST_MAP_FIELDS)
 
 
-def fit_map_of_many_modes(values: Floats, variables: Variables, forms: Floats | None = None) -> FieldMap:
-    """The same on rows of z without its 1. All products would be too many for the data.
-
-    Beside the linear monomials it has the quadratic `forms` (monomials, m), or else the leading modes' products.
-    """
-    inputs = len(variables.inputs)
+def fit_map_of_many_modes(values: Floats, variables: Variables) -> FieldMap:
+    """The same on rows of z without its 1. All products would be too many for the data, so it has the leading ones."""
     pairs = monomial_indices(variables.count, 2)
-    modes = min(QUADRATIC_MODES, int(np.sqrt(len(values) / 2))) if forms is None else 0
-    leading = variables.of_basis[1 : 1 + inputs + modes]
+    modes = min(QUADRATIC_MODES, int(np.sqrt(len(values) / 2)))
+    leading = variables.of_basis[1 : 1 + len(variables.inputs) + modes]
     chosen = np.flatnonzero((pairs[:, 0] == 0) | np.isin(pairs, leading).all(axis=1))
-    candidates = np.zeros((len(pairs), len(chosen)))
-    candidates[chosen, np.arange(len(chosen))] = 1.0
-    if forms is not None:
-        candidates = np.hstack([candidates, forms])
-    terms = quadratic_values(values, candidates)
+    terms = chosen_monomials(values, chosen)
+    scales = np.append(0.0, term_scales(terms[:, 1:], variables))
+    fitted = _regression(terms, scales, MANY_MODES_FIELD_RIDGE, len(scales))
+    features = np.zeros((len(pairs), fitted.features.shape[1]))
+    features[chosen] = fitted.features
+    return FieldMap(features, fitted.weights)
+
+
+def chosen_monomials(values: Floats, places: Ints) -> Floats:
+    """Of rows of z without its 1, by their places among the quadratic ones."""
+    z = np.column_stack([np.ones(len(values)), values])
+    return z[:, monomial_indices(values.shape[1], 2)[places]].prod(axis=2)
+
+
+def term_scales(terms: Floats, variables: Variables) -> Floats:
+    """One over the spread of each column, and 0 for a steady one. The first columns are the variables."""
     spread = terms.std(axis=0)
     scales = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 1e-9 * np.abs(terms).max(axis=0))
-    # Weak modes and forms are predicted worst, and so are not scaled up all the way.
-    for alike in (slice(1 + 2 * inputs, 1 + variables.count), slice(len(chosen), None)):
-        scales[alike] = 1 / np.hypot(spread[alike], WEAK_MODE * spread[alike].max(initial=0.0) or np.inf)
-    fitted = _regression(terms, scales, MANY_MODES_FIELD_RIDGE, len(scales))
-    return FieldMap(candidates @ fitted.features, fitted.weights)
+    # Weak modes are predicted worst, and so are not scaled up all the way.
+    of_states = spread[variables.state_places]
+    scales[variables.state_places] = 1 / np.hypot(of_states, WEAK_MODE * of_states.max() or np.inf)
+    return scales
 
 
 def _regression(monomial_table: Floats, scales: Floats, share: float, most: int) -> FieldMap:

@@ -55,6 +55,8 @@ class Functional:
     names: Sequence[str]
     parts: "Sequence[Integral | Functional]"
     formula: Callable[..., Floats] | None = None
+    #: Whether it rests on the thin layer at a wall, which counts for little in the choice of the modes.
+    needs_wall_layer: bool = False
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -100,7 +102,7 @@ def loads(
         Integral(lambda u: total(viscous(u)), (VELOCITY,), (VISCOSITY,)),
         Integral(lambda nut, u: total(nut[faces.rows, None] * viscous(u)), (VELOCITY,), weight=EDDY_VISCOSITY),
     ]
-    return Functional(names, parts)
+    return Functional(names, parts, needs_wall_layer=True)
 
 
 def weighted_sum(weights: Floats, *factors: Factor) -> Integral:

@@ -1,4 +1,4 @@
-"""What follows from the state, as quadratic forms in z: the outputs, and the products that the pressure depends on."""
+"""The outputs, as quadratic forms in z."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -6,10 +6,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.predicted import PredictedField
-from foamrom.discretisation.space import Space
-from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.functionals import Functional, Integral
-from foamrom.equations.navier_stokes import Convection
 from foamrom.model.polynomial import Outputs, Part, monomial_indices, products_of
 from foamrom.model.variables import Variables
 from foamrom.openfoam.case.zones import FLUX
@@ -73,16 +70,3 @@ def is_quadratic(part: Functional | Integral, fields: Mapping[str, PredictedFiel
     if isinstance(part, Functional):
         return not part.formula and all(is_quadratic(inner, fields) for inner in part.parts)
     return FLUX not in part.reads and (len(part.reads) < 2 or all(fields[name].is_linear for name in part.reads))
-
-
-def pressure_forms(space: Space, basis: Floats, variables: Variables, pressures: Floats, count: int) -> Floats:
-    """For the `count` leading POD modes of the extended `pressures` (points, m): (monomials, count). Collective.
-
-    The momentum equation, tested with the gradient of a pressure field ψ, reads (∇ψ, ∇p) = -(∇ψ, (u·∇)u) plus what is
-    linear in the variables. Of the thousands of products of many modes, p thus needs one combination for each ψ.
-    """
-    in_cells = pressures[: space.size]
-    directions = np.linalg.eigh(space.comm.sum(in_cells.T @ (space.volumes[:, None] * in_cells)))[1][:, ::-1]
-    tests = space.gradient.apply(pressures @ directions[:, :count])
-    state = State.of_velocity(space, basis, variables.inputs)
-    return assembly.project([Convection(space)], state, BlockBasis(space, tests, tests.shape[2])).tables[0].T

@@ -9,19 +9,15 @@ from foamrom.arrays import Floats
 from foamrom.assessment.measures import curve_error
 from foamrom.basis.training import Training
 from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes
-from foamrom.calibration.tuning import PRESSURE_MODES
-from foamrom.discretisation.cartesian.sampling import flow_components
-from foamrom.discretisation.finite_volume.gauss import finite_volume_space
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot
 from foamrom.discretisation.mesh.regions import SnapshotFields
 from foamrom.equations.functionals import Functional, measure
 from foamrom.model.inputs import run_values
 from foamrom.model.polynomial import Outputs, Polynomial, quadratic_values
 from foamrom.model.variables import Parameters
-from foamrom.openfoam.names import PRESSURE
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
-from foamrom.projection.output_forms import pressure_forms
 from foamrom.signals.tuning import MIN_SNAPSHOTS
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.cases import TrainingCase
@@ -65,18 +61,15 @@ class OtherFields:
     def snapshots_of(self, name: str) -> list[Snapshot]:
         return [self.snapshots[number] for number in self.reader.holding(name, self.snapshots)]
 
-    def regression(self, name: str, basis: Floats | None = None) -> tuple[MappedField, Floats]:
-        """The map, and the extended fields that it combines. The first of these is the mean.
-
-        With the `basis` of the velocity, a pressure of many modes follows the momentum equation.
-        """
+    def regression(self, name: str) -> tuple[MappedField, Floats]:
+        """The map, and the extended fields that it combines. The first of these is the mean."""
         values = self.values[self.reader.holding(name, self.snapshots)]
         field_map = self._field_map(values)
-        if self._selects_features and name == PRESSURE and basis is not None:
-            field_map = self._field_map(values, self._pressure_forms(basis, field_map.weights))
         fields = self._combined(name, name, field_map.weights)
-        dimensions = tuple(float(power) for power in self.reader.sample(name, self.snapshots_of(name)[-1]).dimensions)
-        return MappedField(dimensions, field_map.features), fields
+        return MappedField(self.dimensions(name), field_map.features), fields
+
+    def dimensions(self, name: str) -> tuple[float, ...]:
+        return tuple(float(power) for power in self.reader.sample(name, self.snapshots_of(name)[-1]).dimensions)
 
     def mean(self, name: str) -> Floats:
         """Extended, (n + ghosts, components)."""
@@ -93,15 +86,7 @@ class OtherFields:
         if not functionals:
             return outputs, []
         mesh = self.reader.mesh
-        names = tuple(name for functional in functionals for name in functional.names)
-        true, guessed = np.empty((2, len(names), len(self.snapshots)))
-        with listener().task("Measuring outputs", len(self.snapshots)) as advance:
-            for k, (case, time) in enumerate(self.snapshots):
-                measured = measure(functionals, SnapshotFields(mesh, case, time), parameters[case.path], mesh.comm)
-                projected = outputs.evaluate(self.values[k], parameters[case.path])
-                true[:, k] = [measured.get(name, np.nan) for name in names]
-                guessed[:, k] = [projected[name] for name in names]
-                advance(1)
+        names, true, guessed = output_misses(mesh, outputs, functionals, self.snapshots, self.values, parameters)
         table = np.zeros((len(names), outputs.coefficients.shape[2]))
         is_known = np.isfinite(true)
         for times in filter(np.any, np.unique(is_known, axis=0)):
@@ -118,18 +103,10 @@ class OtherFields:
                 warnings.append(f"The output {name} misses the snapshots by {error:.0%} of its swing (RMS).")
         return outputs.joined(Outputs(names, Polynomial(self._variables, 2, ((),), table[None]))), warnings
 
-    def _field_map(self, values: Floats, forms: Floats | None = None) -> FieldMap:
+    def _field_map(self, values: Floats) -> FieldMap:
         if self._selects_features:
-            return on_root(self.reader.mesh.comm, lambda: fit_map_of_many_modes(values, self._variables, forms))
+            return on_root(self.reader.mesh.comm, lambda: fit_map_of_many_modes(values, self._variables))
         return on_root(self.reader.mesh.comm, lambda: fit_field_map(values))
-
-    def _pressure_forms(self, basis: Floats, weights: Floats) -> Floats:
-        """The `weights` of a first regression give fields that span the pressure."""
-        mesh = self.reader.mesh
-        pressures = self.reader.combined(PRESSURE, self.snapshots_of(PRESSURE), weights[:, 1:])[:, 0]
-        space = finite_volume_space(mesh, np.empty(0, int), np.empty(0, int))
-        count = min(PRESSURE_MODES, self._variables.modes)
-        return pressure_forms(space, flow_components(mesh, basis), self._variables, pressures, count)
 
     def _combined(self, name: str, label: str, weights: Floats) -> Floats:
         mesh = self.reader.mesh
@@ -141,6 +118,29 @@ class OtherFields:
             fields = self.reader.combined(name, self.snapshots_of(name), weights)
         self._folder.save(mesh, label, fields)
         return fields
+
+
+def output_misses(
+    mesh: LocalMesh,
+    outputs: Outputs,
+    functionals: Sequence[Functional],
+    snapshots: Sequence[Snapshot],
+    values: Floats,
+    parameters: Mapping[Path, Parameters],
+) -> tuple[tuple[str, ...], Floats, Floats]:
+    """The functionals' names, what the snapshots measure or else NaN, and what the outputs give: (names, snapshots)."""
+    names = tuple(name for functional in functionals for name in functional.names)
+    true, guessed = np.empty((2, len(names), len(snapshots)))
+    with listener().task("Measuring outputs", len(snapshots)) as advance:
+        for k, (case, time) in enumerate(snapshots):
+            measured = measure(functionals, SnapshotFields(mesh, case, time), parameters[case.path], mesh.comm)
+            true[:, k] = [measured.get(name, np.nan) for name in names]
+            advance(1)
+    for path, of_case in parameters.items():
+        if numbers := [k for k, (case, _) in enumerate(snapshots) if case.path == path]:
+            projected = outputs.evaluate(values[numbers], of_case)
+            guessed[:, numbers] = [projected[name] for name in names]
+    return names, true, guessed
 
 
 def field_warnings(reader: SnapshotReader, name: str, snapshots: Sequence[Snapshot]) -> list[str]:

@@ -1,14 +1,17 @@
 """What follows from the reduced state: the fields that it does not hold, and the outputs. It writes model.npz."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
+from foamrom.arrays import Ints
 from foamrom.assessment.measures import solver_mismatch, thinned
 from foamrom.calibration.field_map import interpolate_forces
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.regions import inlets_and_outlets, patch_flows
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import save_family
@@ -27,9 +30,20 @@ from foamrom.workflow.postprocessing.forces import force_frame, further_frames, 
 from foamrom.workflow.postprocessing.output_maps import all_probe_names, output_functionals, patch_outputs
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
+from foamrom.workflow.preparation.case_pressure import case_pressure, mesh_equation, needs_equation
 from foamrom.workflow.preparation.cases import fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields, field_warnings
-from foamrom.workflow.results import ASSEMBLE, FIT, OUTPUTS, POD, PRESSURE_RISE, Outcome, OutputMaps, OutputPlan
+from foamrom.workflow.results import (
+    ASSEMBLE,
+    FIT,
+    OUTPUTS,
+    POD,
+    PRESSURE_RISE,
+    MappedField,
+    Outcome,
+    OutputMaps,
+    OutputPlan,
+)
 from foamrom.workflow.workspace import Workspace
 
 # The solver's table is kept for the report, thinned to about this many rows.
@@ -83,15 +97,28 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         listener().say("The snapshots have no p, so neither pressure nor forces are predicted.")
         further_sets = []
 
-    mapped = {name: others.regression(name, basis)[0] for name in names}
-    fields = work.load_fields(mapped)
-    plan = _plan(case, others, fields, conditions, further_sets, settings.probes or (), training.variables)
-    functionals = list(output_functionals(mesh, case, frame, plan))
-    means = {EDDY_VISCOSITY: others.mean(EDDY_VISCOSITY)} if frame and others.has(EDDY_VISCOSITY) else {}
+    parameters = {item.case.path: run.parameters for item, run in zip(cases, fit.runs, strict=True)}
+    fixed = fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), conditions)
+    mapped = {}
+    with ExitStack() as stack:
+        pressure = None
+        if PRESSURE in names and needs_equation(training):
+            equation, state = mesh_equation(cases[0], work.result(POD), training, work.fields(POD), others, settings)
+            pressure = stack.enter_context(case_pressure(others, equation, state, parameters))
+            stored, features = pressure.field(fixed)
+            work.fields(OUTPUTS).save(mesh, PRESSURE, stored)
+            mapped[PRESSURE] = MappedField(others.dimensions(PRESSURE), features)
+        mapped |= {name: others.regression(name)[0] for name in names if name not in mapped}
+        fields = work.load_fields(mapped)
+        free_patches = _free_patches(mesh, conditions, fixed)
+        plan = _plan(case, others, fields, free_patches, further_sets, settings.probes or (), training.variables)
+        functionals = list(output_functionals(mesh, case, frame, plan))
+        means = {EDDY_VISCOSITY: others.mean(EDDY_VISCOSITY)} if frame and others.has(EDDY_VISCOSITY) else {}
+        outputs = project(functionals, fields, training.variables, comm, means)
+        if pressure:
+            outputs = pressure.corrected(outputs, [one for one in functionals if one.needs_wall_layer])
     outputs, poor_fits = others.corrected(
-        project(functionals, fields, training.variables, comm, means),
-        [functional for functional in functionals if not is_quadratic(functional, fields)],
-        {item.case.path: run.parameters for item, run in zip(cases, fit.runs, strict=True)},
+        outputs, [functional for functional in functionals if not is_quadratic(functional, fields)], parameters
     )
     if any(FLUX in functional.reads for functional in functionals) and not others.has(FLUX):
         listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
@@ -118,7 +145,7 @@ def _plan(
     case: Case,
     others: OtherFields,
     fields: PredictedFields,
-    conditions: VelocityConditions,
+    free_patches: list[str],
     further_sets: Sequence[ForceSettings],
     probes: Sequence[Sequence[float]],
     variables: Variables,
@@ -147,16 +174,14 @@ def _plan(
         inlets, outlets = [], []
     for note in (*force_notes, *case_notes, *patch_notes):
         listener().say(note)
-    free_patches = _free_patches(others, conditions)
     return OutputPlan([list(point) for point in probes], components, frames, values, inlets, outlets, free_patches)
 
 
-def _free_patches(others: OtherFields, conditions: VelocityConditions) -> list[str]:
-    """Those on which the solver finds the flux: the velocity is free there, or the pressure is fixed."""
-    mesh = others.reader.mesh
+def _free_patches(mesh: LocalMesh, conditions: VelocityConditions, fixed: Ints) -> list[str]:
+    """Those on which the solver finds the flux: the velocity is free there, or the pressure is `fixed`."""
     is_free = np.ones(mesh.halo.size, bool)
     is_free[np.concatenate([conditions.fixed, conditions.slipping])] = False
-    is_free[fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), conditions)] = True
+    is_free[fixed] = True
     numbers = set().union(*mesh.comm.all_gather(set(mesh.boundary.patches[is_free].tolist())))
     return [patch.name for k, patch in enumerate(mesh.patches) if k in numbers and not patch.is_constraint]
 
