@@ -5,6 +5,12 @@ from typing import Final
 VELOCITY: Final = "U"
 PRESSURE: Final = "p"
 EDDY_VISCOSITY: Final = "nut"
+WALL_SHEAR_STRESS: Final = "wallShearStress"
+#: What the incompressible turbulence models of both forks read when they start.
+TURBULENCE_FIELDS = (
+    *(EDDY_VISCOSITY, "k", "omega", "epsilon", "nuTilda", "R", "v2", "f", "phit"),
+    *("kt", "kl", "gammaInt", "ReThetat", "flm", "fmm"),
+)
 
 #: The suffixes of a field's components, by their number.
 COMPONENTS = {

@@ -98,7 +98,8 @@ def _percent(fraction: float | None) -> str:
 
 
 def input_text(entry: dict[str, Any]) -> str:
-    return f"Input {entry['name']} ({entry['field']}): from {entry['low']:.5g} to {entry['high']:.5g} {entry['unit']}"
+    text = f"Input {entry['name']} ({entry['field']}): from {entry['low']:.5g} to {entry['high']:.5g} {entry['unit']}"
+    return f"{text}, repeating every {entry['period']:.9g} s" if entry.get("period") else text
 
 
 def check_table(check: dict[str, Any]) -> str:

@@ -11,6 +11,7 @@ from typing import Any, Unpack
 
 from foamrom.errors import FoamromError, UsageError, explained
 from foamrom.limits import MAX_PREDICTED_TIMES, MAX_SENSORS, MAX_WRITTEN_TIMES
+from foamrom.model.model_file import ModelFamily
 from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
@@ -21,8 +22,10 @@ from foamrom.progress import listener
 from foamrom.workflow import results
 from foamrom.workflow.cache.archives import code_version, digest, save_result
 from foamrom.workflow.cache.records import Record, Store, claim, release
+from foamrom.workflow.postprocessing.derived_fields import FaceFields, require_fields
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.scenario import count_times
+from foamrom.workflow.postprocessing.stored_basis import StoredBasis
 from foamrom.workflow.preparation.cases import has_snapshots, open_training_case, read_viscosities
 from foamrom.workflow.results import Checks, Outcome, Stage
 from foamrom.workflow.settings import checks, layers
@@ -169,13 +172,30 @@ def record_control(case: Path, outcome: Outcome, **options: Unpack[CheckSettings
                 listener().warn(f"The last prediction cannot be repeated for the report. {error}")
 
 
+def fit_dynamics(case: Path, **options: Any) -> tuple[StoredBasis, ModelFamily]:
+    """The basis and the model that `run` would make, without the model's outputs."""
+    stages = ("pod", "assemble", "fit")
+    with _command(case, options, options, stages, inherits=()) as work:
+        _bring_up_to_date(work, stages, needs_snapshots=True)
+        return work.load_basis(), work.result(results.FIT).family(work.result(results.ASSEMBLE))
+
+
 def stored_observable(output: Path) -> Observable:
     """The result in an output folder, as it is."""
+    return estimate_stage.observable(_stored(output))
+
+
+def stored_fields(output: Path) -> tuple[Observable, FaceFields]:
+    work = _stored(output)
+    return estimate_stage.observable(work), work.load_face_fields()
+
+
+def _stored(output: Path) -> Workspace:
     work = Workspace(output, resolve(output, {}, {"output": str(output)}), Communicator())
     work.records = _published(work)
     if "outputs" not in work.records:
         raise FoamromError(f"{output}: its folder work/ is missing or incomplete. Make it again with 'foamrom run'.")
-    return estimate_stage.observable(work)
+    return work
 
 
 @contextmanager
@@ -246,7 +266,12 @@ def _bring_up_to_date(work: Workspace, stages: tuple[str, ...], needs_snapshots:
             _make_report(work)
         elif name not in work.records:
             stage, module = _STAGES[name]
-            _ensure(work, stage, module.depends_on(work), module.run)
+            _ensure(
+                work,
+                stage,
+                module.depends_on(work),
+                reconstruct_stage.with_derived if name == "outputs" else module.run,
+            )
 
 
 def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:
@@ -254,6 +279,8 @@ def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:
     times = work.open_cases()[0].times
     if "fit" in stages:
         read_viscosities(work.open_cases(), work.comm)
+    if "outputs" in stages and (names := [*(work.settings.fields or ()), *work.settings.face_fields]):
+        require_fields(work.snapshot_reader(), work.open_cases(), names)
     if "predict" in stages and (inputs := work.settings.inputs):
         on_root(work.comm, lambda: len(read_columns(Path(inputs))))
     if "predict" in stages and not work.settings.start:

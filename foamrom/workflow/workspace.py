@@ -18,6 +18,7 @@ from foamrom.parallel.communicator import Communicator
 from foamrom.workflow.cache.archives import FieldFolder, load_result
 from foamrom.workflow.cache.format_1 import read_format_1
 from foamrom.workflow.cache.records import Record, Store
+from foamrom.workflow.postprocessing.derived_fields import FaceFields, load_derived
 from foamrom.workflow.postprocessing.field_writer import VELOCITY_DIMENSIONS
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis, StoredField
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_cases
@@ -111,6 +112,12 @@ class Workspace:
             load = partial(folder.load, mesh, name)
             fields[name] = StoredField(load, about.features, about.dimensions, False, partial(folder.rows, name))
         return fields
+
+    def load_face_fields(self) -> FaceFields:
+        folder = self.fields(OUTPUTS)
+        derived = load_derived(folder)
+        fields = self.load_fields(self.result(OUTPUTS).fields | derived.turbulence)
+        return FaceFields(self._result_mesh(), derived, fields, folder)
 
     def _load_block(self, name: str, subdomain: int = 0) -> Floats:
         """Extended, which on a rank with one whole subdomain is that subdomain's rows."""

@@ -177,5 +177,7 @@ def test_a_type_checker_reads_the_settings(repository, tmp_path):
 
 def test_every_option_is_a_setting_and_is_documented(repository):
     manual = (repository / "docs/commands.md").read_text()
-    assert {option.name for option in OPTIONS} | {"hold_out_is_given"} == set(Settings.__dataclass_fields__)
+    assert {option.name for option in OPTIONS} | {"hold_out_is_given", "face_fields"} == set(
+        Settings.__dataclass_fields__
+    )
     assert [option.key for option in OPTIONS if f"| `{option.key}" not in manual] == []

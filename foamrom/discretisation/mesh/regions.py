@@ -8,7 +8,6 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
-from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import mesh_geometry
@@ -74,8 +73,8 @@ def faces_of_patches(mesh: LocalMesh, patches: Sequence[str]) -> Faces:
     for piece in mesh.pieces:
         # A ghost that stands for a cell takes the last label, which is none.
         boundary_rows = np.maximum(piece.ghost_rows - piece.subdomain.cell_count, -1)
-        labels.append(first_label + np.append(_boundary_labels(piece.subdomain), 0)[boundary_rows])
-        first_label += max(patch.start + patch.size for patch in piece.subdomain.layout.patches)
+        labels.append(first_label + np.append(piece.subdomain.boundary_labels(), 0)[boundary_rows])
+        first_label += piece.subdomain.face_count
     ghosts = mesh.ghosts_on(list(patches))
     rows = mesh.size + ghosts
     ones = np.ones(len(ghosts))
@@ -93,7 +92,7 @@ def faces_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str]) -> Faces:
         labels, signs = read_face_zones(case, subdomain.index, zones, len(whole.owner))
         # The subdomain's row beyond each face; none beyond an empty one.
         beyond = np.pad(whole.neighbour, (0, len(whole.owner) - len(whole.neighbour)), constant_values=-1)
-        beyond[_boundary_labels(subdomain)] = np.arange(subdomain.cell_count, subdomain.row_count)
+        beyond[subdomain.boundary_labels()] = np.arange(subdomain.cell_count, subdomain.row_count)
         owners = whole.owner[labels] - piece.cells.start
         is_ours = (owners >= 0) & (owners < piece.cell_count) & (beyond[labels] >= 0)
         labels, signs = labels[is_ours], signs[is_ours]
@@ -111,11 +110,6 @@ def faces_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str]) -> Faces:
     rows[on_patch] = other_rows[on_patch]
     counts = np.where(on_boundary & ~on_patch, 0.5, 1.0)
     return Faces(mesh.comm, rows, np.linalg.norm(areas, axis=1), counts, other_rows, areas, labels, signs)
-
-
-def _boundary_labels(subdomain: Subdomain) -> Ints:
-    """The face of each boundary row."""
-    return np.hstack([patch.start + np.arange(rows.stop - rows.start) for patch, rows in subdomain.patch_faces()])
 
 
 def patch_flows(mesh: LocalMesh, velocities: Floats, factors: Floats) -> tuple[Floats, Floats]:

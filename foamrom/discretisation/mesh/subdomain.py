@@ -1,5 +1,6 @@
 """One subdomain's fields as plain arrays: a row for each cell, then one for each boundary face."""
 
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -83,6 +84,14 @@ class Subdomain:
     def row_count(self) -> int:
         return self.cell_count + len(self.face_cells)
 
+    @property
+    def face_count(self) -> int:
+        return max(patch.start + patch.size for patch in self.layout.patches)
+
+    def boundary_labels(self) -> Ints:
+        """The face of each boundary row."""
+        return np.hstack([patch.start + np.arange(rows.stop - rows.start) for patch, rows in self.patch_faces()])
+
     def patch_faces(self) -> list[tuple[Patch, slice]]:
         """Each patch with its place among the boundary rows."""
         ends = np.cumsum([0] + [0 if patch.type == "empty" else patch.size for patch in self.layout.patches])
@@ -129,13 +138,19 @@ class Subdomain:
         with self.writing(path, dimensions, rows[self.cell_count :]) as add:
             add(rows[: self.cell_count])
 
-    def writing(self, path: Path, dimensions: tuple[float, ...], boundary: Floats) -> AbstractContextManager[AddItems]:
-        """Given the boundary's rows, it takes those of the cells a block at a time."""
-        patches = {
+    def writing(
+        self, path: Path, dimensions: tuple[float, ...], boundary: Floats, conditions: Mapping[str, bytes] | None = None
+    ) -> AbstractContextManager[AddItems]:
+        """Given the boundary's rows, it takes those of the cells a block at a time. `conditions` are `field_file`'s."""
+        shape = self.cell_count, boundary.shape[1]
+        return field_file(path, path.name, dimensions, shape, self.computed_patches(boundary), conditions)
+
+    def computed_patches(self, boundary: Floats) -> dict[str, PatchField]:
+        """From the boundary's rows."""
+        return {
             patch.name: PatchField(result_patch_type(patch), None if patch.type == "empty" else boundary[faces], {})
             for patch, faces in self.patch_faces()
         }
-        return field_file(path, path.name, dimensions, (self.cell_count, boundary.shape[1]), patches)
 
 
 def rows_of(values: Floats, rows: Ints) -> Floats:

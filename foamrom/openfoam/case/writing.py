@@ -1,5 +1,6 @@
 """Writing fields, meshes and the frame of a case, for OpenFOAM and ParaView to read."""
 
+import io
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,7 +23,16 @@ from foamrom.openfoam.case.poly_mesh import (
     read_point_file,
 )
 from foamrom.openfoam.case.source import Source
-from foamrom.openfoam.syntax.foam_file import AddItems, arch, binary_list, entries_text, foam_file, write_list
+from foamrom.openfoam.syntax.foam_file import (
+    AddItems,
+    arch,
+    binary_list,
+    entries_text,
+    foam_file,
+    value_text,
+    write_list,
+)
+from foamrom.openfoam.syntax.values import Entries, as_items
 
 _ITEM_TYPES = {1: "scalar", 3: "vector", 6: "symmTensor", 9: "tensor"}
 _ADDRESSING = tuple(f"{kind}ProcAddressing" for kind in ("point", "face", "cell"))
@@ -64,16 +74,68 @@ def write_field(
 
 @contextmanager
 def field_file(
-    path: Path, name: str, dimensions: Sequence[float], shape: tuple[int, ...], patches: Mapping[str, PatchField]
+    path: Path,
+    name: str,
+    dimensions: Sequence[float],
+    shape: tuple[int, ...],
+    patches: Mapping[str, PatchField],
+    conditions: Mapping[str, bytes] | None = None,
 ) -> Iterator[AddItems]:
-    """The same, for a caller that adds the cells' values a block at a time."""
-    with foam_file(path, FIELD_CLASSES[shape[1]], name) as file:
-        file.write(f"dimensions      [{' '.join(f'{power:.12g}' for power in dimensions)}];\n\n".encode())
+    """The same, for a caller that adds the cells' values a block at a time.
+
+    Where `conditions` has a patch's `condition_text`, that takes the place of its type.
+    """
+    with _field(path, FIELD_CLASSES[shape[1]], name, dimensions, patches, conditions or {}) as file:  # noqa: SIM117
         with _values(file, "internalField   ", shape) as add:
             yield add
+
+
+def write_flux(path: Path, inner: Floats, patches: Mapping[str, PatchField]) -> None:
+    with _field(path, "surfaceScalarField", path.name, (0, 3, -1, 0, 0, 0, 0), patches, {}) as file:
+        # By this openfoam.com knows that the sign turns with the face. openfoam.org passes over it.
+        file.write(b"oriented        oriented;\n\n")
+        with _values(file, "internalField   ", inner.shape) as add:
+            add(inner)
+
+
+def write_wall_stress(path: Path, patches: Mapping[str, PatchField]) -> None:
+    with _field(path, FIELD_CLASSES[3], path.name, (0, 2, -2, 0, 0, 0, 0), patches, {}) as file:
+        file.write(b"internalField   uniform (0 0 0);\n")
+
+
+def condition_text(entries: Entries) -> bytes:
+    """Those of a boundary condition, as a binary file has them."""
+    text = io.BytesIO()
+    for key, entry in entries.items():
+        items = as_items(entry)
+        if isinstance(entry, dict):
+            text.write(f"        {value_text(key)}\n        {{\n".encode() + condition_text(entry) + b"        }\n")
+        elif items and isinstance(values := items[-1], np.ndarray) and values.ndim == 2:
+            kind = _ITEM_TYPES[values.shape[1]]
+            text.write(f"        {value_text((key, *items[:-1]))} List<{kind}> {len(values)}".encode())
+            text.write(b"(%b);\n" % values.astype("<f8").tobytes() if len(values) else b";\n")
+        else:
+            text.write(entries_text({key: entry}, " " * 8).encode())
+    return text.getvalue()
+
+
+@contextmanager
+def _field(
+    path: Path,
+    kind: str,
+    name: str,
+    dimensions: Sequence[float],
+    patches: Mapping[str, PatchField],
+    conditions: Mapping[str, bytes],
+) -> Iterator[BinaryIO]:
+    """The caller writes the internalField."""
+    with foam_file(path, kind, name) as file:
+        file.write(f"dimensions      [{' '.join(f'{power:.12g}' for power in dimensions)}];\n\n".encode())
+        yield file
         file.write(b"\nboundaryField\n{\n")
         for patch_name, patch in patches.items():
-            file.write(f"    {patch_name}\n    {{\n        type            {patch.type};\n".encode())
+            file.write(f"    {patch_name}\n    {{\n".encode())
+            file.write(conditions.get(patch_name) or f"        type            {patch.type};\n".encode())
             if patch.values is not None:
                 with _values(file, "        value           ", patch.values.shape) as add:
                     add(patch.values)

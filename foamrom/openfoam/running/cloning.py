@@ -25,6 +25,7 @@ from foamrom.openfoam.syntax.values import Entries, Quoted
 _MARK = "// foamrom's settings for this run replace those above."
 # Where a clone holds the files that the case reads from elsewhere.
 _GATHERED = "constant/foamromFiles"
+_ANY_CLONE = Path("/a/clone")
 _RESULTS = re.compile(
     r"processors?[\d_-]*|postProcessing|VTK|dynamicCode|log(\..*|s)?|slurm-.*|.*\.foam|All(run|clean).*|\..*|"
     + TIME_NAME.pattern
@@ -44,14 +45,18 @@ _STOPPING_OR_BRACE = re.compile(
 )
 
 
-class _Contents:
-    """The files of a clone, by their place in it. At first these are the ones that decide the flow."""
+class CaseFiles:
+    """Files of a case, by their place in a copy of it."""
 
-    def __init__(self, case: Case, time: Time) -> None:
+    def __init__(self, case: Case) -> None:
         self.case = case
         self.sources: dict[str, Source] = {}
         self.edited: dict[str, bytes] = {}
         self._gathered: dict[str, str] = {}
+
+    def add_flow(self, time: Time) -> None:
+        """The ones that decide the flow from that time on."""
+        case = self.case
         for subdomain, folder in enumerate(subdomain_folders(case, Path())):
             self._add_part(subdomain, time.name, folder / time_name(time), ("polyMesh", "time", "functionObjects"))
             for directory in case.mesh_directories:
@@ -71,7 +76,25 @@ class _Contents:
                 for name in sorted(entry_names(path)):
                     self.add(path / name, f"{place}/{name}", (*above, real))
         elif path.is_file():
-            self._add_file(Source(path, self.case.path), place, place.startswith(("system/", "constant/")))
+            self.add_file(Source(path, self.case.path), place, place.startswith(("system/", "constant/")))
+
+    def add_named(self, name: str) -> str:
+        """The file that a boundary condition names, if it is one. Returns its name in the copy."""
+        root = self.case.path
+        wanted = included_path(name, [], root, root)
+        if (path := locate(wanted)) is None:
+            return name
+        place = self._place_for(wanted, path)
+        self.add_file(Source(path, root), place, may_name_files=False)
+        return name if included_path(name, [], _ANY_CLONE, _ANY_CLONE) == _ANY_CLONE / place else f"$FOAM_CASE/{place}"
+
+    def write(self, target: Path) -> None:
+        for place, source in self.sources.items():
+            (target / place).parent.mkdir(parents=True, exist_ok=True)
+            if self.is_changed(place):
+                (target / place).write_bytes(self.content(place))
+            else:
+                shutil.copyfile(source.path, target / place)
 
     def content(self, place: str) -> bytes:
         """Unpacked, and taken out of a collated file."""
@@ -99,11 +122,11 @@ class _Contents:
             if source := self.case.copy.find(subdomain, f"{place}/{name}"):
                 if source.block is not None and source.peek_header().get("class") != "decomposedBlockData":
                     source = Source(source.path, source.case_root)
-                self._add_file(source, str(new_place / name), may_name_files=True)
+                self.add_file(source, str(new_place / name), may_name_files=True)
             else:
                 self._add_part(subdomain, f"{place}/{name}", new_place / name, without)
 
-    def _add_file(self, source: Source, place: str, may_name_files: bool, outer: Entries | None = None) -> None:
+    def add_file(self, source: Source, place: str, may_name_files: bool, outer: Entries | None = None) -> None:
         may_name_files = may_name_files and not _BULK_DATA.search(place.removesuffix(".gz"))
         if may_name_files or "/polyMesh/" in place:
             place = place.removesuffix(".gz")
@@ -122,7 +145,7 @@ class _Contents:
         """Adds the files that the text names, and names them anew where the clone would not find them."""
         source = self.sources[place]
         root = self.case.path
-        clone = Path("/a/clone")
+        clone = _ANY_CLONE
         variables = outer or {}
         if outer is None and re.search(rb'"[^"\n\0]*\$(?!\{?FOAM_CASE)\{?\w[ -~]*"', text):
             with suppress(FoamromError):
@@ -145,7 +168,7 @@ class _Contents:
             if path.is_dir():
                 self.add(path, new_place)
             else:
-                self._add_file(Source(path, root), new_place, is_include, variables)
+                self.add_file(Source(path, root), new_place, is_include, variables)
             in_clone = included_path(name, [variables], folder if is_include else clone, clone)
             if os.path.normpath(in_clone) == str(clone / new_place):
                 return match[0]
@@ -186,18 +209,14 @@ def _without_stopping(text: bytes) -> bytes:
 
 def clone_case(case: Case, time: Time, target: Path, controls: Entries) -> None:
     """The set-up, the mesh and that one time, with `controls` in place of the entries in controlDict."""
-    contents = _Contents(case, time)
+    contents = CaseFiles(case)
+    contents.add_flow(time)
     contents.add(case.path / "system", "system")
     for entry in sorted(case.path.iterdir()):
         if not _RESULTS.fullmatch(entry.name) and os.access(entry, os.R_OK) and not _is_apart(entry, target):
             contents.add(entry, entry.name)
     contents.sources.pop("system/foamromDict", None)
-    for place, source in contents.sources.items():
-        (target / place).parent.mkdir(parents=True, exist_ok=True)
-        if contents.is_changed(place):
-            (target / place).write_bytes(contents.content(place))
-        else:
-            shutil.copyfile(source.path, target / place)
+    contents.write(target)
     form = {
         "startFrom": "latestTime",
         "stopAt": "endTime",
@@ -223,7 +242,8 @@ def _is_apart(entry: Path, target: Path) -> bool:
 
 def case_digests(case: Case, time: Time) -> dict[str, str]:
     """By file, a digest of what decides the flow from that time on. Comments, and where the case lies, do not."""
-    contents = _Contents(case, time)
+    contents = CaseFiles(case)
+    contents.add_flow(time)
     controls = read_dictionary(case.path / "system/controlDict", case.path)
     stepping = [controls.get(key) for key in ("adjustTimeStep", "maxCo", "maxDeltaT", "solver")]
     digests = {"system/controlDict": hashlib.sha256(repr(stepping).encode())}

@@ -56,19 +56,19 @@ def entries_text(entries: Mapping[str, Any], indent: str) -> str:
     lines = []
     for key, value in entries.items():
         if isinstance(value, dict):
-            lines.append(f"{indent}{_text(key)}\n{indent}{{\n{entries_text(value, indent + '    ')}{indent}}}\n")
+            lines.append(f"{indent}{value_text(key)}\n{indent}{{\n{entries_text(value, indent + '    ')}{indent}}}\n")
         elif not isinstance(value, Unevaluated):
-            lines.append(f"{indent}{_text(key):15} {_text(value)};\n")
+            lines.append(f"{indent}{value_text(key):15} {value_text(value)};\n")
     return "".join(lines)
 
 
-def _text(value: Any) -> str:
+def value_text(value: Any) -> str:
     if isinstance(value, np.ndarray):
-        return _text((value[:, 0] if value.shape[1:] == (1,) else value).tolist())
+        return value_text((value[:, 0] if value.shape[1:] == (1,) else value).tolist())
     if isinstance(value, dict):
         return f"{{\n{entries_text(value, '    ')}}}"
     if isinstance(value, list):
-        return f"({_text(tuple(value))})"
+        return f"({value_text(tuple(value))})"
     if isinstance(value, tuple):
-        return " ".join(map(_text, value))
+        return " ".join(map(value_text, value))
     return '"' + value.replace('"', '\\"') + '"' if isinstance(value, Quoted) else str(value)

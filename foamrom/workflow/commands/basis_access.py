@@ -2,7 +2,8 @@
 
 import os
 import warnings
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -14,19 +15,39 @@ from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError, explained
 from foamrom.model.inputs import GivenInputs
 from foamrom.openfoam.case.poly_mesh import read_label_file
+from foamrom.openfoam.case.zones import FLUX
+from foamrom.openfoam.names import WALL_SHEAR_STRESS
 from foamrom.parallel.communicator import Communicator
 from foamrom.views.files import polyhedral_grid
 from foamrom.workflow.cache.records import Store
 from foamrom.workflow.commands.loading import model_file
+from foamrom.workflow.postprocessing.derived_fields import FaceFields
 from foamrom.workflow.postprocessing.stored_basis import open_time
-from foamrom.workflow.runner import stored_observable
+from foamrom.workflow.runner import stored_fields
+from foamrom.workflow.settings.checks import checked, positive
 from foamrom.workflow.twin.sensing import Observable
+
+
+class _Fields(dict[str, Floats]):
+    """Those on faces are made when they are asked for."""
+
+    def __init__(self, on_faces: Callable[[str], Floats]) -> None:
+        self._on_faces = on_faces
+
+    def __missing__(self, name: str) -> Floats:
+        if name not in (FLUX, WALL_SHEAR_STRESS):
+            raise KeyError(name)
+        return self._on_faces(name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
 
 
 class Basis:
     """From `foamrom.load_basis`. It needs none of the training snapshots."""
 
-    def __init__(self, stored: Observable, case: Path) -> None:
+    def __init__(self, stored: Observable, on_faces: FaceFields, case: Path) -> None:
+        self._on_faces = on_faces
         self._model = stored.model
         self._basis = stored.basis
         self._case = case
@@ -61,11 +82,16 @@ class Basis:
             return self._basis.project(self._basis.other_case(case).read(time, self._model.variables.blocks[0].field))
 
     def fields(
-        self, states: ArrayLike, inputs: GivenInputs | None = None, times: ArrayLike | None = None
+        self,
+        states: ArrayLike,
+        inputs: GivenInputs | None = None,
+        times: ArrayLike | None = None,
+        nu: float | None = None,
     ) -> dict[str, Floats]:
         """By name, for states (..., r): (..., cells, 3) for a vector, and (..., cells) for a scalar.
 
         `inputs` and `times` are as for `Model.outputs`. A prediction, or any part of one, brings its own.
+        "phi" is (..., faces), and "wallShearStress" (..., wall faces, 3) at the case's viscosity or `nu`: see `faces`.
         """
         model = self._model
         if model.inputs and inputs is None and times is None and getattr(states, "times", None) is None:
@@ -76,20 +102,80 @@ class Basis:
                 stacklevel=2,
             )
         values = model.variable_values(states, inputs, times)
-        fields = {}
+        viscosity = model.nu if nu is None else checked("nu", positive, nu)
+        fields = _Fields(partial(self._face_values, values=values, nu=viscosity))
         for name, field in self._fields.items():
             factors = field.factors(values.reshape(-1, values.shape[-1]))
             rows = _plain(np.tensordot(factors, self._stored(name), (1, 2)))
             fields[name] = rows.reshape(*values.shape[:-1], *rows.shape[1:])
+        fields.update({name: fields[name] for name in self._on_faces.derived.asked})
         return fields
+
+    @cached_property
+    def faces(self) -> dict[str, dict[str, slice]]:
+        """For "phi" and "wallShearStress": where each patch lies along the axis of the faces."""
+        numbers, _ = self._face_order
+        patches = self._basis.mesh.patches
+        on_walls = numbers[np.isin(numbers, [k for k, patch in enumerate(patches) if patch.type == "wall"])]
+
+        def places(listed: Ints, kind: str | None) -> dict[str, slice]:
+            return {
+                patch.name: slice(*np.searchsorted(listed, [k, k + 1]).tolist())
+                for k, patch in enumerate(patches)
+                if kind in (None, patch.type)
+            }
+
+        return {FLUX: places(numbers, None), WALL_SHEAR_STRESS: places(on_walls, "wall")}
 
     def to_pyvista(self, state: ArrayLike, inputs: GivenInputs | None = None) -> Any:
         """The mesh as a `pyvista.UnstructuredGrid`, with the fields of one state as cell data."""
         if np.ndim(state) != 1:
             raise FoamromError(f"to_pyvista takes one state, not an array of the shape {np.shape(state)}")
         grid = self._grid.copy(deep=False)
-        grid.cell_data.update(self.fields(state, inputs))
+        fields = self.fields(state, inputs)
+        grid.cell_data.update({name: fields[name] for name in self._fields})
         return grid
+
+    def _face_values(self, name: str, values: Floats, nu: float) -> Floats:
+        parts = self._on_faces.parts(name)
+        made = np.concatenate([part.predicted(values.reshape(-1, values.shape[-1]), nu) for part in parts], axis=1)
+        _, order = self._face_order
+        if name == WALL_SHEAR_STRESS:
+            starts = np.cumsum([0, *(part.subdomain.face_count for part in parts)])
+            walls = np.concatenate([start + part.labels for start, part in zip(starts, parts, strict=False)])
+            order = np.searchsorted(walls, order[np.isin(order, walls)])
+        rows = _plain(made[:, order])
+        return rows.reshape(*values.shape[:-1], *rows.shape[1:])
+
+    @cached_property
+    def _face_order(self) -> tuple[Ints, Ints]:
+        """For each face of the whole mesh: the number of its patch or -1, and its place among all subdomains' faces.
+
+        Without faceProcAddressing, the subdomains follow each other within each patch.
+        """
+        case = self._basis.case
+        numbers = {patch.name: k for k, patch in enumerate(self._basis.mesh.patches)}
+        patches, labels, is_listed = [], [], []
+        for subdomain in (piece.subdomain for piece in self._basis.mesh.pieces):
+            patches.append(np.full(subdomain.face_count, -1))
+            is_listed.append(np.ones(subdomain.face_count, bool))
+            for patch in subdomain.layout.patches:
+                faces = slice(patch.start, patch.start + patch.size)
+                patches[-1][faces] = numbers.get(str(patch.entries.get("referPatch", patch.name)), -1)
+                # Both subdomains list a face between them.
+                is_listed[-1][faces] = patch.type != "processor" or subdomain.index < patch.entries["neighbProcNo"]
+            if case.decomposed and (source := case.copy.find(subdomain.index, *case.mesh_places("faceProcAddressing"))):
+                labels.append(read_label_file(source))
+        of_faces = np.concatenate(patches)
+        if len(labels) == len(patches):
+            # These count from 1, and are negative where a subdomain has turned the face round.
+            addressing = np.concatenate(labels)
+            order = np.flatnonzero(addressing > 0)
+            order = order[np.argsort(addressing[order])]
+        else:
+            order = np.flatnonzero(np.concatenate(is_listed))
+            order = order[np.argsort(of_faces[order], kind="stable")]
+        return of_faces[order], order
 
     def _stored(self, name: str) -> Floats:
         if name not in self._in_order:
@@ -120,7 +206,7 @@ def load_basis(path: str | os.PathLike[str]) -> Basis:
     """`path` is an output folder, or a case with the default one."""
     output = model_file(path).parent.absolute()
     with explained():
-        return Basis(stored_observable(output), _case_of(output))
+        return Basis(*stored_fields(output), _case_of(output))
 
 
 def _case_of(output: Path) -> Path:

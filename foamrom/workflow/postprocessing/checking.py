@@ -6,18 +6,19 @@ from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import CheckedRun, RunningError, curve_error, rms_from
 from foamrom.discretisation.cartesian.slices import slices
 from foamrom.errors import FoamromError
-from foamrom.model.inputs import Signals
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import run_freely
 from foamrom.model.viscosities import extrapolations
-from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY, VELOCITY, WALL_SHEAR_STRESS
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.views.report.content import Film
+from foamrom.workflow.postprocessing.derived_fields import FaceFields
 from foamrom.workflow.postprocessing.pictures import active_region, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities
+from foamrom.workflow.preparation.waveforms import recorded_signals
 from foamrom.workflow.results import OutputMaps
 
 # Prescribed values that miss the model's by more than this share of the reference speed are another set-up.
@@ -35,6 +36,7 @@ def check_run(
     basis: StoredBasis,
     maps: OutputMaps,
     fields: PredictedFields,
+    on_faces: FaceFields,
     item: TrainingCase,
     fixed: Ints,
     speed: float,
@@ -46,8 +48,8 @@ def check_run(
     if len(times) < 3:
         raise FoamromError(f"{item.case.path}: has {len(times)} snapshot(s), and a check needs three or more.")
     model = family.unchecked_model(name, read_viscosities([item], mesh.comm)[0])
-    inputs = _inputs(basis, other, times)
-    signals = Signals.through(times, inputs)
+    inputs = recorded_inputs(basis, other, times)
+    signals = on_root(mesh.comm, lambda: recorded_signals(item.case, model.inputs, inputs))
     first = other.read(item.times[0], VELOCITY)
     start = basis.project(first)
     free = on_root(mesh.comm, lambda: run_freely(model, times, start, inputs=signals, start_time=float(times[0])))
@@ -60,6 +62,8 @@ def check_run(
 
     factors = {name: field.factors(values) for name, field in fields.items()}
     running = {name: RunningError() for name in fields}
+    if WALL_SHEAR_STRESS in on_faces.derived.written:
+        running[WALL_SHEAR_STRESS] = RunningError()
     roots = np.sqrt(mesh.volumes)[:, None]
     plane = slices(mesh, active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs])))[0]
     unfilmed = np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
@@ -77,6 +81,10 @@ def check_run(
                     running[name].add(roots * predicted, roots * other.read(time, name)[: mesh.size])
             measured.append(other.outputs(maps, time, model.parameters) if number else {})
             velocity = other.read(time, VELOCITY)
+            if WALL_SHEAR_STRESS in running:
+                nut = other.read(time, EDDY_VISCOSITY) if EDDY_VISCOSITY in other.fields_at(time) else None
+                if nut is not None or EDDY_VISCOSITY not in on_faces.fields:
+                    running[WALL_SHEAR_STRESS].add(*on_faces.stresses(values[number], model.nu, velocity, nut))
             miss = basis.fields[mesh.size + fixed] @ factors[VELOCITY][number] - velocity[mesh.size + fixed]
             off_boundary = np.fmax(off_boundary, np.abs(miss).max(axis=1))
             leading.append(basis.project(velocity)[0])
@@ -111,7 +119,7 @@ def check_run(
     return checked, take_film(plane, basis.fields, times[frames], factors[VELOCITY][frames], on_plane)
 
 
-def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
+def recorded_inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
     if not basis.inputs:
         return np.empty((len(times), 0))
     values = np.array([basis.inputs_of(other, time, other.read(time, VELOCITY)) for time in other.case.times])

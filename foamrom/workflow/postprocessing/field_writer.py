@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +15,17 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Segment
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.field import PatchField, read_conditions
 from foamrom.openfoam.case.folders import Time
-from foamrom.openfoam.case.writing import copy_mesh, write_case_skeleton
+from foamrom.openfoam.case.writing import condition_text, copy_mesh, write_case_skeleton, write_flux, write_wall_stress
+from foamrom.openfoam.case.zones import FLUX
+from foamrom.openfoam.running.result_setup import ends_with_a_table, is_code, renamed, strings_in, write_setup
 from foamrom.parallel.communicator import on_root
 from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_count, thread_map
 from foamrom.progress import Advance, listener
 from foamrom.workflow.budget import require_disk
+from foamrom.workflow.postprocessing.derived_fields import FaceFields, FaceValues
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 
 VELOCITY_DIMENSIONS: tuple[float, ...] = (0.0, 1.0, -1.0, 0.0, 0.0, 0.0, 0.0)
@@ -53,6 +58,16 @@ class WritingPlan:
     #: By field, its factors at each of those snapshots in every model: (times, models, fields). Zero after a blow-up.
     #: Such a field is compared at all of them, and its error is written. Another is compared at the held-out ones.
     free_runs: dict[str, Floats]
+    #: What is written beside the `fields`, and compared with nothing.
+    derived: FaceFields
+    nu: float
+    #: The field and patch of each input; and whether their values are other than the case's own conditions give.
+    inputs: Sequence[tuple[str, str]]
+    has_new_inputs: bool
+
+    @property
+    def cell_fields(self) -> PredictedFields:
+        return self.derived.fields
 
 
 @dataclass(eq=False)
@@ -77,20 +92,97 @@ def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, 
     times = range(count)[share(count, mesh.group.rank, mesh.group.size)]
     _require_disk(plan, mesh, folder.parent, times)
     targets = start_result_case(plan.case, mesh, folder)
-    with listener().task("Writing fields", len(times) * len(mesh.pieces) * len(plan.fields)) as advance:
-        return {name: _write_field(plan, mesh, name, targets, times, advance) for name in plan.fields}
+    conditions = _write_setup(plan, mesh, folder)
+    on_faces = plan.derived.derived.written
+    files = len(times) * len(mesh.pieces) * (len(plan.cell_fields) + len(on_faces))
+    with listener().task("Writing fields", files) as advance:
+        misses = {
+            name: _write_field(plan, mesh, name, conditions[name], targets, times, advance) for name in plan.cell_fields
+        }
+        for name in on_faces:
+            for part in plan.derived.parts(name):
+                write = partial(_write_faces, plan, name, part, targets[part.subdomain.index], advance)
+                thread_map(write, _batches(times))
+    return {name: misses[name] for name in plan.fields}
+
+
+def _write_setup(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, list[dict[str, bytes]]]:
+    """What a solver needs. Returns the conditions of each field, for each of the rank's subdomains and by patch."""
+    case = plan.case
+    read = {name: [_conditions(plan, name, piece.subdomain) for piece in mesh.pieces] for name in plan.cell_fields}
+    patches = [condition for parts in read.values() for part in parts for condition in part.values()]
+    strings = set().union(*mesh.comm.all_gather(set().union(*map(strings_in, patches))))
+    new_names = on_root(mesh.comm, lambda: write_setup(case, folder, plan.nu, strings))
+    return {
+        name: [
+            {patch: condition_text(renamed(one.entries, new_names)) for patch, one in part.items()} for part in parts
+        ]
+        for name, parts in read.items()
+    }
+
+
+def _conditions(plan: WritingPlan, name: str, subdomain: Subdomain) -> dict[str, PatchField]:
+    """Without their values. They are the case's own, unless OpenFOAM would put other values in the model's place."""
+    case = plan.case
+    time = next((time for time in case.times[::-1] if case.has_field(time, name, subdomain.index)), None)
+    if time is None:  # Only the further cases have the field.
+        return {}
+    source = case.copy.require(subdomain.index, f"{time.name}/{name}")
+    patches = subdomain.layout.patches
+    own = read_conditions(source, patches, plan.cell_fields[name].rows(subdomain.index).shape[1])
+    is_past_the_record = float(plan.time_names[-1]) > case.times[-1].value
+    conditions = {}
+    for patch in patches:
+        condition = own[patch.name]
+        is_replaced = plan.has_new_inputs or (is_past_the_record and ends_with_a_table(condition))
+        entries = {key: entry for key, entry in condition.entries.items() if key != "value"}
+        if is_code(condition) or (is_replaced and (name, patch.name) in plan.inputs):
+            entries = {"type": patch.type if patch.is_constraint else "fixedValue"}
+            if subdomain.index == 0 and entries["type"] != condition.type:
+                listener().say(f"In fields/, {name} on patch {patch.name} is fixedValue: a restart would hold it.")
+        conditions[patch.name] = PatchField(condition.type, None, entries)
+    return conditions
+
+
+def _write_faces(
+    plan: WritingPlan, name: str, part: FaceValues, folder: Path, advance: Advance, times: list[int]
+) -> None:
+    subdomain = part.subdomain
+    labels = subdomain.boundary_labels()
+    inner_count = min(patch.start for patch in subdomain.layout.patches)
+    for time, values in zip(times, part.predicted(plan.values[times], plan.nu), strict=True):
+        path = folder / plan.time_names[time] / name
+        if name == FLUX:
+            write_flux(path, values[:inner_count], subdomain.computed_patches(values[labels]))
+        else:
+            boundary = np.zeros((len(labels), 3))
+            boundary[np.isin(labels, part.labels)] = values
+            write_wall_stress(path, subdomain.computed_patches(boundary))
+    advance(len(times))
+
+
+def _batches(times: range) -> list[list[int]]:
+    """As many for each thread."""
+    batches = np.array_split(times, thread_count() * -(-len(times) // (_BATCH * thread_count())) or 1)
+    return [batch.tolist() for batch in batches if len(batch)]
 
 
 def _write_field(
-    plan: WritingPlan, mesh: LocalMesh, name: str, targets: dict[int, Path], times: range, advance: Advance
+    plan: WritingPlan,
+    mesh: LocalMesh,
+    name: str,
+    conditions: list[dict[str, bytes]],
+    targets: dict[int, Path],
+    times: range,
+    advance: Advance,
 ) -> Misses:
     # The rank's threads fill this in, each at its own times.
     shape = len(plan.snapshots), plan.free_runs[name].shape[1] if name in plan.free_runs else 0
     misses = Misses(np.zeros(shape), np.zeros(shape), np.zeros((len(plan.snapshots), 2)))
-    factors = plan.fields[name].factors(plan.values)
+    factors = plan.cell_fields[name].factors(plan.values)
     for number, piece in enumerate(mesh.pieces):
         volumes = _subdomain_volumes(mesh, number)
-        writer = _Writer(plan, misses, piece.subdomain, name, factors, volumes, advance)
+        writer = _Writer(plan, misses, piece.subdomain, name, conditions[number], factors, volumes, advance)
         total, compared = (mesh.group.sum(part) for part in writer.write(targets[piece.subdomain.index], times))
         if compared and mesh.group.is_root:
             misses.offset += float(np.einsum("n,nc,nc->", volumes, total, total)) / compared
@@ -102,9 +194,12 @@ def _require_disk(plan: WritingPlan, mesh: LocalMesh, folder: Path, times: range
     needed = 0
     compared = sum(time < len(plan.snapshots) for time in times)
     for subdomain in (piece.subdomain for piece in mesh.pieces):
-        for name, field in plan.fields.items():
+        for name, field in plan.cell_fields.items():
             size = 8 * field.rows(subdomain.index)[..., 0].size + 2 * _BLOCK_BYTES
             needed += size * (len(times) + compared if name in plan.free_runs else len(times))
+        for name in plan.derived.derived.written:
+            size = subdomain.face_count if name == FLUX else 3 * len(subdomain.face_cells)
+            needed += (8 * size + 2 * _BLOCK_BYTES) * len(times)
     require_disk(mesh.comm, folder, needed, "Give an earlier -endTime or a longer -writeInterval")
 
 
@@ -121,6 +216,7 @@ class _Writer:
     misses: Misses
     subdomain: Subdomain
     name: str
+    conditions: dict[str, bytes]
     factors: Floats
     volumes: Floats
     advance: Advance
@@ -128,7 +224,7 @@ class _Writer:
     def write(self, folder: Path, times: range) -> tuple[Floats, int]:
         """Returns the sum of the held-out snapshots about the model's mean, and their number."""
         # A model of many modes may use only the first of those that are stored.
-        fields = self.plan.fields[self.name].rows(self.subdomain.index)
+        fields = self.plan.cell_fields[self.name].rows(self.subdomain.index)
         total = np.zeros((self.subdomain.cell_count, fields.shape[1]))
         lock = threading.Lock()
 
@@ -136,8 +232,7 @@ class _Writer:
             with lock:
                 total[cells] += values
 
-        batches = np.array_split(times, thread_count() * -(-len(times) // (_BATCH * thread_count())) or 1)
-        thread_map(lambda batch: self._write_times(folder, batch.tolist(), fields, add_to_total), filter(len, batches))
+        thread_map(lambda batch: self._write_times(folder, batch, fields, add_to_total), _batches(times))
         return total, sum(time >= self.plan.held_out and self._is_compared(time) for time in times)
 
     def _write_times(
@@ -146,7 +241,7 @@ class _Writer:
         plan = self.plan
         subdomain = self.subdomain
         count = subdomain.cell_count
-        dimensions = plan.fields[self.name].dimensions
+        dimensions = plan.cell_fields[self.name].dimensions
         # For each time the written field; and where there is a snapshot, the mean and the free runs.
         factors = [self.factors[time : time + 1] for time in times]
         boundaries = np.moveaxis(fields[count:, :, : factors[0].shape[1]] @ np.vstack(factors).T, 2, 0)
@@ -156,7 +251,7 @@ class _Writer:
         with ExitStack() as files:
             for k, (time, boundary) in enumerate(zip(times, boundaries, strict=True)):
                 path = folder / plan.time_names[time] / self.name
-                written.append(files.enter_context(subdomain.writing(path, dimensions, boundary)))
+                written.append(files.enter_context(subdomain.writing(path, dimensions, boundary, self.conditions)))
                 if self._is_compared(time):
                     readers[k], on_boundary = self._snapshot(plan.snapshots[time])
                     factors[k] = np.vstack([factors[k], np.eye(1, factors[k].shape[1])])
@@ -184,6 +279,8 @@ class _Writer:
 
     def _is_compared(self, time: int) -> bool:
         plan = self.plan
+        if self.name not in plan.fields:
+            return False
         if time >= len(plan.snapshots) or self.name in plan.free_runs:
             return time < len(plan.snapshots)
         return time >= plan.held_out and plan.case.has_field(plan.snapshots[time], self.name, self.subdomain.index)
@@ -193,7 +290,7 @@ class _Writer:
         case = self.plan.case
         subdomain = self.subdomain
         # A field that the state holds was checked when its modes were made, and can stay on disk.
-        field = subdomain.read(case, time, self.name, in_place=self.plan.fields[self.name].is_linear)
+        field = subdomain.read(case, time, self.name, in_place=self.plan.cell_fields[self.name].is_linear)
         boundary = subdomain.boundary_values(field)
         if field.offset is None:
             return lambda first, target: np.copyto(target, field.internal[first : first + len(target)]), boundary

@@ -11,6 +11,8 @@ from typing import Any
 
 from foamrom.errors import FoamromError, UsageError
 from foamrom.openfoam.case.folders import find_copies, time_directories
+from foamrom.openfoam.case.zones import FLUX
+from foamrom.openfoam.names import WALL_SHEAR_STRESS
 from foamrom.openfoam.syntax.directives import included_path
 from foamrom.openfoam.syntax.files import locate, read_content
 from foamrom.openfoam.syntax.parser import read_dictionary
@@ -48,7 +50,9 @@ class Settings:
     eddy_viscosity: bool
     time_step_error: bool | None
     case_nu: float | None
+    #: Those of -fields that lie in cells, and the others.
     fields: list[str] | None
+    face_fields: list[str]
     forces: dict[str, Any] | None
     probes: list[list[float]] | None
     model: str
@@ -61,7 +65,8 @@ class Settings:
 
     def of_stage(self, stage: str) -> dict[str, Any]:
         """By dictionary key. Where the results go does not change them."""
-        return {option.key: getattr(self, name) for name, option in of_stages(_BY_NAME, [stage]).items()}
+        values = vars(self) | ({"fields": [*(self.fields or ()), *self.face_fields]} if self.face_fields else {})
+        return {option.key: values[name] for name, option in of_stages(_BY_NAME, [stage]).items()}
 
 
 def option_layer(options: Mapping[str, Any], case: Path = Path()) -> Layer:
@@ -129,7 +134,10 @@ def resolve(case: Path, dictionary: Layer, options: Layer) -> Settings:
     if merged.get("space") == "cartesian" and merged.get("pressure_projection"):
         raise FoamromError("The pressure projection needs the case's mesh. Give -space mesh, or turn it off.")
     defaults: Layer = {option.name: option.default for option in OPTIONS} | {"output": str(case / "rom")}
-    return Settings(**defaults | merged, hold_out_is_given="hold_out" in merged)
+    face_fields = [name for name in merged.get("fields", ()) if name in (FLUX, WALL_SHEAR_STRESS)]
+    if face_fields:
+        merged["fields"] = [name for name in merged["fields"] if name not in face_fields]
+    return Settings(**defaults | merged, hold_out_is_given="hold_out" in merged, face_fields=face_fields)
 
 
 def unread_options(options: Layer, read: Container[str]) -> Iterator[str]:

@@ -117,7 +117,7 @@ class CheckSettings(_StoredModel, total=False):
         "share the error of the solver's time steps (on with a porous zone or many modes)")]
     case_nu: Annotated[float | None, Option("fit", _viscosity, "NU", "the case's viscosity, if it cannot be read")]
     fields: Annotated[Sequence[str] | None, Option("outputs", checks.names, "NAMES",
-        'fields to predict beside U: "(p nut)" (p)')]
+        'fields to predict beside U: "(nut phi wallShearStress)" (p)')]
     forces: Annotated[Sequence[str] | Mapping[str, Any] | None, Option("outputs", _forces, "PATCHES",
         "where to sum forces (as in controlDict, or walls)")]
     probes: Annotated[_Points | None, Option("outputs", checks.measured("m", _probes), "POINTS",

@@ -8,7 +8,7 @@ from foamrom.assessment.measures import CheckedRun
 from foamrom.errors import FoamromError
 from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.workflow.postprocessing.checking import check_run
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.cases import TrainingCase, fingerprint, read_viscosities
@@ -19,7 +19,7 @@ from foamrom.workflow.workspace import Workspace
 def depends_on(work: Workspace, item: TrainingCase, earlier: Checks) -> Any:
     others = [(run.case, run.errors) for run in earlier.runs if run.case != str(item.case.path)]
     viscosities = read_viscosities([item], work.comm)
-    files = fingerprint([item], [VELOCITY, PRESSURE, FLUX, *(work.settings.fields or ())], work.comm)
+    files = fingerprint([item], [VELOCITY, PRESSURE, FLUX, EDDY_VISCOSITY, *(work.settings.fields or ())], work.comm)
     return str(item.case.path), files, viscosities, work.settings.model, others
 
 
@@ -29,7 +29,7 @@ def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]
     basis = work.load_basis()
     # Format 1 has no conditions.
     fixed = np.empty(0, int) if work.records["pod"].format == 1 else load_conditions(work.fields(POD), basis.mesh).fixed
-    maps = work.result(OUTPUTS), work.load_fields()
+    maps = work.result(OUTPUTS), work.load_fields(), work.load_face_fields()
     checked, film = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.result(POD).speed)
     runs = [*(run for run in earlier.runs if run.case != checked.case), checked]
     return Outcome(Checks(runs, earlier.films | {checked.case: film}), {"checks": list(map(_entry, runs))})
