@@ -177,7 +177,9 @@ def fit_dynamics(case: Path, **options: Any) -> tuple[StoredBasis, ModelFamily]:
     stages = ("pod", "assemble", "fit")
     with _command(case, options, options, stages, inherits=()) as work:
         _bring_up_to_date(work, stages, needs_snapshots=True)
-        return work.load_basis(), work.result(results.FIT).family(work.result(results.ASSEMBLE))
+    stored = Workspace(case, work.settings, work.comm)
+    stored.records = _published(stored)
+    return stored.load_basis(), stored.result(results.FIT).family(stored.result(results.ASSEMBLE))
 
 
 def stored_observable(output: Path) -> Observable:

@@ -48,7 +48,7 @@ def check_run(
     if len(times) < 3:
         raise FoamromError(f"{item.case.path}: has {len(times)} snapshot(s), and a check needs three or more.")
     model = family.unchecked_model(name, read_viscosities([item], mesh.comm)[0])
-    inputs = recorded_inputs(basis, other, times)
+    inputs = _inputs(basis, other, times)
     signals = on_root(mesh.comm, lambda: recorded_signals(item.case, model.inputs, inputs))
     first = other.read(item.times[0], VELOCITY)
     start = basis.project(first)
@@ -119,7 +119,7 @@ def check_run(
     return checked, take_film(plane, basis.fields, times[frames], factors[VELOCITY][frames], on_plane)
 
 
-def recorded_inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
+def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
     if not basis.inputs:
         return np.empty((len(times), 0))
     values = np.array([basis.inputs_of(other, time, other.read(time, VELOCITY)) for time in other.case.times])
