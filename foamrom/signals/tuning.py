@@ -52,19 +52,3 @@ REPEATS, NEARLY_REPEATS = 1e-6, 2.5e-3
 #: An input is seen to repeat if the record is longer than its period by this share. One that is shorter than the
 #: second many periods counts as one cycle.
 LEAST_OVERLAP, ONE_CYCLE = 0.15, 1.3
-
-# Training runs.
-
-#: In multiples of the flow's own frequency. An actuator works around that frequency; a change of the whole inflow
-#: that is as fast would only shake the fluid as one block.
-ACTUATOR_BAND, INFLOW_BAND = (0.1, 1.7), (0.03, 0.8)
-#: So many waves make a mix that does not repeat within a run.
-WAVES = 30
-#: The levels that a run holds in turn: both signs, large and small.
-LEVELS = (0.85, -0.4, 0.35, -0.85)
-#: All runs together last this many periods: with a case's own record, about sixty.
-TRAINING_PERIODS = 53
-#: The multiples of the fluctuation that disturbed runs start from. A return takes about six periods.
-DISTURBED_STARTS = (0.3, 1.7, 0.65, 1.35, 0.4, 1.6, 0.55, 1.45)
-#: Snapshots a period: differences of sixth order then follow the fifth harmonic to about a percent.
-TRAINING_SNAPSHOTS = 32

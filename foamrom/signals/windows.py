@@ -282,8 +282,9 @@ def run_windows(
     stop = len(times)
     warnings = []
     regime: Regime = "driven" if driven else "settling"
-    # Only against a cycle can a jump be told from what the inputs do.
-    if alone and (alone.period or not driven):
+    if alone and driven and alone.period and not _is_torn(gram, alone):
+        start = alone.fit.start if start_up == "drop" else start
+    elif alone and (alone.period or not driven):
         warnings = [text for text in alone.warnings if text.startswith(("The record", "The flow jumps"))]
         is_broken = any("before a break" in note for note in alone.notes)
         start = alone.fit.start if is_broken or (start_up == "drop" and alone.period) else start
@@ -302,6 +303,15 @@ def run_windows(
     period = alone.period if alone and regime == "periodic" else None
     learnt = slice(start, start + training_count(stop - start, hold_out))
     return _learning_from(times, learnt, stop, regime, period, left_out, warnings)
+
+
+def _is_torn(gram: Floats, cycle: Windows) -> bool:
+    """Whether a driven cycle ends in a step far longer than its own. A kink of an input only looks like a jump."""
+    steps = _squared_distances(gram, np.arange(len(gram) - 1), np.arange(1, len(gram)))
+    first = cycle.fit.start
+    last = cycle.held_out.stop - 1
+    ends = steps[[k for k in (first - 1, last) if 0 < k < len(steps)]]
+    return bool((ends > 4 * steps[first:last].max()).any())
 
 
 def _learning_from(

@@ -24,6 +24,8 @@ from foamrom.model.variables import VISCOSITY
 
 # Of the model's shortest time scale. Runge-Kutta steps this short are exact to about ten digits.
 _STEP = 0.0125
+# Of a smooth cycle: straight lines between them miss its tenth harmonic by 0.05%.
+_CYCLE_ROWS = 1001
 
 
 def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
@@ -39,7 +41,36 @@ def _c_source(model: Model, law: Law | None = None) -> str:
     }
     errors = expected_errors(model.slope, model.experience, model.output_map, model.parameters)
     starts = np.vstack([errors.mean, errors.phases])
-    return render("model.c.in", model=model, law=law, tables=tables, errors=errors, starts=starts, tuning=tuning)
+    cycles = _cycles(model) if _has_cycles(model) else []
+    about = {"model": model, "law": law, "tables": tables, "errors": errors, "starts": starts, "cycles": cycles}
+    return render("model.c.in", tuning=tuning, **about)
+
+
+def _cycles(model: Model) -> list[Floats]:
+    """For each input, rows of the time, the value and the rate over its cycle, to be joined by straight lines.
+
+    One that has no cycle has a single row, with its value at the start.
+    """
+    signals = model.signals(None, np.empty(0))
+    cycles = []
+    for number, waveform in enumerate(model.experience.waveforms):
+        if not waveform.period:
+            cycles.append(np.array([[model.start_time, model.initial_inputs[number], 0.0]]))
+            continue
+        start = waveform.times[-1] + waveform.period
+        phases = np.linspace(0, waveform.period, _CYCLE_ROWS)
+        if not waveform.is_smooth:  # The solver's rates bend at each row of a table, and in the two steps after it.
+            rows = waveform.times[waveform.times >= waveform.times[-1] - waveform.period]
+            bends = (np.add.outer(rows, waveform.step * np.arange(3)) - start) % waveform.period
+            phases = np.append(bends, (0, waveform.period))
+        times = np.unique(start + phases)
+        values, rates = signals.at(times)
+        cycles.append(np.column_stack([times, values[:, number], rates[:, number]]))
+    return cycles
+
+
+def _has_cycles(model: Model) -> bool:
+    return any(item.period for item in model.inputs)
 
 
 def render(template: str, **values: Any) -> str:
@@ -73,6 +104,7 @@ def export_fmu(model: Model, path: str | Path) -> bool:
         "guid": uuid.uuid5(uuid.NAMESPACE_OID, source),
         "step": _STEP * model.time_scale,
         "identifier": identifier,
+        "has_cycles": _has_cycles(model),
         "outputs": [*model.output_map.names, *model.variables.state_names],
     }
     with tempfile.TemporaryDirectory() as name:
@@ -103,13 +135,17 @@ def export_mat(model: Model, path: str | Path) -> None:
     """A small model is da/dt = C + L*a + Q*kron(a, a) + K*kron(a, kron(a, a)), with y = Cy + Ly*a + Qy*kron(a, a).
 
     One of many modes has z = [u - u0; dudt; a] in the place of a, and in the place of K its factored memory term:
-    T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z).
+    T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z). `cycles` holds the inputs that repeat.
     """
     from scipy.io import savemat
 
     variables: dict[str, Any] = dict(model.slope.matlab_tensors())
     if model.experience.calibration:
         variables |= {"u0": model.references, "inputs": np.array(model.variables.inputs, dtype=object)}
+    if _has_cycles(model):
+        variables["cycles"] = np.empty(len(model.inputs), dtype=object)
+        for number, cycle in enumerate(_cycles(model)):
+            variables["cycles"][number] = cycle
     if names := model.output_map.names:
         outputs = kronecker_form(model.output_map.polynomial.at(model.parameters), model.variables.count, 2)
         variables |= dict(zip(("Cy", "Ly", "Qy"), outputs, strict=True)) | {"outputs": np.array(names, dtype=object)}

@@ -41,6 +41,10 @@ def export(
     law_folder = _law_folder(Path(law)) if law else None
     with explained():
         model = load(law_folder or settings.output, settings.model, settings.nu)
+        for number, item in enumerate(model.inputs):
+            if model.experience.knows_one_cycle(number):
+                way_out = "For other signals, train it with foamrom excite."
+                warnings.warn(f"The model has seen only one cycle of {item.name}. {way_out}", stacklevel=2)
         target.parent.mkdir(parents=True, exist_ok=True)
         if kind == "c":
             export_c(model, target, load_result(law_folder, Law) if law_folder else None)

@@ -116,7 +116,7 @@ def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: d
     time_stepping(cases[0], pod.decisions.time_step_error, settings, mesh.comm)
     windows = pod.series[0].windows
     about |= {"regime": windows.regime, "period": windows.period, "inputs": list(map(asdict, pod.inputs))}
-    about["notes"] += [*windows.notes, *(pod.findings.notes if pod.inputs else ())]
+    about["notes"] += [*windows.notes, *(pod.findings.notes if pod.inputs or pod.findings.outcomes else ())]
     about["warnings"] += windows.warnings
     snapshots = [(case, time) for time in case.times[windows.fit]]
     viscous = [EDDY_VISCOSITY] if settings.eddy_viscosity else []

@@ -21,7 +21,7 @@ from foamrom.openfoam.case.condition_values import FLUX, outflow
 from foamrom.openfoam.case.field import PatchField
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.drives import is_total_pressure, positive_sense, stated_quantity, total_pressures
-from foamrom.openfoam.syntax.values import Unevaluated, as_items, is_number, word_of
+from foamrom.openfoam.syntax.values import Unevaluated, as_items, as_switch, is_number, word_of
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.outlets import OutletRecord, response_lag
 from foamrom.signals.tuning import STEADY_INPUT
@@ -98,9 +98,17 @@ def _add_velocity(
     signals = [] if is_still else _velocity_signals(mesh, patch, conditions, velocities)
     if signals != [] and all(condition.type in _ANSWERING for condition in conditions):
         _add_outcome(findings, patch, "velocity", conditions[0].type)
+    elif signals is not None and any(map(_extrapolates, conditions)):
+        findings.signals += signals
+        _add_outcome(findings, patch, "profile", "extrapolateProfile")
     elif signals is not None:
         findings.signals += signals
         findings.explained.append(patch)
+
+
+def _extrapolates(condition: PatchField) -> bool:
+    """Whether it prescribes a flow rate alone, and takes the profile from the cells."""
+    return bool(as_switch(condition.entries.get("extrapolateProfile")))
 
 
 def _add_pressure(
@@ -260,10 +268,11 @@ def _velocity_signals(
     def analyse() -> list[_Signal] | None:
         whole, centres, areas = (np.concatenate(arrays, axis=-2) for arrays in zip(*parts, strict=True))
         named = _named_values(conditions, whole, centres, areas)
-        if not named:
+        if named is None:
             return None
         uniform = whole.mean(axis=1)
-        is_uniform = named[0][1] == "m/s" and np.abs(whole - uniform[:, None]).max() < _WEAKEST_SHAPE * size
+        is_speed = all(unit == "m/s" for _, unit, _ in named)
+        is_uniform = is_speed and np.abs(whole - uniform[:, None]).max() < _WEAKEST_SHAPE * size
         return [
             _Signal(patch + suffix, patch, VELOCITY, unit, amounts, uniform if is_uniform else None)
             for suffix, unit, amounts in named
@@ -276,6 +285,10 @@ def _named_values(
     conditions: list[PatchField], values: Floats, centres: Floats, areas: Floats
 ) -> list[tuple[str, str, Floats]] | None:
     """For each input of a patch: what its name adds to the patch's, its unit, and its values."""
+    for condition in filter(_extrapolates, conditions):
+        if quantity := stated_quantity(condition, centres, areas):
+            amounts = quantity.of(values)
+            return [("", quantity.unit, amounts)] if np.ptp(amounts) > STEADY_INPUT * np.abs(amounts).max() else []
     flat = values.reshape(len(values), -1)
     size = np.abs(flat).max()
     changes = flat - flat.mean(axis=0)
