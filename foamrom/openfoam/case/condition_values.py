@@ -139,7 +139,7 @@ def _tables_in(entries: Entries, case: Path) -> Iterator[Table]:
     """Also those within other functions, such as `scale`."""
     for key, entry in entries.items():
         with suppress(*_UNREADABLE):
-            if table := _table(entries, key, case):
+            if key != "type" and (table := _table(entries, key, case)):
                 yield table
         for item in as_items(entry)[-1:]:
             if isinstance(item, dict):
