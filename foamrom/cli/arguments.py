@@ -188,7 +188,11 @@ def _command_parser(command: str) -> _Parser:
             parser.option(key, dest="driven", metavar=metavar, action="append", type=partial(_tagged, key), help=text)
         parser.option("direction", metavar="VECTOR", help='of a driven velocity: "(0 1 0)" (from the patch)')
         parser.option("nu", metavar="a:b", help="step between these two viscosities")
-        parser.option("periods", metavar="N", help="how many periods all runs last together (14 to 53, by the flow)")
+        parser.option("accuracy", metavar="SHARE", help="add runs until a new signal is predicted to this RMS error")
+        periods = (
+            "how many periods all runs last together (14 to 53, by the flow; with -accuracy, up to ten times that)"
+        )
+        parser.option("periods", metavar="N", help=periods)
         parser.option("period", metavar="T", help="the time scale, in seconds (the flow's own period)")
         parser.option("seed", metavar="N", help="for other signals, to test a model on")
     if command == "sensors":

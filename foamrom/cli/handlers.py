@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +42,8 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
             info = foamrom.info(**arguments)
             say(json.dumps(info, indent=2) if as_json else info_text(info))
         case "excite":
-            foamrom.excite(**arguments)
+            with _compiling() if "accuracy" in arguments else nullcontext():
+                foamrom.excite(**arguments)
             runs = os.path.abspath(arguments["to"])
             say(f"The runs are solved. In the case, train on them with: foamrom run -with {runs}")
         case "sweep":

@@ -9,7 +9,7 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, logit
 
 from foamrom.arrays import Floats
-from foamrom.signals.tuning import MIN_SNAPSHOTS
+from foamrom.model.waveform import Waveform
 
 #: In multiples of the flow's own frequency. An actuator works around that frequency; a change of the whole inflow
 #: that is as fast would only shake the fluid as one block.
@@ -29,14 +29,13 @@ _HELD_PERIODS = 3.0
 # come in pairs, since the second starts from what the first has left.
 _RATES = {OWN_KINDS[0]: (1.1, 1.4), OWN_KINDS[1]: (0.7, 0.9)}
 _STRENGTHS = (1.0, 1.0, 0.55, 0.8)
-# A record repeats if it differs from itself by this share of its variance. Corners between snapshots leave that much.
-_REPEATS = 0.02
-# Samples of a waveform for each snapshot.
+# The knots of a cycle, which round the corners of a table a little, and the samples for each knot.
+_KNOTS = 64
 _FINER = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Waveform:
+class Pattern:
     """What an input did in the case, as a curve that repeats. Time 0 is the end of the record."""
 
     curve: CubicSpline
@@ -44,14 +43,16 @@ class Waveform:
     is_cycle: bool
 
     @classmethod
-    def of_record(cls, times: Floats, values: Floats) -> "Waveform":
-        before = times - times[-1]
-        if period := repeat_time(times, values):
-            within = before > -period + 0.25 * np.median(np.diff(times))
-            knots = np.append(0.0, before[within] + period)
-            return cls(CubicSpline(knots, np.append(values[-1], values[within]), bc_type="periodic"), True)
-        knots = np.append(-before[::-1], before[1:] - 2 * before[0])
-        return cls(CubicSpline(knots, np.append(values[::-1], values[1:]), bc_type="periodic"), False)
+    def of_record(cls, record: Waveform, times: Floats, period: float) -> "Pattern":
+        """`times` are those of the snapshots. They, the record and the flow's `period` count in seconds."""
+        if record.period:
+            knots = np.linspace(0, record.period, _KNOTS + 1)
+            values = record(times[-1] + knots)
+        else:
+            knots = np.linspace(0, 2 * np.ptp(times), 2 * max(len(times) - 1, _KNOTS) + 1)
+            values = record(times[0] + np.abs(knots - np.ptp(times)))
+        curve = CubicSpline(knots / period, np.append(values[:-1], values[0]), bc_type="periodic")
+        return cls(curve, bool(record.period))
 
     @property
     def length(self) -> float:
@@ -92,7 +93,7 @@ class Excitation:
     reach: float
     last: float
     band: tuple[float, float]
-    waveform: Waveform | None = None
+    pattern: Pattern | None = None
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -100,7 +101,7 @@ class Excitation:
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        return OWN_KINDS if self.waveform else KINDS
+        return OWN_KINDS if self.pattern else KINDS
 
     def signal(self, kind: str, times: Floats, seed: int, clock_seed: int, focus: Focus | None = None) -> Floats:
         """Without a `focus`, its sweep and its levels are the standard ones. With one, they are drawn by chance.
@@ -108,50 +109,26 @@ class Excitation:
         Waveforms with the same `clock_seed` keep in step with each other.
         """
         onset = _onset(times * self.band[1])
-        if self.waveform is None and focus is None:
+        if self.pattern is None and focus is None:
             shares = training_signal(KINDS.index(kind), times, self.band, seed)
             return self.centre + self.reach * shares + (self.last - self.centre) * (1 - onset)
         focus = focus or Focus()
-        if self.waveform and kind in _RATES:
-            shares = _replayed(self.waveform, _RATES[kind], times, self.band, seed, clock_seed)
+        if self.pattern and kind in _RATES:
+            shares = _replayed(self.pattern, _RATES[kind], times, self.band, seed, clock_seed)
         else:
             lowest, highest = np.interp(focus.frequencies, (0, 1), self.band)
             shares = _drawn_signal(kind, times, (lowest, highest), self.band[1], seed)
         wanted = np.interp(shares, (-1, 1), np.interp(focus.levels, (0, 1), self.ends))
         # A cycle goes on as it would have, so that not even its slope jumps.
         unchanged = np.full(len(times), self.last)
-        if self.waveform and self.waveform.is_cycle:
-            unchanged += self.waveform.curve(times) - self.waveform.curve(0.0)
+        if self.pattern and self.pattern.is_cycle:
+            unchanged += self.pattern.curve(times) - self.pattern.curve(0.0)
         return unchanged + onset * (wanted - unchanged)
 
 
-def repeat_time(times: Floats, values: Floats) -> float | None:
-    """The shortest time after which the end of a record of one value repeats."""
-    if len(times) < MIN_SNAPSHOTS:
-        return None
-    curve = CubicSpline(times, values)
-    span = times[-1] - times[0]
-    least_variance = 0.2 * values[len(values) // 2 :].var() + 1e-4 * values.var()
-
-    def mismatch(lag: float) -> float:
-        late = times[times >= max(times[0] + lag, times[-1] - 2 * lag)]
-        now = curve(late)
-        if len(late) < 4 or now.var() <= least_variance:  # A pause is like any other.
-            return np.inf
-        return float(np.mean((now - curve(late - lag)) ** 2) / now.var())
-
-    lags = np.geomspace(min(3 * (times[-1] - times[-2]), span / 2), span / 1.25, 2000)
-    mismatches = np.array([mismatch(lag) for lag in lags])
-    inner = mismatches[1:-1]
-    found = np.flatnonzero((inner < _REPEATS) & (inner < mismatches[:-2]) & (inner <= mismatches[2:]))
-    if not len(found):
-        return None
-    return float(min(np.linspace(lags[found[0]], lags[found[0] + 2], 101), key=mismatch))
-
-
-def waveform_band(waveform: Waveform, band: tuple[float, float]) -> tuple[float, float]:
+def pattern_band(pattern: Pattern, band: tuple[float, float]) -> tuple[float, float]:
     """Widened to the frequencies at which the waveform is strong. Its weaker harmonics come with its own shape."""
-    return band[0], max(band[1], waveform.frequency(0.9) * _RATES[OWN_KINDS[0]][1])
+    return band[0], max(band[1], pattern.frequency(0.9) * _RATES[OWN_KINDS[0]][1])
 
 
 def training_signal(kind: int, times: Floats, band: tuple[float, float], seed: int) -> Floats:
@@ -185,25 +162,25 @@ def _drawn_signal(kind: str, times: Floats, band: tuple[float, float], quickness
 
 
 def _replayed(
-    waveform: Waveform, rates: tuple[float, float], times: Floats, band: tuple[float, float], seed: int, clock_seed: int
+    pattern: Pattern, rates: tuple[float, float], times: Floats, band: tuple[float, float], seed: int, clock_seed: int
 ) -> Floats:
     """From -1 to 1. Its rate drifts from one of `rates` to the other, and its strength changes from cycle to cycle."""
     clock = np.random.default_rng(clock_seed)
     first, last = clock.permutation(rates) * clock.uniform(0.97, 1.03, 2)
     played = cumulative_trapezoid(np.linspace(first, last, len(times)), times, initial=0.0)
-    cycles = played / waveform.length
-    if not waveform.is_cycle:
+    cycles = played / pattern.length
+    if not pattern.is_cycle:
         cycles = played.copy()
-        played += clock.random() * waveform.length
+        played += clock.random() * pattern.length
     random = np.random.default_rng(seed)
     strengths = np.resize(np.roll(_STRENGTHS, -random.choice([0, 3])), int(cycles[-1]) + 2)
     strengths = np.where(strengths < 1, strengths + random.uniform(-0.1, 0.1, len(strengths)), 1.0)
     strength = strengths[0] + _onset(cycles[:, None] - 0.5 - np.arange(len(strengths) - 1)) @ np.diff(strengths)
     # A weak cycle shrinks towards the level at which the waveform lingers. That wanders, so that the input's value
     # does not tell the phase.
-    lingering = np.clip(np.median(waveform.shares(np.linspace(0, waveform.length, 200))), 0.1, 0.9)
+    lingering = np.clip(np.median(pattern.shares(np.linspace(0, pattern.length, 200))), 0.1, 0.9)
     pivot = expit(logit(lingering) + _mix(times, band, random))
-    return 2 * (strength * waveform.shares(played) + (1 - strength) * pivot) - 1
+    return 2 * (strength * pattern.shares(played) + (1 - strength) * pivot) - 1
 
 
 def _mix(times: Floats, band: tuple[float, float], random: np.random.Generator) -> Floats:

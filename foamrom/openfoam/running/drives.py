@@ -74,6 +74,10 @@ class Drive:
     direction: list[float] | None = None
     offset: list[float] | None = None
 
+    @property
+    def name(self) -> str:
+        return self.patch
+
     def measure(self, state: PatchState) -> float:
         """The value that the patch shows."""
         if self.quantity:

@@ -11,7 +11,7 @@ from foamrom.discretisation.mesh.mesh_fields import read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.names import PRESSURE
 from foamrom.progress import listener
-from foamrom.signals.excitation import ACTUATOR_BAND, INFLOW_BAND, Excitation, Focus, Waveform, waveform_band
+from foamrom.signals.excitation import ACTUATOR_BAND, INFLOW_BAND, Excitation, Focus, Pattern, pattern_band
 from foamrom.signals.tuning import FEW_PER_PERIOD, MIN_SNAPSHOTS
 from foamrom.workflow.excitation.driven import DrivenInput
 from foamrom.workflow.excitation.runs import TRAINING_SNAPSHOTS, RunPlan, write_interval
@@ -19,8 +19,8 @@ from foamrom.workflow.excitation.start import Start
 
 #: The multiples of the fluctuation that disturbed runs start from. A return takes about six periods.
 DISTURBED_STARTS = (0.3, 1.7, 0.65, 1.35, 0.4, 1.6, 0.55, 1.45)
-# All runs of a flow that swings by itself last this many periods: with a case's own record, about sixty.
-_SWINGING_PERIODS = 53
+#: All runs of a flow that swings by itself last this many periods: with a case's own record, about sixty.
+SWINGING_PERIODS = 53
 # A flow that only follows its inputs has less to show: so many of their cycles, or else of its time scales. Each
 # further input adds half as much.
 _CYCLES = 14
@@ -83,32 +83,41 @@ class Design:
         interval = write_interval(self.start)
         return interval * max(round(periods * self.start.period / interval), MIN_SNAPSHOTS)
 
+    def whole(self, periods: float) -> float:
+        """Rounded down to what a run can last."""
+        return self.duration(periods - 0.499 * write_interval(self.start) / self.start.period) / self.start.period
+
     def kinds(self, recipe: Recipe) -> list[str]:
         """Of each input's signal. Waveforms are played together, as in the case."""
-        return [one.kinds[(recipe.turn + (0 if one.waveform else k)) % 3] for k, one in enumerate(self.excitations)]
+        return [one.kinds[(recipe.turn + (0 if one.pattern else k)) % 3] for k, one in enumerate(self.excitations)]
+
+    def signals(self, recipe: Recipe) -> list[Floats]:
+        """Each input's values, at evenly spaced times from the run's start to its end."""
+        length = self.duration(recipe.periods)
+        rows = int(np.clip(round(length / self.start.step), 100, 20_000)) + 1
+        phases = np.linspace(0, length, rows) / self.start.period
+        before = None if recipe.after is None else self.signals(Recipe(recipe.after, recipe.periods, recipe.after))
+        seed = 1001 * self.seed + 10 * recipe.number
+        signals = []
+        for k, (excitation, kind) in enumerate(zip(self.excitations, self.kinds(recipe), strict=True)):
+            # A steady patch with an amplitude keeps the signals that earlier releases gave it.
+            if before and (excitation.pattern or not self.inputs[k].wish.amplitude):
+                excitation = replace(excitation, last=before[k][-1])
+            signals.append(excitation.signal(kind, phases, seed + k, seed, recipe.foci[k] if recipe.foci else None))
+        return signals
 
     def plan(self, recipe: Recipe) -> RunPlan:
-        start = self.start
+        first = self.start.time.value
         length = self.duration(recipe.periods)
-        phases = np.linspace(0, length, int(np.clip(round(length / start.step), 100, 20_000)) + 1) / start.period
-        drives = []
-        for k, (item, excitation) in enumerate(zip(self.inputs, self.excitations, strict=True)):
-            drives += item.moves(self._signal(recipe, k, excitation, phases))
-        plan = RunPlan(recipe.name, start.time.value, start.time.value + length, nu=recipe.nu, drives=drives)
+        signals = zip(self.inputs, self.signals(recipe), strict=True)
+        drives = [pair for item, values in signals for pair in item.moves(values)]
+        plan = RunPlan(recipe.name, first, first + length, nu=recipe.nu, drives=drives)
         if recipe.after is not None:
             return replace(plan, after=f"run{recipe.after + 1}", start=plan.end, end=plan.end + length)
         if recipe.disturbance:
             phase = (recipe.number + len(DISTURBED_STARTS) * self.seed) * _GOLDEN % 1
             return replace(plan, disturbance=(recipe.disturbance, phase))
         return plan
-
-    def _signal(self, recipe: Recipe, k: int, excitation: Excitation, phases: Floats) -> Floats:
-        # With a bare amplitude, the signals are those that every release has given.
-        if recipe.after is not None and (excitation.waveform or not self.inputs[k].wish.amplitude):
-            before = Recipe(recipe.after, recipe.periods, recipe.after)
-            excitation = replace(excitation, last=self._signal(before, k, excitation, phases)[-1])
-        seed = 1001 * self.seed + 10 * recipe.number
-        return excitation.signal(self.kinds(recipe)[k], phases, seed + k, seed, recipe.foci[k] if recipe.foci else None)
 
 
 def design_runs(
@@ -120,24 +129,17 @@ def design_runs(
             f"{start.case.path}: the flow does not swing and none of its inputs varies, so there is nothing to "
             "disturb. Give an -input or a -patch."
         )
-    cycle = max((item.cycle or 0.0 for item in inputs), default=0.0)
+    cycle = max((item.record.period or 0.0 for item in inputs), default=0.0)
     further = (len(inputs) + 1) / 2
     if cycle and _only_follows(start, cycle):
         start = start if period else replace(start, period=cycle, period_name="period")
         usual = further * _CYCLES * cycle / start.period
     elif inputs and not nu and start.has_come_to_rest():
-        usual = min(further * _CALM_PERIODS, _SWINGING_PERIODS)
+        usual = min(further * _CALM_PERIODS, SWINGING_PERIODS)
     else:
-        usual = max(_SWINGING_PERIODS, _FEWEST_CYCLES * cycle / start.period)
+        usual = max(SWINGING_PERIODS, _FEWEST_CYCLES * cycle / start.period)
     excitations = [_excitation(item, start.period) for item in inputs]
     return Design(start, inputs, excitations, nu, seed, usual)
-
-
-def released_design(
-    start: Start, inputs: Sequence[DrivenInput], nu: Sequence[float] | None, seed: int, period: float | None
-) -> Design:
-    """For a folder that an earlier release began. That took every patch for steady, and every flow for a wake."""
-    return replace(design_runs(start, inputs, nu, seed, period), usual_periods=_SWINGING_PERIODS)
 
 
 def _only_follows(start: Start, cycle: float) -> bool:
@@ -150,8 +152,8 @@ def _excitation(item: DrivenInput, period: float) -> Excitation:
     band = INFLOW_BAND if item.drive.is_inflow else ACTUATOR_BAND
     if not item.still_varies or len(item.times) < MIN_SNAPSHOTS:
         return Excitation(*item.centre_and_reach(), item.drive.centre, band)
-    waveform = Waveform.of_record(item.times / period, item.history)
-    return Excitation(*item.centre_and_reach(), item.drive.centre, waveform_band(waveform, band), waveform)
+    pattern = Pattern.of_record(item.record, item.times, period)
+    return Excitation(*item.centre_and_reach(), item.drive.centre, pattern_band(pattern, band), pattern)
 
 
 def tell_ranges(design: Design) -> None:
@@ -165,7 +167,8 @@ def tell_ranges(design: Design) -> None:
                 f"As {name} varies in the case, -amplitude counts up from its lowest value and down from its highest, "
                 "and the range that it has covered is kept. -range a:b sets both ends."
             )
-        if excitation.waveform and excitation.waveform.is_cycle and len(excitation.waveform.curve.x) < FEW_PER_PERIOD:
+        cycle = item.record.period
+        if cycle and item.record.is_smooth and cycle < FEW_PER_PERIOD * np.median(np.diff(item.record.times)):
             listener().warn(
                 f"The case has few snapshots for each cycle of {name}, so they may miss its peaks and shape."
             )
@@ -179,12 +182,12 @@ def with_time_steps(design: Design) -> Design:
         parts = math.ceil(expected / max(_SAFE_COURANT, _STEP_RESERVE * present) - 1e-9)
         outlook = f"The Courant number, {present:.2g} in the case, may reach {expected:.2g} in the runs."
         # A wake's period depends on the step, and its runs are of use only with the case's own.
-        if parts > 1 and start.own_period and not any(one.waveform for one in design.excitations):
+        if parts > 1 and start.own_period and not any(one.pattern for one in design.excitations):
             listener().say(f"{outlook} If the solver fails, narrow the range, or solve the case with a shorter deltaT.")
         elif parts > 1:
             start = replace(start, step=start.step / parts)
             listener().say(f"{outlook} So their deltaT is {start.step:.4g}, 1/{parts} of the case's.")
-    if tops := [one.waveform.top_frequency for one in design.excitations if one.waveform]:
+    if tops := [one.pattern.top_frequency for one in design.excitations if one.pattern]:
         wanted = start.period / np.clip(_PER_WAVE * max(tops), TRAINING_SNAPSHOTS, _MOST_SNAPSHOTS)
         steps = max(round(wanted / start.step), 1)
         start = replace(start, interval=float(f"{wanted:.2g}") if start.adjusts_step else steps * start.step)

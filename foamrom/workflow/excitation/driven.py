@@ -3,17 +3,17 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError, UsageError
+from foamrom.model.waveform import Waveform
 from foamrom.openfoam.names import PRESSURE
 from foamrom.openfoam.running.drives import Drive, PatchState, choose_drive, matching_drive
-from foamrom.signals.excitation import repeat_time
 from foamrom.workflow.excitation.runs import require_drivable
 from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.preparation.waveforms import OnPatch, recorded_inputs
 
 # An input has stopped varying if the last third of the record holds less than this share of its range.
 _STOPPED = 0.02
@@ -37,21 +37,20 @@ class DrivenInput:
     #: The case's times, and the drive's value at each.
     times: Floats
     history: Floats
+    #: That value between the snapshots too, and its cycle if it has one.
+    record: Waveform
     #: What moves with it, each by so much for a unit of it.
     followers: tuple[tuple[Drive, float], ...] = ()
 
-    @cached_property
-    def cycle(self) -> float | None:
-        return repeat_time(self.times, self.history) if np.ptp(self.history) else None
-
-    @cached_property
+    @property
     def still_varies(self) -> bool:
-        return _still_varies(self.times, self.history)
+        return _still_varies(self.times, self.history, self.record)
 
     def covered(self) -> tuple[float, float]:
-        values = self.history
-        if cycle := self.cycle:
-            last = values[self.times >= self.times[-1] - cycle]
+        times = np.union1d(self.times, np.clip(self.record.times, *self.times[[0, -1]]))
+        values = self.record(times)
+        if cycle := self.record.period:
+            last = values[times >= times[-1] - cycle]
             values = last if np.ptp(values) > (1 + _START_UP) * np.ptp(last) else values
         return float(values.min()), float(values.max())
 
@@ -82,7 +81,8 @@ def driven_inputs(start: Start, wishes: Sequence[Wish], direction: Sequence[floa
     """Without `wishes`, those that vary in the case, unless they have only set off a flow that swings by itself."""
     signals = start.findings.signals
     times = np.array([time.value for time in start.case.times])
-    if not wishes and start.own_period and not any(_still_varies(times, signal.values) for signal in signals):
+    still_vary = (_still_varies(times, signal.values, _record(start, signal, signal.values)) for signal in signals)
+    if not wishes and start.own_period and not any(still_vary):
         return []
     inputs = [_on_patch(start, times, wish, direction) for wish in wishes or [Wish(one.name) for one in signals]]
     for number, item in enumerate(inputs):
@@ -97,10 +97,14 @@ def driven_inputs(start: Start, wishes: Sequence[Wish], direction: Sequence[floa
     ]
 
 
-def _still_varies(times: Floats, values: Floats) -> bool:
+def _record(start: Start, item: OnPatch, values: Floats) -> Waveform:
+    return recorded_inputs(start.case, [item], values[:, None], start.own_period).waveforms[0]
+
+
+def _still_varies(times: Floats, values: Floats, record: Waveform) -> bool:
     """As against an input that was only ramped up, or gave the flow a kick."""
     late = values[times >= times[-1] - np.ptp(times) / 3]
-    return bool(np.ptp(values) and (np.ptp(late) > _STOPPED * np.ptp(values) or repeat_time(times, values)))
+    return bool(np.ptp(late) > _STOPPED * np.ptp(values) or record.period)
 
 
 def _require_apart(first: DrivenInput, second: DrivenInput) -> None:
@@ -127,7 +131,7 @@ def _on_patch(start: Start, times: Floats, wish: Wish, direction: Sequence[float
     for name, _ in signal.followers if signal and np.ptp(history) else ():
         follower, values = _drive_and_history(start, name, None, name)
         followers.append((follower, float(np.polyfit(history, values, 1)[0])))
-    return DrivenInput(wish, drive, times, history, tuple(followers))
+    return DrivenInput(wish, drive, times, history, _record(start, drive, history), tuple(followers))
 
 
 def _drive_and_history(start: Start, patch: str, direction: Sequence[float] | None, name: str) -> tuple[Drive, Floats]:

@@ -17,7 +17,8 @@ from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.running.cloning import require_own_run
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import listener
-from foamrom.workflow.excitation.design import design_runs, released_design, tell_ranges, with_time_steps
+from foamrom.workflow.excitation.accuracy import reach_accuracy
+from foamrom.workflow.excitation.design import SWINGING_PERIODS, design_runs, tell_ranges, with_time_steps
 from foamrom.workflow.excitation.driven import Wish, driven_inputs
 from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
@@ -25,6 +26,9 @@ from foamrom.workflow.preparation.inputs import InputFindings
 from foamrom.workflow.settings import checks
 
 _Range = str | Sequence[float]
+# In the request of a folder that was begun with an accuracy.
+_AIMED = "aimed"
+_SHARE = checks.within(lambda value: 0 < value < 1, "a share such as 0.03, for 3%")
 
 
 def excite(
@@ -39,6 +43,7 @@ def excite(
     seed: int | None = None,
     input: str | Sequence[str] = (),
     range: _Range | Sequence[_Range | None] = (),
+    accuracy: float | None = None,
 ) -> list[str]:
     """Make training runs from the case's last time in the folder `to`, and solve them. Returns their paths.
 
@@ -46,7 +51,9 @@ def excite(
     pair. In a list of these, None stands for an input that has the other, or that keeps the range it has covered.
     With `nu`, the runs step between those two viscosities. With none of them, the inputs that vary in the case are
     driven, or else the runs start from disturbed states. Another `seed` gives other signals, to test a model with.
-    Called again, it carries on.
+
+    With an `accuracy`, runs are added until the velocity under a new signal is predicted to that RMS error. If
+    `periods` are spent first, or more runs no longer help, it warns. Called again, it carries on.
     """
     request = _checked_inputs([*_listed(patch), *_listed(input)], amplitude, range) | {
         VISCOSITY: checks.checked(VISCOSITY, checks.two_viscosities, nu),
@@ -56,27 +63,36 @@ def excite(
     }
     if seed is not None:
         request["seed"] = checks.checked("seed", checks.count(10**6), seed)
+    goal = checks.checked("accuracy", _SHARE, accuracy)
     source = case_folder(case)
     folder = Path(os.path.abspath(to))
     with explained(), single_threaded_blas(), claimed_folder(folder, source, EXCITE_RECORD) as runs:
         start = find_start(source, folder, request["period"])
         wishes = list(map(Wish, request["patch"], request["amplitude"], request["range"]))
-        is_older = "range" not in runs.stored_request(request) and all(request["amplitude"])
+        stored = runs.stored_request()
+        budget = request["periods"]
+        if goal:  # Neither it nor its budget binds the folder.
+            request["periods"] = stored.get("periods")
+            request |= {_AIMED: True} if _AIMED in stored or not stored else {}
+        is_older = bool(stored) and "range" not in stored and all(request["amplitude"])
         if is_older:
             start = _as_if_steady(start)
             del request["range"]
         inputs = driven_inputs(start, wishes, request["direction"]) if wishes or not request[VISCOSITY] else []
-        design = (released_design if is_older else design_runs)(
-            start, inputs, request[VISCOSITY], request.get("seed", 0), request["period"]
-        )
-        recipes = design.standard_runs(request["periods"] or design.usual_periods)
+        design = design_runs(start, inputs, request[VISCOSITY], request.get("seed", 0), request["period"])
+        if is_older:  # Those releases gave every flow as much as a wake.
+            design = replace(design, usual_periods=SWINGING_PERIODS)
+        recipes = [] if _AIMED in request else design.standard_runs(request["periods"] or design.usual_periods)
         for recipe in recipes:
             require_own_run(folder / recipe.name)
         runs.remember(start, request | {"time": start.time.name, "cells": cell_count(start.reader.mesh)})
         design = replace(design, start=runs.verified(design.start))
         tell_ranges(design)
         design = design if is_older else with_time_steps(design)
-        runs.solve(design.start, list(map(design.plan, recipes)), folder)
+        if goal:
+            recipes = reach_accuracy(design, runs, goal, budget, recipes)
+        else:
+            runs.solve(design.start, list(map(design.plan, recipes)))
     return [str(folder / recipe.name) for recipe in recipes]
 
 

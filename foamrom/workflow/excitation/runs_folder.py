@@ -40,6 +40,8 @@ from foamrom.workflow.excitation.start import Start
 #: The file that shows a folder to be that command's.
 EXCITE_RECORD = "excite.json"
 CONTROL_RECORD = "request.json"
+#: Within the folder: the runs that test a model, and that `-with` passes over.
+UNSEEN = "unseen"
 _REQUEST_KEYS = {EXCITE_RECORD: {"patch", "amplitude", "time"}, CONTROL_RECORD: {"inputs", "minimise", "time"}}
 _LOCK = ".lock"
 _CASE_PART = re.compile(rf"constant|system|processors?[\d_-]*|{TIME_NAME.pattern}")
@@ -67,18 +69,27 @@ class RunsFolder:
             raise FoamromError(f"{self.path}: holds runs that were made {fault}. Give another -to.")
         write_json(self.record, {"request": request, "case": digests, "older": [run.name for run in self._runs()]})
 
-    def stored_request(self, otherwise: dict[str, Any]) -> dict[str, Any]:
-        """That of the runs which have been begun."""
+    def stored_request(self) -> dict[str, Any]:
+        """That of the runs which have been begun, if there are any."""
         is_begun = self.record.exists() and not all(map(_is_unsolved, self._entries()))
-        return read_json(self.record)["request"] if is_begun else otherwise
+        return read_json(self.record)["request"] if is_begun else {}
 
-    def solve(self, start: Start, plans: Sequence[RunPlan], folder: Path) -> None:
-        """Prepares and solves what is still to do in `folder`. A run that follows another waits for it."""
-        tell_cost(start, len(plans), sum(plan.end - plan.start for plan in plans))
+    def noted(self, key: str) -> Any:
+        return read_json(self.record).get(key)
+
+    def note(self, key: str, value: Any) -> None:
+        write_json(self.record, read_json(self.record) | {key: value})
+
+    def solve(self, start: Start, plans: Sequence[RunPlan]) -> None:
+        """Prepares and solves what is still to do. A run that follows another waits for it."""
+        folder = self.path
         waiting = [
             plan for plan in plans if not ((folder / plan.name).exists() and is_solved(folder / plan.name, plan.end))
         ]
-        with listener().task("Solving", sum(plan.end - plan.start for plan in waiting)) as advance:
+        duration = sum(plan.end - plan.start for plan in waiting)
+        if waiting:
+            tell_cost(start, len(waiting), duration)
+        with listener().task("Solving", duration) as advance:
             while ready := [plan for plan in waiting if plan.after not in [other.name for other in waiting]]:
                 for plan in (plan for plan in ready if not (folder / plan.name).exists()):
                     prepare_run(start, plan, folder / plan.name)
@@ -147,6 +158,8 @@ def _is_unsolved(entry: Path) -> bool:
     """Whether it is foamrom's own, and no solver has written or may yet write a time there."""
     if (entry / JOB_FILE).exists():
         return False
+    if entry.name == UNSEEN and entry.is_dir():
+        return all(map(_is_unsolved, entry.iterdir()))
     is_scratch = entry.name == ".draft" or entry.name.startswith(".check-")
     return is_scratch or (is_clone(entry) and len(time_directories(find_copies(entry)[0].folders)) == 1)
 
