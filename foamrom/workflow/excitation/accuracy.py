@@ -95,7 +95,7 @@ def reach_accuracy(
         is_met = max(errors) <= accuracy and _periods(progress.test) >= _SHORTEST_TEST * design.usual_periods
         if is_met:
             cause = ""
-        elif budget - spent < 2 * _SHORTEST_TEST * design.usual_periods:
+        elif budget - spent < _least_test(design):
             cause = _spent(max(errors) <= accuracy, budget < asked)
         elif len(progress.rounds) > progress.rounds_before and _is_futile(rounds, max(errors), accuracy):
             cause = _futile(rounds, modes, tested)
@@ -130,15 +130,22 @@ def _solve(design: Design, runs: RunsFolder, progress: _Progress, solved: set[st
 
 
 def _first_round(design: Design, budget: float, present: Sequence[Recipe]) -> _Progress:
-    first = min(_FIRST * design.usual_periods, budget / 2)
+    test = _test_periods(design, _periods(present), budget)
+    first = test if budget - 2 * test >= _least_test(design) else budget - test
     standard = design.standard_runs(first, 3 if design.inputs else 4)
     learned = list(present) or [replace(recipe, periods=design.whole(recipe.periods)) for recipe in standard]
-    periods = _test_periods(design, _periods(learned)) if present else first
-    return _Progress(learned, _test_runs(design, len(learned), periods))
+    return _Progress(learned, _test_runs(design, len(learned), test))
 
 
-def _test_periods(design: Design, learned: float) -> float:
-    return float(np.clip(_TEST_SHARE * learned, _FIRST * design.usual_periods, design.usual_periods))
+def _least_test(design: Design) -> float:
+    """With room for rounding to whole snapshots."""
+    return _SHORTEST_TEST * design.usual_periods + _TEST_RUNS * write_interval(design.start) / design.start.period
+
+
+def _test_periods(design: Design, learned: float, budget: float) -> float:
+    """A small budget still leaves room for a second round, if it can."""
+    first = min(_FIRST * design.usual_periods, max(budget / 4, _least_test(design)), budget / 2)
+    return float(np.clip(_TEST_SHARE * learned, first, design.usual_periods))
 
 
 def _test_runs(design: Design, first: int, periods: float) -> list[Recipe]:
@@ -177,9 +184,9 @@ def _next_round(
     learned = [*progress.learned, *progress.test]
     present = _periods(learned)
     wanted = max(growth(max(run.error for run in tested), accuracy) * _periods(progress.learned), present)
-    test = min(_test_periods(design, wanted), budget - present)
+    test = min(_test_periods(design, wanted, budget), budget - present)
     # What is too little for a round of its own goes into this one.
-    if LEAST_GROWTH * wanted + test > budget:
+    if max(LEAST_GROWTH * wanted, wanted + test) + test > budget:
         wanted = budget - test
     if count := round((wanted - present) / (design.usual_periods / 3) + 0.25):
         patterns = _weak_patterns(design, progress.test, tested)
