@@ -1,4 +1,4 @@
-"""The Helmholtz decomposition: a field's divergence-free part is F - ∇q, where Δq = ∇·F."""
+"""The Helmholtz decomposition: a field's divergence-free part is F - ∇q, where Δq = ∇·F. And other potentials."""
 
 from dataclasses import replace
 
@@ -6,8 +6,12 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.space import Space
+from foamrom.discretisation.space import Operator, Space
 from foamrom.lanes import WIDTH
+from foamrom.progress import listener
+
+# A test function need not be exact. This makes it the same on any number of ranks, as far as a result can tell.
+_TEST_TOLERANCE = 1e-6
 
 
 class Helmholtz:
@@ -34,3 +38,26 @@ class Helmholtz:
         lift[space.size + space.ghosts.fixed, 0] = values
         correction = self._poisson.solve(space.apply(space.laplacian, lift))
         return space.gradient.apply(lift - space.ghosts.extend(correction))
+
+
+def potential_gradients(space: Space, mesh: LocalMesh, fixed: Ints, sources: Floats) -> Floats:
+    """∇q, (n, d, m), where q/L² - Δq = `sources` (n, m) and q is zero on the ghosts `fixed`. Collective.
+
+    These are test functions, and so need no non-orthogonal correction. L is the mesh's size: that term changes little,
+    and gives a solution to every closed part of a mesh.
+    """
+    from foamrom.discretisation.poisson import Poisson
+
+    compact = space.laplacian.on_values
+    weights = compact.weights.copy()
+    weights[compact.offsets[:-1]] -= 1 / np.sum(np.ptp(mesh.box, axis=0)[list(mesh.axes)] ** 2)
+    ghosts = replace(space.ghosts, fixed=fixed)
+    scalars = replace(space, ghosts=ghosts, laplacian=Operator(replace(compact, weights=weights)))
+    poisson = Poisson(scalars, mesh.boundary.sources)
+    gradients = np.empty((space.size, len(mesh.axes), sources.shape[1]))
+    with listener().task("Solving for the pressure's test functions", sources.shape[1]) as advance:
+        for start in range(0, sources.shape[1], WIDTH):
+            potentials = poisson.solve(-sources[:, start : start + WIDTH], _TEST_TOLERANCE)
+            gradients[..., start : start + WIDTH] = space.gradient.apply(ghosts.extend(potentials))
+            advance(potentials.shape[1])
+    return gradients

@@ -232,7 +232,7 @@ class Poisson:
         self._gradients = np.empty((space.gradient.width, space.gradient.weights.shape[1], WIDTH))
         self.iterations = 0
 
-    def solve(self, sources: Floats) -> Floats:
+    def solve(self, sources: Floats, tolerance: float = TOLERANCE) -> Floats:
         """BiCGStab, since the non-orthogonal correction is not symmetric. Shape (n, m), m ≤ WIDTH."""
         space = self._space
         count = sources.shape[1]
@@ -246,7 +246,7 @@ class Poisson:
         rho = self._dot(shadow, residual)
         ones = np.ones(WIDTH)
         for self.iterations in range(_MAX_ITERATIONS):
-            active = self._dot(residual, residual) > TOLERANCE**2 * size
+            active = self._dot(residual, residual) > tolerance**2 * size
             if not active.any():
                 return solution[:, :count]
             step = self._multigrid.cycle(direction)

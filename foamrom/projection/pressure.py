@@ -5,8 +5,11 @@ The momentum equation says ∇p = R(u) - du/dt. Tested with the gradient of a fi
     Δp = ∇·R(u),
 
 with the solver's own gradient, and with the conditions that R and the inputs' rates set on every wall and inlet.
-With p = Σ c_j P_j and the ψ as many as the P_j, it is a small linear system for the c_j. So nothing is solved on the
-mesh, and each c_j is the integral of R(u) - du/dt with one test function: a quadratic form in z.
+With p = Σ c_j P_j and a ψ for each P_j, it is a small linear system for the c_j. So each c_j is the integral of
+R(u) - du/dt with one test function: a quadratic form in z.
+
+Any ψ would give a p that the modes hold exactly. With the adjoint solution, -Δψ_j = P_j, the system is nearly the
+identity, and what the modes do not hold leaves the c_j alone. With ψ_j = P_j it can double the error.
 
 Where p is prescribed, the ψ vanish, and the push of the prescribed values is a term of R. What a condition adds that
 R lacks, such as an outlet's answer to the flow, is left to the correction.
@@ -18,36 +21,48 @@ from dataclasses import replace
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.helmholtz import potential_gradients
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.terms import Term
+from foamrom.lanes import WIDTH
 from foamrom.model.polynomial import monomial_count
 from foamrom.model.variables import Parameters
 from foamrom.openfoam.names import VELOCITY
 from foamrom.projection.assembly import project
 from foamrom.projection.inner_products import tested
 
-# A mix of modes whose gradient is weaker than this share of the strongest, in the square, is a mere level.
-_LEVEL = 1e-10
+# A mix of modes that the equations see less than this, where 1 is usual, is left to the correction. It is a mere level
+# in a closed domain, or a checkerboard.
+_UNSEEN = 1e-3
 _CELLS = 4096
 
 
-def pressure_tests(state: State, modes: Floats, fixed: Ints) -> Floats:
-    """The test function of each c_j, (n, d, k), for extended `modes` (points, k) of p, prescribed on `fixed` ghosts."""
+def pressure_tests(mesh: LocalMesh, state: State, modes: Floats, fixed: Ints) -> Floats:
+    """The test function of each c_j, (n, d, k).
+
+    The `modes` of p are orthonormal and extended, (points, k). p is prescribed on the ghosts `fixed`.
+    """
     velocity = state.bases[VELOCITY]
     space = velocity.space
-    vanishing = modes.copy()
-    vanishing[space.size + fixed] = 0.0
-    tests = space.gradient.apply(vanishing)
-    stiffness = tested(as_tests(state, tests), tests)
+    tests = potential_gradients(space, mesh, fixed, modes[: space.size])
     # Without their part along the velocity's modes, the tests do not see da/dt. That part is small but not zero: the
     # solver's flux is free of divergence, and its cell values only nearly so.
-    with_modes = tested(velocity, tests)
     overlaps = tested(velocity, velocity.modes[: space.size])
-    along_modes = np.linalg.solve(overlaps, with_modes)
-    inverse = np.linalg.pinv(stiffness - with_modes.T @ along_modes, _LEVEL, hermitian=True)
-    for first in range(0, space.size, _CELLS):
-        cells = slice(first, min(first + _CELLS, space.size))
-        tests[cells] = (tests[cells] - velocity.modes[cells] @ along_modes) @ inverse
+    along_modes = np.linalg.solve(overlaps, tested(velocity, tests))
+    chunks = [slice(first, min(first + _CELLS, space.size)) for first in range(0, space.size, _CELLS)]
+    for cells in chunks:
+        tests[cells] -= velocity.modes[cells] @ along_modes
+
+    vanishing = modes.copy()
+    vanishing[space.size + fixed] = 0.0
+    gradients = (space.gradient.apply(vanishing[:, first : first + WIDTH]) for first in range(0, modes.shape[1], WIDTH))
+    system = np.hstack([tested(as_tests(state, tests), part) for part in gradients])
+    left, strengths, right = np.linalg.svd(system)
+    is_seen = strengths > _UNSEEN
+    inverse = left[:, is_seen] / strengths[is_seen] @ right[is_seen]
+    for cells in chunks:
+        tests[cells] = tests[cells] @ inverse
     return tests
 
 

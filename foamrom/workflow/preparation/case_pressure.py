@@ -100,7 +100,7 @@ class CasePressure:
         mean = np.eye(monomial_count(self._state.variables.count, 2), 1)
         if not coefficients.size:
             return fields, mean
-        tests = pressure_tests(self._state, fields[:, 0, 1:], fixed)
+        tests = pressure_tests(self._reader.mesh, self._state, fields[:, 0, 1:], fixed)
         table = forms(self._other_terms, self._state, tests, self._usual) + acceleration_forms(self._state, tests)
         projected = quadratic_values(self._values, table) + products_with(self._convection, tests, self._extent)
         table += self._corrected_forms(self._correction(coefficients - projected, True), tests)
