@@ -268,12 +268,7 @@ def _bring_up_to_date(work: Workspace, stages: tuple[str, ...], needs_snapshots:
             _make_report(work)
         elif name not in work.records:
             stage, module = _STAGES[name]
-            _ensure(
-                work,
-                stage,
-                module.depends_on(work),
-                reconstruct_stage.with_derived if name == "outputs" else module.run,
-            )
+            _ensure(work, stage, module.depends_on(work), module.run)
 
 
 def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:

@@ -20,12 +20,13 @@ from foamrom.model.variables import Variables
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import function_object_files, read_force_table
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, TURBULENCE_FIELDS, VELOCITY
 from foamrom.openfoam.setup.field_values import read_field_values
 from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_sets
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.projection.output_forms import is_quadratic, project
+from foamrom.workflow.postprocessing.derived_fields import save_derived
 from foamrom.workflow.postprocessing.forces import force_frame, further_frames, guesses
 from foamrom.workflow.postprocessing.output_maps import all_probe_names, output_functionals, patch_outputs
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
@@ -62,7 +63,7 @@ def depends_on(work: Workspace) -> Any:
         stamps += [zones.path.stat().st_mtime_ns] if zones else []
         return list(map(asdict, sets)), list(map(asdict, values)), notes, stamps
 
-    names = sorted({PRESSURE, EDDY_VISCOSITY, FLUX, *(work.settings.fields or ())})
+    names = sorted({PRESSURE, FLUX, *TURBULENCE_FIELDS, *(work.settings.fields or ())})
     return fingerprint(cases, names, work.comm), on_root(work.comm, about_functions)
 
 
@@ -122,6 +123,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     )
     if any(FLUX in functional.reads for functional in functionals) and not others.has(FLUX):
         listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
+    warnings += save_derived(cases[0], others, fields, conditions, work.fields(OUTPUTS), settings.face_fields)
 
     def finish() -> Outcome[OutputMaps]:
         interpolated = interpolate_forces(outputs, fit.runs) if training.decisions.interpolates_forces else outputs

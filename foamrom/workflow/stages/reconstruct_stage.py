@@ -13,14 +13,10 @@ from foamrom.model.polynomial import monomials
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.views.files import write_paraview_script
-from foamrom.workflow.postprocessing.derived_fields import save_derived
 from foamrom.workflow.postprocessing.field_writer import Misses, WritingPlan, write_fields
 from foamrom.workflow.postprocessing.pictures import take_pictures
 from foamrom.workflow.postprocessing.scenario import too_many_times
-from foamrom.workflow.preparation.boundaries import load_conditions
-from foamrom.workflow.preparation.other_fields import OtherFields
-from foamrom.workflow.results import ASSEMBLE, FIT, OUTPUTS, POD, PREDICT, RECONSTRUCT, Outcome, OutputMaps, Pictures
-from foamrom.workflow.stages import outputs_stage
+from foamrom.workflow.results import FIT, PREDICT, RECONSTRUCT, Outcome, Pictures
 from foamrom.workflow.workspace import Workspace
 
 
@@ -55,18 +51,6 @@ def run(work: Workspace) -> Outcome[Pictures]:
     largest = misses[VELOCITY].largest[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
     worst = series.used.start + (int(np.argmax(largest)) if plan.snapshots else 0)
     return Outcome(pictures(work, worst), _summary(misses, free_runs, plan.held_out, training))
-
-
-def with_derived(work: Workspace) -> Outcome[OutputMaps]:
-    """The outputs stage, and what the derived fields need."""
-    outcome = outputs_stage.run(work)
-    cases = work.open_cases()
-    folder = work.fields(OUTPUTS)
-    others = OtherFields(work.snapshot_reader(), cases, work.training(), folder, work.fields(ASSEMBLE))
-    fields = work.load_fields(outcome.result.fields)
-    conditions = load_conditions(work.fields(POD), work.load_mesh())
-    outcome.summary["warnings"] += save_derived(cases[0], others, fields, conditions, folder, work.settings.face_fields)
-    return outcome
 
 
 def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
