@@ -66,8 +66,9 @@ class CorrectionFit:
         squares = np.array([self._left_out_squares(along, ridge) for ridge in _RIDGES])
         if is_one_field:
             squares = squares.sum(axis=2, keepdims=True)
-        # The geometric mean keeps a stretch that is unlike all others, such as a start, from deciding alone.
-        errors = np.exp(np.log(squares + 1e-300).mean(axis=1) / 2)
+        # In the plain mean, a stretch unlike all others decides, such as a start. In the geometric one, those that
+        # repeat each other do. So both count.
+        errors = (squares.mean(axis=1) * np.exp(np.log(squares + 1e-300).mean(axis=1))) ** 0.25
         ridges = _RIDGES[np.argmax(errors <= _NEARLY_AS_GOOD * errors.min(axis=0), axis=0)]
         duals = self._directions @ (along / (self._strengths[:, None] + ridges)) / len(misses)
         coefficients = self._scales[:, None] * (self._terms.T @ duals)
