@@ -44,6 +44,10 @@ BENCHMARKS = {
     "whatif-viscosity": "what_if:viscosity",
     "whatif-other": "what_if:other_flows",
     "whatif-headline": "headline:tables",
+    "internal-vessel": "internal:vessel",
+    "internal-junction": "internal:junction",
+    "internal-seeds": "internal:seeds",
+    "bend": "internal:bend",
 }
 
 
@@ -79,7 +83,7 @@ def main() -> int:
         nargs="*",
         type=_selected,
         metavar="NAME",
-        help=f"scaling, modes, online, accuracy, whatif, twin, {', '.join(BENCHMARKS)}",
+        help=f"scaling, modes, online, accuracy, whatif, twin, internal, {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

@@ -18,7 +18,7 @@ from support.results import read_table, summary_of, time_names
 
 from foamrom.cli.arguments import parse
 from foamrom.cli.main import main
-from foamrom.openfoam.running import cylinder
+from foamrom.openfoam.running import templates
 
 REPOSITORY = Path(__file__).parents[1]
 TUTORIALS = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
@@ -70,11 +70,11 @@ def report():
 
 def solve_cylinder(case, reynolds):
     """A few hundred cells, solved to t = 0.4."""
-    mesh = cylinder.Resolution(quarter=6, radial=5, wall_grading=2, upstream=3, side=2, wake=18)
-    preset = replace(cylinder.PRESETS["coarse"], mesh=mesh, time_step=8e-4, write_interval=8e-4)
+    mesh = templates.Resolution(quarter=6, radial=5, wall_grading=2, upstream=3, side=2, wake=18)
+    preset = replace(templates.PRESETS["coarse"], mesh=mesh, time_step=8e-4, write_interval=8e-4)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(cylinder.PRESETS, "tiny", preset)
-        cylinder.write_cylinder(case, "tiny", reynolds=reynolds)
+        patch.setitem(templates.PRESETS, "tiny", preset)
+        templates.write_template("cylinder", case, "tiny", reynolds=reynolds)
     set_entries(case / "system/controlDict", recordFrom=0.32, endTime=0.4)
     write_text(case / "system/foamromDict", "modes 6;")
     assert main(["simulate", "-case", str(case)]) == 0

@@ -7,6 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 import pyvista
+from foamlib import FoamCase
 from support.cylinder import set_entries, short_cylinder
 from support.flows import demo_case
 from support.processes import execute, python
@@ -70,6 +71,32 @@ def test_the_reynolds_tutorial_on_shortened_solves(repository, tmp_path):
     execute(repository / "tutorials/reynolds/Allrun", tmp_path)
     reynolds = read_table(tmp_path / "Re80/rom/sweep.dat")["Re"]
     assert reynolds[[0, -1]] == pytest.approx([80, 140], rel=1e-4) and (tmp_path / "Re80/rom/sweep.png").is_file()
+
+
+@pytest.mark.openfoam
+def test_the_vessel_tutorial_on_a_coarse_mesh(repository, tmp_path):
+    """Its figures are held against OpenFOAM's own solve of the same pulse."""
+    case = tmp_path / "case"
+    write_template("vessel", case)
+    blocks = case / "system/blockMeshDict"
+    blocks.write_text(
+        re.sub(r"\((\d+) (\d+) 1\)", lambda n: f"({int(n[1]) // 4} {int(n[2]) // 3} 1)", blocks.read_text())
+    )
+    set_entries(case / "system/controlDict", endTime=1.6, deltaT=0.004)
+    printed = execute("env", "PERIODS=4", repository / "tutorials/vessel/Allrun", tmp_path).stdout
+    share, _, _, _, _, peak = map(float, re.findall(r"\d+\.\d+", printed[printed.index("wide branch takes") :])[:6])
+
+    rows = np.loadtxt(tmp_path / "pulse.csv", delimiter=",", skiprows=1)
+    inlet = FoamCase(case)[-1]["U"].boundary_field["inlet"]
+    inlet["volumetricFlowRate"] = ("table", rows.tolist())
+    set_entries(case / "system/controlDict", endTime=rows[-1, 0], writeInterval=0.008)
+    execute("pimpleFoam", cwd=case)
+    beat = [time for time in FoamCase(case) if time.time > rows[-1, 0] - 60 / 95]
+    execute("pimpleFoam", "-postProcess", "-func", "wallShearStress", "-time", f"{beat[0].name}:", cwd=case)
+    wide, narrow = (sum(time["phi"].boundary_field[name].value.sum() for time in beat) for name in ("wide", "narrow"))
+    stresses = np.linalg.norm([time["wallShearStress"].boundary_field["wall"].value for time in beat], axis=2)
+    assert share == pytest.approx(100 * wide / (wide + narrow), rel=0.01)
+    assert peak == pytest.approx(1060 * stresses.max(), rel=0.03)
 
 
 def test_the_wheel_holds_all_that_the_package_reads(repository, tmp_path):

@@ -1,12 +1,14 @@
-"""How the vessel and the junction are solved, and the runs that test their models. None owes anything to `excite`."""
+"""The vessel, the junction and the bend: their training runs, and runs to test on that owe nothing to `excite`."""
 
 import shutil
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+import foamrom
 from foamrom.arrays import Floats
 from foamrom.openfoam.running.programs import run_program
 from foamrom.openfoam.running.simulation import simulate
@@ -24,6 +26,9 @@ FLOW_RATES = (2.5e-6, 13.3e-6)
 CROSSING = 6.0
 #: The junction's inlets: the speed, its amplitude, and the direction.
 INLETS = {"left": (1.0, 0.4, (0.96, -0.28)), "right": (0.8, 0.4, (0.8, 0.6))}
+BEND_BEAT = 8.0
+#: Of `excite`. The first is its default.
+SEEDS = range(5)
 
 
 def _table(times: Floats, values: Floats) -> str:
@@ -79,10 +84,37 @@ def _two_signals(solved: Solved, case: Path, kind: str) -> None:
     _solve_under(base, start, conditions)
 
 
+def _two_waves(solved: Solved, case: Path) -> None:
+    """Through the bend: neither has the rate of its beat, and together they stay within its range."""
+    base = solved("bend")
+    start = restart(base, case, 4 * BEND_BEAT)
+    beats = np.arange(0, 4.1, 0.005)
+    speeds = 0.6 + 0.9 * np.sin(1.3 * np.pi * beats) ** 4 + 0.5 * np.sin(0.45 * np.pi * beats) ** 2
+    table = _table(float(start.name) + BEND_BEAT * beats, np.outer(speeds, (1, 0, 0)))
+    _solve_under(base, start, {"inlet": f"type uniformFixedValue; uniformValue {table};"})
+
+
+def _training(solved: Solved, folder: Path, base: str, **options: Any) -> None:
+    foamrom.excite(solved(base), folder, **options)
+
+
+_EXCITED: dict[str, dict[str, Any]] = {
+    "vessel": {},
+    "wye": {"input": list(INLETS), "amplitude": [amplitude for _, amplitude, _ in INLETS.values()]},
+}
 RECIPES: dict[str, Recipe] = {
     "vessel": _vessel,
     "vessel-further": partial(_further, base="vessel", duration=3 * BEAT),
     **{f"vessel-{name}": partial(_pulse, rate=rate, strength=strength) for name, (rate, strength) in PULSES.items()},
     "vessel-table": partial(_pulse, rate=90, strength=1, rows=40),
     **{f"wye-{kind}": partial(_two_signals, kind=kind) for kind in ("random", "sine", "step")},
+    **{
+        f"{base}-training{seed or ''}": partial(_training, base=base, seed=seed or None, **options)
+        for base, options in _EXCITED.items()
+        for seed in SEEDS
+    },
+    "vessel-range-training": partial(_training, base="vessel", input="inlet", range=FLOW_RATES),
+    "bend-further": partial(_further, base="bend", duration=2 * BEND_BEAT),
+    "bend-training": partial(_training, base="bend"),
+    "bend-new": _two_waves,
 }

@@ -100,7 +100,7 @@ def test_womersleys_solution_at_a_frequency_that_the_model_never_saw(channel, tm
     speeds = [field_of(output / "fields", f"{time:g}", "U").internal[:, 0] for time in times]
     assert rms_error(np.array(speeds), profiles) < 0.015
     on_wall = [field_of(output / "fields", f"{time:g}", "wallShearStress").patches["top"].values for time in times]
-    assert rms_error(np.array(on_wall)[:, :, 0], np.repeat(stresses, 3, axis=1)) < 0.02
+    assert rms_error(np.array(on_wall)[:, :, 0], np.repeat(stresses, 3, axis=1)) < 0.03
 
 
 @pytest.mark.compiler

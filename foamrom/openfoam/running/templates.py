@@ -1,7 +1,7 @@
 """The cases that `foamrom new` writes. Each has its files in openfoam_templates/NAME, beside those in common."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -161,12 +161,12 @@ def _vessel(_: str, reynolds: float | None) -> Values:
 class Template:
     #: Of a preset's name, and of the Reynolds number if one is asked for.
     values: Callable[[str, float | None], Values]
-    presets: tuple[str, ...]
+    presets: Collection[str]
     default_preset: str
 
 
 TEMPLATES = {
-    "cylinder": Template(_cylinder, tuple(PRESETS), "turbulent"),
+    "cylinder": Template(_cylinder, PRESETS, "turbulent"),
     "vessel": Template(_vessel, ("laminar",), "laminar"),
 }
 

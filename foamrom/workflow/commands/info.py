@@ -21,6 +21,7 @@ from foamrom.parallel.communicator import failing_together, on_each, on_root, wo
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listening
 from foamrom.signals.tuning import MIN_SNAPSHOTS
+from foamrom.workflow.postprocessing.derived_fields import require_fields
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.output_maps import locate_probes
 from foamrom.workflow.postprocessing.scenario import count_times
@@ -117,13 +118,12 @@ def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: d
     windows = pod.series[0].windows
     about |= {"regime": windows.regime, "period": windows.period, "inputs": list(map(asdict, pod.inputs))}
     about["notes"] += [*windows.notes, *(pod.findings.notes if pod.inputs or pod.findings.outcomes else ())]
-    about["warnings"] += windows.warnings
+    about["warnings"] += [*windows.warnings, *(pod.findings.warnings if pod.inputs else ())]
     snapshots = [(case, time) for time in case.times[windows.fit]]
     viscous = [EDDY_VISCOSITY] if settings.eddy_viscosity else []
+    require_fields(reader, cases, [*(settings.fields or ()), *settings.face_fields, *viscous])
     for name in dict.fromkeys([VELOCITY, PRESSURE, *(settings.fields or ()), *viscous]):
         held = [snapshots[number] for number in reader.holding(name, snapshots)]
-        if name != PRESSURE and len(held) < min(MIN_SNAPSHOTS, len(snapshots)):
-            raise FoamromError(f"{case.path}: the snapshots have no field '{name}'.")
         about["warnings"] += field_warnings(reader, name, snapshots)
         if held and name != VELOCITY:
             reader.combined(name, held, np.full((len(held), 1), 1 / len(held)))

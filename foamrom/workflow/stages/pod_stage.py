@@ -77,8 +77,6 @@ def run(work: Workspace) -> Outcome[Training]:
     notes = pod.findings.notes if pod.inputs or pod.findings.outcomes else []
     for text in (*notes, *map(input_text, map(asdict, pod.inputs))):
         listener().say(text)
-    for item in (item for item in pod.inputs if item.period):
-        listener().say(f"{item.name} repeats every {item.period:.9g} s, and goes on so past the snapshots.")
     modes = "modes to choose from" if pod.decisions.has_spare_modes else "modes"
     listener().say(f"{training.modes} {modes}, with a truncation error of {pod.combination.truncation_error:.3%}.")
     save_conditions(work.fields(POD), mesh, VELOCITY, conditions)
