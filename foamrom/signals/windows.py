@@ -204,7 +204,9 @@ def _initial_outliers(times: Floats, gram: Floats) -> int:
     first = 0
     for index in range(min(5, len(times) - MIN_SNAPSHOTS)):
         following = slice(index + 1, index + 6)
-        if steps[index] > 8 * steps[following].max() or jumps[index] > 9 * jumps[following].max():
+        # A fast decay has no outliers: each of its steps is as much larger than the next.
+        decay = max(jumps[index + 1] / (jumps[index + 2] or np.inf), 1.0)
+        if steps[index] > 8 * steps[following].max() or jumps[index] > 9 * decay * jumps[following].max():
             first = index + 1
     return first
 
