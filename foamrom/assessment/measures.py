@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.tuning import AT_REST, FORCE_MISMATCH, NEGLIGIBLE_FORCE
+from foamrom.assessment.tuning import AT_REST, DYING_DOWN, FORCE_MISMATCH, NEGLIGIBLE_FORCE, STEADY_INPUT
 from foamrom.basis.training import Reference, Series, Training
 
 
@@ -23,21 +23,38 @@ class Errors:
     #: The RMS error of the field, with what the modes miss: on the held-out snapshots, and on those of the basis.
     held_out_rms_error: float | None
     training_rms_error: float | None
+    #: The same over both, as a check finds it. Only a run that comes to rest has it.
+    record_rms_error: float | None = None
 
 
-def _field_rms_error(reference: Reference, predicted: Floats, least_spread: float = 0.0) -> float:
-    """The root of the squared error over volume and times, over that of the fluctuation about those times' mean."""
-    spread = max(reference.spread(), least_spread)
-    return float(np.sqrt(reference.total_squares(predicted).sum() / spread)) if spread else np.nan
+def _field_rms_error(reference: Reference, predicted: Floats, swinging: Reference | None = None) -> float:
+    """The root of the mean squared error, over that of the fluctuation about the mean: its own, or another's."""
+    swinging = swinging or reference
+    if not len(predicted) or not swinging.spread():
+        return np.nan
+    return float(np.sqrt(reference.total_squares(predicted).mean() * len(swinging.squares) / swinging.spread()))
 
 
-def least_spread(training: Training, series: Series) -> float:
-    """A driven run may end at rest, where any error is large beside the fluctuation. Then the whole run's counts."""
-    whole, held_out = series.reference[series.used], series.reference[series.windows.held_out]
-    if not training.decisions.pools_runs or not len(held_out.squares):
-        return 0.0
-    usual = whole.spread() * len(held_out.squares) / len(whole.squares)
-    return usual if held_out.spread() < AT_REST**2 * usual else 0.0
+def comes_to_rest(training: Training, series: Series) -> bool:
+    """Any error is then large beside what the held-out snapshots do, so the whole record's fluctuation counts."""
+    windows = series.windows
+    whole, held_out = series.reference[series.used], series.reference[windows.held_out]
+    if not len(held_out.squares) or not whole.spread() or windows.period:
+        return False
+    swing = np.sqrt(held_out.spread() / len(held_out.squares) / (whole.spread() / len(whole.squares)))
+    inputs = np.empty((1, 0)) if series.inputs is None else series.inputs[windows.held_out]
+    return windows.regime == "settling" or is_calm(training, swing, inputs)
+
+
+def is_calm(training: Training, swing: float, inputs: Floats) -> bool:
+    """Of snapshots with these inputs, whose RMS fluctuation is the share `swing` of a training record's."""
+    can_settle = any(series.windows.regime in ("settling", "driven") for series in training.series)
+    return bool(swing < (DYING_DOWN if can_settle and are_steady(training, inputs) else AT_REST))
+
+
+def are_steady(training: Training, inputs: Floats) -> bool:
+    ranges = np.array([item.high - item.low for item in training.inputs])
+    return bool((np.ptp(inputs, axis=0) <= STEADY_INPUT * ranges).all())
 
 
 def errors(training: Training, series: Series, predicted: Floats) -> Errors:
@@ -47,14 +64,16 @@ def errors(training: Training, series: Series, predicted: Floats) -> Errors:
     early, later = predicted[: len(windows.weights)], predicted[len(predicted) - len(held_out.squares) :]
     basis_mean = np.average(basis.states, axis=0, weights=windows.weights)
     energy = windows.weights @ basis.squares_about(basis_mean)
+    record = series.reference[series.used] if comes_to_rest(training, series) else None
     values = (
         windows.weights @ basis.rom_squares(early) / energy,
         windows.weights @ basis.total_squares(early) / energy,
         _plain_distance(basis, early) / (training.dimensions * training.points * training.speed),
         np.sqrt(np.mean(basis.total_squares(early)) / training.volume) / training.speed,
         held_out.rom_squares(later).sum() / held_out.squares_about(basis_mean).sum() if len(later) else np.nan,
-        _field_rms_error(held_out, later, least_spread(training, series)),
+        _field_rms_error(held_out, later, record),
         _field_rms_error(basis, early),
+        _field_rms_error(record, predicted) if record else np.nan,
     )
     return Errors(*(float(value) if np.isfinite(value) else None for value in values))
 
@@ -95,13 +114,15 @@ class CheckedRun:
     inputs: dict[str, Floats]
     predicted: dict[str, Floats]
     solver: dict[str, Floats]
+    #: Whether the run hardly moves, so that the errors are over the fluctuation of the training runs.
+    is_at_rest: bool = False
 
 
 class RunningError:
     """The RMS error of a field or a number, from one time after the other."""
 
     def __init__(self) -> None:
-        self._count = 0
+        self.count = 0
         self._squares = np.zeros(2)
         self._first: Any = None
         self._total: Any = 0.0
@@ -112,26 +133,27 @@ class RunningError:
         change = true - self._first
         self._squares += [np.sum((predicted - true) ** 2), np.sum(change**2)]
         self._total = self._total + change
-        self._count += 1
+        self.count += 1
 
     def sums(self) -> Floats:
         """The squares of the error, of the fluctuation, and of the first value. Parts of a field add up."""
-        if not self._count:
+        if not self.count:
             return np.zeros(3)
-        spread = self._squares[1] - np.sum(self._total**2) / self._count
-        return np.array([self._squares[0], spread, self._count * np.sum(self._first**2)])
+        spread = self._squares[1] - np.sum(self._total**2) / self.count
+        return np.array([self._squares[0], spread, self.count * np.sum(self._first**2)])
 
 
-def rms_from(sums: Floats) -> float | None:
-    return float(np.sqrt(sums[0] / sums[1])) if np.isfinite(sums[0]) and sums[1] > 1e-16 * sums[2] + 1e-30 else None
+def rms_from(sums: Floats, least_spread: float = 0.0) -> float | None:
+    spread = max(sums[1], least_spread)
+    return float(np.sqrt(sums[0] / spread)) if np.isfinite(sums[0]) and spread > 1e-16 * sums[2] + 1e-30 else None
 
 
-def curve_error(predicted: Floats, true: Floats) -> float | None:
+def curve_error(predicted: Floats, true: Floats, least_variance: float = 0.0) -> float | None:
     """The RMS error over the fluctuation, at the times at which the true value is known."""
     error = RunningError()
     for pair in zip(predicted[np.isfinite(true)], true[np.isfinite(true)], strict=True):
         error.add(*pair)
-    return rms_from(error.sums())
+    return rms_from(error.sums(), error.count * least_variance)
 
 
 def thinned(table: Mapping[str, Floats], start: float, rows: int) -> dict[str, Floats]:

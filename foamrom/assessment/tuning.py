@@ -54,3 +54,5 @@ SETTLED = 0.05
 OFF_THE_DATA = 0.2
 #: Held-out snapshots that swing by less than this share of what their run does have come to rest.
 AT_REST = 0.1
+#: So have those that swing by less than this share while no input moves by more than `STEADY_INPUT` of its range.
+DYING_DOWN, STEADY_INPUT = 1 / 3, 0.01

@@ -34,6 +34,9 @@ def model_table(summary: dict[str, Any]) -> str:
         heading += ", estimated from the training runs; foamrom check measures it"
     else:
         columns = _ERRORS
+        if any(model.get("recordRmsError") is not None for model in summary["models"].values()):
+            columns = {"recordRmsError": "RMS record"} | columns
+            heading += " in the whole record"
         heading += ", in this case alone" if summary["with"] else ""
         heading += f"; ² marks the paper's squared errors (truncation {_percent(summary['truncationError'])})"
     rows = [
@@ -104,9 +107,10 @@ def input_text(entry: dict[str, Any]) -> str:
 
 def check_table(check: dict[str, Any]) -> str:
     first, last = check["times"]
-    heading = (
-        f"RMS errors in % of the solver's fluctuation, from t = {first:.8g} to {last:.8g} at nu = {check['nu']:g}:"
+    measure = (
+        "the training's fluctuation (this run hardly moves)" if check.get("atRest") else "the solver's fluctuation"
     )
+    heading = f"RMS errors in % of {measure}, from t = {first:.8g} to {last:.8g} at nu = {check['nu']:g}:"
     names = list(check["rmsErrors"])
     tables = []
     for start in range(0, len(names), _MOST_COLUMNS):

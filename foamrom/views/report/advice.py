@@ -72,20 +72,31 @@ def _largest_error(summary: dict[str, Any], name: str) -> float:
         error = summary["models"][name]["newSignalError"]
         return inf if error is None else error**2
     key = "heldOutError" if summary["times"]["heldOut"] else "romError"
-    return max(inf if result[key] is None else result[key] for result in _results(summary, name))
+    return max(
+        inf if result[key] is None else result["recordRmsError"] ** 2 if _is_at_rest(result) else result[key]
+        for result in _results(summary, name)
+    )
+
+
+def _is_at_rest(result: dict[str, Any]) -> bool:
+    """Whether the case comes to rest, so that its error is that of the whole record."""
+    return result.get("recordRmsError") is not None
 
 
 def _test(summary: dict[str, Any], name: str) -> str:
     """The hardest one that training offers."""
     if "newSignalError" in summary["models"][name]:
         return "newSignal"
-    return "heldOut" if summary["times"]["heldOut"] else "training"
+    if not summary["times"]["heldOut"]:
+        return "training"
+    results = [result for result in _results(summary, name) if result["heldOutError"] is not None]
+    return "record" if results and _is_at_rest(max(results, key=lambda one: _rms_error(one, True))) else "heldOut"
 
 
 def headline_error(summary: dict[str, Any], name: str) -> dict[str, Any]:
     """The one figure to go by, of a model that does not blow up on its training runs."""
     test = _test(summary, name)
-    errors = (_rms_error(result, test == "heldOut") for result in _results(summary, name))
+    errors = (_rms_error(result, test != "training") for result in _results(summary, name))
     error = summary["models"][name]["newSignalError"] if test == "newSignal" else max(errors)
     return {"model": name, "rmsError": error, "of": test}
 
@@ -95,8 +106,10 @@ def _in_words(summary: dict[str, Any], name: str) -> str:
     shown = percent(figure["rmsError"])
     if figure["of"] == "newSignal":
         return f"RMS error under a new signal is about {shown}"
-    snapshots = "held-out" if figure["of"] == "heldOut" else "training"
-    return f"RMS error on the {snapshots} snapshots is {'up to ' if summary['with'] else ''}{shown}"
+    where = {"heldOut": "on the held-out snapshots", "training": "on the training snapshots"}
+    return (
+        f"RMS error {where.get(figure['of'], 'over the whole record')} is {'up to ' if summary['with'] else ''}{shown}"
+    )
 
 
 def accuracy_warnings(summary: dict[str, Any], default: str) -> list[str]:
@@ -105,7 +118,7 @@ def accuracy_warnings(summary: dict[str, Any], default: str) -> list[str]:
     if "remedy" not in summary or test == "training" or not VISIBLE_ERROR < _largest_error(summary, default) < inf:
         return []
     where = ""
-    if summary["with"] and test == "heldOut":
+    if summary["with"] and test != "newSignal":
         worst = max(summary, *summary["with"], key=lambda case: _rms_error(case["models"][default], True))
         where = f", on {PurePath(worst['case']).name}"
     return [
@@ -116,6 +129,8 @@ def accuracy_warnings(summary: dict[str, Any], default: str) -> list[str]:
 
 def _rms_error(result: dict[str, Any], tested: bool) -> float:
     """Of the field. Results of format 1 lack it, and have the root of the nearest squared error stand in."""
+    if tested and _is_at_rest(result):
+        return result["recordRmsError"]
     if (error := result.get("heldOutRmsError" if tested else "trainingRmsError")) is not None:
         return error
     missed = (result["totalError"] or 0.0) - (result["romError"] or 0.0)
@@ -165,6 +180,11 @@ def _accuracy(summary: dict[str, Any], name: str) -> str:
     if not held_out:
         return f"No snapshots were held out, so there is no held-out error. On those that it was fitted to, {error}"
     first, last = (number(time, 6) for time in held_out)
+    if _is_at_rest(result := summary["models"][name]):
+        return (
+            f"The flow comes to rest, so the fluctuation is that of the whole record. Over all of it, {error} From "
+            f"t = {first} to {last}, which neither basis nor fit saw, it is {percent(result['heldOutRmsError'])}."
+        )
     return f"From t = {first} to {last}, on snapshots that neither basis nor fit saw, {error}"
 
 

@@ -3,11 +3,13 @@
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.assessment.measures import CheckedRun, RunningError, curve_error, rms_from
+from foamrom.assessment.measures import CheckedRun, RunningError, are_steady, curve_error, is_calm, rms_from
+from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.slices import slices
 from foamrom.errors import FoamromError
+from foamrom.model.inputs import run_values
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.rom import run_freely
+from foamrom.model.rom import Model, run_freely
 from foamrom.model.viscosities import extrapolations
 from foamrom.openfoam.names import EDDY_VISCOSITY, VELOCITY, WALL_SHEAR_STRESS
 from foamrom.parallel.communicator import on_root
@@ -28,6 +30,8 @@ _FILMED_PERIODS = 3
 _FRAMES = 30
 # So many outputs that swing are drawn.
 _CURVES = 4
+# So many times of a run show how far the stress swings.
+_STRESS_TIMES = 200
 
 
 def check_run(
@@ -39,7 +43,7 @@ def check_run(
     on_faces: FaceFields,
     item: TrainingCase,
     fixed: Ints,
-    speed: float,
+    training: Training,
 ) -> tuple[CheckedRun, Film]:
     """`fixed` lists the ghosts on which the model prescribes the velocity."""
     mesh = basis.mesh
@@ -84,7 +88,8 @@ def check_run(
             if WALL_SHEAR_STRESS in running:
                 nut = other.read(time, EDDY_VISCOSITY) if EDDY_VISCOSITY in other.fields_at(time) else None
                 if nut is not None or EDDY_VISCOSITY not in on_faces.fields:
-                    running[WALL_SHEAR_STRESS].add(*on_faces.stresses(values[number], model.nu, velocity, nut))
+                    predicted = on_faces.weighted_stress(values[[number]], model.nu)[0]
+                    running[WALL_SHEAR_STRESS].add(predicted, on_faces.measured_stress(velocity, nut, model.nu))
             miss = basis.fields[mesh.size + fixed] @ factors[VELOCITY][number] - velocity[mesh.size + fixed]
             off_boundary = np.fmax(off_boundary, np.abs(miss).max(axis=1))
             leading.append(basis.project(velocity)[0])
@@ -92,7 +97,9 @@ def check_run(
                 on_plane.append(velocity[plane.cells])
             advance(1)
 
-    differing = mesh.comm.all_gather(set(mesh.boundary.patches[fixed[off_boundary > _OTHER_BOUNDARY * speed]].tolist()))
+    differing = mesh.comm.all_gather(
+        set(mesh.boundary.patches[fixed[off_boundary > _OTHER_BOUNDARY * training.speed]].tolist())
+    )
     if patches := [mesh.patches[number].name for number in sorted(set().union(*differing))]:
         warnings.append(f"The values of U on patch {', '.join(patches)} are not ones that the model's inputs can give.")
     outputs = model.output_map.evaluate(values, model.parameters)
@@ -101,8 +108,14 @@ def check_run(
         for name in ("Cd", "Cl", "Cm", *maps.plan.meanings())
         if any(name in row for row in measured)
     }
-    errors = {name: rms_from(mesh.comm.sum(error.sums())) for name, error in running.items()}
-    errors |= {name: curve_error(outputs[name], curve) for name, curve in true.items()}
+    sums = {name: mesh.comm.sum(error.sums()) for name, error in running.items()}
+    usual = sum(one.reference[one.used].spread() for one in training.series)
+    usual /= sum(len(one.times[one.used]) for one in training.series)
+    swing = np.sqrt(max(sums[VELOCITY][1], 0.0) / len(times) / usual)
+    is_at_rest = are_steady(training, inputs) and is_calm(training, swing, inputs)
+    least = _trained_variances(training, model, fields, on_faces) if is_at_rest else {}
+    errors = {name: rms_from(sums[name], error.count * least.get(name, 0.0)) for name, error in running.items()}
+    errors |= {name: curve_error(outputs[name], curve, least.get(name, 0.0)) for name, curve in true.items()}
     drawn = [name for name in true if name in ("Cd", "Cl") or (name != "Cm" and errors[name] is not None)][:_CURVES]
     checked = CheckedRun(
         str(item.case.path),
@@ -115,8 +128,28 @@ def check_run(
         {one.name: column for one, column in zip(model.inputs, inputs.T, strict=True)},
         {name: outputs[name] for name in drawn} | {"a₁": states[:, 0]},
         {name: true[name] for name in drawn} | {"a₁": np.array(leading)},
+        is_at_rest,
     )
     return checked, take_film(plane, basis.fields, times[frames], factors[VELOCITY][frames], on_plane)
+
+
+def _trained_variances(
+    training: Training, model: Model, fields: PredictedFields, on_faces: FaceFields
+) -> dict[str, float]:
+    """The mean squared fluctuation of each field and output in the training runs, as the modes have it."""
+    mesh = on_faces.mesh
+    runs = [run_values(series.run({}, series.used), training.references) for series in training.series]
+    shares = np.array([len(run) for run in runs]) / sum(map(len, runs))
+    outputs = [model.output_map.evaluate(run, model.parameters) for run in runs]
+    variances = {name: shares @ [np.var(of_run[name]) for of_run in outputs] for name in outputs[0]}
+    for name, field in fields.items():
+        cells = field.stored[: mesh.size]
+        overlaps = mesh.comm.sum(np.einsum("n,nci,ncj->ij", mesh.volumes, cells, cells, optimize=True))
+        variances[name] = shares @ [np.sum(np.cov(field.factors(run).T, bias=True) * overlaps) for run in runs]
+    if WALL_SHEAR_STRESS in on_faces.derived.written:
+        stresses = (on_faces.weighted_stress(run[:: 1 + len(run) // _STRESS_TIMES], model.nu) for run in runs)
+        variances[WALL_SHEAR_STRESS] = mesh.comm.sum(shares @ [stress.var(axis=0).sum() for stress in stresses])
+    return variances
 
 
 def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:

@@ -249,12 +249,14 @@ class FaceFields:
             labels = labels - subdomain.face_count
         return parts
 
-    def stresses(self, values: Floats, nu: float, velocity: Floats, nut: Floats | None) -> tuple[Floats, Floats]:
-        """The model's at one z, and that of a snapshot's extended fields: each times the roots of the faces' areas."""
+    def weighted_stress(self, values: Floats, nu: float) -> Floats:
+        """On the rank's walls, times the roots of the faces' areas."""
+        return np.sqrt(self._walls.sizes)[:, None] * self._stress(*self._on_walls[1:], values, nu)
+
+    def measured_stress(self, velocity: Floats, nut: Floats | None, nu: float) -> Floats:
+        """The same of a snapshot's extended fields."""
         viscosity = nu if nut is None else nu + nut[self._walls.rows]
-        true = viscosity * self._unit_stresses(velocity[..., None])[..., 0]
-        roots = np.sqrt(self._walls.sizes)[:, None]
-        return roots * self._stress(*self._on_walls[1:], values[None], nu)[0], roots * true
+        return np.sqrt(self._walls.sizes)[:, None] * viscosity * self._unit_stresses(velocity[..., None])[..., 0]
 
     def _flux(self, subdomain: int, values: Floats, nu: float) -> Floats:
         return (self.fields[VELOCITY].factors(values) @ self.folder.rows(FLUX, subdomain)[:, 0].T)[..., None]

@@ -52,11 +52,11 @@ class WritingPlan:
     fields: PredictedFields
     values: Floats  # z without its 1, at each time.
     case: Case
-    #: The snapshots to compare the first times with, and where among them the held-out ones start.
+    #: The snapshots to compare the first times with, and where among them those start that the errors are of.
     snapshots: Sequence[Time]
-    held_out: int
+    first_measured: int
     #: By field, its factors at each of those snapshots in every model: (times, models, fields). Zero after a blow-up.
-    #: Such a field is compared at all of them, and its error is written. Another is compared at the held-out ones.
+    #: Such a field is compared at all of them, and its error is written. Another is compared at the measured ones.
     free_runs: dict[str, Floats]
     #: What is written beside the `fields`, and compared with nothing.
     derived: FaceFields
@@ -76,14 +76,19 @@ class Misses:
 
     largest: Floats  # Of each free run in any cell, (snapshots, models).
     integrals: Floats  # The same, integrated.
-    #: Over the held-out snapshots: the error, and the snapshot about the model's mean, (snapshots, 2).
-    held_out: Floats
+    #: At the measured snapshots: the error, and the snapshot about the model's mean, (snapshots, 2). Elsewhere 0.
+    measured: Floats
     #: What the second sum loses if it is taken about those snapshots' own mean.
     offset: float = 0.0
 
-    def rms_error(self, squares: float) -> float | None:
-        spread = self.held_out[:, 1].sum() - self.offset
-        return float(np.sqrt(squares / spread)) if spread > 1e-9 * self.offset else None
+    def rms_error(self, squares: Floats, first: int) -> float | None:
+        """From the squared errors at the snapshots, `first` and later, over the fluctuation of all measured ones."""
+        is_measured = self.measured[:, 1] > 0
+        counted = squares[first:][is_measured[first:]]
+        spread = self.measured[:, 1].sum() - self.offset
+        if not len(counted) or spread <= 1e-9 * self.offset:
+            return None
+        return float(np.sqrt(counted.mean() * is_measured.sum() / spread))
 
 
 def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, Misses]:
@@ -186,7 +191,7 @@ def _write_field(
         total, compared = (mesh.group.sum(part) for part in writer.write(targets[piece.subdomain.index], times))
         if compared and mesh.group.is_root:
             misses.offset += float(np.einsum("n,nc,nc->", volumes, total, total)) / compared
-    sums = (mesh.comm.sum(part) for part in (misses.integrals, misses.held_out, misses.offset))
+    sums = (mesh.comm.sum(part) for part in (misses.integrals, misses.measured, misses.offset))
     return Misses(np.max(mesh.comm.all_gather(misses.largest), axis=0), *sums)
 
 
@@ -222,7 +227,7 @@ class _Writer:
     advance: Advance
 
     def write(self, folder: Path, times: range) -> tuple[Floats, int]:
-        """Returns the sum of the held-out snapshots about the model's mean, and their number."""
+        """Returns the sum of the measured snapshots about the model's mean, and their number."""
         # A model of many modes may use only the first of those that are stored.
         fields = self.plan.cell_fields[self.name].rows(self.subdomain.index)
         total = np.zeros((self.subdomain.cell_count, fields.shape[1]))
@@ -233,7 +238,7 @@ class _Writer:
                 total[cells] += values
 
         thread_map(lambda batch: self._write_times(folder, batch, fields, add_to_total), _batches(times))
-        return total, sum(time >= self.plan.held_out and self._is_compared(time) for time in times)
+        return total, sum(time >= self.plan.first_measured and self._is_compared(time) for time in times)
 
     def _write_times(
         self, folder: Path, times: list[int], fields: Floats, add_to_total: Callable[[slice, Floats], None]
@@ -260,14 +265,14 @@ class _Writer:
                         path = path.with_name(f"{self.name}Error")
                         errors[k] = files.enter_context(subdomain.writing(path, dimensions, boundary - on_boundary))
             rebuilder = Rebuilder(factors, min(_CELLS, count), fields.shape[1])
-            held_out = [k for k in readers if times[k] >= plan.held_out]
+            measured = [k for k in readers if times[k] >= plan.first_measured]
             for first in range(0, count, _CELLS):
                 size = min(_CELLS, count - first)
                 cells = slice(first, first + size)
                 for k, read in readers.items():
                     read(first, rebuilder.snapshots[k, :size])
-                if held_out:
-                    add_to_total(cells, np.sum(rebuilder.snapshots[held_out, :size] - fields[cells, :, 0], axis=0))
+                if measured:
+                    add_to_total(cells, np.sum(rebuilder.snapshots[measured, :size] - fields[cells, :, 0], axis=0))
                 rebuilder.make(fields[cells], self.volumes[cells])
                 for k, add in enumerate(written):
                     add(rebuilder.made[k, :size])
@@ -283,7 +288,9 @@ class _Writer:
             return False
         if time >= len(plan.snapshots) or self.name in plan.free_runs:
             return time < len(plan.snapshots)
-        return time >= plan.held_out and plan.case.has_field(plan.snapshots[time], self.name, self.subdomain.index)
+        # As in a check, a field that the state does not hold may at first be only the solver's guess.
+        first = max(plan.first_measured, 1)
+        return time >= first and plan.case.has_field(plan.snapshots[time], self.name, self.subdomain.index)
 
     def _snapshot(self, time: Time) -> tuple[Callable[[int, Floats], None], Floats]:
         """What reads its cells from a given one on, and its boundary rows."""
@@ -299,7 +306,7 @@ class _Writer:
 
     def _record(self, time: int, squares: Floats) -> None:
         misses = self.misses
-        if time >= self.plan.held_out:
-            misses.held_out[time] += squares[:2, 1]
+        if time >= self.plan.first_measured:
+            misses.measured[time] += squares[:2, 1]
         misses.largest[time] = np.maximum(misses.largest[time], squares[2:, 0])
         misses.integrals[time] += squares[2:, 1]

@@ -30,7 +30,7 @@ def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]
     # Format 1 has no conditions.
     fixed = np.empty(0, int) if work.records["pod"].format == 1 else load_conditions(work.fields(POD), basis.mesh).fixed
     maps = work.result(OUTPUTS), work.load_fields(), work.load_face_fields()
-    checked, film = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.result(POD).speed)
+    checked, film = check_run(work.family(), work.settings.model, basis, *maps, item, fixed, work.training())
     runs = [*(run for run in earlier.runs if run.case != checked.case), checked]
     return Outcome(Checks(runs, earlier.films | {checked.case: film}), {"checks": list(map(_entry, runs))})
 
@@ -42,6 +42,7 @@ def _entry(run: CheckedRun) -> dict[str, Any]:
         VISCOSITY: run.nu,
         "times": run.times[[0, -1]].tolist(),
         "rmsErrors": run.errors,
+        "atRest": run.is_at_rest,
         "blowUpTime": run.blow_up_time,
         "warnings": run.warnings,
     }

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.measures import least_spread
+from foamrom.assessment.measures import comes_to_rest
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
 from foamrom.limits import MAX_WRITTEN_TIMES
@@ -33,13 +33,14 @@ def run(work: Workspace) -> Outcome[Pictures]:
     if len(prediction.states) > MAX_WRITTEN_TIMES:
         raise too_many_times(float(prediction.time_names[-1]), len(prediction.states), MAX_WRITTEN_TIMES)
     free_runs = _free_runs(work.result(FIT))
+    held_out = series.windows.held_out.start - series.used.start
     plan = WritingPlan(
         prediction.time_names,
         work.load_fields(),
         prediction.values,
         work.open_cases()[0].case,
         snapshots=series.times[series.used][: len(prediction.states)] if prediction.is_replay else (),
-        held_out=series.windows.held_out.start - series.used.start,
+        first_measured=0 if comes_to_rest(training, series) else held_out,
         free_runs={VELOCITY: np.nan_to_num(_factors(training, free_runs), posinf=0.0, neginf=0.0)},
         derived=work.load_face_fields(),
         nu=prediction.nu,
@@ -50,7 +51,7 @@ def run(work: Workspace) -> Outcome[Pictures]:
     on_root(work.comm, lambda: write_paraview_script(folder))
     largest = misses[VELOCITY].largest[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
     worst = series.used.start + (int(np.argmax(largest)) if plan.snapshots else 0)
-    return Outcome(pictures(work, worst), _summary(misses, free_runs, plan.held_out, training))
+    return Outcome(pictures(work, worst), _summary(misses, free_runs, held_out, training))
 
 
 def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
@@ -87,16 +88,23 @@ def _summary(
     models: dict[str, dict[str, Any]] = {}
     velocity = misses[VELOCITY]
     window = len(training.own.windows.weights)
-    at_rest = least_spread(training, training.own) > 0
+    at_rest = comes_to_rest(training, training.own)
+
+    def rms_errors(of_field: Misses, squares: Floats) -> dict[str, float | None]:
+        return {
+            "heldOutRmsError": of_field.rms_error(squares, held_out),
+            "recordRmsError": of_field.rms_error(squares, 0) if at_rest else None,
+        }
+
     for k, (name, states) in enumerate(free_runs.items()):
         models[name] = {"maxError": None}
         if len(velocity.largest) >= window and np.isfinite(states[:window]).all():
             models[name]["maxError"] = float(np.sqrt(velocity.largest[:window, k].max())) / training.speed
-        if len(velocity.largest) == len(states) and np.isfinite(states).all() and not at_rest:
-            models[name]["heldOutRmsError"] = velocity.rms_error(velocity.integrals[held_out:, k].sum())
+        if len(velocity.largest) == len(states) and np.isfinite(states).all():
+            models[name] |= rms_errors(velocity, velocity.integrals[:, k])
     fields = {}
     for name, of_field in misses.items():
-        error, about_mean = of_field.held_out.sum(axis=0)
+        error, about_mean = of_field.measured[held_out:].sum(axis=0)
         squared = float(error / about_mean) if about_mean else None
-        fields[name] = {"heldOutError": squared, "heldOutRmsError": None if at_rest else of_field.rms_error(error)}
+        fields[name] = {"heldOutError": squared} | rms_errors(of_field, of_field.measured[:, 0])
     return {"models": models, "fields": fields}
