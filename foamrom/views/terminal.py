@@ -111,11 +111,13 @@ def check_table(check: dict[str, Any]) -> str:
         "the training's fluctuation (this run hardly moves)" if check.get("atRest") else "the solver's fluctuation"
     )
     heading = f"RMS errors in % of {measure}, from t = {first:.8g} to {last:.8g} at nu = {check['nu']:g}:"
-    names = list(check["rmsErrors"])
+    # What the inputs set is right but for rounding.
+    errors = {name: error and round(error, 7) for name, error in check["rmsErrors"].items()}
+    names = list(errors)
     tables = []
     for start in range(0, len(names), _MOST_COLUMNS):
         heads = names[start : start + _MOST_COLUMNS]
-        row = [check["model"], *(_percent(check["rmsErrors"][name]) for name in heads), ""]
+        row = [check["model"], *(_percent(errors[name]) for name in heads), ""]
         tables.append(_table(["model", *heads, ""], [row]))
     return f"\n{heading}\n" + "\n\n".join(tables)
 

@@ -123,8 +123,13 @@ def accuracy_warnings(summary: dict[str, Any], default: str) -> list[str]:
         where = f", on {PurePath(worst['case']).name}"
     return [
         f"The default model's {_in_words(summary, default)}{where}: it does not predict well beyond its training data. "
-        f"Try {summary['remedy']}, or a longer record."
+        f"{what_to_try(summary['remedy'], summary['regime'])}"
     ]
+
+
+def what_to_try(remedy: str, regime: str) -> str:
+    """More of a flow that has settled teaches nothing."""
+    return f"Try {remedy}, or {'snapshots written more often' if regime == 'settling' else 'a longer record'}."
 
 
 def _rms_error(result: dict[str, Any], tested: bool) -> float:
@@ -176,7 +181,7 @@ def _accuracy(summary: dict[str, Any], name: str) -> str:
     held_out = summary["times"]["heldOut"]
     error = f"U is off by {percent(_rms_error(summary['models'][name], bool(held_out)))} of its fluctuation (RMS)"
     error += " in this case. The figure above is that of the worst case" if summary["with"] else ""
-    error += f". The modes alone miss {percent(sqrt(summary['truncationError']))} of the training snapshots."
+    error += f". The modes alone miss {percent(_missed_by_modes(summary, name))} of the training snapshots."
     if not held_out:
         return f"No snapshots were held out, so there is no held-out error. On those that it was fitted to, {error}"
     first, last = (number(time, 6) for time in held_out)
@@ -186,6 +191,14 @@ def _accuracy(summary: dict[str, Any], name: str) -> str:
             f"t = {first} to {last}, which neither basis nor fit saw, it is {percent(result['heldOutRmsError'])}."
         )
     return f"From t = {first} to {last}, on snapshots that neither basis nor fit saw, {error}"
+
+
+def _missed_by_modes(summary: dict[str, Any], name: str) -> float:
+    """The truncation error counts from what the inputs' own fields hold, and the RMS error from the mean."""
+    result = summary["models"][name]
+    if summary.get("inputs") and result.get("trainingRmsError") and result["totalError"]:
+        return result["trainingRmsError"] * sqrt(max(1 - result["romError"] / result["totalError"], 0.0))
+    return sqrt(summary["truncationError"])
 
 
 def _pools_runs(summary: dict[str, Any]) -> bool:
@@ -202,13 +215,25 @@ def _stability(summary: dict[str, Any], name: str) -> str:
 
 
 def _flow(summary: dict[str, Any]) -> str:
+    inputs = " and ".join(
+        item["name"] + (f" (repeating every {number(item['period'], 6)} s)" if item.get("period") else "")
+        for item in summary.get("inputs", ())
+    )
+    if inputs and not summary["with"]:
+        return (
+            f"Driven by {inputs}. The model has seen this one signal. To predict others, train it with foamrom excite."
+        )
     if _pools_runs(summary):
-        names = ", ".join(item["name"] for item in summary.get("inputs", ()))
-        inputs = f", with the input(s) {names}" if names else ""
-        return f"Learnt from {1 + len(summary['with'])} run(s){inputs}. Test it on others with foamrom check."
+        driven = f", driven by {inputs}" if inputs else ""
+        return f"Learnt from {1 + len(summary['with'])} runs{driven}. Test it on others with foamrom check."
     if summary["period"]:
         return f"Periodic, with a period of {number(summary['period'], 6)} s."
     last = (summary["times"]["heldOut"] or summary["times"]["fit"])[1]
+    if summary["regime"] == "settling":
+        return (
+            f"It settles under steady boundary values, and was solved up to t = {number(last, 6)}. "
+            "To predict it under others, train the model with foamrom excite."
+        )
     return f"Not periodic ({summary['regime']}). Nothing tests the model beyond t = {number(last, 6)}."
 
 

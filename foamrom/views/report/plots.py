@@ -72,9 +72,11 @@ def error_figure(summary: dict[str, Any]) -> Figure:
     if summary["times"]["heldOut"]:
         key = "heldOutRmsError" if "heldOutRmsError" in models["galerkin"] else "heldOutError"
         titles = {key: "Held-out error, " + ("RMS" if "Rms" in key else "squared")} | titles
+    if any(model.get("recordRmsError") for model in models.values()):
+        titles = {"recordRmsError": "Whole record, RMS"} | dict(list(titles.items())[:2])
     figure, made = panels(len(titles), len(titles), 1.4, left=_ROOM_FOR_NAMES)
     for axes, (key, title) in zip(made, titles.items(), strict=True):
-        errors = {name: model[key] for name, model in models.items()}
+        errors = {name: model.get(key) for name, model in models.items()}
         if key == "romError":
             errors["truncation"] = summary["truncationError"]
         texts = ["blew up" if error is None else percent(error) for error in errors.values()]
@@ -151,7 +153,8 @@ def error_growth_figure(content: Content) -> Figure:
 def orbit_figure(content: Content) -> Figure | None:
     """One row over the snapshots' times, and one of the cycles that the runs end on."""
     partners = [mode for mode in _ORBIT_PARTNERS if mode < content.reference.shape[1]]
-    if not partners:
+    # These show the shape of a flow's own oscillation, which not every flow has.
+    if not partners or content.summary["regime"] in ("settling", "driven"):
         return None
     runs = content.runs.items()
     rows = {"Over the snapshots' times": {name: run.curve for name, run in runs}}

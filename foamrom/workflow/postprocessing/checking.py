@@ -30,6 +30,8 @@ _FILMED_PERIODS = 3
 _FRAMES = 30
 # So many outputs that swing are drawn.
 _CURVES = 4
+# An output with a smaller error only repeats an input.
+_PRESCRIBED = 1e-6
 # So many times of a run show how far the stress swings.
 _STRESS_TIMES = 200
 
@@ -116,7 +118,10 @@ def check_run(
     least = _trained_variances(training, model, fields, on_faces) if is_at_rest else {}
     errors = {name: rms_from(sums[name], error.count * least.get(name, 0.0)) for name, error in running.items()}
     errors |= {name: curve_error(outputs[name], curve, least.get(name, 0.0)) for name, curve in true.items()}
-    drawn = [name for name in true if name in ("Cd", "Cl") or (name != "Cm" and errors[name] is not None)][:_CURVES]
+    forces = [name for name in ("Cd", "Cl") if name in true]
+    swinging = [name for name in true if name not in ("Cd", "Cl", "Cm") and (errors[name] or 0.0) > _PRESCRIBED]
+    # A flow that sheds nothing is mostly solved for its flow rates and pressures.
+    drawn = (forces + swinging if any(run.period for run in family.runs) else swinging + forces)[:_CURVES]
     checked = CheckedRun(
         str(item.case.path),
         model.name,

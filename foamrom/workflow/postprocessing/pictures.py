@@ -37,7 +37,8 @@ def take_pictures(
         parts = np.delete(on_plane, lifting, axis=2), plane.gather(velocity), on_plane[..., lifting] @ shown[lifting]
         values: list[Any] = [part.astype(np.float32) for part in parts]
         views.append(View(np.array(plane.axes), plane.extent, plane.pixels, *values))
-    frames = film_frames(series.seconds[used], series.windows.period)
+    cycle = max((waveform.period or 0.0 for waveform in series.waveforms), default=0.0)
+    frames = film_frames(series.seconds[used], series.windows.period or cycle)
     solver = (read_cells(mesh, case, series.times[used][k], VELOCITY, planes[0].cells) for k in frames)
     film = take_film(planes[0], basis, series.seconds[used][frames], factors[frames], solver)
     volume = _volume(mesh, region, velocity, basis @ shown) if is_three_dimensional(mesh) else None

@@ -16,6 +16,7 @@ from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.communicator import on_root
+from foamrom.views.report.advice import what_to_try
 from foamrom.workflow.preparation.case_equation import projects_pressure
 from foamrom.workflow.preparation.cases import read_viscosities
 from foamrom.workflow.results import ASSEMBLE, POD, Outcome
@@ -76,7 +77,7 @@ def _instability(
     if len(training.series) == 1 or (is_pooled and default.blow_up_time is None):
         where = ""
     stable = [name for name, model in models.items() if model.stability.verdict == "attracting"]
-    way_out = f"-model {stable[-1]} is attracting." if stable else f"Try {remedy}, or a longer record."
+    way_out = f"-model {stable[-1]} is attracting." if stable else what_to_try(remedy, run.regime)
     meaning = f"it is not stable for long runs. {default.stability.detail} {way_out}"
     if run.open_ended and not is_pooled and verdict == "drifting":
         meaning = f"its long run cannot be vouched for. {default.stability.detail}"
