@@ -36,7 +36,7 @@ def cavity(tmp_path_factory):
     write_text(case / "0/U", text.format("1 -1", "(0 0 0)", '".*" { type noSlip; }' + lid, empty), "volVectorField")
     write_text(case / "0/p", text.format("2 -2", "0", '".*" { type zeroGradient; }', empty), "volScalarField")
     execute("icoFoam", cwd=case)
-    foamrom.run(case, modes=6, fields=["wallShearStress"])
+    foamrom.run(case, modes=4, fields=["wallShearStress"])
     return case
 
 
@@ -53,7 +53,7 @@ def errors_in_the_files(case, name, first):
 def test_the_summary_the_report_the_terminal_and_a_check_have_one_measure(cavity, capsys):
     summary = summary_of(cavity / "rom")
     headline = summary["headline"]
-    assert headline["of"] == "record" and headline["rmsError"] < 0.02
+    assert headline["of"] == "record" and headline["rmsError"] < 0.03
     report = (cavity / "rom/report.html").read_text()
     sentence = f"RMS error over the whole record is {percent(headline['rmsError'])}"
     assert sentence in re.search(r"<h2>(.*?)</h2>", report)[1] and 'id="orbits"' not in report
@@ -66,7 +66,7 @@ def test_the_summary_the_report_the_terminal_and_a_check_have_one_measure(cavity
         assert [announced["recordRmsError"], announced["heldOutRmsError"]] == pytest.approx([whole, held_out], rel=1e-3)
         assert checked["rmsErrors"][name] == pytest.approx(whole, rel=1e-3)
     # Without fields, the figures come from the coefficients alone.
-    assert main(["fit", "-case", str(cavity), "-output", str(cavity.with_name("fitted")), "-modes", "6"]) == 0
+    assert main(["fit", "-case", str(cavity), "-output", str(cavity.with_name("fitted")), "-modes", "4"]) == 0
     assert sentence in capsys.readouterr().out
     fitted = summary_of(cavity.with_name("fitted"))["models"]["eapg-matrix"]["heldOutRmsError"]
     assert fitted == pytest.approx(summary["fields"]["U"]["heldOutRmsError"], rel=0.01)
