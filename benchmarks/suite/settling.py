@@ -7,10 +7,10 @@ from pathlib import Path
 
 from foamlib import FoamCase
 from harness.bench import Bench
-from harness.processes import execute
 from harness.tables import Cell, Table, at_most, equal, percent
 
 import foamrom
+from foamrom.openfoam.running.programs import run_program
 
 _TUTORIALS = Path(os.environ.get("FOAM_TUTORIALS", "/usr/share/doc/openfoam-examples/examples"))
 
@@ -47,5 +47,5 @@ def _stock_cavity(bench: Bench) -> Path:
     case = shutil.copytree(_TUTORIALS / "incompressible/icoFoam/cavity/cavity", bench.scratch("stock-cavity"))
     FoamCase(case).control_dict["writeInterval"] = 1
     for program in ("blockMesh", "icoFoam"):
-        execute(program, "-case", case)
+        run_program(case, program)
     return case

@@ -125,7 +125,8 @@ def save_derived(
             written.append(FLUX)
         else:
             lacking[FLUX] = "its fit failed"
-    stored = [name for name in TURBULENCE_FIELDS if name not in fields and others.has(name)]
+    latest = on_root(mesh.comm, lambda: item.case.field_names(item.times[-1]))
+    stored = [name for name in TURBULENCE_FIELDS if name in latest and name not in fields and others.has(name)]
     turbulence = {}
     for name in stored:
         is_asked = name == EDDY_VISCOSITY and WALL_SHEAR_STRESS in asked
