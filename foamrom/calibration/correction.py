@@ -23,6 +23,8 @@ _RIDGES = 10.0 ** np.array([6, -1, -2, -3, -4, -5, -6, -7])
 _STRETCHES = 16
 #: A weaker ridge must do better by more than this factor: it magnifies the errors of a predicted state.
 _NEARLY_AS_GOOD = 1.1
+#: Of the error, on most stretches.
+_CLEARLY_BETTER = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,13 @@ class Correction:
     monomials: Ints  # Places among the quadratic ones. The first is 1.
     coefficients: Floats  # (monomials, k)
     weights: Floats  # (M, k). Each column sums to 0.
+    #: The squared error on each stretch of the snapshots, when the regression does not see it.
+    left_out: Floats
+
+    def clearly_beats(self, misses: Floats) -> bool:
+        """Another way to predict the targets, with these `misses` (M, k) at the same snapshots."""
+        others = np.array([np.sum(part**2) for part in np.array_split(misses, len(self.left_out))])
+        return bool(np.mean(self.left_out < _CLEARLY_BETTER**2 * others) > 0.5)
 
 
 class CorrectionFit:
@@ -66,15 +75,16 @@ class CorrectionFit:
         squares = np.array([self._left_out_squares(along, ridge) for ridge in _RIDGES])
         if is_one_field:
             squares = squares.sum(axis=2, keepdims=True)
-        # In the plain mean, a stretch unlike all others decides, such as a start. In the geometric one, those that
-        # repeat each other do. So both count.
-        errors = (squares.mean(axis=1) * np.exp(np.log(squares + 1e-300).mean(axis=1))) ** 0.25
-        ridges = _RIDGES[np.argmax(errors <= _NEARLY_AS_GOOD * errors.min(axis=0), axis=0)]
+        # In a plain mean, a stretch that is unlike all others would decide alone, such as a start.
+        errors = np.exp(np.log(squares + 1e-300).mean(axis=1) / 2)
+        chosen = np.argmax(errors <= _NEARLY_AS_GOOD * errors.min(axis=0), axis=0)
+        ridges = _RIDGES[chosen]
         duals = self._directions @ (along / (self._strengths[:, None] + ridges)) / len(misses)
         coefficients = self._scales[:, None] * (self._terms.T @ duals)
         weights = self._convection_scale * duals
         constant = misses.mean(axis=0) - self._means @ coefficients - self._mean_products @ weights
-        return Correction(self._monomials, np.vstack([constant, coefficients]), weights)
+        left_out = squares[chosen, :, np.arange(len(chosen))].sum(axis=0)
+        return Correction(self._monomials, np.vstack([constant, coefficients]), weights, left_out)
 
     def _left_out_squares(self, along: Floats, ridge: float) -> Floats:
         """(stretches, k): the squared errors on each, of the regression on all others. That needs no new solve."""

@@ -1,10 +1,8 @@
 """A case's pressure and forces from the momentum equation, corrected on its snapshots. All is collective."""
 
-import tempfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
+from functools import cached_property, partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +19,10 @@ from foamrom.equations.equation import Equation, State
 from foamrom.equations.functionals import Functional
 from foamrom.equations.terms import Bilinear, Term
 from foamrom.lanes import WIDTH
+from foamrom.model.inputs import Signals, run_values
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.polynomial import Outputs, Polynomial, monomial_count, quadratic_values
+from foamrom.model.rom import run_freely
 from foamrom.model.variables import Parameters
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.parallel.communicator import on_root
@@ -31,7 +32,7 @@ from foamrom.workflow.budget import require_disk
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.case_equation import case_equation
 from foamrom.workflow.preparation.cases import TrainingCase
-from foamrom.workflow.preparation.other_fields import OtherFields, output_misses
+from foamrom.workflow.preparation.other_fields import OtherFields, measured_outputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.settings.layers import Settings
 
@@ -60,12 +61,24 @@ def mesh_equation(
     return equation, State(training.variables, bases)
 
 
+def replayed_values(family: ModelFamily, training: Training) -> Floats:
+    """As `OtherFields.values`, with the states of the model's free runs. They are NaN after a blow-up."""
+    rows = []
+    for run in family.runs:
+        start = float(run.times[0])
+        free = run_freely(family.model_of(run), run.times, run.states[0], inputs=Signals.of(run), start_time=start)
+        values = run_values(replace(run, states=np.asarray(free.states)), training.references)
+        rows.append(values[training.decisions.skipped_snapshots :])
+    return np.vstack(rows)
+
+
 class CasePressure:
-    """`parameters` are by case. The `scratch` file takes a field for each snapshot."""
+    """`replayed` is from `replayed_values`, and `parameters` are by case. The `scratch` file takes large fields."""
 
     def __init__(
         self,
         others: OtherFields,
+        replayed: Floats,
         equation: Equation,
         state: State,
         parameters: Mapping[Path, Parameters],
@@ -77,94 +90,109 @@ class CasePressure:
         holding = np.array(others.reader.holding(PRESSURE, others.snapshots))
         chosen = holding[np.linspace(0, len(holding) - 1, min(len(holding), MOST_SNAPSHOTS)).round().astype(int)]
         self._snapshots = [others.snapshots[number] for number in chosen]
-        self._values = others.values[chosen]
+        self._replayed = replayed[chosen]
         #: A field is a function of z alone, so it takes the mean of each parameter.
         self._usual = {
             name: float(np.mean([parameters[case.path][name] for case, _ in self._snapshots]))
             for name in parameters[self._snapshots[0][0].path]
         }
         terms = [term for term in equation.merged_terms() if term.feeds == VELOCITY]
-        self._convection_terms = [term for term in terms if _is_convection(term)]
         self._other_terms = [term for term in terms if not _is_convection(term)]
-
-        self._space = state.bases[VELOCITY].space
-        self._convection = self._convection_fields(scratch)
-        self._extent = Extent(self._space.volumes, np.ones(self._convection.shape[1]), self._space.comm)
-        # Cells count alike here, whatever their volume: a mesh is fine where the forces arise.
-        gram, _ = gram_matrix(self._convection, 0, replace(self._extent, volumes=np.ones(self._space.size)))
-        self._fit = CorrectionFit(self._values, state.variables, gram) if self._space.comm.is_root else None
+        self._corrector_at = partial(_Corrector, list(filter(_is_convection, terms)), state, scratch)
+        space = state.bases[VELOCITY].space
+        needed = 2 * 8 * space.size * len(others.reader.mesh.axes) * len(chosen)
+        require_disk(space.comm, others.reader.folder, needed, "Give a shorter -time")
+        self._corrector = self._corrector_at(others.values[chosen])
 
     def field(self, fixed: Ints) -> tuple[Floats, Floats]:
-        """The extended mean and modes of p, which is prescribed on the ghosts `fixed`; and their features."""
+        """The extended mean and modes of p, which is prescribed on the ghosts `fixed`; and their features.
+
+        The correction is learnt at the snapshots' own states, or at the model's. A calm flow's model errs alike
+        whenever it is in the same state, which the second makes up for. A wake's drifts, and would only blur it.
+        """
         fields, coefficients = _pressure_modes(self._reader, self._snapshots, self._state.variables.count)
         mean = np.eye(monomial_count(self._state.variables.count, 2), 1)
         if not coefficients.size:
             return fields, mean
         tests = pressure_tests(self._reader.mesh, self._state, fields[:, 0, 1:], fixed)
-        table = forms(self._other_terms, self._state, tests, self._usual) + acceleration_forms(self._state, tests)
-        projected = quadratic_values(self._values, table) + products_with(self._convection, tests, self._extent)
-        table += self._corrected_forms(self._correction(coefficients - projected, True), tests)
+        linear = forms(self._other_terms, self._state, tests, self._usual) + acceleration_forms(self._state, tests)
+
+        def correction_by(corrector: _Corrector) -> Correction:
+            projected = quadratic_values(corrector.values, linear) + corrector.tested_convection(tests)
+            return corrector.correction(coefficients - projected, is_one_field=True)
+
+        table = linear + self._corrector.forms(correction_by(self._corrector), tests)
+        if np.isfinite(self._replayed).all():
+            corrector = self._corrector_at(self._replayed)
+            correction = correction_by(corrector)
+            misses = coefficients - quadratic_values(self._replayed, table)
+            if on_root(self._reader.mesh.comm, lambda: correction.clearly_beats(misses)):
+                self._corrector = corrector
+                table = linear + corrector.forms(correction, tests)
         return fields, np.hstack([mean, table])
 
     def corrected(self, outputs: Outputs, functionals: Sequence[Functional]) -> Outputs:
-        """With what they miss of these functionals, which the snapshots must all be able to tell."""
+        """With what they miss of these functionals of p and the velocity. It follows `field`."""
         if not functionals:
             return outputs
-        mesh = self._reader.mesh
-        names, true, guessed = output_misses(
-            mesh, outputs, functionals, self._snapshots, self._values, self._parameters
+        names, true, guessed = measured_outputs(
+            self._reader.mesh, outputs, functionals, self._snapshots, self._corrector.values, self._parameters
         )
-        table = self._corrected_forms(self._correction((true - guessed).T, False))
+        table = self._corrector.forms(self._corrector.correction((true - guessed).T, is_one_field=False))
         return outputs.joined(Outputs(names, Polynomial(self._state.variables, 2, ((),), table.T[None])))
 
-    def _correction(self, misses: Floats, is_one_field: bool) -> Correction:
-        return on_root(self._space.comm, lambda: self._fit.correction(misses, is_one_field))  # type: ignore[union-attr]
 
-    def _corrected_forms(self, correction: Correction, tests: Floats | None = None) -> Floats:
-        """The correction plus convection's part of the `tests`, (monomials, k). One assembly serves both."""
-        space = self._space
-        nothing = replace(self._extent, volumes=np.empty(0))
+class _Corrector:
+    """Makes corrections from the convection N(u), the sum of the `terms`, at these rows of z without its 1."""
+
+    def __init__(self, terms: Sequence[Term], state: State, scratch: Scratch, values: Floats) -> None:
+        self.values = values
+        self._terms = terms
+        self._state = state
+        space = state.bases[VELOCITY].space
+        self._extent = Extent(space.volumes, np.ones(state.bases[VELOCITY].fields.shape[1]), space.comm)
+        segments = []
+        with listener().task("Convecting the snapshots", len(values)) as advance:
+            for batch in np.split(values, range(WIDTH, len(values), WIDTH)):
+                segments += [[scratch.add(field)] for field in np.moveaxis(self._convection_at(batch), 2, 0)]
+                advance(len(batch))
+        self._convection = SnapshotFiles(segments, (space.size, len(self._extent.counted)), lambda: None)
+        # Cells count alike here, whatever their volume: a mesh is fine where the forces arise.
+        self._gram, _ = gram_matrix(self._convection, 0, replace(self._extent, volumes=np.ones(space.size)))
+
+    def tested_convection(self, tests: Floats) -> Floats:
+        """At each row, (M, k)."""
+        return products_with(self._convection, tests, self._extent)
+
+    def correction(self, misses: Floats, is_one_field: bool) -> Correction:
+        return on_root(self._extent.comm, lambda: self._fit.correction(misses, is_one_field))
+
+    def forms(self, correction: Correction, tests: Floats | float = 0.0) -> Floats:
+        """The correction, plus the integrals of the `tests` with N(u): (monomials, k). One assembly serves both."""
         # The first column is the field from which the Gram matrix counts.
-        weights = np.column_stack([np.eye(len(correction.weights), 1), correction.weights])
+        weights = np.column_stack([np.eye(len(self.values), 1), correction.weights])
+        nothing = replace(self._extent, volumes=np.empty(0))
         combined, _ = combine(self._convection, weights, "Correcting the equation", nothing)
-        constant = space.comm.sum(np.tensordot(combined[..., 0], combined, 2))[1:]
+        of_first = self._extent.comm.sum(np.tensordot(combined[..., 0], combined, 2))[1:]
         added = combined[..., 1:]
-        added /= space.volumes[:, None, None]
-        if tests is not None:
-            added += tests
-        table = forms(self._convection_terms, self._state, added, self._usual)
+        added /= self._extent.volumes[:, None, None]
+        added += tests
+        table = forms(self._terms, self._state, added, {})
         table[correction.monomials] += correction.coefficients
-        table[0] -= constant
+        table[0] -= of_first
         return table
 
-    def _convection_fields(self, scratch: Scratch) -> SnapshotFiles:
-        """N(u) of what the modes hold of each snapshot."""
-        state = self._state
-        shape = self._space.size, state.bases[VELOCITY].fields.shape[1]
-        needed = 8 * shape[0] * shape[1] * len(self._values)
-        require_disk(self._space.comm, self._reader.folder, needed, "Give a shorter -time")
-        z = np.column_stack([np.ones(len(self._values)), self._values])
-        segments = []
-        with listener().task("Convecting the snapshots", len(z)) as advance:
-            for batch in np.split(z, range(WIDTH, len(z), WIDTH)):
-                u = {
-                    name: basis.fields @ batch[:, state.variables.of_block(name)].T
-                    for name, basis in state.bases.items()
-                }
-                total = reduce(
-                    np.add, (term.apply(*(u[name] for name in term.reads)) for term in self._convection_terms)
-                )
-                segments += [[scratch.add(field)] for field in np.moveaxis(total, 2, 0)]
-                advance(len(batch))
-        return SnapshotFiles(segments, shape, lambda: None)
+    @cached_property
+    def _fit(self) -> CorrectionFit:
+        return CorrectionFit(self.values, self._state.variables, self._gram)
 
-
-@contextmanager
-def case_pressure(
-    others: OtherFields, equation: Equation, state: State, parameters: Mapping[Path, Parameters]
-) -> Iterator[CasePressure]:
-    with tempfile.TemporaryFile(dir=others.reader.folder) as file:
-        yield CasePressure(others, equation, state, parameters, Scratch(file))
+    def _convection_at(self, values: Floats) -> Floats:
+        z = np.column_stack([np.ones(len(values)), values])
+        u = {
+            name: np.tensordot(basis.fields, z[:, self._state.variables.of_block(name)], (2, 1))
+            for name, basis in self._state.bases.items()
+        }
+        return reduce(np.add, (term.apply(*(u[name] for name in term.reads)) for term in self._terms))
 
 
 def _is_convection(term: Term) -> bool:

@@ -86,7 +86,7 @@ class OtherFields:
         if not functionals:
             return outputs, []
         mesh = self.reader.mesh
-        names, true, guessed = output_misses(mesh, outputs, functionals, self.snapshots, self.values, parameters)
+        names, true, guessed = measured_outputs(mesh, outputs, functionals, self.snapshots, self.values, parameters)
         table = np.zeros((len(names), outputs.coefficients.shape[2]))
         is_known = np.isfinite(true)
         for times in filter(np.any, np.unique(is_known, axis=0)):
@@ -120,7 +120,7 @@ class OtherFields:
         return fields
 
 
-def output_misses(
+def measured_outputs(
     mesh: LocalMesh,
     outputs: Outputs,
     functionals: Sequence[Functional],

@@ -88,7 +88,7 @@ class SnapshotReader:
 
     @contextmanager
     def on_mesh(self, name: str, snapshots: Sequence[Snapshot]) -> Iterator[SnapshotFiles]:
-        with self._scratch() as scratch:
+        with self.scratch() as scratch:
             index_snapshots(self.mesh, snapshots[-1:], name, scratch, lambda amount: None)
             self._require_room(scratch.size * len(snapshots))
             with listener().task(f"Reading {name}", len(snapshots)) as advance:
@@ -102,7 +102,7 @@ class SnapshotReader:
         sampled = np.empty((len(sampling.volumes), 1, width))
         shape = len(sampled), len(mesh.axes) if width == 3 else width
         self._require_room(8 * shape[0] * shape[1] * len(files))
-        with self._scratch() as scratch:
+        with self.scratch() as scratch:
             segments = []
             rooms = np.empty((_TOGETHER if mesh.comm.size > 1 else 1, sampling.weights.width, width))
             with listener().task("Resampling", len(files)) as advance:
@@ -126,7 +126,7 @@ class SnapshotReader:
             return fill_coupled(self.mesh, combine(files, weights, f"Combining {name}", nothing)[0])
 
     @contextmanager
-    def _scratch(self) -> Iterator[Scratch]:
+    def scratch(self) -> Iterator[Scratch]:
         # It has no name, so a kill leaves nothing behind.
         with tempfile.TemporaryFile(dir=self.folder) as file:
             yield Scratch(file)

@@ -1,7 +1,6 @@
 """What follows from the reduced state: the fields that it does not hold, and the outputs. It writes model.npz."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import asdict
 from typing import Any
 
@@ -31,7 +30,7 @@ from foamrom.workflow.postprocessing.forces import force_frame, further_frames, 
 from foamrom.workflow.postprocessing.output_maps import all_probe_names, output_functionals, patch_outputs
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
-from foamrom.workflow.preparation.case_pressure import case_pressure, mesh_equation, needs_equation
+from foamrom.workflow.preparation.case_pressure import CasePressure, mesh_equation, needs_equation, replayed_values
 from foamrom.workflow.preparation.cases import fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields, field_warnings
 from foamrom.workflow.results import (
@@ -101,11 +100,12 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     parameters = {item.case.path: run.parameters for item, run in zip(cases, fit.runs, strict=True)}
     fixed = fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), conditions)
     mapped = {}
-    with ExitStack() as stack:
+    with others.reader.scratch() as scratch:
         pressure = None
         if PRESSURE in names and needs_equation(training):
             equation, state = mesh_equation(cases[0], work.result(POD), training, work.fields(POD), others, settings)
-            pressure = stack.enter_context(case_pressure(others, equation, state, parameters))
+            replayed = on_root(comm, lambda: replayed_values(fit.family(work.result(ASSEMBLE)), training))
+            pressure = CasePressure(others, replayed, equation, state, parameters, scratch)
             stored, features = pressure.field(fixed)
             work.fields(OUTPUTS).save(mesh, PRESSURE, stored)
             mapped[PRESSURE] = MappedField(others.dimensions(PRESSURE), features)
