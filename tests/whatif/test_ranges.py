@@ -105,7 +105,7 @@ def test_a_calm_flow_gets_less_unless_an_earlier_release_began_its_folder(tmp_pa
     case = duct(tmp_path / "case", 3)
     options = {"patch": "left", "amplitude": 0.2, "period": 0.1}
     ends = [float(time_names(Path(run))[-1]) - 3 for run in foamrom.excite(case, tmp_path / "new", **options)]
-    assert sum(ends) == pytest.approx(2.4)
+    assert sum(ends) == pytest.approx(1.8)
 
     older = tmp_path / "older"
     foamrom.excite(case, older, periods=53, **options)

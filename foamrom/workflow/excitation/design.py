@@ -24,7 +24,7 @@ SWINGING_PERIODS = 53
 # A flow that only follows its inputs has less to show: so many of their cycles, or else of its time scales. Each
 # further input adds half as much.
 _CYCLES = 14
-_CALM_PERIODS = 24
+_CALM_PERIODS = 18
 # However slow an input's cycle is beside the flow's, the runs hold so many.
 _FEWEST_CYCLES = 4
 # Snapshots for each wave of a signal's highest frequency, and the most for a period.
