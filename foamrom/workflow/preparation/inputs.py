@@ -196,6 +196,8 @@ def model_inputs(signals: list[_Signal], shares: Floats, waveforms: Sequence[Wav
         trained = signal.values[shares > 0]
         if np.ptp(trained) < 0.01 * np.ptp(signal.values):
             raise FoamromError(f"The input {signal.name} varies only in the held-out snapshots. Lower -holdOut.")
+        if waveform.period and not waveform.is_smooth:  # The peaks of a table may lie between the snapshots.
+            trained = np.append(trained, waveform.values[waveform.times >= waveform.times[-1] - waveform.period])
         mean = float(np.average(signal.values, weights=shares))
         item = Input(
             signal.name, signal.patch, signal.field, signal.unit, mean, float(trained.min()), float(trained.max())
