@@ -34,6 +34,7 @@ BENCHMARKS = {
     "accuracy-peers": "accuracy_peers:tables",
     "accuracy-reynolds": "accuracy_reynolds:tables",
     "accuracy-rest": "accuracy_from_rest:tables",
+    "accuracy-settling": "settling:tables",
     "twin-estimates": "twin:estimates",
     "twin-places": "twin:places",
     "twin-step": "twin:step",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support.flows import PERIOD, wave_case, write_snapshot, write_text
+from support.flows import PERIOD, wave_case, waves, write_snapshot, write_text
 from support.processes import python
 from support.results import field_of, operator_gap, read_table, summary_of, time_names
 
@@ -208,18 +208,28 @@ def test_the_stored_model_serves_after_the_snapshots_are_deleted(case):
 
 
 def test_physics_that_the_model_lacks_is_named(tmp_path):
-    case = wave_case(tmp_path, conditions={"top": "codedFixedValue"})
+    case = wave_case(tmp_path)
+    mesh = open_case(case).read_mesh(0)
+    random = np.random.default_rng(0)
+    conditions = {"top": "turbulentInlet", "right": "zeroGradient", "bottom": "slip", "body": "noSlip"}
+    for name in time_names(case):
+
+        def gusty(x, t=float(name)):
+            return waves(x, t, (0, 1)) + (x[:, 1:2] > 1 - 1e-9) * random.normal(0, 0.01, x.shape)
+
+        write_snapshot(case, mesh, name, "U", gusty, conditions)
     write_text(case / "constant/fvOptions", "push { type meanVelocityForce; }")
     warnings = " ".join(foamrom.run(case, "pod")["warnings"])
     assert "vary in time on patch top" in warnings and "meanVelocityForce" in warnings
     assert " ".join(summary_of(case / "rom")["warnings"]) == warnings
 
 
-def test_a_pressure_that_varies_on_the_boundary_is_named(case):
+def test_a_pressure_that_varies_on_the_boundary_is_an_input(case):
     mesh = open_case(case).read_mesh(0)
     for name in time_names(case):
         write_snapshot(case, mesh, name, "p", lambda x, t=float(name): t * x[:, 0], {"right": "uniformFixedValue"})
-    assert "values of p vary in time on patch right." in foamrom.run(case, "assemble", modes=2)["warnings"][0]
+    (item,) = foamrom.run(case, "pod")["inputs"]
+    assert (item["name"], item["field"], item["period"]) == ("right", "p", None)
 
 
 @pytest.mark.parametrize("guess", ["uniform (0 0 0)", "#codeStream { code #{ abort(); #}; }"])
