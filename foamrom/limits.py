@@ -1,6 +1,6 @@
 """Bounds on the size of a job, far above real use. They turn a slip of the hand into a message."""
 
-MAX_MODES = 128
+MAX_MODES = 256
 #: With more, the paper's cubic form is out of reach.
 MAX_CUBIC_MODES = 48
 MAX_GRID_POINTS = 10**10

@@ -1,6 +1,7 @@
 """How the inputs of the what-if, from-rest and twin benchmarks are made. Each recipe fills a new folder."""
 
 import gzip
+import re
 import shutil
 from collections.abc import Callable
 from functools import partial
@@ -9,21 +10,22 @@ from pathlib import Path
 from foamlib import FoamCase
 
 import foamrom
-from foamrom.openfoam.running.cylinder import write_cylinder
 from foamrom.openfoam.running.programs import find_program, run_program
+from foamrom.openfoam.running.templates import write_template
 from harness.variations import DRIVES, at_viscosity, cut_jets, disturbed, driven, edit
 
 #: Gives another input by its name.
 Solved = Callable[[str], Path]
 Recipe = Callable[[Solved, Path], object]
-#: Of the coarse cylinder at Re = 100, and of the turbulent one.
-PERIOD, _TURBULENT_PERIOD = 0.0153, 0.0132
+#: Of the coarse cylinder at Re = 100, of the turbulent one, and of the block.
+PERIOD, _TURBULENT_PERIOD, _BLOCK_PERIOD = 0.0153, 0.0132, 6.6
+_FLOWS = Path(__file__).parents[1] / "flows"
 #: The flow that each drive is applied to.
 BASES = {"turning": "cylinder", "jets": "jets", "gusts": "cylinder"}
 
 
 def _from_rest(_: Solved, case: Path, reynolds: float = 100, change: Callable[[Path], None] | None = None) -> None:
-    write_cylinder(case, "coarse", reynolds=reynolds)
+    write_template("cylinder", case, "coarse", reynolds=reynolds)
     (case / "system/foamromDict").unlink()
     edit(case / "system/controlDict", "^recordFrom.*", "recordFrom 0;")
     if change:
@@ -48,6 +50,21 @@ def _symmetric(case: Path) -> None:
     """Only rounding errors break the symmetry, so the flow comes to its unstable steady state first."""
     edit(case / "0/U", r"\(30 10 0\)", "(30 0 0)")
     edit(case / "system/controlDict", "^endTime.*", "endTime 0.1;")
+
+
+def _block(_: Solved, case: Path) -> None:
+    """The square prism on half as many cells, with slots in the rear halves of its sides."""
+    for part in ("common", "square"):
+        shutil.copytree(_FLOWS / part, case, ignore=shutil.ignore_patterns("Allrun"), dirs_exist_ok=True)
+    mesh = case / "system/blockMeshDict"
+    fewer = {"14": 10, "18": 13, "22": 15, "66": 46}
+    mesh.write_text(
+        re.sub(r"\((\d+) (\d+) 1\)(?= simple)", lambda n: f"({fewer[n[1]]} {fewer[n[2]]} 1)", mesh.read_text())
+    )
+    for key, value in (("endTime", 150), ("deltaT", 0.05), ("writeInterval", 0.2)):
+        edit(case / "system/controlDict", f"^{key} .*", f"{key} {value};")
+    cut_jets(case, "body", (0.1, 0.4))
+    run_program(case, "pimpleFoam")
 
 
 def _tail(solved: Solved, case: Path, source: str, start: float) -> None:
@@ -128,6 +145,13 @@ RECIPES: dict[str, Recipe] = {
         f"{name}-training": _excited(base, patch=DRIVES[name].patch, amplitude=DRIVES[name].amplitude)
         for name, base in BASES.items()
     },
+    "rest-block": _block,
+    "block": partial(_tail, source="rest-block", start=110),
+    **{
+        f"block-{signal}": partial(_new_signal, base="block", drive="block", signal=signal, period=_BLOCK_PERIOD)
+        for signal in ("random", "sine", "step")
+    },
+    "block-training": _excited("block", patch="jets", amplitude=0.25),
     "turbulent-training": _excited("turbulent", patch="inlet", amplitude=6),
     "junction-training": _excited("junction", patch="inlet", amplitude=30),
     "disturbed-training": _excited("cylinder"),

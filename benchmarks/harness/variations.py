@@ -51,14 +51,16 @@ DRIVES = {
     "turning": Drive("cylinder", 0, 300, (0.1, 1.7), _TURNING),
     "jets": Drive("jets", 0, 15, (0.1, 1.7), _VECTOR, "(0 {} 0)"),
     "gusts": Drive("inlet", 30, 6, (0.03, 0.8), _VECTOR, "({} 0 0)"),
+    "block": Drive("jets", 0, 0.25, (0.1, 1.7), _VECTOR, "(0 0 {})"),
 }
 
 
-def cut_jets(case: Path) -> None:
-    """Two slots at the top and the bottom of an unsolved cylinder become the one patch `jets`."""
+def cut_jets(case: Path, body: str = "cylinder", between: tuple[float, float] = (-0.01, 0.01)) -> None:
+    """Two slots on either side of an unsolved body, `between` two values of x, become the one patch `jets`."""
+    box = "({} -1 -1) ({} 1 1)".format(*between)
     (case / "system/topoSetDict").write_text(
-        _HEAD + "actions ({ name jets; type faceSet; action new; source patchToFace; patch cylinder; }"
-        "{ name jets; type faceSet; action subset; source boxToFace; box (-0.01 -1 -1) (0.01 1 1); });"
+        f"{_HEAD}actions ({{ name jets; type faceSet; action new; source patchToFace; patch {body}; }}"
+        f"{{ name jets; type faceSet; action subset; source boxToFace; box {box}; }});"
     )
     (case / "system/createPatchDict").write_text(
         _HEAD + "pointSync false; patches ({ name jets; patchInfo { type patch; } constructFrom set; set jets; });"
@@ -68,7 +70,8 @@ def cut_jets(case: Path) -> None:
     run_program(case, "createPatch", "-overwrite")
     for name, condition in (("U", "type fixedValue; value uniform (0 0 0);"), ("p", "type zeroGradient;")):
         edit(case / "0" / name, r"(\n\s*outlet)", rf"\n    jets {{ {condition} }}\1")
-    edit(case / "system/controlDict", r"\(cylinder\)", "(cylinder jets)")
+    forces = case / "system/bodyForces"
+    edit(forces if forces.exists() else case / "system/controlDict", rf"\({body}\)", f"({body} jets)")
 
 
 def edit(path: Path, pattern: str, replacement: str) -> None:

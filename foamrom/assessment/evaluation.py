@@ -1,6 +1,7 @@
 """A model's one free run over a case's snapshots, with the errors and the verdict that follow."""
 
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -42,24 +43,47 @@ def evaluate(family: ModelFamily, training: Training, long_run: Stability | None
     """
     unfollowed = Stability("drifting", "It stays bounded over the snapshots. Its long run was not followed.")
     evaluations: list[dict[str, Evaluation]] = [{} for _ in family.runs]
-    for run, series, by_model in zip(family.runs, training.series, evaluations, strict=True):
+    for numbers in _run_together(family):
+        run = family.runs[numbers[0]]
+        series = [training.series[number] for number in numbers]
         for name in family.memory:
             model = family.model_of(run, name)
             stability = assess(model, run) if long_run is None else long_run if name == family.default else unfollowed
-            by_model[name] = _evaluate(model, stability, training, series)
+            for number, evaluation in zip(numbers, _evaluate(model, stability, training, series), strict=True):
+                evaluations[number][name] = evaluation
     return evaluations
 
 
-def _evaluate(model: Model, stability: Stability, training: Training, series: Series) -> Evaluation:
-    """By the same integration as a prediction."""
-    data = series.run(model.parameters, series.used)
-    stride = max(_CURVE_POINTS // len(data.times), 1)
-    places = np.arange(stride * (len(data.times) - 1) + 1) / stride
-    times = np.interp(places, np.arange(len(data.times)), data.times)
+def _run_together(family: ModelFamily) -> list[list[int]]:
+    """The numbers of the runs that share one model. The first is alone, just as when its fields are written."""
+    groups: dict[object, list[int]] = {}
+    for number, run in enumerate(family.runs):
+        groups.setdefault(tuple(run.parameters.items()) if number and family.calibration else number, []).append(number)
+    return list(groups.values())
+
+
+def _evaluate(model: Model, stability: Stability, training: Training, series: Sequence[Series]) -> Iterator[Evaluation]:
+    """By the same integration as a prediction. All runs are moved to the first one's start."""
+    runs = [one.run(model.parameters, one.used) for one in series]
+    strides = [max(_CURVE_POINTS // len(run.times), 1) for run in runs]
+    curves = [
+        np.interp(np.arange(stride * (len(run.times) - 1) + 1) / stride, np.arange(len(run.times)), run.times)
+        for run, stride in zip(runs, strides, strict=True)
+    ]
+    delays = [run.times[0] - model.start_time for run in runs]
+    moved = [np.maximum(times - delay, model.start_time) for times, delay in zip(curves, delays, strict=True)]
+    moments = np.unique(np.concatenate(moved))
+    signals = [Signals.of(run).later_by(-delay) for run, delay in zip(runs, delays, strict=True)]
     started = time.thread_time()
-    run = run_freely(model, times, inputs=Signals.through(data.times, data.inputs))
-    seconds = time.thread_time() - started
-    if run.blow_up_time is not None and stability.verdict != "blowing up":
-        stability = replace(stability, verdict="blowing up", detail=f"It blows up at t = {run.blow_up_time:.6g}.")
-    misses = errors(training, series, run.states[::stride])
-    return Evaluation(times, run.states, stride, seconds, run.blow_up_time, misses, stability)
+    free = run_freely(model, moments, np.array([run.states[0] for run in runs]), inputs=signals)
+    seconds = (time.thread_time() - started) / len(runs)
+    for k, (times, stride) in enumerate(zip(curves, strides, strict=True)):
+        states = free.states[k, moments.searchsorted(moved[k])]
+        lost = times[np.isnan(states[:, 0])]
+        # Of several runs, only the earliest blow-up is timed exactly.
+        blow_up_time = free.blow_up_time if len(runs) == 1 else float(lost[0]) if len(lost) else None
+        verdict = stability
+        if blow_up_time is not None and stability.verdict != "blowing up":
+            verdict = replace(stability, verdict="blowing up", detail=f"It blows up at t = {blow_up_time:.6g}.")
+        misses = errors(training, series[k], states[::stride])
+        yield Evaluation(times, states, stride, seconds, blow_up_time, misses, verdict)

@@ -4,7 +4,7 @@ Newton's method confirms the cycle or steady state of a model that was fitted to
 many modes for that, so it is simply run, and its cycle is measured.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,7 +26,7 @@ from foamrom.assessment.tuning import (
 )
 from foamrom.model.inputs import Signals
 from foamrom.model.rom import Model, run_freely
-from foamrom.model.steppers import between_steps, runge_kutta, stable_step
+from foamrom.model.steppers import between_steps
 from foamrom.model.trajectory import fluctuation_energy
 
 #: So many periods are run between two looks at the states.
@@ -122,8 +122,8 @@ def fate_of(model: Model) -> Fate:
     if not model.experience.calibration:
         return follow(model, model.initial_state, model.swing_time)
     held = Signals.through(np.zeros(1), model.initial_inputs[None])
-    *_, last_lap = laps(model, held, SETTLING_PERIODS, refinement=2)
-    return measured_fate(model, *last_lap)
+    *_, (times, states) = laps(model, model.initial_state[None], [held], SETTLING_PERIODS)
+    return measured_fate(model, times, states[0])
 
 
 def follow(model: Model, state: Floats, lap: float, most: int = LONG_RUN, known: LimitCycle | None = None) -> Fate:
@@ -165,24 +165,21 @@ def _return_time(times: Floats, states: Floats) -> float | None:
     return None
 
 
-def laps(model: Model, signals: Signals, periods: int, refinement: int = 1) -> Iterator[tuple[Floats, Floats]]:
-    """A run of fixed steps from the time 0, a lap at a time: its times and states."""
-    state = model.initial_state
-    first = np.append(signals.given(np.zeros(1), model.references), state)
-    step = stable_step(model.slope.jacobians(first), model.swing_time) / refinement
-    count = round(LAP * model.swing_time / step)
-    bound = model.experience.blow_up_bound(state)
-    model_slope = model.slope.system(model.slope.default_rtol, runs=1).slope
-    for lap in range(periods // LAP):
-        times = step * (lap * count + np.arange(2 * count + 1) / 2)
-        driving = signals.given(times, model.references)
+def laps(model: Model, states: Floats, signals: Sequence[Signals], periods: int) -> Iterator[tuple[Floats, Floats]]:
+    """A prediction under each of the signals, from its row of `states` at the model's start time, a lap at a time.
 
-        def slope(half_steps: int, states: Floats, driving: Floats = driving) -> Floats:
-            return model_slope(np.concatenate([driving[half_steps], states])[None])[0]
-
-        states = runge_kutta(slope, state, step, count, bound)
-        yield times[::2], states
-        state = states[-1]
+    Gives the time since the start, and the states (runs, times, r). A blow-up ends them.
+    """
+    for lap in range(-(-periods // LAP)):
+        elapsed = model.swing_time * np.linspace(lap * LAP, (lap + 1) * LAP, LAP * SAMPLES + 1)
+        times = model.start_time + elapsed
+        run = run_freely(model, times, states, inputs=signals, start_time=times[0])
+        # A prediction's own bound grows with its start.
+        run.states[np.linalg.norm(run.states, axis=2) > model.experience.blow_up_bound(model.initial_state)] = np.nan
+        yield elapsed, run.states
+        if not np.isfinite(run.states).all():
+            return
+        states = run.states[:, -1]
 
 
 def measured_fate(model: Model, times: Floats, states: Floats) -> Fate:

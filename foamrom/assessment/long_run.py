@@ -1,5 +1,6 @@
 """The verdict on a model: does it stay with its data in the long run?"""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal
@@ -28,6 +29,11 @@ from foamrom.model.rom import Model, run_freely
 from foamrom.model.trajectory import Trajectory, fluctuation_energy
 from foamrom.model.tuning import INPUT_SLACK, STATE_SLACK
 from foamrom.progress import listener
+
+#: The thousand periods are split over so many runs, which share each pass over the operators and each step's overhead.
+LONG_RUNS = 10
+#: All but the first start off the data by this share of their amplitude.
+LONG_RUN_DISTURBANCE = 0.2
 
 Verdict = Literal["attracting", "drifting", "decaying", "blowing up"]
 
@@ -164,18 +170,25 @@ def _destination(run: Trajectory) -> tuple[Floats, float]:
 
 
 def assess_long_run(model: Model, runs: Sequence[Trajectory]) -> Stability:
-    """A thousand periods under the training runs' own signals, forwards and backwards, and their extremes held."""
+    """A thousand periods in all, under the training's signals, forwards and backwards, and their extremes held."""
     under = " under inputs within their range" if model.inputs else ""
     farthest = 0.0
+    signals = [_long_signals(model, runs, number / LONG_RUNS) for number in range(LONG_RUNS)]
+    sizes = np.vstack([run.states for run in runs]).std(axis=0)
+    moves = LONG_RUN_DISTURBANCE * sizes * np.random.default_rng(0).normal(size=(LONG_RUNS, model.modes))
+    moves[0] = 0.0
     with listener().task("Following the model for a thousand periods", LONG_RUN) as advance:
-        for lap in laps(model, _replayed_inputs(model, runs), LONG_RUN):
-            fate = measured_fate(model, *lap)
-            if fate.energy is None:
-                periods = fate.duration / model.swing_time
+        for times, states in laps(model, model.initial_state + moves, signals, LONG_RUN // LONG_RUNS):
+            lost = np.flatnonzero(np.isnan(states).any(axis=(0, 2)))
+            if len(lost):
+                periods = times[lost[0]] / model.swing_time
                 return Stability("blowing up", f"It blows up after {periods:.0f} periods{under}.")
-            farthest = max(farthest, float(model.experience.coverage.distances(lap[1]).max()))
-            advance(LAP)
-    bounded = f"It stays bounded for {LONG_RUN:,} periods{under}"
+            # The disturbed runs have the first lap to come back.
+            judged = states if times[0] else states[:1]
+            farthest = max(farthest, float(model.experience.coverage.distances(judged).max()))
+            advance(LAP * LONG_RUNS)
+    fate = measured_fate(model, times, states[0])
+    bounded = f"It stays bounded for {LONG_RUN:,} periods in {LONG_RUNS} runs{under}"
     if lasting := _lasting_energy(model, runs[0]):
         # Inputs that vary would keep even a dead model moving.
         energy = (fate_of(model) if model.inputs else fate).energy
@@ -201,18 +214,26 @@ def _lasting_energy(model: Model, run: Trajectory) -> float:
     return energy if np.sqrt(2 * energy) > AT_REST * model.state_size else 0.0
 
 
-def _replayed_inputs(model: Model, runs: Sequence[Trajectory]) -> Signals:
+def _long_signals(model: Model, runs: Sequence[Trajectory], share: float) -> Signals:
+    """They begin a `share` of the way through their round. A model that knows only one cycle gets that."""
     records = [(np.diff(run.times), run.inputs) for run in runs if run.inputs is not None]
-    if not records:
+    varying = [number for number, item in enumerate(model.inputs) if item.high > item.low]
+    if all(map(model.experience.knows_one_cycle, varying)):
         return model.signals(None, np.empty(0))
     period = model.swing_time
     pieces = []
     for gaps, values in records:
-        pieces += [(gaps, values[1:]), (gaps[::-1], values[-2::-1])]
+        pieces += [(gaps, values), (gaps[::-1], values[::-1])]
     for ends in ([item.low for item in model.inputs], [item.high for item in model.inputs]):
-        pieces.append((np.array([period, HELD_PERIODS * period]), np.array([ends, ends])))
+        pieces.append((np.full(8 * HELD_PERIODS, period / 8), np.tile(ends, (8 * HELD_PERIODS + 1, 1))))
     # From one piece to the next, the inputs take a period.
-    steps = np.concatenate([np.append(period, gaps[1:]) for gaps, _ in pieces])
-    rounds = int(LONG_RUN * period / steps.sum()) + 1
-    values = np.vstack([records[0][1][:1], *[values for _, values in pieces] * rounds])
-    return Signals.through(np.append(0.0, np.cumsum(np.tile(steps, rounds))), values, smooth=False)
+    ramp = np.sin(np.linspace(0, np.pi / 2, 17)[1:, None]) ** 2
+    times = np.array([model.start_time])
+    values = model.initial_inputs[None]
+    for gaps, piece in itertools.islice(itertools.cycle(pieces), int(share * len(pieces)), None):
+        steps = np.append(np.full(len(ramp), period / len(ramp)), gaps)
+        times = np.append(times, times[-1] + np.cumsum(steps))
+        values = np.vstack([values, values[-1] + ramp * (piece[0] - values[-1]), piece[1:]])
+        if times[-1] > times[0] + period * LONG_RUN / LONG_RUNS:
+            break
+    return Signals.through(times, values)

@@ -1,6 +1,7 @@
 """Proper orthogonal decomposition by the method of snapshots, with the mean removed."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,12 +12,18 @@ from foamrom.basis.tuning import (
     DEFAULT_TRUNCATION,
     FEWEST_FOR_SEVERAL_CASES,
     FULL_SPECTRUM_UP_TO,
+    MODE_COUNTS,
     PAIR_RATIO,
+    RESOLVED,
     ROUNDING_NOISE,
+    SNAPSHOTS_PER_STATE,
     SUBSPACE_ITERATIONS,
+    USUAL_STATES,
+    WORTH_MORE_STATES,
 )
 from foamrom.errors import FoamromError, TooManyModesError
-from foamrom.limits import MAX_CUBIC_MODES
+from foamrom.limits import MAX_CUBIC_MODES, MAX_MODES
+from foamrom.model.tuning import fine_modes
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.threads import over_rows
 
@@ -80,8 +87,8 @@ def decompose(
     return Combination(weights, np.sqrt(squares))
 
 
-def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, modes: int) -> Combination:
-    """As `decompose`, with at most so many `modes`. `inputs` (M, k) count from their mean.
+def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, states: int | None) -> Combination:
+    """As `decompose`, with modes for so many `states` and their fine ones. `inputs` (M, k) count from their mean.
 
     The snapshots are regressed on (1, g), which gives the mean and a lifting field for each input. The modes are the
     POD of what remains, and so vanish where the field is prescribed. Their part is then taken out of the lifting
@@ -95,20 +102,39 @@ def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, modes: int) -
     products = gram[np.ix_(used, used)]
     remainder = products - design @ (regression.T @ products)
     remainder -= (remainder @ regression) @ design.T
-    squares, vectors = spectrum(roots[:, None] * remainder * roots, modes)
-    count = min(modes, int(np.count_nonzero(squares > ROUNDING_NOISE * float(shares[used] @ np.diag(products)))))
+    most = states or MAX_MODES
+    squares, vectors = spectrum(roots[:, None] * remainder * roots, most + fine_modes(most))
+    mean = shares[used] / shares.sum()
+    fluctuation = shares.sum() * (mean @ np.diag(products) - mean @ products @ mean)
+    states = states or _most_states(squares / (fluctuation or 1.0))
+    count = min(
+        states + fine_modes(states),
+        int(np.count_nonzero(squares > ROUNDING_NOISE * float(shares[used] @ np.diag(products)))),
+    )
     if not count:
         raise FoamromError("The snapshots follow the boundary values at once, and leave nothing for a mode to hold.")
     factors = roots[:, None] * vectors[:, :count] / np.sqrt(squares[:count])
     factors -= regression @ (design.T @ factors)
     regression[:, 1:] -= factors @ (factors.T @ products @ regression[:, 1:])
     # The modes now hold that part of the inputs' energy too, so they are put in order again.
-    states = products @ factors - design @ (regression.T @ products @ factors)
-    _, strengths, turn = np.linalg.svd(roots[:, None] * states, full_matrices=False)
+    coefficients = products @ factors - design @ (regression.T @ products @ factors)
+    _, strengths, turn = np.linalg.svd(roots[:, None] * coefficients, full_matrices=False)
     squares[:count] = strengths**2
     weights = np.zeros((len(shares), design.shape[1] + count))
-    weights[used] = np.column_stack([regression, factors @ turn.T * _mode_signs(states @ turn.T)])
+    weights[used] = np.column_stack([regression, factors @ turn.T * _mode_signs(coefficients @ turn.T)])
     return Combination(weights, np.sqrt(squares), design.shape[1])
+
+
+def _most_states(energies: Floats) -> int:
+    """Of the counts that a calibration tries, the largest that is worth its cost. `energies` are shares."""
+    for count, larger in pairwise(MODE_COUNTS):
+        missed = np.sqrt(energies[count:].sum())
+        is_dear = larger > USUAL_STATES
+        if missed < (WORTH_MORE_STATES if is_dear else RESOLVED):
+            return count
+        if is_dear and len(energies) < SNAPSHOTS_PER_STATE * larger:
+            return count
+    return MODE_COUNTS[-1]
 
 
 def spectrum(matrix: Floats, leading: int | None = None) -> tuple[Floats, Floats]:

@@ -15,3 +15,9 @@ LARGE_TRUNCATION = 0.02
 MANY_RUNS_HOLD_OUT = 0.1
 #: With more snapshots than this, only the leading modes are found, in so many passes over the Gram matrix.
 FULL_SPECTRUM_UP_TO, SUBSPACE_ITERATIONS = 2000, 8
+#: The numbers of states that a model of many runs may have.
+MODE_COUNTS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 192, 256)
+#: No more are tried once they miss less than this share of the RMS fluctuation.
+RESOLVED = 5e-4
+#: A step costs the cube of the states. So beyond the usual count they must miss more than this, and have the data.
+USUAL_STATES, WORTH_MORE_STATES, SNAPSHOTS_PER_STATE = 128, 0.007, 8

@@ -70,7 +70,9 @@ def _calibrate(
     tried = []
     for candidate in islice(candidates, BOUNDED_TRIES):
         truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)
-        calibration = Calibration(candidate.correction, training.inputs, period, record.times, recorded)
+        calibration = Calibration(
+            candidate.correction, training.inputs, period, record.times, recorded, candidate.fine_map
+        )
         fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
         long_run = assess(fit.family(assembled).model(), truncated[0])
         tried.append((fit, long_run))

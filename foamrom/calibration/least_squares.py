@@ -1,11 +1,13 @@
-"""Calibrating da/dt = G(z) + T M(z) + L(z) on pooled runs, by linear least squares on the data's own derivatives.
+"""Calibrating da/dt = G(z) + J(z) b(z) + L(z) on pooled runs, by linear least squares.
 
 1. The runs are cut into stretches of a few periods, and some are left out.
-2. For each mode count, T and L are regressed on the rest. A ridge draws T towards τI, and L towards zero. L is linear
-   in the state; or else it has a few products and there is no memory term. Those products stand for losses that the
-   equation lacks, such as the friction of a turbulent duct.
+2. For each mode count, the fine modes' coefficients are regressed on their own right-hand side F and on z, which gives
+   b(z) = Θ F(z) + K(z). Then L is regressed on what remains of the data's time derivatives. A ridge draws both to zero.
 3. Each candidate runs freely over the stretches that were left out.
 4. The plainest of those that do about as well as the best is regressed again, on all the data.
+
+K and L are linear in the state, and Θ is positive. So the closure drains the energy that convection hands to the fine
+modes, and adds none that grows faster than the energy itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -16,29 +18,31 @@ from typing import NamedTuple
 import numpy as np
 
 from foamrom.arrays import Bools, Floats
+from foamrom.basis.tuning import MODE_COUNTS, USUAL_STATES
 from foamrom.calibration.tuning import (
+    EASED_MODES,
     EASED_RIDGE,
+    FAINT_MODE,
+    FEWER_RIDGES,
+    GOOD_ENOUGH,
+    LARGER_SLACK,
     LEFT_OUT_EVERY,
-    MEMORY_CENTRES,
-    MODE_COUNTS,
+    LONGEST_MEMORY,
+    MANY_MODES,
     MOST_LEFT_OUT,
-    MOST_MODES_WITH_PRODUCTS,
     NEARLY_AS_GOOD,
-    REPLAY_SLACK,
-    REPLAYED,
     RIDGES,
     ROUGH_EDGE,
     STRETCH_PERIODS,
-    UNTELLING_ERROR,
+    UNTELLING_LOSS,
 )
-from foamrom.limits import MAX_MODES
 from foamrom.model.experience import Coverage
 from foamrom.model.inputs import run_values
 from foamrom.model.operators import Closure, OpenEquation
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.steppers import fastest_rate
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import BLOW_UP_FROM_CYCLE
+from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, FINE_MODES, fine_modes
 from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import trained_viscosities, viscosity
 from foamrom.progress import listener
@@ -55,11 +59,17 @@ class PooledRuns:
     references: Floats  # Of the inputs.
     period: float
 
+    def missed(self, modes: int, stretch: "Stretch") -> float:
+        """The squares that so many modes miss there."""
+        held = np.sum(self.runs[stretch.run].states[stretch.snapshots, :modes] ** 2)
+        return max(float(self.squares[stretch.run][stretch.snapshots].sum() - held), 0.0)
+
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
     memory: dict[str, Floats]  # T by model name, (1, r, r)
     correction: Floats  # L, (r, corrected monomials)
+    fine_map: Floats  # b(z) over the default model's T.
     #: The RMS error of the stretches that were left out, with what the modes miss.
     validation_error: float
 
@@ -71,44 +81,45 @@ class Stretch(NamedTuple):
 
 class Candidate(NamedTuple):
     modes: int
-    centre: float  # The uniform memory length that T is drawn towards, over τ.
-    ridge: float  # Infinite for that uniform length alone.
-    has_products: bool = False
+    ridge: float
 
 
 class Score(NamedTuple):
     """RMS errors of free runs."""
 
     left_out: float
-    #: The least typical stretch is too unlike the rest to leave out, but must be met.
-    rarest: float
+    #: With the least typical stretch, which is too unlike the rest to leave out, but must be met.
     overall: float
 
 
 def calibrations(galerkin_term: Polynomial, data: PooledRuns, modes: int | None) -> Iterator[Calibrated]:
     """From the best to the worst, for whoever needs more than accuracy. The `galerkin_term` is the whole basis's."""
-    most = min(galerkin_term.rows, MAX_MODES)
-    counts = [modes] if modes else sorted({count for count in MODE_COUNTS if count < most} | {most})
     left_out, rarest = choose_stretches(data)
+    stretches = (*left_out, rarest)
+    size = sum(data.missed(0, stretch) for stretch in stretches)
+    counts = [modes] if modes else _mode_counts(galerkin_term.rows)
+    leads_beyond = len(data.references) > 0 or len(trained_viscosities(data.runs)) > 1
     scores: dict[Candidate, Score] = {}
-    # Below some 30 modes, the time is that of the steps and not of their arithmetic.
-    work = {count: 30**2 + count**2 for count in counts}
-    with listener().task("Choosing the modes and the calibration", sum(work.values())) as advance:
+    with listener().task("Choosing the modes and the calibration", sum(counts)) as advance:
         for count in counts:
-            scores |= Regression(galerkin_term, count, data).validate(left_out, rarest)
-            advance(work[count])
-
-    remaining = {candidate: score for candidate, score in scores.items() if candidate.ridge < np.inf}
-    is_driven_wake = len(data.references) > 0 and plainest(remaining).modes > MOST_MODES_WITH_PRODUCTS
-    fewest = _fewest_modes(remaining, leads_beyond=is_driven_wake or len(trained_viscosities(data.runs)) > 1)
-    remaining = {candidate: score for candidate, score in remaining.items() if candidate.modes >= fewest}
-    while remaining:
-        chosen = plainest(remaining)
-        uniform = (one for one in scores if one.modes == chosen.modes and one.ridge == np.inf and one.centre)
-        scalar = min(uniform, key=lambda one: scores[one].overall).centre
-        yield Regression(galerkin_term, chosen.modes, data).calibrated(chosen, scalar, scores[chosen].left_out)
+            # Fewer modes cannot win once they miss more than the best one errs.
+            if not scores or sum(data.missed(count, one) for one in stretches) <= size * _enough(scores) ** 2:
+                scores |= Regression(galerkin_term, count, data).validate(left_out, rarest)
+            advance(count)
+    while scores:
+        chosen = plainest(scores, leads_beyond)
+        ridge = chosen.ridge * (EASED_RIDGE if chosen.modes >= EASED_MODES else 1.0)
+        yield Regression(galerkin_term, chosen.modes, data).calibrated(ridge, scores[chosen].left_out)
         # Whoever asks again needs a model that is held closer to the equations.
-        remaining = {one: scores[one] for one in remaining if one.ridge > chosen.ridge or one.modes < chosen.modes}
+        scores = {one: scores[one] for one in scores if one.ridge > chosen.ridge or one.modes != chosen.modes}
+
+
+def _mode_counts(available: int) -> list[int]:
+    """Falling. Beyond the usual count, the last modes were made to be fine ones."""
+    if available > USUAL_STATES + FINE_MODES:
+        return [count for count in MODE_COUNTS[::-1] if count + fine_modes(count) <= available]
+    most = min(available, USUAL_STATES)
+    return [most, *(count for count in MODE_COUNTS[::-1] if count < most)]
 
 
 def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
@@ -131,24 +142,24 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
     return [rare[-1], *(usual[place] for place in sorted(places))], rare[0]
 
 
-def _fewest_modes(scores: dict[Candidate, Score], leads_beyond: bool) -> int:
-    """Few modes can do well on what is left out by damping all that they do not know. The rarest stretch shows it.
+def _enough(scores: dict[Candidate, Score]) -> float:
+    return max(NEARLY_AS_GOOD * min(score.overall for score in scores.values()), GOOD_ENOUGH)
 
-    Where only the equation leads beyond the runs, to a new signal or viscosity, it needs all the modes that do well.
+
+def plainest(scores: dict[Candidate, Score], leads_beyond: bool = False) -> Candidate:
+    """Of those that the data cannot tell from the best: the fewest modes, and then the closest to the equations.
+
+    Where only the equation `leads_beyond` the runs, to a new signal or viscosity, and no model is good enough, it
+    needs all the modes that do well.
     """
-    errors = {candidate: score.overall if leads_beyond else score.rarest for candidate, score in scores.items()}
-    enough = max(REPLAYED, REPLAY_SLACK * min(errors.values()))
-    counts = [candidate.modes for candidate, error in errors.items() if error <= enough]
-    return max(counts) if leads_beyond else min(counts)
-
-
-def plainest(scores: dict[Candidate, Score]) -> Candidate:
-    """Of those that the data cannot tell from the best: the fewest modes, and then the closest to the equations."""
     best = min(score.overall for score in scores.values())
-    modes = min(candidate.modes for candidate, score in scores.items() if score.overall <= NEARLY_AS_GOOD * best)
+    if leads_beyond and best > GOOD_ENOUGH:
+        modes = max(candidate.modes for candidate, score in scores.items() if score.overall <= LARGER_SLACK * best)
+    else:
+        modes = min(candidate.modes for candidate, score in scores.items() if score.overall <= _enough(scores))
     errors = {candidate: score.overall for candidate, score in scores.items() if candidate.modes == modes}
-    alike = (candidate for candidate, error in errors.items() if error <= min(errors.values()) + UNTELLING_ERROR)
-    return max(alike, key=lambda candidate: (candidate.ridge, -errors[candidate]))
+    enough = max(UNTELLING_LOSS * min(errors.values()), GOOD_ENOUGH)
+    return max(candidate for candidate, error in errors.items() if error <= enough)
 
 
 def time_derivatives(run: Trajectory) -> tuple[Floats, Bools]:
@@ -166,7 +177,7 @@ def time_derivatives(run: Trajectory) -> tuple[Floats, Bools]:
 
 
 class Regression:
-    """For one mode count: the targets da/dt - G, and the features M and the corrected monomials, at all snapshots."""
+    """For one mode count, at all snapshots: the targets b and da/dt - G, and the features F and corrected monomials."""
 
     def __init__(self, galerkin_term: Polynomial, modes: int, data: PooledRuns) -> None:
         self.data = data
@@ -174,86 +185,120 @@ class Regression:
         self.runs = [replace(run, states=run.states[:, :modes]) for run in data.runs]
         viscosities = trained_viscosities(data.runs)
         self.equations = {nu: OpenEquation(galerkin_term, modes, {VISCOSITY: nu}) for nu in viscosities}
-        features, targets = [], []
+        #: Some rows of z without its 1 at a time, with their equation.
+        self._batches: list[tuple[OpenEquation, Floats]] = []
+        derivatives = []
         #: A snapshot counts for the time that it stands for, since runs differ in how often they were written.
         self.spans = []
         for run in self.runs:
-            values = run_values(run, data.references)
-            parts = map(self.equations[viscosity(run)].terms, np.array_split(values, 1 + len(values) // 256))
-            galerkin, multiplied = map(np.vstack, zip(*parts, strict=True))
-            derivatives, is_usable = time_derivatives(run)
-            features.append(multiplied)
-            targets.append(derivatives - galerkin)
+            batches = np.array_split(run_values(run, data.references), 1 + len(run.times) // 256)
+            self._batches += [(self.equations[viscosity(run)], batch) for batch in batches]
+            of_run, is_usable = time_derivatives(run)
+            derivatives.append(of_run)
             self.spans.append(np.gradient(run.times) * is_usable)
-        self.features = np.vstack(features)
-        self.targets = np.vstack(targets)
-        self._equation = self.equations[viscosity(self.runs[0])]
-        start = self.features[0, modes + 1 :][: self._equation.variables.count]
+        galerkin, features = zip(*(equation.terms(batch) for equation, batch in self._batches), strict=True)
+        self.features = np.vstack(features).astype(float)
+        self.targets = np.vstack(derivatives) - np.vstack(galerkin)
+        self._equation, values = self._batches[0]
+        self.fine = self.features.shape[1] - len(self._equation.corrected_factors)
+        self.fine_states = np.vstack([run.states[:, modes : modes + self.fine] for run in data.runs])
         #: The paper's memory length: the Galerkin model's shortest time scale.
-        self.tau = 1 / (fastest_rate(self._equation.jacobians(start)) or 1 / data.period)
+        self.tau = 1 / (fastest_rate(self._equation.galerkin_jacobian(values[0])) or 1 / data.period)
 
-    def closures(self, candidates: Sequence[Candidate], left_out: Sequence[Stretch] = ()) -> list[Closure]:
-        """One eigendecomposition of the normal equations serves every ridge and every centre."""
-        r = self.modes
+    def closures(self, ridges: Sequence[float], left_out: Sequence[Stretch] = ()) -> list[Closure]:
+        s = self.fine
+        weights = self._weights(left_out)
+        scales = self._scales()
+        on_all = _Ridges(self.features, scales, weights)
+        on_monomials = _Ridges(self.features[:, s:], scales[s:], weights)
+        fine_maps = []
+        for ridge in ridges:
+            memory = _draining(on_all.solve(self.fine_states, ridge)[:, :s], LONGEST_MEMORY * self.tau)
+            rest = on_monomials.solve(self.fine_states - self.features[:, :s] @ memory.T, ridge)
+            fine_maps.append(np.hstack([memory, rest]))
+        remainders = self.targets - self._coupled(self.features @ np.array(fine_maps).mT)
+        return list(map(Closure, fine_maps, map(on_monomials.solve, remainders, ridges)))
+
+    def _weights(self, left_out: Sequence[Stretch] = ()) -> Floats:
         spans = [span.copy() for span in self.spans]
         for stretch in left_out:
             spans[stretch.run][stretch.snapshots] = 0.0
         weights = np.concatenate(spans)
-        weights /= weights.sum() or 1.0
-        closures = {}
-        for has_products in {candidate.has_products for candidate in candidates}:
-            scales = self._scales(has_products)
-            weighted = (self.features * scales).T * weights
-            eigenvalues, eigenvectors = np.linalg.eigh(weighted @ (self.features * scales))
-            of_targets = eigenvectors.T @ (weighted @ self.targets)
-            of_uniform_memory = eigenvectors.T @ (weighted @ (self.features[:, :r] * self.tau))
-            for one in (one for one in candidates if one.has_products == has_products):
-                damped = (of_targets - one.centre * of_uniform_memory) / (eigenvalues[:, None] + one.ridge)
-                solution = scales[:, None] * (eigenvectors @ damped)
-                closures[one] = Closure(solution[:r].T + one.centre * self.tau * np.eye(r), solution[r:].T)
-        return [closures[candidate] for candidate in candidates]
+        return weights / (weights.sum() or 1.0)
 
-    def _scales(self, has_products: bool) -> Floats:
-        """One over each feature's size, and 0 for those that the form lacks."""
+    def _coupled(self, fine: Floats) -> Floats:
+        """J(z) b at all snapshots, for b of the shape (..., M, s)."""
+        parts = np.split(fine, np.cumsum([len(batch) for _, batch in self._batches])[:-1], axis=-2)
+        coupled = (equation.coupled(batch, part) for (equation, batch), part in zip(self._batches, parts, strict=True))
+        return np.concatenate(list(coupled), axis=-2)
+
+    def _scales(self) -> Floats:
+        """One over each feature's size, and 0 for those that are not to be used."""
         sizes = np.sqrt(np.mean(self.features**2, axis=0))
-        scales = np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-        of_memory, of_monomials = np.split(scales, [self.modes])
+        of_fine, of_monomials = np.split(sizes, [self.fine])
         variables = self._equation.variables
-        # An input that is steady in each run has no rate. The monomials begin with 1 and z.
-        inputs, rates = (sizes[self.modes + 1 :][at] for at in (variables.input_places, variables.rate_places))
-        of_monomials[1:][variables.rate_places] *= rates * self.data.period > 1e-3 * inputs
+        of_variables = np.append(1.0, of_monomials[1 : 1 + variables.count])
+        for part in (of_fine, of_variables[1:][variables.state_places]):
+            part[:] = np.hypot(part, FAINT_MODE * part.max(initial=0.0))
+        # An input that is steady in each run has no rate.
+        inputs, rates = (of_variables[1:][at] for at in (variables.input_places, variables.rate_places))
+        rates *= rates * self.data.period > 1e-3 * inputs
         first, second = self._equation.corrected_factors.T
-        if has_products:
-            of_memory[:] = 0.0
-            of_monomials *= (first == 0) | (second <= variables.state_places.start + 2)
-        else:
-            of_monomials *= first <= len(variables.inputs)
-        return scales
+        of_monomials[:] = of_variables[first] * of_variables[second] * (first <= len(variables.inputs))
+        return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     def validate(self, left_out: Sequence[Stretch], rarest: Stretch) -> dict[Candidate, Score]:
-        r = self.modes
-        candidates = [Candidate(r, centre, ridge) for centre in MEMORY_CENTRES for ridge in (*RIDGES, np.inf)]
-        candidates += [Candidate(r, 0.0, ridge, True) for ridge in RIDGES if r <= MOST_MODES_WITH_PRODUCTS]
-        closures = self.closures(candidates, left_out)
-        stretches = [self.runs[one.run].part(one.snapshots) for one in (*left_out, rarest)]
-        sizes = np.array([self.data.squares[one.run][one.snapshots].sum() for one in (*left_out, rarest)])
+        ridges = RIDGES if self.modes < MANY_MODES else FEWER_RIDGES
+        closures = self.closures(ridges, left_out)
+        stretches = (*left_out, rarest)
+        runs = [self.runs[one.run].part(one.snapshots) for one in stretches]
+        sizes = np.array([self.data.missed(0, one) for one in stretches])
         bound = BLOW_UP_FROM_CYCLE * max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs)
-        squares = np.zeros((len(stretches), len(candidates)))
-        for nu in {viscosity(stretch) for stretch in stretches}:
-            alike = {k: stretch for k, stretch in enumerate(stretches) if viscosity(stretch) == nu}
-            runs = self.equations[nu].follow(closures, [*alike.values()], self.data.references, self.data.period, bound)
-            for (k, stretch), states in zip(alike.items(), runs, strict=True):
-                misses = np.sum((states - stretch.states[:, None]) ** 2, axis=2)
-                beyond_the_modes = max(sizes[k] - np.sum(stretch.states**2), 0.0)
-                squares[k] = np.fmin(misses, bound**2).sum(axis=0) + beyond_the_modes
-        parts = slice(-1), slice(-1, None), slice(None)
-        errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in parts)
-        return dict(zip(candidates, map(Score, *errors), strict=True))
+        squares = np.zeros((len(runs), len(ridges)))
+        for nu in {viscosity(run) for run in runs}:
+            alike = {k: run for k, run in enumerate(runs) if viscosity(run) == nu}
+            free = self.equations[nu].follow(closures, [*alike.values()], self.data.references, self.data.period, bound)
+            for (k, run), states in zip(alike.items(), free, strict=True):
+                misses = np.sum((states - run.states) ** 2, axis=2)
+                squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
+        errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in (slice(-1), slice(None)))
+        return dict(zip((Candidate(self.modes, ridge) for ridge in ridges), map(Score, *errors), strict=True))
 
-    def calibrated(self, chosen: Candidate, scalar: float, error: float) -> Calibrated:
-        if len(self.data.references) and chosen.modes > MOST_MODES_WITH_PRODUCTS:
-            chosen = chosen._replace(ridge=chosen.ridge * EASED_RIDGE)
-        (closure,) = self.closures([chosen])
-        unit = self.tau * np.eye(self.modes)[None]
-        memory = {"galerkin": 0 * unit, "eapg": unit, "eapg-scalar": scalar * unit}
-        return Calibrated(memory | {"eapg-matrix": closure.memory_length[None]}, closure.correction, error)
+    def calibrated(self, ridge: float, error: float) -> Calibrated:
+        (closure,) = self.closures([ridge])
+        unit = np.eye(self.modes)[None]
+        # The default model's T is Θ's mean, and its fine map has the rest.
+        length = float(np.trace(closure.fine_map)) / (self.fine or 1) or self.tau
+        lengths = {"galerkin": 0.0, "eapg": self.tau, "eapg-scalar": self._best_length(), "eapg-matrix": length}
+        memory = {name: value * unit for name, value in lengths.items()}
+        return Calibrated(memory, closure.correction, closure.fine_map / length, error)
+
+    def _best_length(self) -> float:
+        """The one number that best turns F into b."""
+        fine = self.features[:, : self.fine]
+        weights = self._weights()
+        weighted = (fine - weights @ fine) * weights[:, None]
+        length = np.vdot(weighted, self.fine_states) / (np.vdot(weighted, fine) or np.inf)
+        return float(np.clip(length, 0.0, LONGEST_MEMORY * self.tau))
+
+
+class _Ridges:
+    """Regressions on weighted rows of features. One eigendecomposition serves every ridge and every target."""
+
+    def __init__(self, features: Floats, scales: Floats, weights: Floats) -> None:
+        scaled = features * scales
+        self._strengths, directions = np.linalg.eigh((scaled.T * weights) @ scaled)
+        self._along = (scaled @ directions).T * weights
+        self._back = scales[:, None] * directions
+
+    def solve(self, targets: Floats, ridge: float) -> Floats:
+        """A row for each column of the targets."""
+        return (self._back @ (self._along @ targets / (self._strengths[:, None] + ridge))).T
+
+
+def _draining(memory: Floats, longest: float) -> Floats:
+    """The nearest matrix with a positive symmetric part, and a norm of at most about `longest`."""
+    left, lengths, right = np.linalg.svd(memory)
+    bounded = left * np.minimum(lengths, longest) @ right
+    lengths, directions = np.linalg.eigh((bounded + bounded.T) / 2)
+    return bounded - directions * np.minimum(lengths, 0.0) @ directions.T

@@ -71,21 +71,23 @@ MOST_MAP_FIELDS = 64
 
 # Models of many modes.
 
-#: The mode counts that are tried, and how much worse than the best a smaller model may predict and still be chosen.
-MODE_COUNTS, NEARLY_AS_GOOD = (2, 4, 6, 8, 12, 16, 32, 48, 64, 96, 128), 1.1
-#: A mode count must be able to replay the least typical stretch to this RMS error, or within this factor of the best.
-REPLAYED, REPLAY_SLACK = 0.01, 3.0
-#: A gain in RMS error that is no reason for a weaker ridge: away from the data, it would cost more.
-UNTELLING_ERROR = 0.002
-#: The uniform memory lengths that T is drawn towards, over the Galerkin model's shortest time scale.
-MEMORY_CENTRES = (0.0, 1.5, 5.0)
-#: How strongly T is drawn there, and L to zero, beside the mean square of what each entry multiplies.
-RIDGES = (1e-6, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-#: Driven stretches are all unlike, so each has modes of its own that the others say nothing about. Leaving one out thus
-#: asks for a stronger ridge than a new run does, and the final fit takes this share of it.
-EASED_RIDGE = 0.1
-#: Where more modes are needed, the equation serves, and a quadratic correction would only fit noise.
-MOST_MODES_WITH_PRODUCTS = 16
+#: How much worse than the best a smaller model may predict and still be chosen, and the RMS error that always does.
+NEARLY_AS_GOOD, GOOD_ENOUGH = 1.1, 0.002
+#: Where only the equation leads beyond the runs, a larger model is chosen if it is within this factor of the best.
+LARGER_SLACK = 1.5
+#: A loss of RMS error, over the best, that is no reason for a weaker ridge: away from the data, that would cost more.
+UNTELLING_LOSS = 1.05
+#: How strongly the closure is drawn to zero, beside the mean square of what each entry multiplies.
+RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 100.0)
+#: So many modes have much data behind them, and are dear to try. They get these ridges alone.
+MANY_MODES, FEWER_RIDGES = 160, (1e-3, 1e-2, 1e-1)
+#: A weak mode of a driven wake belongs to one stretch, and the others say nothing of it. Leaving that out thus asks for
+#: a stronger ridge than a new run does. So from this many modes on, the final fit takes this share of it.
+EASED_MODES, EASED_RIDGE = 96, 0.1
+#: No fine mode remembers longer than so many of the Galerkin model's shortest time scales.
+LONGEST_MEMORY = 10.0
+#: A mode counts as at least this share of the strongest, so that the little that it shows gives it no large gain.
+FAINT_MODE = 0.03
 #: The runs are cut into stretches of about so many periods, long enough for a wrong growth rate to show.
 STRETCH_PERIODS = 4.0
 #: Every so-manyth is left out, to choose by. More than so many add only cost.
@@ -96,8 +98,6 @@ ROUGH_EDGE = 2
 BOUNDED_TRIES = 3
 #: Their other fields are linear in all variables, and quadratic in the inputs and so many modes.
 QUADRATIC_MODES = 16
-#: Their pressure obeys the momentum equation along so many of its own modes.
-PRESSURE_MODES = 64
 #: Its monomials are far from dependent, so a weak ridge does.
 MANY_MODES_FIELD_RIDGE = 1e-3
 

@@ -24,9 +24,11 @@ class Helmholtz:
         self._poisson = Poisson(self._scalars, mesh.boundary.sources)
 
     def gradient_part(self, fields: Floats) -> Floats:
-        """∇q for vector fields (n, d, m)."""
+        """∇q for vector fields (n, d, m), or for extended ones, which bring their own boundary values."""
         gradient = self._vectors.gradient
-        divergence = gradient.contract(self._vectors.ghosts.extend(fields))
+        divergence = gradient.contract(
+            fields if len(fields) > self._vectors.size else self._vectors.ghosts.extend(fields)
+        )
         batches = [divergence[:, start : start + WIDTH] for start in range(0, fields.shape[2], WIDTH)]
         potentials = np.concatenate([self._poisson.solve(batch) for batch in batches], axis=1)
         return gradient.apply(self._scalars.ghosts.extend(potentials))

@@ -79,6 +79,8 @@ class Equation:
     pressure_parts: Mapping[str, Callable[[Floats], Floats]] = field(default_factory=dict)
     #: The error of the solver's time steps, if the model is to share it.
     stepping: TimeStepping | None = None
+    #: In 1/s: how fast the pressure takes the divergence out of a state of many modes. The solver's does so at once.
+    relaxation: float = 0.0
 
     def residual(self, state: State, u: Fields, values: Parameters) -> Fields:
         """R(u) for one extended field in each block, without the terms on the boundary."""

@@ -17,13 +17,15 @@ from foamrom.model.variables import VISCOSITY, Coefficient
 from foamrom.openfoam.names import VELOCITY
 
 
-def navier_stokes(space: Space, further: Sequence[Term] = (), pressure: Helmholtz | None = None) -> Equation:
+def navier_stokes(
+    space: Space, further: Sequence[Term] = (), pressure: Helmholtz | None = None, convection: Sequence[Term] = ()
+) -> Equation:
     """Without `pressure`, ∇p is dropped as in the paper: modes that are free of divergence do not see it.
 
-    The memory term does, since Π̄R holds the gradient that pressure would cancel.
+    The memory term does, since Π̄R holds the gradient that pressure would cancel. `convection` replaces the paper's.
     """
     pressure_parts = {VELOCITY: pressure.gradient_part} if pressure else {}
-    return Equation([Convection(space), Diffusion(space), *further], pressure_parts)
+    return Equation([*(convection or [Convection(space)]), Diffusion(space), *further], pressure_parts)
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from foamrom.equations.terms import Linear
 from foamrom.parallel.threads import over_rows
 
 #: How much of the face value each scheme extrapolates.
-_BLENDS = {"linearUpwind": 1.0, "QUICK": 0.5, "LUST": 0.25}
+BLENDS = {"linearUpwind": 1.0, "QUICK": 0.5, "LUST": 0.25}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class Upwinding(Linear):
         gradient = self.space.gradient
         on_values = np.zeros((len(gradient.weights), 1))
         on_gradients = np.zeros(gradient.weights.shape)
-        scales = np.concatenate([_BLENDS[self.scheme] / mesh.volumes, np.where(mesh.boundary.patches >= 0, 0.0, 1.0)])
+        scales = np.concatenate([BLENDS[self.scheme] / mesh.volumes, np.where(mesh.boundary.patches >= 0, 0.0, 1.0)])
         faces = (*mesh.cell_faces, mesh.face_centres)
         geometry = mesh.owners, mesh.areas, mesh.centres
         arrays = gradient.arrays, on_values, on_gradients, faces, geometry, scales, np.ascontiguousarray(self.mean)

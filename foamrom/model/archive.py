@@ -46,6 +46,10 @@ class Archive:
             rows, columns = self.calibration.correction.shape
             if rows != r or columns > len(corrected_monomials(self.operators.variables)):
                 raise ValueError(f"the correction is not one for {r} modes")
+        if isinstance(self.operators, FactoredOperators) and self.calibration and self.calibration.fine_map is not None:
+            fine = self.operators.fine_term.rows
+            if self.calibration.fine_map.shape != (fine, fine + len(corrected_monomials(self.operators.variables))):
+                raise ValueError(f"the map of the fine modes is not one for {fine} of them")
         if self.default not in self.memory:
             raise ValueError(f"the default model {self.default!r} has no memory length")
         if (
@@ -55,6 +59,12 @@ class Archive:
             or self.outputs.polynomial.variables != self.operators.variables
         ):
             raise ValueError(f"the runs, memory lengths and outputs must all be for {r} modes")
+
+    def operators_of(self, name: str) -> ReducedOperators:
+        fine_map = self.calibration.fine_map if self.calibration and name == self.default else None
+        if fine_map is None or not isinstance(self.operators, FactoredOperators):
+            return self.operators
+        return self.operators.with_fine_map(fine_map)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         arrays: dict[str, Any] = {
@@ -83,6 +93,8 @@ class Archive:
                 arrays[f"waveform_{index}_{number}"] = json.dumps(entries)
         if self.calibration:
             arrays |= {name: getattr(self.calibration, name) for name in _CALIBRATION_ARRAYS}
+            if self.calibration.fine_map is not None:
+                arrays["fine_map"] = self.calibration.fine_map
             arrays["inputs"] = json.dumps([asdict(item) for item in self.calibration.inputs])
         with Path(path).open("wb") as file:  # Given a name, NumPy would append ".npz" to it.
             np.savez(file, **arrays)
@@ -147,7 +159,8 @@ class Archive:
         calibration = None
         if "correction" in stored:
             correction, flow_period, *recorded = map(numbers, _CALIBRATION_ARRAYS)
-            calibration = Calibration(correction, inputs, float(flow_period), *recorded)
+            fine_map = numbers("fine_map") if "fine_map" in stored else None
+            calibration = Calibration(correction, inputs, float(flow_period), recorded[0], recorded[1], fine_map)
         names = stored["models"].tolist()
         return cls(
             operators,

@@ -31,6 +31,8 @@ class Calibration:
     #: The inputs of the case that holds the result, at all its snapshots: (M,) and (M, k).
     recorded_times: Floats
     recorded_inputs: Floats
+    #: What the default model has in the place of F, as in `FactoredOperators.with_fine_map`. Format 2 has none.
+    fine_map: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

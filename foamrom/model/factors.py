@@ -14,12 +14,20 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
-from foamrom.model.inputs import Signals, run_values
+from foamrom.model.inputs import Signals
 from foamrom.model.kernels import fill_monomial_table, folded_slope
 from foamrom.model.polynomial import Part, Polynomial, kronecker_form, monomial_indices, monomial_places, products_of
-from foamrom.model.steppers import System, between_steps, runge_kutta, stable_step
+from foamrom.model.steppers import Stepping, System, integrate, until_blow_up
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import DRIVEN_MODES, FINE_MODES, LEAST_SINGLE_RTOL, MANY_MODES_RTOL
+from foamrom.model.tuning import (
+    BLOW_UP_FROM_CYCLE,
+    DRIVEN_MODES,
+    LEAST_SINGLE_RTOL,
+    MANY_MODES_RTOL,
+    STEPS_PER_PERIOD,
+    TRIAL_RTOL,
+    fine_modes,
+)
 from foamrom.model.variables import Parameters, Variables
 
 
@@ -39,7 +47,7 @@ class FactoredOperators:
     def split(cls, whole: Polynomial, modes: int) -> "FactoredOperators":
         """From the Galerkin operator of all modes, of which the first become the states."""
         variables = replace(whole.variables, modes=modes)
-        fine = min(FINE_MODES, whole.rows - modes)
+        fine = min(fine_modes(modes), whole.rows - modes)
         size = 1 + variables.count  # Of z.
         on_states = whole.tables[:, :, monomial_indices(whole.variables.count, 2)[:, 1] < size]
         fine_times_z = products_of(np.arange(size, size + fine)[:, None], np.arange(size)[:, None])
@@ -62,6 +70,13 @@ class FactoredOperators:
         """By their names in the model's file."""
         return {"galerkin": self.galerkin_term, "fine": self.fine_term, "coupling": self.coupling_term}
 
+    def with_fine_map(self, fine_map: Floats) -> "FactoredOperators":
+        """With a calibration's combination of F and the corrected monomials in the place of F."""
+        fine = self.fine_term
+        tables = fine_map[:, : fine.rows] @ fine.tables
+        tables[fine.coefficients.index(())][:, corrected_monomials(self.variables)] += fine_map[:, fine.rows :]
+        return replace(self, fine_term=replace(fine, tables=tables))
+
     def slope(self, parameters: Parameters, memory_length: Floats, correction: Floats | None = None) -> "FactoredSlope":
         return FactoredSlope(self, parameters, memory_length, correction)
 
@@ -70,6 +85,7 @@ def corrected_monomials(variables: Variables) -> Ints:
     """Those that a calibration may add to, of which a stored one may have only the first.
 
     They are 1 and z; the products among the inputs and the first two modes; and each input times further modes.
+    Only models of format 2 use the products of two modes.
     """
     pairs = monomial_indices(variables.count, 2)
     inputs, modes = np.split(variables.of_basis[1:], [len(variables.inputs)])
@@ -100,9 +116,13 @@ class _Factors:
         fill_monomial_table(np.ascontiguousarray(values, float), table)
         return table
 
+    def couplings(self, z: Floats) -> Floats:
+        """J for rows of z, (r, rows, s)."""
+        return z.astype(self._by_equation.dtype, copy=False) @ self._by_equation
+
     def galerkin_and_memory(self, monomials: Floats) -> tuple[Floats, Floats]:
         both = monomials @ self.quadratic.T
-        coupling = monomials[:, : 1 + self.variables.count] @ self._by_equation
+        coupling = self.couplings(monomials[:, : 1 + self.variables.count])
         r = len(coupling)
         return both[:, :r], np.einsum("ins,ns->ni", coupling, both[:, r:])
 
@@ -214,9 +234,9 @@ class FactoredSlope:
 
 @dataclass(frozen=True, eq=False)
 class Closure:
-    """What a model adds to the Galerkin part: T M(z) + L(z)."""
+    """What a model adds to the Galerkin part: J(z) b(z) + L(z), where b(z) stands for the fine modes' coefficients."""
 
-    memory_length: Floats  # T, (r, r)
+    fine_map: Floats  # b from F and the corrected monomials, (s, s + corrected monomials)
     correction: Floats  # L, (r, corrected monomials)
 
 
@@ -231,40 +251,54 @@ class OpenEquation:
         self.corrected_factors = monomial_indices(self.variables.count, 2)[self._corrected]
 
     def terms(self, values: Floats) -> tuple[Floats, Floats]:
-        """For rows of z without its 1: G, and what a closure multiplies, which is M and the corrected monomials."""
+        """For rows of z without its 1: G, and what a closure multiplies, which is F and the corrected monomials."""
         monomials = self._factors.monomials(values)
-        galerkin, memory = self._factors.galerkin_and_memory(monomials)
-        return galerkin, np.hstack([memory, monomials[:, self._corrected]])
+        galerkin, fine = np.split(monomials @ self._factors.quadratic.T, [self.variables.modes], axis=1)
+        return galerkin, np.hstack([fine, monomials[:, self._corrected]])
 
-    def jacobians(self, values: Floats, closures: Sequence[Closure] = ()) -> Floats:
-        """By the states, at one z without its 1: with each closure, or else of G alone."""
-        states = self.variables.state_places
-        by_galerkin, by_memory = (part[:, states] for part in self._factors.derivatives(values))
-        z = np.append(1.0, values)
-        unit = np.eye(len(z))[:, 1:]
-        first, second = self.corrected_factors.T
-        by_corrected = (z[first, None] * unit[second] + z[second, None] * unit[first])[:, states]
-        closed = [by_galerkin + one.memory_length @ by_memory + one.correction @ by_corrected for one in closures]
-        return np.array(closed or [by_galerkin])
+    def coupled(self, values: Floats, fine: Floats) -> Floats:
+        """J(z) b, (..., n, r), for n rows of z without its 1 and coefficients b of the shape (..., n, s)."""
+        coupling = self._factors.couplings(np.column_stack([np.ones(len(values)), values]))
+        return np.einsum("ins,...ns->...ni", coupling, fine)
+
+    def galerkin_jacobian(self, values: Floats) -> Floats:
+        """By the states, at one z without its 1."""
+        return self._factors.derivatives(values)[0][:, self.variables.state_places]
+
+    def slope(self, closures: Sequence[Closure], chosen: Ints, values: Floats) -> Floats:
+        """Each row of `values` has its `chosen` one of the closures."""
+        result, features = self.terms(values)
+        fine = np.empty((len(values), len(closures[0].fine_map)))
+        for number, closure in enumerate(closures):
+            rows = np.flatnonzero(chosen == number)
+            fine[rows] = features[rows] @ closure.fine_map.T
+            result[rows] += features[rows, fine.shape[1] :] @ closure.correction.T
+        return result + self.coupled(values, fine)
 
     def follow(
         self, closures: Sequence[Closure], runs: Sequence[Trajectory], references: Floats, period: float, bound: float
     ) -> list[Floats]:
-        """From each run's start and under its inputs: the states at its times, (M, closures, r)."""
-        starts = (run_values(runs[k], references)[0] for k in {0, len(runs) - 1})
-        step = min(stable_step(self.jacobians(start, closures), period) for start in starts)
-        count = int(np.ceil(max(run.duration for run in runs) / step) + 2)
-        elapsed = step / 2 * np.arange(2 * count + 1)
-        of_runs = [Signals.through(run.times, run.inputs).given(run.times[0] + elapsed, references) for run in runs]
-        driving = np.stack(of_runs, axis=1)
-        weights = np.array([np.hstack([one.memory_length, one.correction]).T for one in closures])
-        values = np.empty((len(closures), len(runs), self.variables.count))
+        """From each run's start and under its inputs: the states at its times, (closures, M, r)."""
+        signals = [Signals.of(run) for run in runs]
+        elapsed = np.unique(np.concatenate([run.times - run.times[0] for run in runs]))
 
-        def slope(half_steps: int, states: Floats) -> Floats:
-            values[..., : driving.shape[2]] = driving[half_steps]
-            values[..., self.variables.state_places] = states
-            galerkin, features = self.terms(values.reshape(-1, self.variables.count))
-            return galerkin.reshape(states.shape) + features.reshape(len(closures), len(runs), -1) @ weights
+        def given(moments: Floats, going: Ints) -> Floats:
+            """The closure's number leads the inputs."""
+            driving = np.empty((*moments.shape, 1 + 2 * len(references)))
+            driving[..., 0], of_run = np.divmod(going, len(runs))
+            for number in np.unique(of_run) if len(references) else ():
+                times = runs[number].times[0] + moments[:, of_run == number]
+                driving[:, of_run == number, 1:] = (
+                    signals[number].given(times.ravel(), references).reshape(*times.shape, -1)
+                )
+            return driving
 
-        states = runge_kutta(slope, np.array([[run.states[0] for run in runs]] * len(closures)), step, count, bound)
-        return [between_steps(states[:, :, k], (run.times - run.times[0]) / step) for k, run in enumerate(runs)]
+        system = System(
+            lambda rows: self.slope(closures, rows[:, 0].astype(int), rows[:, 1:]), given, period / STEPS_PER_PERIOD[0]
+        )
+        starts = np.array([run.states[0] for run in runs] * len(closures))
+        stepping = Stepping(TRIAL_RTOL, TRIAL_RTOL * bound / BLOW_UP_FROM_CYCLE / 100)
+        free = until_blow_up(lambda: integrate(system, elapsed, starts, 0.0, np.full(len(starts), bound), stepping))
+        return [
+            free.states[k :: len(runs), elapsed.searchsorted(run.times - run.times[0])] for k, run in enumerate(runs)
+        ]

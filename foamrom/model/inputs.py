@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -61,6 +61,11 @@ class Signals:
     def of(cls, run: Trajectory) -> "Signals":
         """Those that drove the run."""
         return cls.along(run.times, run.waveforms) if run.waveforms else cls.through(run.times, run.inputs)
+
+    def later_by(self, delay: float) -> "Signals":
+        """For waveforms."""
+        waveforms = cast(tuple[Waveform, ...], self.functions)
+        return replace(self, functions=tuple(replace(one, times=one.times + delay) for one in waveforms))
 
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """The values and their rates, each (M, k)."""

@@ -47,7 +47,7 @@ class ModelFamily(Archive):
         return Model(
             name=name,
             nu=nu,
-            operators=self.operators,
+            operators=self.operators_of(name),
             memory_length=np.tensordot(memory_weights(len(lengths), self.runs, nu), lengths, 1),
             correction=self.calibration.correction if self.calibration and name == self.default else None,
             initial_state=run.states[0],

@@ -187,7 +187,10 @@ class Model:
         archive = self.archive
         if archive.calibration:
             correction = np.zeros((self.modes, 0)) if self.correction is None else self.correction
-            archive = replace(archive, calibration=replace(archive.calibration, correction=correction))
+            fine_map = archive.calibration.fine_map if self.name == archive.default else None
+            archive = replace(
+                archive, calibration=replace(archive.calibration, correction=correction, fine_map=fine_map)
+            )
         memory = {self.name: archive.memory[self.name]}
         # The verdicts were reached at the first run's viscosity.
         verdicts = archive.verdicts if self.parameters == archive.runs[0].parameters else {}

@@ -8,9 +8,10 @@ BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE = 10.0, 1e4
 LEAST_RTOL = 1e-14
 #: A model of many modes is far less accurate than this. Down to the second, it is run in single precision.
 MANY_MODES_RTOL, LEAST_SINGLE_RTOL = 1e-4, 1e-6
-#: The modes after the last state that stand for the fine scales in a factored memory term. Three times as many do
-#: no better.
-FINE_MODES = 32
+#: Enough to compare the candidates of a calibration.
+TRIAL_RTOL = 1e-3
+#: So many modes after the last state, or this share of the states, stand for the fine scales in a factored memory term.
+FINE_MODES, FINE_SHARE = 32, 0.25
 #: So many runs share each pass over the operators. More would push their products out of the cache.
 MOST_RUNS_TOGETHER = 32
 #: Of the curve through a periodic run. Higher ones hold less energy than the modes miss.
@@ -53,3 +54,7 @@ PHASES_TRIED, PHASE_SPREAD = 8, 0.1
 SEARCH_TIME, SEARCH_MEMORY = 1.5, 0.3
 #: After a gap of this length the phase is lost, and the filter begins anew.
 LONGEST_GAP = 50.0
+
+
+def fine_modes(states: int) -> int:
+    return max(FINE_MODES, int(FINE_SHARE * states))

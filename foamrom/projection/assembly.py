@@ -11,7 +11,8 @@ Jacobian moves onto the modes instead, as test fields A = JᵀVΦ, and the resol
 So all that is needed of the grid is inner products of test fields with the F_q and with Φ. All is collective.
 """
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -19,19 +20,26 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import Decisions
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
+from foamrom.equations.face_convection import FaceConvection
 from foamrom.equations.terms import Bilinear, Term
 from foamrom.model.polynomial import Part, Polynomial, products_of
 from foamrom.model.variables import Coefficient, Variables
+from foamrom.progress import listener
+from foamrom.projection.face_sums import carried_in, conserving
 from foamrom.projection.inner_products import (
     MODES,
     InnerProducts,
     batches_of,
     field_pairs,
+    has_pairs,
     inner_products,
-    is_fused,
     tested,
     tested_term,
 )
+
+# A mix of modes with this share of its energy in gradients decays at half the full rate. With far less it is left
+# alone: the solver's own fields have that much.
+_NOTABLY_DIVERGENT = 0.1
 
 
 def reduced_terms(equation: Equation, state: State, decisions: Decisions) -> tuple[Polynomial, Polynomial | None]:
@@ -55,10 +63,64 @@ def galerkin_and_memory(equation: Equation, state: State) -> tuple[Polynomial, P
 
 
 def galerkin_operator(equation: Equation, state: State) -> Polynomial:
-    """Algorithm 1 alone, which needs neither Jacobian nor pressure, and so is within reach for many modes."""
+    """Algorithm 1 alone, which needs no Jacobian, and so is within reach for many modes.
+
+    The solver's cell values are not quite free of divergence, so its pressure does act on the modes. It does not act
+    on their part that is free of it, which therefore tests the equation: a Poisson solve for each mode.
+    """
+    tests = dict(state.bases)
+    continuity = []
+    for name, pressure_part in equation.pressure_parts.items():
+        tests[name], divergent = _without_gradients(tests[name], pressure_part)
+        continuity += _continuity(state, name, tests[name], divergent, equation.relaxation)
     terms = equation.for_many_uses().merged_terms()
-    plain = {term: tested_term(term, state, state.bases[term.feeds]) for term in terms}
-    return _galerkin(equation, state, plain, plain)
+    plain = {term: tested_term(term, state, tests[term.feeds]) for term in terms}
+    galerkin = _galerkin(equation, state, plain, plain, continuity)
+    for term in terms:
+        if isinstance(term, FaceConvection):
+            galerkin = conserving(galerkin, _through_the_boundary(term, state, plain), term.sizes)
+    return galerkin
+
+
+def _without_gradients(basis: BlockBasis, pressure_part: Callable[[Floats], Floats]) -> tuple[BlockBasis, Floats]:
+    """The tests; and the modes' products with the gradient part of each field but the mean, (modes, fields - 1)."""
+    tests = basis.fields[: basis.space.size, :, 1:].copy()
+    divergent = []
+    with listener().task("Projecting out the pressure", tests.shape[2]) as advance:
+        for fields, batch in zip(batches_of(basis.fields[..., 1:]), batches_of(tests), strict=True):
+            gradients = pressure_part(np.ascontiguousarray(fields))
+            batch -= gradients
+            divergent.append(tested(basis, gradients))
+            advance(batch.shape[2])
+    return replace(basis, fields=tests), np.hstack(divergent)
+
+
+def _continuity(state: State, block: str, tests: BlockBasis, divergent: Floats, relaxation: float) -> list[Part]:
+    """The pressure's further work: it passes on a change of the inflow, and takes away any divergence of the state.
+
+    Weak modes can hold little but the solver's own errors of continuity, which nothing else in the equation would damp.
+    """
+    basis = state.bases[block]
+    rates = 1 + np.arange(state.variables.count)[state.variables.rate_places, None]
+    lifting = basis.fields[: basis.space.size, :, 1 : -basis.count]
+    among_modes = divergent[:, -basis.count :]
+    saturation = among_modes.T @ among_modes + _NOTABLY_DIVERGENT**2 * np.eye(basis.count)
+    damping = -relaxation * np.linalg.solve(saturation, among_modes.T @ divergent)
+    parts = [((), state.variables.of_block(block)[1:, None], damping)]
+    if len(rates):
+        parts.append(((), rates, -tested(tests, lifting) - divergent[:, : len(rates)]))
+    return [(coefficient, factors, state.in_rows(block, columns)) for coefficient, factors, columns in parts]
+
+
+def _through_the_boundary(convection: FaceConvection, state: State, plain: Mapping[Term, Floats]) -> Polynomial:
+    """The products that may change the energy: what the flow carries, and the terms that act on the boundary."""
+    block = convection.feeds
+    basis = state.bases[block]
+    pairs = state.variables.of_block(block)[-basis.count :][field_pairs(basis.count)]
+    parts: list[Part] = [((), pairs, state.in_rows(block, carried_in(convection, basis)))]
+    for term in (term for term in plain if term.cells is not None):
+        parts.append((term.coefficient, _field_factors(term, state), state.in_rows(term.feeds, plain[term])))
+    return polynomial_of(state.variables, state.variables.modes, parts)
 
 
 def project(terms: Sequence[Term], state: State, tests: BlockBasis) -> Polynomial:
@@ -79,14 +141,20 @@ def polynomial_of(variables: Variables, rows: int, parts: Iterable[Part], least_
 
 
 def _galerkin(
-    equation: Equation, state: State, projected: Mapping[Term, Floats], plain: Mapping[Term, Floats]
+    equation: Equation,
+    state: State,
+    projected: Mapping[Term, Floats],
+    plain: Mapping[Term, Floats],
+    further: Sequence[Part] = (),
 ) -> Polynomial:
     """From each term's ΦᵀV F_q, the paper's (12) and (13): after the pressure has taken its part, and before."""
     parts = [
         (term.coefficient, _field_factors(term, state), state.in_rows(term.feeds, columns))
         for term, columns in projected.items()
     ]
-    errors = _time_step_errors(equation.stepping, state, plain) if equation.stepping else ()
+    parts += further
+    stepping = equation.stepping
+    errors = _time_step_errors(stepping, state, plain) if stepping and (stepping.lead or stepping.lag) else ()
     parts += [
         (outer + inner, factors, matrix @ columns) for outer, matrix in errors for inner, factors, columns in parts
     ]
@@ -135,7 +203,7 @@ def _time_step_errors(
 
 def _field_factors(term: Term, state: State) -> Ints:
     """For each of the term's fields F_q, the places in z whose product multiplies it."""
-    if is_fused(term):
+    if has_pairs(term):
         places = state.variables.of_block(term.feeds)
         return places[field_pairs(len(places))]
     return _factors(term.reads, state)

@@ -19,12 +19,14 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.equations.equation import BlockBasis, State
+from foamrom.equations.face_convection import FaceConvection
 from foamrom.equations.navier_stokes import Convection
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.polynomial import monomial_indices
 from foamrom.parallel.threads import over_rows, return_freed_memory, single_threaded_blas
 from foamrom.progress import listener
 from foamrom.projection.blocked_sums import BlockedSums, batches
+from foamrom.projection.face_sums import tested_convection
 
 MODES: Final = "modes"
 Label = Term | Literal["modes"]
@@ -49,6 +51,11 @@ class InnerProducts:
 
 def is_fused(term: Term) -> bool:
     return isinstance(term, Convection) and term.reads == (term.feeds, term.feeds) and not term.coefficient
+
+
+def has_pairs(term: Term) -> bool:
+    """Whether its fields are those of the pairs j ≤ k."""
+    return is_fused(term) or (isinstance(term, FaceConvection) and term.reads == (term.feeds, term.feeds))
 
 
 def field_pairs(count: int) -> Ints:
@@ -94,11 +101,13 @@ def inner_products(
 
 def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
     """The integrals of `tests.modes` with the term's F_q. Those may be so many that they never exist all at once."""
-    if not is_fused(term):
+    if not has_pairs(term):
         batch = _BATCH if term.cells is None else None
         with single_threaded_blas():
             return np.hstack([tested(tests, part, term.cells) for part in _term_fields(term, state, batch)])
     basis = state.bases[term.feeds]
+    if isinstance(term, FaceConvection):
+        return tested_convection(term, basis, tests.modes)
     sums = BlockedSums(basis.space, np.ascontiguousarray(basis.fields), tests.modes, False)
     with single_threaded_blas(), listener().task("Assembling", 1) as advance:
         return basis.space.comm.sum(sums.products(field_pairs(basis.fields.shape[2]), (), advance))

@@ -49,7 +49,7 @@ def test_the_correction_is_what_the_equation_lacks(runs):
 
 
 def test_the_memory_length_of_a_slaved_mode_is_its_time_constant():
-    """With the shift left out, its fast equation gives shift = F/rate. So T is 1/rate, on the plane that it acts in."""
+    """With the shift left out, its fast equation gives shift = F/rate. So Θ is 1/rate."""
     rate = 200.0
 
     def slaved(x, y, shift, push=0.0):
@@ -58,17 +58,21 @@ def test_the_memory_length_of_a_slaved_mode_is_its_time_constant():
     runs = [mean_field_run(None, 4, (r, 0.0, r * r), slaved) for r in (0.2, 0.6, 1.5)]
     runs = [replace(run, inputs=None) for run in runs]
     regression = Regression(mean_field_term(slaved, ()), 2, pooled(runs, 0))
-    (closure,) = regression.closures([Candidate(2, 0.0, 1e-8)])
-    assert_allclose(rate * closure.memory_length, np.eye(2), atol=0.03)
+    (closure,) = regression.closures([1e-8])
+    assert rate * closure.fine_map[0, 0] == pytest.approx(1, abs=0.03)
 
 
-def test_a_strong_ridge_leaves_the_uniform_memory_length_and_no_correction():
-    table = polynomial(lambda x, y, z: [-2 * y - x * z, 2 * x - y * z, x * x - z], 3, 2)
-    run = replace(mean_field_run(), inputs=None)
-    regression = Regression(Polynomial(Variables(3), 2, ((),), table[None]), 2, pooled([run], 0))
-    (closure,) = regression.closures([Candidate(2, 1.5, np.inf)])
-    assert_allclose(closure.memory_length, 1.5 / 2 * np.eye(2), rtol=1e-6)
-    assert not closure.correction.any()
+def test_the_closure_never_feeds_a_large_state_whatever_the_data_say(runs):
+    """Here the fine mode goes against its own right-hand side, so a free fit would make the cubic term a source."""
+    contrary = [replace(run, states=run.states * [1, 1, -1]) for run in runs]
+    table = polynomial(lambda g, rate, x, y, z: [g - 6 * y - x * z, 6 * x - y * z, x * x + y * y - z], 5, 2)
+    term = Polynomial(Variables(3, ("push",)), 2, ((),), table[None])
+    for data, least in ((runs, 0.1), (contrary, 0.0)):
+        best = next(calibrations(term, pooled(data), 2))
+        operators = Assembled(term, None).operators(2).with_fine_map(best.fine_map)
+        *_, cubic = operators.slope({}, best.memory["eapg-matrix"][0], best.correction).tensors()
+        for a in np.random.default_rng(0).normal(size=(20, 2)):
+            assert a @ cubic @ np.kron(a, np.kron(a, a)) <= 1e-9 - least * (a @ a) ** 2
 
 
 def test_what_is_left_out_has_no_say(runs):
@@ -77,7 +81,7 @@ def test_what_is_left_out_has_no_say(runs):
     spoilt = [replace(run, states=run.states.copy()) for run in runs]
     stretch = left_out[0]
     spoilt[stretch.run].states[stretch.snapshots][40:-40] += 0.3
-    candidate = [Candidate(3, 0.0, 1e-6)]
+    candidate = [1e-6]
     clean, blind, misled = (
         Regression(mean_field_term(), 3, pooled(data)).closures(candidate, out)[0].correction
         for data, out in ((runs, left_out), (spoilt, left_out), (spoilt, ()))
@@ -87,8 +91,9 @@ def test_what_is_left_out_has_no_say(runs):
 
 def test_among_equals_the_fewest_modes_and_the_strongest_ridge_win():
     errors = {(8, 1e-4): 0.05, (16, 1e-4): 0.0205, (16, 1e-2): 0.0215, (16, 1.0): 0.03, (32, 1e-4): 0.02}
-    scores = {Candidate(modes, 0.0, ridge): Score(0, 0, error) for (modes, ridge), error in errors.items()}
-    assert plainest(scores) == Candidate(16, 0.0, 1e-2)
+    scores = {Candidate(modes, ridge): Score(0, error) for (modes, ridge), error in errors.items()}
+    assert plainest(scores) == Candidate(16, 1e-2)
+    assert plainest(scores, leads_beyond=True) == Candidate(32, 1e-4)
 
 
 def test_derivatives_are_not_taken_across_a_gap():

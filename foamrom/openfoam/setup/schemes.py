@@ -22,6 +22,8 @@ class ConvectionScheme:
     #: Where the solver's is another, or cannot be read.
     note: str = ""
     warning: str = ""
+    #: The solver's is `upwind`, whose damping only convection through faces has.
+    is_first_order: bool = False
 
 
 def scheme_items(schemes: Entries, section: str, term: str) -> tuple[Any, ...]:
@@ -46,7 +48,9 @@ def read_convection_scheme(case: Case) -> ConvectionScheme:
     name = _SMOOTH_FORMS.get(stated.removesuffix("V"), "linear")
     if stated.removesuffix("V") == name:
         return ConvectionScheme(name)
-    return ConvectionScheme(name, f"The convection scheme {stated} is taken as {name}.")
+    return ConvectionScheme(
+        name, f"The convection scheme {stated} is taken as {name}.", is_first_order=stated == "upwind"
+    )
 
 
 def solver_step(case: Case, time: Time) -> float:

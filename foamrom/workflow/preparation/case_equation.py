@@ -16,6 +16,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
+from foamrom.equations.face_convection import face_convection
 from foamrom.equations.navier_stokes import (
     Darcy,
     DynamicPressure,
@@ -28,6 +29,7 @@ from foamrom.equations.navier_stokes import (
 from foamrom.equations.terms import Term
 from foamrom.equations.upwinding import Upwinding
 from foamrom.errors import FoamromError
+from foamrom.model.inputs import run_values
 from foamrom.model.variables import Block
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
@@ -41,24 +43,36 @@ from foamrom.workflow.settings.layers import Settings
 
 #: On one cycle the fit makes up for the projection. Up to so many cells it costs a few seconds, and then most of a run.
 MOST_PROJECTED_CELLS = 50_000
+# Over the flow's time scale: fast beside the flow, but no faster than the time steps can follow.
+_RELAXATION = 100.0
+# So many tell how each face's flux swings.
+_TYPICAL_SNAPSHOTS = 400
 
 
-def convection_scheme(case: Case, settings: Settings, comm: Communicator) -> ConvectionScheme:
+def _convects_through_faces(training: Training, settings: Settings) -> bool:
+    """The whole memory term needs convection's transposes, which only the paper's form has."""
+    return settings.space == "mesh" and training.decisions.has_spare_modes
+
+
+def convection_scheme(case: Case, training: Training, settings: Settings, comm: Communicator) -> ConvectionScheme:
     """The paper's Cartesian form has central differences."""
     if settings.space == "cartesian":
         return ConvectionScheme("linear")
     if settings.convection_scheme:
         return ConvectionScheme(settings.convection_scheme)
-    return on_root(comm, lambda: read_convection_scheme(case))
+    scheme = on_root(comm, lambda: read_convection_scheme(case))
+    return (
+        ConvectionScheme("upwind") if scheme.is_first_order and _convects_through_faces(training, settings) else scheme
+    )
 
 
 def projects_pressure(training: Training, settings: Settings) -> bool:
     """Unasked, it is done where it is cheap, and where the equation must carry the model beyond one fitted cycle."""
-    if settings.space != "mesh" or not training.decisions.solves_pressure:
+    if settings.space != "mesh":
         return False
     if settings.pressure_projection is not None:
         return settings.pressure_projection
-    return training.points <= MOST_PROJECTED_CELLS or len(training.series) > 1
+    return training.points <= MOST_PROJECTED_CELLS or len(training.series) > 1 or training.decisions.has_spare_modes
 
 
 def time_stepping(item: TrainingCase, is_planned: bool, settings: Settings, comm: Communicator) -> TimeStepping | None:
@@ -92,16 +106,23 @@ def case_equation(
 
     terms: list[Term] = []
     pressure = None
-    if (scheme := convection_scheme(item.case, settings, mesh.comm).name) != "linear":
+    convection: list[Term] = []
+    scheme = convection_scheme(item.case, training, settings, mesh.comm).name
+    if _convects_through_faces(training, settings):
+        samples = _basis_factors(training)
+        typical = samples[:: 1 + len(samples) // _TYPICAL_SNAPSHOTS]
+        convection = face_convection(mesh, space, scheme, velocities, typical, bases[VELOCITY].count)
+    elif scheme != "linear":
         terms.append(Upwinding(mesh, space, velocities[:, :, 0], scheme))
     if not isinstance(sampling, GridSampling):
         feedbacks = list(_dynamic_pressures(mesh, training, velocities[:, :, 0]))
         terms += feedbacks
         if not training.decisions.solves_pressure:
             terms += _pressure_levels(mesh, space, training)
+            if projects_pressure(training, settings):
+                pressure = Helmholtz(space, mesh, _fixed_pressure(others, pod))
         elif feedbacks or settings.pressure_projection is not False:
-            types = others.reader.condition_types(PRESSURE, others.snapshots)
-            fixed = fixed_pressure(mesh, types, load_conditions(pod, mesh))
+            fixed = _fixed_pressure(others, pod)
             pressure = Helmholtz(space, mesh, fixed) if projects_pressure(training, settings) else None
             terms += _mean_pressures(others, space, fixed, pressure, settings)
             # Those hold the mean of the dynamic pressure already.
@@ -113,7 +134,14 @@ def case_equation(
         points = np.flatnonzero(sampling.of_cells(in_zones(mesh, item.case, zone.cell_zones)))
         terms.append(Darcy(space, points, np.array(zone.resistance)[np.ix_(mesh.axes, mesh.axes)]))
     stepping = time_stepping(item, training.decisions.time_step_error, settings, mesh.comm)
-    return replace(navier_stokes(space, terms, pressure), stepping=stepping), State(training.variables, bases)
+    equation = navier_stokes(space, terms, pressure, convection)
+    relaxation = _RELAXATION / (training.time_scale or np.inf)
+    return replace(equation, stepping=stepping, relaxation=relaxation), State(training.variables, bases)
+
+
+def _fixed_pressure(others: OtherFields, pod: FieldFolder) -> Ints:
+    mesh = others.reader.mesh
+    return fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), load_conditions(pod, mesh))
 
 
 def _block_basis(block: Block, mesh: LocalMesh, sampling: Sampling, pod: FieldFolder) -> BlockBasis:
@@ -183,6 +211,6 @@ def _mean_pressures(
 
 
 def _basis_factors(training: Training) -> Floats:
-    """Those of the velocity's mean and modes, at the times of that mean."""
-    states = np.vstack([series.reference.states[series.windows.fit] for series in training.series])
-    return np.column_stack([np.ones(len(states)), states[:, training.variables.states_of(VELOCITY)]])
+    """Those of the velocity's basis, at the times of its mean."""
+    values = np.vstack([run_values(series.run({}), training.references) for series in training.series])
+    return np.column_stack([np.ones(len(values)), values])[:, training.variables.of_block(VELOCITY)]

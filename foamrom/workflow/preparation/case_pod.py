@@ -15,9 +15,8 @@ from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, fill_coupled
 from foamrom.errors import FoamromError, TooManyModesError
-from foamrom.limits import MAX_CUBIC_MODES, MAX_MODES
+from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.inputs import Input
-from foamrom.model.tuning import FINE_MODES
 from foamrom.model.variables import Block
 from foamrom.model.waveform import Waveform
 from foamrom.openfoam.names import VELOCITY
@@ -265,7 +264,7 @@ def _block_pod(
 def _decompose(gram: Floats, plan: _TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
     if not plan.decisions.has_spare_modes:
         return decompose(gram, plan.shares, settings.modes, settings.truncation, len(plan.windows), MAX_CUBIC_MODES + 1)
-    combination = decompose_lifted(gram, plan.shares, lifted, (settings.modes or MAX_MODES) + FINE_MODES)
+    combination = decompose_lifted(gram, plan.shares, lifted, settings.modes)
     if settings.modes and settings.modes > combination.modes:
         raise TooManyModesError(settings.modes, combination.modes)
     return combination

@@ -28,7 +28,7 @@ def depends_on(work: Workspace) -> Any:
     has_total_pressure = any(patch.is_total for patch in training.pressure_patches)
     is_read = {PRESSURE: may_project or has_total_pressure, EDDY_VISCOSITY: settings.eddy_viscosity}
     zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
-    scheme = convection_scheme(cases[0].case, settings, work.comm)
+    scheme = convection_scheme(cases[0].case, training, settings, work.comm)
     stepping = time_stepping(cases[0], training.decisions.time_step_error, settings, work.comm)
     return fingerprint(cases, [name for name in is_read if is_read[name]], work.comm), repr((scheme, stepping)), zones
 
@@ -36,7 +36,7 @@ def depends_on(work: Workspace) -> Any:
 def run(work: Workspace) -> Outcome[Assembled]:
     training = work.result(POD)
     item = work.open_cases()[0]
-    scheme = convection_scheme(item.case, work.settings, work.comm)
+    scheme = convection_scheme(item.case, training, work.settings, work.comm)
     if scheme.note:
         listener().say(scheme.note)
     projects = projects_pressure(training, work.settings)

@@ -1,0 +1,98 @@
+"""Convection through faces, projected; and the balance of energy that it must keep. All is collective.
+
+Its fields are those of the pairs j ≤ k of basis fields. They are made for a few cells and pairs at a time.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.compiler import compiled
+from foamrom.equations.equation import BlockBasis
+from foamrom.equations.face_convection import FaceConvection
+from foamrom.model.polynomial import Polynomial, monomial_count, monomial_indices, monomial_places, products_of
+from foamrom.parallel.threads import single_threaded_blas, thread_map
+from foamrom.progress import listener
+
+# So many pairs at a time, which keeps their fields in the cache.
+_PAIRS = 512
+
+
+def tested_convection(term: FaceConvection, basis: BlockBasis, tests: Floats) -> Floats:
+    """The integrals of the `tests` (points, d, k) with each pair's field, (k, pairs)."""
+    total = np.zeros((tests.shape[2], monomial_count(basis.fields.shape[2] - 1, 2)))
+    with single_threaded_blas(), listener().task("Assembling", basis.space.size) as advance:
+        for cells, fluxes, rises in term.factors(basis.fields, basis.fields):
+            _add_pairs(total, -tests[cells], fluxes, rises)
+            advance(len(cells))
+    return basis.space.comm.sum(total)
+
+
+def carried_in(term: FaceConvection, basis: BlockBasis) -> Floats:
+    """Rows (modes, pairs of modes) whose product with the state is the energy that the modes carry in."""
+    fluxes, values = term.on_open_faces(basis.modes)
+    total = np.zeros((basis.count, monomial_count(basis.count - 1, 2)))
+    with single_threaded_blas():
+        _add_pairs(total, -values / 2, fluxes[:, None], values[:, None])
+    return basis.space.comm.sum(total)
+
+
+def conserving(galerkin: Polynomial, on_boundary: Polynomial, sizes: Floats) -> Polynomial:
+    """With products of states that make no energy, but for what those `on_boundary` make.
+
+    Three modes trade energy through three coefficients, whose sum should be 0. What the discretisation leaves of that
+    sum is taken mostly from the equation of the strongest of them, where it multiplies the two weakest.
+    """
+    variables = galerkin.variables
+    r = variables.modes
+    states = variables.of_basis[-r:, None]
+    places = monomial_places(variables.count, 2, products_of(states, states)).reshape(r, r)
+    first, second = monomial_indices(r - 1, 2).T
+    pairs = places[first, second]
+    # A product of two different states stands for both of their orders.
+    orders = 2 - np.eye(r)
+    allowed = dict(zip(on_boundary.coefficients, on_boundary.tables, strict=True))
+    tables = galerkin.tables.copy()
+    for coefficient, table, mended in zip(galerkin.coefficients, galerkin.tables, tables, strict=True):
+        excess = table - allowed.get(coefficient, 0.0)
+        for i in range(r if table[:, pairs].any() else 0):
+            of_others = excess[:, places[i]] / orders[i]
+            sums = excess[i, pairs] + orders[first, second] * (of_others[first, second] + of_others[second, first])
+            mended[i, pairs] -= sums * sizes[i] / (sizes[i] + sizes[first] + sizes[second])
+    return replace(galerkin, tables=tables)
+
+
+def _add_pairs(total: Floats, tests: Floats, fluxes: Floats, values: Floats) -> None:
+    """Adds the products of the `tests` (cells, d, k) with Σ_slots (F_j v_k + F_k v_j), or half of it where j = k."""
+    count = fluxes.shape[2]
+    starts = np.append(0, np.cumsum(np.arange(count, 0, -1)))
+    cuts = np.unique(np.append(starts.searchsorted(np.arange(0, starts[-1], _PAIRS)), count))
+    left = tests.reshape(-1, tests.shape[2]).T
+    arrays = np.ascontiguousarray(fluxes), np.ascontiguousarray(values)
+
+    def add(part: int) -> None:
+        first, last = cuts[part : part + 2]
+        fields = np.zeros((*tests.shape[:2], starts[last] - starts[first]))
+        _pair_fields(*arrays, first, last, fields)
+        total[:, starts[first] : starts[last]] += left @ fields.reshape(-1, fields.shape[2])
+
+    thread_map(add, range(len(cuts) - 1))
+
+
+@compiled
+def _pair_fields(fluxes: Floats, values: Floats, first: int, last: int, fields: Floats) -> None:
+    """For j from `first` up to `last`, and each k from j on."""
+    cells, slots, components, count = values.shape
+    for cell in range(cells):
+        for c in range(components):
+            at = 0
+            for j in range(first, last):
+                field = fields[cell, c, at : at + count - j]
+                for slot in range(slots):
+                    flux = fluxes[cell, slot, j:]
+                    value = values[cell, slot, c, j:]
+                    for k in range(count - j):
+                        field[k] += flux[0] * value[k] + value[0] * flux[k]
+                field[0] /= 2
+                at += count - j
