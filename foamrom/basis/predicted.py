@@ -73,10 +73,12 @@ class Projector:
         """Counted from their references. One that has no lifting field is left at 0."""
         on_boundary = self.basis[self.driven_rows]
         change = (field[self.driven_rows] - on_boundary[..., 0]).ravel()
-        lifting = on_boundary[..., 1 : 1 + self.input_count].reshape(len(change), self.input_count)
-        products = self.comm.sum(lifting.T @ np.column_stack([lifting, change]))
+        # Where a condition prescribes a flow rate alone, the modes hold its changes of profile. Elsewhere they are 0.
+        shapes = on_boundary[..., 1:].reshape(len(change), self.basis.shape[2] - 1)
+        products = self.comm.sum(shapes.T @ np.column_stack([shapes, change]))
         sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
-        return np.linalg.lstsq(products[:, :-1] / np.outer(sizes, sizes), products[:, -1] / sizes)[0] / sizes
+        amounts = np.linalg.lstsq(products[:, :-1] / np.outer(sizes, sizes), products[:, -1] / sizes)[0] / sizes
+        return amounts[: self.input_count]
 
     def state(self, field: Floats) -> Floats:
         in_cells = self.basis[: len(self.volumes)]
