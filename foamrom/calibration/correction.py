@@ -18,11 +18,13 @@ from foamrom.model.variables import Variables
 #: What a variable of its usual size counts for, beside the whole fluctuation of N(u).
 _VARIABLE_WEIGHT = 0.1
 #: Over the mean square of that fluctuation, strongest first. The first leaves the equation as it is.
-_RIDGES = 10.0 ** np.array([6, -1, -2, -3, -4, -5, -6, -7])
+_RIDGES = 10.0 ** np.r_[6, -1:-11:-1]
 #: The snapshots are cut into so many stretches, and each is left out in turn.
 _STRETCHES = 16
 #: A weaker ridge must do better by more than this factor: it magnifies the errors of a predicted state.
 _NEARLY_AS_GOOD = 1.1
+#: Nor is an error below this share of the fluctuation a reason for one.
+_UNTELLING_ERROR = 1e-3
 #: Of the error, on most stretches.
 _CLEARLY_BETTER = 0.7
 
@@ -69,14 +71,19 @@ class CorrectionFit:
         self._directions = directions[:, :-1]
         self._stretches = np.array_split(np.arange(count), min(_STRETCHES, count))
 
-    def correction(self, misses: Floats, is_one_field: bool) -> Correction:
-        """Of `misses` (M, k). The coefficients of one field share a ridge, and other targets each get their own."""
+    def correction(self, true: Floats, projected: Floats, is_one_field: bool) -> Correction:
+        """From `projected` to `true`, (M, k). The coefficients of one field share a ridge, and others do not."""
+        misses = true - projected
         along = self._directions.T @ misses
         squares = np.array([self._left_out_squares(along, ridge) for ridge in _RIDGES])
+        unfitted = (_RIDGES[:, None] / (self._strengths + _RIDGES[:, None])) ** 2 @ along**2
+        unfitted += _UNTELLING_ERROR**2 * len(true) * true.var(axis=0)
         if is_one_field:
             squares = squares.sum(axis=2, keepdims=True)
-        # In a plain mean, a stretch that is unlike all others would decide alone, such as a start.
-        errors = np.exp(np.log(squares + 1e-300).mean(axis=1) / 2)
+            unfitted = unfitted.sum(axis=1, keepdims=True)
+        # A stretch that is unlike all others, such as a start, cannot be foretold from them, and must not decide alone.
+        # So the mean is geometric. But it must be met.
+        errors = np.sqrt(len(self._stretches) * np.exp(np.log(squares + 1e-300).mean(axis=1)) + unfitted)
         chosen = np.argmax(errors <= _NEARLY_AS_GOOD * errors.min(axis=0), axis=0)
         ridges = _RIDGES[chosen]
         duals = self._directions @ (along / (self._strengths[:, None] + ridges)) / len(misses)

@@ -119,7 +119,7 @@ class CasePressure:
 
         def correction_by(corrector: _Corrector) -> Correction:
             projected = quadratic_values(corrector.values, linear) + corrector.tested_convection(tests)
-            return corrector.correction(coefficients - projected, is_one_field=True)
+            return corrector.correction(coefficients, projected, is_one_field=True)
 
         table = linear + self._corrector.forms(correction_by(self._corrector), tests)
         if np.isfinite(self._replayed).all():
@@ -138,7 +138,7 @@ class CasePressure:
         names, true, guessed = measured_outputs(
             self._reader.mesh, outputs, functionals, self._snapshots, self._corrector.values, self._parameters
         )
-        table = self._corrector.forms(self._corrector.correction((true - guessed).T, is_one_field=False))
+        table = self._corrector.forms(self._corrector.correction(true.T, guessed.T, is_one_field=False))
         return outputs.joined(Outputs(names, Polynomial(self._state.variables, 2, ((),), table.T[None])))
 
 
@@ -164,8 +164,8 @@ class _Corrector:
         """At each row, (M, k)."""
         return products_with(self._convection, tests, self._extent)
 
-    def correction(self, misses: Floats, is_one_field: bool) -> Correction:
-        return on_root(self._extent.comm, lambda: self._fit.correction(misses, is_one_field))
+    def correction(self, true: Floats, projected: Floats, is_one_field: bool) -> Correction:
+        return on_root(self._extent.comm, lambda: self._fit.correction(true, projected, is_one_field))
 
     def forms(self, correction: Correction, tests: Floats | float = 0.0) -> Floats:
         """The correction, plus the integrals of the `tests` with N(u): (monomials, k). One assembly serves both."""
