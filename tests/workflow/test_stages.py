@@ -12,6 +12,8 @@ from support.results import field_of, operator_gap, read_table, summary_of, time
 import foamrom
 from foamrom import FoamromError
 from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.case.writing import write_field
 from foamrom.progress import Listener, listening
 from foamrom.workflow.cache.archives import load_result
 from foamrom.workflow.preparation import case_equation
@@ -38,11 +40,10 @@ def stages_run(case, stage=None, **options):
 
 
 def change(case, name, time="0.55"):
-    mesh = open_case(case).read_mesh(0)
+    """In the cells alone: other values on a patch would be an input."""
     values = field_of(case, time, name)
-    conditions = {patch: entry.type for patch, entry in values.patches.items()}
-    scaled = values.internal * (1 + 1e-6)
-    write_snapshot(case, mesh, time, name, lambda x: scaled[: len(x)], conditions)
+    patches = {patch: PatchField(entry.type, entry.values) for patch, entry in values.patches.items()}
+    write_field(case / time / name, name, values.dimensions, values.internal * (1 + 1e-6), patches)
 
 
 def test_only_stale_stages_run_again(case):
@@ -130,8 +131,8 @@ def test_times_go_on_past_the_last_snapshot_and_stale_ones_do_not_linger(case):
     fields = case / "rom/fields"
     foamrom.run(case, "reconstruct", end_time=2.45, write_interval=0.1, **QUICK)
     assert time_names(fields) == [*time_names(case), "2.3", "2.4", "2.45"]
-    assert sorted(path.name for path in (fields / "2.2").iterdir()) == ["U", "UError", "p"]
-    assert sorted(path.name for path in (fields / "2.4").iterdir()) == ["U", "p"]
+    assert sorted(path.name for path in (fields / "2.2").iterdir()) == ["U", "UError", "p", "phi"]
+    assert sorted(path.name for path in (fields / "2.4").iterdir()) == ["U", "p", "phi"]
     model = foamrom.load(case / "rom", "galerkin")
     basis = [field_of(case / "rom/modes", "1", name).internal for name in ("UMean", *(f"UMode{k}" for k in "1234"))]
     expected = np.tensordot(np.r_[1, model.predict([2.4])[0]], basis, 1)
@@ -316,7 +317,7 @@ def test_another_viscosity_needs_no_snapshot_and_warns_outside_the_trained_range
     other = wave_case(tmp_path / "other", nu=0.02)
     foamrom.run(case, "fit", modes=2, with_cases=[other])
     assert stages_run(case, "reconstruct", model="galerkin", nu=0.015) == ["predict", "reconstruct"]
-    assert sorted(path.name for path in (case / "rom/fields/2.2").iterdir()) == ["U", "p"]
+    assert sorted(path.name for path in (case / "rom/fields/2.2").iterdir()) == ["U", "p", "phi"]
     model, table = foamrom.load(case, "galerkin", nu=0.015), read_table(case / "rom/coefficients.dat")
     np.testing.assert_allclose(table["a1"], model.predict(table["Time"])[:, 0], atol=1e-9)
     assert not any("trained range" in text for text in summary_of(case / "rom")["warnings"])
