@@ -26,12 +26,10 @@ from foamrom.signals.tuning import MIN_SNAPSHOTS
 from foamrom.workflow.cache.archives import FieldFolder, load_result, save_result
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredField
 from foamrom.workflow.preparation.cases import TrainingCase
-from foamrom.workflow.preparation.other_fields import OtherFields
+from foamrom.workflow.preparation.other_fields import MOST_CELLS_UNASKED, OtherFields
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import MappedField
 
-#: phi is as large as U. On up to so many cells, it and the turbulence fields are a small part of a run.
-MOST_CELLS_UNASKED = 50_000
 # Of the regression of phi, whose features have a spread of 1. It guards against inputs that move with the state.
 _RIDGE = 0.1
 # So many snapshots of phi are in memory at once.

@@ -67,7 +67,8 @@ def replayed_values(family: ModelFamily, training: Training) -> Floats:
     for run in family.runs:
         start = float(run.times[0])
         free = run_freely(family.model_of(run), run.times, run.states[0], inputs=Signals.of(run), start_time=start)
-        values = run_values(replace(run, states=np.asarray(free.states)), training.references)
+        values = run_values(run, training.references)
+        values[:, training.variables.state_places] = free.states
         rows.append(values[training.decisions.skipped_snapshots :])
     return np.vstack(rows)
 
@@ -153,7 +154,9 @@ class _Corrector:
         self._extent = Extent(space.volumes, np.ones(state.bases[VELOCITY].fields.shape[1]), space.comm)
         segments = []
         with listener().task("Convecting the snapshots", len(values)) as advance:
-            for batch in np.split(values, range(WIDTH, len(values), WIDTH)):
+            # A batch takes about as much memory as the basis.
+            size = max(WIDTH, state.variables.modes // 4)
+            for batch in np.split(values, range(size, len(values), size)):
                 segments += [[scratch.add(field)] for field in np.moveaxis(self._convection_at(batch), 2, 0)]
                 advance(len(batch))
         self._convection = SnapshotFiles(segments, (space.size, len(self._extent.counted)), lambda: None)

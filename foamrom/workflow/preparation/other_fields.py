@@ -9,7 +9,7 @@ from foamrom.arrays import Floats
 from foamrom.assessment.measures import curve_error
 from foamrom.basis.training import Training
 from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes
-from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import Snapshot
 from foamrom.discretisation.mesh.regions import SnapshotFields
 from foamrom.equations.functionals import Functional, measure
@@ -24,6 +24,8 @@ from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import MappedField
 
+#: phi is as large as U. On up to so many cells, it and the turbulence fields are a small part of a run.
+MOST_CELLS_UNASKED = 50_000
 # A mean that is weighted by a flux which turns, say, is nothing like a polynomial.
 _POOR_FIT = 0.3
 # A smaller swing, over the mean, may be the solver's tolerance.
@@ -77,6 +79,9 @@ class OtherFields:
         count = len(self.snapshots_of(name))
         if self._folder.holds(mesh, name):
             return self._folder.load(mesh, name)[..., 0]
+        # On a small mesh the regression is written later. With spare modes it would be of other variables.
+        if not self._selects_features and cell_count(mesh) <= MOST_CELLS_UNASKED:
+            return self.regression(name)[1][..., 0]
         return self._combined(name, f"{name}.mean", np.full((count, 1), 1 / count))[..., 0]
 
     def corrected(

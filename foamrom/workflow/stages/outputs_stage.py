@@ -114,6 +114,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         free_patches = _free_patches(mesh, conditions, fixed)
         plan = _plan(case, others, fields, free_patches, further_sets, settings.probes or (), training.variables)
         functionals = list(output_functionals(mesh, case, frame, plan))
+        warnings += save_derived(cases[0], others, fields, conditions, work.fields(OUTPUTS), settings.face_fields)
         means = {EDDY_VISCOSITY: others.mean(EDDY_VISCOSITY)} if frame and others.has(EDDY_VISCOSITY) else {}
         outputs = project(functionals, fields, training.variables, comm, means)
         if pressure:
@@ -123,7 +124,6 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     )
     if any(FLUX in functional.reads for functional in functionals) and not others.has(FLUX):
         listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
-    warnings += save_derived(cases[0], others, fields, conditions, work.fields(OUTPUTS), settings.face_fields)
 
     def finish() -> Outcome[OutputMaps]:
         interpolated = interpolate_forces(outputs, fit.runs) if training.decisions.interpolates_forces else outputs
