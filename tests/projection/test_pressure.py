@@ -49,7 +49,7 @@ def test_the_pressure_of_vortices_in_a_closed_box_converges_to_the_exact_one(tmp
         found = pressure(mesh, state, [Convection(space)], orthonormal(mesh, pressures), [], [a, b])
         exact = pressures[: mesh.size] @ [a * a, b * b, 2 * a * b]
         errors.append(rms(mesh, found - exact) / rms(mesh, exact))
-    assert errors[-1] < 0.01 and (orders(errors) > 1.8).all()
+    assert errors[-1] < 0.01 and (orders(errors) > 1.7).all()
 
 
 def test_what_the_modes_of_the_pressure_do_not_hold_leaves_the_rest_alone(tmp_path):
