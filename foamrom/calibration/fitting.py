@@ -14,6 +14,7 @@ from foamrom.basis.training import Training
 from foamrom.calibration.least_squares import PooledRuns, calibrations
 from foamrom.calibration.memory_length import fit_memory
 from foamrom.calibration.tuning import BOUNDED_TRIES
+from foamrom.model.anchoring import anchored
 from foamrom.model.experience import Calibration
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.operators import Assembled
@@ -38,7 +39,7 @@ class Fit:
         return self.runs[0].states.shape[1]
 
     def family(self, assembled: Assembled, outputs: Outputs | None = None) -> ModelFamily:
-        operators = assembled.operators(self.modes)
+        operators = anchored(assembled, self.runs).operators(self.modes)
         verdicts: dict[str, str] = {name: one.stability.verdict for name, one in self.evaluations.items()}
         outputs = outputs or Outputs.none(operators.variables)
         return ModelFamily(operators, self.memory, self.runs, outputs, DEFAULT_MODEL, verdicts, self.calibration)
@@ -53,7 +54,7 @@ def fit_models(
     if training.decisions.has_spare_modes:
         fit, long_run = _calibrate(training, assembled, runs, modes)
     else:
-        fit = Fit(runs, fit_memory(assembled.operators(training.modes), runs), {})
+        fit = Fit(runs, fit_memory(anchored(assembled, runs).operators(training.modes), runs), {})
     evaluations = evaluate(fit.family(assembled), training.truncated(fit.modes), long_run)
     return replace(fit, evaluations=evaluations[0]), evaluations
 

@@ -191,7 +191,11 @@ class Regression:
         #: A snapshot counts for the time that it stands for, since runs differ in how often they were written.
         self.spans = []
         for run in self.runs:
-            batches = np.array_split(run_values(run, data.references), 1 + len(run.times) // 256)
+            values = run_values(run, data.references)
+            if run.inputs is not None and run.inputs.size:
+                # A state that follows an input must meet a rate that is differenced as its own is.
+                values[:, galerkin_term.variables.rate_places] = time_derivatives(replace(run, states=run.inputs))[0]
+            batches = np.array_split(values, 1 + len(run.times) // 256)
             self._batches += [(self.equations[viscosity(run)], batch) for batch in batches]
             of_run, is_usable = time_derivatives(run)
             derivatives.append(of_run)

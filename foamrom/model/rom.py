@@ -120,7 +120,7 @@ class Model:
         """The states at ascending `times`, shape (len(times), r), from `initial_state` at `start_time`.
 
         Each of the `inputs`, by name, is a function of time, a number, or its values at the times. One that is not
-        given follows the snapshots, and then keeps its last value.
+        given follows the snapshots, and then repeats their cycle, or keeps its last value if they have none.
 
         With rows of initial states, or a list of `inputs`, it makes one run for each, on all cores: the shape is then
         (runs, len(times), r).
