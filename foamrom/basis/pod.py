@@ -68,8 +68,12 @@ def decompose(
     truncation: float | None = None,
     cases: int = 1,
     leading: int | None = None,
+    aim: float = DEFAULT_TRUNCATION,
 ) -> Combination:
-    """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis."""
+    """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis.
+
+    Without `modes` or a `truncation`, the truncation error is the `aim`, as far as the default counts allow.
+    """
     used = np.flatnonzero(shares)
     mean = shares[used] / shares.sum()
     roots = np.sqrt(shares[used])
@@ -79,7 +83,7 @@ def decompose(
     centred -= (centred @ mean)[:, None]
     centred *= np.outer(roots, roots)
     squares, vectors = spectrum(centred, leading)
-    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases)
+    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases, aim)
     vectors = vectors[:, :count]
     factors = roots[:, None] * vectors * _mode_signs(vectors) / np.sqrt(squares[:count])
     weights = np.zeros((len(shares), count + 1))
@@ -160,7 +164,9 @@ def _mode_signs(states: Floats) -> Floats:
     return np.sign(states[first, range(states.shape[1])])
 
 
-def _mode_count(squares: Floats, available: int, modes: int | None, truncation: float | None, cases: int) -> int:
+def _mode_count(
+    squares: Floats, available: int, modes: int | None, truncation: float | None, cases: int, aim: float
+) -> int:
     if not available:
         raise FoamromError("The snapshots are all alike: a steady flow has no modes.")
     if modes is not None:
@@ -168,7 +174,7 @@ def _mode_count(squares: Floats, available: int, modes: int | None, truncation: 
             raise TooManyModesError(modes, available)
         return modes
     errors = 1 - np.cumsum(squares) / squares.sum()
-    count = min(1 + int(np.count_nonzero(errors > (truncation or DEFAULT_TRUNCATION))), available)
+    count = min(1 + int(np.count_nonzero(errors > (truncation or aim))), available)
     if truncation is None:
         count = min(
             max(count, DEFAULT_MODES[0] if cases == 1 else FEWEST_FOR_SEVERAL_CASES), DEFAULT_MODES[-1], available

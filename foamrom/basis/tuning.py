@@ -2,6 +2,8 @@
 
 #: Without a mode count or a truncation error: this truncation error, within these counts.
 DEFAULT_TRUNCATION, DEFAULT_MODES = 5e-4, range(4, 17)
+#: A flow that settles passes each state once, and its last steps are small beside its first.
+SETTLING_TRUNCATION = 1e-8
 #: Each wave needs a second pair of modes to change its shape with the viscosity, however little energy that holds.
 FEWEST_FOR_SEVERAL_CASES = 14
 #: Squaring the snapshots leaves eigenvalues below this share of the largest without a reliable digit.

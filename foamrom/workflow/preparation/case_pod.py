@@ -10,7 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.pod import Combination, decompose, decompose_lifted, orthonormalise
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
 from foamrom.basis.training import MANY_MODES, Decisions, Reference, Series
-from foamrom.basis.tuning import MANY_RUNS_HOLD_OUT
+from foamrom.basis.tuning import DEFAULT_TRUNCATION, MANY_RUNS_HOLD_OUT, SETTLING_TRUNCATION
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, fill_coupled
@@ -263,7 +263,10 @@ def _block_pod(
 
 def _decompose(gram: Floats, plan: _TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
     if not plan.decisions.has_spare_modes:
-        return decompose(gram, plan.shares, settings.modes, settings.truncation, len(plan.windows), MAX_CUBIC_MODES + 1)
+        settles = all(windows.regime == "settling" for windows in plan.windows)
+        aim = SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION
+        cases = len(plan.windows)
+        return decompose(gram, plan.shares, settings.modes, settings.truncation, cases, MAX_CUBIC_MODES + 1, aim)
     combination = decompose_lifted(gram, plan.shares, lifted, settings.modes)
     if settings.modes and settings.modes > combination.modes:
         raise TooManyModesError(settings.modes, combination.modes)
