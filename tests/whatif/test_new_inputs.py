@@ -159,7 +159,8 @@ def test_one_to_four_ranks_agree(driven, tmp_path, space):
         processes.foamrom("pod", *common, "-with", driven / "runs/run1", "-modes", 8, *space, ranks=ranks)
         processes.foamrom("check", driven / "gusty", *common, ranks=ranks)
         errors.append(list(errors_of(summary_of(tmp_path / str(ranks))["checks"][0]).values()))
-    np.testing.assert_allclose(errors, [errors[0]] * len(errors), rtol=1e-3, atol=1e-12)
+    # The forces are corrected at the states of a free run, and so feel its choice of steps.
+    np.testing.assert_allclose(errors, [errors[0]] * len(errors), rtol=3e-3, atol=1e-12)
     assert errors[0][0] < 0.15
 
 
