@@ -23,7 +23,7 @@ from foamrom.model.inputs import Signals, run_values
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.polynomial import Outputs, Polynomial, monomial_count, quadratic_values
 from foamrom.model.rom import run_freely
-from foamrom.model.variables import Parameters
+from foamrom.model.variables import Parameters, Variables
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
@@ -40,6 +40,8 @@ from foamrom.workflow.settings.layers import Settings
 MOST_SNAPSHOTS = 1200
 #: p gets modes until they miss this share of its RMS fluctuation; but at most so many for each variable, and in all.
 TRUNCATION, MODES_PER_VARIABLE, MOST_MODES = 1e-4, 4, 256
+# The true pressure magnifies a state's error about twice. A correction that does this much must learn of that error.
+_FRAIL = 5.0
 
 
 def needs_equation(training: Training) -> bool:
@@ -89,7 +91,7 @@ class CasePressure:
         self._state = state
         self._parameters = parameters
         holding = np.array(others.reader.holding(PRESSURE, others.snapshots))
-        chosen = holding[np.linspace(0, len(holding) - 1, min(len(holding), MOST_SNAPSHOTS)).round().astype(int)]
+        chosen = holding[_evenly(len(holding), MOST_SNAPSHOTS)]
         self._snapshots = [others.snapshots[number] for number in chosen]
         self._replayed = replayed[chosen]
         #: A field is a function of z alone, so it takes the mean of each parameter.
@@ -101,15 +103,15 @@ class CasePressure:
         self._other_terms = [term for term in terms if not _is_convection(term)]
         self._corrector_at = partial(_Corrector, list(filter(_is_convection, terms)), state, scratch)
         space = state.bases[VELOCITY].space
-        needed = 2 * 8 * space.size * len(others.reader.mesh.axes) * len(chosen)
+        needed = 8 * space.size * len(others.reader.mesh.axes) * min(3 * len(chosen), 2 * MOST_SNAPSHOTS)
         require_disk(space.comm, others.reader.folder, needed, "Give a shorter -time")
         self._corrector = self._corrector_at(others.values[chosen])
 
     def field(self, fixed: Ints) -> tuple[Floats, Floats]:
         """The extended mean and modes of p, which is prescribed on the ghosts `fixed`; and their features.
 
-        The correction is learnt at the snapshots' own states, or at the model's. A calm flow's model errs alike
-        whenever it is in the same state, which the second makes up for. A wake's drifts, and would only blur it.
+        The correction is learnt at the snapshots' own states, and perhaps at the model's too. A calm flow's model errs
+        alike whenever it is in the same state, which that makes up for. A wake's drifts, and would only blur it.
         """
         fields, coefficients = _pressure_modes(self._reader, self._snapshots, self._state.variables.count)
         mean = np.eye(monomial_count(self._state.variables.count, 2), 1)
@@ -118,17 +120,22 @@ class CasePressure:
         tests = pressure_tests(self._reader.mesh, self._state, fields[:, 0, 1:], fixed)
         linear = forms(self._other_terms, self._state, tests, self._usual) + acceleration_forms(self._state, tests)
 
-        def correction_by(corrector: _Corrector) -> Correction:
+        def correction_by(corrector: _Corrector, true: Floats) -> Correction:
             projected = quadratic_values(corrector.values, linear) + corrector.tested_convection(tests)
-            return corrector.correction(coefficients, projected, is_one_field=True)
+            return corrector.correction(true, projected, is_one_field=True)
 
-        table = linear + self._corrector.forms(correction_by(self._corrector), tests)
+        table = linear + self._corrector.forms(correction_by(self._corrector, coefficients), tests)
         if np.isfinite(self._replayed).all():
-            corrector = self._corrector_at(self._replayed)
-            correction = correction_by(corrector)
-            misses = coefficients - quadratic_values(self._replayed, table)
-            if on_root(self._reader.mesh.comm, lambda: correction.clearly_beats(misses)):
+            twice = _evenly(len(coefficients), MOST_SNAPSHOTS // 2).repeat(2)
+            values = self._corrector.values[twice]
+            values[1::2] = self._replayed[twice[1::2]]
+            corrector = self._corrector_at(values)
+            correction = correction_by(corrector, coefficients[twice])
+            misses = coefficients[twice] - quadratic_values(values, table)
+            is_frail = _magnification(table, values[::2], values[1::2], self._state.variables) > _FRAIL
+            if on_root(self._reader.mesh.comm, lambda: is_frail or correction.clearly_beats(misses)):
                 self._corrector = corrector
+                self._snapshots = [self._snapshots[number] for number in twice]
                 table = linear + corrector.forms(correction, tests)
         return fields, np.hstack([mean, table])
 
@@ -196,6 +203,20 @@ class _Corrector:
             for name, basis in self._state.bases.items()
         }
         return reduce(np.add, (term.apply(*(u[name] for name in term.reads)) for term in self._terms))
+
+
+def _magnification(table: Floats, values: Floats, changed: Floats, variables: Variables) -> float:
+    """How much a change of the states changes the forms in the `table`, each over its own fluctuation."""
+
+    def share(before: Floats, after: Floats) -> float:
+        return float(np.linalg.norm(after - before) / (np.linalg.norm(before - before.mean(axis=0)) or np.inf))
+
+    of_states = share(values[:, variables.state_places], changed[:, variables.state_places])
+    return share(quadratic_values(values, table), quadratic_values(changed, table)) / (of_states or np.inf)
+
+
+def _evenly(count: int, most: int) -> Ints:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
 def _is_convection(term: Term) -> bool:
