@@ -12,6 +12,7 @@ modes, and adds none that grows faster than the energy itself.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,12 +21,15 @@ import numpy as np
 from foamrom.arrays import Bools, Floats
 from foamrom.basis.tuning import MODE_COUNTS, USUAL_STATES
 from foamrom.calibration.tuning import (
+    DAMPINGS,
     EASED_MODES,
     EASED_RIDGE,
     FAINT_MODE,
     FEWER_RIDGES,
     GOOD_ENOUGH,
+    INPUTS_FIRST,
     LARGER_SLACK,
+    LEAST_DAMPING,
     LEFT_OUT_EVERY,
     LONGEST_MEMORY,
     MANY_MODES,
@@ -82,6 +86,8 @@ class Stretch(NamedTuple):
 class Candidate(NamedTuple):
     modes: int
     ridge: float
+    #: The ridge draws L towards a uniform damping: so many times one that makes the equation wash out any disturbance.
+    damping: float = 0.0
 
 
 class Score(NamedTuple):
@@ -108,10 +114,11 @@ def calibrations(galerkin_term: Polynomial, data: PooledRuns, modes: int | None)
             advance(count)
     while scores:
         chosen = plainest(scores, leads_beyond)
-        ridge = chosen.ridge * (EASED_RIDGE if chosen.modes >= EASED_MODES else 1.0)
-        yield Regression(galerkin_term, chosen.modes, data).calibrated(ridge, scores[chosen].left_out)
-        # Whoever asks again needs a model that is held closer to the equations.
-        scores = {one: scores[one] for one in scores if one.ridge > chosen.ridge or one.modes != chosen.modes}
+        eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if chosen.modes >= EASED_MODES else 1.0))
+        yield Regression(galerkin_term, chosen.modes, data).calibrated(eased, scores[chosen].left_out)
+        # Whoever asks again needs a model that is damped more, or else held closer to the equations.
+        damped = {one: scores[one] for one in scores if one.damping > chosen.damping}
+        scores = damped or {one: scores[one] for one in scores if one.ridge > chosen.ridge}
 
 
 def _mode_counts(available: int) -> list[int]:
@@ -159,7 +166,8 @@ def plainest(scores: dict[Candidate, Score], leads_beyond: bool = False) -> Cand
         modes = min(candidate.modes for candidate, score in scores.items() if score.overall <= _enough(scores))
     errors = {candidate: score.overall for candidate, score in scores.items() if candidate.modes == modes}
     enough = max(UNTELLING_LOSS * min(errors.values()), GOOD_ENOUGH)
-    return max(candidate for candidate, error in errors.items() if error <= enough)
+    alike = (candidate for candidate, error in errors.items() if error <= enough)
+    return max(alike, key=lambda candidate: (candidate.ridge, -errors[candidate]))
 
 
 def time_derivatives(run: Trajectory) -> tuple[Floats, Bools]:
@@ -209,19 +217,38 @@ class Regression:
         #: The paper's memory length: the Galerkin model's shortest time scale.
         self.tau = 1 / (fastest_rate(self._equation.galerkin_jacobian(values[0])) or 1 / data.period)
 
-    def closures(self, ridges: Sequence[float], left_out: Sequence[Stretch] = ()) -> list[Closure]:
+    def closures(self, candidates: Sequence[Candidate], left_out: Sequence[Stretch] = ()) -> list[Closure]:
         s = self.fine
         weights = self._weights(left_out)
         scales = self._scales()
         on_all = _Ridges(self.features, scales, weights)
         on_monomials = _Ridges(self.features[:, s:], scales[s:], weights)
+        ridges = sorted({candidate.ridge for candidate in candidates})
         fine_maps = []
         for ridge in ridges:
             memory = _draining(on_all.solve(self.fine_states, ridge)[:, :s], LONGEST_MEMORY * self.tau)
             rest = on_monomials.solve(self.fine_states - self.features[:, :s] @ memory.T, ridge)
             fine_maps.append(np.hstack([memory, rest]))
         remainders = self.targets - self._coupled(self.features @ np.array(fine_maps).mT)
-        return list(map(Closure, fine_maps, map(on_monomials.solve, remainders, ridges)))
+        closures = []
+        for candidate in candidates:
+            k = ridges.index(candidate.ridge)
+            prior = np.zeros((self.modes, self.features.shape[1] - s))
+            if candidate.damping:
+                states = 1 + np.arange(self._equation.variables.count)[self._equation.variables.state_places]
+                prior[range(self.modes), states] = -candidate.damping * self._washing_out
+            correction = prior + on_monomials.solve(remainders[k] - self.features[:, s:] @ prior.T, candidate.ridge)
+            closures.append(Closure(fine_maps[k], correction))
+        return closures
+
+    @cached_property
+    def _washing_out(self) -> float:
+        """A rate that beats the fastest growth of a disturbance's energy in the Galerkin model, at some snapshots."""
+        batches = self._batches[:: 1 + len(self._batches) // 4]
+        jacobians = np.array([equation.galerkin_jacobian(row) for equation, rows in batches for row in rows[::50]])
+        return (
+            max(float(np.linalg.eigvalsh(jacobians + jacobians.mT).max()) / 2, 0.0) + LEAST_DAMPING / self.data.period
+        )
 
     def _weights(self, left_out: Sequence[Stretch] = ()) -> Floats:
         spans = [span.copy() for span in self.spans]
@@ -249,16 +276,19 @@ class Regression:
         rates *= rates * self.data.period > 1e-3 * inputs
         first, second = self._equation.corrected_factors.T
         of_monomials[:] = of_variables[first] * of_variables[second] * (first <= len(variables.inputs))
+        of_monomials[second <= variables.state_places.start] /= INPUTS_FIRST
         return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     def validate(self, left_out: Sequence[Stretch], rarest: Stretch) -> dict[Candidate, Score]:
         ridges = RIDGES if self.modes < MANY_MODES else FEWER_RIDGES
-        closures = self.closures(ridges, left_out)
+        dampings = DAMPINGS if self.modes < EASED_MODES else DAMPINGS[:1]
+        candidates = [Candidate(self.modes, ridge, damping) for damping in dampings for ridge in ridges]
+        closures = self.closures(candidates, left_out)
         stretches = (*left_out, rarest)
         runs = [self.runs[one.run].part(one.snapshots) for one in stretches]
         sizes = np.array([self.data.missed(0, one) for one in stretches])
         bound = BLOW_UP_FROM_CYCLE * max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs)
-        squares = np.zeros((len(runs), len(ridges)))
+        squares = np.zeros((len(runs), len(candidates)))
         for nu in {viscosity(run) for run in runs}:
             alike = {k: run for k, run in enumerate(runs) if viscosity(run) == nu}
             free = self.equations[nu].follow(closures, [*alike.values()], self.data.references, self.data.period, bound)
@@ -266,10 +296,10 @@ class Regression:
                 misses = np.sum((states - run.states) ** 2, axis=2)
                 squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
         errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in (slice(-1), slice(None)))
-        return dict(zip((Candidate(self.modes, ridge) for ridge in ridges), map(Score, *errors), strict=True))
+        return dict(zip(candidates, map(Score, *errors), strict=True))
 
-    def calibrated(self, ridge: float, error: float) -> Calibrated:
-        (closure,) = self.closures([ridge])
+    def calibrated(self, chosen: Candidate, error: float) -> Calibrated:
+        (closure,) = self.closures([chosen])
         unit = np.eye(self.modes)[None]
         # The default model's T is Θ's mean, and its fine map has the rest.
         length = float(np.trace(closure.fine_map)) / (self.fine or 1) or self.tau

@@ -78,12 +78,17 @@ LARGER_SLACK = 1.5
 #: A loss of RMS error, over the best, that is no reason for a weaker ridge: away from the data, that would cost more.
 UNTELLING_LOSS = 1.05
 #: How strongly the closure is drawn to zero, beside the mean square of what each entry multiplies.
-RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0, 100.0)
+RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 #: So many modes have much data behind them, and are dear to try. They get these ridges alone.
 MANY_MODES, FEWER_RIDGES = 160, (1e-3, 1e-2, 1e-1)
 #: A weak mode of a driven wake belongs to one stretch, and the others say nothing of it. Leaving that out thus asks for
 #: a stronger ridge than a new run does. So from this many modes on, the final fit takes this share of it.
 EASED_MODES, EASED_RIDGE = 96, 0.1
+#: What the inputs alone can explain is put down to them, since they cannot make a model unstable. They count as so
+#: many times larger than they are.
+INPUTS_FIRST = 100.0
+#: Multiples of the damping that washes out any disturbance, which is at least so many times one over the period.
+DAMPINGS, LEAST_DAMPING = (0.0, 1.0, 5.0), 2.0
 #: No fine mode remembers longer than so many of the Galerkin model's shortest time scales.
 LONGEST_MEMORY = 10.0
 #: A mode counts as at least this share of the strongest, so that the little that it shows gives it no large gain.

@@ -58,7 +58,7 @@ def test_the_memory_length_of_a_slaved_mode_is_its_time_constant():
     runs = [mean_field_run(None, 4, (r, 0.0, r * r), slaved) for r in (0.2, 0.6, 1.5)]
     runs = [replace(run, inputs=None) for run in runs]
     regression = Regression(mean_field_term(slaved, ()), 2, pooled(runs, 0))
-    (closure,) = regression.closures([1e-8])
+    (closure,) = regression.closures([Candidate(2, 1e-8)])
     assert rate * closure.fine_map[0, 0] == pytest.approx(1, abs=0.03)
 
 
@@ -81,7 +81,7 @@ def test_what_is_left_out_has_no_say(runs):
     spoilt = [replace(run, states=run.states.copy()) for run in runs]
     stretch = left_out[0]
     spoilt[stretch.run].states[stretch.snapshots][40:-40] += 0.3
-    candidate = [1e-6]
+    candidate = [Candidate(3, 1e-6)]
     clean, blind, misled = (
         Regression(mean_field_term(), 3, pooled(data)).closures(candidate, out)[0].correction
         for data, out in ((runs, left_out), (spoilt, left_out), (spoilt, ()))
