@@ -22,7 +22,6 @@ from foamrom.arrays import Bools, Floats
 from foamrom.basis.tuning import MODE_COUNTS, USUAL_STATES
 from foamrom.calibration.tuning import (
     DAMPINGS,
-    EASED_MODES,
     EASED_RIDGE,
     FAINT_MODE,
     FEWER_RIDGES,
@@ -114,7 +113,7 @@ def calibrations(galerkin_term: Polynomial, data: PooledRuns, modes: int | None)
             advance(count)
     while scores:
         chosen = plainest(scores, leads_beyond)
-        eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if chosen.modes >= EASED_MODES else 1.0))
+        eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if chosen.modes >= MANY_MODES else 1.0))
         yield Regression(galerkin_term, chosen.modes, data).calibrated(eased, scores[chosen].left_out)
         # Whoever asks again needs a model that is damped more, or else held closer to the equations.
         damped = {one: scores[one] for one in scores if one.damping > chosen.damping}
@@ -281,7 +280,7 @@ class Regression:
 
     def validate(self, left_out: Sequence[Stretch], rarest: Stretch) -> dict[Candidate, Score]:
         ridges = RIDGES if self.modes < MANY_MODES else FEWER_RIDGES
-        dampings = DAMPINGS if self.modes < EASED_MODES else DAMPINGS[:1]
+        dampings = DAMPINGS if self.modes < MANY_MODES else DAMPINGS[:1]
         candidates = [Candidate(self.modes, ridge, damping) for damping in dampings for ridge in ridges]
         closures = self.closures(candidates, left_out)
         stretches = (*left_out, rarest)
