@@ -1,6 +1,7 @@
 """A lid-driven cavity from rest, whose last quarter hardly moves."""
 
 import re
+import shutil
 
 import numpy as np
 import pytest
@@ -84,3 +85,18 @@ def test_a_check_on_the_calm_end_takes_the_fluctuation_of_the_training(cavity, c
     error = np.sqrt(np.sum((ours - true[-15:]) ** 2) / 15 / true.var(axis=0).sum())
     assert checked["atRest"] and checked["rmsErrors"]["U"] == pytest.approx(error, rel=0.01)
     assert checked["rmsErrors"]["p"] < 0.04 and checked["rmsErrors"]["wallShearStress"] < 0.03
+
+
+def test_the_pressure_of_an_impulsive_start_does_not_magnify_the_error_of_the_state(cavity, tmp_path):
+    """With the loose solves of OpenFOAM's tutorial, p jumps about at first, and so its correction is steep."""
+    new_case(tmp_path, box_mesh((20, 20, 1), left="wall", right="wall", bottom="wall", top="wall"), nu=0.1)
+    for folder in ("0", "system"):
+        shutil.copytree(cavity / folder, tmp_path / folder, dirs_exist_ok=True)
+    controls = tmp_path / "system/controlDict"
+    controls.write_text(controls.read_text().replace("Interval 4", "Interval 1").replace("deltaT 0.025", "deltaT 0.05"))
+    solvers = tmp_path / "system/fvSolution"
+    solvers.write_text(
+        solvers.read_text().replace("relTol 0; }", "relTol 0.05; } pFinal { $p; relTol 0; }", 1).replace('"p.*"', "p")
+    )
+    execute("icoFoam", cwd=tmp_path)
+    assert foamrom.run(tmp_path, "reconstruct")["fields"]["p"]["recordRmsError"] < 0.2
