@@ -19,8 +19,8 @@ import foamrom
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.mesh.local_mesh import load_local_mesh
 from foamrom.equations.equation import State, TimeStepping
+from foamrom.equations.face_convection import face_convection
 from foamrom.equations.navier_stokes import navier_stokes
-from foamrom.equations.upwinding import Upwinding
 from foamrom.model.polynomial import monomial_count
 from foamrom.model.tuning import FINE_MODES
 from foamrom.openfoam.case.directory import open_case
@@ -42,8 +42,8 @@ def assembly(bench: Bench) -> Iterator[Table]:
         ["The bare product, s", "foamrom, s", "Ratio", "Peak, GiB"],
         [[bare, seconds, at_most(seconds / bare, 2), at_most(run.gib, 8, "")]],
         f"{INPUT} It has too few snapshots, so the modes are random. The equation has viscosity, linearUpwind and "
-        f"the time step's error. The bare product is (3N × {_FIELDS})ᵀ(3N × {monomial_count(_FIELDS, 2)}), "
-        "timed on a part of its rows.",
+        f"the time step's error, but no pressure. The bare product is "
+        f"(3N × {_FIELDS})ᵀ(3N × {monomial_count(_FIELDS, 2)}), timed on a part of its rows.",
     )
 
 
@@ -53,7 +53,10 @@ def assemble(case: Path) -> tuple[int, float]:
 
     def job() -> object:
         space = finite_volume_space(mesh, nowhere, nowhere)
-        equation = navier_stokes(space, [Upwinding(mesh, space, basis[:, :, 0], "linearUpwind")])
+        samples = np.random.default_rng(1).normal(size=(400, 1 + _FIELDS))
+        equation = navier_stokes(
+            space, convection=face_convection(mesh, space, "linearUpwind", basis, samples, _FIELDS)
+        )
         return galerkin_operator(replace(equation, stepping=TimeStepping(1e-5, 2e-5)), State.of_velocity(space, basis))
 
     return mesh.size, fastest(job, 1)[0]

@@ -66,11 +66,8 @@ class _Scheme:
 
     def batches(self, width: int) -> Iterator[_Faces]:
         size = max(_BATCH_VALUES // width, 128)
-        return (
-            _Faces.of(self.mesh, cells)
-            for cells in np.split(np.arange(self.mesh.size), range(size, self.mesh.size, size))
-            if len(cells)
-        )
+        for first in range(0, self.mesh.size, size):
+            yield _Faces.of(self.mesh, np.arange(first, min(first + size, self.mesh.size)))
 
     def blends(self, faces: _Faces) -> Floats:
         """The upwind value's share of the face value. The boundary has a value of its own."""
@@ -83,10 +80,9 @@ class _Scheme:
         """What gives the rises from the cell to each face's value from its own side, and from the other. Collective."""
         mesh = self.mesh
         gradient = self.space.gradient
-        is_extrapolated = self.name in BLENDS
-        beyond = (
-            self.space.ghosts.values_of(lambda rows: gradient.apply_at(rows, extended)) if is_extrapolated else None
-        )
+        beyond = None
+        if self.name != "upwind":
+            beyond = self.space.ghosts.values_of(lambda rows: gradient.apply_at(rows, extended))
 
         def of(faces: _Faces) -> tuple[Floats, Floats]:
             across = extended[faces.others] - extended[faces.cells, None]
@@ -98,9 +94,8 @@ class _Scheme:
 
             def extrapolated(cells: Ints) -> Floats:
                 ways = (mesh.face_centres[faces.numbers] - mesh.centres[cells])[..., None, mesh.axes]
-                return (ways @ slopes[rows.searchsorted(cells)].reshape(*cells.shape, len(mesh.axes), -1)).reshape(
-                    across.shape
-                )
+                in_cells = slopes[rows.searchsorted(cells)].reshape(*cells.shape, len(mesh.axes), -1)
+                return (ways @ in_cells).reshape(across.shape)
 
             return extrapolated(faces.cells[:, None]), across + extrapolated(faces.others)
 
