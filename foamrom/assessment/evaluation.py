@@ -73,7 +73,7 @@ def _evaluate(model: Model, stability: Stability, training: Training, series: Se
     delays = [run.times[0] - model.start_time for run in runs]
     moved = [np.maximum(times - delay, model.start_time) for times, delay in zip(curves, delays, strict=True)]
     moments = np.unique(np.concatenate(moved))
-    signals = [Signals.of(run).later_by(-delay) for run, delay in zip(runs, delays, strict=True)]
+    signals = [replace(Signals.of(run), lead=delay) for run, delay in zip(runs, delays, strict=True)]
     started = time.thread_time()
     free = run_freely(model, moments, np.array([run.states[0] for run in runs]), inputs=signals)
     seconds = (time.thread_time() - started) / len(runs)

@@ -165,7 +165,9 @@ def _return_time(times: Floats, states: Floats) -> float | None:
     return None
 
 
-def laps(model: Model, states: Floats, signals: Sequence[Signals], periods: int) -> Iterator[tuple[Floats, Floats]]:
+def laps(
+    model: Model, states: Floats, signals: Sequence[Signals], periods: int, rtol: float | None = None
+) -> Iterator[tuple[Floats, Floats]]:
     """A prediction under each of the signals, from its row of `states` at the model's start time, a lap at a time.
 
     Gives the time since the start, and the states (runs, times, r). A blow-up ends them.
@@ -173,7 +175,7 @@ def laps(model: Model, states: Floats, signals: Sequence[Signals], periods: int)
     for lap in range(-(-periods // LAP)):
         elapsed = model.swing_time * np.linspace(lap * LAP, (lap + 1) * LAP, LAP * SAMPLES + 1)
         times = model.start_time + elapsed
-        run = run_freely(model, times, states, inputs=signals, start_time=times[0])
+        run = run_freely(model, times, states, inputs=signals, start_time=times[0], rtol=rtol)
         # A prediction's own bound grows with its start.
         run.states[np.linalg.norm(run.states, axis=2) > model.experience.blow_up_bound(model.initial_state)] = np.nan
         yield elapsed, run.states

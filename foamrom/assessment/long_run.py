@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -27,7 +27,7 @@ from foamrom.assessment.tuning import (
 from foamrom.model.inputs import Signals
 from foamrom.model.rom import Model, run_freely
 from foamrom.model.trajectory import Trajectory, fluctuation_energy
-from foamrom.model.tuning import INPUT_SLACK, STATE_SLACK
+from foamrom.model.tuning import INPUT_SLACK, STATE_SLACK, TRIAL_RTOL
 from foamrom.progress import listener
 
 #: The thousand periods are split over so many runs, which share each pass over the operators and each step's overhead.
@@ -173,12 +173,12 @@ def assess_long_run(model: Model, runs: Sequence[Trajectory]) -> Stability:
     """A thousand periods in all, under the training's signals, forwards and backwards, and their extremes held."""
     under = " under inputs within their range" if model.inputs else ""
     farthest = 0.0
-    signals = [_long_signals(model, runs, number / LONG_RUNS) for number in range(LONG_RUNS)]
+    signals = _long_signals(model, runs)
     sizes = np.vstack([run.states for run in runs]).std(axis=0)
     moves = LONG_RUN_DISTURBANCE * sizes * np.random.default_rng(0).normal(size=(LONG_RUNS, model.modes))
     moves[0] = 0.0
     with listener().task("Following the model for a thousand periods", LONG_RUN) as advance:
-        for times, states in laps(model, model.initial_state + moves, signals, LONG_RUN // LONG_RUNS):
+        for times, states in laps(model, model.initial_state + moves, signals, LONG_RUN // LONG_RUNS, TRIAL_RTOL):
             lost = np.flatnonzero(np.isnan(states).any(axis=(0, 2)))
             if len(lost):
                 periods = times[lost[0]] / model.swing_time
@@ -214,26 +214,33 @@ def _lasting_energy(model: Model, run: Trajectory) -> float:
     return energy if np.sqrt(2 * energy) > AT_REST * model.state_size else 0.0
 
 
-def _long_signals(model: Model, runs: Sequence[Trajectory], share: float) -> Signals:
-    """They begin a `share` of the way through their round. A model that knows only one cycle gets that."""
+def _long_signals(model: Model, runs: Sequence[Trajectory]) -> list[Signals]:
+    """For each long run. They are the parts of one long signal. A model that knows only one cycle gets that."""
     records = [(np.diff(run.times), run.inputs) for run in runs if run.inputs is not None]
     varying = [number for number, item in enumerate(model.inputs) if item.high > item.low]
     if all(map(model.experience.knows_one_cycle, varying)):
-        return model.signals(None, np.empty(0))
+        return [model.signals(None, np.empty(0))] * LONG_RUNS
     period = model.swing_time
     pieces = []
-    for gaps, values in records:
-        pieces += [(gaps, values), (gaps[::-1], values[::-1])]
+    for gaps, recorded in records:
+        pieces += [(gaps, recorded), (gaps[::-1], recorded[::-1])]
     for ends in ([item.low for item in model.inputs], [item.high for item in model.inputs]):
         pieces.append((np.full(8 * HELD_PERIODS, period / 8), np.tile(ends, (8 * HELD_PERIODS + 1, 1))))
     # From one piece to the next, the inputs take a period.
     ramp = np.sin(np.linspace(0, np.pi / 2, 17)[1:, None]) ** 2
-    times = np.array([model.start_time])
-    values = model.initial_inputs[None]
-    for gaps, piece in itertools.islice(itertools.cycle(pieces), int(share * len(pieces)), None):
-        steps = np.append(np.full(len(ramp), period / len(ramp)), gaps)
-        times = np.append(times, times[-1] + np.cumsum(steps))
-        values = np.vstack([values, values[-1] + ramp * (piece[0] - values[-1]), piece[1:]])
-        if times[-1] > times[0] + period * LONG_RUN / LONG_RUNS:
-            break
-    return Signals.through(times, values)
+    endless = itertools.cycle(pieces)
+    times = [np.array([model.start_time])]
+    values = [model.initial_inputs[None]]
+
+    def append(gaps: Floats, piece: Floats) -> None:
+        times.append(times[-1][-1] + np.cumsum(np.append(np.full(len(ramp), period / len(ramp)), gaps)))
+        values.append(np.vstack([values[-1][-1] + ramp * (piece[0] - values[-1][-1]), piece[1:]]))
+
+    starts = []
+    for _ in range(LONG_RUNS):
+        starts.append(times[-1][-1])
+        while times[-1][-1] < starts[-1] + period * LONG_RUN / LONG_RUNS:
+            append(*next(endless))
+        append(np.empty(0), model.initial_inputs[None])
+    whole = Signals.through(np.concatenate(times), np.vstack(values))
+    return [replace(whole, lead=start - model.start_time) for start in starts]

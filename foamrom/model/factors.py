@@ -14,7 +14,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
-from foamrom.model.inputs import Signals
+from foamrom.model.inputs import Signals, inputs_of_runs
 from foamrom.model.kernels import fill_monomial_table, folded_slope
 from foamrom.model.polynomial import Part, Polynomial, kronecker_form, monomial_indices, monomial_places, products_of
 from foamrom.model.steppers import Stepping, System, integrate, until_blow_up
@@ -279,19 +279,14 @@ class OpenEquation:
         self, closures: Sequence[Closure], runs: Sequence[Trajectory], references: Floats, period: float, bound: float
     ) -> list[Floats]:
         """From each run's start and under its inputs: the states at its times, (closures, M, r)."""
-        signals = [Signals.of(run) for run in runs]
+        signals = [replace(Signals.of(run), lead=run.times[0]) for run in runs]
+        inputs = inputs_of_runs(signals * len(closures), references)
         elapsed = np.unique(np.concatenate([run.times - run.times[0] for run in runs]))
 
         def given(moments: Floats, going: Ints) -> Floats:
             """The closure's number leads the inputs."""
-            driving = np.empty((*moments.shape, 1 + 2 * len(references)))
-            driving[..., 0], of_run = np.divmod(going, len(runs))
-            for number in np.unique(of_run) if len(references) else ():
-                times = runs[number].times[0] + moments[:, of_run == number]
-                driving[:, of_run == number, 1:] = (
-                    signals[number].given(times.ravel(), references).reshape(*times.shape, -1)
-                )
-            return driving
+            numbers = np.broadcast_to(going // len(runs), moments.shape)
+            return np.concatenate([numbers[..., None], inputs(moments, going)], axis=2)
 
         system = System(
             lambda rows: self.slope(closures, rows[:, 0].astype(int), rows[:, 1:]), given, period / STEPS_PER_PERIOD[0]

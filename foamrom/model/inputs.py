@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class Signals:
     functions: tuple[_Function, ...]
     #: The rates are differences over twice this time.
     delta: float
+    #: The functions are taken so much later. Runs that differ only in this share each call of them.
+    lead: float = 0.0
 
     @classmethod
     def through(cls, times: Floats, values: Floats | None, smooth: bool = True) -> "Signals":
@@ -62,13 +64,9 @@ class Signals:
         """Those that drove the run."""
         return cls.along(run.times, run.waveforms) if run.waveforms else cls.through(run.times, run.inputs)
 
-    def later_by(self, delay: float) -> "Signals":
-        """For waveforms."""
-        waveforms = cast(tuple[Waveform, ...], self.functions)
-        return replace(self, functions=tuple(replace(one, times=one.times + delay) for one in waveforms))
-
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """The values and their rates, each (M, k)."""
+        times = times + self.lead
         around = np.concatenate([times - self.delta, times, times + self.delta])
         samples = np.array([function(around) for function in self.functions])
         before, values, after = samples.reshape(len(self.functions), 3, len(times)).transpose(1, 2, 0)
@@ -163,3 +161,20 @@ def _function(name: str, stated: Any, times: Floats) -> _Function:
 def run_values(run: Trajectory, references: Floats) -> Floats:
     """z without its 1, at each of the run's times."""
     return np.hstack([Signals.of(run).given(run.times, references), run.states])
+
+
+def inputs_of_runs(signals: Sequence[Signals], references: Floats) -> Callable[[Floats, Ints], Floats]:
+    """What gives the inputs' part of z, at times (n, runs) of the runs with these numbers."""
+    numbers: dict[tuple[int, float], int] = {}
+    firsts = np.array([numbers.setdefault((id(one.functions), one.delta), k) for k, one in enumerate(signals)])
+    leads = np.array([one.lead - signals[first].lead for one, first in zip(signals, firsts, strict=True)])
+
+    def given(times: Floats, going: Ints) -> Floats:
+        values = np.empty((*times.shape, 2 * len(references)))
+        for first in set(firsts[going].tolist()) if len(references) else ():
+            alike = firsts[going] == first
+            moments = times[:, alike] + leads[going[alike]]
+            values[:, alike] = signals[first].given(moments.ravel(), references).reshape(*moments.shape, -1)
+        return values
+
+    return given

@@ -17,12 +17,12 @@ from foamrom.errors import FoamromError, explained
 from foamrom.model.archive import Archive
 from foamrom.model.experience import Experience, ExtrapolationWarning
 from foamrom.model.feedback.kalman import Estimator
-from foamrom.model.inputs import GivenInputs, Input, InputsOfRuns, PredictedStates, Signals
+from foamrom.model.inputs import GivenInputs, Input, InputsOfRuns, PredictedStates, Signals, inputs_of_runs
 from foamrom.model.operators import ReducedOperators, Slope
 from foamrom.model.polynomial import Outputs
 from foamrom.model.steppers import BlowUpError, FreeRun, Stepping, fastest_rate, integrate, until_blow_up
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import LEAST_RTOL, MOST_RUNS_TOGETHER, STEPS_PER_PERIOD
+from foamrom.model.tuning import FEWEST_RUNS_TOGETHER, LEAST_RTOL, MOST_RUNS_TOGETHER, STEPS_PER_PERIOD
 from foamrom.model.variables import VISCOSITY, Parameters, Variables
 from foamrom.parallel.threads import single_threaded_blas, thread_count, thread_map
 
@@ -279,15 +279,10 @@ class Model:
         """The states (runs, times, r), and the first blow-up among the runs."""
 
         def share(numbers: Ints) -> FreeRun:
-            def inputs_at(moments: Floats, going: Ints) -> Floats:
-                values = np.empty((*moments.shape, 2 * len(self.inputs)))
-                for k, run in enumerate(numbers[going] if self.inputs else ()):
-                    values[:, k] = signals[run].given(moments[:, k], self.references)
-                return values
-
             system = self.slope.system(stepping.rtol, len(numbers))
             if system.table is None:  # A longer step could pass over a short pulse of an input.
-                system = replace(system, given=inputs_at, longest_step=self.swing_time / STEPS_PER_PERIOD[0])
+                given = inputs_of_runs([signals[number] for number in numbers], self.references)
+                system = replace(system, given=given, longest_step=self.swing_time / STEPS_PER_PERIOD[0])
             else:
                 system = replace(system, time_scale=self.time_scale)
             bounds = np.array([self.experience.blow_up_bound(state) for state in starts[numbers]])
@@ -295,7 +290,8 @@ class Model:
 
         if len(starts) == 1:
             return share(np.zeros(1, int))
-        count = min(len(starts), max(thread_count(), len(starts) // MOST_RUNS_TOGETHER))
+        most = max(len(starts) // FEWEST_RUNS_TOGETHER, 1) if self.experience.calibration else len(starts)
+        count = min(most, max(thread_count(), len(starts) // MOST_RUNS_TOGETHER))
         with single_threaded_blas():
             parts = thread_map(share, np.array_split(np.arange(len(starts)), count))
         lost = (part.blow_up_time for part in parts if part.blow_up_time is not None)

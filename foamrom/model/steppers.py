@@ -161,9 +161,12 @@ def _step_rows(
             failed = np.where(errors <= 1, ~(np.sum(new**2, axis=1) <= bounds[runs] ** 2), steps < least_step)
             taken = (errors <= 1) & ~failed
             after = np.where(taken, np.where(steps == end - now, end, now + steps), now)
-            for k, rows in enumerate(map(slice, *elapsed.searchsorted([now, after], side="right").tolist())):
-                if rows.stop > rows.start:
-                    result[runs[k], rows] = _shapes((elapsed[rows] - now[k]) / steps[k])[:, : len(curve)] @ curve[:, k]
+            first, last = elapsed.searchsorted([now, after], side="right")
+            # The times that the steps have passed, each with its run.
+            if len(k := np.repeat(np.arange(len(runs)), last - first)):
+                rows = np.arange(len(k)) + (last - np.cumsum(last - first))[k]
+                shapes = _shapes((elapsed[rows] - now[k]) / steps[k])[:, None, : len(curve)]
+                result[runs[k], rows] = (shapes @ curve[:, k].swapaxes(0, 1))[:, 0]
             advance(float(np.sum(after - now)))
             now = after
             states = np.where(taken[:, None], new, states)

@@ -8,12 +8,14 @@ BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE = 10.0, 1e4
 LEAST_RTOL = 1e-14
 #: A model of many modes is far less accurate than this. Down to the second, it is run in single precision.
 MANY_MODES_RTOL, LEAST_SINGLE_RTOL = 1e-4, 1e-6
-#: Enough to compare the candidates of a calibration.
+#: Enough to compare the candidates of a calibration, and to see whether one stays bounded.
 TRIAL_RTOL = 1e-3
 #: So many modes after the last state, or this share of the states, stand for the fine scales in a factored memory term.
 FINE_MODES, FINE_SHARE = 32, 0.25
 #: So many runs share each pass over the operators. More would push their products out of the cache.
 MOST_RUNS_TOGETHER = 32
+#: With fewer to a thread, a calibrated model's threads would only wait for Python.
+FEWEST_RUNS_TOGETHER = 8
 #: Of the curve through a periodic run. Higher ones hold less energy than the modes miss.
 ORBIT_HARMONICS = 10
 #: Two cycles that correlate less than this are different flows, and nothing is assumed between them.
