@@ -65,7 +65,8 @@ def test_written_fields_have_no_seams_and_openfoam_reads_them(cases, tmp_path, c
     for folder, time, name in [*written, ("fields", "2.2", "UError"), ("modes", "1", "UMode4")]:
         ours, theirs = (field_of(output / folder, time, name) for output in (parallel, serial))
         np.testing.assert_allclose(ours.internal, theirs.internal, atol=1e-8)
-        if name != "grad(U)":  # reconstructPar extrapolates its patches anew.
+        # reconstructPar extrapolates a gradient's patches anew, and writes no values for zeroGradient.
+        if name != "grad(U)" and (case == "whole" or ours.patches["right"].type != "zeroGradient"):
             np.testing.assert_allclose(ours.patches["right"].values, theirs.patches["right"].values, atol=1e-8)
     for table in ("forceCoeffs.dat", "probes.dat"):
         ours, theirs = (np.array(list(read_table(output / table).values())) for output in (parallel, serial))
