@@ -226,15 +226,19 @@ def _long_signals(model: Model, runs: Sequence[Trajectory]) -> list[Signals]:
         pieces += [(gaps, recorded), (gaps[::-1], recorded[::-1])]
     for ends in ([item.low for item in model.inputs], [item.high for item in model.inputs]):
         pieces.append((np.full(8 * HELD_PERIODS, period / 8), np.tile(ends, (8 * HELD_PERIODS + 1, 1))))
-    # From one piece to the next, the inputs take a period.
+    # From one piece to the next, the inputs take a period, or longer if they never changed so fast in training.
+    fastest = np.max([np.abs(np.diff(recorded, axis=0).T / gaps).max(axis=1) for gaps, recorded in records], axis=0)
+    fastest[fastest == 0] = np.inf
     ramp = np.sin(np.linspace(0, np.pi / 2, 17)[1:, None]) ** 2
     endless = itertools.cycle(pieces)
     times = [np.array([model.start_time])]
     values = [model.initial_inputs[None]]
 
     def append(gaps: Floats, piece: Floats) -> None:
-        times.append(times[-1][-1] + np.cumsum(np.append(np.full(len(ramp), period / len(ramp)), gaps)))
-        values.append(np.vstack([values[-1][-1] + ramp * (piece[0] - values[-1][-1]), piece[1:]]))
+        change = piece[0] - values[-1][-1]
+        length = np.clip(np.pi / 2 * np.max(np.abs(change) / fastest), period, HELD_PERIODS * period)
+        times.append(times[-1][-1] + np.cumsum(np.append(np.full(len(ramp), length / len(ramp)), gaps)))
+        values.append(np.vstack([values[-1][-1] + ramp * change, piece[1:]]))
 
     starts = []
     for _ in range(LONG_RUNS):

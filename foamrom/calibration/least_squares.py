@@ -36,6 +36,7 @@ from foamrom.calibration.tuning import (
     NEARLY_AS_GOOD,
     RIDGES,
     ROUGH_EDGE,
+    SHORTEST_MEMORY,
     STRETCH_PERIODS,
     UNTELLING_LOSS,
 )
@@ -115,9 +116,10 @@ def calibrations(galerkin_term: Polynomial, data: PooledRuns, modes: int | None)
         chosen = plainest(scores, leads_beyond)
         eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if chosen.modes >= MANY_MODES else 1.0))
         yield Regression(galerkin_term, chosen.modes, data).calibrated(eased, scores[chosen].left_out)
-        # Whoever asks again needs a model that is damped more, or else held closer to the equations.
-        damped = {one: scores[one] for one in scores if one.damping > chosen.damping}
-        scores = damped or {one: scores[one] for one in scores if one.ridge > chosen.ridge}
+        # Whoever asks again needs a model that is damped, or else held closer to the equations.
+        closer = {one: scores[one] for one in scores if one.ridge > chosen.ridge}
+        damped = {one: scores[one] for one in scores if one.ridge >= chosen.ridge and one.damping}
+        scores = closer if chosen.damping or not damped else damped
 
 
 def _mode_counts(available: int) -> list[int]:
@@ -225,7 +227,7 @@ class Regression:
         ridges = sorted({candidate.ridge for candidate in candidates})
         fine_maps = []
         for ridge in ridges:
-            memory = _draining(on_all.solve(self.fine_states, ridge)[:, :s], LONGEST_MEMORY * self.tau)
+            memory = _draining(on_all.solve(self.fine_states, ridge)[:, :s] / self.tau) * self.tau
             rest = on_monomials.solve(self.fine_states - self.features[:, :s] @ memory.T, ridge)
             fine_maps.append(np.hstack([memory, rest]))
         remainders = self.targets - self._coupled(self.features @ np.array(fine_maps).mT)
@@ -300,8 +302,8 @@ class Regression:
     def calibrated(self, chosen: Candidate, error: float) -> Calibrated:
         (closure,) = self.closures([chosen])
         unit = np.eye(self.modes)[None]
-        # The default model's T is Θ's mean, and its fine map has the rest.
-        length = float(np.trace(closure.fine_map)) / (self.fine or 1) or self.tau
+        # The default model's T is Θ's mean, or the paper's if that is longer. Its fine map has the rest.
+        length = max(float(np.trace(closure.fine_map)) / (self.fine or 1), self.tau)
         lengths = {"galerkin": 0.0, "eapg": self.tau, "eapg-scalar": self._best_length(), "eapg-matrix": length}
         memory = {name: value * unit for name, value in lengths.items()}
         return Calibrated(memory, closure.correction, closure.fine_map / length, error)
@@ -329,9 +331,9 @@ class _Ridges:
         return (self._back @ (self._along @ targets / (self._strengths[:, None] + ridge))).T
 
 
-def _draining(memory: Floats, longest: float) -> Floats:
-    """The nearest matrix with a positive symmetric part, and a norm of at most about `longest`."""
+def _draining(memory: Floats) -> Floats:
+    """The nearest matrix that remembers in every direction, and in none for too long. In units of τ."""
     left, lengths, right = np.linalg.svd(memory)
-    bounded = left * np.minimum(lengths, longest) @ right
+    bounded = left * np.minimum(lengths, LONGEST_MEMORY) @ right
     lengths, directions = np.linalg.eigh((bounded + bounded.T) / 2)
-    return bounded - directions * np.minimum(lengths, 0.0) @ directions.T
+    return bounded - directions * np.minimum(lengths - SHORTEST_MEMORY, 0.0) @ directions.T

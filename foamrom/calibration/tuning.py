@@ -89,8 +89,9 @@ EASED_RIDGE = 0.1
 INPUTS_FIRST = 100.0
 #: Multiples of the damping that washes out any disturbance, which is at least so many times one over the period.
 DAMPINGS, LEAST_DAMPING = (0.0, 1.0, 5.0), 2.0
-#: No fine mode remembers longer than so many of the Galerkin model's shortest time scales.
-LONGEST_MEMORY = 10.0
+#: How long a fine mode remembers, over the Galerkin model's shortest time scale. Without any memory, its drain could
+#: not outweigh what K hands to it.
+SHORTEST_MEMORY, LONGEST_MEMORY = 0.1, 10.0
 #: A mode counts as at least this share of the strongest, so that the little that it shows gives it no large gain.
 FAINT_MODE = 0.03
 #: The runs are cut into stretches of about so many periods, long enough for a wrong growth rate to show.
@@ -100,7 +101,7 @@ LEFT_OUT_EVERY, MOST_LEFT_OUT = 4, 5
 #: Snapshots at each end of a run, and beside a gap, whose time derivatives are too poor to fit.
 ROUGH_EDGE = 2
 #: So many of the best candidates are tried until one stays bounded in the long run.
-BOUNDED_TRIES = 3
+BOUNDED_TRIES = 4
 #: Their other fields are linear in all variables, and quadratic in the inputs and so many modes.
 QUADRATIC_MODES = 16
 #: Its monomials are far from dependent, so a weak ridge does.

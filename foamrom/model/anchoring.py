@@ -31,7 +31,9 @@ def anchored(assembled: Assembled, runs: Sequence[Trajectory]) -> Assembled:
 
 
 def _with_mean(term: Polynomial, run: Trajectory, wanted: Floats) -> Polynomial:
+    from scipy.interpolate import CubicSpline
+
     values = monomials(run.states, term.degree) @ term.at(run.parameters).T
-    lacking = wanted - np.trapezoid(values, run.times, axis=0) / run.duration
+    lacking = wanted - CubicSpline(run.times, values).integrate(*run.times[[0, -1]]) / run.duration
     constant = (), np.zeros((1, 1), int), lacking[:, None]
     return Polynomial.collect(term.variables, term.degree, term.rows, [*term.parts(), constant])

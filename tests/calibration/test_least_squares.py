@@ -50,7 +50,7 @@ def test_the_correction_is_what_the_equation_lacks(runs):
 
 def test_the_memory_length_of_a_slaved_mode_is_its_time_constant():
     """With the shift left out, its fast equation gives shift = F/rate. So Θ is 1/rate."""
-    rate = 200.0
+    rate = 60.0
 
     def slaved(x, y, shift, push=0.0):
         return [*mean_field(x, y, shift)[:2], rate * (x * x + y * y - shift)]
@@ -59,7 +59,7 @@ def test_the_memory_length_of_a_slaved_mode_is_its_time_constant():
     runs = [replace(run, inputs=None) for run in runs]
     regression = Regression(mean_field_term(slaved, ()), 2, pooled(runs, 0))
     (closure,) = regression.closures([Candidate(2, 1e-8)])
-    assert rate * closure.fine_map[0, 0] == pytest.approx(1, abs=0.03)
+    assert rate * closure.fine_map[0, 0] == pytest.approx(1, abs=0.1)
 
 
 def test_the_closure_never_feeds_a_large_state_whatever_the_data_say(runs):

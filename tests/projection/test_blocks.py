@@ -35,10 +35,11 @@ def test_a_training_that_was_stored_without_decisions_has_those_of_its_kind():
 def test_each_field_gets_a_block_of_its_own_modes(tmp_path, space):
     mesh = box_mesh((6, 5, 1))
     case = new_case(tmp_path / "case", mesh)
+    free = dict.fromkeys(("left", "right", "bottom", "top"), "zeroGradient")  # Or their values would be inputs.
     for time in range(1, 41):
         wave = np.array([np.cos(0.4 * time), np.sin(0.4 * time)])
         write_snapshot(
-            case, mesh, time, "U", lambda x, wave=wave: (x * wave[0] + x[:, [1, 0, 2]] ** 2 * wave[1]) * (1, 1, 0)
+            case, mesh, time, "U", lambda x, wave=wave: (x * wave[0] + x[:, [1, 0, 2]] ** 2 * wave[1]) * (1, 1, 0), free
         )
         write_snapshot(case, mesh, time, "T", lambda x, wave=wave: 300 + x[:, 0] * wave[0])
     work = Workspace(case, resolve(case, {}, {"output": str(tmp_path), "space": space}), Communicator())

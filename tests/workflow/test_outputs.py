@@ -185,4 +185,6 @@ def test_ranks_and_decompositions_agree(solved, tmp_path):
     errors = foamrom.check(case, case, time="8:", output=shutil.copytree(case / "rom", tmp_path / "rom"))["rmsErrors"]
     assert errors.keys() >= theirs.keys() and errors["right_p"] is None
     in_parallel = summary_of(parts / "rom")["checks"][0]["rmsErrors"]
-    assert [in_parallel[name] for name in theirs] == pytest.approx([errors[name] for name in theirs], rel=1e-3)
+    # Two runs that differ by rounding take other steps, each to a tolerance of 1e-4.
+    expected_errors = pytest.approx([errors[name] for name in theirs], rel=1e-3, abs=1e-4)
+    assert [in_parallel[name] for name in theirs] == expected_errors
