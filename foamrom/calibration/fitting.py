@@ -13,7 +13,7 @@ from foamrom.assessment.long_run import Stability, assess
 from foamrom.basis.training import Training
 from foamrom.calibration.least_squares import PooledRuns, calibrations
 from foamrom.calibration.memory_length import fit_memory
-from foamrom.calibration.tuning import BOUNDED_TRIES
+from foamrom.calibration.tuning import BOUNDED_SLACK, BOUNDED_TRIES
 from foamrom.model.anchoring import anchored
 from foamrom.model.experience import Calibration
 from foamrom.model.model_file import ModelFamily
@@ -79,5 +79,7 @@ def _calibrate(
         tried.append((fit, long_run))
         if long_run.verdict != "blowing up":
             # A bounded model is of no use if it is far less accurate than one that is told to blow up.
-            return tried[-1 if candidate.validation_error < 2 * cast(float, tried[0][0].validation_error) else 0]
+            return tried[
+                -1 if candidate.validation_error < BOUNDED_SLACK * cast(float, tried[0][0].validation_error) else 0
+            ]
     return tried[0]

@@ -102,6 +102,8 @@ LEFT_OUT_EVERY, MOST_LEFT_OUT = 4, 5
 ROUGH_EDGE = 2
 #: So many of the best candidates are tried until one stays bounded in the long run.
 BOUNDED_TRIES = 4
+#: That one is taken unless it errs so many times as much as the best.
+BOUNDED_SLACK = 4.0
 #: Their other fields are linear in all variables, and quadratic in the inputs and so many modes.
 QUADRATIC_MODES = 16
 #: Its monomials are far from dependent, so a weak ridge does.
