@@ -99,7 +99,7 @@ def in_cylinder(solved, tmp_path, monkeypatch):
 @pytest.mark.openfoam
 @pytest.mark.xdist_group("manual")
 def test_the_readme_and_the_pages_on_what_if_and_sensors(in_cylinder):
-    """They all speak of one cylinder. The rounds of `control` take minutes on any mesh, and have tests of their own."""
+    """They all speak of one cylinder. The rounds of `control` and `-accuracy` are long, and tested elsewhere."""
     (in_cylinder / "anotherRun").symlink_to("Re140")
     (in_cylinder / "lab").symlink_to("cylinder")
     Path("spin.csv").write_text("time,cylinder\n0.40,0\n0.41,120\n0.55,120\n")
@@ -107,7 +107,7 @@ def test_the_readme_and_the_pages_on_what_if_and_sensors(in_cylinder):
         if command.startswith("foamrom reconstruct"):
             assert f"to {time_names(Path('rom/fields'))[-1]}." in report() and float(command.split()[-1]) > 0.4
     assert "Checked against anotherRun" in report()
-    assert len(list(follow("docs/what-if.md"))) >= 4
+    assert len(list(follow("docs/what-if.md", leaving_out="-accuracy"))) >= 4
     assert read_table(Path("rom/coefficients.dat"))["cylinder"][-1] == 120
 
     write_text(Path("system/probesDict"), f"functions {{ probes {{ {PROBES} }} }}")

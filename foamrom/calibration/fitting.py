@@ -77,9 +77,9 @@ def _calibrate(
         fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
         long_run = assess(fit.family(assembled).model(), truncated[0])
         tried.append((fit, long_run))
-        if long_run.verdict != "blowing up":
-            # A bounded model is of no use if it is far less accurate than one that is told to blow up.
+        if long_run.verdict not in ("blowing up", "drifting"):
+            # A stable model is of no use if it is far less accurate than one that is told to be unstable.
             return tried[
                 -1 if candidate.validation_error < BOUNDED_SLACK * cast(float, tried[0][0].validation_error) else 0
             ]
-    return tried[0]
+    return next((pair for pair in tried if pair[1].verdict == "drifting"), tried[0])

@@ -6,8 +6,8 @@
 3. Each candidate runs freely over the stretches that were left out.
 4. The plainest of those that do about as well as the best is regressed again, on all the data.
 
-K and L are linear in the state, and Θ is positive. So the closure drains the energy that convection hands to the fine
-modes, and adds none that grows faster than the energy itself.
+K and L are linear in the state, unless the data clearly ask for `has_losses`, and Θ is positive. So the closure drains
+the energy that convection hands to the fine modes, and adds none that grows faster than the energy itself.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,7 +25,9 @@ from foamrom.calibration.tuning import (
     EASED_RIDGE,
     FAINT_MODE,
     FEWER_RIDGES,
+    FRAIL,
     GOOD_ENOUGH,
+    HANDICAP,
     INPUTS_FIRST,
     LARGER_SLACK,
     LEAST_DAMPING,
@@ -33,6 +35,7 @@ from foamrom.calibration.tuning import (
     LONGEST_MEMORY,
     MANY_MODES,
     MOST_LEFT_OUT,
+    MOST_MODES_WITH_LOSSES,
     NEARLY_AS_GOOD,
     RIDGES,
     ROUGH_EDGE,
@@ -88,6 +91,8 @@ class Candidate(NamedTuple):
     ridge: float
     #: The ridge draws L towards a uniform damping: so many times one that makes the equation wash out any disturbance.
     damping: float = 0.0
+    #: L also has the products of the first two modes, for losses that the equation lacks, such as turbulent friction.
+    has_losses: bool = False
 
 
 class Score(NamedTuple):
@@ -150,6 +155,16 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
     return [rare[-1], *(usual[place] for place in sorted(places))], rare[0]
 
 
+def _handicapped(scores: dict[Candidate, Score]) -> dict[Candidate, Score]:
+    """A model must do clearly better if it has products that may make energy, or if a little less ridge wrecks it."""
+    handicapped = {}
+    for weaker, one in pairwise([None, *scores]):
+        is_frail = weaker and weaker.ridge < one.ridge and scores[weaker].overall > FRAIL * scores[one].overall
+        factor = HANDICAP ** (bool(is_frail) + one.has_losses)
+        handicapped[one] = scores[one]._replace(overall=factor * scores[one].overall)
+    return handicapped
+
+
 def _enough(scores: dict[Candidate, Score]) -> float:
     return max(NEARLY_AS_GOOD * min(score.overall for score in scores.values()), GOOD_ENOUGH)
 
@@ -157,14 +172,13 @@ def _enough(scores: dict[Candidate, Score]) -> float:
 def plainest(scores: dict[Candidate, Score], leads_beyond: bool = False) -> Candidate:
     """Of those that the data cannot tell from the best: the fewest modes, and then the closest to the equations.
 
-    Where only the equation `leads_beyond` the runs, to a new signal or viscosity, and no model is good enough, it
-    needs all the modes that do well.
+    Where only the equation `leads_beyond` the runs, to a new signal or viscosity, and neither few modes nor any
+    model is good enough, it needs all the modes that do well.
     """
     best = min(score.overall for score in scores.values())
-    if leads_beyond and best > GOOD_ENOUGH:
+    modes = min(candidate.modes for candidate, score in scores.items() if score.overall <= _enough(scores))
+    if leads_beyond and best > GOOD_ENOUGH and modes > MOST_MODES_WITH_LOSSES:
         modes = max(candidate.modes for candidate, score in scores.items() if score.overall <= LARGER_SLACK * best)
-    else:
-        modes = min(candidate.modes for candidate, score in scores.items() if score.overall <= _enough(scores))
     errors = {candidate: score.overall for candidate, score in scores.items() if candidate.modes == modes}
     enough = max(UNTELLING_LOSS * min(errors.values()), GOOD_ENOUGH)
     alike = (candidate for candidate, error in errors.items() if error <= enough)
@@ -224,6 +238,8 @@ class Regression:
         scales = self._scales()
         on_all = _Ridges(self.features, scales, weights)
         on_monomials = _Ridges(self.features[:, s:], scales[s:], weights)
+        has_losses = any(candidate.has_losses for candidate in candidates)
+        with_losses = _Ridges(self.features[:, s:], self._scales(True)[s:], weights) if has_losses else on_monomials
         ridges = sorted({candidate.ridge for candidate in candidates})
         fine_maps = []
         for ridge in ridges:
@@ -238,7 +254,8 @@ class Regression:
             if candidate.damping:
                 states = 1 + np.arange(self._equation.variables.count)[self._equation.variables.state_places]
                 prior[range(self.modes), states] = -candidate.damping * self._washing_out
-            correction = prior + on_monomials.solve(remainders[k] - self.features[:, s:] @ prior.T, candidate.ridge)
+            regression = with_losses if candidate.has_losses else on_monomials
+            correction = prior + regression.solve(remainders[k] - self.features[:, s:] @ prior.T, candidate.ridge)
             closures.append(Closure(fine_maps[k], correction))
         return closures
 
@@ -264,7 +281,7 @@ class Regression:
         coupled = (equation.coupled(batch, part) for (equation, batch), part in zip(self._batches, parts, strict=True))
         return np.concatenate(list(coupled), axis=-2)
 
-    def _scales(self) -> Floats:
+    def _scales(self, has_losses: bool = False) -> Floats:
         """One over each feature's size, and 0 for those that are not to be used."""
         sizes = np.sqrt(np.mean(self.features**2, axis=0))
         of_fine, of_monomials = np.split(sizes, [self.fine])
@@ -276,7 +293,7 @@ class Regression:
         inputs, rates = (of_variables[1:][at] for at in (variables.input_places, variables.rate_places))
         rates *= rates * self.data.period > 1e-3 * inputs
         first, second = self._equation.corrected_factors.T
-        of_monomials[:] = of_variables[first] * of_variables[second] * (first <= len(variables.inputs))
+        of_monomials[:] = of_variables[first] * of_variables[second] * (has_losses | (first <= len(variables.inputs)))
         of_monomials[second <= variables.state_places.start] /= INPUTS_FIRST
         return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
@@ -284,6 +301,8 @@ class Regression:
         ridges = RIDGES if self.modes < MANY_MODES else FEWER_RIDGES
         dampings = DAMPINGS if self.modes < MANY_MODES else DAMPINGS[:1]
         candidates = [Candidate(self.modes, ridge, damping) for damping in dampings for ridge in ridges]
+        if self.modes <= MOST_MODES_WITH_LOSSES:
+            candidates += [Candidate(self.modes, ridge, has_losses=True) for ridge in ridges]
         closures = self.closures(candidates, left_out)
         stretches = (*left_out, rarest)
         runs = [self.runs[one.run].part(one.snapshots) for one in stretches]
@@ -297,7 +316,7 @@ class Regression:
                 misses = np.sum((states - run.states) ** 2, axis=2)
                 squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
         errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in (slice(-1), slice(None)))
-        return dict(zip(candidates, map(Score, *errors), strict=True))
+        return _handicapped(dict(zip(candidates, map(Score, *errors), strict=True)))
 
     def calibrated(self, chosen: Candidate, error: float) -> Calibrated:
         (closure,) = self.closures([chosen])

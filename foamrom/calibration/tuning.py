@@ -89,6 +89,10 @@ EASED_RIDGE = 0.1
 INPUTS_FIRST = 100.0
 #: Multiples of the damping that washes out any disturbance, which is at least so many times one over the period.
 DAMPINGS, LEAST_DAMPING = (0.0, 1.0, 5.0), 2.0
+#: Where more modes are needed, the equation serves, and a quadratic correction would only fit noise.
+MOST_MODES_WITH_LOSSES = 16
+#: A candidate is frail if the next weaker ridge errs so many times as much. A handicap counts its error so many times.
+FRAIL, HANDICAP = 10.0, 1.4
 #: How long a fine mode remembers, over the Galerkin model's shortest time scale. Without any memory, its drain could
 #: not outweigh what K hands to it.
 SHORTEST_MEMORY, LONGEST_MEMORY = 0.1, 10.0

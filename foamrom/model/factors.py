@@ -85,7 +85,6 @@ def corrected_monomials(variables: Variables) -> Ints:
     """Those that a calibration may add to, of which a stored one may have only the first.
 
     They are 1 and z; the products among the inputs and the first two modes; and each input times further modes.
-    Only models of format 2 use the products of two modes.
     """
     pairs = monomial_indices(variables.count, 2)
     inputs, modes = np.split(variables.of_basis[1:], [len(variables.inputs)])

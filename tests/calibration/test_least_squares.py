@@ -90,9 +90,9 @@ def test_what_is_left_out_has_no_say(runs):
 
 
 def test_among_equals_the_fewest_modes_and_the_strongest_ridge_win():
-    errors = {(8, 1e-4): 0.05, (16, 1e-4): 0.0205, (16, 1e-2): 0.0215, (16, 1.0): 0.03, (32, 1e-4): 0.02}
+    errors = {(8, 1e-4): 0.05, (24, 1e-4): 0.0205, (24, 1e-2): 0.0215, (24, 1.0): 0.03, (32, 1e-4): 0.02}
     scores = {Candidate(modes, ridge): Score(0, error) for (modes, ridge), error in errors.items()}
-    assert plainest(scores) == Candidate(16, 1e-2)
+    assert plainest(scores) == Candidate(24, 1e-2)
     assert plainest(scores, leads_beyond=True) == Candidate(32, 1e-4)
 
 

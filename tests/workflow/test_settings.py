@@ -129,7 +129,7 @@ def test_a_dictionary_as_people_type_it(tmp_path):
         ("nModes 8;", "Did you mean 'modes'"),
         ("forces { Arf 1; }", "Did you mean 'Aref'"),
         ("modes 8 space mesh;", "semicolon"),
-        ("modes 8.5;", "whole number from 1 to 128"),
+        ("modes 8.5;", "whole number from 1 to 256"),
         ("holdOut 25;", "fraction"),
         ("spacing 0,005;", "positive length"),
         ("spacing 1,5 2;", "positive length"),

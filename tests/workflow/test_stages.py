@@ -81,7 +81,6 @@ def test_the_report_outlives_a_prediction_and_then_needs_neither_fields_nor_snap
         ("pod", {"end_time": 3}, "", "-endTime has no effect on this command.*'predict'"),
         ("pod", {}, "space mesh; spacing 0.1;", "they describe a Cartesian grid"),
         ("assemble", {"space": "cartesian"}, "convectionScheme LUST;", "central differences"),
-        ("assemble", {"start_up": "keep", "pressure_projection": True}, "", "needs no projection"),
         ("predict", {"write_interval": 0.01}, "model galerkin;", "Give a later -endTime"),
     ],
 )

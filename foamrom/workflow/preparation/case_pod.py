@@ -10,7 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.pod import Combination, decompose, decompose_lifted, orthonormalise
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
 from foamrom.basis.training import MANY_MODES, Decisions, Reference, Series
-from foamrom.basis.tuning import DEFAULT_TRUNCATION, MANY_RUNS_HOLD_OUT, SETTLING_TRUNCATION
+from foamrom.basis.tuning import DEFAULT_TRUNCATION, MANY_RUNS_HOLD_OUT, ROUNDING_NOISE, SETTLING_TRUNCATION
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, fill_coupled
@@ -68,7 +68,7 @@ def plan_training(
             lone_windows.append(error)
     periodic = all(isinstance(windows, Windows) and windows.period for windows in lone_windows)
     if len(cases) == 1:
-        is_small = not has_inputs or _is_left_alone(lone_windows[0], records[0][1])
+        is_small = not has_inputs or _is_left_alone(lone_windows[0], records[0][1]) or _has_no_lag(*records[0])
     else:
         is_small = periodic and not has_inputs and len({f"{item.nu:.6g}" for item in cases}) == len(cases)
     if is_small and settings.start_up != "keep" and (settings.modes or 0) <= MAX_CUBIC_MODES:
@@ -92,6 +92,12 @@ def _is_left_alone(windows: Windows | FoamromError, inputs: Floats) -> bool:
         return False
     on_cycle = inputs[windows.fit.start : windows.held_out.stop]
     return bool((np.ptp(on_cycle, axis=0) <= RESTING_INPUT * np.ptp(inputs, axis=0)).all())
+
+
+def _has_no_lag(gram: Floats, inputs: Floats) -> bool:
+    """Whether the snapshots follow from the inputs alone, which would leave nothing for a state to hold."""
+    span = np.linalg.qr(np.column_stack([np.ones(len(inputs)), inputs]))[0]
+    return bool(np.trace(gram) - np.vdot(span, gram @ span) <= ROUNDING_NOISE * np.trace(gram))
 
 
 def _flow_period(seconds: Floats, gram: Floats, mean_square: float) -> float | None:

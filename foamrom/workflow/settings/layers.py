@@ -156,8 +156,6 @@ def idle_settings(dictionary: Layer, options: Layer, summary: Mapping[str, Any])
         yield "spacing and box in foamromDict have no effect: they describe a Cartesian grid, and the space is mesh."
     if used["space"] == "cartesian" and asked.get("convection_scheme", "linear") != "linear":
         yield "convectionScheme has no effect: the Cartesian grid has central differences. Give -space mesh."
-    if asked.get("pressure_projection") and used.get("pressureProjection") is False:
-        yield "pressureProjection has no effect: a model of many runs or modes needs no projection, and has none."
     if asked.get("forces") and summary.get("forces", True) is None:
         yield "forces has no effect: forces need p among the snapshots."
     if "write_interval" in options and "prediction" in summary:
