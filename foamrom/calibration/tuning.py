@@ -79,8 +79,9 @@ LARGER_SLACK = 1.5
 UNTELLING_LOSS = 1.05
 #: How strongly the closure is drawn to zero, beside the mean square of what each entry multiplies.
 RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-#: So many modes have much data behind them, and are dear to try. They get these ridges alone, and no damping.
-MANY_MODES, FEWER_RIDGES = 96, (1e-3, 1e-2, 1.0)
+#: So many modes have much data behind them, and are dear to try. They get no damping, and these ridges alone. The
+#: second is there for a model that the first leaves unstable.
+MANY_MODES, FEWER_RIDGES = 96, (1e-2, 1.0)
 #: A weak mode of a driven wake belongs to one stretch, and the others say nothing of it. Leaving that out thus asks for
 #: a stronger ridge than a new run does. So with that many modes, the final fit takes this share of it.
 EASED_RIDGE = 0.1
