@@ -158,10 +158,10 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
 def _handicapped(scores: dict[Candidate, Score]) -> dict[Candidate, Score]:
     """A model must do clearly better if it may make energy, if less ridge wrecks it, or if it is only a spare."""
     handicapped = {}
-    for weaker, one in pairwise([None, *scores]):
-        is_frail = weaker and weaker.ridge < one.ridge and scores[weaker].overall > FRAIL * scores[one].overall
+    for weaker, one in pairwise([next(iter(scores)), *scores]):
+        is_frail = weaker.ridge < one.ridge and scores[weaker].overall > FRAIL * scores[one].overall
         is_spare = one.modes >= MANY_MODES and one.ridge > FEWER_RIDGES[0]
-        factor = HANDICAP ** (bool(is_frail) + one.has_losses + 2 * is_spare)
+        factor = HANDICAP ** (is_frail + one.has_losses + 2 * is_spare)
         handicapped[one] = scores[one]._replace(overall=factor * scores[one].overall)
     return handicapped
 
