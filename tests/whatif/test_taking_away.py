@@ -3,7 +3,6 @@
 import ctypes
 import shutil
 import subprocess
-from dataclasses import replace
 
 import fmpy
 import numpy as np
@@ -28,7 +27,7 @@ pytestmark = [pytest.mark.openfoam, pytest.mark.xdist_group("whatif")]
 def model(request):
     if request.param == "small":
         return random_family(4).model()
-    return replace(foamrom.load(request.getfixturevalue("driven") / "case"), memory_length=0.02 * np.eye(16))
+    return foamrom.load(request.getfixturevalue("driven") / "case")
 
 
 def compiled(model, folder, law=None):
@@ -96,7 +95,7 @@ def test_fmpy_validates_and_simulates_the_unit(model, tmp_path):
 
 
 def test_the_mat_file_holds_the_factors(driven, tmp_path):
-    model = replace(foamrom.load(driven / "case"), memory_length=0.02 * np.eye(16))
+    model = foamrom.load(driven / "case")
     export_mat(model, tmp_path / "model.mat")
     m = loadmat(tmp_path / "model.mat")
     z = np.vstack([1.1 - m["u0"], [[0.3]], m["a0"]])
