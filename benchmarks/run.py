@@ -41,6 +41,7 @@ BENCHMARKS = {
     "twin-control-turning": "twin:control_turning",
     "twin-control-jets": "twin:control_jets",
     "whatif-inputs": "what_if:inputs",
+    "whatif-block": "what_if:block",
     "whatif-starts": "what_if:starts",
     "whatif-viscosity": "what_if:viscosity",
     "whatif-other": "what_if:other_flows",

@@ -152,6 +152,7 @@ RECIPES: dict[str, Recipe] = {
         for signal in ("random", "sine", "step")
     },
     "block-training": _excited("block", patch="jets", amplitude=0.25),
+    "block-accurate-training": _excited("block", patch="jets", amplitude=0.25, accuracy=0.04),
     "turbulent-training": _excited("turbulent", patch="inlet", amplitude=6),
     "junction-training": _excited("junction", patch="inlet", amplitude=30),
     "disturbed-training": _excited("cylinder"),

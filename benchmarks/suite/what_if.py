@@ -65,6 +65,14 @@ def _peers(result: Trained, tests: list[Projected]) -> list[list[float]]:
     return (100 * np.array([np.min(found, axis=0) for found in errors])).T.tolist()
 
 
+def block(bench: Bench) -> Iterator[Table]:
+    rows = []
+    for training, bounds in (("block", {}), ("block-accurate", {"U": 4})):
+        result = excited(bench, "block", training)
+        rows += [_row(bench, training, result, f"block-{signal}", bounds) for signal in SIGNALS]
+    yield Table("A sharp-edged body under jets, after excite and after excite -accuracy 0.04", _HEADER, rows)
+
+
 def starts(bench: Bench) -> Iterator[Table]:
     result = excited(bench, "cylinder", "disturbed")
     rows = [_row(bench, "Cycle and excite", result, f"disturbed{factor}", {"U": 10}) for factor in (0.5, 1.5)]
