@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
 from foamrom.openfoam.setup.sources import PorousZone
+from foamrom.openfoam.setup.transport import Transport
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.parallel.layout import Layout, share
 from foamrom.progress import listener
@@ -40,6 +41,7 @@ class TrainingCase:
     given_nu: float | None
     warnings: tuple[str, ...]
     porous_zones: tuple[PorousZone, ...]
+    transport: Transport = field(default_factory=Transport)
 
     @property
     def times(self) -> tuple[Time, ...]:
