@@ -24,7 +24,7 @@ class Input:
 
     name: str
     patch: str
-    field: str  # U or p
+    field: str  # U, p or a scalar
     unit: str
     #: The mean of the training data, and their range.
     reference: float
@@ -38,6 +38,10 @@ class Input:
     followers: dict[str, float] = dataclasses.field(default_factory=dict, hash=False)
     #: With which it repeats in the case that holds the result, and so past that case's snapshots.
     period: float | None = None
+    #: Of a scalar: what its condition is given, such as "value", "gradient" or "heat flux".
+    quantity: str = ""
+    #: The centre of the face at which that is taken. Without one, it is the mean over the patch.
+    place: list[float] | None = dataclasses.field(default=None, hash=False)
 
 
 @dataclass(frozen=True, eq=False)
