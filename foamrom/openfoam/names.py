@@ -4,7 +4,11 @@ from typing import Final
 
 VELOCITY: Final = "U"
 PRESSURE: Final = "p"
+#: What the buoyant solvers solve for: p less the weight of the fluid.
+HYDROSTATIC_FREE_PRESSURE: Final = "p_rgh"
+TEMPERATURE: Final = "T"
 EDDY_VISCOSITY: Final = "nut"
+THERMAL_DIFFUSIVITY: Final = "alphat"
 WALL_SHEAR_STRESS: Final = "wallShearStress"
 #: What the incompressible turbulence models of both forks read when they start.
 TURBULENCE_FIELDS = (

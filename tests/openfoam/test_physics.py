@@ -175,7 +175,6 @@ def test_a_pressure_in_pascal_is_refused(tmp_path):
             {MOMENTUM: "simulationType laminar; laminar { model generalisedNewtonian; viscosityModel Casson; }"},
             "non-Newtonian model Casson",
         ),
-        ({TRANSPORT: "beta 3e-3;", "constant/g": "value (0 0 -9.81);"}, "buoyancy"),
         ({"constant/fvOptions": "push {"}, "could not be checked"),
     ],
 )

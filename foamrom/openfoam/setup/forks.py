@@ -5,7 +5,7 @@ import mmap
 import os
 import re
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from foamrom.errors import FoamromError
@@ -20,12 +20,19 @@ LAMINAR_SOLVERS = ("icoFoam", "nonNewtonianIcoFoam")
 PISO_SOLVERS = (*LAMINAR_SOLVERS, "pisoFoam")
 # Stands for OpenFOAM+ before it had a date in its name: "v3.0+", and its branch "plus".
 _FIRST_OF_COM = 1601
+_NEWEST_OF_ORG = 13
 
 
 @dataclass(frozen=True)
 class Release:
     is_com: bool  # openfoam.com's, and not openfoam.org's or foam-extend
     number: int | None = None  # openfoam.com's, such as 1912
+    org_number: int | None = field(default=None, compare=False)  # openfoam.org's, such as 13
+
+    @property
+    def writes_scalars_before_solving(self) -> bool:
+        """Whether scalarTransport leaves it to the solver to write its field, which is then a step old."""
+        return (self.number or 0) < 2312 if self.is_com else (self.org_number or 0) < 13
 
 
 def solver_release(case: Case) -> Release:
@@ -57,7 +64,8 @@ def _release_in_banner(path: Path) -> Release | None:
         return Release(True, _FIRST_OF_COM)
     # Releases 1.5 to 2.1, from before the forks, name www.OpenFOAM.com too.
     if version[:1].isdigit() or re.search(rb"openfoam\.org|foam-extend|extend project", banner):
-        return Release(False)
+        stated = re.match(rb"\d+", version)
+        return Release(False, org_number=int(stated[0]) if stated else _NEWEST_OF_ORG if version == b"dev" else None)
     return Release(True) if b"openfoam.com" in banner else None
 
 

@@ -4,19 +4,21 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.setup.forks import PISO_SOLVERS, actual_solver, named_solver
+from foamrom.openfoam.setup.quantities import read_size
+from foamrom.openfoam.setup.scalar_equations import Stated, TransportReading, read_transport
 from foamrom.openfoam.setup.schemes import scheme_items
-from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_entries, read_sources
+from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_labels, read_sources
+from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.parser import read_dictionary
-from foamrom.openfoam.syntax.units import KINEMATIC_VISCOSITY, to_si
-from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items, is_number, word_of
+from foamrom.openfoam.syntax.units import to_si
+from foamrom.openfoam.syntax.values import Entries, Units, word_of
 
 VISCOSITY_FILES = ("constant/physicalProperties", "constant/transportProperties")
 _GIVE_NU = "Give the kinematic viscosity in m²/s as 'caseNu 1e-5;' in system/foamromDict."
@@ -51,27 +53,11 @@ def _viscosity_in(path: Path, case: Case) -> float | None:
         raise FoamromError(f"{error} Mend the file, or bypass it. {_GIVE_NU}") from None
     for scope in (entries, entries.get("NewtonianCoeffs"), entries.get("constantCoeffs")):
         if isinstance(scope, dict) and "nu" in scope:
-            return _viscosity_of(scope["nu"], path)
+            try:
+                return read_size(scope, "nu", "m^2/s")
+            except ValueError as error:
+                raise FoamromError(f"{path}: {error}. {_GIVE_NU}") from None
     return None
-
-
-def _viscosity_of(entry: Any, path: Path) -> float:
-    if isinstance(entry, Unevaluated):
-        raise FoamromError(f"{path}: nu is needed, but {entry}. {_GIVE_NU}")
-    items = list(as_items(entry))
-    if len(items) > 1 and isinstance(items[0], str) and items[0].isidentifier():
-        del items[0]  # The old spelling repeats the name.
-    factor = 1.0
-    if units := next((item for item in items if isinstance(item, Units)), None):
-        items = [item for item in items if item is not units]
-        known = to_si(units)
-        if known is None or known[1] != KINEMATIC_VISCOSITY:
-            raise FoamromError(f"{path}: nu has the units {units}, which are not known to be m²/s. {_GIVE_NU}")
-        factor = known[0]
-    if len(items) != 1 or not is_number(items[0]) or not 0 <= items[0] * factor < math.inf:
-        text = " ".join(map(str, items))[:60]
-        raise FoamromError(f"{path}: nu must be one number that is not negative, but is '{text}'. {_GIVE_NU}")
-    return float(items[0] * factor)
 
 
 @dataclass(frozen=True)
@@ -81,9 +67,11 @@ class Physics:
     refusals: tuple[str, ...]
     warnings: tuple[str, ...]
     porous_zones: tuple[PorousZone, ...]
+    transport: Transport = field(default_factory=Transport)
 
 
-def inspect_physics(case: Case) -> Physics:
+def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
+    """`stated` is `transport` of foamromDict."""
     unreadable: list[str] = []
     files = {}
     for name in (
@@ -101,8 +89,15 @@ def inspect_physics(case: Case) -> Physics:
     refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files, solver))
     if sign := _sign_of_iterations(case, files, solver):
         refusals = (_STEADY.format(sign), *refusals)
-    zones, lacking = read_sources(case, solver)
-    return Physics(refusals, (*lacking, *_warnings(case, files, solver), *unreadable), zones)
+    scalars = TransportReading(Transport(), (), frozenset())
+    try:
+        if not refusals:
+            scalars = read_transport(case, solver, files, stated or {})
+    except FoamromError as error:
+        refusals = (str(error).removeprefix(f"{case.path}/"),)
+    zones, lacking = read_sources(case, solver, scalars.sources)
+    warnings = (*lacking, *scalars.warnings, *_warnings(case, files, solver), *unreadable)
+    return Physics(refusals, warnings, zones, scalars.transport)
 
 
 def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str) -> str | None:
@@ -161,15 +156,13 @@ def _warnings(case: Case, files: dict[str, Entries], solver: str) -> Iterator[st
             "If that log is left over from another run, remove it."
         )
     for kind, term in (("MRF", "rotation"), ("porosity", "resistance")):
-        if zones := active_entries(files[f"constant/{kind}Properties"]):
+        if zones := active_labels(files[f"constant/{kind}Properties"]):
             yield f"constant/{kind}Properties has zones whose {term} the model lacks: {', '.join(zones)}."
     if files["constant/SRFProperties"]:
         yield "constant/SRFProperties sets a rotating frame (SRF), whose forces the model lacks."
     for name, model in _viscosity_models(files):
         if model not in ("", "Newtonian", "constant", "Stokes"):
             yield f"{name} selects the non-Newtonian model {model}, but the model has a constant viscosity."
-    if any("beta" in files[name] for name in VISCOSITY_FILES) and locate(case.path / "constant/g"):
-        yield "The case has buoyancy (constant/g and an expansion coefficient beta), which the model lacks."
 
 
 def _viscosity_models(files: dict[str, Entries]) -> Iterator[tuple[str, str]]:

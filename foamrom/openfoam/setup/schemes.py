@@ -18,7 +18,7 @@ _SMOOTH_FORMS = {"LUST": "LUST", "QUICK": "QUICK"} | dict.fromkeys(
 
 @dataclass(frozen=True)
 class ConvectionScheme:
-    name: str  # linear, linearUpwind, LUST or QUICK
+    name: str  # linear, linearUpwind, LUST or QUICK; for a scalar also upwind
     #: Where the solver's is another, or cannot be read.
     note: str = ""
     warning: str = ""
@@ -51,6 +51,23 @@ def read_convection_scheme(case: Case) -> ConvectionScheme:
     return ConvectionScheme(
         name, f"The convection scheme {stated} is taken as {name}.", is_first_order=stated == "upwind"
     )
+
+
+def read_scalar_scheme(schemes: Entries, name: str) -> ConvectionScheme:
+    """`bounded` changes nothing where the flux has no divergence, nor do bounds on the values within them."""
+    words = [str(item) for item in scheme_items(schemes, "divSchemes", f"div(phi,{name})")]
+    if "Gauss" not in words[:-1]:
+        found = " ".join(words) or "missing"
+        return ConvectionScheme(
+            "linear", warning=f"system/fvSchemes: div(phi,{name}) cannot be read ({found}), and is taken as linear."
+        )
+    stated = words[words.index("Gauss") + 1]
+    if stated == "upwind":
+        return ConvectionScheme(stated, is_first_order=True)
+    unbounded = {"limitedVanLeer": "vanLeer", "limitedMUSCL": "MUSCL"}.get(stated, stated.removesuffix("01"))
+    smooth = _SMOOTH_FORMS.get(unbounded, "linear")
+    note = f"The convection scheme {stated} of {name} is taken as {smooth}."
+    return ConvectionScheme(smooth, "" if stated == smooth else note)
 
 
 def solver_step(case: Case, time: Time) -> float:

@@ -1,5 +1,7 @@
 """A case's fvOptions, fvModels and fvConstraints. Porous zones become terms, and the others are named."""
 
+from collections.abc import Container
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +16,20 @@ from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.units import to_si
-from foamrom.openfoam.syntax.values import Entries, Units, as_items, as_switch, as_vector, coefficients_of, word_of
+from foamrom.openfoam.syntax.values import (
+    Entries,
+    Units,
+    as_items,
+    as_switch,
+    as_vector,
+    coefficients_of,
+    word_of,
+    words_in,
+)
 
 _POROSITY_TYPES = ("explicitPorositySource", "porosityForce")
+#: Marks the stepwise sources with which `excite` drives another, where OpenFOAM takes no table for it.
+STEP_OF = "foamromStepOf"
 UNCHECKED = "A file could not be checked for physics that the model lacks:"
 # A solver takes its sources from the first of these that exists.
 _MODEL_FILES = ("constant/fvModels", "constant/fvOptions", "system/fvOptions", "system/fvModels")
@@ -28,6 +41,57 @@ class PorousZone:
     cell_zones: tuple[str, ...]
     #: Darcy's D in 1/m², in the mesh's axes.
     resistance: list[list[float]]
+
+
+@dataclass(frozen=True)
+class SourceList:
+    """The entries that are not switched off, by name."""
+
+    entries: Entries
+    file: str
+    #: The way to them through that file's dictionaries.
+    keys: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, entries: Any, file: str, keys: tuple[str, ...] = ()) -> "SourceList":
+        if isinstance(entries, dict) and "options" in entries:
+            return cls.of(entries["options"], file, (*keys, "options"))
+        own = {name: entry for name, entry in _active(entries).items() if not word_of(entry, STEP_OF)}
+        return cls(own, file, keys)
+
+    @classmethod
+    def of_function_object(cls, case: Case, name: str, entries: Entries) -> "SourceList":
+        with suppress(FoamromError):
+            if name in read_dictionary(case.path / "system/controlDict", case.path).get("functions", ()):
+                return cls.of(entries.get("fvOptions"), "system/controlDict", ("functions", name, "fvOptions"))
+        if locate(case.path / "system" / (template := name.partition("(")[0])):
+            return cls.of(entries.get("fvOptions"), f"system/{template}", ("fvOptions",))
+        return cls.of(entries.get("fvOptions"), "system/functions", (name, "fvOptions"))
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether it is the case's, and not a function object's own."""
+        return "fvOptions" not in self.keys
+
+
+def read_source_list(case: Case) -> SourceList:
+    """The one that the solver reads. `read_sources` warns if it cannot be read."""
+    name = next((name for name in _MODEL_FILES if locate(case.path / name)), "")
+    with suppress(FoamromError):
+        return SourceList.of(read_dictionary(case.path / name, case.path) if name else {}, name)
+    return SourceList({}, name)
+
+
+def selected_cells(case: Case, source: Entries) -> tuple[str, ...]:
+    """The zones in which a source acts, or none for all cells. A ValueError says why they are not known."""
+    entries = source | coefficients_of(source)
+    mode = word_of(entries, "selectionMode") or word_of(entries, "select")
+    mode = mode or next((key for key in ("cellZone", "cellSet", "points") if key in entries), "")
+    patterns = words_in(entries.get("cellZones", entries.get("cellZone"))) if mode == "cellZone" else []
+    names = tuple(dict.fromkeys(name for pattern in patterns for name in matching_zones(case, pattern)))
+    if names or mode == "all" or patterns == ["all"]:
+        return names
+    raise ValueError("its cells are no cellZone of the mesh")
 
 
 def _read_porosity(source: Entries, case: Case) -> tuple[PorousZone, bool]:
@@ -61,8 +125,8 @@ def _resistances(entries: Entries, key: str, power_of_length: int) -> Floats:
     return np.where(values < 0, -values * max(values.max(), 0.0), values)
 
 
-def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[str]]:
-    """The porous zones, and warnings of all else."""
+def read_sources(case: Case, solver: str, of_scalars: Container[str] = ()) -> tuple[tuple[PorousZone, ...], list[str]]:
+    """The porous zones, and warnings of all else but the sources `of_scalars`."""
     zones = []
     warnings = []
     present = [name for name in (*_MODEL_FILES, *_CONSTRAINT_FILES) if locate(case.path / name)]
@@ -74,7 +138,10 @@ def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[
             continue
         is_read = name == present[0] and name in _MODEL_FILES and solver not in LAMINAR_SOLVERS
         lacking = []
-        for label, source in active_entries(entries.get("options", entries)).items():
+        for key, source in SourceList.of(entries, name).entries.items():
+            label = label_of(key, source)
+            if name == present[0] and key in of_scalars:
+                continue
             if not is_read or word_of(source, "type") not in _POROSITY_TYPES:
                 lacking.append(label)
                 continue
@@ -91,10 +158,18 @@ def read_sources(case: Case, solver: str) -> tuple[tuple[PorousZone, ...], list[
     return tuple(zones), warnings
 
 
-def active_entries(entries: Any) -> Entries:
-    """The sub-dictionaries that are not switched off, by name and type, and the included templates."""
+def _active(entries: Any) -> Entries:
+    """The sub-dictionaries that are not switched off, and the included templates."""
     return {
-        f"{name} ({word_of(entry, 'type')})" if word_of(entry, "type") else name: entry
+        name: entry
         for name, entry in (entries.items() if isinstance(entries, dict) else ())
         if name.startswith("#") or (isinstance(entry, dict) and as_switch(entry.get("active")) is not False)
     }
+
+
+def label_of(name: str, entry: Any) -> str:
+    return f"{name} ({word_of(entry, 'type')})" if word_of(entry, "type") else name
+
+
+def active_labels(entries: Any) -> list[str]:
+    return [label_of(name, entry) for name, entry in _active(entries).items()]

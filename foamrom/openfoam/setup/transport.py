@@ -1,6 +1,6 @@
 """The scalars that a case's flow carries, and the buoyancy through which one of them acts back on it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from foamrom.openfoam.names import PRESSURE
 from foamrom.openfoam.setup.schemes import ConvectionScheme
@@ -20,6 +20,11 @@ class ScalarSource:
     to_rate: float = 1.0
     #: Both are totals, to be divided by the volume of the cells.
     is_absolute: bool = False
+    #: Where the case states it: a file, and the way through its dictionaries to the source's own.
+    file: str = field(default="", compare=False)
+    keys: tuple[str, ...] = field(default=(), compare=False)
+    #: The variable that it feeds: the scalar, h or e.
+    equation: str = field(default="", compare=False)
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,10 @@ class Scalar:
     heat_capacity: float | None = None
     #: Whether a time directory holds the scalar of the step before, as some function objects leave it.
     is_a_step_old: bool = False
+    #: What solves it, in words.
+    origin: str = ""
+    #: Before this time it is not solved.
+    start: float | None = None
 
 
 @dataclass(frozen=True)
@@ -60,3 +69,7 @@ class Transport:
     density: float = 1.0
     #: The solver keeps the velocity as it found it.
     is_frozen: bool = False
+    #: What lies between p and p_rgh. It is `buoyancy`, but is there too where that makes no force on the model.
+    weight: Buoyancy | None = None
+    #: The level that the solver adds to p_rgh in p, in their units.
+    pressure_reference: float = 0.0

@@ -26,6 +26,7 @@ from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.parallel.layout import Layout, share
 from foamrom.progress import listener
 from foamrom.workflow.cache.archives import digest
+from foamrom.workflow.preparation.common_scalars import Run, common_scalars
 from foamrom.workflow.settings.layers import Settings, dictionary_layer
 
 _TimeRanges = list[list[float | None]] | None
@@ -62,10 +63,12 @@ def has_snapshots(path: Path, comm: Communicator) -> bool:
 
 def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> list[TrainingCase]:
     """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
-    cases = [open_training_case(path, {"time": settings.time, "case_nu": settings.case_nu}, comm)]
+    stated = {"transport": getattr(settings, "transport", None)}
+    cases = [open_training_case(path, {"time": settings.time, "case_nu": settings.case_nu} | stated, comm)]
     for folder in on_root(comm, lambda: _further_cases(path, settings.with_cases or ())):
         dictionary = on_root(comm, partial(dictionary_layer, folder))
-        cases.append(open_training_case(folder, {"time": settings.time} | dictionary, comm))
+        cases.append(open_training_case(folder, {"time": settings.time} | stated | dictionary, comm))
+    cases = on_root(comm, partial(_with_common_scalars, cases))
     if (total := sum(len(item.times) for item in cases)) > MAX_SNAPSHOTS:
         raise FoamromError(f"{path}: has {total} snapshots, and the limit is {MAX_SNAPSHOTS}. Narrow -time.")
     for number, item in enumerate(cases):
@@ -90,9 +93,9 @@ def _further_cases(main: Path, names: Sequence[str]) -> list[Path]:
 
 
 def open_training_case(path: str | Path, layer: Mapping[str, Any], comm: Communicator) -> TrainingCase:
-    """`layer` holds its settings `time` and `case_nu`."""
+    """`layer` holds its settings `time`, `case_nu` and `transport`."""
     case = open_selected(path, layer.get("time"), comm)
-    return on_root(comm, lambda: _training_case(case, layer.get("time"), layer.get("case_nu")))
+    return on_root(comm, lambda: _training_case(case, layer))
 
 
 def open_selected(path: str | Path, ranges: _TimeRanges, comm: Communicator) -> Case:
@@ -100,15 +103,23 @@ def open_selected(path: str | Path, ranges: _TimeRanges, comm: Communicator) -> 
     return open_case(path, comm, partial(_is_selected, ranges))
 
 
-def _training_case(whole: Case, ranges: _TimeRanges, nu: float | None) -> TrainingCase:
+def _training_case(whole: Case, layer: Mapping[str, Any]) -> TrainingCase:
     """What rules a model out is said before any advice on the times."""
+    ranges = layer.get("time")
     case = with_used_times(whole, ranges) if any(_is_selected(ranges, time) for time in whole.times) else whole
-    physics = inspect_physics(case)
+    physics = inspect_physics(case, layer.get("transport"))
     if physics.refusals:
         raise FoamromError(f"{case.path}: {physics.refusals[0]}")
     if case is whole:
         raise _without_times(whole)
-    return TrainingCase(case, nu, (*case.warnings, *physics.warnings), physics.porous_zones)
+    warnings = (*case.warnings, *physics.warnings)
+    return TrainingCase(case, layer.get("case_nu"), warnings, physics.porous_zones, physics.transport)
+
+
+def _with_common_scalars(cases: Sequence[TrainingCase]) -> list[TrainingCase]:
+    runs, warnings = common_scalars([Run(item.case, item.transport, item.given_nu) for item in cases])
+    cases = [replace(item, case=run.case, transport=run.transport) for item, run in zip(cases, runs, strict=True)]
+    return [replace(cases[0], warnings=(*cases[0].warnings, *warnings)), *cases[1:]]
 
 
 def with_used_times(case: Case, ranges: _TimeRanges) -> Case:

@@ -1,0 +1,349 @@
+"""Reading the equations of a case's scalars: from its solver, its function objects, or foamromDict."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.zones import FLUX
+from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE, TEMPERATURE
+from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS, Release, logged_solvers, solver_release
+from foamrom.openfoam.setup.function_objects import function_objects
+from foamrom.openfoam.setup.quantities import read_constant, read_divisor, read_size, read_vector
+from foamrom.openfoam.setup.scalar_sources import (
+    SolvedVariable,
+    acts_on,
+    fed_variables,
+    read_scalar_sources,
+)
+from foamrom.openfoam.setup.schemes import ConvectionScheme, read_scalar_scheme
+from foamrom.openfoam.setup.sources import SourceList, label_of, read_source_list
+from foamrom.openfoam.setup.transport import Buoyancy, Scalar, Transport
+from foamrom.openfoam.syntax.files import locate
+from foamrom.openfoam.syntax.parser import read_dictionary
+from foamrom.openfoam.syntax.units import to_si
+from foamrom.openfoam.syntax.values import Entries, Units, as_switch, word_of
+
+#: By field, the checked entries of `transport` in foamromDict. False switches a scalar off.
+Stated = Mapping[str, Mapping[str, float] | bool]
+
+_FROZEN_SOLVER = "scalarTransportFoam"
+_KELVIN = (0, 0, 0, 1, 0, 0, 0)
+
+
+@dataclass(frozen=True)
+class TransportReading:
+    transport: Transport
+    warnings: tuple[str, ...]
+    #: The entries of the case's fvOptions or fvModels that have been dealt with here.
+    sources: frozenset[str]
+
+
+def read_transport(case: Case, solver: str, files: Mapping[str, Entries], stated: Stated) -> TransportReading:
+    """`files` holds the case's dictionaries by path. It raises where the flow itself cannot be told."""
+    return _Reader(case, solver, files, stated).read()
+
+
+@dataclass
+class _Reader:
+    case: Case
+    solver: str
+    files: Mapping[str, Entries]
+    stated: Stated
+    warnings: list[str] = field(default_factory=list)
+    variables: set[str] = field(default_factory=set)  # Those for which the case's own sources were read.
+
+    def read(self) -> TransportReading:
+        transport = self._of_solver()
+        scalars = {scalar.field: scalar for scalar in transport.scalars}
+        for name, entries in self._function_objects.items():
+            with self._leaving_out(name, _field_of(entries)):
+                if _field_of(entries) not in scalars and not self._is_off(_field_of(entries)):
+                    scalars[_field_of(entries)] = self._of_function_object(name, entries, transport)
+        for name in self.stated:
+            if name not in scalars and not self._is_off(name):
+                scalars[name] = self._of_dictionary(name, transport)
+        transport = replace(transport, scalars=_with_distinct_sources(list(scalars.values())))
+        return TransportReading(transport, tuple(self.warnings), frozenset(self._sources_dealt_with()))
+
+    @cached_property
+    def _function_objects(self) -> dict[str, Entries]:
+        return {
+            name: entries
+            for name, entries in function_objects(self.case.path)[0].items()
+            if word_of(entries, "type") in ("scalarTransport", "energyTransport")
+            and as_switch(entries.get("enabled")) is not False
+        }
+
+    @cached_property
+    def _release(self) -> Release:
+        return solver_release(self.case)
+
+    @cached_property
+    def _sources(self) -> SourceList:
+        return read_source_list(self.case)
+
+    def _is_off(self, name: str) -> bool:
+        return self.stated.get(name) is False
+
+    def _is_stored(self, name: str) -> bool:
+        return any(self.case.has_field(time, name) for time in self.case.times[-2:] if time.value or self._is_unsolved)
+
+    @property
+    def _is_unsolved(self) -> bool:
+        return len(self.case.times) == 1
+
+    def _properties(self, key: str) -> tuple[str, Entries]:
+        """The file of constants that has this one."""
+        names = ("constant/physicalProperties", "constant/transportProperties")
+        name = next((name for name in names if key in self.files[name]), names[-1])
+        return name, self.files[name]
+
+    @contextmanager
+    def _needed_from(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            raise FoamromError(
+                f"{self.case.path / name}: {error}. Write there the value that the solver used."
+            ) from None
+
+    @contextmanager
+    def _leaving_out(self, function_object: str, name: str) -> Iterator[None]:
+        try:
+            yield
+        except ValueError as error:
+            self.warnings.append(
+                f"The model has no equation for {name}: in the function object {function_object}, {error}. "
+                f"Give one as 'transport {{ {name} {{ D 1e-5; }} }}' in system/foamromDict."
+            )
+
+    def _of_solver(self) -> Transport:
+        if self._is_boussinesq():
+            return self._of_boussinesq_solver()
+        if self._is_scalar_solver():
+            name, properties = self._properties("DT")
+            with self._needed_from(name):
+                diffusion = self._stated_diffusion(TEMPERATURE) or {"diffusivity": read_size(properties, "DT", "m^2/s")}
+            return Transport(self._solved_temperature(diffusion, SolvedVariable(TEMPERATURE)), is_frozen=True)
+        return Transport(is_frozen=word_of(self.files["system/controlDict"], "solver") == "functions")
+
+    def _is_boussinesq(self) -> bool:
+        """The name in controlDict may be left over from another case, and so may the constants."""
+        has_constants = "beta" in self._properties("beta")[1] and bool(locate(self.case.path / "constant/g"))
+        if has_constants and self._is_stored(HYDROSTATIC_FREE_PRESSURE) and not self._is_unsolved:
+            return True
+        return "Boussinesq" in self.solver and (self._solver_wrote_temperature() or self._is_logged())
+
+    def _is_scalar_solver(self) -> bool:
+        if self.solver == _FROZEN_SOLVER and (self._is_logged() or self._is_unsolved):
+            return True
+        # It writes no pressure.
+        has_constant = "DT" in self._properties("DT")[1] and not self._is_logged()
+        return has_constant and self._solver_wrote_temperature() and not self._is_stored(PRESSURE)
+
+    def _is_logged(self) -> bool:
+        return self.solver in logged_solvers(self.case)
+
+    def _solver_wrote_temperature(self) -> bool:
+        return self._is_stored(TEMPERATURE) and TEMPERATURE not in map(_field_of, self._function_objects.values())
+
+    def _of_boussinesq_solver(self) -> Transport:
+        name, properties = self._properties("beta")
+        with self._needed_from(name):
+            expansion = read_constant(properties, "beta", "1/K")
+            reference = read_constant(properties, "TRef", "K")
+            diffusion = self._stated_diffusion(TEMPERATURE) or {"of_viscosity": 1 / read_divisor(properties, "Pr")}
+            if "of_eddy_viscosity" not in diffusion:
+                diffusion["of_eddy_viscosity"] = 1 / read_divisor(properties, "Prt")
+        scalars = self._solved_temperature(diffusion, SolvedVariable(TEMPERATURE))
+        return self._under_gravity(Transport(scalars), expansion, reference)
+
+    def _under_gravity(self, transport: Transport, expansion: float, reference: float) -> Transport:
+        with self._needed_from("constant/g"):
+            gravity = read_vector(self._uniform_field("g"), "value", "m/s^2")
+        with self._needed_from("constant/hRef"):
+            height = read_constant(self._uniform_field("hRef"), "value", "m", 0.0)
+        size = math.hypot(*gravity)
+        # openfoam.com measures hRef along the axes, whichever way gravity points.
+        along = sum(part * abs(part) for part in gravity) / size if size and self._release.is_com else -size
+        weight = Buoyancy(TEMPERATURE, gravity, expansion, reference, along * height)
+        acts = bool(size and expansion)
+        if acts and not transport.scalars:
+            self.warnings.append(f"{TEMPERATURE} is switched off in foamromDict, so the model lacks its buoyancy.")
+        buoyancy = weight if acts and transport.scalars else None
+        return replace(transport, buoyancy=buoyancy, weight=weight, solved_pressure=HYDROSTATIC_FREE_PRESSURE)
+
+    def _uniform_field(self, name: str) -> Entries:
+        path = locate(self.case.path / "constant" / name)
+        return read_dictionary(path, self.case.path) if path else {}
+
+    def _solved_temperature(self, diffusion: dict[str, Any], variable: SolvedVariable) -> tuple[Scalar, ...]:
+        if self._is_off(TEMPERATURE):
+            return ()
+        scalar = Scalar(TEMPERATURE, self._scheme(variable.name), origin=self.solver or "the solver", **diffusion)
+        return (self._completed(scalar, self._sources, variable),)
+
+    def _of_function_object(self, name: str, entries: Entries, flow: Transport) -> Scalar:
+        carried = _field_of(entries)
+        self._check_function_object(entries)
+        is_energy = word_of(entries, "type") == "energyTransport"
+        capacity = None
+        if is_energy:
+            capacity = read_divisor(entries, "rhoInf", "kg/m^3") * read_divisor(entries, "Cp", "J/kg/K")
+        diffusion = self._stated_diffusion(carried)
+        try:
+            read = _conduction(entries, capacity) if capacity else self._diffusion(entries, flow)
+        except ValueError:
+            if not diffusion:
+                raise
+        else:
+            diffusion = {"of_eddy_viscosity": read.get("of_eddy_viscosity", 0.0)} | diffusion if diffusion else read
+        scalar = Scalar(
+            carried,
+            self._scheme(word_of(entries, "schemesField") or carried),
+            is_temperature=is_energy,
+            heat_capacity=capacity,
+            is_a_step_old=is_energy or self._release.writes_scalars_before_solving,
+            origin=f"the function object {name}",
+            start=read_constant(entries, _either(entries, "timeStart", "startTime"), "s", 0.0) or None,
+            **diffusion,
+        )
+        sources = SourceList.of_function_object(self.case, name, entries)
+        if "fvOptions" not in entries and self._shares_sources():
+            sources = self._sources
+        return self._completed(scalar, sources, SolvedVariable(carried, 1 / (capacity or flow.density)))
+
+    def _check_function_object(self, entries: Entries) -> None:
+        if word_of(entries, "phi") not in ("", FLUX):
+            raise ValueError(f"it is carried by {entries['phi']}, and not by the flow's {FLUX}")
+        if word_of(entries, "phase") not in ("", "none"):
+            raise ValueError("it is confined to one phase")
+        control = word_of(entries, "executeControl") or "timeStep"
+        if control not in ("timeStep", "always") or entries.get("executeInterval", 1) not in (0, 1):
+            raise ValueError("executeControl or executeInterval has it solved at some steps only")
+        end = read_constant(entries, _either(entries, "timeEnd", "endTime"), "s", math.inf)
+        if self.case.times and end < self.case.times[-1].value:
+            raise ValueError(f"it is solved only up to time {end:g}")
+
+    def _diffusion(self, entries: Entries, flow: Transport) -> dict[str, Any]:
+        """That of scalarTransport, in each of its spellings."""
+        kind = word_of(entries, "diffusivity") or word_of(entries, "diffusion")
+        if kind and not (self._release.is_com and "D" in entries):
+            if kind == "viscosity":
+                return {"of_viscosity": read_size(entries, "alphal"), "of_eddy_viscosity": read_size(entries, "alphat")}
+            if kind not in ("none", "constant"):
+                raise ValueError(f"the diffusivity {kind} is not known")
+            return {"diffusivity": read_size(entries, "D", "m^2/s") if kind == "constant" else 0.0}
+        if "D" in entries:  # With a flux of mass, it is in kg/m/s.
+            return {"diffusivity": read_size(entries, "D", "m^2/s") / flow.density}
+        if (named := word_of(entries, "nut")) not in ("", "none"):
+            if not re.fullmatch("nut(Mean.*)?", named):
+                raise ValueError(f"it diffuses with the field {named}")
+            return {"of_eddy_viscosity": 1.0}
+        if self.solver in (*LAMINAR_SOLVERS, _FROZEN_SOLVER):  # It finds no model to ask for the viscosity.
+            return {"diffusivity": 0.0}
+        return {
+            "of_viscosity": read_size(entries, "alphaD", default=1.0),
+            "of_eddy_viscosity": read_size(entries, "alphaDt", default=1.0),
+        }
+
+    def _shares_sources(self) -> bool:
+        """From openfoam.org 9 on, a function object takes the case's sources. Elsewhere it has its own."""
+        return self._sources.file.endswith("fvModels") or (self._release.org_number or 0) >= 9
+
+    def _of_dictionary(self, name: str, flow: Transport) -> Scalar:
+        if not (diffusion := self._stated_diffusion(name)):
+            raise FoamromError(
+                f"{self.case.path / 'system/foamromDict'}: transport gives {name} neither D nor Pr or Sc, and the "
+                f"case holds no equation for it. Write '{name} {{ D 1e-5; }}', with its diffusivity in m²/s."
+            )
+        scalar = Scalar(name, self._scheme(name), origin="foamromDict", **diffusion)
+        return self._completed(scalar, self._sources, SolvedVariable(name, 1 / flow.density))
+
+    def _stated_numbers(self, name: str) -> Mapping[str, float]:
+        numbers = self.stated.get(name)
+        return numbers if isinstance(numbers, Mapping) else {}
+
+    def _stated_diffusion(self, name: str) -> dict[str, Any]:
+        """The molecular part, which replaces the case's."""
+        numbers = self._stated_numbers(name)
+        ratio = numbers.get("Pr", numbers.get("Sc"))
+        diffusion = {"of_viscosity": 1 / ratio} if ratio else {}
+        return diffusion | ({"diffusivity": numbers["D"]} if "D" in numbers else {})
+
+    def _scheme(self, name: str) -> ConvectionScheme:
+        scheme = read_scalar_scheme(self.files["system/fvSchemes"], name)
+        if scheme.warning:
+            self.warnings.append(scheme.warning)
+        return replace(scheme, warning="")
+
+    def _completed(self, scalar: Scalar, listed: SourceList, variable: SolvedVariable) -> Scalar:
+        """With its sources, and what foamromDict says of its turbulent diffusion."""
+        lacking: list[str] = []
+        sources = tuple(read_scalar_sources(self.case, listed, variable, lacking))
+        if not listed.is_shared:
+            others = (name for name, source in listed.entries.items() if not fed_variables(source))
+            lacking += [f"{label_of(name, listed.entries[name])} in {listed.file}" for name in others]
+        else:
+            self.variables.add(variable.name)
+        if lacking:
+            self.warnings.append(f"The equation of {scalar.field} lacks {'; and '.join(lacking)}.")
+        numbers = self._stated_numbers(scalar.field)
+        turbulent = next((1 / numbers[key] for key in ("Prt", "Sct") if key in numbers), scalar.of_eddy_viscosity)
+        is_temperature = scalar.is_temperature or scalar.field == TEMPERATURE or self._is_in_kelvin(scalar.field)
+        return replace(scalar, sources=sources, of_eddy_viscosity=turbulent, is_temperature=is_temperature)
+
+    def _is_in_kelvin(self, name: str) -> bool:
+        source = self.case.copy.find(0, f"{self.case.times[-1].name}/{name}") if self.case.times else None
+        with suppress(FoamromError):  # A damaged file is reported by whoever needs its values.
+            units = source.read_entries()[0].get("dimensions") if source else None
+            return isinstance(units, Units) and (to_si(units) or (1.0, ()))[1] == _KELVIN
+        return False
+
+    def _sources_dealt_with(self) -> Iterator[str]:
+        known = self.variables | {name for name in self.stated if self._is_off(name)}
+        for name, source in self._sources.entries.items():
+            if any(acts_on(source, variable) for variable in known) and known.issuperset(fed_variables(source)):
+                yield name
+
+
+def _field_of(function_object: Entries) -> str:
+    """The first argument of #includeFunc names it too."""
+    arguments = function_object.get("fields")
+    named = word_of(function_object, "field")
+    if isinstance(arguments, list) and len(arguments) == 1:
+        return str(arguments[0])
+    return named or (TEMPERATURE if word_of(function_object, "type") == "energyTransport" else "s")
+
+
+def _either(entries: Entries, key: str, other: str) -> str:
+    return key if key in entries else other
+
+
+def _conduction(entries: Entries, heat_capacity: float) -> dict[str, Any]:
+    return {
+        "diffusivity": read_size(entries, "kappa", "W/m/K") / heat_capacity,
+        "of_eddy_viscosity": 1 / read_divisor(entries, "Prt", default=1.0),
+    }
+
+
+def _with_distinct_sources(scalars: list[Scalar]) -> tuple[Scalar, ...]:
+    """A source's name is that of an input, so one that several scalars use is NAME_FIELD."""
+    counts = Counter(source.name for scalar in scalars for source in scalar.sources)
+    return tuple(
+        replace(
+            scalar,
+            sources=tuple(
+                replace(source, name=f"{source.name}_{scalar.field}") if counts[source.name] > 1 else source
+                for source in scalar.sources
+            ),
+        )
+        for scalar in scalars
+    )

@@ -1,0 +1,116 @@
+"""The entries of fvOptions and fvModels that feed a scalar."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.setup.quantities import function_values, read_constant
+from foamrom.openfoam.setup.sources import SourceList, selected_cells
+from foamrom.openfoam.setup.transport import ScalarSource
+from foamrom.openfoam.syntax.values import Entries, coefficients_of, is_number, word_of
+
+_ENERGIES = ("h", "e")
+
+
+@dataclass(frozen=True)
+class SolvedVariable:
+    """What the solver's equation for a scalar is written in: the scalar itself, or an energy."""
+
+    name: str
+    #: What turns a term of that equation into the scalar's units per second. None if the case does not say.
+    to_rate: float | None = 1.0
+
+
+def acts_on(source: Entries, variable: str) -> bool:
+    """Whether it is of a type that foamrom reads, and names this variable."""
+    return variable in _rates(source) or (word_of(source, "type") == "heatSource" and variable in _ENERGIES)
+
+
+def fed_variables(source: Entries) -> list[str]:
+    return list(_rates(source))
+
+
+def _rates(source: Entries) -> Entries:
+    if word_of(source, "type") not in ("semiImplicitSource", "scalarSemiImplicitSource"):
+        return {}
+    settings = coefficients_of(source)
+    rates = settings.get("injectionRateSuSp", settings.get("sources"))
+    return rates if isinstance(rates, dict) else {}
+
+
+def read_scalar_sources(
+    case: Case, listed: SourceList, variable: SolvedVariable, lacking: list[str]
+) -> Iterator[ScalarSource]:
+    """Those that cannot become terms go into `lacking`, with the reason."""
+    for name, source in listed.entries.items():
+        if acts_on(source, variable.name):
+            try:
+                found = _read_source(case, name, source, variable)
+            except ValueError as error:
+                lacking.append(f"the source {name} in {listed.file}, since {error}")
+            else:
+                yield replace(found, file=listed.file, keys=(*listed.keys, name))
+
+
+def _read_source(case: Case, name: str, source: Entries, variable: SolvedVariable) -> ScalarSource:
+    if variable.to_rate is None:
+        raise ValueError("the heat capacity is not constant")
+    settings = coefficients_of(source)
+    mode = word_of(settings, "volumeMode")
+    if word_of(source, "type") == "heatSource":
+        mode = "absolute" if "Q" in settings else "specific"
+    if mode not in ("absolute", "specific"):
+        raise ValueError("its volumeMode is neither absolute nor specific")
+    times = _sample_times(case)
+    strength, growth = _parts(case, source, variable.name, times)
+    if np.ptp(growth):
+        raise ValueError("its implicit part varies in time")
+    if growth[-1] and variable.name in _ENERGIES:
+        raise ValueError(f"it has a part in proportion to {variable.name}")
+    return ScalarSource(
+        name,
+        selected_cells(case, source),
+        float(strength[-1]),
+        float(growth[-1]),
+        variable.to_rate,
+        is_absolute=mode == "absolute",
+        equation=variable.name,
+    )
+
+
+def _sample_times(case: Case) -> Floats:
+    """Also between the snapshots, which might all fall on one phase of a wave."""
+    times = np.array([time.value for time in case.times] or [0.0])
+    return np.sort(np.concatenate([times, times[:-1] + 0.382 * np.diff(times)]))
+
+
+def _parts(case: Case, source: Entries, variable: str, times: Floats) -> tuple[Floats, Floats]:
+    """Su and Sp."""
+    settings = coefficients_of(source)
+    rates: Any = _rates(source).get(variable)
+    if rates is None:
+        rates = settings
+        keys = ["Q" if "Q" in settings else "q", ""]
+    elif isinstance(rates, dict):
+        keys = ["Su", "Sp"] if rates.keys() & {"Su", "Sp"} else ["explicit", "implicit"]
+    elif isinstance(rates, list | np.ndarray) and len(rates) == 2 and all(map(is_number, np.array(rates).tolist())):
+        keys = ["Su", "Sp"]
+        rates = dict(zip(keys, map(float, rates), strict=True))
+    else:
+        raise ValueError(f"its entry for {variable} is no pair of numbers")
+    if not rates.keys() & set(keys):
+        raise ValueError(f"it has no {keys[0]}")
+    is_on = _is_on(settings if "timeStart" in settings else source, times)
+    strength, growth = (is_on * (function_values(rates, key, case, times) if key in rates else 0.0) for key in keys)
+    return strength, growth
+
+
+def _is_on(entries: Entries, times: Floats) -> Floats:
+    start = read_constant(entries, "timeStart", "s", -1.0)
+    if start < 0:
+        return np.ones(len(times))
+    return np.where((times >= start) & (times <= start + read_constant(entries, "duration", "s")), 1.0, 0.0)

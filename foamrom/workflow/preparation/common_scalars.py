@@ -1,0 +1,158 @@
+"""Which scalars a model can have: those that all training runs store throughout, under one equation."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.setup.physics import read_viscosity
+from foamrom.openfoam.setup.transport import Scalar, Transport
+
+# So many of a run's times may go for a scalar's sake, at its start.
+_SPARED_SHARE = 0.1
+# Constants typed with six digits agree this well.
+_ROUNDING = 2e-5
+
+
+@dataclass(frozen=True)
+class Run:
+    case: Case
+    transport: Transport
+    given_nu: float | None = None
+
+    def scalar(self, name: str) -> Scalar | None:
+        return next((scalar for scalar in self.transport.scalars if scalar.field == name), None)
+
+    def with_scalar(self, name: str, scalar: Scalar | None) -> "Run":
+        scalars = (scalar if own.field == name else own for own in self.transport.scalars)
+        return replace(self, transport=replace(self.transport, scalars=tuple(filter(None, scalars))))
+
+
+def common_scalars(runs: Sequence[Run]) -> tuple[list[Run], list[str]]:
+    """The runs with those scalars alone, in the first's order, and warnings. It raises if the flow needs another."""
+    main = runs[0]
+    for other in runs[1:]:
+        if difference := next(flow_differences(main.transport, other.transport), None):
+            raise FoamromError(
+                f"{other.case.path}: does not go with {main.case.path}, because {difference}. "
+                "Runs may differ in their start, their prescribed boundary values, their viscosity and the strength "
+                "of their sources."
+            )
+    runs = list(runs)
+    warnings = []
+    for name in dict.fromkeys(scalar.field for run in runs for scalar in run.transport.scalars):
+        try:
+            runs = [_from_its_start(run, name) for run in _under_one_equation(runs, name)]
+        except ValueError as cause:
+            if _is_needed(runs[0].transport, name):
+                raise FoamromError(f"{main.case.path}: a model of this flow needs {name}, but {cause}") from None
+            warnings.append(
+                f"The model has no equation for {name}, since {cause} "
+                f"To do without it, write 'transport {{ {name} off; }}' in system/foamromDict."
+            )
+            runs = [run.with_scalar(name, None) for run in runs]
+    if main.transport.is_frozen and not runs[0].transport.scalars:
+        raise FoamromError(
+            f"{main.case.path}: the flow is frozen, and carries no scalar whose equation is known. "
+            "Give one as 'transport { T { D 1e-5; } }' in system/foamromDict."
+        )
+    order = [scalar.field for scalar in runs[0].transport.scalars]
+    ordered = [replace(run.transport, scalars=tuple(filter(None, map(run.scalar, order)))) for run in runs]
+    return [replace(run, transport=transport) for run, transport in zip(runs, ordered, strict=True)], warnings
+
+
+def _is_needed(transport: Transport, name: str) -> bool:
+    is_buoyant = transport.buoyancy is not None and transport.buoyancy.field == name
+    return is_buoyant or (transport.is_frozen and [scalar.field for scalar in transport.scalars] == [name])
+
+
+def flow_differences(ours: Transport, theirs: Transport) -> Iterator[str]:
+    if ours.is_frozen != theirs.is_frozen:
+        yield "the flow is frozen in only one of them"
+    if (ours.weight is None) != (theirs.weight is None):
+        yield "only one of them is solved with gravity"
+    elif ours.weight and theirs.weight:
+        constants = {"gravity": "g", "expansion": "beta", "reference": "reference temperature", "gh_reference": "hRef"}
+        for key, name in constants.items():
+            if not _agree(getattr(ours.weight, key), getattr(theirs.weight, key)):
+                yield f"its {name} differs"
+    if not _agree(ours.density, theirs.density):
+        yield f"its density is {theirs.density:g}, not {ours.density:g}"
+    if not _agree(ours.pressure_reference, theirs.pressure_reference):
+        yield "its pRef differs"
+
+
+def scalar_differences(ours: Scalar, theirs: Scalar) -> Iterator[str]:
+    if not (_agree(ours.diffusivity, theirs.diffusivity) and _agree(ours.of_viscosity, theirs.of_viscosity)):
+        yield "its diffusivity or Prandtl number differs"
+    if not _agree(ours.of_eddy_viscosity, theirs.of_eddy_viscosity):
+        yield "its turbulent Prandtl or Schmidt number differs"
+    if not _agree(ours.heat_capacity or 0.0, theirs.heat_capacity or 0.0):
+        yield "its heat capacity differs"
+    sources = {source.name: source for source in theirs.sources}
+    if sources.keys() != {source.name for source in ours.sources}:
+        yield "its sources differ (give all runs the same ones, with a strength of 0 where one is off)"
+    for source in ours.sources:
+        other = sources.get(source.name, source)
+        is_alike = (other.cell_zones, other.is_absolute) == (source.cell_zones, source.is_absolute)
+        if not (is_alike and _agree(other.growth, source.growth)):
+            yield f"its source {source.name} differs in more than its strength"
+
+
+def _agree(ours: object, theirs: object) -> bool:
+    values = np.array([ours, theirs], float)
+    return bool(np.all(np.ptp(values, axis=0) <= _ROUNDING * np.abs(values).max()))
+
+
+def _under_one_equation(runs: list[Run], name: str) -> list[Run]:
+    if lacking := [run.case.path.name for run in runs if not run.scalar(name)]:
+        raise ValueError(f"{lacking[0]} does not solve for it. Leave that run out, or solve it with {name}.")
+    scalars = _by_viscosity(runs, [scalar for run in runs if (scalar := run.scalar(name))])
+    for run, scalar in zip(runs, scalars, strict=True):
+        if difference := next(scalar_differences(scalars[0], scalar), None):
+            raise ValueError(
+                f"{run.case.path.name} does not go with {runs[0].case.path.name}: {difference}. Leave that run out."
+            )
+    return [run.with_scalar(name, scalar) for run, scalar in zip(runs, scalars, strict=True)]
+
+
+def _by_viscosity(runs: list[Run], scalars: list[Scalar]) -> list[Scalar]:
+    """Runs whose D was changed along with their viscosity have one Schmidt number."""
+    if not all(_agree(scalars[0].diffusivity, scalar.diffusivity) for scalar in scalars):
+        with suppress(FoamromError, ZeroDivisionError):
+            viscosities = [run.given_nu or read_viscosity(run.case) for run in runs]
+            return [
+                replace(scalar, diffusivity=0.0, of_viscosity=scalar.of_viscosity + scalar.diffusivity / nu)
+                for scalar, nu in zip(scalars, viscosities, strict=True)
+            ]
+    return scalars
+
+
+def _from_its_start(run: Run, name: str) -> Run:
+    """Without the first times, if the scalar is not yet solved at a few of them."""
+    case = run.case
+    scalar = run.scalar(name)
+    start = scalar.start if scalar else None
+    lacking: list[Time] = [
+        time for time in case.times if not case.has_field(time, name) or (start is not None and time.value < start)
+    ]
+    if not lacking:
+        return run
+    remaining = case.times[len(lacking) :]
+    if not remaining:
+        raise ValueError(f"no time of {case.path.name} holds it. Have the solver write it with U.")
+    if tuple(lacking) != case.times[: len(lacking)]:
+        raise ValueError(
+            f"{len(lacking)} time(s) of {case.path.name} lack it, such as {lacking[-1].name}. Have the solver write it "
+            "whenever it writes U, or give a -time that has it throughout."
+        )
+    if len(lacking) > max(_SPARED_SHARE * len(case.times), 1):
+        raise ValueError(
+            f"it begins only at time {remaining[0].name} of {case.path.name}. Give -time {remaining[0].name}:."
+        )
+    note = f"Left out: the times before {remaining[0].name}, at which {name} is not yet solved."
+    return replace(run, case=replace(case, times=remaining, notes=(*case.notes, note)))
