@@ -1,8 +1,8 @@
 """Predicted fields: stored fields times features of z, and their misses against snapshots while they are rebuilt."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ from foamrom.lanes import (
 from foamrom.model.polynomial import monomial_count, quadratic_values
 from foamrom.model.variables import Variables
 from foamrom.parallel.communicator import Communicator
+from foamrom.parallel.threads import over_rows
 
 # Values in three lanes' worth, in a pair of those, and in a strip.
 _GROUP, _PAIR, _STRIP = 3 * WIDTH, 6 * WIDTH, 12 * WIDTH
@@ -49,6 +50,10 @@ class PredictedField:
         """Of the stored fields, (times, m), for rows of z without its 1."""
         return quadratic_values(values, self.features)
 
+    def is_steady(self, comm: Communicator) -> bool:
+        """Whether it is its mean at any state, as the velocity of a frozen flow is. Collective."""
+        return not comm.sum(int(any(field.any() for field in np.moveaxis(self.stored, 2, 0)[1:])))
+
 
 def basis_features(variables: Variables, block: str) -> Floats:
     """Those of a block's field. The entries of z lead the monomials."""
@@ -58,40 +63,79 @@ def basis_features(variables: Variables, block: str) -> Floats:
     return features
 
 
-@dataclass(frozen=True, eq=False)
-class Projector:
-    """Finds the inputs and the state whose field is nearest to an extended one. Collective."""
+def driving_inputs(shapes: Floats, change: Floats, comm: Communicator) -> Floats:
+    """The amounts of the `shapes` (rows, components, k) that make up a `change` on the boundary. Collective."""
+    columns = shapes.reshape(change.size, shapes.shape[2])
+    products = comm.sum(columns.T @ np.column_stack([columns, change.ravel()]))
+    sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    return np.linalg.lstsq(products[:, :-1] / np.outer(sizes, sizes), products[:, -1] / sizes)[0] / sizes
 
-    basis: Floats  # Extended: the mean, a lifting field for each input, and the modes.
-    input_count: int
-    #: The boundary rows whose values the inputs set.
-    driven_rows: Ints
+
+@dataclass(frozen=True, eq=False)
+class StateFields:
+    """From a state to its blocks' fields, and back. Inputs count from their references, and fields are extended."""
+
+    variables: Variables
+    #: By block: the mean, a lifting field for each input, and the modes.
+    bases: Mapping[str, Floats]
+    #: By block: what its squares count for. One that is left out has 1.
+    weights: Mapping[str, float]
     volumes: Floats
     comm: Communicator
 
-    def inputs(self, field: Floats) -> Floats:
-        """Counted from their references. One that has no lifting field is left at 0."""
-        on_boundary = self.basis[self.driven_rows]
-        change = (field[self.driven_rows] - on_boundary[..., 0]).ravel()
-        # Where a condition prescribes a flow rate alone, the modes hold its changes of profile. Elsewhere they are 0.
-        shapes = on_boundary[..., 1:].reshape(len(change), self.basis.shape[2] - 1)
-        products = self.comm.sum(shapes.T @ np.column_stack([shapes, change]))
-        sizes = np.sqrt(np.maximum(np.diag(products), 1e-300))
-        amounts = np.linalg.lstsq(products[:, :-1] / np.outer(sizes, sizes), products[:, -1] / sizes)[0] / sizes
-        return amounts[: self.input_count]
+    def factors(self, block: str, inputs: Floats, states: Floats) -> Floats:
+        """Of the block's basis, for inputs (..., k) and states (..., r)."""
+        ones = np.ones((*states.shape[:-1], 1))
+        return np.concatenate([ones, ones * inputs, states[..., self.variables.states_of(block)]], axis=-1)
 
-    def state(self, field: Floats) -> Floats:
-        in_cells = self.basis[: len(self.volumes)]
-        factors = np.append(1.0, self.inputs(field))
-        rest = field[: len(in_cells)] - in_cells[..., : len(factors)] @ factors
-        products = np.tensordot(self.volumes[:, None] * rest, in_cells, 2)[len(factors) :]
+    def field(self, block: str, inputs: Floats, state: Floats) -> Floats:
+        return self.bases[block] @ self.factors(block, inputs, state)
+
+    def nearest_state(self, fields: Mapping[str, Floats], inputs: Floats) -> Floats:
+        """To a field for each block. Blocks that share their states are fitted together. Collective."""
+        offsets = np.append(1.0, inputs)
+        products = np.zeros(self.variables.modes)
+        for block, basis in self.bases.items():
+            in_cells = basis[: len(self.volumes)]
+            rest = fields[block][: len(in_cells)] - in_cells[..., : len(offsets)] @ offsets
+            weighted = self._weighted_volumes(block)[:, None] * rest
+            products[self.variables.states_of(block)] += np.tensordot(weighted, in_cells, 2)[len(offsets) :]
         return np.linalg.solve(self._overlaps, self.comm.sum(products))
+
+    def distance(self, fields: Mapping[str, Floats], inputs: Floats, state: Floats) -> float:
+        """Of the fields from those of the state, in the units of the state. Collective."""
+        square = 0.0
+        for block in self.bases:
+            miss = (fields[block] - self.field(block, inputs, state))[: len(self.volumes)]
+            square += float(np.einsum("n,nc,nc->", self._weighted_volumes(block), miss, miss))
+        return float(np.sqrt(self.comm.sum(square)))
+
+    def activity(self, states: Floats) -> Floats:
+        """For each cell, the mean square of what the modes add there at these states."""
+        total = np.zeros(len(self.volumes))
+        for block, basis in self.bases.items():
+            energies = self.weights.get(block, 1.0) * np.mean(states[:, self.variables.states_of(block)] ** 2, axis=0)
+            squares = partial(_weighted_squares, basis, np.pad(energies, (basis.shape[2] - len(energies), 0)))
+            total += np.concatenate(over_rows(squares, len(total)))
+        return total
+
+    def _weighted_volumes(self, block: str) -> Floats:
+        return self.weights.get(block, 1.0) * self.volumes
 
     @cached_property
     def _overlaps(self) -> Floats:
         """The modes are orthonormal on the mesh only if that is the model's space."""
-        modes = self.basis[: len(self.volumes), :, 1 + self.input_count :]
-        return self.comm.sum(np.einsum("n,nci,ncj->ij", self.volumes, modes, modes, optimize=True))
+        overlaps = np.zeros((self.variables.modes, self.variables.modes))
+        for block, basis in self.bases.items():
+            modes = basis[: len(self.volumes), :, 1 + len(self.variables.inputs) :]
+            states = self.variables.states_of(block)
+            volumes = self._weighted_volumes(block)
+            overlaps[states, states] += np.einsum("n,nci,ncj->ij", volumes, modes, modes, optimize=True)
+        return self.comm.sum(overlaps)
+
+
+def _weighted_squares(fields: Floats, weights: Floats, start: int, stop: int) -> Floats:
+    return np.einsum("nck,nck,k->n", fields[start:stop], fields[start:stop], weights)
 
 
 class Rebuilder:

@@ -8,25 +8,28 @@ from typing import TypeVar
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.predicted import basis_features
+from foamrom.basis.predicted import StateFields, basis_features
 from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.sampling import Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.model.model_file import ModelFamily, load_family
-from foamrom.openfoam.case.directory import open_case
+from foamrom.model.variables import Block
+from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import Communicator
 from foamrom.workflow.cache.archives import FieldFolder, load_result
 from foamrom.workflow.cache.format_1 import read_format_1
 from foamrom.workflow.cache.records import Record, Store
 from foamrom.workflow.postprocessing.derived_fields import FaceFields, load_derived
-from foamrom.workflow.postprocessing.field_writer import VELOCITY_DIMENSIONS
-from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis, StoredField
+from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis, StoredField, state_fields
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_cases
 from foamrom.workflow.preparation.snapshots import SnapshotReader, choose_sampling, load_flow_mesh
 from foamrom.workflow.results import FIT, OUTPUTS, POD, MappedField, Stage
 from foamrom.workflow.settings.layers import Settings
 
 _Result = TypeVar("_Result")
+_VELOCITY_DIMENSIONS = (0.0, 1.0, -1.0, 0.0, 0.0, 0.0, 0.0)
 
 
 class Workspace:
@@ -88,12 +91,16 @@ class Workspace:
         if self._basis is None:
             training = self.training()
             # It outlives the lock on the folder, so it must not be a view of a file that a later run replaces.
-            block = training.blocks[0].name
-            self._blocks[block] = np.require(self._load_block(block), requirements="O")
-            case = open_case(self.products(POD) / "modes", self.comm)
-            about = training.inputs, training.pressure_patches, training.singular_values
-            self._basis = StoredBasis(case, self._result_mesh(), self._blocks[block], *about)
+            for block in training.blocks:
+                self._blocks[block.name] = np.require(self._load_block(block.name), requirements="O")
+            self._basis = StoredBasis.of(self._open_modes(), self._result_mesh(), dict(self._blocks), training)
         return self._basis
+
+    def load_state_fields(self) -> StateFields:
+        """The basis for use within a stage, which may leave it in its files."""
+        training = self.training()
+        blocks = {block.name: self._load_block(block.name) for block in training.blocks}
+        return state_fields(self._result_mesh(), blocks, training)
 
     def load_fields(self, mapped: Mapping[str, MappedField] | None = None) -> PredictedFields:
         """The state's, and those that are `mapped` from it: by default, the stored ones. Each is loaded when used."""
@@ -105,7 +112,7 @@ class Workspace:
             load = partial(self._load_block, block.name)
             rows = partial(self._load_block if has_a_subdomain_each else self.fields(POD).rows, block.name)
             features = basis_features(variables, block.name)
-            fields[block.field] = StoredField(load, features, VELOCITY_DIMENSIONS, True, rows)
+            fields[block.field] = StoredField(load, features, self._dimensions(block), True, rows)
         # Format 1 keeps the regressed fields with the fit.
         folder = self.fields(FIT if self.records["pod"].format == 1 else OUTPUTS)
         for name, about in (self.result(OUTPUTS).fields if mapped is None else mapped).items():
@@ -126,7 +133,17 @@ class Workspace:
             self._blocks[name] = self.fields(POD).load(self._result_mesh(), name, count)
         return self._blocks[name]
 
+    def _dimensions(self, block: Block) -> tuple[float, ...]:
+        if block.field == VELOCITY:
+            return _VELOCITY_DIMENSIONS
+        subdomain = self._result_mesh().pieces[0].subdomain
+        mean = subdomain.read(self._open_modes(), Time(name="1", value=1.0), f"{block.name}Mean", in_place=True)
+        return tuple(map(float, mean.dimensions))
+
+    def _open_modes(self) -> Case:
+        return open_case(self.products(POD) / "modes", self.comm)
+
     def _result_mesh(self) -> LocalMesh:
         """modes/ has a copy of the case's, for when that is gone."""
-        self._mesh = self._mesh or load_flow_mesh(open_case(self.products(POD) / "modes", self.comm), self.comm)
+        self._mesh = self._mesh or load_flow_mesh(self._open_modes(), self.comm)
         return self._mesh

@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import least_squares
 from support.flows import box_mesh, new_case, write_snapshot
 from support.spaces import local_mesh
 
-from foamrom.basis.predicted import PredictedField, Projector, basis_features
+from foamrom.basis.predicted import PredictedField, StateFields, basis_features, driving_inputs
 from foamrom.discretisation.mesh.regions import faces_of_patches, inlets_and_outlets
 from foamrom.equations.functionals import flow_rate, loads, mean, measure, pressure_rise, probe
 from foamrom.model.polynomial import monomial_count
-from foamrom.model.variables import Variables
+from foamrom.model.variables import Block, Variables
 from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.parallel.communicator import Communicator
 from foamrom.projection.output_forms import is_quadratic, project
@@ -76,12 +77,28 @@ def test_of_many_patches_the_open_and_the_large_ones_get_outputs():
     assert [value.names[0] for value in values] == [*walls, "exit_flowRate", "exit_p"] and "Of 301 patches" in note
 
 
-def test_inputs_and_states_are_found_on_a_basis_that_is_not_orthonormal():
+def test_the_amounts_of_shapes_on_a_boundary_are_found_whatever_their_sizes():
+    shapes = np.random.default_rng(1).normal(size=(4, 3, 3)) * [1e-6, 1e6, 0.0]
+    assert_allclose(driving_inputs(shapes, shapes @ [7e5, 2e-6, 5.0], Communicator()), [7e5, 2e-6, 0.0])
+
+
+@pytest.mark.parametrize("velocity", [1.0, 0.0], ids=["moving", "frozen"])
+def test_the_nearest_state_is_one_weighted_least_squares_over_joint_and_passive_blocks(velocity):
     random = np.random.default_rng(1)
-    basis = random.normal(size=(14, 3, 6))
-    basis[10:, :, 3:] = 0.0
-    basis[:, :, 2] = 0.0
-    projector = Projector(basis, 2, np.arange(10, 14), random.uniform(1, 2, 10), Communicator())
-    field = basis @ [1.0, 0.7, 0.0, -1.0, 2.0, 0.5]
-    assert_allclose(projector.inputs(field), [0.7, 0.0], atol=1e-12)
-    assert_allclose(projector.state(field), [-1.0, 2.0, 0.5])
+    variables = Variables(5, ("g",), (Block("U", "U", 3), Block("T", "T", 3, "U"), Block("s", "s", 2)))
+    bases = {name: random.normal(size=(14, *shape)) for name, shape in {"U": (3, 5), "T": (1, 5), "s": (1, 4)}.items()}
+    bases["U"][..., 1:] *= velocity
+    weights = {"U": 1.0, "T": 0.04, "s": 9.0}
+    volumes = random.uniform(1, 2, 10)
+    fields = StateFields(variables, bases, weights, volumes, Communicator())
+    snapshot = {name: random.normal(size=basis.shape[:2]) for name, basis in bases.items()}
+
+    def misses(a):
+        factors = {"U": [1, 0.7, *a[:3]], "T": [1, 0.7, *a[:3]], "s": [1, 0.7, *a[3:]]}
+        parts = [np.sqrt(weights[k] * volumes) * (bases[k] @ factors[k] - snapshot[k])[:10].T for k in bases]
+        return np.vstack(parts).ravel()
+
+    best = least_squares(misses, np.zeros(5))
+    state = fields.nearest_state(snapshot, np.array([0.7]))
+    assert_allclose(state, best.x, atol=1e-6)
+    assert_allclose(fields.distance(snapshot, np.array([0.7]), state), np.linalg.norm(best.fun))

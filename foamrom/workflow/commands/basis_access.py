@@ -56,7 +56,7 @@ class Basis:
 
     @cached_property
     def modes(self) -> dict[str, Floats]:
-        """By the field that they belong to: (r, cells, 3) for a vector."""
+        """By the field that they belong to: (r, cells, 3) for a vector, and (r, cells) for a scalar."""
         return {
             block.field: _plain(np.moveaxis(self._stored(block.field)[..., -block.modes :], 2, 0).copy())
             for block in self._model.variables.blocks
@@ -79,7 +79,7 @@ class Basis:
             path = Path(os.path.abspath(time_directory))
         with explained():
             case, time = open_time(path, Communicator())
-            return self._basis.project(self._basis.other_case(case).read(time, self._model.variables.blocks[0].field))
+            return self._basis.state_of(self._basis.other_case(case), time)
 
     def fields(
         self,

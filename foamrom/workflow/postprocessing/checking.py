@@ -5,18 +5,19 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import CheckedRun, RunningError, are_steady, curve_error, is_calm, rms_from
 from foamrom.basis.training import Training
-from foamrom.discretisation.cartesian.slices import slices
+from foamrom.discretisation.cartesian.slices import Region, slices
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import run_values
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model, run_freely
 from foamrom.model.viscosities import extrapolations
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import EDDY_VISCOSITY, VELOCITY, WALL_SHEAR_STRESS
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.views.report.content import Film
 from foamrom.workflow.postprocessing.derived_fields import FaceFields
-from foamrom.workflow.postprocessing.pictures import active_region, film_frames, take_film
+from foamrom.workflow.postprocessing.pictures import film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities
@@ -25,6 +26,8 @@ from foamrom.workflow.results import OutputMaps
 
 # Prescribed values that miss the model's by more than this share of the reference speed are another set-up.
 _OTHER_BOUNDARY = 0.01
+# A steady flow that misses the model's by less than this share of its own size is the same, and has no error.
+_OTHER_FLOW = 1e-3
 # The film shows the end of the run, where the model has been on its own for longest.
 _FILMED_PERIODS = 3
 _FRAMES = 30
@@ -50,18 +53,18 @@ def check_run(
     """`fixed` lists the ghosts on which the model prescribes the velocity."""
     mesh = basis.mesh
     other = basis.other_case(item.case)
-    times = np.array([time.value for time in item.times])
+    snapshots = on_root(mesh.comm, lambda: _whole_snapshots(item, training))
+    times = np.array([time.value for time in snapshots])
     if len(times) < 3:
         raise FoamromError(f"{item.case.path}: has {len(times)} snapshot(s), and a check needs three or more.")
     model = family.unchecked_model(name, read_viscosities([item], mesh.comm)[0])
-    inputs = _inputs(basis, other, times)
+    inputs = _inputs(basis, other, snapshots)
     signals = on_root(mesh.comm, lambda: recorded_signals(item.case, model.inputs, inputs))
-    first = other.read(item.times[0], VELOCITY)
-    start = basis.project(first)
+    start = basis.state_of(other, snapshots[0], inputs[0])
     free = on_root(mesh.comm, lambda: run_freely(model, times, start, inputs=signals, start_time=float(times[0])))
     states = np.asarray(free.states)
     values = model.variable_values(states, signals, times)
-    warnings = extrapolations(family.runs, [model.nu]) + unlike_the_basis(basis, first, start, model, item.times[0])
+    warnings = extrapolations(family.runs, [model.nu]) + unlike_the_basis(basis, other, snapshots[0], start, model)
     warnings += departures(family, model, times, states, signals)
     if free.blow_up_time is not None:
         warnings.append(f"The model {model.name} blows up at t = {free.blow_up_time:.6g}.")
@@ -71,15 +74,16 @@ def check_run(
     if WALL_SHEAR_STRESS in on_faces.derived.written:
         running[WALL_SHEAR_STRESS] = RunningError()
     roots = np.sqrt(mesh.volumes)[:, None]
-    plane = slices(mesh, active_region(mesh, basis.fields, np.vstack([run.states for run in family.runs])))[0]
+    activity = basis.state_fields.activity(np.vstack([run.states for run in family.runs]))
+    plane = slices(mesh, Region.around(mesh, activity))[0]
     unfilmed = np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
     frames = unfilmed + film_frames(times[unfilmed:], None, _FRAMES)
-    on_plane = []
+    on_plane: dict[str, list[Floats]] = {block.name: [] for block in training.blocks}
     leading = []
     measured = []
     off_boundary = np.zeros(len(fixed))
     with listener().task("Comparing", len(times)) as advance:
-        for number, time in enumerate(item.times):
+        for number, time in enumerate(snapshots):
             for name, field in fields.items():
                 # At the first time, a field that the state does not hold may be only the solver's first guess.
                 if name in other.fields_at(time) and (number or field.is_linear):
@@ -94,9 +98,9 @@ def check_run(
                     running[WALL_SHEAR_STRESS].add(predicted, on_faces.measured_stress(velocity, nut, model.nu))
             miss = basis.fields[mesh.size + fixed] @ factors[VELOCITY][number] - velocity[mesh.size + fixed]
             off_boundary = np.fmax(off_boundary, np.abs(miss).max(axis=1))
-            leading.append(basis.project(velocity)[0])
-            if number in frames:
-                on_plane.append(velocity[plane.cells])
+            leading.append(basis.state_of(other, time, inputs[number])[0])
+            for block in training.blocks if number in frames else ():
+                on_plane[block.name].append(other.read(time, block.field)[plane.cells])
             advance(1)
 
     differing = mesh.comm.all_gather(
@@ -113,10 +117,13 @@ def check_run(
     sums = {name: mesh.comm.sum(error.sums()) for name, error in running.items()}
     usual = sum(one.reference[one.used].spread() for one in training.series)
     usual /= sum(len(one.times[one.used]) for one in training.series)
-    swing = np.sqrt(max(sums[VELOCITY][1], 0.0) / len(times) / usual)
+    spread = sum(basis.state_fields.weights.get(block.name, 1.0) * sums[block.field][1] for block in training.blocks)
+    swing = np.sqrt(max(spread, 0.0) / len(times) / usual)
     is_at_rest = are_steady(training, inputs) and is_calm(training, swing, inputs)
     least = _trained_variances(training, model, fields, on_faces) if is_at_rest else {}
     errors = {name: rms_from(sums[name], error.count * least.get(name, 0.0)) for name, error in running.items()}
+    if fields[VELOCITY].is_steady(mesh.comm) and sums[VELOCITY][0] < _OTHER_FLOW**2 * sums[VELOCITY][2]:
+        errors[VELOCITY] = None
     errors |= {name: curve_error(outputs[name], curve, least.get(name, 0.0)) for name, curve in true.items()}
     forces = [name for name in ("Cd", "Cl") if name in true]
     swinging = [name for name in true if name not in ("Cd", "Cl", "Cm") and (errors[name] or 0.0) > _PRESCRIBED]
@@ -135,7 +142,20 @@ def check_run(
         {name: true[name] for name in drawn} | {"a₁": np.array(leading)},
         is_at_rest,
     )
-    return checked, take_film(plane, basis.fields, times[frames], factors[VELOCITY][frames], on_plane)
+    changes = values[frames, training.variables.input_places]
+    return checked, take_film(plane, basis.state_fields, times[frames], changes, states[frames], on_plane)
+
+
+def _whole_snapshots(item: TrainingCase, training: Training) -> list[Time]:
+    """Those that have all that the state holds."""
+    times = list(item.times)
+    for name in (block.field for block in training.blocks if block.field != VELOCITY):
+        if not (times := [time for time in times if item.case.has_field(time, name)]):
+            raise FoamromError(
+                f"{item.case.path}: its snapshots have no {name}, which is part of the model's state. "
+                "Check against a run that solves for it."
+            )
+    return times
 
 
 def _trained_variances(
@@ -157,10 +177,11 @@ def _trained_variances(
     return variances
 
 
-def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
+def _inputs(basis: StoredBasis, other: OtherCase, snapshots: list[Time]) -> Floats:
+    times = np.array([time.value for time in snapshots])
     if not basis.inputs:
         return np.empty((len(times), 0))
-    values = np.array([basis.inputs_of(other, time, other.read(time, VELOCITY)) for time in other.case.times])
+    values = np.array([basis.inputs_of(other, time) for time in snapshots])
     if np.isnan(values).all(axis=0).any():
         raise FoamromError(f"{other.case.path}: has no p, which holds an input of the model.")
     return np.column_stack(

@@ -28,7 +28,6 @@ from foamrom.workflow.budget import require_disk
 from foamrom.workflow.postprocessing.derived_fields import FaceFields, FaceValues
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 
-VELOCITY_DIMENSIONS: tuple[float, ...] = (0.0, 1.0, -1.0, 0.0, 0.0, 0.0, 0.0)
 # So many times share a pass over the modes, which takes so many cells at a time.
 _BATCH = 7
 _CELLS = 16384

@@ -1,11 +1,12 @@
 """Slices and rasters of the modes and of some snapshots. All is collective, and only the root gets the values."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.basis.predicted import StateFields
 from foamrom.basis.training import Series
 from foamrom.discretisation.cartesian.sampling import GridSampling, Stretches
 from foamrom.discretisation.cartesian.slices import Region, Slice, is_three_dimensional, slices
@@ -13,7 +14,6 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import read_cells, read_extended
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import VELOCITY
-from foamrom.parallel.threads import over_rows
 from foamrom.views.report.content import Film, View, Volume
 from foamrom.workflow.results import Pictures
 
@@ -22,14 +22,15 @@ _RASTER_POINTS = 120_000
 
 
 def take_pictures(
-    mesh: LocalMesh, case: Case, series: Series, basis: Floats, snapshot: int, factors: Floats
+    mesh: LocalMesh, case: Case, series: Series, fields: StateFields, snapshot: int, inputs: Floats, states: Floats
 ) -> Pictures:
-    """`snapshot` is an index among the series' times. `factors` are the model's, at those that are used."""
+    """`snapshot` is an index among the series' times. `inputs` and `states` are the model's, at those that are used."""
+    basis = fields.bases[VELOCITY]
     velocity = read_extended(mesh, case, series.times[snapshot], VELOCITY)
     used = series.used
-    shown = factors[snapshot - used.start]
-    lifting = slice(1, basis.shape[2] - series.reference.states.shape[1])
-    region = active_region(mesh, basis, series.reference.states[series.windows.basis])
+    shown = fields.factors(VELOCITY, inputs, states)[snapshot - used.start]
+    lifting = slice(1, 1 + inputs.shape[1])
+    region = Region.around(mesh, fields.activity(series.reference.states[series.windows.basis]))
     planes = slices(mesh, region)
     views = []
     for plane in planes:
@@ -39,17 +40,13 @@ def take_pictures(
         views.append(View(np.array(plane.axes), plane.extent, plane.pixels, *values))
     cycle = max((waveform.period or 0.0 for waveform in series.waveforms), default=0.0)
     frames = film_frames(series.seconds[used], series.windows.period or cycle)
-    solver = (read_cells(mesh, case, series.times[used][k], VELOCITY, planes[0].cells) for k in frames)
-    film = take_film(planes[0], basis, series.seconds[used][frames], factors[frames], solver)
+    solver = {
+        block.name: [read_cells(mesh, case, series.times[used][k], block.field, planes[0].cells) for k in frames]
+        for block in fields.variables.blocks
+    }
+    film = take_film(planes[0], fields, series.seconds[used][frames], inputs[frames], states[frames], solver)
     volume = _volume(mesh, region, velocity, basis @ shown) if is_three_dimensional(mesh) else None
     return Pictures(snapshot, views, film, volume)
-
-
-def active_region(mesh: LocalMesh, basis: Floats, states: Floats) -> Region:
-    """Where the modes swing, with which the basis ends."""
-    energies = np.pad(np.mean(states**2, axis=0), (basis.shape[2] - states.shape[1], 0))
-    shares = over_rows(lambda a, b: np.einsum("nck,nck,k->n", basis[a:b], basis[a:b], energies), mesh.size)
-    return Region.around(mesh, np.concatenate(shares))
 
 
 def film_frames(times: Floats, period: float | None, count: int = _FRAMES) -> Ints:
@@ -58,14 +55,18 @@ def film_frames(times: Floats, period: float | None, count: int = _FRAMES) -> In
     return np.unique(np.abs(times[:, None] - np.linspace(first, times[-1], count)).argmin(axis=0))
 
 
-def take_film(plane: Slice, basis: Floats, times: Floats, factors: Floats, solver: Iterable[Floats]) -> Film:
-    """`solver` gives U in the plane's cells at each time."""
-    on_plane = basis[plane.cells]
-    frames = []
-    for true, row in zip(solver, factors, strict=True):
-        frames.append(np.linalg.norm([true, on_plane @ row, on_plane @ row - true], axis=2).astype(np.float32))
-    speeds = np.concatenate([np.array(frames)[..., :0], *plane.mesh.comm.gather(np.array(frames))], axis=2)
-    return Film(np.array(plane.axes), plane.extent, plane.pixels, times, speeds)
+def take_film(
+    plane: Slice, fields: StateFields, times: Floats, inputs: Floats, states: Floats, solver: Mapping[str, list[Floats]]
+) -> Film:
+    """`solver` gives each block's field in the plane's cells at each time."""
+    films: dict[str, Any] = {}
+    for block, basis in fields.bases.items():
+        true = np.array(solver[block])
+        ours = np.tensordot(fields.factors(block, inputs, states), basis[plane.cells], (1, 2))
+        frames = np.stack([true, ours, ours - true], axis=1)
+        shown = (np.linalg.norm(frames, axis=3) if block == VELOCITY else frames[..., 0]).astype(np.float32)
+        films[block] = np.concatenate([shown[..., :0], *plane.mesh.comm.gather(shown)], axis=2)
+    return Film(np.array(plane.axes), plane.extent, plane.pixels, times, films.pop(VELOCITY))
 
 
 def _volume(mesh: LocalMesh, region: Region, *velocities: Floats) -> Volume | None:

@@ -17,7 +17,7 @@ from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.value_tables import named_columns, read_columns
 from foamrom.progress import listener
 from foamrom.views.files import table_text
-from foamrom.workflow.postprocessing.stored_basis import StoredBasis
+from foamrom.workflow.postprocessing.stored_basis import OtherCase, StoredBasis
 from foamrom.workflow.settings.layers import Settings
 
 # The share of a table's velocity that may lie beside the inputs' directions, which carry the snapshots' rounding.
@@ -150,11 +150,9 @@ def departures(family: ModelFamily, model: Model, times: Floats, states: Floats,
     return start_departure([run.states for run in family.runs], times[0], states[0], reach)
 
 
-def unlike_the_basis(basis: StoredBasis, velocity: Floats, state: Floats, model: Model, time: Time) -> list[str]:
+def unlike_the_basis(basis: StoredBasis, other: OtherCase, time: Time, state: Floats, model: Model) -> list[str]:
     """A warning if the modes cannot hold a snapshot. Collective."""
-    mesh = basis.mesh
-    miss = (velocity - basis.fields @ np.concatenate([[1.0], basis.velocity_inputs(velocity), state]))[: mesh.size]
-    share = np.sqrt(mesh.comm.sum(float(np.einsum("n,nc,nc->", mesh.volumes, miss, miss)))) / model.state_size
+    share = basis.missed(other, time, state) / model.state_size
     if share <= OFF_THE_DATA:
         return []
     return [

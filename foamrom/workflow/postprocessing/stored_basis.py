@@ -2,15 +2,14 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.basis.predicted import PredictedField, Projector
+from foamrom.basis.predicted import PredictedField, StateFields, driving_inputs
 from foamrom.basis.training import PressurePatch, Training
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, load_local_mesh
 from foamrom.discretisation.mesh.mesh_fields import fill_coupled
@@ -94,21 +93,33 @@ class StoredBasis:
     #: modes/, which holds the mesh even when the training case is gone.
     case: Case
     mesh: LocalMesh
-    fields: Floats  # Extended: the mean, the lifting fields, and the model's modes.
+    state_fields: StateFields
     inputs: tuple[Input, ...]
     pressure_patches: tuple[PressurePatch, ...]
     singular_values: Floats
 
+    @classmethod
+    def of(cls, case: Case, mesh: LocalMesh, blocks: Mapping[str, Floats], training: Training) -> "StoredBasis":
+        fields = state_fields(mesh, blocks, training)
+        return cls(case, mesh, fields, training.inputs, training.pressure_patches, training.singular_values)
+
+    @property
+    def blocks(self) -> Mapping[str, Floats]:
+        """Extended: the mean, the lifting fields, and the model's modes."""
+        return self.state_fields.bases
+
+    @property
+    def fields(self) -> Floats:
+        """The velocity's."""
+        return self.blocks[VELOCITY]
+
     def other_case(self, case: Case) -> OtherCase:
         return OtherCase(self.mesh, self.case, case)
 
-    def velocity_inputs(self, velocity: Floats) -> Floats:
-        """Those of an extended velocity, counted from their references. A pressure's is left at 0."""
-        return self._projector.inputs(velocity)
-
-    def inputs_of(self, other: OtherCase, time: Time, velocity: Floats) -> Floats:
+    def inputs_of(self, other: OtherCase, time: Time, velocity: Floats | None = None) -> Floats:
         """In the user's units. A pressure is NaN at a time that lacks p."""
-        values = self.velocity_inputs(velocity) + [item.reference for item in self.inputs]
+        velocity = other.read(time, VELOCITY)
+        values = self.velocity_inputs(velocity) + self._references
         totals = {patch.name for patch in self.pressure_patches if patch.is_total}
         for number, item in enumerate(self.inputs):
             if item.field == PRESSURE and PRESSURE not in other.fields_at(time):
@@ -119,23 +130,73 @@ class StoredBasis:
                 )
         return values
 
+    def state_of(self, other: OtherCase, time: Time, inputs: Floats | None = None) -> Floats:
+        """The state whose fields are nearest to a snapshot's. A caller that has its `inputs` saves finding them."""
+        fields = self._snapshot(other, time)
+        return self.state_fields.nearest_state(fields, self._changes(other, time, inputs))
+
+    def field(self, block: str, inputs: Floats, state: Floats) -> Floats:
+        """Extended, for inputs in the user's units."""
+        return self.state_fields.field(block, inputs - self._references, state)
+
+    def nearest(self, other: OtherCase, time: Time) -> dict[str, Floats]:
+        """By block, what the modes can hold of a snapshot."""
+        fields = self._snapshot(other, time)
+        changes = self._changes(other, time)
+        state = self.state_fields.nearest_state(fields, changes)
+        return {block: self.state_fields.field(block, changes, state) for block in self.blocks}
+
+    def missed(self, other: OtherCase, time: Time, state: Floats) -> float:
+        """How far a snapshot is from a state, in the units of that."""
+        return self.state_fields.distance(self._snapshot(other, time), self._changes(other, time), state)
+
+    def velocity_inputs(self, velocity: Floats) -> Floats:
+        """Those of an extended velocity, counted from their references. Any other is left at 0."""
+        numbers = [number for number, item in enumerate(self.inputs) if item.field == VELOCITY]
+        changes = np.zeros(len(self.inputs))
+        if numbers:
+            rows = self.mesh.size + self.mesh.ghosts_on([self.inputs[number].patch for number in numbers])
+            mean, lifting, modes = np.split(self.fields[rows], [1, 1 + len(self.inputs)], axis=2)
+            # Where a condition prescribes a flow rate alone, the modes hold its changes of profile.
+            shapes = np.concatenate([lifting[..., numbers], modes], axis=2)
+            changes[numbers] = driving_inputs(shapes, velocity[rows] - mean[..., 0], self.mesh.comm)[: len(numbers)]
+        return changes
+
     def project(self, velocity: Floats) -> Floats:
         """The state whose field is nearest to an extended velocity."""
-        return self._projector.state(velocity)
+        return self.state_fields.nearest_state({VELOCITY: velocity}, self.velocity_inputs(velocity))
 
-    @cached_property
-    def _projector(self) -> Projector:
-        driven = self.mesh.ghosts_on([item.patch for item in self.inputs if item.field == VELOCITY])
-        return Projector(self.fields, len(self.inputs), self.mesh.size + driven, self.mesh.volumes, self.mesh.comm)
+    @property
+    def _references(self) -> Floats:
+        return np.array([item.reference for item in self.inputs])
+
+    def _changes(self, other: OtherCase, time: Time, inputs: Floats | None = None) -> Floats:
+        """A pressure has no lifting field, so one that the time lacks does not matter."""
+        return np.nan_to_num((self.inputs_of(other, time) if inputs is None else inputs) - self._references)
+
+    def _snapshot(self, other: OtherCase, time: Time) -> dict[str, Floats]:
+        blocks = self.state_fields.variables.blocks
+        for block in blocks:
+            if block.field != VELOCITY and block.field not in other.fields_at(time):
+                raise FoamromError(
+                    f"{other.case.path}: time {time.name} has no {block.field}, which is part of the model's state. "
+                    "Take a time that has it."
+                )
+        return {block.name: other.read(time, block.field) for block in blocks}
+
+
+def state_fields(mesh: LocalMesh, blocks: Mapping[str, Floats], training: Training) -> StateFields:
+    return StateFields(training.variables, blocks, getattr(training, "weights", {}), mesh.volumes, mesh.comm)
 
 
 def open_basis(modes_folder: Path, folder: FieldFolder, training: Training, comm: Communicator) -> StoredBasis:
     """`training` is truncated to the model's modes."""
     case = open_case(modes_folder, comm)
     mesh = load_local_mesh(case, comm)
-    block = training.blocks[0].name
-    fields = folder.load(mesh, block, len(training.variables.of_block(block)))
-    return StoredBasis(case, mesh, fields, training.inputs, training.pressure_patches, training.singular_values)
+    counts = {block.name: len(training.variables.of_block(block.name)) for block in training.blocks}
+    return StoredBasis.of(
+        case, mesh, {name: folder.load(mesh, name, count) for name, count in counts.items()}, training
+    )
 
 
 def open_time(path: Path, comm: Communicator) -> tuple[Case, Time]:

@@ -19,7 +19,6 @@ from foamrom.model.rom import Model, run_freely
 from foamrom.model.steppers import FreeRun
 from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.viscosities import extrapolations
-from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.views.files import write_table
 from foamrom.workflow.postprocessing.scenario import Scenario, departures, scenario_of, unlike_the_basis
@@ -36,7 +35,8 @@ def depends_on(work: Workspace) -> Any:
         files = [Path(work.settings.inputs)] if work.settings.inputs else []
         if work.settings.start:
             case, time = open_time(Path(work.settings.start), Communicator())
-            files.append(case.field_file(0, time, VELOCITY))
+            held = [block.field for block in work.training().blocks if case.has_field(time, block.field)]
+            files += [case.field_file(0, time, name) for name in held]
         return [(path.stat().st_size, path.stat().st_mtime_ns) for path in files if path.exists()]
 
     return on_root(work.comm, stamps)
@@ -55,9 +55,9 @@ def run(work: Workspace) -> Outcome[Prediction]:
     if settings.start:
         case, time = open_time(Path(settings.start), comm)
         basis = work.load_basis()
-        velocity = basis.other_case(case).read(time, VELOCITY)
-        start = time, basis.project(velocity)
-        warnings += unlike_the_basis(basis, velocity, start[1], model, time)
+        other = basis.other_case(case)
+        start = time, basis.state_of(other, time)
+        warnings += unlike_the_basis(basis, other, time, start[1], model)
     scenario = scenario_of(model, training.own.times[training.own.used], settings, MAX_PREDICTED_TIMES, start)
     times = np.array(scenario.time_names, float)
     at_case_nu = bool(np.isclose(model.nu, family.nu, rtol=1e-9, atol=0))

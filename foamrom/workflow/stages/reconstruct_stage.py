@@ -9,7 +9,6 @@ from foamrom.assessment.measures import comes_to_rest
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.polynomial import monomials
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.views.files import write_paraview_script
@@ -34,14 +33,18 @@ def run(work: Workspace) -> Outcome[Pictures]:
         raise too_many_times(float(prediction.time_names[-1]), len(prediction.states), MAX_WRITTEN_TIMES)
     free_runs = _free_runs(work.result(FIT))
     held_out = series.windows.held_out.start - series.used.start
+    fields = work.load_fields()
+    state_fields = work.load_state_fields()
+    of_models = np.nan_to_num(np.stack(list(free_runs.values()), axis=1), posinf=0.0, neginf=0.0)
+    inputs = _inputs(training)[:, None]
     plan = WritingPlan(
         prediction.time_names,
-        work.load_fields(),
+        fields,
         prediction.values,
         work.open_cases()[0].case,
         snapshots=series.times[series.used][: len(prediction.states)] if prediction.is_replay else (),
         first_measured=0 if comes_to_rest(training, series) else held_out,
-        free_runs={VELOCITY: np.nan_to_num(_factors(training, free_runs), posinf=0.0, neginf=0.0)},
+        free_runs={block.field: state_fields.factors(block.name, inputs, of_models) for block in training.blocks},
         derived=work.load_face_fields(),
         nu=prediction.nu,
         inputs=[(item.field, item.patch) for item in training.inputs],
@@ -49,9 +52,13 @@ def run(work: Workspace) -> Outcome[Pictures]:
     )
     misses = write_fields(plan, mesh, folder)
     on_root(work.comm, lambda: write_paraview_script(folder))
-    largest = misses[VELOCITY].largest[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
+    steady = [block.field for block in training.blocks if fields[block.field].is_steady(work.comm)]
+    # In a flow that does not move, a scalar stands for the model.
+    leading = next(name for name in fields if name not in steady)
+    squares = misses[leading].largest if leading == VELOCITY else misses[leading].integrals
+    largest = squares[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
     worst = series.used.start + (int(np.argmax(largest)) if plan.snapshots else 0)
-    return Outcome(pictures(work, worst), _summary(misses, free_runs, held_out, training))
+    return Outcome(pictures(work, worst), _summary(misses, leading, steady, free_runs, held_out, training))
 
 
 def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
@@ -60,9 +67,9 @@ def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
     free_runs = _free_runs(work.result(FIT))
     case = work.open_cases()[0].case
     mesh = work.load_mesh()
-    factors = _factors(training, free_runs)[:, _place_of(work.settings.model, free_runs)]
+    states = list(free_runs.values())[_place_of(work.settings.model, free_runs)]
     shown = training.own.windows.basis.stop - 1 if snapshot is None else snapshot
-    return take_pictures(mesh, case, training.own, work.load_fields({})[VELOCITY].stored, shown, factors)
+    return take_pictures(mesh, case, training.own, work.load_state_fields(), shown, _inputs(training), states)
 
 
 def _free_runs(fit: Fit) -> dict[str, Floats]:
@@ -74,15 +81,20 @@ def _place_of(model: str, free_runs: dict[str, Floats]) -> int:
     return list(free_runs).index(model) if model in free_runs else -1
 
 
-def _factors(training: Training, free_runs: dict[str, Floats]) -> Floats:
-    """Of the basis, (snapshots, models, fields)."""
+def _inputs(training: Training) -> Floats:
+    """At the snapshots that are used, counted from their references."""
     series = training.own
-    lifted = np.empty((len(series.times), 0)) if series.inputs is None else series.inputs - training.references
-    return monomials(np.stack([np.hstack([lifted[series.used], run]) for run in free_runs.values()], axis=1), 1)
+    changes = np.empty((len(series.times), 0)) if series.inputs is None else series.inputs - training.references
+    return changes[series.used]
 
 
 def _summary(
-    misses: dict[str, Misses], free_runs: dict[str, Floats], held_out: int, training: Training
+    misses: dict[str, Misses],
+    leading: str,
+    steady: list[str],
+    free_runs: dict[str, Floats],
+    held_out: int,
+    training: Training,
 ) -> dict[str, Any]:
     """The RMS errors are now those of the fields on the mesh, and replace the fit's estimates."""
     models: dict[str, dict[str, Any]] = {}
@@ -101,10 +113,11 @@ def _summary(
         if len(velocity.largest) >= window and np.isfinite(states[:window]).all():
             models[name]["maxError"] = float(np.sqrt(velocity.largest[:window, k].max())) / training.speed
         if len(velocity.largest) == len(states) and np.isfinite(states).all():
-            models[name] |= rms_errors(velocity, velocity.integrals[:, k])
+            models[name] |= rms_errors(misses[leading], misses[leading].integrals[:, k])
     fields = {}
     for name, of_field in misses.items():
         error, about_mean = of_field.measured[held_out:].sum(axis=0)
         squared = float(error / about_mean) if about_mean else None
         fields[name] = {"heldOutError": squared} | rms_errors(of_field, of_field.measured[:, 0])
+    fields |= {name: dict.fromkeys(fields[name]) for name in steady}
     return {"models": models, "fields": fields}
