@@ -6,6 +6,7 @@ VELOCITY: Final = "U"
 PRESSURE: Final = "p"
 #: What the buoyant solvers solve for: p less the weight of the fluid.
 HYDROSTATIC_FREE_PRESSURE: Final = "p_rgh"
+PRESSURES = (PRESSURE, HYDROSTATIC_FREE_PRESSURE)
 TEMPERATURE: Final = "T"
 EDDY_VISCOSITY: Final = "nut"
 THERMAL_DIFFUSIVITY: Final = "alphat"

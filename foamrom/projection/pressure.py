@@ -35,6 +35,7 @@ from foamrom.projection.inner_products import tested
 # A mix of modes that the equations see less than this, where 1 is usual, is left to the correction. It is a mere level
 # in a closed domain, or a checkerboard.
 _UNSEEN = 1e-3
+_NO_VELOCITY = 1e-12
 _CELLS = 4096
 
 
@@ -49,7 +50,8 @@ def pressure_tests(mesh: LocalMesh, state: State, modes: Floats, fixed: Ints) ->
     # Without their part along the velocity's modes, the tests do not see da/dt. That part is small but not zero: the
     # solver's flux is free of divergence, and its cell values only nearly so.
     overlaps = tested(velocity, velocity.modes[: space.size])
-    along_modes = np.linalg.solve(overlaps, tested(velocity, tests))
+    # Where a scalar shares the states, some mixes of the modes may have no velocity.
+    along_modes = np.linalg.lstsq(overlaps, tested(velocity, tests), rcond=_NO_VELOCITY)[0]
     chunks = [slice(first, min(first + _CELLS, space.size)) for first in range(0, space.size, _CELLS)]
     for cells in chunks:
         tests[cells] -= velocity.modes[cells] @ along_modes

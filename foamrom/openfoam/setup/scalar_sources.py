@@ -8,11 +8,14 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.setup.function_objects import function_objects
 from foamrom.openfoam.setup.quantities import function_values, read_constant
-from foamrom.openfoam.setup.sources import SourceList, selected_cells
+from foamrom.openfoam.setup.sources import SourceList, read_source_list, selected_cells
 from foamrom.openfoam.setup.transport import ScalarSource
 from foamrom.openfoam.syntax.values import Entries, coefficients_of, is_number, word_of
 
+#: Where `excite` drives a source by stepwise ones, this entry of the source holds its strength over time.
+STRENGTH_TABLE = "foamromStrength"
 _ENERGIES = ("h", "e")
 
 
@@ -27,14 +30,15 @@ class SolvedVariable:
 
 def acts_on(source: Entries, variable: str) -> bool:
     """Whether it is of a type that foamrom reads, and names this variable."""
-    return variable in _rates(source) or (word_of(source, "type") == "heatSource" and variable in _ENERGIES)
+    return variable in rates_of(source) or (word_of(source, "type") == "heatSource" and variable in _ENERGIES)
 
 
 def fed_variables(source: Entries) -> list[str]:
-    return list(_rates(source))
+    return list(rates_of(source))
 
 
-def _rates(source: Entries) -> Entries:
+def rates_of(source: Entries) -> Entries:
+    """What a semi-implicit source adds, by variable."""
     if word_of(source, "type") not in ("semiImplicitSource", "scalarSemiImplicitSource"):
         return {}
     settings = coefficients_of(source)
@@ -91,7 +95,7 @@ def _sample_times(case: Case) -> Floats:
 def _parts(case: Case, source: Entries, variable: str, times: Floats) -> tuple[Floats, Floats]:
     """Su and Sp."""
     settings = coefficients_of(source)
-    rates: Any = _rates(source).get(variable)
+    rates: Any = rates_of(source).get(variable)
     if rates is None:
         rates = settings
         keys = ["Q" if "Q" in settings else "q", ""]
@@ -106,7 +110,7 @@ def _parts(case: Case, source: Entries, variable: str, times: Floats) -> tuple[F
         raise ValueError(f"it has no {keys[0]}")
     is_on = _is_on(settings if "timeStart" in settings else source, times)
     strength, growth = (is_on * (function_values(rates, key, case, times) if key in rates else 0.0) for key in keys)
-    return strength, growth
+    return function_values(source, STRENGTH_TABLE, case, times) if STRENGTH_TABLE in source else strength, growth
 
 
 def _is_on(entries: Entries, times: Floats) -> Floats:
@@ -114,3 +118,16 @@ def _is_on(entries: Entries, times: Floats) -> Floats:
     if start < 0:
         return np.ones(len(times))
     return np.where((times >= start) & (times <= start + read_constant(entries, "duration", "s")), 1.0, 0.0)
+
+
+def source_entries(case: Case, source: ScalarSource) -> Entries:
+    """Its own dictionary. `source` must have been read from this case."""
+    lists = [read_source_list(case)]
+    lists += [SourceList.of_function_object(case, *item) for item in function_objects(case.path)[0].items()]
+    *keys, name = source.keys
+    return next(dict(one.entries[name]) for one in lists if (one.file, one.keys) == (source.file, tuple(keys)))
+
+
+def source_strengths(case: Case, source: ScalarSource, times: Floats) -> Floats:
+    """Su as the user typed it, at any times."""
+    return _parts(case, source_entries(case, source), source.equation, np.asarray(times, float))[0]

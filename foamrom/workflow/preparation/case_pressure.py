@@ -88,6 +88,7 @@ class CasePressure:
         scratch: Scratch,
     ) -> None:
         self._reader = others.reader
+        self._density = others.transport.density
         self._state = state
         self._parameters = parameters
         holding = np.array(others.reader.holding(PRESSURE, others.snapshots))
@@ -118,6 +119,7 @@ class CasePressure:
         if not coefficients.size:
             return fields, mean
         tests = pressure_tests(self._reader.mesh, self._state, fields[:, 0, 1:], fixed)
+        tests *= self._density  # The equation is for a unit of mass. Its pressure differs from p by a steady field.
         linear = forms(self._other_terms, self._state, tests, self._usual) + acceleration_forms(self._state, tests)
 
         def correction_by(corrector: _Corrector, true: Floats) -> Correction:
@@ -201,6 +203,7 @@ class _Corrector:
         u = {
             name: np.tensordot(basis.fields, z[:, self._state.variables.of_block(name)], (2, 1))
             for name, basis in self._state.bases.items()
+            if any(name in term.reads for term in self._terms)
         }
         return reduce(np.add, (term.apply(*(u[name] for name in term.reads)) for term in self._terms))
 

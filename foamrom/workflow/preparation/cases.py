@@ -1,6 +1,6 @@
 """The training cases: opening them, choosing their times, checking that they go together, and noticing changes."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -162,16 +162,18 @@ def about_case(cases: Sequence[TrainingCase], number: int, text: str) -> str:
     return f"{cases[number].case.path.name}: {text}" if len(cases) > 1 else text
 
 
-def fingerprint(cases: Sequence[TrainingCase], names: Iterable[str], comm: Communicator) -> str:
+def fingerprint(cases: Sequence[TrainingCase], names: Collection[str], comm: Communicator) -> str:
     """Of the meshes and the named fields, by size and time stamps. It does not depend on the ranks."""
     total = 0
     for number, item in enumerate(cases):
         layout = Layout(item.case.subdomains, comm.size)
+        # The conditions of p may lie in p_rgh.
+        own_names = list(dict.fromkeys([*names, item.transport.solved_pressure] if PRESSURE in names else names))
         for subdomain in layout.subdomains_of(comm.rank):
             ranks = layout.ranks_of(subdomain)
             files = [(path.name, path) for path in item.case.mesh_files(subdomain) if comm.rank == ranks.start]
             for time in item.times[share(len(item.times), comm.rank - ranks.start, len(ranks))]:
-                for name in names:
+                for name in own_names:
                     with suppress(FoamromError):  # Whoever needs a missing file says so.
                         files.append((f"{time.name}/{name}", item.case.field_file(subdomain, time, name)))
             for label, path in files:
@@ -201,7 +203,7 @@ def _differences(main: TrainingCase, other: TrainingCase, mesh: LocalMesh, store
         )
     for piece in mesh.pieces:
         yield from mesh_differences(*(item.case.read_mesh(piece.subdomain.index) for item in (main, other)))
-        for name, fixed_types in ((VELOCITY, FIXED_VELOCITY), (PRESSURE, FIXED_PRESSURE)):
+        for name, fixed_types in ((VELOCITY, FIXED_VELOCITY), (main.transport.solved_pressure, FIXED_PRESSURE)):
             if name in stored:
                 yield from _boundary_differences(main, other, piece.subdomain, name, fixed_types)
     if other.porous_zones != main.porous_zones:

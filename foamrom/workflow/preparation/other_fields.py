@@ -5,17 +5,18 @@ from pathlib import Path
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import curve_error
 from foamrom.basis.training import Training
 from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
-from foamrom.discretisation.mesh.mesh_fields import Snapshot
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.discretisation.mesh.regions import SnapshotFields
 from foamrom.equations.functionals import Functional, measure
 from foamrom.model.inputs import run_values
 from foamrom.model.polynomial import Outputs, Polynomial, quadratic_values
 from foamrom.model.variables import Parameters
+from foamrom.openfoam.names import PRESSURE
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.signals.tuning import MIN_SNAPSHOTS
@@ -44,6 +45,8 @@ class OtherFields:
         earlier: FieldFolder | None = None,
     ) -> None:
         self.reader = reader
+        self.transport = cases[0].transport
+        self.inputs = training.inputs
         self._folder = folder
         self._earlier = earlier
         self._variables = training.variables
@@ -76,13 +79,29 @@ class OtherFields:
     def mean(self, name: str) -> Floats:
         """Extended, (n + ghosts, components)."""
         mesh = self.reader.mesh
-        count = len(self.snapshots_of(name))
         if self._folder.holds(mesh, name):
             return self._folder.load(mesh, name)[..., 0]
         # On a small mesh the regression is written later. With spare modes it would be of other variables.
         if not self._selects_features and cell_count(mesh) <= MOST_CELLS_UNASKED:
             return self.regression(name)[1][..., 0]
+        return self._plain_mean(name)
+
+    def _plain_mean(self, name: str) -> Floats:
+        count = len(self.snapshots_of(name))
         return self._combined(name, f"{name}.mean", np.full((count, 1), 1 / count))[..., 0]
+
+    def kinematic_pressure(self, rows: Ints) -> Floats | None:
+        """The mean of the solved pressure over the density, on these rows. None if it is unknown or the same on all."""
+        name = self.transport.solved_pressure
+        if not self.has(name):
+            return None
+        mesh = self.reader.mesh
+        lowest, highest = mesh.comm.extremes(read_extended(mesh, *self.snapshots_of(name)[-1], name)[rows, 0])
+        if not highest > lowest:
+            return None
+        # The regression of p holds the mean, and saves the outputs from reading p again.
+        mean = self.regression(name)[1][..., 0] if name == PRESSURE else self._plain_mean(name)
+        return mean[rows, 0] / self.transport.density
 
     def corrected(
         self, outputs: Outputs, functionals: Sequence[Functional], parameters: Mapping[Path, Parameters]

@@ -18,6 +18,7 @@ from foamrom.discretisation.mesh.mesh_fields import Scratch, Snapshot, SnapshotF
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import Field
+from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.progress import listener
 from foamrom.workflow.budget import offline_memory, require_disk, require_memory
@@ -72,8 +73,18 @@ class SnapshotReader:
         """On this rank's first subdomain, for the types of its conditions and its dimensions."""
         return self.mesh.pieces[0].subdomain.read(*snapshot, name, in_place=True)
 
+    def solved_pressure(self, snapshots: Sequence[Snapshot]) -> str:
+        """p_rgh where a solver wrote it, and otherwise p. That of time 0 may be left over from another case."""
+        written = (snapshots[number][1].value != 0 for number in self.holding(HYDROSTATIC_FREE_PRESSURE, snapshots))
+        return HYDROSTATIC_FREE_PRESSURE if any(written) else PRESSURE
+
     def condition_types(self, name: str, snapshots: Sequence[Snapshot]) -> dict[str, str]:
-        """By patch, in the last snapshot that has the field. Empty if none has."""
+        """By patch, in the last snapshot that has the field. Empty if none has.
+
+        The conditions of p are those of the pressure that the solver solves for.
+        """
+        if name == PRESSURE:
+            name = self.solved_pressure(snapshots)
         if not (holding := self.holding(name, snapshots)):
             return {}
         patches = self.sample(name, snapshots[holding[-1]]).patches

@@ -1,0 +1,94 @@
+"""The p_rgh of a case with gravity, from its predicted p and T as the solver relates them. All is collective."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from foamrom.arrays import Floats
+from foamrom.basis.predicted import PredictedField
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.mesh_fields import fill_coupled, read_extended
+from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE
+from foamrom.openfoam.setup.transport import Buoyancy, Transport
+from foamrom.workflow.cache.archives import FieldFolder
+from foamrom.workflow.preparation.other_fields import OtherFields
+from foamrom.workflow.results import MappedField
+
+_P_RGH = HYDROSTATIC_FREE_PRESSURE
+# Of the largest value of a field written with six digits.
+_ROUNDING = 2e-5
+# Of the temperature's part in the weight. A solver may take the density from before its last correction.
+_LAG = 0.02
+
+
+def map_solved_pressure(
+    others: OtherFields, fields: Mapping[str, PredictedField], folder: FieldFolder
+) -> tuple[dict[str, MappedField], list[str]]:
+    """Saves p_rgh, if the snapshots have it, and returns its map and warnings. `fields` are those predicted so far."""
+    transport = others.transport
+    weight = transport.weight
+    if not weight or not others.has(_P_RGH):
+        return {}, []
+    follows_temperature = bool(weight.expansion and any(weight.gravity))
+    needed = (PRESSURE, weight.field) if follows_temperature else (PRESSURE,)
+    if not all(name in fields for name in needed):
+        return {_P_RGH: others.regression(_P_RGH)[0]}, []
+    if not _fits_snapshots(others, weight, needed):
+        warning = (
+            "The stored p and p_rgh do not differ by the weight that the constants in constant/ give. Were "
+            "g, hRef, beta or the reference temperature changed after the run? Then put back those that the solver "
+            "used, since the model's buoyancy is made from them."
+        )
+        return {_P_RGH: others.regression(_P_RGH)[0]}, [warning]
+
+    mesh = others.reader.mesh
+    at_zero, per_degree = _weight_terms(mesh, transport, weight)
+    pressure = fields[PRESSURE]
+    stored = np.concatenate([fields[name].stored[..., : fields[name].features.shape[1]] for name in needed], axis=2)
+    features = np.hstack([fields[name].features for name in needed])
+    stored[:, 0, 0] -= at_zero
+    if follows_temperature:
+        first = pressure.features.shape[1]
+        stored[:, 0, first:] *= -per_degree[:, None]
+        stored[:, 0, 0] += stored[:, 0, first]  # The first field is to be the whole mean.
+        stored[:, 0, first] = 0.0
+    _hold_fixed_values(others, stored)
+    folder.save(mesh, _P_RGH, fill_coupled(mesh, stored))
+    return {_P_RGH: MappedField(pressure.dimensions, features)}, []
+
+
+def _weight_terms(mesh: LocalMesh, transport: Transport, weight: Buoyancy) -> tuple[Floats, Floats]:
+    """p - p_rgh is the first plus the second times T."""
+    heads = transport.density * (mesh.centres @ np.array(weight.gravity) - weight.gh_reference)
+    return transport.pressure_reference + (1 + weight.expansion * weight.reference) * heads, -weight.expansion * heads
+
+
+def _fits_snapshots(others: OtherFields, weight: Buoyancy, needed: tuple[str, ...]) -> bool:
+    """Judged on the last that has all the fields."""
+    reader = others.reader
+    mesh = reader.mesh
+    names = (_P_RGH, *needed)
+    complete = set.intersection(*(set(reader.holding(name, others.snapshots)) for name in names))
+    if not complete:
+        return True
+    stored = {name: read_extended(mesh, *others.snapshots[max(complete)], name)[: mesh.size, 0] for name in names}
+    at_zero, per_degree = (part[: mesh.size] for part in _weight_terms(mesh, others.transport, weight))
+    temperature = stored.get(weight.field, weight.reference)
+
+    def largest(values: Floats) -> float:
+        return float(mesh.comm.extremes(np.abs(values))[1])
+
+    misfit = largest(stored[PRESSURE] - stored[_P_RGH] - at_zero - per_degree * temperature)
+    rounding = _ROUNDING * sum(map(largest, (stored[PRESSURE], stored[_P_RGH], per_degree * temperature)))
+    return misfit <= rounding + _LAG * largest(per_degree * (temperature - weight.reference))
+
+
+def _hold_fixed_values(others: OtherFields, stored: Floats) -> None:
+    """A constant that the case prescribes is written as it is, and not with the errors of p and T."""
+    mesh = others.reader.mesh
+    snapshots = others.snapshots_of(_P_RGH)
+    types = others.reader.condition_types(_P_RGH, snapshots)
+    driven = {item.patch for item in others.inputs if item.field == _P_RGH}
+    rows = mesh.size + mesh.ghosts_on([name for name in types.keys() - driven if types[name] == "fixedValue"])
+    stored[rows] = 0.0
+    stored[rows, :, 0] = read_extended(mesh, *snapshots[-1], _P_RGH)[rows]
