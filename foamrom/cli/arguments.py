@@ -35,7 +35,7 @@ _GROUPS = {
     "To ask what if": {
         "predict": "integrate, and write coefficients, forces and probes as tables",
         "reconstruct": "write the predicted fields as time directories",
-        "sweep": "the limit cycle's frequency, energy and forces over a range of viscosities",
+        "sweep": "every output over the range of an input, or the limit cycle over a range of viscosities",
     },
     "To see how far to trust it": {
         "check": "run the model against a solved case, and print its RMS errors",
@@ -57,6 +57,8 @@ _SETTINGS: dict[str, Container[str]] = {
     "control": ("output",),
     "export": ExportSettings.__annotations__,
 }
+# The one option that takes two words.
+_SWEPT = "NAME a:b:n"
 _COMMANDS = {name: job for group in _GROUPS.values() for name, job in group.items()}
 
 
@@ -102,6 +104,8 @@ class _Parser(argparse.ArgumentParser):
             return "=on"
         if not rest or not rest[0]:
             self.error(f"-{key} needs a value")
+        if self.details[key].get("metavar") == _SWEPT and rest[1:] and ":" in rest[1]:
+            rest[:2] = [" ".join(rest[:2])]
         return "=" + rest.pop(0)
 
 
@@ -128,6 +132,8 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     del arguments["parallel"]
     if driven := arguments.pop("driven", None):
         arguments |= _paired(driven)
+    if swept := arguments.pop("swept", None):
+        arguments["input"], _, arguments["values"] = swept.partition(" ")
     return words[0], {name: value for name, value in arguments.items() if value is not None}
 
 
@@ -176,7 +182,9 @@ def _command_parser(command: str) -> _Parser:
     if command in ("info", "check", "estimate"):
         parser.option("json", action="store_true", help="print JSON")
     if command == "sweep":
-        parser.option("nu", metavar="a:b:n", required=True, help="n viscosities from a to b")
+        parser.option("input", dest="swept", metavar=_SWEPT, help="hold this input at n values from a to b")
+        parser.option("inputs", metavar="NAME=VALUE,...", help="hold the others so, or as in a table (at their means)")
+        parser.option("nu", metavar="a:b:n", help="n viscosities from a to b; with -input, one viscosity")
     if command == "excite":
         parser.option("to", metavar="DIR", required=True, help="a new folder for the runs")
         for key, metavar, text in (

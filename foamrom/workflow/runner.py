@@ -12,6 +12,7 @@ from typing import Any, Unpack
 from foamrom.errors import FoamromError, UsageError, explained
 from foamrom.limits import MAX_PREDICTED_TIMES, MAX_SENSORS, MAX_WRITTEN_TIMES
 from foamrom.model.model_file import ModelFamily
+from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.names import PRESSURE, VELOCITY
@@ -94,12 +95,33 @@ def run(case: AnyPath = ".", stage: str | None = None, **options: Unpack[RunSett
     return summarise(work.records) | {"output": work.settings.output}
 
 
-def sweep(case: AnyPath, nu: str | Iterable[float], **options: Unpack[SweepSettings]) -> dict[str, Any]:
-    """Find the limit cycle at each viscosity of `nu` (a list, or "a:b:n"), and return the summary."""
-    viscosities = checked("nu", checks.viscosities, "" if nu is None else nu)
+def sweep(
+    case: AnyPath,
+    nu: str | float | Iterable[float] | None = None,
+    input: str | None = None,
+    values: str | Iterable[float] | None = None,
+    inputs: AnyPath | Mapping[str, float] | None = None,
+    **options: Unpack[SweepSettings],
+) -> dict[str, Any]:
+    """Find the limit cycle at each viscosity of `nu` (a list, or "a:b:n"), and return the summary.
+
+    Or hold an `input` at each of its `values`, and find the mean and swing of every output. `nu` is then one number.
+    The other `inputs` are held at their values by name, at their means in a table, or else at their trained means.
+    """
+    request: list[float] | sweep_stage.OverInput
+    if input is not None:
+        request = sweep_stage.OverInput(
+            input,
+            checked(f"input {input}", checks.spaced_values, "" if values is None else values),
+            option_layer({VISCOSITY: nu}).get(VISCOSITY),
+            checked("inputs", checks.values_or_table, inputs),
+        )
+    elif nu is None or values is not None or inputs is not None:
+        raise UsageError("Give -nu a:b:n, or -input NAME a:b:n. Only the second takes -inputs.")
+    else:
+        request = checked("nu", checks.viscosities, nu)
     with _trained(case, options, SweepSettings) as work:
-        compute = partial(sweep_stage.run, viscosities=viscosities)
-        _ensure(work, results.SWEEP, [viscosities, work.settings.model], compute)
+        _ensure(work, results.SWEEP, sweep_stage.depends_on(work, request), partial(sweep_stage.run, request=request))
     return summarise(work.records) | {"output": work.settings.output}
 
 
@@ -110,8 +132,10 @@ def check(case: AnyPath, other: AnyPath, time: Any = None, **options: Unpack[Che
     """
     comm = world()
     with failing_together(comm), explained():
-        case_nu = on_root(comm, lambda: dictionary_layer(case_folder(other))).get("case_nu")
-        item = open_training_case(Path(other), {"case_nu": case_nu} | option_layer({"time": time}), comm)
+        ours, theirs = on_root(comm, lambda: [dictionary_layer(case_folder(one)) for one in (case, other)])
+        transport = theirs.get("transport") or option_layer(options).get("transport") or ours.get("transport")
+        stated = {"case_nu": theirs.get("case_nu"), "transport": transport}
+        item = open_training_case(Path(other), stated | option_layer({"time": time}), comm)
     with _trained(case, options, CheckSettings) as work:
         earlier = work.result(results.CHECK) if "check" in work.records else Checks([])
         inputs = check_stage.depends_on(work, item, earlier)

@@ -9,9 +9,10 @@ import os
 import re
 from collections.abc import Callable, Mapping
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
-from foamrom.errors import UsageError
+from foamrom.errors import FoamromError, UsageError
 from foamrom.openfoam.syntax.values import Units, as_items, as_switch
 
 Check = Callable[[Any], Any]
@@ -117,6 +118,16 @@ def names(value: Any) -> list[str]:
     return list(dict.fromkeys(map(str, value)))
 
 
+def dictionary(text: str, expected: str) -> Any:
+    """Entries in OpenFOAM's syntax, with or without braces around them."""
+    from foamrom.openfoam.syntax.parser import parse_dictionary
+
+    try:
+        return parse_dictionary(re.sub(r"(?s)^\s*\{(.*)\}\s*$", r"\1", text), Path())
+    except FoamromError:
+        raise ValueError(expected) from None
+
+
 def _numbers(value: Any) -> list[float]:
     if isinstance(value, str):
         if re.search(r"\d,\d", value) and "." not in value:
@@ -193,17 +204,35 @@ def time_ranges(value: Any) -> list[list[float | None]]:
     return ranges
 
 
-def viscosities(value: Any) -> list[float]:
+def spaced_values(value: Any, check: Check = number, what: str = "values") -> list[float]:
     """a:b:n stands for n evenly spaced values."""
     try:
         if not isinstance(value, str):
-            return [positive(item) for item in value] or [positive(None)]
+            return [check(item) for item in value] or [check(None)]
         first, last, total = value.split(":")
-        low, high = positive(first), positive(last)
+        low, high = check(first), check(last)
         steps = count(10_000)(total)
         return [low + (high - low) * k / max(steps - 1, 1) for k in range(steps)]
     except (ValueError, TypeError):
-        raise ValueError("a:b:n, for n viscosities (at most 10000) from a to b") from None
+        raise ValueError(f"a:b:n, for n {what} (at most 10000) from a to b") from None
+
+
+def viscosities(value: Any) -> list[float]:
+    return spaced_values(value, positive, "viscosities")
+
+
+def values_or_table(value: Any) -> dict[str, float] | str:
+    """Numbers by name, also as "first=1, second=2"; or the whole path of a file."""
+    try:
+        if isinstance(value, str) and "=" in value and not os.path.exists(value):
+            value = dict(pair.split("=") for pair in re.sub(r"\s*=\s*", "=", value).replace(",", " ").split())
+        if isinstance(value, Mapping):
+            return {str(name): number(item) for name, item in value.items()}
+        if os.path.isfile(file := os.path.abspath(os.path.expanduser(path(value)))):
+            return file
+    except ValueError:
+        pass
+    raise ValueError("the file of a table, or values such as inlet=2,heater_T=310")
 
 
 def two_viscosities(value: Any) -> list[float]:

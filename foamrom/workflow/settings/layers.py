@@ -45,6 +45,7 @@ class Settings:
     hold_out_is_given: bool
     start_up: str | None
     with_cases: list[str] | None
+    transport: dict[str, dict[str, float] | bool] | None
     pressure_projection: bool | None
     convection_scheme: str | None
     eddy_viscosity: bool

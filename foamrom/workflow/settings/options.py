@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, TypedDict, get_args
 
 from foamrom.limits import MAX_MODES
 from foamrom.model.tuning import DEFAULT_MODEL
+from foamrom.openfoam.names import EDDY_VISCOSITY, HYDROSTATIC_FREE_PRESSURE, PRESSURE, VELOCITY
 from foamrom.workflow.settings import checks
 
 STAGE_COMMANDS = ("pod", "assemble", "fit", "predict", "reconstruct", "report")
@@ -40,6 +41,10 @@ _FORCE_KEYS = {
     "pitchAxis": checks.direction,
     "pRef": checks.measured("m^2/s^2", checks.number),
 }
+_TRANSPORT_KEYS = {
+    "D": checks.measured("m^2/s", checks.within(lambda value: value >= 0, "a number that is not negative")),
+    **dict.fromkeys(("Pr", "Sc", "Prt", "Sct"), checks.positive),
+}
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -48,17 +53,41 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     return f"Did you mean '{by_lower_case[nearest[0]]}'?" if nearest else "There is none to choose from."
 
 
-def _forces(value: Any) -> dict[str, Any]:
-    entries = value if isinstance(value, Mapping) else {"patches": value}
+def _entries(entries: Mapping[str, Any], known: Mapping[str, checks.Check]) -> dict[str, Any]:
     checked = {}
     for key, item in entries.items():
-        if key not in _FORCE_KEYS:
-            raise ValueError(f"known keys alone; '{key}' is not one. {suggestion(str(key), _FORCE_KEYS)}")
+        if key not in known:
+            raise ValueError(f"known keys alone; '{key}' is not one. {suggestion(str(key), known)}")
         try:
-            checked[key] = _FORCE_KEYS[key](item)
+            checked[key] = known[key](item)
         except ValueError as expected:
             raise ValueError(f"{key} to be {expected}") from None
     return checked
+
+
+def _forces(value: Any) -> dict[str, Any]:
+    return _entries(value if isinstance(value, Mapping) else {"patches": value}, _FORCE_KEYS)
+
+
+def _transport(value: Any) -> dict[str, Any]:
+    """By scalar: its constants, or whether to have it as the case does."""
+    example = "a dictionary of scalars, such as { T { D 1e-3; } s off; }"
+    if isinstance(value, str):
+        value = checks.dictionary(value, example)
+    if not isinstance(value, Mapping):
+        raise ValueError(example)
+    scalars: dict[str, Any] = {}
+    for name, item in value.items():
+        if name in (VELOCITY, PRESSURE, HYDROSTATIC_FREE_PRESSURE, "phi", EDDY_VISCOSITY):
+            raise ValueError(f"scalars that the flow carries, and {name} is none")
+        try:
+            scalars[name] = _entries(item, _TRANSPORT_KEYS) if isinstance(item, Mapping) else checks.switch(item)
+        except ValueError as expected:
+            raise ValueError(expected if isinstance(item, Mapping) else example) from None
+        for pair in ({"Pr", "Sc"}, {"Prt", "Sct"}):
+            if isinstance(item, Mapping) and pair <= item.keys():
+                raise ValueError(f"only one of {' and '.join(sorted(pair))} for {name}")
+    return scalars
 
 
 def _probes(value: Any) -> list[list[float]]:
@@ -107,6 +136,8 @@ class CheckSettings(_StoredModel, total=False):
         "a further run, or a folder of them; repeatable")]
     start_up: Annotated[_StartUp | None, Option("pod", checks.choice(*get_args(_StartUp)), "keep|drop",
         "whether the way onto the cycle is learnt (dropped where all runs are plain cycles)")]
+    transport: Annotated[Mapping[str, Any] | None, Option("pod", _transport, "ENTRIES",
+        'equations of scalars: "T { D 1e-3; } s off;" (as the case states them)')]
     pressure_projection: Annotated[bool | None, Option("assemble", checks.switch, "on|off",
         "take pressure into the memory term (on for a small mesh)")]
     convection_scheme: Annotated[_Scheme | None, Option("assemble", checks.choice(*get_args(_Scheme)), "NAME",
