@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -70,20 +71,22 @@ class Signals:
 
     def at(self, times: Floats) -> tuple[Floats, Floats]:
         """The values and their rates, each (M, k)."""
-        times = times + self.lead
-        around = np.concatenate([times - self.delta, times, times + self.delta])
-        samples = np.array([function(around) for function in self.functions])
-        before, values, after = samples.reshape(len(self.functions), 3, len(times)).transpose(1, 2, 0)
-        rates = (after - before) / (2 * self.delta)
-        for number, function in enumerate(self.functions):
-            if isinstance(function, Waveform) and function.has_kinks:
-                rates[:, number] = function.solver_rates(times)
-        return values, rates
+        both = self.given(times, np.zeros(len(self.functions)))
+        return both[:, : len(self.functions)], both[:, len(self.functions) :]
 
     def given(self, times: Floats, references: Floats) -> Floats:
         """Their part of z, (M, 2 k)."""
-        values, rates = self.at(times)
-        return np.concatenate([values - references, rates], axis=1)
+        times = times + self.lead
+        both = np.empty((2, len(self.functions), len(times)))
+        for number, function in enumerate(self.functions):
+            if isinstance(function, Waveform):
+                both[:, number] = function.with_rates(times, self.delta)
+            else:
+                around = np.concatenate([times - self.delta, times, times + self.delta])
+                before, values, after = function(around).reshape(3, len(times))
+                both[:, number] = values, (after - before) / (2 * self.delta)
+        both[0] -= references[:, None]
+        return both.reshape(2 * len(self.functions), len(times)).T
 
     def replaced(self, names: Sequence[str], inputs: "GivenInputs | Signals | None", times: Floats) -> "Signals":
         """With the `inputs` in the place of these, where they name one."""
@@ -173,12 +176,24 @@ def inputs_of_runs(signals: Sequence[Signals], references: Floats) -> Callable[[
     firsts = np.array([numbers.setdefault((id(one.functions), one.delta), k) for k, one in enumerate(signals)])
     leads = np.array([one.lead - signals[first].lead for one, first in zip(signals, firsts, strict=True)])
 
+    @cache
+    def groups(going: tuple[int, ...]) -> list[tuple[Signals, Ints | slice, Floats]]:
+        """For runs that share their functions: these, the places among the `going` runs, and the leads."""
+        runs = np.array(going)
+        places = {first: np.flatnonzero(firsts[runs] == first) for first in set(firsts[runs].tolist())}
+        return [(signals[first], _as_slice(alike), leads[runs[alike]]) for first, alike in places.items()]
+
     def given(times: Floats, going: Ints) -> Floats:
         values = np.empty((*times.shape, 2 * len(references)))
-        for first in set(firsts[going].tolist()) if len(references) else ():
-            alike = firsts[going] == first
-            moments = times[:, alike] + leads[going[alike]]
-            values[:, alike] = signals[first].given(moments.ravel(), references).reshape(*moments.shape, -1)
+        for shared, alike, later in groups(tuple(going.tolist())) if len(references) else ():
+            moments = times[:, alike] + later
+            values[:, alike] = shared.given(moments.ravel(), references).reshape(*moments.shape, -1)
         return values
 
     return given
+
+
+def _as_slice(places: Ints) -> Ints | slice:
+    """Rising places that are evenly spaced. A slice is far quicker to take."""
+    gaps = set(np.diff(places).tolist())
+    return places if len(gaps) > 1 else slice(places[0], places[-1] + 1, max(gaps, default=1))

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Bools, Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.errors import FoamromError
 from foamrom.model import kernels
 from foamrom.model.kernels import DENSE, ERROR, STAGES
@@ -21,7 +22,8 @@ _STEPS_PER_CALL = 5000
 _MOST_EULER_STEPS = 1e10
 # A run whose step falls below this share of the first has turned so stiff that it would never arrive.
 _LEAST_STEP = 1e-6
-_NODES = STAGES.sum(axis=1)[:, None]
+# Explicit Euler's one stage, in the form of Dormand and Prince's.
+_EULER = np.ones((1, 1))
 
 
 class BlowUpError(FoamromError):
@@ -139,44 +141,42 @@ def _step_rows(
     result: Floats,
     advance: Advance,
 ) -> list[float]:
-    """Fills `result` for all runs together, which share each call of the slope. Returns the times of the blow-ups."""
+    """Fills `result` for all runs together, which share each call of the slope. Returns the times of the blow-ups.
+
+    The slope and the inputs may be any Python. All else is compiled, since NumPy would take longer than they do.
+    """
     runs = np.arange(len(states))
     now = np.zeros(len(states))
-    end = elapsed[-1]
+    next_rows = np.full(len(states), elapsed.searchsorted(0.0, side="right"))
+    weights = _EULER if stepping.step else STAGES
+    nodes = weights.sum(axis=1)[:, None]
     lost: list[float] = []
 
-    def inputs_at(moments: Floats) -> Floats:
-        return system.given(start_time + moments, runs)
-
-    slopes = system.slope(np.hstack([inputs_at(now[None])[0], states]))
-    steps = np.full(len(runs), stepping.step or _first_step(states, slopes, stepping, end, system.longest_step))
-    least_step = _LEAST_STEP * steps[0]
-    attempt = _euler if stepping.step else _dormand_prince
+    # z at the stage in hand, and the slopes at a step's start and at each of its stages.
+    values = np.hstack([system.given(start_time + now[None], runs)[0], states])
+    slopes = np.zeros((1 + len(weights), *states.shape))
+    slopes[0] = system.slope(values)
+    states = np.array(states, float, order="C")
+    first_step = stepping.step or _first_step(states, slopes[0], stepping, elapsed[-1], system.longest_step)
+    steps = np.full(len(runs), float(first_step if stepping.step else min(first_step, elapsed[-1])))
+    control = np.array([stepping.rtol, stepping.atol, _LEAST_STEP * first_step, system.longest_step])
+    failed = np.zeros(len(runs), bool)
     with np.errstate(all="ignore"):
         while len(runs):
-            if not stepping.step:  # Nothing is known of the inputs after the last time.
-                steps = np.minimum(steps, end - now)
-            curve, new_slopes, errors = attempt(system.slope, inputs_at, now, steps[:, None], states, slopes, stepping)
-            new = curve[0] + curve[1]
-            failed = np.where(errors <= 1, ~(np.sum(new**2, axis=1) <= bounds[runs] ** 2), steps < least_step)
-            taken = (errors <= 1) & ~failed
-            after = np.where(taken, np.where(steps == end - now, end, now + steps), now)
-            first, last = elapsed.searchsorted([now, after], side="right")
-            # The times that the steps have passed, each with its run.
-            if len(k := np.repeat(np.arange(len(runs)), last - first)):
-                rows = np.arange(len(k)) + (last - np.cumsum(last - first))[k]
-                shapes = _shapes((elapsed[rows] - now[k]) / steps[k])[:, None, : len(curve)]
-                result[runs[k], rows] = (shapes @ curve[:, k].swapaxes(0, 1))[:, 0]
-            advance(float(np.sum(after - now)))
-            now = after
-            states = np.where(taken[:, None], new, states)
-            slopes = np.where(taken[:, None], new_slopes, slopes)
-            if not stepping.step:
-                steps = np.minimum(steps * np.fmax(np.minimum(0.9 * errors**-0.2, 5.0), 0.2), system.longest_step)
-            going = ~failed & (now < end)
-            if not going.all():
+            inputs = np.ascontiguousarray(system.given(start_time + (now + nodes * steps), runs), float)
+            for stage in range(len(weights)):
+                _fill_stage(stage, weights, inputs, states, slopes, steps, values)
+                slopes[stage + 1] = system.slope(values)
+            progress, has_ended = _conclude_steps(
+                values, states, slopes, steps, now, failed, runs, next_rows, bounds, control, elapsed, result
+            )
+            advance(progress)
+            if has_ended:
                 lost += now[failed].tolist()
-                runs, now, steps, states, slopes = (part[going] for part in (runs, now, steps, states, slopes))
+                going = ~failed & (now < elapsed[-1])
+                parts = runs, now, steps, states, values, failed
+                runs, now, steps, states, values, failed = (part[going] for part in parts)
+                slopes = np.ascontiguousarray(slopes[:, going])
     return lost
 
 
@@ -187,39 +187,91 @@ def _first_step(states: Floats, slopes: Floats, stepping: Stepping, span: float,
     return stepping.rtol**0.2 / max(rate, 1 / span)
 
 
-def _shapes(x: Floats) -> Floats:
-    """Of the dense output, over the share x of a step."""
-    bump = x * (1 - x)
-    return np.array([x**0, x, bump, x * bump, bump * bump]).T
+@compiled
+def _fill_stage(
+    stage: int, weights: Floats, inputs: Floats, states: Floats, slopes: Floats, steps: Floats, values: Floats
+) -> None:
+    """Each run's z. That of the last stage is the step's end."""
+    given = inputs.shape[2]
+    for run in range(len(states)):
+        for i in range(given):
+            values[run, i] = inputs[stage, run, i]
+        for i in range(states.shape[1]):
+            slope = 0.0
+            for j in range(stage + 1):
+                slope += weights[stage, j] * slopes[j, run, i]
+            values[run, given + i] = states[run, i] + steps[run] * slope
 
 
-_Function = Callable[[Floats], Floats]
-#: The factors of `_shapes`, the slopes at the step's end, and the errors over the tolerance.
-_Attempt = tuple[Floats, Floats, Floats]
+@compiled
+def _conclude_steps(
+    values: Floats,
+    states: Floats,
+    slopes: Floats,
+    steps: Floats,
+    now: Floats,
+    failed: Bools,
+    runs: Ints,
+    next_rows: Ints,
+    bounds: Floats,
+    control: Floats,
+    times: Floats,
+    result: Floats,
+) -> tuple[float, bool]:
+    """Takes or rejects each run's step, fills `result` at the times that it passes, and chooses the next step.
 
-
-def _euler(
-    slope: _Function, inputs_at: _Function, now: Floats, h: Floats, states: Floats, slopes: Floats, _: Stepping
-) -> _Attempt:
-    ahead = slope(np.hstack([inputs_at(now + h.T)[0], states + h * slopes]))
-    return np.array([states, h * slopes]), ahead, np.zeros(len(now))
-
-
-def _dormand_prince(
-    slope: _Function, inputs_at: _Function, now: Floats, h: Floats, states: Floats, slopes: Floats, stepping: Stepping
-) -> _Attempt:
-    inputs = inputs_at(now + _NODES * h.T)
-    k = np.zeros((7, *states.shape))
-    k[0] = slopes
-    flat = k.reshape(7, -1)
-    for stage, weights in enumerate(STAGES):
-        change = h * (weights @ flat[:6]).reshape(states.shape)
-        k[stage + 1] = slope(np.concatenate([inputs[stage], states + change], axis=1))
-    scales = stepping.atol + stepping.rtol * np.maximum(np.abs(states), np.abs(states + change))
-    errors = np.sqrt(np.mean((h * (ERROR @ flat).reshape(states.shape) / scales) ** 2, axis=1))
-    quadratic = h * slopes - change
-    quartic = h * (DENSE @ flat).reshape(states.shape)
-    return np.array([states, change, quadratic, change - h * k[6] - quadratic, quartic]), k[6], errors
+    Returns the time that the runs have gained together, and whether any of them has arrived or `failed`.
+    """
+    rtol, atol, least_step, longest_step = control[0], control[1], control[2], control[3]
+    is_adaptive = len(slopes) == len(ERROR)
+    r = states.shape[1]
+    given = values.shape[1] - r
+    end = times[-1]
+    progress = 0.0
+    has_ended = False
+    for k in range(len(runs)):
+        run = runs[k]
+        h = steps[k]
+        error = square = 0.0
+        for i in range(r):
+            new = values[k, given + i]
+            square += new * new
+            if is_adaptive:
+                miss = 0.0
+                for j in range(len(ERROR)):
+                    miss += ERROR[j] * slopes[j, k, i]
+                miss *= h / (atol + rtol * max(abs(states[k, i]), abs(new)))
+                error += miss * miss / r
+        # Each comparison is false for NaN.
+        failed[k] = not square <= bounds[run] * bounds[run] if error <= 1 else h < least_step
+        if error <= 1 and not failed[k]:
+            after = end if h == end - now[k] else now[k] + h
+            row = next_rows[run]
+            while row < len(times) and times[row] <= after:
+                x = (times[row] - now[k]) / h
+                for i in range(r):
+                    change = values[k, given + i] - states[k, i]
+                    if is_adaptive:
+                        quartic = 0.0
+                        for j in range(len(DENSE)):
+                            quartic += DENSE[j] * slopes[j, k, i]
+                        quadratic = h * slopes[0, k, i] - change
+                        cubic = change - h * slopes[-1, k, i] - quadratic
+                        change += (1 - x) * (quadratic + x * (cubic + (1 - x) * h * quartic))
+                    result[run, row, i] = states[k, i] + x * change
+                row += 1
+            next_rows[run] = row
+            progress += after - now[k]
+            now[k] = after
+            for i in range(r):
+                states[k, i] = values[k, given + i]
+                slopes[0, k, i] = slopes[-1, k, i]
+        if is_adaptive:
+            growth = min(max(0.9 * error**-0.2, 0.2), 5.0) if error < np.inf else 0.2
+            # Nothing is known of the inputs after the last time.
+            steps[k] = min(h * growth, longest_step, end - now[k])
+        has_ended = has_ended or failed[k] or now[k] >= end
+    return progress, has_ended
 
 
 def runge_kutta_step(slope: Callable[[int, Floats], Floats], states: Floats, step: Floats | float, n: int) -> Floats:

@@ -72,7 +72,7 @@ def test_what_does_not_repeat_has_no_period(signal, is_table):
 def test_the_rate_at_a_kink_is_the_solvers(order, just_after):
     """The slope goes from 1 to -1, and the third time lies half a step after that."""
     tent = Waveform(np.array([0.0, 1, 2]), np.array([0.0, 1, 0]), False, 2.0, step=0.1, order=order)
-    assert tent.solver_rates(200 + np.array([0.5, 1, 1.05, 1.5])) == pytest.approx([1, 1, just_after, -1])
+    assert tent.with_rates(200 + np.array([0.5, 1, 1.05, 1.5]), 1e-3)[1] == pytest.approx([1, 1, just_after, -1])
 
 
 @pytest.mark.parametrize(("cycles", "held_out"), [(1, 0), (2, 8), (5, 40)])
