@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import extrusion, internal_flows, recipes
+from harness import extrusion, heated_flows, internal_flows, recipes
 from harness.processes import execute
 
-RECIPES = recipes.RECIPES | internal_flows.RECIPES
+RECIPES = recipes.RECIPES | internal_flows.RECIPES | heated_flows.RECIPES
 _FLOWS = Path(__file__).parents[1] / "flows"
 _CYLINDERS = {
     "laminar": ("-preset", "laminar"),

@@ -1,7 +1,5 @@
 """The vessel, the junction and the bend: their training runs, and runs to test on that owe nothing to `excite`."""
 
-import shutil
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -9,12 +7,11 @@ from typing import Any
 import numpy as np
 
 import foamrom
-from foamrom.arrays import Floats
 from foamrom.openfoam.running.programs import run_program
 from foamrom.openfoam.running.simulation import simulate
 from foamrom.openfoam.running.templates import heartbeat, write_template
 from harness.recipes import Recipe, Solved
-from harness.variations import Drive, restart
+from harness.variations import Drive, restart, solve_under, table
 
 #: The vessel's own beat and time step, in seconds.
 BEAT, _STEP = 0.8, 0.001
@@ -29,21 +26,6 @@ INLETS = {"left": (1.0, 0.4, (0.96, -0.28)), "right": (0.8, 0.4, (0.8, 0.6))}
 BEND_BEAT = 8.0
 #: Of `excite`. The first is its default.
 SEEDS = range(5)
-
-
-def _table(times: Floats, values: Floats) -> str:
-    texts = (f"({' '.join(f'{x:.10g}' for x in value)})" if np.ndim(value) else f"{value:.10g}" for value in values)
-    return "table (" + " ".join(f"({time:.10g} {text})" for time, text in zip(times, texts, strict=True)) + ")"
-
-
-def _solve_under(base: Path, start: Path, conditions: Mapping[str, str]) -> None:
-    """Solve the restarted case whose first time is `start`, with other conditions for U."""
-    text = (start / "U").read_bytes()
-    entries = "".join(f"#remove {patch}\n{patch} {{ {condition} }}\n" for patch, condition in conditions.items())
-    (start / "U").write_bytes(text[: text.rindex(b"}")] + f"{entries}}}\n".encode())
-    run_program(start.parent, "pimpleFoam")
-    # The base's copy of this time has the values on the patches.
-    shutil.copyfile(base / start.name / "U", start / "U")
 
 
 def _vessel(_: Solved, case: Path) -> None:
@@ -64,9 +46,9 @@ def _pulse(solved: Solved, case: Path, rate: float, strength: float, rows: int |
     times = np.arange(0, 5 * period, period / rows if rows else _STEP)
     onset = np.sin(np.pi / 2 * np.clip(times / (0.2 * period), 0, 1)) ** 2
     flow_rates = (1 + (strength - 1) * onset) * np.vectorize(heartbeat)(times / period)
-    table = _table(float(start.name) + times, flow_rates)
-    condition = f"type flowRateInletVelocity; volumetricFlowRate {table}; value uniform (0 0 0);"
-    _solve_under(base, start, {"inlet": condition})
+    beats = table(float(start.name) + times, flow_rates)
+    condition = f"type flowRateInletVelocity; volumetricFlowRate {beats}; value uniform (0 0 0);"
+    solve_under(base, start, {"U": {"inlet": condition}})
 
 
 def _two_signals(solved: Solved, case: Path, kind: str) -> None:
@@ -79,9 +61,9 @@ def _two_signals(solved: Solved, case: Path, kind: str) -> None:
     conditions = {}
     for (patch, (speed, amplitude, direction)), values in zip(INLETS.items(), signals, strict=True):
         velocities = np.outer(speed + amplitude * values, (*direction, 0))
-        table = _table(float(start.name) + CROSSING * periods, velocities)
-        conditions[patch] = f"type uniformFixedValue; uniformValue {table};"
-    _solve_under(base, start, conditions)
+        rows = table(float(start.name) + CROSSING * periods, velocities)
+        conditions[patch] = f"type uniformFixedValue; uniformValue {rows};"
+    solve_under(base, start, {"U": conditions})
 
 
 def _two_waves(solved: Solved, case: Path) -> None:
@@ -90,8 +72,8 @@ def _two_waves(solved: Solved, case: Path) -> None:
     start = restart(base, case, 4 * BEND_BEAT)
     beats = np.arange(0, 4.1, 0.005)
     speeds = 0.6 + 0.9 * np.sin(1.3 * np.pi * beats) ** 4 + 0.5 * np.sin(0.45 * np.pi * beats) ** 2
-    table = _table(float(start.name) + BEND_BEAT * beats, np.outer(speeds, (1, 0, 0)))
-    _solve_under(base, start, {"inlet": f"type uniformFixedValue; uniformValue {table};"})
+    rows = table(float(start.name) + BEND_BEAT * beats, np.outer(speeds, (1, 0, 0)))
+    solve_under(base, start, {"U": {"inlet": f"type uniformFixedValue; uniformValue {rows};"}})
 
 
 def _training(solved: Solved, folder: Path, base: str, **options: Any) -> None:

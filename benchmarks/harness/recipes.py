@@ -24,7 +24,7 @@ _FLOWS = Path(__file__).parents[1] / "flows"
 BASES = {"turning": "cylinder", "jets": "jets", "gusts": "cylinder"}
 
 
-def _from_rest(_: Solved, case: Path, reynolds: float = 100, change: Callable[[Path], None] | None = None) -> None:
+def from_rest(_: Solved, case: Path, reynolds: float = 100, change: Callable[[Path], None] | None = None) -> None:
     write_template("cylinder", case, "coarse", reynolds=reynolds)
     (case / "system/foamromDict").unlink()
     edit(case / "system/controlDict", "^recordFrom.*", "recordFrom 0;")
@@ -67,7 +67,7 @@ def _block(_: Solved, case: Path) -> None:
     run_program(case, "pimpleFoam")
 
 
-def _tail(solved: Solved, case: Path, source: str, start: float) -> None:
+def tail(solved: Solved, case: Path, source: str, start: float) -> None:
     """A case that holds only the developed flow."""
     whole = solved(source)
     for name in ("constant", "system", *(time.name for time in FoamCase(whole) if time.time > start)):
@@ -115,21 +115,21 @@ _LONGER = {
     for key, value in (("endTime", 200), ("writeInterval", 0.25))
 }
 RECIPES: dict[str, Recipe] = {
-    "rest100": _from_rest,
-    "rest200": partial(_from_rest, reynolds=200),
-    "channel": partial(_from_rest, reynolds=130, change=_between_walls),
-    "rest-jets": partial(_from_rest, change=cut_jets),
-    "steady": partial(_from_rest, change=_symmetric),
-    "rest-other": partial(_from_rest, change=_other_asymmetry),
+    "rest100": from_rest,
+    "rest200": partial(from_rest, reynolds=200),
+    "channel": partial(from_rest, reynolds=130, change=_between_walls),
+    "rest-jets": partial(from_rest, change=cut_jets),
+    "steady": partial(from_rest, change=_symmetric),
+    "rest-other": partial(from_rest, change=_other_asymmetry),
     "porousBlockage": partial(
         _tutorial, name="pisoFoam/laminar/porousBlockage", programs="blockMesh topoSet pisoFoam", edits=_LONGER
     ),
     "junction": _junction("(0 10) (1 40)"),
     "junction-new": _junction("(0 14) (0.7 45) (1.2 25)"),
-    "cylinder": partial(_tail, source="rest100", start=0.3),
-    "jets": partial(_tail, source="rest-jets", start=0.3),
-    "cylinder80-end": partial(_tail, source="cylinder80", start=0.57),
-    "square120-end": partial(_tail, source="square120", start=255),
+    "cylinder": partial(tail, source="rest100", start=0.3),
+    "jets": partial(tail, source="rest-jets", start=0.3),
+    "cylinder80-end": partial(tail, source="cylinder80", start=0.57),
+    "square120-end": partial(tail, source="square120", start=255),
     **{f"cylinder{re}": partial(_at_viscosity, base="cylinder", nu=3 / re, duration=0.24) for re in (80, 106, 140)},
     **{f"square{re}": partial(_at_viscosity, base="square", nu=1 / re, duration=104) for re in (120, 150, 190)},
     **{f"disturbed{factor}": partial(_disturbed, factor=factor) for factor in (0.25, 0.5, 0.75, 1.5)},
@@ -146,7 +146,7 @@ RECIPES: dict[str, Recipe] = {
         for name, base in BASES.items()
     },
     "rest-block": _block,
-    "block": partial(_tail, source="rest-block", start=110),
+    "block": partial(tail, source="rest-block", start=110),
     **{
         f"block-{signal}": partial(_new_signal, base="block", drive="block", signal=signal, period=_BLOCK_PERIOD)
         for signal in ("random", "sine", "step")

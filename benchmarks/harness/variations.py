@@ -5,7 +5,7 @@ They are made with OpenFOAM's own tools and foamlib, and owe nothing to `foamrom
 
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,10 +14,17 @@ from foamlib import FoamCase
 
 from foamrom.arrays import Floats
 from foamrom.openfoam.running.programs import run_program
+from foamrom.openfoam.setup.forks import named_solver
+from foamrom.openfoam.syntax.parser import read_dictionary
 
 #: A signal from -1 to 1, of the time in periods.
 Signal = Callable[[Floats], Floats]
 _HEAD = "FoamFile { version 2.0; format ascii; class dictionary; object x; }\n"
+
+
+def onset(t: Floats, length: float = 1.0) -> Floats:
+    """Rises smoothly from 0 to 1."""
+    return np.sin(np.pi / 2 * np.clip(t / length, 0, 1)) ** 2
 
 
 @dataclass(frozen=True)
@@ -34,9 +41,6 @@ class Drive:
     def signals(self) -> dict[str, Signal]:
         random = np.random.default_rng(20)
         frequencies, phases = random.uniform(*self.band, 12), random.uniform(0, 2 * np.pi, 12)
-
-        def onset(t: Floats, length: float = 1.0) -> Floats:
-            return np.sin(np.pi / 2 * np.clip(t / length, 0, 1)) ** 2
 
         return {
             "random": lambda t: onset(t) * np.sin(2 * np.pi * np.outer(t, frequencies) + phases).sum(axis=1) / 7,
@@ -91,6 +95,23 @@ def restart(base: Path, folder: Path, duration: float) -> Path:
     return folder / last.name
 
 
+def table(times: Floats, values: Floats) -> str:
+    texts = (f"({' '.join(f'{x:.10g}' for x in value)})" if np.ndim(value) else f"{value:.10g}" for value in values)
+    return "table (" + " ".join(f"({time:.10g} {text})" for time, text in zip(times, texts, strict=True)) + ")"
+
+
+def solve_under(base: Path, start: Path, conditions: Mapping[str, Mapping[str, str]]) -> None:
+    """Solve the restarted case whose first time is `start`, with other conditions: by field, then by patch."""
+    for field, by_patch in conditions.items():
+        text = (start / field).read_bytes()
+        entries = "".join(f"#remove {patch}\n{patch} {{ {condition} }}\n" for patch, condition in by_patch.items())
+        (start / field).write_bytes(text[: text.rindex(b"}")] + f"{entries}}}\n".encode())
+    run_program(start.parent, named_solver(read_dictionary(base / "system/controlDict", base)))
+    for field in conditions:
+        # The base's copy of this time has the values on the patches.
+        shutil.copyfile(base / start.name / field, start / field)
+
+
 def driven(base: Path, folder: Path, drive: Drive, signal: Signal, period: float, periods: float) -> None:
     start = restart(base, folder, periods * period)
     times = np.arange(0, periods + 1, 0.01)
@@ -99,12 +120,7 @@ def driven(base: Path, folder: Path, drive: Drive, signal: Signal, period: float
         f"({float(start.name) + t * period:.10g} {drive.row.format(g)})" for t, g in zip(times, values, strict=True)
     )
     condition = drive.condition.replace("TABLE", f"table ({' '.join(rows)})")
-    text = (start / "U").read_bytes()
-    end = text.rindex(b"}")
-    (start / "U").write_bytes(text[:end] + f"#remove {drive.patch}\n{drive.patch} {{ {condition} }}\n}}\n".encode())
-    run_program(folder, "pimpleFoam")
-    # The solver wrote the base's copy of this time, with the values on the patch.
-    shutil.copyfile(base / start.name / "U", start / "U")
+    solve_under(base, start, {"U": {drive.patch: condition}})
 
 
 def disturbed(base: Path, folder: Path, factor: float, period: float, periods: float) -> None:

@@ -26,6 +26,14 @@ _BLOOD_VISCOSITY = 3.5e-6
 _HEART_PERIOD = 0.8
 _BEAT_ROWS = 100
 
+# A bar in a slow draught of air, in SI units.
+_BAR_WIDTH = 0.01
+_DRAUGHT = 0.15
+_HEATED_PRESETS: dict[str, Values] = {
+    "laminar": {"cells_along": (12, 10, 46), "cells_across": (15, 10, 15), "time_step": 0.003},
+    "coarse": {"cells_along": (7, 6, 24), "cells_across": (8, 6, 8), "time_step": 0.005},
+}
+
 
 @dataclass(frozen=True)
 class Resolution:
@@ -157,6 +165,17 @@ def _vessel(_: str, reynolds: float | None) -> Values:
     }
 
 
+def _heated(name: str, reynolds: float | None) -> Values:
+    """The Reynolds number changes only the viscosity, and with it the diffusion of heat."""
+    reynolds = reynolds or 100
+    return _HEATED_PRESETS[name] | {
+        "turbulent": False,
+        "speed": _DRAUGHT,
+        "reynolds": f"{reynolds:g}",
+        "nu": f"{_DRAUGHT * _BAR_WIDTH / reynolds:.12g}",
+    }
+
+
 @dataclass(frozen=True)
 class Template:
     #: Of a preset's name, and of the Reynolds number if one is asked for.
@@ -168,6 +187,7 @@ class Template:
 TEMPLATES = {
     "cylinder": Template(_cylinder, PRESETS, "turbulent"),
     "vessel": Template(_vessel, ("laminar",), "laminar"),
+    "heated": Template(_heated, _HEATED_PRESETS, "laminar"),
 }
 
 
