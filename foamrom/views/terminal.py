@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from foamrom.openfoam.names import VELOCITY
-from foamrom.views.report.advice import first_sentence
+from foamrom.views.report.advice import estimated_fields, first_sentence
 
 _ERRORS = {
     "heldOutRmsError": "RMS held out",
@@ -62,6 +62,28 @@ def sweep_table(sweep: dict[str, Any]) -> str:
     ]
     heading = "Leave-one-out errors in %, each from a memory fit without that case (the basis still holds it):"
     return f"{text}\n\n{heading}\n" + _table(["nu", "period", "energy", "ROM", "verdict"], rows)
+
+
+def input_sweep_table(sweep: dict[str, Any]) -> str:
+    held = "".join(f", {name} = {value:.6g}" for name, value in sweep["held"].items())
+    parts = [f"Mean ± RMS swing by {sweep['input']} in {sweep['unit']}, at nu = {sweep['nu']:g}{held}:"]
+    names = sweep["varying"]
+    for start in range(0, max(len(names), 1), _MOST_COLUMNS // 2):
+        heads = names[start : start + _MOST_COLUMNS // 2]
+        rows = [
+            [
+                f"{point['value']:.6g}",
+                *(_mean_and_swing(point, name) for name in heads),
+                point["verdict"] + (", extrapolated" if point["extrapolated"] else ""),
+            ]
+            for point in sweep["points"]
+        ]
+        parts.append(_table([sweep["input"], *heads, "verdict"], rows))
+    return "\n\n".join(parts)
+
+
+def _mean_and_swing(point: dict[str, Any], name: str) -> str:
+    return f"{point['means'][name]:.6g} ± {point['swings'][name]:<8.3g}" if point["means"] else "-"
 
 
 def info_text(info: dict[str, Any]) -> str:
@@ -123,8 +145,10 @@ def check_table(check: dict[str, Any]) -> str:
 
 
 def estimate_text(estimate: dict[str, Any]) -> str:
-    text = f"The estimate from {len(estimate['sensors'])} signal(s) is in {estimate['output']}/estimate"
-    if "rmsError" not in estimate:
-        return text
-    rms, basis, inside = (_percent(estimate[key]) for key in ("rmsError", "basisRmsError", "withinTwoSigma"))
-    return f"{text}\nAfter two periods U is off by {rms}% RMS (the modes miss {basis}%); {inside}% is within 2 sigma."
+    lines = [f"The estimate from {len(estimate['sensors'])} signal(s) is in {estimate['output']}/estimate"]
+    for name, errors in estimated_fields(estimate).items():
+        rms, basis, inside = (_percent(errors[key]) for key in ("rmsError", "basisRmsError", "withinTwoSigma"))
+        lines.append(
+            f"After two periods {name} is off by {rms}% RMS (the modes miss {basis}%); {inside}% is within 2 sigma."
+        )
+    return "\n".join(lines)

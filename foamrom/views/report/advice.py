@@ -6,6 +6,7 @@ from pathlib import PurePath
 from typing import Any, Literal
 
 from foamrom.assessment.tuning import VISIBLE_ERROR
+from foamrom.openfoam.names import VELOCITY
 
 MISSING = "–"
 # Another model is advised over the default only if its error is smaller by this factor.
@@ -125,6 +126,12 @@ def accuracy_warnings(summary: dict[str, Any], default: str) -> list[str]:
         f"The default model's {_in_words(summary, default)}{where}: it does not predict well beyond its training data. "
         f"{what_to_try(summary['remedy'], summary['regime'])}"
     ]
+
+
+def estimated_fields(estimate: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The errors of an estimate, by each field that moves and had a truth to be held against."""
+    fields = {VELOCITY: estimate} | estimate.get("scalars", {})
+    return {name: errors for name, errors in fields.items() if errors.get("rmsError") is not None}
 
 
 def what_to_try(remedy: str, regime: str) -> str:

@@ -21,6 +21,8 @@ class View:
     basis: Floats  # the mean and the modes, (cells, 3, r + 1)
     velocity: Floats  # the solver's at `Content.pictured`, (cells, 3)
     lifted: Floats | None = None  # the inputs' part of it
+    #: By scalar: its mean and leading modes, (cells, 1 + at most LEADING_MODES).
+    scalars: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,8 @@ class Film:
     times: Floats
     #: The solver's speed, the model's, and the length of their difference: (times, 3, cells).
     speeds: Floats
+    #: By scalar: the solver's values, the model's, and the model's less the solver's: (times, 3, cells).
+    scalars: dict[str, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,10 @@ from jinja2 import Environment, StrictUndefined
 
 from foamrom import __version__
 from foamrom.views.report import plots
-from foamrom.views.report.advice import advise, count, number, percent
+from foamrom.views.report.advice import advise, count, estimated_fields, number, percent
 from foamrom.views.report.animation import animation
 from foamrom.views.report.content import LEADING_MODES, Content
+from foamrom.views.report.curves import curves_figure
 from foamrom.views.report.drawing import MODEL_COLOURS, embedded, house_style
 from foamrom.views.report.field_pictures import basis_gallery, error_gallery
 from foamrom.views.report.vortices import vortex_gallery
@@ -34,6 +35,7 @@ def render_page(content: Content) -> str:
         content=content,
         summary=summary,
         advice=advise(summary, content.default_model),
+        estimated=estimated_fields(summary.get("estimate", {})),
         colours=MODEL_COLOURS,
         leading=min(LEADING_MODES, summary["modes"]),
         most_probe_panels=_MOST_PROBE_PANELS,
@@ -69,6 +71,7 @@ def _plots(content: Content) -> dict[str, str]:
             "probes": plots.prediction_figure(content, dict(list(content.probes.items())[:_MOST_PROBE_PANELS])),
             "outputs": plots.prediction_figure(content, dict(varying[:_MOST_OUTPUT_PANELS])),
             "sweep": plots.sweep_figure(summary["sweep"]) if "sweep" in summary else None,
+            "curves": curves_figure(summary["inputSweep"]) if "inputSweep" in summary else None,
             "singular": plots.singular_value_figure(content.singular_values, summary["modes"]),
             "costs": plots.cost_figure(summary),
         }
