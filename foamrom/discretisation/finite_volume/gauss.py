@@ -119,8 +119,8 @@ def _weights(
     return largest
 
 
-def viscous_forces(mesh: LocalMesh, faces: Faces, velocities: Floats) -> Floats:
-    """On each face of some patches at a viscosity of 1, (faces, 3, m), for extended velocities."""
+def face_gradients(mesh: LocalMesh, faces: Faces, velocities: Floats) -> Floats:
+    """On each face of some patches, (faces, 3, 3, m), for extended velocities."""
     cells = mesh.owners[mesh.boundary_faces][faces.other_rows - mesh.size].astype(np.int64)
     normals = unit_vectors(faces.areas)
     gradients = np.zeros((len(cells), 3, *velocities.shape[1:]))
@@ -129,7 +129,18 @@ def viscous_forces(mesh: LocalMesh, faces: Faces, velocities: Floats) -> Floats:
     distances = np.sum(normals * (mesh.centres[faces.rows] - mesh.centres[cells]), axis=1)
     along_normal = (velocities[faces.rows] - velocities[cells]) / distances[:, None, None]
     along_normal -= np.einsum("fk,fkcm->fcm", normals, gradients)
-    gradients += normals[:, :, None, None] * along_normal[:, None]
+    return gradients + normals[:, :, None, None] * along_normal[:, None]
+
+
+def strain_rates(gradients: Floats) -> Floats:
+    """√2 |symm ∇u|, from (points, d, d, m) to (points, m)."""
+    doubled = gradients + gradients.swapaxes(1, 2)
+    return np.sqrt(np.einsum("pkcm,pkcm->pm", doubled, doubled) / 2)
+
+
+def viscous_forces(mesh: LocalMesh, faces: Faces, velocities: Floats) -> Floats:
+    """On the same faces at a viscosity of 1, (faces, 3, m)."""
+    gradients = face_gradients(mesh, faces, velocities)
     tractions = np.einsum("fk,fkcm->fcm", faces.areas, gradients + gradients.swapaxes(1, 2))
     return 2 / 3 * faces.areas[:, :, None] * np.einsum("fkkm->fm", gradients)[:, None] - tractions
 
