@@ -13,14 +13,17 @@ from functools import cached_property
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.finite_volume.gauss import face_gradients, strain_rates
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.piece import unit_vectors
+from foamrom.discretisation.mesh.regions import Faces
 from foamrom.discretisation.space import Ghosts, Space
 from foamrom.discretisation.stencil import Stencil
 from foamrom.equations.local_response import Response
 from foamrom.equations.navier_stokes import EddyViscosity
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.variables import Coefficient
+from foamrom.openfoam.setup.viscosity import ViscosityLaw
 
 # So many points at a time for all fields of a basis, and so many fields at a time for all points.
 _POINTS, _FIELDS = 512, 4
@@ -304,3 +307,13 @@ def stress_terms(strain: Strain, response: Response, coefficient: Coefficient = 
         LinearStress(strain, response, coefficient=coefficient),
         *_beside_the_linear_part(strain, response, coefficient),
     ]
+
+
+def viscosity_causes(law: ViscosityLaw, mesh: LocalMesh, faces: Faces, sources: Floats) -> Floats:
+    """On some patches, from the law's extended source fields and linear in them: gradients, or the written values."""
+    return face_gradients(mesh, faces, sources) if law.constants else sources[faces.rows]
+
+
+def relative_viscosities(law: ViscosityLaw, causes: Floats) -> Floats:
+    """Over ν, (points, m)."""
+    return (law.at(strain_rates(causes)) if law.constants else np.maximum(causes[:, 0], 0.0)) / law.nu
