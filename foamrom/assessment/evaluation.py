@@ -48,7 +48,9 @@ def evaluate(family: ModelFamily, training: Training, long_run: Stability | None
         series = [training.series[number] for number in numbers]
         for name in family.memory:
             model = family.model_of(run, name)
-            stability = assess(model, run) if long_run is None else long_run if name == family.default else unfollowed
+            stability = long_run if name == family.default else unfollowed
+            if long_run is None or stability is None:
+                stability = assess(model.flow, family.flow.runs[numbers[0]])
             for number, evaluation in zip(numbers, _evaluate(model, stability, training, series), strict=True):
                 evaluations[number][name] = evaluation
     return evaluations
@@ -56,9 +58,10 @@ def evaluate(family: ModelFamily, training: Training, long_run: Stability | None
 
 def _run_together(family: ModelFamily) -> list[list[int]]:
     """The numbers of the runs that share one model. The first is alone, just as when its fields are written."""
+    is_pooled = family.flow.calibration is not None
     groups: dict[object, list[int]] = {}
     for number, run in enumerate(family.runs):
-        groups.setdefault(tuple(run.parameters.items()) if number and family.calibration else number, []).append(number)
+        groups.setdefault(tuple(run.parameters.items()) if number and is_pooled else number, []).append(number)
     return list(groups.values())
 
 

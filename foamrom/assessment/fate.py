@@ -119,7 +119,7 @@ class Fate:
 
 def fate_of(model: Model) -> Fate:
     """From its initial state, with any inputs held as they begin."""
-    if not model.experience.calibration:
+    if not model.experience.calibration and model.flow is model:
         return follow(model, model.initial_state, model.swing_time)
     held = Signals.through(np.zeros(1), model.initial_inputs[None])
     *_, (times, states) = laps(model, model.initial_state[None], [held], SETTLING_PERIODS)

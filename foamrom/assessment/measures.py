@@ -1,7 +1,7 @@
 """Errors: the paper's (its section 5) from reduced quantities alone, and those of a run beside a solved one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,9 @@ class Errors:
     training_rms_error: float | None
     #: The same over both, as a check finds it. Only a run that comes to rest has it.
     record_rms_error: float | None = None
+    #: Where the state holds several fields, the above are the leading one's. This has the RMS error of each that
+    #: varies: over the whole record if it comes to rest, and else on the held-out snapshots.
+    by_field: dict[str, float | None] = field(default_factory=dict)
 
 
 def _field_rms_error(reference: Reference, predicted: Floats, swinging: Reference | None = None) -> float:
@@ -57,8 +60,32 @@ def are_steady(training: Training, inputs: Floats) -> bool:
     return bool((np.ptp(inputs, axis=0) <= STEADY_INPUT * ranges).all())
 
 
+def by_itself(training: Training, series: Series, predicted: Floats, block: str) -> tuple[Series, Floats]:
+    """The series and a run over its used times, as if the block were the state's only one."""
+    if not (view := series.views.get(block)):
+        return series, predicted
+    states = predicted[:, training.variables.states_of(block)]
+    if view.coordinates is not None:
+        lifted = len(view.coordinates) - states.shape[1]
+        inputs = [] if series.inputs is None else [(series.inputs[series.used] - training.references)[:, :lifted]]
+        states = np.hstack([*inputs, states]) @ view.coordinates
+    return replace(series, reference=view.reference), states
+
+
 def errors(training: Training, series: Series, predicted: Floats) -> Errors:
     """`predicted` covers the series' used times."""
+    early = predicted[: len(series.windows.weights)]
+    distance = _plain_distance(series.reference[series.windows.basis], early)
+    found = {
+        name: _errors(training, *by_itself(training, series, predicted, name), distance)
+        for name, weight in training.weights.items()
+        if weight
+    }
+    by_field = {name: one.record_rms_error or one.held_out_rms_error for name, one in found.items() if series.views}
+    return replace(found[training.leading_block], by_field=by_field)
+
+
+def _errors(training: Training, series: Series, predicted: Floats, plain_distance: float) -> Errors:
     windows = series.windows
     basis, held_out = series.reference[windows.basis], series.reference[windows.held_out]
     early, later = predicted[: len(windows.weights)], predicted[len(predicted) - len(held_out.squares) :]
@@ -68,14 +95,15 @@ def errors(training: Training, series: Series, predicted: Floats) -> Errors:
     values = (
         windows.weights @ basis.rom_squares(early) / energy,
         windows.weights @ basis.total_squares(early) / energy,
-        _plain_distance(basis, early) / (training.dimensions * training.points * training.speed),
+        plain_distance / (training.dimensions * training.points * training.speed),
         np.sqrt(np.mean(basis.total_squares(early)) / training.volume) / training.speed,
         held_out.rom_squares(later).sum() / held_out.squares_about(basis_mean).sum() if len(later) else np.nan,
         _field_rms_error(held_out, later, record),
         _field_rms_error(basis, early),
         _field_rms_error(record, predicted) if record else np.nan,
     )
-    return Errors(*(float(value) if np.isfinite(value) else None for value in values))
+    finite: list[Any] = [float(value) if np.isfinite(value) else None for value in values]
+    return Errors(*finite)
 
 
 def new_signal_error(driven: Sequence[tuple[Series, Floats]]) -> float | None:

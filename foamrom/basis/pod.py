@@ -1,6 +1,8 @@
 """Proper orthogonal decomposition by the method of snapshots, with the mean removed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -69,10 +71,11 @@ def decompose(
     cases: int = 1,
     leading: int | None = None,
     aim: float = DEFAULT_TRUNCATION,
+    most: int = DEFAULT_MODES[-1],
 ) -> Combination:
     """`shares` weighs the snapshots in time, and is 0 for those that stay out of the basis.
 
-    Without `modes` or a `truncation`, the truncation error is the `aim`, as far as the default counts allow.
+    Without `modes` or a `truncation`, the truncation error is the `aim`, as far as `most` modes allow.
     """
     used = np.flatnonzero(shares)
     mean = shares[used] / shares.sum()
@@ -83,7 +86,7 @@ def decompose(
     centred -= (centred @ mean)[:, None]
     centred *= np.outer(roots, roots)
     squares, vectors = spectrum(centred, leading)
-    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases, aim)
+    count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases, aim, most)
     vectors = vectors[:, :count]
     factors = roots[:, None] * vectors * _mode_signs(vectors) / np.sqrt(squares[:count])
     weights = np.zeros((len(shares), count + 1))
@@ -165,7 +168,7 @@ def _mode_signs(states: Floats) -> Floats:
 
 
 def _mode_count(
-    squares: Floats, available: int, modes: int | None, truncation: float | None, cases: int, aim: float
+    squares: Floats, available: int, modes: int | None, truncation: float | None, cases: int, aim: float, most: int
 ) -> int:
     if not available:
         raise FoamromError("The snapshots are all alike: a steady flow has no modes.")
@@ -176,9 +179,7 @@ def _mode_count(
     errors = 1 - np.cumsum(squares) / squares.sum()
     count = min(1 + int(np.count_nonzero(errors > (truncation or aim))), available)
     if truncation is None:
-        count = min(
-            max(count, DEFAULT_MODES[0] if cases == 1 else FEWEST_FOR_SEVERAL_CASES), DEFAULT_MODES[-1], available
-        )
+        count = min(max(count, DEFAULT_MODES[0] if cases == 1 else FEWEST_FOR_SEVERAL_CASES), most, available)
         splits_pair = count % 2 and count < available and squares[count] > PAIR_RATIO**2 * squares[count - 1]
         return count + bool(splits_pair)
     if count > MAX_CUBIC_MODES:
@@ -189,33 +190,37 @@ def _mode_count(
     return count
 
 
-def orthonormalise(basis: Floats, sampled: Floats, extent: Extent, offsets: int = 1) -> Floats:
-    """Repair in `basis` what rounding did to the weak modes, and return the matrix that does it from the right.
-
-    `sampled` is the basis on the space's points. Its first `offsets` fields are no modes.
-    """
+def mode_overlaps(sampled: Floats, extent: Extent, offsets: int = 1) -> Floats:
+    """The modes' inner products. `sampled` is a basis on the space's points, whose first `offsets` are no modes."""
     volumes = extent.volumes
-    count = basis.shape[-1]
-
-    def chunks(start: int, stop: int) -> list[slice]:
-        return [slice(row, min(row + _CHUNK, stop)) for row in range(start, stop, _CHUNK)]
+    count = sampled.shape[-1]
 
     def overlaps(start: int, stop: int) -> Floats:
-        roots = ((at, np.outer(np.sqrt(volumes[at]), extent.counted)[:, :, None]) for at in chunks(start, stop))
+        roots = ((at, np.outer(np.sqrt(volumes[at]), extent.counted)[:, :, None]) for at in _chunks(start, stop))
         blocks = ((root * sampled[at]).reshape(-1, count) for at, root in roots)
         return sum((block.T @ block for block in blocks), np.zeros((count, count)))
 
-    repair = np.eye(count)
-    among_modes = extent.comm.sum(sum(over_rows(overlaps, len(volumes))))[offsets:, offsets:]
-    repair[offsets:, offsets:] = np.linalg.inv(np.linalg.cholesky(among_modes)).T
-    rows = basis.reshape(-1, count)
+    return extent.comm.sum(sum(over_rows(overlaps, len(volumes))))[offsets:, offsets:]
 
-    def apply(start: int, stop: int) -> None:
-        for at in chunks(start, stop):
+
+def orthonormalise(bases: Sequence[Floats], overlaps: Floats) -> Floats:
+    """Repair in the `bases` what rounding did to the weak modes, and return the matrix that does it from the right."""
+    count = bases[0].shape[-1]
+    repair = np.eye(count)
+    repair[-len(overlaps) :, -len(overlaps) :] = np.linalg.inv(np.linalg.cholesky(overlaps)).T
+
+    def apply(rows: Floats, start: int, stop: int) -> None:
+        for at in _chunks(start, stop):
             rows[at] = rows[at] @ repair
 
-    over_rows(apply, len(rows))
+    for basis in bases:
+        rows = basis.reshape(-1, count)
+        over_rows(partial(apply, rows), len(rows))
     return repair
+
+
+def _chunks(start: int, stop: int) -> list[slice]:
+    return [slice(row, min(row + _CHUNK, stop)) for row in range(start, stop, _CHUNK)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -259,6 +264,8 @@ def pod(
     gram, _ = gram_matrix(source, len(snapshots) - 1, extent)
     combination = decompose(gram, np.ones(len(snapshots)), modes, truncation)
     basis, _ = combine(source, combination.weights, "Building the modes", extent)
-    combination = replace(combination, weights=combination.weights @ orthonormalise(basis, basis, extent))
+    combination = replace(
+        combination, weights=combination.weights @ orthonormalise([basis], mode_overlaps(basis, extent))
+    )
     coefficients, _ = combination.about_mean(combination.products(gram))
     return Pod(basis, coefficients, combination.singular_values, combination.truncation_error)

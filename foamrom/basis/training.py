@@ -1,17 +1,19 @@
 """What the snapshots of the training cases look like from the basis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from foamrom.arrays import Floats
+from foamrom.basis.tuning import ROUNDING_NOISE
 from foamrom.model.inputs import Input
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import Block, Parameters, Variables
 from foamrom.model.waveform import Waveform
 from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.names import VELOCITY
 from foamrom.signals.windows import Windows
 
 
@@ -41,6 +43,11 @@ class Reference:
             block_diag(*(block.plain_overlaps for block in blocks)),
             np.hstack([block.lifted for block in blocks if block.lifted is not None]),
         )
+
+    @classmethod
+    def without_plain(cls, states: Floats, squares: Floats, lifted: Floats | None = None) -> "Reference":
+        """Of a field that the paper's measures do not concern."""
+        return cls(states, squares, 0 * states, 0 * squares, np.zeros((states.shape[1],) * 2), lifted)
 
     def __getitem__(self, window: slice) -> "Reference":
         states, squares = self.states[window], self.squares[window]
@@ -72,6 +79,32 @@ class Reference:
 
 
 @dataclass(frozen=True, eq=False)
+class FieldView:
+    """One field's snapshots by themselves, where the state holds several fields."""
+
+    reference: Reference
+    #: Joint modes are not orthonormal in any one of their fields. The reference then has coordinates of its own, and
+    #: this takes the flow's inputs and states to them. Without it, the field has states of its own.
+    coordinates: Floats | None = None
+
+    @classmethod
+    def of_joint_modes(cls, products: Floats, squares: Floats, overlaps: Floats) -> "FieldView":
+        """From the snapshots less the mean: their products with the lifting fields and the modes, and their squares."""
+        sizes = np.sqrt(np.maximum(np.diag(overlaps), 1e-300))
+        strengths, directions = np.linalg.eigh(overlaps / np.outer(sizes, sizes))
+        is_real = strengths > ROUNDING_NOISE * len(sizes)
+        roots = np.sqrt(strengths[is_real])
+        states = products / sizes @ directions[:, is_real] / roots
+        return cls(Reference.without_plain(states, squares), sizes[:, None] * directions[:, is_real] * roots)
+
+    def truncated(self, modes: int, lost: int) -> "FieldView":
+        """To so many modes, which are so many fewer."""
+        if self.coordinates is None:
+            return FieldView(self.reference.truncated(modes))
+        return FieldView(self.reference, self.coordinates[: len(self.coordinates) - lost])
+
+
+@dataclass(frozen=True, eq=False)
 class Series:
     """One case's snapshots."""
 
@@ -80,6 +113,8 @@ class Series:
     reference: Reference
     inputs: Floats | None = None  # (M, k), in the user's units
     waveforms: tuple[Waveform, ...] = ()
+    #: By block. Empty where the velocity is the only one.
+    views: dict[str, FieldView] = field(default_factory=dict)
 
     @property
     def seconds(self) -> Floats:
@@ -162,6 +197,12 @@ class Training:
     #: Formats 1 and 2 store neither of these two. Read `decisions` and `blocks`.
     planned: Decisions | None = None
     planned_blocks: tuple[Block, ...] = ()
+    #: By block, that of its inner product. A field that never changes has 0.
+    weights: dict[str, float] = field(default_factory=lambda: {VELOCITY: 1.0})
+    #: The scalars that have states of their own. The series' references are the flow's, until `with_passive_states`.
+    passive: tuple[Block, ...] = ()
+    #: After that, the flow's own training.
+    of_flow: "Training | None" = None
 
     @property
     def decisions(self) -> Decisions:
@@ -179,10 +220,52 @@ class Training:
     def references(self) -> Floats:
         return np.array([item.reference for item in self.inputs])
 
+    @property
+    def flow(self) -> "Training":
+        """As it would be without the passive scalars and their inputs."""
+        if self.of_flow or not self.passive:
+            return self.of_flow or self
+        names = {block.name for block in self.passive}
+        count = sum(item.field not in names for item in self.inputs)
+        series = [
+            replace(
+                one,
+                inputs=one.inputs[:, :count] if count and one.inputs is not None else None,
+                waveforms=one.waveforms[:count],
+                views={name: view for name, view in one.views.items() if name not in names},
+            )
+            for one in self.series
+        ]
+        return replace(self, series=tuple(series), inputs=self.inputs[:count], passive=())
+
+    @property
+    def leading_block(self) -> str:
+        """That whose error is the headline: the velocity's, unless the flow is steady."""
+        return next(name for name, weight in self.weights.items() if weight)
+
     def truncated(self, modes: int) -> "Training":
-        return replace(
-            self, series=tuple(replace(one, reference=one.reference.truncated(modes)) for one in self.series)
-        )
+        """With so many modes of the flow."""
+        of_flow = {block.name for block in self.blocks}
+
+        def cut(one: Series) -> Series:
+            lost = self.modes - modes
+            views = {name: view.truncated(modes, lost) for name, view in one.views.items() if name in of_flow}
+            return replace(one, reference=one.reference.truncated(modes), views=one.views | views)
+
+        return replace(self, series=tuple(map(cut, self.series)))
+
+    def with_passive_states(self, blocks: Sequence[Block]) -> "Training":
+        """With these modes of the passive scalars after the flow's, as the model has them."""
+        if not blocks:
+            return self
+
+        def joined(one: Series) -> Series:
+            views = {block.name: one.views[block.name].truncated(block.modes, 0) for block in blocks}
+            reference = Reference.joined([one.reference, *(view.reference for view in views.values())])
+            return replace(one, reference=reference, views=one.views | views)
+
+        series = tuple(map(joined, self.series))
+        return replace(self, series=series, planned_blocks=(*self.blocks, *blocks), passive=(), of_flow=self.flow)
 
     @property
     def own(self) -> Series:

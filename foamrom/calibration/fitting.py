@@ -13,11 +13,12 @@ from foamrom.assessment.long_run import Stability, assess
 from foamrom.basis.training import Training
 from foamrom.calibration.least_squares import PooledRuns, calibrations
 from foamrom.calibration.memory_length import fit_memory
+from foamrom.calibration.passive import PassiveFit, carried_by, fit_passive
 from foamrom.calibration.tuning import BOUNDED_SLACK, BOUNDED_TRIES
 from foamrom.model.anchoring import anchored
 from foamrom.model.experience import Calibration
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.operators import Assembled
+from foamrom.model.operators import Assembled, with_scalars
 from foamrom.model.polynomial import Outputs
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import DEFAULT_MODEL
@@ -33,13 +34,26 @@ class Fit:
     calibration: Calibration | None = None
     #: Of a calibration, on the stretches that it left out.
     validation_error: float | None = None
+    #: The runs and the calibration's inputs cover these scalars too. The rest is the flow's.
+    passive: tuple[PassiveFit, ...] = ()
 
     @property
     def modes(self) -> int:
-        return self.runs[0].states.shape[1]
+        """The flow's."""
+        return self.runs[0].states.shape[1] - sum(one.block.modes for one in self.passive)
+
+    def training(self, whole: Training) -> Training:
+        """With as many modes as the model has."""
+        of_flow = whole.truncated(self.modes) if whole.decisions.has_spare_modes else whole
+        return of_flow.with_passive_states([one.block for one in self.passive])
 
     def family(self, assembled: Assembled, outputs: Outputs | None = None) -> ModelFamily:
-        operators = anchored(assembled, self.runs).operators(self.modes)
+        of_flow = [replace(run, states=run.states[:, : self.modes]) for run in self.runs]
+        closed = [
+            (carried_by(equation.galerkin_term, one.advance), one.closure)
+            for equation, one in zip(assembled.passive, self.passive, strict=False)
+        ]
+        operators = with_scalars(anchored(assembled, of_flow).operators(self.modes), closed)
         verdicts: dict[str, str] = {name: one.stability.verdict for name, one in self.evaluations.items()}
         outputs = outputs or Outputs.none(operators.variables)
         return ModelFamily(operators, self.memory, self.runs, outputs, DEFAULT_MODEL, verdicts, self.calibration)
@@ -49,14 +63,35 @@ def fit_models(
     training: Training, assembled: Assembled, viscosities: Sequence[float], modes: int | None
 ) -> tuple[Fit, list[dict[str, Evaluation]]]:
     """With the evaluations on every case. Among spare modes the fit chooses, unless it is told how many `modes`."""
-    runs = tuple(series.run({VISCOSITY: nu}) for series, nu in zip(training.series, viscosities, strict=True))
+    flow = training.flow
+    runs = tuple(series.run({VISCOSITY: nu}) for series, nu in zip(flow.series, viscosities, strict=True))
     long_run = None
     if training.decisions.has_spare_modes:
-        fit, long_run = _calibrate(training, assembled, runs, modes)
+        fit, long_run = _calibrate(flow, assembled, runs, modes)
     else:
         fit = Fit(runs, fit_memory(anchored(assembled, runs).operators(training.modes), runs), {})
-    evaluations = evaluate(fit.family(assembled), training.truncated(fit.modes), long_run)
+    if assembled.passive:
+        fit = _with_passive(fit, training, assembled)
+    evaluations = evaluate(fit.family(assembled), fit.training(training), long_run)
     return replace(fit, evaluations=evaluations[0]), evaluations
+
+
+def _with_passive(of_flow: Fit, training: Training, assembled: Assembled) -> Fit:
+    passive = tuple(fit_passive(equation, training, of_flow.runs) for equation in assembled.passive)
+    whole = training.truncated(of_flow.modes).with_passive_states([one.block for one in passive])
+    runs = tuple(series.run(run.parameters) for series, run in zip(whole.series, of_flow.runs, strict=True))
+    calibration = of_flow.calibration
+    if calibration:
+        calibration = _calibration(training, calibration.flow_period, calibration.correction, calibration.fine_map)
+    elif training.inputs:
+        calibration = _calibration(training, passive[0].period, np.zeros((of_flow.modes, 0)), None)
+    return replace(of_flow, runs=runs, calibration=calibration, passive=passive)
+
+
+def _calibration(training: Training, period: float, correction: Floats, fine_map: Floats | None) -> Calibration:
+    record = training.own.run({}, training.own.used)
+    recorded = np.empty((len(record.times), 0)) if record.inputs is None else record.inputs
+    return Calibration(correction, training.inputs, period, record.times, recorded, fine_map)
 
 
 def _calibrate(
@@ -65,21 +100,16 @@ def _calibrate(
     """The most accurate model that stays bounded, with its long run."""
     period = cast(float, training.time_scale)
     squares = [series.reference.squares[series.windows.fit] for series in training.series]
-    record = training.own.run({}, training.own.used)
-    recorded = np.empty((len(record.times), 0)) if record.inputs is None else record.inputs
     candidates = calibrations(assembled.galerkin_term, PooledRuns(runs, squares, training.references, period), modes)
     tried = []
     for candidate in islice(candidates, BOUNDED_TRIES):
         truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)
-        calibration = Calibration(
-            candidate.correction, training.inputs, period, record.times, recorded, candidate.fine_map
-        )
+        calibration = _calibration(training, period, candidate.correction, candidate.fine_map)
         fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
         long_run = assess(fit.family(assembled).model(), truncated[0])
         tried.append((fit, long_run))
         if long_run.verdict not in ("blowing up", "drifting"):
             # A stable model is of no use if it is far less accurate than one that is told to be unstable.
-            return tried[
-                -1 if candidate.validation_error < BOUNDED_SLACK * cast(float, tried[0][0].validation_error) else 0
-            ]
+            is_close = candidate.validation_error < BOUNDED_SLACK * cast(float, tried[0][0].validation_error)
+            return tried[-1] if is_close else tried[0]
     return next((pair for pair in tried if pair[1].verdict == "drifting"), tried[0])

@@ -49,7 +49,7 @@ from foamrom.model.operators import Closure, OpenEquation
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.steppers import fastest_rate
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, FINE_MODES, fine_modes
+from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, DEFAULT_MODEL, FINE_MODES, fine_modes
 from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import trained_viscosities, viscosity
 from foamrom.progress import listener
@@ -79,6 +79,11 @@ class Calibrated:
     fine_map: Floats  # b(z) over the default model's T.
     #: The RMS error of the stretches that were left out, with what the modes miss.
     validation_error: float
+
+    @property
+    def closure(self) -> Closure:
+        """The default model's."""
+        return Closure(self.fine_map * self.memory[DEFAULT_MODEL][0, 0, 0], self.correction)
 
 
 class Stretch(NamedTuple):
@@ -216,6 +221,8 @@ class Regression:
         self.spans = []
         for run in self.runs:
             values = run_values(run, data.references)
+            if run.carriers is not None:
+                values = np.hstack([values[:, : -self.modes], run.carriers, run.states])
             if run.inputs is not None and run.inputs.size:
                 # A state that follows an input must meet a rate that is differenced as its own is.
                 values[:, galerkin_term.variables.rate_places] = time_derivatives(replace(run, states=run.inputs))[0]
@@ -288,21 +295,22 @@ class Regression:
         of_fine, of_monomials = np.split(sizes, [self.fine])
         variables = self._equation.variables
         of_variables = np.append(1.0, of_monomials[1 : 1 + variables.count])
-        for part in (of_fine, of_variables[1:][variables.state_places]):
+        for part in (of_fine, *(of_variables[1:][at] for at in (variables.carrier_places, variables.state_places))):
             part[:] = np.hypot(part, FAINT_MODE * part.max(initial=0.0))
         # An input that is steady in each run has no rate.
         inputs, rates = (of_variables[1:][at] for at in (variables.input_places, variables.rate_places))
         rates *= rates * self.data.period > 1e-3 * inputs
         first, second = self._equation.corrected_factors.T
         of_monomials[:] = of_variables[first] * of_variables[second] * (has_losses | (first <= len(variables.inputs)))
-        of_monomials[second <= variables.state_places.start] /= INPUTS_FIRST
+        of_monomials[second <= variables.carrier_places.start] /= INPUTS_FIRST
         return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     def validate(self, left_out: Sequence[Stretch], rarest: Stretch) -> dict[Candidate, Score]:
         ridges = RIDGES if self.modes < MANY_MODES else FEWER_RIDGES
         dampings = DAMPINGS if self.modes < MANY_MODES else DAMPINGS[:1]
         candidates = [Candidate(self.modes, ridge, damping) for damping in dampings for ridge in ridges]
-        if self.modes <= MOST_MODES_WITH_LOSSES:
+        # A passive scalar's equation is linear in it.
+        if self.modes <= MOST_MODES_WITH_LOSSES and not self._equation.variables.carrier:
             candidates += [Candidate(self.modes, ridge, has_losses=True) for ridge in ridges]
         closures = self.closures(candidates, left_out)
         stretches = (*left_out, rarest)

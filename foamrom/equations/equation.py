@@ -47,6 +47,12 @@ class State:
         variables = Variables(fields.shape[2] - 1 - len(inputs), inputs)
         return cls(variables, {variables.blocks[0].name: BlockBasis(space, fields, variables.modes)})
 
+    @property
+    def joint_blocks(self) -> list[str]:
+        """Those that share their states with another."""
+        blocks = self.variables.blocks
+        return [one.name for one in blocks if one.joined_to or any(other.joined_to == one.name for other in blocks)]
+
     def fields(self, z: Floats) -> Fields:
         return {name: basis.fields @ z[self.variables.of_block(name), None] for name, basis in self.bases.items()}
 

@@ -16,6 +16,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Space
 from foamrom.equations.terms import Bilinear, Linear, Term
 from foamrom.equations.upwinding import BLENDS
+from foamrom.openfoam.names import VELOCITY
 
 # Cells times fields in one batch.
 _BATCH_VALUES = 2**16
@@ -129,13 +130,13 @@ class FaceConvection(Bilinear):
                 rises += scheme.blends(faces)[..., None, None] * (other + own_share * (own - other) - rises)
             yield faces.cells, faces.fluxes(first), rises
 
-    def on_open_faces(self, velocities: Floats) -> tuple[Floats, Floats]:
-        """The fluxes (faces, m) and the values (faces, d, m) where any of these velocities cross the boundary."""
+    def on_open_faces(self, velocities: Floats, carried: Floats) -> tuple[Floats, Floats]:
+        """Fluxes (faces, m) and values (faces, components, m) where any of the velocities cross the boundary."""
         mesh = self.scheme.mesh
         ghosts = np.flatnonzero(mesh.boundary.patches >= 0)
         areas = mesh.areas[mesh.boundary_faces][ghosts][:, mesh.axes]
-        values = velocities[mesh.size + ghosts]
-        fluxes = np.einsum("fk,fkm->fm", areas, values)
+        values = carried[mesh.size + ghosts]
+        fluxes = np.einsum("fk,fkm->fm", areas, velocities[mesh.size + ghosts])
         return fluxes[fluxes.any(axis=1)], values[fluxes.any(axis=1)]
 
 
@@ -158,12 +159,17 @@ class UpwindDamping(Linear):
         return result
 
 
-def face_convection(mesh: LocalMesh, space: Space, name: str, basis: Floats, samples: Floats, modes: int) -> list[Term]:
-    """The terms of the scheme `name`. The rows of `samples` are the factors of the `basis` in typical snapshots."""
+def face_convection(
+    mesh: LocalMesh, space: Space, name: str, basis: Floats, samples: Floats, modes: int, carried: str = VELOCITY
+) -> list[Term]:
+    """The terms of the scheme `name`, for the `carried` block on its `space`.
+
+    The rows of `samples` are the factors of the velocity's `basis` in typical snapshots.
+    """
     sizes = np.sqrt(np.mean(samples[:, -modes:] ** 2, axis=0))
     scheme = _Scheme(mesh, space, name, np.empty(0), np.empty(0))
     if name == "linear":
-        return [FaceConvection(scheme, sizes)]
+        return [FaceConvection(scheme, sizes, reads=(VELOCITY, carried), feeds=carried)]
     floors, leanings = np.zeros((2, len(mesh.owners)))
     for faces in scheme.batches(len(samples)):
         is_real = faces.signs != 0
@@ -176,4 +182,5 @@ def face_convection(mesh: LocalMesh, space: Space, name: str, basis: Floats, sam
         leanings[faces.numbers[is_real]] = slopes
         floors[faces.numbers[is_real]] = np.maximum(np.abs(fluxes).mean(axis=1) - slopes * mean, 0.0)
     scheme = replace(scheme, floors=floors, leanings=leanings)
-    return [FaceConvection(scheme, sizes), UpwindDamping(scheme)]
+    convection = FaceConvection(scheme, sizes, reads=(VELOCITY, carried), feeds=carried)
+    return [convection, UpwindDamping(scheme, reads=(carried,), feeds=carried)]

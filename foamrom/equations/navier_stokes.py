@@ -3,7 +3,7 @@
 Each term is the velocity's, unless it is told what else it reads and feeds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -15,6 +15,9 @@ from foamrom.equations.equation import Equation
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.variables import VISCOSITY, Coefficient
 from foamrom.openfoam.names import VELOCITY
+
+# Points times fields in one batch.
+_BATCH_VALUES = 2**15
 
 
 def navier_stokes(
@@ -39,6 +42,12 @@ class Convection(Bilinear):
         velocity = first[: self.space.size]
         return slopes[..., 0].mT @ velocity if second.shape[2] == 1 else np.einsum("nkm,nkcm->ncm", velocity, slopes)
 
+    def factors(self, first: Floats, second: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """As `FaceConvection.factors`, with the directions in the place of a cell's faces."""
+        for cells in np.array_split(np.arange(self.space.size), 1 + self.space.size * second.shape[2] // _BATCH_VALUES):
+            slopes = self.space.gradient.apply_at(cells, second)
+            yield cells, self.space.volumes[cells, None, None] * first[cells], slopes
+
     def transposed(self, place: int, other: Floats, fields: Floats) -> Floats:
         gradient = self.space.gradient
         if place == 1:
@@ -49,16 +58,20 @@ class Convection(Bilinear):
 
 @dataclass(frozen=True, eq=False)
 class Diffusion(Linear):
-    """νΔu."""
+    """νΔu, times the `factor`."""
 
     space: Space
+    factor: float = 1.0
     coefficient: Coefficient = field(default=(VISCOSITY,), kw_only=True)
 
     def apply(self, extended: Floats) -> Floats:
-        return self.space.apply(self.space.laplacian, extended)
+        return self._scaled(self.space.apply(self.space.laplacian, extended))
 
     def transposed(self, fields: Floats) -> Floats:
-        return self.space.apply_transposed(self.space.laplacian, fields)
+        return self._scaled(self.space.apply_transposed(self.space.laplacian, fields))
+
+    def _scaled(self, fields: Floats) -> Floats:
+        return fields if self.factor == 1 else np.multiply(fields, self.factor, out=fields)
 
 
 @dataclass(frozen=True, eq=False)

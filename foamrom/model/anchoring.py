@@ -27,7 +27,8 @@ def anchored(assembled: Assembled, runs: Sequence[Trajectory]) -> Assembled:
         return assembled
     late = runs[0].part(slice(-max(int(_LATE_SHARE * len(runs[0].times)), 3), None))
     rate = (late.states[-1] - late.states[0]) / late.duration
-    return Assembled(_with_mean(assembled.galerkin_term, late, rate), _with_mean(assembled.memory_term, late, 0 * rate))
+    galerkin = _with_mean(assembled.galerkin_term, late, rate)
+    return Assembled(galerkin, _with_mean(assembled.memory_term, late, 0 * rate), assembled.passive)
 
 
 def _with_mean(term: Polynomial, run: Trajectory, wanted: Floats) -> Polynomial:

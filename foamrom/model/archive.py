@@ -3,7 +3,8 @@
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
+from foamrom.model.cascade import Cascade
 from foamrom.model.cubic import Operators
 from foamrom.model.experience import Calibration
 from foamrom.model.factors import FactoredOperators, corrected_monomials
@@ -29,7 +31,7 @@ _CALIBRATION_ARRAYS = ("correction", "flow_period", "recorded_times", "recorded_
 @dataclass(frozen=True, eq=False)
 class Archive:
     operators: ReducedOperators
-    memory: dict[str, Floats]  # by model: T (1, r, r), or (2, r, r) at the least and greatest viscosity
+    memory: dict[str, Floats]  # by model: the flow's T (1, r, r), or (2, r, r) at the least and greatest viscosity
     runs: tuple[Trajectory, ...]
     outputs: Outputs
     default: str
@@ -39,28 +41,46 @@ class Archive:
     chosen_nu: float | None = None
 
     def __post_init__(self) -> None:
-        r = self.operators.modes
-        if isinstance(self.operators, FactoredOperators) != (self.calibration is not None):
-            raise ValueError("factored operators, and they alone, come with a calibration")
+        flow = self.operators.flow if isinstance(self.operators, Cascade) else self.operators
+        r = flow.modes
+        if (isinstance(flow, FactoredOperators) or bool(self.operators.variables.inputs)) != bool(self.calibration):
+            raise ValueError("factored operators and inputs, and they alone, come with a calibration")
         if self.calibration:
             rows, columns = self.calibration.correction.shape
-            if rows != r or columns > len(corrected_monomials(self.operators.variables)):
+            if rows != r or columns > len(corrected_monomials(flow.variables)):
                 raise ValueError(f"the correction is not one for {r} modes")
-        if isinstance(self.operators, FactoredOperators) and self.calibration and self.calibration.fine_map is not None:
-            fine = self.operators.fine_term.rows
-            if self.calibration.fine_map.shape != (fine, fine + len(corrected_monomials(self.operators.variables))):
+        if isinstance(flow, FactoredOperators) and self.calibration and self.calibration.fine_map is not None:
+            fine = flow.fine_term.rows
+            if self.calibration.fine_map.shape != (fine, fine + len(corrected_monomials(flow.variables))):
                 raise ValueError(f"the map of the fine modes is not one for {fine} of them")
         if self.default not in self.memory:
             raise ValueError(f"the default model {self.default!r} has no memory length")
         if (
             not self.runs
-            or any(run.states.shape[1] != r for run in self.runs)
+            or any(run.states.shape[1] != self.operators.modes for run in self.runs)
             or any(lengths.shape not in ((1, r, r), (2, r, r)) for lengths in self.memory.values())
             or self.outputs.polynomial.variables != self.operators.variables
         ):
-            raise ValueError(f"the runs, memory lengths and outputs must all be for {r} modes")
+            raise ValueError(f"the runs, memory lengths and outputs must all be for {self.operators.modes} modes")
+
+    @cached_property
+    def flow(self) -> Self:
+        """Without the passive scalars. If there are any, it has no outputs."""
+        if not isinstance(cascade := self.operators, Cascade):
+            return self
+        return replace(
+            self,
+            operators=cascade.flow,
+            runs=tuple(map(cascade.flow_run, self.runs)),
+            outputs=Outputs.none(cascade.flow.variables),
+            calibration=cascade.flow_calibration(self.calibration),
+        )
 
     def operators_of(self, name: str) -> ReducedOperators:
+        if isinstance(self.operators, Cascade):
+            flow = self.flow.operators_of(name)
+            assert not isinstance(flow, Cascade)
+            return replace(self.operators, flow=flow)
         fine_map = self.calibration.fine_map if self.calibration and name == self.default else None
         if fine_map is None or not isinstance(self.operators, FactoredOperators):
             return self.operators
@@ -126,13 +146,17 @@ class Archive:
                 raise ValueError(f"{key} is not finite")
             return values
 
-        def polynomial(key: str, degree: int) -> Polynomial:
+        def polynomial(key: str, degree: int, variables: Variables) -> Polynomial:
             tables = numbers(key)
             # Format 1 does not list the coefficients: its tables go by powers of ν.
             coefficients: list[Coefficient] = [(VISCOSITY,) * power for power in range(len(tables))]
             if version > 1:
                 coefficients = [tuple(filter(None, text.split("*"))) for text in stored[f"{key}_factors"].tolist()]
             return Polynomial(variables, degree, tuple(coefficients), tables)
+
+        def factored(suffix: str, variables: Variables) -> FactoredOperators:
+            degrees = {"galerkin": 2, "fine": 2, "coupling": 1}
+            return FactoredOperators(*(polynomial(key + suffix, degree, variables) for key, degree in degrees.items()))
 
         def waveform(key: str) -> Waveform:
             times, values = numbers(f"knots_{key}")
@@ -151,11 +175,19 @@ class Archive:
             keys = (f"{index}_{number}" for number in range(len(inputs)))
             waveforms = tuple(waveform(key) for key in keys if f"waveform_{key}" in stored)
             runs.append(Trajectory({VISCOSITY: nu}, *series, period or None, regime, driving, waveforms))
-        operators: ReducedOperators
+        passive = [block for block in variables.blocks[1:] if not block.joined_to]
+        acting = tuple(item.name for item in inputs if all(item.field != block.field for block in passive))
+        carrier = variables.blocks[0]
+        of_flow = Variables(carrier.modes, acting, tuple(block for block in variables.blocks if block not in passive))
+        flow: Operators | FactoredOperators
         if "memory" in stored:
-            operators = Operators(polynomial("galerkin", 2), polynomial("memory", 3))
+            flow = Operators(polynomial("galerkin", 2, of_flow), polynomial("memory", 3, of_flow))
         else:
-            operators = FactoredOperators(polynomial("galerkin", 2), polynomial("fine", 2), polynomial("coupling", 1))
+            flow = factored("", of_flow)
+        scalars = tuple(
+            factored(f"_{number}", Variables(block.modes, variables.inputs, (block,), carrier))
+            for number, block in enumerate(passive)
+        )
         calibration = None
         if "correction" in stored:
             correction, flow_period, *recorded = map(numbers, _CALIBRATION_ARRAYS)
@@ -163,10 +195,10 @@ class Archive:
             calibration = Calibration(correction, inputs, float(flow_period), recorded[0], recorded[1], fine_map)
         names = stored["models"].tolist()
         return cls(
-            operators,
+            Cascade(flow, scalars) if scalars else flow,
             {name: numbers(f"memory_length_{name}") for name in names},
             tuple(runs),
-            Outputs(tuple(stored["output_names"].tolist()), polynomial("output_coefficients", 2)),
+            Outputs(tuple(stored["output_names"].tolist()), polynomial("output_coefficients", 2, variables)),
             str(stored["default"]),
             {name: text for name, text in zip(names, stored["verdicts"].tolist(), strict=True) if text},
             calibration,

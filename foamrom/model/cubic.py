@@ -42,8 +42,9 @@ class CubicSlope:
     def tensors(self) -> list[Floats]:
         return kronecker_form(as_cubic(self.coefficients), self._modes, 3)
 
-    def c_tables(self) -> dict[str, Any]:
-        return {"rhs": self.coefficients.T, "fine": 0, "cubic": int(self._degree == 3)}
+    def c_parts(self) -> list[dict[str, Any]]:
+        tables = {"rhs": self.coefficients.T, "coupling": np.empty(0), "places": np.arange(1 + self._modes)}
+        return [tables | {"first": 0, "rows": self._modes, "fine": 0, "cubic": int(self._degree == 3)}]
 
     def matlab_tensors(self) -> dict[str, Floats]:
         return dict(zip("CLQK", self.tensors(), strict=True))

@@ -4,7 +4,7 @@ F is the Galerkin right-hand side of the s modes after the last state, and J the
 those modes. Both are slices of one quadratic operator, so M costs r²s where the whole term costs r⁴.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NoReturn
@@ -77,6 +77,12 @@ class FactoredOperators:
         tables[fine.coefficients.index(())][:, corrected_monomials(self.variables)] += fine_map[:, fine.rows :]
         return replace(self, fine_term=replace(fine, tables=tables))
 
+    def closed(self, closure: "Closure") -> "FactoredOperators":
+        """With a whole closure inside, for T = 1."""
+        tables = self.galerkin_term.tables.copy()
+        tables[self.galerkin_term.coefficients.index(())][:, corrected_monomials(self.variables)] += closure.correction
+        return replace(self.with_fine_map(closure.fine_map), galerkin_term=replace(self.galerkin_term, tables=tables))
+
     def slope(self, parameters: Parameters, memory_length: Floats, correction: Floats | None = None) -> "FactoredSlope":
         return FactoredSlope(self, parameters, memory_length, correction)
 
@@ -84,12 +90,14 @@ class FactoredOperators:
 def corrected_monomials(variables: Variables) -> Ints:
     """Those that a calibration may add to, of which a stored one may have only the first.
 
-    They are 1 and z; the products among the inputs and the first two modes; and each input times further modes.
+    They are 1 and z; the products among the inputs and the first two modes; and each input times further modes
+    and the first carriers.
     """
     pairs = monomial_indices(variables.count, 2)
     inputs, modes = np.split(variables.of_basis[1:], [len(variables.inputs)])
     is_early = (pairs[:, 0] == 0) | np.isin(pairs, [*inputs, *modes[:2]]).all(axis=1)
-    is_driven = np.isin(pairs[:, 0], inputs) & np.isin(pairs[:, 1], modes[:DRIVEN_MODES])
+    carriers = 1 + np.arange(variables.count)[variables.carrier_places]
+    is_driven = np.isin(pairs[:, 0], inputs) & np.isin(pairs[:, 1], [*modes[:DRIVEN_MODES], *carriers[:DRIVEN_MODES]])
     return np.concatenate([np.flatnonzero(is_early), np.flatnonzero(is_driven & ~is_early)])
 
 
@@ -164,10 +172,12 @@ class FactoredSlope:
         return rows.reshape(*values.shape[:-1], self._variables.modes)
 
     def jacobians(self, values: Floats) -> Floats:
-        result = np.empty((*values.shape[:-1], self._variables.modes, self._variables.modes))
+        """By any carriers, and the states."""
+        first = self._variables.carrier_places.start
+        result = np.empty((*values.shape[:-1], self._variables.modes, self._variables.count - first))
         for place in np.ndindex(values.shape[:-1]):
             by_galerkin, by_memory = self._double.derivatives(values[place])
-            result[place] = (by_galerkin + self._memory_length @ by_memory)[:, self._variables.state_places]
+            result[place] = (by_galerkin + self._memory_length @ by_memory)[:, first:]
         return result
 
     def system(self, rtol: float, runs: int) -> System:
@@ -177,23 +187,25 @@ class FactoredSlope:
         return System(self._lone_slope if runs == 1 else partial(self._single.slope, self._memory_length))
 
     def tensors(self) -> list[Floats]:
-        """With the inputs at their references."""
+        """Over any carriers and the states, with the inputs at their references."""
         r = self._variables.modes
         if r > MAX_CUBIC_MODES:
             raise FoamromError(f"K of {r} modes is too large to form: `foamrom export -format mat` gives its factors")
-        free = np.r_[0, self._variables.of_basis[-r:]]
-        pairs = monomial_indices(r, 2)
+        free = np.r_[0, 1 + self._variables.carrier_places.start : 1 + self._variables.count]
+        n = len(free) - 1
+        pairs = monomial_indices(n, 2)
         quadratic = self._double.quadratic[:, monomial_places(self._variables.count, 2, free[pairs])]
         memory = (self._coupling[:, :, free].mT @ quadratic[r:]).reshape(r, -1)
-        parts: list[Part] = [((), pairs, quadratic[:r]), ((), products_of(np.arange(1 + r)[:, None], pairs), memory)]
-        return kronecker_form(Polynomial.collect(Variables(r), 3, r, parts).tables[0], r, 3)
+        parts: list[Part] = [((), pairs, quadratic[:r]), ((), products_of(np.arange(1 + n)[:, None], pairs), memory)]
+        return kronecker_form(Polynomial.collect(Variables(n), 3, r, parts).tables[0], n, 3)
 
     def differentiable(self) -> NoReturn:
         raise NotImplementedError("Newton's method is out of reach for a model of many modes")
 
-    def c_tables(self) -> dict[str, Any]:
-        coupling = self._coupling
-        return {"rhs": self._double.quadratic.T, "coupling": coupling.T, "fine": coupling.shape[1], "cubic": 0}
+    def c_parts(self) -> list[dict[str, Any]]:
+        rows, fine, size = self._coupling.shape
+        tables = {"rhs": self._double.quadratic.T, "coupling": self._coupling.T, "places": np.arange(size)}
+        return [tables | {"first": 0, "rows": rows, "fine": fine, "cubic": 0}]
 
     def matlab_tensors(self) -> dict[str, Floats]:
         """In the place of K, T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z)."""
@@ -282,10 +294,18 @@ class OpenEquation:
         inputs = inputs_of_runs(signals * len(closures), references)
         elapsed = np.unique(np.concatenate([run.times - run.times[0] for run in runs]))
 
+        carriers = [_carriers_of(run) for run in runs if run.carriers is not None]
+
         def given(moments: Floats, going: Ints) -> Floats:
             """The closure's number leads the inputs."""
-            numbers = np.broadcast_to(going // len(runs), moments.shape)
-            return np.concatenate([numbers[..., None], inputs(moments, going)], axis=2)
+            values = np.empty((*moments.shape, 1 + self.variables.state_places.start))
+            values[..., 0] = going // len(runs)
+            z = values[..., 1:]
+            z[..., : self.variables.carrier_places.start] = inputs(moments, going)
+            for number, of_run in enumerate(carriers):
+                own = going % len(runs) == number
+                z[:, own, self.variables.carrier_places] = of_run(moments[:, own])
+            return values
 
         system = System(
             lambda rows: self.slope(closures, rows[:, 0].astype(int), rows[:, 1:]), given, period / STEPS_PER_PERIOD[0]
@@ -296,3 +316,11 @@ class OpenEquation:
         return [
             free.states[k :: len(runs), elapsed.searchsorted(run.times - run.times[0])] for k, run in enumerate(runs)
         ]
+
+
+def _carriers_of(run: Trajectory) -> Callable[[Floats], Floats]:
+    """By the time since its start. After its end they are held."""
+    from scipy.interpolate import make_interp_spline
+
+    spline = make_interp_spline(run.times - run.times[0], run.carriers, min(5, len(run.times) - 1))
+    return lambda elapsed: spline(np.minimum(elapsed, run.duration))

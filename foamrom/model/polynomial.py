@@ -5,7 +5,7 @@ b₀ = 1, those of one degree are the first ones of the next: (1, a) leads the q
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement, permutations
 from math import comb, factorial
@@ -98,6 +98,17 @@ def quadratic_values(states: Floats, columns: Floats) -> Floats:
     return np.vstack([monomials(part, 2)[:, used] @ columns[used] for part in parts])
 
 
+def renumbered(tables: Floats, old: Variables, new: Variables, degree: int = 2) -> Floats:
+    """Tables (..., monomials) over other variables. One that those lack is taken as 0."""
+    if old == new:
+        return tables
+    factors = old.places_in(new)[monomial_indices(old.count, degree)]
+    is_kept = (factors >= 0).all(axis=1)
+    result = np.zeros((*tables.shape[:-1], monomial_count(new.count, degree)))
+    result[..., monomial_places(new.count, degree, factors[is_kept])] = tables[..., is_kept]
+    return result
+
+
 @dataclass(frozen=True, eq=False)
 class Polynomial:
     """Σ_k coefficients[k] tables[k] m(z), where m(z) lists the monomials up to the degree."""
@@ -131,6 +142,11 @@ class Polynomial:
     def at(self, parameters: Parameters) -> Floats:
         """One table, (rows, monomials)."""
         return np.tensordot([value_of(part, parameters) for part in self.coefficients], self.tables, 1)
+
+    def over(self, variables: Variables) -> "Polynomial":
+        """As a function of other variables. One that those lack is taken as 0."""
+        tables = renumbered(self.tables, self.variables, variables, self.degree)
+        return replace(self, variables=variables, tables=tables)
 
     def parts(self) -> list[Part]:
         factors = monomial_indices(self.variables.count, self.degree)

@@ -33,6 +33,8 @@ class Trajectory:
     inputs: Floats | None = None  # (M, m), in the order of `Variables.inputs`
     #: The inputs between and beyond the times. A run that lacks them has splines through `inputs`.
     waveforms: tuple[Waveform, ...] = ()
+    #: In a run of a passive scalar: the flow's states, (M, n).
+    carriers: Floats | None = None
 
     def __post_init__(self) -> None:
         if self.states.ndim != 2 or self.times.shape != self.states.shape[:1] or len(self.times) < 2:
@@ -46,7 +48,8 @@ class Trajectory:
 
     def part(self, window: slice) -> "Trajectory":
         inputs = None if self.inputs is None else self.inputs[window]
-        return replace(self, times=self.times[window], states=self.states[window], inputs=inputs)
+        carriers = None if self.carriers is None else self.carriers[window]
+        return replace(self, times=self.times[window], states=self.states[window], inputs=inputs, carriers=carriers)
 
     @property
     def duration(self) -> float:

@@ -24,6 +24,8 @@ LEAST_CORRELATION = 0.3
 TYPED_VISCOSITY = 1e-4
 #: Fixed Runge-Kutta steps in a period: enough for the harmonics that carry energy, and a bound on a stiff model's cost.
 STEPS_PER_PERIOD = (24, 400)
+#: A passive scalar is carried by the flow's states at so many times in a period, and by quintics between them.
+CARRYING_TIMES = 96
 #: A step times the model's fastest rate stays below this, inside the method's limit of 2.8.
 STABLE_STEP = 2.0
 #: A calibration may change how an input acts on so many leading modes: a held input shifts the frequency.

@@ -34,12 +34,14 @@ class Block:
 
 @dataclass(frozen=True)
 class Variables:
-    """z = (1, inputs, their rates, states). Only the states have equations, and they run block after block."""
+    """z = (1, inputs, their rates, carriers, states). Only the states have equations; they run block after block."""
 
     modes: int
     inputs: tuple[str, ...] = ()
     #: Without any, the states are the modes of the velocity. Blocks that hold all states follow `modes`.
     blocks: tuple[Block, ...] = ()
+    #: In a passive scalar's equation: the flow's block, whose coefficients are given to it as the inputs are.
+    carrier: Block | None = None
 
     def __post_init__(self) -> None:
         blocks = self.blocks or (Block("U", "U", self.modes),)
@@ -53,7 +55,7 @@ class Variables:
     @property
     def names(self) -> tuple[str, ...]:
         rates = (f"d({name})/dt" for name in self.inputs)
-        return ("1", *self.inputs, *rates, *(f"a{k + 1}" for k in range(self.modes)))
+        return ("1", *self.inputs, *rates, *(f"a{k + 1}" for k in range(self.count - 2 * len(self.inputs))))
 
     @property
     def state_names(self) -> tuple[str, ...]:
@@ -62,7 +64,7 @@ class Variables:
     @property
     def count(self) -> int:
         """Without the 1."""
-        return 2 * len(self.inputs) + self.modes
+        return self.carrier_places.stop + self.modes
 
     @property
     def input_places(self) -> slice:
@@ -74,8 +76,22 @@ class Variables:
         return slice(len(self.inputs), 2 * len(self.inputs))
 
     @property
+    def carrier_places(self) -> slice:
+        return slice(2 * len(self.inputs), 2 * len(self.inputs) + (self.carrier.modes if self.carrier else 0))
+
+    @property
     def state_places(self) -> slice:
-        return slice(2 * len(self.inputs), self.count)
+        return slice(self.carrier_places.stop, self.count)
+
+    def places_in(self, other: "Variables") -> Ints:
+        """For each entry of z, its place in the other's z, or -1."""
+        places = {label: place for place, label in enumerate(other._labels())}
+        return np.array([places.get(label, -1) for label in self._labels()])
+
+    def _labels(self) -> list[object]:
+        blocks = (block for block in (self.carrier, *self.blocks) if block and not block.joined_to)
+        modes = [(block.name, number) for block in blocks for number in range(block.modes)]
+        return [*self.names[: 1 + self.carrier_places.start], *modes]
 
     def place(self, name: str) -> int:
         return self.names[1:].index(name)
@@ -97,4 +113,6 @@ class Variables:
     def of_block(self, block: str) -> Ints:
         """The same for one block's basis, which has only its own modes."""
         offsets, modes = np.split(self.of_basis, [1 + len(self.inputs)])
+        if self.carrier and block == self.carrier.name:
+            return np.concatenate([offsets, 1 + np.arange(self.count)[self.carrier_places]])
         return np.concatenate([offsets, modes[self.states_of(block)]])

@@ -73,13 +73,21 @@ def galerkin_operator(equation: Equation, state: State) -> Polynomial:
     for name, pressure_part in equation.pressure_parts.items():
         tests[name], divergent = _without_gradients(tests[name], pressure_part)
         continuity += _continuity(state, name, tests[name], divergent, equation.relaxation)
+    continuity += [_lifting_rates(state, name) for name in state.joint_blocks if name not in equation.pressure_parts]
     terms = equation.for_many_uses().merged_terms()
     plain = {term: tested_term(term, state, tests[term.feeds]) for term in terms}
     galerkin = _galerkin(equation, state, plain, plain, continuity)
-    for term in terms:
-        if isinstance(term, FaceConvection):
-            galerkin = conserving(galerkin, _through_the_boundary(term, state, plain), term.sizes)
+    if convection := [term for term in terms if isinstance(term, FaceConvection) and has_pairs(term, state)]:
+        return conserving(galerkin, _making_energy(convection, state, plain), convection[0].sizes)
     return galerkin
+
+
+def _lifting_rates(state: State, block: str) -> Part:
+    """The lifting fields are orthogonal to joint modes only in the sum over the blocks."""
+    basis = state.bases[block]
+    rates = 1 + np.arange(state.variables.count)[state.variables.rate_places, None]
+    lifting = basis.fields[: basis.space.size, :, 1 : -basis.count]
+    return (), rates, state.in_rows(block, -tested(basis, lifting) if len(rates) else np.empty((basis.count, 0)))
 
 
 def _without_gradients(basis: BlockBasis, pressure_part: Callable[[Floats], Floats]) -> tuple[BlockBasis, Floats]:
@@ -112,13 +120,14 @@ def _continuity(state: State, block: str, tests: BlockBasis, divergent: Floats, 
     return [(coefficient, factors, state.in_rows(block, columns)) for coefficient, factors, columns in parts]
 
 
-def _through_the_boundary(convection: FaceConvection, state: State, plain: Mapping[Term, Floats]) -> Polynomial:
-    """The products that may change the energy: what the flow carries, and the terms that act on the boundary."""
-    block = convection.feeds
-    basis = state.bases[block]
-    pairs = state.variables.of_block(block)[-basis.count :][field_pairs(basis.count)]
-    parts: list[Part] = [((), pairs, state.in_rows(block, carried_in(convection, basis)))]
-    for term in (term for term in plain if term.cells is not None):
+def _making_energy(convection: Sequence[FaceConvection], state: State, plain: Mapping[Term, Floats]) -> Polynomial:
+    """The products that may change the energy: what the flow carries across the boundary, and all but convection's."""
+    parts: list[Part] = []
+    for carrying in convection:
+        carrier, basis = (state.bases[name] for name in carrying.reads)
+        pairs = state.variables.of_block(carrying.feeds)[-basis.count :][field_pairs(basis.count)]
+        parts.append(((), pairs, state.in_rows(carrying.feeds, carried_in(carrying, carrier, basis))))
+    for term in (term for term in plain if isinstance(term, Bilinear) and term not in convection):
         parts.append((term.coefficient, _field_factors(term, state), state.in_rows(term.feeds, plain[term])))
     return polynomial_of(state.variables, state.variables.modes, parts)
 
@@ -203,7 +212,7 @@ def _time_step_errors(
 
 def _field_factors(term: Term, state: State) -> Ints:
     """For each of the term's fields F_q, the places in z whose product multiplies it."""
-    if has_pairs(term):
+    if has_pairs(term, state):
         places = state.variables.of_block(term.feeds)
         return places[field_pairs(len(places))]
     return _factors(term.reads, state)

@@ -4,6 +4,7 @@ Its fields are those of the pairs j ≤ k of basis fields. They are made for a f
 """
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from foamrom.arrays import Floats
 from foamrom.compiler import compiled
 from foamrom.equations.equation import BlockBasis
 from foamrom.equations.face_convection import FaceConvection
+from foamrom.equations.navier_stokes import Convection
 from foamrom.model.polynomial import Polynomial, monomial_count, monomial_indices, monomial_places, products_of
 from foamrom.parallel.threads import single_threaded_blas, thread_map
 from foamrom.progress import listener
@@ -19,19 +21,38 @@ from foamrom.progress import listener
 _PAIRS = 512
 
 
-def tested_convection(term: FaceConvection, basis: BlockBasis, tests: Floats) -> Floats:
-    """The integrals of the `tests` (points, d, k) with each pair's field, (k, pairs)."""
+def tested_convection(term: FaceConvection, carrier: BlockBasis, basis: BlockBasis, tests: Floats) -> Floats:
+    """The integrals of the `tests` (points, components, k) with each pair's field, (k, pairs)."""
     total = np.zeros((tests.shape[2], monomial_count(basis.fields.shape[2] - 1, 2)))
     with single_threaded_blas(), listener().task("Assembling", basis.space.size) as advance:
-        for cells, fluxes, rises in term.factors(basis.fields, basis.fields):
+        for cells, fluxes, rises in term.factors(carrier.fields, basis.fields):
             _add_pairs(total, -tests[cells], fluxes, rises)
             advance(len(cells))
     return basis.space.comm.sum(total)
 
 
-def carried_in(term: FaceConvection, basis: BlockBasis) -> Floats:
+def tested_transport(
+    term: Convection | FaceConvection, carrier: BlockBasis, basis: BlockBasis, tests: Floats
+) -> Floats:
+    """The same for a scalar with states of its own: each of the carrier's fields times each of its own."""
+    count = basis.fields.shape[2]
+    total = np.zeros((tests.shape[2], carrier.fields.shape[2], count))
+    step = max(_PAIRS // count, 1)
+
+    def add(left: Floats, fluxes: Floats, rises: Floats, first: int) -> None:
+        fields = fluxes[..., first : first + step].mT @ rises
+        total[:, first : first + step] -= (left @ fields.reshape(len(fields), -1)).reshape(len(left), -1, count)
+
+    with single_threaded_blas(), listener().task("Assembling", basis.space.size) as advance:
+        for cells, fluxes, rises in term.factors(carrier.fields, basis.fields):
+            thread_map(partial(add, tests[cells, 0].T, fluxes, rises[:, :, 0]), range(0, total.shape[1], step))
+            advance(len(cells))
+    return basis.space.comm.sum(total.reshape(len(total), -1))
+
+
+def carried_in(term: FaceConvection, carrier: BlockBasis, basis: BlockBasis) -> Floats:
     """Rows (modes, pairs of modes) whose product with the state is the energy that the modes carry in."""
-    fluxes, values = term.on_open_faces(basis.modes)
+    fluxes, values = term.on_open_faces(carrier.modes, basis.modes)
     total = np.zeros((basis.count, monomial_count(basis.count - 1, 2)))
     with single_threaded_blas():
         _add_pairs(total, -values / 2, fluxes[:, None], values[:, None])

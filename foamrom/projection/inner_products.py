@@ -26,7 +26,7 @@ from foamrom.model.polynomial import monomial_indices
 from foamrom.parallel.threads import over_rows, return_freed_memory, single_threaded_blas
 from foamrom.progress import listener
 from foamrom.projection.blocked_sums import BlockedSums, batches
-from foamrom.projection.face_sums import tested_convection
+from foamrom.projection.face_sums import tested_convection, tested_transport
 
 MODES: Final = "modes"
 Label = Term | Literal["modes"]
@@ -53,9 +53,15 @@ def is_fused(term: Term) -> bool:
     return isinstance(term, Convection) and term.reads == (term.feeds, term.feeds) and not term.coefficient
 
 
-def has_pairs(term: Term) -> bool:
+def has_pairs(term: Term, state: State) -> bool:
     """Whether its fields are those of the pairs j ≤ k."""
-    return is_fused(term) or (isinstance(term, FaceConvection) and term.reads == (term.feeds, term.feeds))
+    return is_fused(term) or (isinstance(term, FaceConvection) and not _is_passive(term, state))
+
+
+def _is_passive(term: Convection | FaceConvection, state: State) -> bool:
+    """Whether what is carried has other states than its carrier."""
+    carrier, carried = map(state.variables.of_block, term.reads)
+    return not np.array_equal(carrier, carried)
 
 
 def field_pairs(count: int) -> Ints:
@@ -101,13 +107,15 @@ def inner_products(
 
 def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
     """The integrals of `tests.modes` with the term's F_q. Those may be so many that they never exist all at once."""
-    if not has_pairs(term):
+    basis = state.bases[term.feeds]
+    if isinstance(term, Convection | FaceConvection) and basis.fields.shape[1] == 1 and _is_passive(term, state):
+        return tested_transport(term, state.bases[term.reads[0]], basis, tests.modes)
+    if not has_pairs(term, state):
         batch = _BATCH if term.cells is None else None
         with single_threaded_blas():
             return np.hstack([tested(tests, part, term.cells) for part in _term_fields(term, state, batch)])
-    basis = state.bases[term.feeds]
     if isinstance(term, FaceConvection):
-        return tested_convection(term, basis, tests.modes)
+        return tested_convection(term, state.bases[term.reads[0]], basis, tests.modes)
     sums = BlockedSums(basis.space, np.ascontiguousarray(basis.fields), tests.modes, False)
     with single_threaded_blas(), listener().task("Assembling", 1) as advance:
         return basis.space.comm.sum(sums.products(field_pairs(basis.fields.shape[2]), (), advance))

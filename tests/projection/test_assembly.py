@@ -177,7 +177,7 @@ def test_two_blocks_equal_the_method_written_out_on_a_periodic_square(tmp_path, 
     space, parameters = mesh_space(mesh), {"nu": NU, "D": 0.2, "spin": 1.5}
     equation, state = heated_flow(space, space, joint)
     z = np.random.default_rng(6).normal(size=state.variables.count)
-    fan, heater, fan_rate, _, *states = z
+    fan, heater, fan_rate, heater_rate, *states = z
 
     def rates(q, fan, source):
         """Of q = (u, v, T), with the axes y, x and component."""
@@ -201,7 +201,9 @@ def test_two_blocks_equal_the_method_written_out_on_a_periodic_square(tmp_path, 
     residual = rates(q, fan, heater * fan_rate)
     galerkin = np.tensordot(residual, tests, 3)
     memory = np.tensordot(jacobian(q, residual - modes @ galerkin, fan), tests, 3)
-    late = galerkin + 0.01 * np.tensordot(jacobian(mean, modes @ galerkin, 0), tests, 3)
+    # Joint modes need not be orthogonal to the lifting fields block by block, so many modes have the inputs' rates.
+    lifted = galerkin - joint * np.tensordot(basis[..., 1:3] @ [fan_rate, heater_rate], tests, 3)
+    late = lifted + 0.01 * np.tensordot(jacobian(mean, modes @ lifted, 0), tests, 3)
 
     for term, expected in zip(galerkin_and_memory(equation, state), (galerkin, memory), strict=True):
         np.testing.assert_allclose(evaluated(term, parameters, z), expected, rtol=1e-9)

@@ -34,7 +34,7 @@ def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
 
 
 def _c_source(model: Model, law: Law | None = None) -> str:
-    tables = model.slope.c_tables() | {
+    tables = {
         "initial": model.initial_state,
         "references": model.references,
         "outputs": model.output_map.polynomial.at(model.parameters).T,
@@ -43,7 +43,7 @@ def _c_source(model: Model, law: Law | None = None) -> str:
     starts = np.vstack([errors.mean, errors.phases])
     cycles = _cycles(model) if _has_cycles(model) else []
     about = {"model": model, "law": law, "tables": tables, "errors": errors, "starts": starts, "cycles": cycles}
-    return render("model.c.in", tuning=tuning, **about)
+    return render("model.c.in", tuning=tuning, parts=model.slope.c_parts(), **about)
 
 
 def _cycles(model: Model) -> list[Floats]:
@@ -136,6 +136,7 @@ def export_mat(model: Model, path: str | Path) -> None:
 
     One of many modes has z = [u - u0; dudt; a] in the place of a, and in the place of K its factored memory term:
     T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z). `cycles` holds the inputs that repeat.
+    With passive scalars these are the flow's equations, on z(places). Each of `scalars` has the same, with T = 1.
     """
     from scipy.io import savemat
 

@@ -21,7 +21,8 @@ def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
     if stage == "pod":
         return _training(work / "pod")
     if stage == "assemble":
-        return Assembled(*load_family(output / "model.npz").operators.terms().values())
+        galerkin, memory = load_family(output / "model.npz").operators.terms().values()
+        return Assembled(galerkin, memory)
     if stage == "fit":
         family = load_family(output / "model.npz")
         return Fit(family.runs, family.memory, evaluate(family, _training(work / "pod"))[0])

@@ -1,6 +1,6 @@
 """A case's equation on the chosen space: which terms it has, and what they are made from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -30,15 +30,23 @@ from foamrom.equations.terms import Term
 from foamrom.equations.upwinding import Upwinding
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import run_values
-from foamrom.model.variables import Block
+from foamrom.model.variables import Block, Variables
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
-from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme, read_time_stepping
+from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme, read_time_stepping, solver_step
+from foamrom.openfoam.setup.transport import Scalar
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields
+from foamrom.workflow.preparation.scalar_terms import (
+    buoyant_terms,
+    carrying_terms,
+    diffusing_terms,
+    scalar_basis,
+    source_terms,
+)
 from foamrom.workflow.settings.layers import Settings
 
 #: On one cycle the fit makes up for the projection. Up to so many cells it costs a few seconds, and then most of a run.
@@ -72,7 +80,13 @@ def projects_pressure(training: Training, settings: Settings) -> bool:
         return False
     if settings.pressure_projection is not None:
         return settings.pressure_projection
-    return training.points <= MOST_PROJECTED_CELLS or len(training.series) > 1 or training.decisions.has_spare_modes
+    is_needed = len(training.series) > 1 or training.decisions.has_spare_modes or _is_buoyant(training)
+    return bool(training.weights[VELOCITY]) and (is_needed or training.points <= MOST_PROJECTED_CELLS)
+
+
+def _is_buoyant(training: Training) -> bool:
+    """Most of that force is a gradient."""
+    return any(block.joined_to and training.weights[block.name] for block in training.blocks)
 
 
 def time_stepping(item: TrainingCase, is_planned: bool, settings: Settings, comm: Communicator) -> TimeStepping | None:
@@ -94,23 +108,27 @@ def case_equation(
     others: OtherFields,
     settings: Settings,
 ) -> tuple[Equation, State]:
-    """`pod` is that stage's folder. Collective."""
+    """The flow's, with any scalars that are joined to it. `pod` is that stage's folder. Collective."""
     mesh = others.reader.mesh
+    passive_inputs = slice(1 + len(training.flow.inputs), 1 + len(training.inputs))
+    training = training.flow
     _ = mesh.bounds  # The pictures need them later, and finding them now frees the mesh's points before the peak.
     if settings.eddy_viscosity and not others.has(EDDY_VISCOSITY):
         raise FoamromError(f"{item.case.path}: eddyViscosity is on, but there is no nut. Turn it off.")
     nut = others.mean(EDDY_VISCOSITY)[:, 0] if settings.eddy_viscosity else None
-    bases = {block.name: _block_basis(block, mesh, sampling, pod) for block in training.blocks}
+    stored = (_without(pod.load(mesh, block.name), passive_inputs) for block in training.blocks)
+    bases = {VELOCITY: _velocity_basis(training, next(stored), mesh, sampling, pod)}
     space = bases[VELOCITY].space
+    for block, fields in zip(training.blocks[1:], stored, strict=True):
+        bases[block.name] = scalar_basis(item, block, fields, training.weights[block.name], mesh, sampling, space)
     velocities = bases[VELOCITY].fields
 
     terms: list[Term] = []
     pressure = None
     convection: list[Term] = []
     scheme = convection_scheme(item.case, training, settings, mesh.comm).name
-    if _convects_through_faces(training, settings):
-        samples = _basis_factors(training)
-        typical = samples[:: 1 + len(samples) // _TYPICAL_SNAPSHOTS]
+    typical = _typical_factors(training) if _convects_through_faces(training, settings) else None
+    if typical is not None:
         convection = face_convection(mesh, space, scheme, velocities, typical, bases[VELOCITY].count)
     elif scheme != "linear":
         terms.append(Upwinding(mesh, space, velocities[:, :, 0], scheme))
@@ -133,10 +151,73 @@ def case_equation(
     for zone in item.porous_zones:
         points = np.flatnonzero(sampling.of_cells(in_zones(mesh, item.case, zone.cell_zones)))
         terms.append(Darcy(space, points, np.array(zone.resistance)[np.ix_(mesh.axes, mesh.axes)]))
+    if (buoyancy := item.transport.buoyancy) and buoyancy.field in bases:
+        has_pressure = not isinstance(sampling, GridSampling)
+        fixed = _fixed_pressure(others, pod) if has_pressure else np.empty(0, int)
+        terms += buoyant_terms(buoyancy, bases[buoyancy.field].space, mesh, fixed)
+    for name in (name for name in bases if name != VELOCITY and training.weights[name]):
+        terms += _scalar_terms(item, name, training, bases, sampling, others, typical)
     stepping = time_stepping(item, training.decisions.time_step_error, settings, mesh.comm)
     equation = navier_stokes(space, terms, pressure, convection)
+    if not training.weights[VELOCITY]:
+        equation = Equation([term for term in equation.terms if term.feeds != VELOCITY])
     relaxation = _RELAXATION / (training.time_scale or np.inf)
     return replace(equation, stepping=stepping, relaxation=relaxation), State(training.variables, bases)
+
+
+def passive_equation(
+    item: TrainingCase,
+    block: Block,
+    training: Training,
+    velocity: BlockBasis,
+    sampling: Sampling,
+    pod: FieldFolder,
+    others: OtherFields,
+    settings: Settings,
+) -> tuple[Equation, State, float]:
+    """With the `lead` of a `PassiveEquation`. `velocity` is the basis of the flow's equation. Collective."""
+    mesh = others.reader.mesh
+    if lacking := len(training.inputs) - len(training.flow.inputs):
+        velocity = replace(velocity, fields=np.insert(velocity.fields, [-velocity.count] * lacking, 0.0, axis=2))
+    stored = pod.load(mesh, block.name)
+    own = scalar_basis(item, block, stored, training.weights[block.name], mesh, sampling, velocity.space)
+    bases = {VELOCITY: velocity, block.name: own}
+    # On one cycle the calibration makes up for what the cheaper convection lacks.
+    is_cycle = not training.decisions.has_spare_modes and not training.inputs and training.own.windows.period
+    typical = None if is_cycle else _typical_factors(training)
+    terms = _scalar_terms(item, block.name, training, bases, sampling, others, typical)
+    stepping = time_stepping(item, not is_cycle, settings, mesh.comm)
+    lead = stepping.lead if stepping else 0.0
+    if stepping and _scalar(item, block.name).is_a_step_old:
+        lead -= on_root(mesh.comm, lambda: solver_step(item.case, item.times[-1]))
+    variables = Variables(block.modes, training.variables.inputs, (block,), training.blocks[0])
+    return Equation(terms, stepping=stepping and replace(stepping, lag=0.0)), State(variables, bases), lead
+
+
+def _scalar(item: TrainingCase, name: str) -> Scalar:
+    return next(scalar for scalar in item.transport.scalars if scalar.field == name)
+
+
+def _scalar_terms(
+    item: TrainingCase,
+    name: str,
+    training: Training,
+    bases: Mapping[str, BlockBasis],
+    sampling: Sampling,
+    others: OtherFields,
+    typical: Floats | None,
+) -> list[Term]:
+    mesh = others.reader.mesh
+    scalar = _scalar(item, name)
+    space = bases[name].space
+    nut = others.mean(EDDY_VISCOSITY)[:, 0] if scalar.of_eddy_viscosity and others.has(EDDY_VISCOSITY) else None
+    if nut is not None and isinstance(sampling, GridSampling):
+        nut = sampling.sample(nut, space.ghosts)
+    return [
+        *carrying_terms(scalar, space, mesh, sampling, bases[VELOCITY], typical),
+        *diffusing_terms(scalar, space, nut),
+        *source_terms(item, scalar, space, mesh, sampling, training.inputs),
+    ]
 
 
 def _fixed_pressure(others: OtherFields, pod: FieldFolder) -> Ints:
@@ -144,15 +225,22 @@ def _fixed_pressure(others: OtherFields, pod: FieldFolder) -> Ints:
     return fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), load_conditions(pod, mesh))
 
 
-def _block_basis(block: Block, mesh: LocalMesh, sampling: Sampling, pod: FieldFolder) -> BlockBasis:
+def _without(fields: Floats, columns: slice) -> Floats:
+    return np.delete(fields, columns, axis=2) if columns.stop > columns.start else fields
+
+
+def _velocity_basis(
+    training: Training, stored: Floats, mesh: LocalMesh, sampling: Sampling, pod: FieldFolder
+) -> BlockBasis:
+    block = training.blocks[0]
+    weight = training.weights[block.name]
+    fields = flow_components(mesh, stored)
     if isinstance(sampling, GridSampling):
         space = cartesian_space(mesh.comm, sampling.grid, sampling.indices)
-        fields = sampling.sample(flow_components(mesh, pod.load(mesh, block.name)), space.ghosts)
-        return BlockBasis(space, fields, block.modes)
+        return BlockBasis(space, sampling.sample(fields, space.ghosts), block.modes, weight)
     conditions = load_conditions(pod, mesh, block.name)
     shares = conditions.slip_shares[conditions.slipping]
     space = finite_volume_space(mesh, conditions.fixed, conditions.slipping, shares)
-    fields = flow_components(mesh, pod.load(mesh, block.name))
     # The basis keeps its own values where they are prescribed, and follows the conditions elsewhere.
     prescribed = fields[space.size + conditions.fixed]
     # A slipping wall may have a prescribed part as well, which the mean holds.
@@ -160,7 +248,7 @@ def _block_basis(block: Block, mesh: LocalMesh, sampling: Sampling, pod: FieldFo
     space.ghosts.fill(fields)
     fields[space.size + conditions.fixed] = prescribed
     fields[space.size + conditions.slipping, :, 0] = slipping_mean
-    return BlockBasis(space, fields, block.modes)
+    return BlockBasis(space, fields, block.modes, weight)
 
 
 def _faces(mesh: LocalMesh, ghosts: Ints) -> tuple[Ints, Floats]:
@@ -208,6 +296,11 @@ def _mean_pressures(
         return [face_pressures(*_faces(mesh, fixed), values - mesh.comm.extremes(values)[0])]
     # This takes a single solve, and so is done even where the projection would cost too much.
     return [driving_pressure(pressure or Helmholtz(space, mesh, fixed), values)]
+
+
+def _typical_factors(training: Training) -> Floats:
+    samples = _basis_factors(training)
+    return samples[:: 1 + len(samples) // _TYPICAL_SNAPSHOTS]
 
 
 def _basis_factors(training: Training) -> Floats:

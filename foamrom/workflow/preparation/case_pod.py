@@ -1,160 +1,45 @@
-"""From the snapshots of all cases to a plan of the training, with its `Decisions`, and a basis for each block."""
+"""From the snapshots of all cases to the blocks of the state, with a basis for each."""
 
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.basis.pod import Combination, decompose, decompose_lifted, orthonormalise
+from foamrom.basis.pod import Combination, decompose, decompose_lifted, mode_overlaps, orthonormalise
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
-from foamrom.basis.training import MANY_MODES, Decisions, Reference, Series
-from foamrom.basis.tuning import DEFAULT_TRUNCATION, MANY_RUNS_HOLD_OUT, ROUNDING_NOISE, SETTLING_TRUNCATION
+from foamrom.basis.training import Decisions, FieldView, Reference, Series
+from foamrom.basis.tuning import (
+    DEFAULT_TRUNCATION,
+    SCALAR_ENERGY,
+    SETTLING_TRUNCATION,
+    STEADY_SCALAR,
+    STILL_FLOW,
+)
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, fill_coupled
-from foamrom.errors import FoamromError, TooManyModesError
+from foamrom.errors import TooManyModesError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.inputs import Input
 from foamrom.model.variables import Block
-from foamrom.model.waveform import Waveform
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
-from foamrom.progress import listener
-from foamrom.signals.period import swing_time
 from foamrom.signals.tuning import RESTING_INPUT
-from foamrom.signals.windows import Windows, choose_windows, coordinates, cycle_windows, run_windows, training_count
+from foamrom.signals.windows import training_count
 from foamrom.workflow.budget import offline_memory, require_memory
-from foamrom.workflow.preparation.cases import TrainingCase, about_case
-from foamrom.workflow.preparation.inputs import InputFindings, find_inputs, model_inputs
+from foamrom.workflow.preparation.cases import TrainingCase
+from foamrom.workflow.preparation.inputs import InputFindings, _Signal, find_inputs, model_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
-from foamrom.workflow.preparation.waveforms import OnPatch, RecordedInputs, recorded_inputs
+from foamrom.workflow.preparation.training_plan import TrainingPlan, plan_training
+from foamrom.workflow.preparation.waveforms import recorded_inputs
 from foamrom.workflow.settings.layers import Settings
 
 _LABEL = "Building the modes"
-
-
-@dataclass(frozen=True, eq=False)
-class _TrainingPlan:
-    windows: list[Windows]
-    shares: Floats  # Each snapshot's weight in the basis.
-    decisions: Decisions
-    waveforms: list[tuple[Waveform, ...]]  # By case and input.
-    time_scale: float | None = None  # As in `Training`.
-
-
-def plan_training(
-    cases: Sequence[TrainingCase],
-    records: Sequence[tuple[Floats, Floats]],
-    signals: Sequence[OnPatch],
-    mean_square: float,
-    settings: Settings,
-) -> _TrainingPlan:
-    """`records` holds each case's Gram matrix, and its values of the `signals`.
-
-    Cycles that differ in their viscosity alone get the small model, and so does a lone flow that is not driven.
-    """
-    times = [np.array([time.value for time in item.times]) for item in cases]
-    has_inputs = records[0][1].shape[1] > 0
-    # The windows that each case would have alone, or why it has none.
-    lone_windows: list[Windows | FoamromError] = []
-    for seconds, (gram, inputs) in zip(times, records, strict=True):
-        try:
-            if len(cases) > 1 and _is_driven(inputs, records):
-                raise FoamromError("its boundary values vary")
-            lone_windows.append(choose_windows(seconds, gram, settings.hold_out, mean_square))
-        except FoamromError as error:
-            lone_windows.append(error)
-    periodic = all(isinstance(windows, Windows) and windows.period for windows in lone_windows)
-    if len(cases) == 1:
-        is_small = not has_inputs or _is_left_alone(lone_windows[0], records[0][1]) or _has_no_lag(*records[0])
-    else:
-        is_small = periodic and not has_inputs and len({f"{item.nu:.6g}" for item in cases}) == len(cases)
-    if is_small and settings.start_up != "keep" and (settings.modes or 0) <= MAX_CUBIC_MODES:
-        plan = _of_small_model(cases, lone_windows)
-    else:
-        flow_period = _flow_period(times[0], records[0][0], mean_square) if _is_driven(records[0][1], records) else None
-        recorded = [
-            recorded_inputs(item.case, signals, inputs, flow_period if item is cases[0] else None)
-            for item, (_, inputs) in zip(cases, records, strict=True)
-        ]
-        plan = _of_many_runs(cases, times, records, recorded, lone_windows, settings)
-    for number, windows in enumerate(plan.windows):
-        for note in windows.notes:
-            listener().say(about_case(cases, number, note))
-    return plan
-
-
-def _is_left_alone(windows: Windows | FoamromError, inputs: Floats) -> bool:
-    """Whether a flow keeps up its cycle with its inputs at rest, as a wake does after a kick."""
-    if not isinstance(windows, Windows) or not windows.period:
-        return False
-    on_cycle = inputs[windows.fit.start : windows.held_out.stop]
-    return bool((np.ptp(on_cycle, axis=0) <= RESTING_INPUT * np.ptp(inputs, axis=0)).all())
-
-
-def _has_no_lag(gram: Floats, inputs: Floats) -> bool:
-    """Whether the snapshots follow from the inputs alone, which would leave nothing for a state to hold."""
-    span = np.linalg.qr(np.column_stack([np.ones(len(inputs)), inputs]))[0]
-    return bool(np.trace(gram) - np.vdot(span, gram @ span) <= ROUNDING_NOISE * np.trace(gram))
-
-
-def _flow_period(seconds: Floats, gram: Floats, mean_square: float) -> float | None:
-    with suppress(FoamromError):
-        return choose_windows(seconds, gram, 0.0, mean_square).period
-    return None
-
-
-def _is_driven(inputs: Floats, records: Sequence[tuple[Floats, Floats]]) -> bool:
-    ranges = np.ptp(np.vstack([values for _, values in records]), axis=0)
-    return bool((np.ptp(inputs, axis=0) > 0.01 * ranges).any())
-
-
-def _of_small_model(cases: Sequence[TrainingCase], lone_windows: list[Windows | FoamromError]) -> _TrainingPlan:
-    chosen = []
-    shares = []
-    for item, windows in zip(cases, lone_windows, strict=True):
-        if isinstance(windows, FoamromError):
-            raise FoamromError(f"{item.case.path}: {windows}") from windows
-        chosen.append(windows)
-        shares.append(np.zeros(len(item.times)))
-        # Every case weighs the same, however many snapshots it has.
-        shares[-1][windows.basis] = windows.weights * len(chosen[0].weights) / len(windows.weights)
-    return _TrainingPlan(chosen, np.concatenate(shares), Decisions(), [()] * len(cases))
-
-
-def _of_many_runs(
-    cases: Sequence[TrainingCase],
-    times: list[Floats],
-    records: Sequence[tuple[Floats, Floats]],
-    recorded: Sequence[RecordedInputs],
-    lone_windows: list[Windows | FoamromError],
-    settings: Settings,
-) -> _TrainingPlan:
-    """Every stretch of time weighs the same."""
-    chosen = []
-    shares = []
-    hold_out = settings.hold_out if settings.hold_out_is_given else MANY_RUNS_HOLD_OUT
-    periods = [windows.period for windows in lone_windows if isinstance(windows, Windows) and windows.period]
-    swings = (swing_time(seconds, coordinates(gram)) for seconds, (gram, _) in zip(times, records, strict=True))
-    time_scale = float(np.median(periods) if periods else min(swings))
-    for item, seconds, (gram, inputs), own, lone in zip(cases, times, records, recorded, lone_windows, strict=True):
-        known = lone if isinstance(lone, Windows) else None
-        is_driven = _is_driven(inputs, records)
-        try:
-            windows = run_windows(seconds, gram, hold_out, known, is_driven, settings.start_up, time_scale)
-            if cycle := max((waveform.period or 0.0 for waveform in own.waveforms), default=0.0):
-                is_free = len(cases) == 1 and not settings.hold_out_is_given
-                windows = cycle_windows(windows, seconds, cycle, may_move=is_free)
-        except FoamromError as error:
-            raise FoamromError(f"{item.case.path}: {error}") from error
-        chosen.append(replace(windows, warnings=(*windows.warnings, *(own.warnings if item is cases[0] else ()))))
-        shares.append(np.zeros(len(seconds)))
-        shares[-1][windows.basis] = windows.weights * np.median(np.diff(seconds[windows.basis]))
-    whole = np.concatenate(shares)
-    waveforms = [own.waveforms for own in recorded]
-    return _TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, waveforms, time_scale)
+# So many snapshots at the start of a run may be the solver's way from a guess to a steady flow.
+_FIRST_GUESSES = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,11 +47,15 @@ class BlockPod:
     block: Block
     basis: Floats  # On the mesh: (n + ghosts, components, fields), with the mean, the lifting fields and the modes.
     combination: Combination
-    references: list[Reference]  # One for each case.
+    references: list[Reference]  # One for each case. Joint modes have the same.
+    weight: float
+    #: The block's field by itself, for each case.
+    views: list[FieldView]
 
 
 @dataclass(frozen=True, eq=False)
 class CasePod:
+    #: The velocity, the scalars that are joined to it, and then the passive ones.
     parts: tuple[BlockPod, ...]
     series: tuple[Series, ...]
     findings: InputFindings
@@ -177,6 +66,10 @@ class CasePod:
     @property
     def combination(self) -> Combination:
         return self.parts[0].combination
+
+    @property
+    def passive(self) -> list[BlockPod]:
+        return [part for part in self.parts[1:] if not part.block.joined_to]
 
 
 @dataclass(frozen=True, eq=False)
@@ -191,15 +84,16 @@ class _Record:
     gram: Floats
     square: float
 
+    def variance(self, shares: Floats) -> float:
+        """The mean squared fluctuation of the snapshots with these weights."""
+        mean = shares / shares.sum()
+        return float(mean @ np.diag(self.gram) - mean @ self.gram @ mean)
+
 
 def pod_of_cases(
-    cases: Sequence[TrainingCase],
-    reader: SnapshotReader,
-    sampling: Sampling,
-    settings: Settings,
-    further_fields: Sequence[str] = (),
+    cases: Sequence[TrainingCase], reader: SnapshotReader, sampling: Sampling, settings: Settings
 ) -> CasePod:
-    """A block for the velocity, which decides the windows, and one for each further field. Collective."""
+    """A block for the velocity, and one for each scalar. The passive ones have no say in the flow's. Collective."""
     mesh = reader.mesh
     snapshots = [(item.case, time) for item in cases for time in item.times]
     # Any snapshot keeps the digits. With this one, not even rounding depends on the last ones of a whole record.
@@ -207,26 +101,31 @@ def pod_of_cases(
     ends = np.cumsum([0] + [len(item.times) for item in cases]).tolist()
     spans = [slice(*ends[k : k + 2]) for k in range(len(cases))]
     with ExitStack() as files:
-        records = [_record(files, reader, sampling, name, snapshots, origin) for name in (VELOCITY, *further_fields)]
-        velocity = records[0]
-        findings = find_inputs(reader, cases, velocity.on_mesh)
-        values = np.array([signal.values for signal in findings.signals]).reshape(-1, len(snapshots)).T
-        by_case = [(velocity.gram[at, at], values[at]) for at in spans]
-        plan = on_root(mesh.comm, lambda: plan_training(cases, by_case, findings.signals, velocity.square, settings))
-        inputs = model_inputs(findings.signals, plan.shares, plan.waveforms[0]) if plan.decisions.takes_inputs else ()
-        parts = []
-        for record in records:
-            # Only a field's own boundary values need lifting: a prescribed pressure leaves the velocity free.
-            amounts = [(values[:, k] - item.reference) * (item.field == record.field) for k, item in enumerate(inputs)]
-            lifted = np.array(amounts).reshape(-1, len(snapshots)).T
-            parts.append(_block_pod(record, mesh, sampling, plan, lifted, spans, settings))
-    if inputs:  # They are zero there but for rounding, and the boundary values are to be met exactly.
+        names = [VELOCITY, *(scalar.field for scalar in cases[0].transport.scalars)]
+        velocity, *scalars = records = [_record(files, reader, sampling, name, snapshots, origin) for name in names]
+        findings = find_inputs(reader, cases, velocity.on_mesh, {record.field: record.on_mesh for record in scalars})
+        plan, weights, passive = on_root(mesh.comm, lambda: _plan(cases, records, findings.signals, spans, settings))
+        signals = [signal for signal in findings.signals if signal.field not in passive and plan.decisions.takes_inputs]
+        of_flow = len(signals)
+        signals += [signal for signal in findings.signals if signal.field in passive and _varies(signal, plan, spans)]
+        values = _values(signals, len(snapshots))
+        plan = on_root(mesh.comm, lambda: _with_waveforms(plan, cases, signals[of_flow:], values[:, of_flow:], spans))
+        inputs = model_inputs(signals, plan.shares, plan.waveforms[0])
+        modes = _Modes(mesh, sampling, plan, inputs, values, spans, weights)
+        parts = modes.of_flow([record for record in records if record.field not in passive], of_flow, settings)
+        parts += [modes.of_passive(record) for record in scalars if record.field in passive]
+    if of_flow:  # They are zero there but for rounding, and the boundary values are to be met exactly.
         parts[0].basis[mesh.size + mesh.ghosts_on(findings.explained), :, -parts[0].block.modes :] = 0.0
-    references = map(Reference.joined, zip(*(part.references for part in parts), strict=True))
-    of_cases = zip(cases, plan.windows, references, spans, plan.waveforms, strict=True)
     series = (
-        Series(item.times, windows, reference, values[at] if inputs else None, waveforms)
-        for item, windows, reference, at, waveforms in of_cases
+        Series(
+            item.times,
+            plan.windows[number],
+            parts[0].references[number],
+            values[spans[number]] if inputs else None,
+            plan.waveforms[number],
+            {part.block.name: part.views[number] for part in parts if scalars},
+        )
+        for number, item in enumerate(cases)
     )
     return CasePod(tuple(parts), tuple(series), findings, inputs, plan.decisions, plan.time_scale)
 
@@ -244,30 +143,146 @@ def _record(
     return _Record(field, on_mesh, sampled, on_cells, extent, *gram_matrix(sampled, origin, extent))
 
 
-def _block_pod(
-    record: _Record,
-    mesh: LocalMesh,
-    sampling: Sampling,
-    plan: _TrainingPlan,
-    lifted: Floats,
+def _values(signals: Sequence[_Signal], count: int) -> Floats:
+    return np.array([signal.values for signal in signals]).reshape(-1, count).T
+
+
+def _plan(
+    cases: Sequence[TrainingCase],
+    records: Sequence[_Record],
+    signals: Sequence[_Signal],
     spans: list[slice],
     settings: Settings,
-) -> BlockPod:
-    combination = on_root(mesh.comm, lambda: _decompose(record.gram, plan, lifted, settings))
-    _require_memory(mesh, sampling, combination)
-    used = np.flatnonzero(plan.shares).tolist()
-    sampled, plain = combine(record.sampled.select(used), combination.weights[used], _LABEL, record.extent)
-    basis = sampled
-    if record.sampled is not record.on_mesh:
-        basis = combine(record.on_mesh.select(used), combination.weights[used], _LABEL, record.on_cells)[0]
-    repair = orthonormalise(fill_coupled(mesh, basis), sampled, record.extent, combination.offsets)
-    combination = replace(combination, weights=combination.weights @ repair)
-    reference = _reference(combination, record.gram, used, Products(plain.combinations @ repair, plain.squares), lifted)
-    block = Block(record.field, record.field, combination.modes)
-    return BlockPod(block, basis, combination, [reference[at] for at in spans])
+) -> tuple[TrainingPlan, dict[str, float], list[str]]:
+    """With each field's weight, and the passive scalars.
+
+    A scalar shares the velocity's modes if it acts on the flow, or if the flow has no dynamics for a model of its own.
+    """
+    velocity, *scalars = records
+    count = len(velocity.gram)
+    is_still = [_is_still(velocity, at) for at in spans] if scalars else [False]
+    buoyancy = cases[0].transport.buoyancy
+    # Runs that were made to vary a scalar may begin where the case's own flow came to rest.
+    joins_all = all(is_still[1:] or is_still)
+    joined = [record for record in scalars if joins_all or (buoyancy and buoyancy.field == record.field)]
+    early = np.zeros(count)
+    for at in spans:
+        early[at][: training_count(at.stop - at.start, settings.hold_out)] = 1.0
+    weights = _weights([velocity, *joined], early, all(is_still))
+    gram = sum(weights[record.field] * record.gram for record in (velocity, *joined)) if joined else velocity.gram
+    square = next(weights[record.field] * record.square for record in (velocity, *joined) if weights[record.field])
+    apart = [record.field for record in scalars if record not in joined]
+    acting = [signal for signal in signals if signal.field not in apart]
+    values = _values(acting, count)
+    plan = plan_training(cases, [(np.asarray(gram)[at, at], values[at]) for at in spans], acting, square, settings)
+    weights = _weights(records, plan.shares, all(is_still))
+    return plan, weights, [name for name in apart if weights[name]]
 
 
-def _decompose(gram: Floats, plan: _TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
+def _is_still(velocity: _Record, span: slice) -> bool:
+    shares = np.zeros(len(velocity.gram))
+    shares[span][min(_FIRST_GUESSES, (span.stop - span.start) // 4) :] = 1.0
+    return velocity.variance(shares) <= STILL_FLOW * velocity.square
+
+
+def _weights(records: Sequence[_Record], shares: Floats, is_still: bool) -> dict[str, float]:
+    """Those with which each scalar swings as much as the velocity, so that each is resolved alike."""
+    velocity, *scalars = records
+    variances = {record.field: record.variance(shares) for record in scalars}
+    varying = [record.field for record in scalars if variances[record.field] > STEADY_SCALAR * record.square]
+    if is_still and varying:
+        weights = {velocity.field: 0.0} | {name: 1 / variances[name] for name in varying}
+    else:
+        energy = SCALAR_ENERGY * velocity.variance(shares) if varying else 0.0
+        weights = {velocity.field: 1.0} | {name: energy / variances[name] for name in varying}
+    return {record.field: weights.get(record.field, 0.0) for record in records}
+
+
+def _varies(signal: _Signal, plan: TrainingPlan, spans: list[slice]) -> bool:
+    """Whether it does after any start-up that is left out."""
+    used = zip(spans, plan.windows, strict=True)
+    values = np.concatenate([signal.values[at][windows.fit.start : windows.held_out.stop] for at, windows in used])
+    return bool(np.ptp(values) > RESTING_INPUT * np.ptp(signal.values))
+
+
+def _with_waveforms(
+    plan: TrainingPlan, cases: Sequence[TrainingCase], signals: Sequence[_Signal], values: Floats, spans: list[slice]
+) -> TrainingPlan:
+    """With those of the passive scalars' inputs after the flow's."""
+    recorded = [recorded_inputs(item.case, signals, values[at]) for item, at in zip(cases, spans, strict=True)]
+    waveforms = [(*of_flow, *own.waveforms) for of_flow, own in zip(plan.waveforms, recorded, strict=True)]
+    first = replace(plan.windows[0], warnings=(*plan.windows[0].warnings, *recorded[0].warnings))
+    return replace(plan, windows=[first, *plan.windows[1:]], waveforms=waveforms)
+
+
+@dataclass(frozen=True, eq=False)
+class _Modes:
+    """Makes the blocks of fields that share their modes. Collective."""
+
+    mesh: LocalMesh
+    sampling: Sampling
+    plan: TrainingPlan
+    inputs: tuple[Input, ...]
+    values: Floats  # Of the inputs, (M, k).
+    spans: list[slice]
+    weights: Mapping[str, float]
+
+    def of_flow(self, records: Sequence[_Record], inputs: int, settings: Settings) -> list[BlockPod]:
+        """It has the first so many `inputs`."""
+        lifted = self._lifted(records)[:, :inputs]
+        gram = self._gram(records)
+        combination = on_root(self.mesh.comm, lambda: _decompose_flow(gram, self.plan, lifted, settings))
+        _require_memory(self.mesh, self.sampling, combination)
+        return self._blocks(records, combination, lifted)
+
+    def of_passive(self, record: _Record) -> BlockPod:
+        lifted = self._lifted([record])
+        gram = self._gram([record])
+        combination = on_root(self.mesh.comm, lambda: _decompose_passive(gram, self.plan, lifted))
+        return self._blocks([record], combination, lifted)[0]
+
+    def _gram(self, records: Sequence[_Record]) -> Floats:
+        return reduce(np.add, (self.weights[record.field] * record.gram for record in records))
+
+    def _lifted(self, records: Sequence[_Record]) -> Floats:
+        """Only the fields' own boundary values need lifting: a prescribed pressure or a source leaves them free."""
+        names = [record.field for record in records]
+        is_lifted = [bool(item.patch) and item.field in names for item in self.inputs]
+        return (self.values - [item.reference for item in self.inputs]) * is_lifted
+
+    def _blocks(self, records: Sequence[_Record], combination: Combination, lifted: Floats) -> list[BlockPod]:
+        used = np.flatnonzero(self.plan.shares).tolist()
+        bases = []
+        plain = []
+        overlaps = np.zeros((combination.modes,) * 2)
+        for record in records:
+            sampled, products = combine(record.sampled.select(used), combination.weights[used], _LABEL, record.extent)
+            basis = sampled
+            if record.sampled is not record.on_mesh:
+                basis = combine(record.on_mesh.select(used), combination.weights[used], _LABEL, record.on_cells)[0]
+            bases.append(fill_coupled(self.mesh, basis))
+            plain.append(products)
+            overlaps += self.weights[record.field] * mode_overlaps(sampled, record.extent, combination.offsets)
+        repair = orthonormalise(bases, overlaps)
+        combination = replace(combination, weights=combination.weights @ repair)
+        first = records[0].field
+        products = Products(plain[0].combinations @ repair, plain[0].squares)
+        reference = _reference(combination, self._gram(records), used, products, lifted)
+        if first != VELOCITY:
+            reference = Reference.without_plain(reference.states, reference.squares, reference.lifted)
+        references = [reference[at] for at in self.spans]
+        parts = []
+        for record, basis in zip(records, bases, strict=True):
+            block = Block(record.field, record.field, combination.modes, None if record.field == first else first)
+            view = _joint_view(combination, record.gram) if records[1:] else FieldView(reference)
+            views = [replace(view, reference=view.reference[at]) for at in self.spans]
+            if lacking := len(self.inputs) - lifted.shape[1]:
+                basis = np.insert(basis, [combination.offsets] * lacking, 0.0, axis=2)
+            parts.append(BlockPod(block, basis, combination, references, self.weights[record.field], views))
+        return parts
+
+
+def _decompose_flow(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
     if not plan.decisions.has_spare_modes:
         settles = all(windows.regime == "settling" for windows in plan.windows)
         aim = SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION
@@ -277,6 +292,13 @@ def _decompose(gram: Floats, plan: _TrainingPlan, lifted: Floats, settings: Sett
     if settings.modes and settings.modes > combination.modes:
         raise TooManyModesError(settings.modes, combination.modes)
     return combination
+
+
+def _decompose_passive(gram: Floats, plan: TrainingPlan, lifted: Floats) -> Combination:
+    """One that only repeats the flow's cycle needs no modes to spare."""
+    if plan.decisions.has_spare_modes or lifted.size or not all(windows.period for windows in plan.windows):
+        return decompose_lifted(gram, plan.shares, lifted, None)
+    return decompose(gram, plan.shares, leading=MAX_CUBIC_MODES + 1, most=MAX_CUBIC_MODES)
 
 
 def _require_memory(mesh: LocalMesh, sampling: Sampling, combination: Combination) -> None:
@@ -297,3 +319,11 @@ def _reference(combination: Combination, gram: Floats, used: list[int], plain: P
     sizes, directions = np.linalg.eigh(combination.weights[:, 1:offsets].T @ gram @ combination.weights[:, 1:offsets])
     lifted_part = lifted @ directions * np.sqrt(np.abs(sizes))
     return Reference(states, squares, plain_states, plain_squares, overlaps, lifted_part)
+
+
+def _joint_view(combination: Combination, gram: Floats) -> FieldView:
+    """`gram` is that of the one field."""
+    products = gram @ combination.weights
+    overlaps = combination.weights.T @ products
+    squares = np.maximum(np.diag(gram) - 2 * products[:, 0] + overlaps[0, 0], 0.0)
+    return FieldView.of_joint_modes((products - overlaps[0])[:, 1:], squares, overlaps[1:, 1:])

@@ -4,12 +4,14 @@ from dataclasses import asdict
 from typing import Any
 
 from foamrom.equations.equation import Equation, State
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE
+from foamrom.model.operators import PassiveEquation
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
 from foamrom.progress import listener
-from foamrom.projection.assembly import flop_counts, reduced_terms
+from foamrom.projection.assembly import flop_counts, galerkin_operator, reduced_terms
 from foamrom.workflow.preparation.case_equation import (
     case_equation,
     convection_scheme,
+    passive_equation,
     projects_pressure,
     time_stepping,
 )
@@ -27,10 +29,15 @@ def depends_on(work: Workspace) -> Any:
     may_project = settings.space == "mesh" and settings.pressure_projection is not False
     has_total_pressure = any(patch.is_total for patch in training.pressure_patches)
     is_read = {PRESSURE: may_project or has_total_pressure, EDDY_VISCOSITY: settings.eddy_viscosity}
+    is_read[EDDY_VISCOSITY] |= any(scalar.of_eddy_viscosity for scalar in cases[0].transport.scalars)
     zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
     scheme = convection_scheme(cases[0].case, training, settings, work.comm)
     stepping = time_stepping(cases[0], training.decisions.time_step_error, settings, work.comm)
-    return fingerprint(cases, [name for name in is_read if is_read[name]], work.comm), repr((scheme, stepping)), zones
+    return (
+        fingerprint(cases, [name for name in is_read if is_read[name]], work.comm),
+        repr((scheme, stepping, cases[0].transport)),
+        zones,
+    )
 
 
 def run(work: Workspace) -> Outcome[Assembled]:
@@ -55,12 +62,19 @@ def run(work: Workspace) -> Outcome[Assembled]:
     }
     if item.porous_zones:
         listener().say(f"The model has the Darcy resistance of the cell zone {', '.join(summary['porousZones'])}.")
-    return Outcome(Assembled(*reduced_terms(*equation_of(work), training.decisions)), summary)
+    equation, state = equation_of(work)
+    of_flow = reduced_terms(equation, state, training.decisions)
+    del equation
+    others = OtherFields(work.snapshot_reader(), work.open_cases(), training.flow, work.fields(ASSEMBLE))
+    about = training, state.bases[VELOCITY], work.build_sampling(), work.fields(POD), others, work.settings
+    scalars = (passive_equation(item, block, *about) for block in training.passive)
+    passive = tuple(PassiveEquation(galerkin_operator(equation, state), lead) for equation, state, lead in scalars)
+    return Outcome(Assembled(*of_flow, passive), summary)
 
 
 def equation_of(work: Workspace) -> tuple[Equation, State]:
-    """The general APG starts from here too."""
+    """The flow's. The general APG starts from here too."""
     cases = work.open_cases()
     training = work.result(POD)
-    others = OtherFields(work.snapshot_reader(), cases, training, work.fields(ASSEMBLE))
+    others = OtherFields(work.snapshot_reader(), cases, training.flow, work.fields(ASSEMBLE))
     return case_equation(cases[0], training, work.build_sampling(), work.fields(POD), others, work.settings)

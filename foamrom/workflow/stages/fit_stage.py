@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from foamrom.arrays import Floats
 from foamrom.assessment.evaluation import Evaluation
-from foamrom.assessment.measures import new_signal_error
+from foamrom.assessment.measures import are_steady, by_itself, new_signal_error
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit, fit_models
 from foamrom.limits import MAX_MODES
@@ -56,13 +57,27 @@ def _fit(
         cases.append(about | {"models": {name: model_entry(evaluation) for name, evaluation in models.items()}})
         warnings += _instability(models, data, path.name, training, summary["remedy"])
     summary |= {"models": cases[0]["models"], "with": cases[1:], "warnings": list(dict.fromkeys(warnings))}
-    runs = zip(training.truncated(fit.modes).series, evaluations, strict=True)
-    driven = [(series, models) for series, models in runs if series.windows.regime == "driven"]
-    # The end of a lone signal may only repeat its beginning, and then says nothing of another.
-    if len(driven) > 1 and all(series.times[series.windows.held_out] for series, _ in driven):
-        for name, entry in summary["models"].items():
-            entry["newSignalError"] = new_signal_error([(series, models[name].states) for series, models in driven])
+    summary["passiveModes"] = {one.block.name: one.block.modes for one in fit.passive}
+    for name, entry in summary["models"].items():
+        entry |= _new_signal_errors(fit.training(training), [models[name].states for models in evaluations])
     return Outcome(fit, summary)
+
+
+def _new_signal_errors(training: Training, free_runs: list[Floats]) -> dict[str, Any]:
+    """The end of a lone signal may only repeat its beginning, and then says nothing of another."""
+    found = {}
+    of_flow = [block.name for block in training.flow.blocks]
+    for block in (name for name, weight in training.weights.items() if weight):
+        driven = [
+            by_itself(training, series, states, block)
+            for series, states in zip(training.series, free_runs, strict=True)
+            if series.windows.regime == "driven"
+            or (block not in of_flow and series.inputs is not None and not are_steady(training, series.inputs))
+        ]
+        if len(driven) > 1 and all(series.times[series.windows.held_out] for series, _ in driven):
+            found[block] = new_signal_error(driven)
+    entries: dict[str, Any] = {"newSignalByField": found} if found and training.own.views else {}
+    return entries | ({"newSignalError": found[training.leading_block]} if training.leading_block in found else {})
 
 
 def _instability(

@@ -42,7 +42,10 @@ def depends_on(work: Workspace) -> Any:
     cases = work.open_cases()
     viscosities = read_viscosities(cases, work.comm) if cases[1:] else []
     is_alike = len(set(viscosities)) < len(viscosities), work.settings.hold_out_is_given and bool(cases[1:])
-    return fingerprint(cases, [VELOCITY], work.comm), [item.warnings for item in cases], is_alike
+    transport = cases[0].transport
+    names = [VELOCITY, *(scalar.field for scalar in transport.scalars)]
+    buoyant = transport.buoyancy and transport.buoyancy.field
+    return fingerprint(cases, names, work.comm), [item.warnings for item in cases], is_alike, buoyant
 
 
 def run(work: Workspace) -> Outcome[Training]:
@@ -71,7 +74,9 @@ def run(work: Workspace) -> Outcome[Training]:
         inputs=pod.inputs,
         pressure_patches=pod.findings.pressure_patches,
         planned=pod.decisions,
-        planned_blocks=tuple(part.block for part in pod.parts),
+        planned_blocks=tuple(part.block for part in pod.parts if part not in pod.passive),
+        weights={part.block.name: part.weight for part in pod.parts},
+        passive=tuple(part.block for part in pod.passive),
     )
     _write_modes(reader, snapshots[-1], sampling, pod, work.fields(POD), work.products(POD) / "modes")
     notes = pod.findings.notes if pod.inputs or pod.findings.outcomes else []
@@ -84,7 +89,7 @@ def run(work: Workspace) -> Outcome[Training]:
         listener().say(note)
     unsteady = {VELOCITY: conditions.unsteady, PRESSURE: unsteady_pressure_patches(reader, snapshots)}
     warnings = _warnings(cases, pod, unsteady)
-    warnings += [text for block in training.blocks for text in field_warnings(reader, block.field, snapshots)]
+    warnings += [text for part in pod.parts for text in field_warnings(reader, part.block.field, snapshots)]
     about = {"case": str(case.path), "space": settings.space, "cells": cell_count(mesh)}
     return Outcome(training, about | _summary(training, pod, sampling) | {"warnings": warnings})
 
@@ -156,6 +161,7 @@ def _summary(training: Training, pod: CasePod, sampling: Sampling) -> dict[str, 
         "dimensions": training.dimensions,
         "grid": grid and {name: getattr(grid, name).tolist() for name in ("origin", "spacing", "counts")},
         "modes": training.modes,
+        "scalars": [part.block.field for part in pod.parts[1:]],
         "inputs": [asdict(item) for item in training.inputs],
         "regime": windows.regime,
         "period": windows.period,
