@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.flows import box_mesh, new_case, write_snapshot
+from support.flows import box_mesh, new_case, write_snapshot, write_text
 
 import foamrom
 from foamrom.basis.training import MANY_MODES, Decisions, Training
@@ -41,11 +41,13 @@ def test_each_field_gets_a_block_of_its_own_modes(tmp_path, space):
         write_snapshot(
             case, mesh, time, "U", lambda x, wave=wave: (x * wave[0] + x[:, [1, 0, 2]] ** 2 * wave[1]) * (1, 1, 0), free
         )
-        write_snapshot(case, mesh, time, "T", lambda x, wave=wave: 300 + x[:, 0] * wave[0])
-    work = Workspace(case, resolve(case, {}, {"output": str(tmp_path), "space": space}), Communicator())
-    pod = pod_of_cases(work.open_cases(), work.snapshot_reader(), work.build_sampling(), work.settings, ["T"])
+        write_snapshot(case, mesh, time, "T", lambda x, wave=wave: 300 + x[:, 0] * wave[0], free)
+    write_text(case / "system/foamromDict", "transport { T { D 0.1; } }")
+    settings = resolve(case, {}, {"output": str(tmp_path), "space": space})
+    work = Workspace(case, settings, Communicator())
+    pod = pod_of_cases(work.open_cases(), work.snapshot_reader(), work.build_sampling(), work.settings)
     assert [part.block for part in pod.parts] == [Block("U", "U", 2), Block("T", "T", 1)]
-    states = pod.series[0].reference.states[:, Variables(3, (), tuple(part.block for part in pod.parts)).states_of("T")]
+    states = pod.series[0].views["T"].reference.states
     rebuilt = pod.parts[1].basis[:30, 0] @ np.vstack([np.ones(40), states.T])
     exact = 300 + np.outer(work.load_mesh().centres[:30, 0], np.cos(0.4 * np.arange(1, 41)))
     np.testing.assert_allclose(rebuilt, exact, rtol=0, atol=1e-9)

@@ -59,9 +59,10 @@ def unsteady_pressure_patches(reader: SnapshotReader, snapshots: Sequence[Snapsh
     if not names:
         return []
     mesh = reader.mesh
-    held = reader.holding(PRESSURE, snapshots)
+    field = reader.solved_pressure(snapshots)
+    held = reader.holding(field, snapshots)
     chosen = (snapshots[held[k]] for k in (0, len(held) // 3, -1))
-    spread = np.ptp([read_extended(mesh, *snapshot, PRESSURE)[mesh.size :] for snapshot in chosen], axis=0)
+    spread = np.ptp([read_extended(mesh, *snapshot, field)[mesh.size :] for snapshot in chosen], axis=0)
     return [name for name in names if mesh.comm.sum(float(spread[mesh.ghosts_on([name])].sum())) > 0]
 
 

@@ -13,7 +13,7 @@ from foamrom.discretisation.finite_volume.conditions import fixed_pressure
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
+from foamrom.discretisation.mesh.mesh_fields import in_zones
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.face_convection import face_convection
@@ -32,7 +32,7 @@ from foamrom.errors import FoamromError
 from foamrom.model.inputs import run_values
 from foamrom.model.variables import Block, Variables
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, PRESSURES, VELOCITY
 from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme, read_time_stepping, solver_step
 from foamrom.openfoam.setup.transport import Scalar
 from foamrom.parallel.communicator import Communicator, on_root
@@ -136,7 +136,7 @@ def case_equation(
         feedbacks = list(_dynamic_pressures(mesh, training, velocities[:, :, 0]))
         terms += feedbacks
         if not training.decisions.solves_pressure:
-            terms += _pressure_levels(mesh, space, training)
+            terms += _pressure_levels(mesh, space, training, item.transport.density)
             if projects_pressure(training, settings):
                 pressure = Helmholtz(space, mesh, _fixed_pressure(others, pod))
         elif feedbacks or settings.pressure_projection is not False:
@@ -265,8 +265,8 @@ def _dynamic_pressures(mesh: LocalMesh, training: Training, mean: Floats) -> Ite
             yield DynamicPressure(areas[entering], cells=cells[entering])
 
 
-def _pressure_levels(mesh: LocalMesh, space: Space, training: Training) -> Iterator[Term]:
-    inputs = {item.patch: item for item in training.inputs if item.field == PRESSURE}
+def _pressure_levels(mesh: LocalMesh, space: Space, training: Training, density: float) -> Iterator[Term]:
+    inputs = {item.patch: item for item in training.inputs if item.field in PRESSURES}
     levels = {
         patch.name: inputs[patch.name].reference if patch.name in inputs else patch.level
         for patch in training.pressure_patches
@@ -274,24 +274,18 @@ def _pressure_levels(mesh: LocalMesh, space: Space, training: Training) -> Itera
     for patch, level in levels.items():
         cells, areas = _faces(mesh, mesh.ghosts_on([patch]))
         if excess := level - min(levels.values()):
-            yield uniform_pressure(space, cells, areas, excess)
+            yield uniform_pressure(space, cells, areas, excess / density)
         if patch in inputs:
-            yield uniform_pressure(space, cells, areas, 1.0, (inputs[patch].name,))
+            yield uniform_pressure(space, cells, areas, 1 / density, (inputs[patch].name,))
 
 
 def _mean_pressures(
     others: OtherFields, space: Space, fixed: Ints, pressure: Helmholtz | None, settings: Settings
 ) -> list[Term]:
     """The push of p on the ghosts where it is `fixed`, unless it is the same on all."""
-    if not others.has(PRESSURE):
-        return []
     mesh = others.reader.mesh
-    rows = mesh.size + fixed
-    lowest, highest = mesh.comm.extremes(read_extended(mesh, *others.snapshots_of(PRESSURE)[-1], PRESSURE)[rows, 0])
-    if not highest > lowest:
+    if (values := others.kinematic_pressure(mesh.size + fixed)) is None:
         return []
-    # The regression holds the mean, and saves the outputs from reading p again.
-    values = others.regression(PRESSURE)[1][rows, 0, 0]
     if settings.pressure_projection is False:
         return [face_pressures(*_faces(mesh, fixed), values - mesh.comm.extremes(values)[0])]
     # This takes a single solve, and so is done even where the projection would cost too much.

@@ -44,8 +44,9 @@ def run(work: Workspace) -> Outcome[Assembled]:
     training = work.result(POD)
     item = work.open_cases()[0]
     scheme = convection_scheme(item.case, training, work.settings, work.comm)
-    if scheme.note:
-        listener().say(scheme.note)
+    scalars = item.transport.scalars
+    for note in filter(None, (scheme.note, *(scalar.scheme.note for scalar in scalars))):
+        listener().say(note)
     projects = projects_pressure(training, work.settings)
     may_project = work.settings.space == "mesh" and training.decisions.solves_pressure
     if may_project and work.settings.pressure_projection is None and not projects:
@@ -57,7 +58,7 @@ def run(work: Workspace) -> Outcome[Assembled]:
         "settings": {"pressureProjection": projects},
         "flops": flop_counts(training.points, training.dimensions, training.modes),
         "convectionScheme": scheme.name,
-        "warnings": [scheme.warning] if scheme.warning else [],
+        "warnings": list(filter(None, (scheme.warning, *(scalar.scheme.warning for scalar in scalars)))),
         "porousZones": [name for zone in item.porous_zones for name in zone.cell_zones],
     }
     if item.porous_zones:
@@ -67,8 +68,8 @@ def run(work: Workspace) -> Outcome[Assembled]:
     del equation
     others = OtherFields(work.snapshot_reader(), work.open_cases(), training.flow, work.fields(ASSEMBLE))
     about = training, state.bases[VELOCITY], work.build_sampling(), work.fields(POD), others, work.settings
-    scalars = (passive_equation(item, block, *about) for block in training.passive)
-    passive = tuple(PassiveEquation(galerkin_operator(equation, state), lead) for equation, state, lead in scalars)
+    equations = (passive_equation(item, block, *about) for block in training.passive)
+    passive = tuple(PassiveEquation(galerkin_operator(equation, state), lead) for equation, state, lead in equations)
     return Outcome(Assembled(*of_flow, passive), summary)
 
 
