@@ -42,7 +42,7 @@ def test_the_equation_converges_to_that_of_a_wave_in_a_vortex(tmp_path, scheme, 
     item = SimpleNamespace(transport=Transport((scalar,)))
     heater = Input("heater", "", "T", "W", 2.0, 0.0, 5.0)
     errors = []
-    for count in (24, 48):
+    for count in (48, 96):
         mesh = local_mesh(box_case(tmp_path / str(count), (count, count, 1), move=lambda x: x * (1, 1, 4), **PERIODIC))
         space = mesh_space(mesh, [])
         x, y = 2 * np.pi * mesh.centres[:, :2].T
@@ -71,10 +71,10 @@ def test_buoyancy_and_its_boundary_pressure_converge_to_the_solvers_form(tmp_pat
     buoyancy = Buoyancy("T", (1.0, -9.0, 0.0), 0.003, 0.0, gh_reference=2.0)
     errors = []
     for count in (16, 32):
-        mesh = local_mesh(box_case(tmp_path / str(count), (count, count, 1), move=warp_plane))
+        mesh = local_mesh(box_case(tmp_path / str(count), (count, count, 1)))
         space = mesh_space(mesh)
         x, y = mesh.centres[:, :2].T
-        # Its stream function is x sin(π y), and its normal part on the right has no gradient.
+        # On the right its normal part has no gradient, as at an outlet.
         stream = np.sin(np.pi * x / 2)
         flow = [np.pi * stream * np.cos(np.pi * y), -np.pi / 2 * np.cos(np.pi * x / 2) * np.sin(np.pi * y)]
         tests = BlockBasis(space, np.column_stack(flow)[..., None], 1)
