@@ -103,7 +103,7 @@ def pod_of_cases(
     with ExitStack() as files:
         names = [VELOCITY, *(scalar.field for scalar in cases[0].transport.scalars)]
         velocity, *scalars = records = [_record(files, reader, sampling, name, snapshots, origin) for name in names]
-        findings = find_inputs(reader, cases, velocity.on_mesh, {record.field: record.on_mesh for record in scalars})
+        findings = find_inputs(reader, cases, velocity.on_mesh)
         plan, weights, passive = on_root(mesh.comm, lambda: _plan(cases, records, findings.signals, spans, settings))
         signals = [signal for signal in findings.signals if signal.field not in passive and plan.decisions.takes_inputs]
         of_flow = len(signals)
