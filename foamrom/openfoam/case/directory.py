@@ -1,18 +1,31 @@
 """A case on disk: its times, and each subdomain's mesh and fields."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.field import Field, read_field
-from foamrom.openfoam.case.folders import Copy, Time, file_names, find_copies, snapshot_times, time_directories
+from foamrom.openfoam.case.folders import (
+    FROZEN_FIELDS,
+    Copy,
+    Time,
+    file_names,
+    find_copies,
+    frozen_times,
+    snapshot_times,
+    time_directories,
+)
 from foamrom.openfoam.case.poly_mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
 from foamrom.openfoam.case.source import Source
 from foamrom.openfoam.syntax.files import entry_names
-from foamrom.openfoam.syntax.values import Unevaluated, as_items
+from foamrom.openfoam.syntax.parser import read_dictionary
+from foamrom.openfoam.syntax.values import Unevaluated, as_items, word_of
 from foamrom.parallel.communicator import Communicator, on_root
+
+_FLOW_SOLVER = re.compile(r"^$|(?i:ico|piso|pimple)Foam|^buoyant|[fF]luid|^foamRun")
 
 
 @dataclass(frozen=True)
@@ -20,7 +33,7 @@ class Case:
     """Holds no data and no open file, so it can be sent to other ranks."""
 
     copy: Copy
-    times: tuple[Time, ...]  # Those that hold U.
+    times: tuple[Time, ...]  # Those that hold U, or for which a frozen flow serves.
     mesh_times: tuple[Time, ...]  # Those that have a mesh of their own.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
@@ -79,7 +92,8 @@ class Case:
         return isinstance(entry, Unevaluated | dict) or any(str(word) == "uniform" for word in as_items(entry)[:1])
 
     def field_names(self, time: Time) -> set[str]:
-        return file_names(self.copy.folders_of(0), time)
+        frozen = (name for name in FROZEN_FIELDS if self.copy.frozen_at and self.has_field(time, name))
+        return file_names(self.copy.folders_of(0), time).union(frozen)
 
     def has_field(self, time: Time, name: str, subdomain: int = 0) -> bool:
         return self.copy.find(subdomain, f"{time.name}/{name}") is not None
@@ -158,7 +172,31 @@ def _matters(other: Case, chosen: Case) -> bool:
 def _open_copy(copy: Copy, comm: Communicator) -> Case | None:
     """None if the copy has no mesh."""
     times, warnings = snapshot_times(copy, comm)
-    return on_root(comm, lambda: _with_mesh(copy, times, warnings))
+    return on_root(comm, lambda: _with_mesh(*(_as_frozen(copy, times) or (copy, times, warnings))))
+
+
+def _as_frozen(copy: Copy, flow_times: list[Time]) -> tuple[Copy, list[Time], list[str]] | None:
+    """Where a solver carried scalars through a flow that it did not write again: the copy, its times, and warnings.
+
+    A flow's own solver leaves times without U too, where a function object writes more often than it does.
+    """
+    if not flow_times or len(time_directories(copy.folders_of(0))) < len(flow_times) + 2:
+        return None
+    try:
+        controls = read_dictionary(copy.root / "system/controlDict", copy.root)
+    except FoamromError:
+        return None
+    solver = word_of(controls, "solver") or word_of(controls, "application")
+    is_told = "subSolver" in controls or "scalarTransport" in solver
+    if not is_told and (len(flow_times) > 1 or _FLOW_SOLVER.search(solver)):
+        return None
+    stated = [time for time in flow_times if time.value == controls.get("subSolverTime")]
+    flow_time = (stated or flow_times)[-1]
+    times, warnings = frozen_times(copy, flow_time, is_before_them=not stated)
+    # Times with U among them show that the flow was solved.
+    if len(times) < 2 or sum(times[0].value < time.value < times[-1].value for time in flow_times) > 1:
+        return None
+    return replace(copy, frozen_at=flow_time.name), times, warnings
 
 
 def _with_mesh(copy: Copy, times: list[Time], warnings: list[str]) -> Case | None:

@@ -15,6 +15,7 @@ from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.layout import Layout
 
+FROZEN_FIELDS = ("U", "phi", "nut")
 _PROCESSOR = re.compile(r"processor(0|[1-9][0-9]*)")
 _COLLATED = re.compile(r"processors(?:([1-9][0-9]*)(?:_([0-9]+)-([0-9]+))?)?")
 TIME_NAME = re.compile(r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -38,6 +39,8 @@ class Copy:
     root: Path
     subdomains: int
     folders: tuple[Folder, ...]
+    #: The time whose flow serves for all, where the solver keeps the flow frozen and does not write it again.
+    frozen_at: str = ""
 
     @property
     def layout(self) -> str:
@@ -68,6 +71,9 @@ class Copy:
                 if path := locate(folder.path / place):
                     block = subdomain - folder.subdomains.start if folder.collated else None
                     return Source(path, self.root, block)
+            time, _, name = place.partition("/")
+            if name in FROZEN_FIELDS and self.frozen_at not in ("", time) and TIME_NAME.fullmatch(time):
+                return self.find(subdomain, f"{self.frozen_at}/{name}")
         return None
 
     def require(self, subdomain: int, *places: str) -> Source:
@@ -171,6 +177,20 @@ def snapshot_times(copy: Copy, comm: Communicator) -> tuple[list[Time], list[str
             "run again with another timePrecision? Of each pair, the one with the longer name is used."
         )
     return times, warnings
+
+
+def frozen_times(copy: Copy, flow_time: Time, is_before_them: bool) -> tuple[list[Time], list[str]]:
+    """The times that hold fields but no U, after that of the flow if it `is_before_them`; and warnings."""
+    folders = copy.folders_of(0)
+    later = (time for time in time_directories(folders) if time.value > flow_time.value or not is_before_them)
+    times = [time for time in later if (names := file_names(folders, time)) and "U" not in names]
+    try:
+        for name in sorted(file_names(folders, times[-2])) if len(times) > 1 else ():
+            for subdomain in {folder.subdomains[-1] for folder in copy.folders}:
+                copy.require(subdomain, f"{times[-1].name}/{name}").check_complete()
+    except FoamromError as error:
+        return times[:-1], [f"The last time, {times[-1].name}, is incomplete and was skipped. {error}"]
+    return times, []
 
 
 def _without_twins(times: list[Time]) -> tuple[list[Time], list[tuple[Time, Time]]]:

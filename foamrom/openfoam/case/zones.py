@@ -11,9 +11,13 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import face_values
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import MeshLayout
+from foamrom.openfoam.case.source import Source
+from foamrom.openfoam.syntax.parser import Parser
 from foamrom.openfoam.syntax.values import Entries, as_switch, look_up, matches
 
 FLUX = "phi"
+# A cellSet serves as a zone whose name is its path in the mesh's folder.
+_SETS = "sets/"
 
 
 def matching_zones(case: Case, pattern: str) -> tuple[str, ...]:
@@ -25,22 +29,37 @@ def matching_zones(case: Case, pattern: str) -> tuple[str, ...]:
     )
 
 
+def stored_set(case: Case, name: str) -> str | None:
+    """The cellSet's name as a zone, if every subdomain stores it."""
+    places = case.mesh_places(_SETS + name)
+    is_stored = name and all(case.copy.find(subdomain, *places) for subdomain in range(case.subdomains))
+    return _SETS + name if is_stored else None
+
+
 def zone_cells(case: Case, subdomain: int, names: Sequence[str], cell_count: int) -> Ints:
     """The subdomain's cells that lie in any of the zones, rising."""
     zones = _zones(case, subdomain, "cellZones")
     parts = []
     for name in names:
-        listed = zones.get(name, {}).get("cellLabels")
+        is_set = name.startswith(_SETS)
+        source = case.copy.require(subdomain, *case.mesh_places(name if is_set else "cellZones"))
+        listed = _set_labels(source) if is_set else zones.get(name, {}).get("cellLabels")
         labels = np.asarray([] if isinstance(listed, int) and not listed else listed)
         if labels.ndim != 1 or (
             labels.size and (labels.dtype.kind != "i" or not 0 <= labels.min() <= labels.max() < cell_count)
         ):
             raise FoamromError(
-                f"{case.copy.require(subdomain, *case.mesh_places('cellZones'))}: the zone {name} is missing or "
-                "does not fit the mesh. Make the zone again, with topoSet."
+                f"{source}: the zone {name} is missing or does not fit the mesh. Make the zone again, with topoSet."
             )
         parts.append(labels.astype(np.int64))
     return np.unique(np.concatenate(parts))
+
+
+def _set_labels(source: Source) -> list[Any]:
+    """They are text, also in a binary file."""
+    scanner, _ = source.open()
+    scanner.accept("number")
+    return Parser(scanner, source.path, source.case_root).read_list(scanner.expect("(", "the '(' of the list of cells"))
 
 
 def face_zones(case: Case, subdomain: int = 0) -> dict[str, Entries]:

@@ -3,17 +3,20 @@
 import glob
 import os
 import re
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, cast
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.syntax.directives import FORCE_TEMPLATE, etc_folders
+from foamrom.openfoam.syntax.directives import TYPED_TEMPLATE, etc_folders
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.parser import parse_dictionary, read_dictionary
 from foamrom.openfoam.syntax.values import Entries
 
-_CALL = re.compile(r"#includeFunc\s+([^\s(]+)\s*(?:\((.*)\))?", re.DOTALL)
+#: Marks a scalarTransport whose other entries are those of OpenFOAM's template, which differ between the forks.
+FROM_TEMPLATE = "#fromTemplate"
+_CALL = re.compile(r"#include(?:Func|Model)\s+([^\s(]+)\s*(?:\((.*)\))?", re.DOTALL)
 # A comma that no bracket encloses.
 _SEPARATOR = re.compile(r",(?![^()]*\))")
 _NOT_IN_WORDS = re.compile(r"""[\s"'/;{}]""")
@@ -28,6 +31,7 @@ _TEMPLATES = {
     "faceZoneFlowRate": "type surfaceFieldValue; regionType faceZone; operation orientedSum; fields (phi);",
     "volAverage": "type volFieldValue; operation volAverage;",
     "volIntegrate": "type volFieldValue; operation volIntegrate;",
+    "scalarTransport": "type scalarTransport;",
     # These are only recognised, so that a note can name them.
     **{f"cell{end}": f"type volFieldValue; operation m{end[1:]};" for end in ("Min", "Max", "MinMag", "MaxMag")},
     **dict.fromkeys(("patchDifference", "pressureDifferencePatch", "triSurfaceDifference"), "type fieldValueDelta;"),
@@ -65,6 +69,14 @@ def function_objects(case_root: Path) -> tuple[dict[str, Entries], list[str]]:
     return objects, faults
 
 
+def included_model(key: str, path: Path, entries: Entries) -> dict[str, Entries]:
+    """By name, what a line `#includeModel` of that file stands for. Nothing if its template is not at hand."""
+    with suppress(FoamromError):
+        if call := _CALL.fullmatch(key):
+            return {name: model for name, model in _included(call, path, [entries]).items() if "type" in model}
+    return {}
+
+
 def _included(call: re.Match[str], path: Path, scopes: list[Entries]) -> dict[str, Entries]:
     """`#includeFunc name(field, key=value, ...)` sets those keys in system/name, or in OpenFOAM's template."""
     template = call[1]
@@ -77,6 +89,8 @@ def _included(call: re.Match[str], path: Path, scopes: list[Entries]) -> dict[st
     if file := locate(path.parent / template) or (None if entries else next(filter(Path.is_file, in_etc), None)):
         content = read_dictionary(file, path.parents[1], [*scopes, stated])
         entries |= content[template] if isinstance(content.get(template), dict) else content
+    elif template == "scalarTransport":
+        entries[FROM_TEMPLATE] = True
     entries = _with_type(template, entries | stated)
     if words or "field" in stated:
         listed = stated.get("fields", stated.get("field", []))
@@ -87,7 +101,7 @@ def _included(call: re.Match[str], path: Path, scopes: list[Entries]) -> dict[st
     for key in ("funcName", "entryName") if names_region else ("funcName", "entryName", "name"):
         if key in stated:
             return {_spelled(stated[key]): entries}
-    as_typed = _NOT_IN_WORDS.sub("", call[0].removeprefix("#includeFunc"))
+    as_typed = _NOT_IN_WORDS.sub("", call[0][call.start(1) :])
     # Later releases of openfoam.org put the fields first, and expand macros.
     pairs = [f"{key}={_spelled(stated.get(key)) if '$' in text else text}" for key, text in texts.items()]
     rebuilt = _NOT_IN_WORDS.sub("", f"{template}({','.join(words + pairs)})") if words or pairs else template
@@ -105,5 +119,5 @@ def _spelled(value: Any) -> str:
 
 def _with_type(name: str, entries: Entries) -> Entries:
     """A template that is not at hand would supply the type."""
-    kind = FORCE_TEMPLATE.match(name)
+    kind = TYPED_TEMPLATE.match(name)
     return {"type": kind[0]} | entries if kind else entries

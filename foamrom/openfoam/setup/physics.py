@@ -3,22 +3,22 @@
 import math
 import re
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.setup.fluid import Fluid, find_fluid, pressure_is_in_pascal
 from foamrom.openfoam.setup.forks import PISO_SOLVERS, actual_solver, named_solver
 from foamrom.openfoam.setup.quantities import read_size
 from foamrom.openfoam.setup.scalar_equations import Stated, TransportReading, read_transport
-from foamrom.openfoam.setup.schemes import scheme_items
+from foamrom.openfoam.setup.schemes import steady_scheme
 from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_labels, read_sources
 from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.parser import read_dictionary
-from foamrom.openfoam.syntax.units import to_si
-from foamrom.openfoam.syntax.values import Entries, Units, word_of
+from foamrom.openfoam.syntax.values import Entries, word_of
 
 VISCOSITY_FILES = ("constant/physicalProperties", "constant/transportProperties")
 _GIVE_NU = "Give the kinematic viscosity in m²/s as 'caseNu 1e-5;' in system/foamromDict."
@@ -35,6 +35,12 @@ _STEADY = (
 
 def read_viscosity(case: Case) -> float:
     """The kinematic viscosity in m²/s."""
+    fluid = find_fluid(case)
+    if fluid and not fluid.compressibility:
+        try:
+            return fluid.viscosity
+        except ValueError as error:
+            raise FoamromError(f"{case.path / fluid.file}: {error}. {_GIVE_NU}") from None
     paths = [path for name in VISCOSITY_FILES if (path := locate(case.path / name))]
     stated = [nu for path in paths if (nu := _viscosity_in(path, case)) is not None]
     if stated and not math.isclose(stated[0], stated[-1], rel_tol=1e-9):
@@ -76,9 +82,9 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
     files = {}
     for name in (
         *VISCOSITY_FILES,
-        *(f"system/{name}" for name in ("controlDict", "fvSchemes")),
+        *(f"system/{name}" for name in ("controlDict", "fvSchemes", "fvSolution")),
         *(f"constant/{name}Properties" for name in ("turbulence", "MRF", "SRF", "porosity")),
-        *(f"constant/{name}" for name in ("dynamicMeshDict", "momentumTransport")),
+        *(f"constant/{name}" for name in ("dynamicMeshDict", "momentumTransport", "thermophysicalTransport")),
     ):
         try:
             files[name] = read_dictionary(case.path / name, case.path) if locate(case.path / name) else {}
@@ -86,31 +92,34 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
             files[name] = {}
             unreadable.append(f"{UNCHECKED} {error}")
     solver = actual_solver(case, files["system/controlDict"])
-    refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files, solver))
-    if sign := _sign_of_iterations(case, files, solver):
-        refusals = (_STEADY.format(sign), *refusals)
     scalars = TransportReading(Transport(), (), frozenset())
     try:
+        fluid = find_fluid(case)
+        refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files, solver, fluid))
         if not refusals:
-            scalars = read_transport(case, solver, files, stated or {})
+            scalars = read_transport(case, solver, files, fluid, stated or {})
     except FoamromError as error:
         refusals = (str(error).removeprefix(f"{case.path}/"),)
+    if sign := _sign_of_iterations(case, files, solver, scalars.transport):
+        refusals = (_STEADY.format(sign), *refusals)
     zones, lacking = read_sources(case, solver, scalars.sources)
     warnings = (*lacking, *scalars.warnings, *_warnings(case, files, solver), *unreadable)
     return Physics(refusals, warnings, zones, scalars.transport)
 
 
-def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str) -> str | None:
-    for word in scheme_items(files["system/fvSchemes"], "ddtSchemes", "ddt(U)"):
-        if isinstance(word, str) and word in ("steadyState", "localEuler"):
-            return f"system/fvSchemes has the ddt scheme {word}"
+def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str, transport: Transport) -> str | None:
+    solved = [scalar.field for scalar in transport.scalars] if transport.is_frozen else []
+    if scheme := steady_scheme(files["system/fvSchemes"], (*solved, VELOCITY)[0]):
+        return f"system/fvSchemes has the ddt scheme {scheme}"
+    if transport.is_frozen:
+        return None
     # A steady solver reads no ddt scheme. Its name may be left over from an earlier run, but then the step has changed.
     if re.search("[sS]imple.*Foam", solver) and files["system/controlDict"].get("deltaT") == 1:
         return f"{solver} counts its steps" if all(time.value.is_integer() for time in case.times) else None
     return None
 
 
-def _refusals(case: Case, files: dict[str, Entries], solver: str) -> Iterator[str]:
+def _refusals(case: Case, files: dict[str, Entries], solver: str, fluid: Fluid | None) -> Iterator[str]:
     motion = files["constant/dynamicMeshDict"]
     movers = [word_of(motion, "dynamicFvMesh")]
     movers += [word_of(motion.get(key), "type") or word_of(motion, key) for key in ("mover", "topoChanger")]
@@ -130,21 +139,13 @@ def _refusals(case: Case, files: dict[str, Entries], solver: str) -> Iterator[st
         yield "The case is multiphase: its properties in constant/ list several phases."
     elif _MULTIPHASE.search(named):
         yield f"The case is multiphase: system/controlDict names the solver {named}."
-    elif "thermophysicalProperties" in constant or "thermoType" in files["constant/physicalProperties"]:
-        yield "The case is compressible: it has a thermophysical model in constant/."
+    elif fluid:
+        if fluid.compressibility:
+            yield f"The case is compressible: {fluid.compressibility}."
     elif _COMPRESSIBLE.fullmatch(named):
         yield f"The case is compressible: system/controlDict names the solver {named}."
-    elif _pressure_has_mass(case):
-        yield "The case is compressible or multiphase: its p is in Pa, not in m²/s²."
-
-
-def _pressure_has_mass(case: Case) -> bool:
-    source = case.copy.find(0, f"{case.times[-1].name}/p") if case.times else None
-    with suppress(FoamromError):  # A damaged p is reported by whoever needs its values.
-        units = source.read_entries()[0].get("dimensions") if source else None
-        known = to_si(units) if isinstance(units, Units) else None
-        return known is not None and known[1][0] != 0
-    return False
+    elif pressure_is_in_pascal(case):
+        yield "The case is compressible or multiphase: its p is in Pa, and constant/ has no thermophysical model."
 
 
 def _warnings(case: Case, files: dict[str, Entries], solver: str) -> Iterator[str]:

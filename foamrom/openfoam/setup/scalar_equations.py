@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -13,8 +13,9 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE, TEMPERATURE
+from foamrom.openfoam.setup.fluid import Fluid, stored_dimensions
 from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS, Release, logged_solvers, solver_release
-from foamrom.openfoam.setup.function_objects import function_objects
+from foamrom.openfoam.setup.function_objects import FROM_TEMPLATE, function_objects
 from foamrom.openfoam.setup.quantities import read_constant, read_divisor, read_size, read_vector
 from foamrom.openfoam.setup.scalar_sources import (
     SolvedVariable,
@@ -22,18 +23,19 @@ from foamrom.openfoam.setup.scalar_sources import (
     fed_variables,
     read_scalar_sources,
 )
-from foamrom.openfoam.setup.schemes import ConvectionScheme, read_scalar_scheme
+from foamrom.openfoam.setup.schemes import ConvectionScheme, read_scalar_scheme, steady_scheme
 from foamrom.openfoam.setup.sources import SourceList, label_of, read_source_list
 from foamrom.openfoam.setup.transport import Buoyancy, Scalar, Transport
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.parser import read_dictionary
-from foamrom.openfoam.syntax.units import to_si
-from foamrom.openfoam.syntax.values import Entries, Units, as_switch, word_of
+from foamrom.openfoam.syntax.values import Entries, as_switch, coefficients_of, is_number, look_up, word_of
 
 #: By field, the checked entries of `transport` in foamromDict. False switches a scalar off.
 Stated = Mapping[str, Mapping[str, float] | bool]
 
 _FROZEN_SOLVER = "scalarTransportFoam"
+# Up to this change of density, Boussinesq's approximation is usually trusted.
+_SMALL_EXPANSION = 0.1
 _KELVIN = (0, 0, 0, 1, 0, 0, 0)
 
 
@@ -45,9 +47,11 @@ class TransportReading:
     sources: frozenset[str]
 
 
-def read_transport(case: Case, solver: str, files: Mapping[str, Entries], stated: Stated) -> TransportReading:
+def read_transport(
+    case: Case, solver: str, files: Mapping[str, Entries], fluid: Fluid | None, stated: Stated
+) -> TransportReading:
     """`files` holds the case's dictionaries by path. It raises where the flow itself cannot be told."""
-    return _Reader(case, solver, files, stated).read()
+    return _Reader(case, solver, files, fluid, stated).read()
 
 
 @dataclass
@@ -55,6 +59,7 @@ class _Reader:
     case: Case
     solver: str
     files: Mapping[str, Entries]
+    fluid: Fluid | None
     stated: Stated
     warnings: list[str] = field(default_factory=list)
     variables: set[str] = field(default_factory=set)  # Those for which the case's own sources were read.
@@ -121,18 +126,25 @@ class _Reader:
         except ValueError as error:
             self.warnings.append(
                 f"The model has no equation for {name}: in the function object {function_object}, {error}. "
-                f"Give one as 'transport {{ {name} {{ D 1e-5; }} }}' in system/foamromDict."
+                + _advice(name)
             )
 
     def _of_solver(self) -> Transport:
+        if self.case.copy.frozen_at and "subSolver" in self.files["system/controlDict"]:
+            with self._needed_from(self.fluid.file if self.fluid else ""):
+                return Transport(density=self.fluid.density if self.fluid else 1.0, is_frozen=True)
+        if self.fluid:
+            with self._needed_from(self.fluid.file):
+                return self._of_fluid_solver(self.fluid)
         if self._is_boussinesq():
             return self._of_boussinesq_solver()
         if self._is_scalar_solver():
             name, properties = self._properties("DT")
             with self._needed_from(name):
                 diffusion = self._stated_diffusion(TEMPERATURE) or {"diffusivity": read_size(properties, "DT", "m^2/s")}
+            self._check_relaxation(TEMPERATURE, TEMPERATURE)
             return Transport(self._solved_temperature(diffusion, SolvedVariable(TEMPERATURE)), is_frozen=True)
-        return Transport(is_frozen=word_of(self.files["system/controlDict"], "solver") == "functions")
+        return Transport(is_frozen=bool(self.case.copy.frozen_at))
 
     def _is_boussinesq(self) -> bool:
         """The name in controlDict may be left over from another case, and so may the constants."""
@@ -165,6 +177,41 @@ class _Reader:
         scalars = self._solved_temperature(diffusion, SolvedVariable(TEMPERATURE))
         return self._under_gravity(Transport(scalars), expansion, reference)
 
+    def _of_fluid_solver(self, fluid: Fluid) -> Transport:
+        scalars: tuple[Scalar, ...] = ()
+        if word_of(self.files["system/controlDict"], "solver") != "isothermalFluid":
+            capacity = fluid.heat_capacity(self.case, self._release.is_com)
+            variable = SolvedVariable(fluid.energy, 1 / capacity if capacity else None)
+            scalars = self._solved_temperature(self._fluid_diffusion(fluid) | {"heat_capacity": capacity}, variable)
+        if (change := fluid.largest_density_change(self.case)) > _SMALL_EXPANSION:
+            self.warnings.append(
+                f"The solver's density departs from rho0 by up to {change:.0%}, but the model takes it as constant "
+                "in all but the buoyancy. Expect errors of that order where the fluid is so warm or cold."
+            )
+        transport = Transport(scalars, density=fluid.density)
+        if not self._is_stored(HYDROSTATIC_FREE_PRESSURE) and not self.solver.startswith("buoyant"):
+            return transport
+        with self._needed_from("constant/pRef"):
+            level = 0.0 if self._release.is_com else read_constant(self._uniform_field("pRef"), "value", "Pa", 0.0)
+        return self._under_gravity(replace(transport, pressure_reference=level), fluid.expansion, fluid.reference)
+
+    def _fluid_diffusion(self, fluid: Fluid) -> dict[str, Any]:
+        """openfoam.org has a file for the transport of heat. Elsewhere Prt is a coefficient of the turbulence model."""
+        turbulence = self.files["constant/momentumTransport"] or self.files["constant/turbulenceProperties"]
+        simulation = word_of(turbulence, "simulationType") or "laminar"
+        has_own_file = bool(self.files["constant/momentumTransport"])
+        settings = (self.files["constant/thermophysicalTransport"] if has_own_file else turbulence).get(simulation)
+        model = word_of(settings, "model") or word_of(settings, f"{simulation}Model")
+        coefficients = coefficients_of(settings, model) if isinstance(settings, dict) else {}
+        turbulent = 1 / read_divisor(coefficients, "Prt", default=1.0)
+        if self._is_off(TEMPERATURE) or self._stated_diffusion(TEMPERATURE):
+            return self._stated_diffusion(TEMPERATURE) | {"of_eddy_viscosity": turbulent}
+        try:
+            share = fluid.diffusing_share(self.case, self._release.is_com, model in ("Fourier", "eddyDiffusivity"))
+            return fluid.diffusion(share) | {"of_eddy_viscosity": share * turbulent}
+        except ValueError as error:
+            raise FoamromError(f"{self.case.path / fluid.file}: {error}. {_advice(TEMPERATURE)}") from None
+
     def _under_gravity(self, transport: Transport, expansion: float, reference: float) -> Transport:
         with self._needed_from("constant/g"):
             gravity = read_vector(self._uniform_field("g"), "value", "m/s^2")
@@ -192,7 +239,10 @@ class _Reader:
 
     def _of_function_object(self, name: str, entries: Entries, flow: Transport) -> Scalar:
         carried = _field_of(entries)
-        self._check_function_object(entries)
+        entries = self._template_defaults(entries) | entries
+        schemes_field = word_of(entries, "schemesField") or carried
+        self._check_function_object(entries, carried)
+        self._check_relaxation(carried, schemes_field)
         is_energy = word_of(entries, "type") == "energyTransport"
         capacity = None
         if is_energy:
@@ -207,7 +257,7 @@ class _Reader:
             diffusion = {"of_eddy_viscosity": read.get("of_eddy_viscosity", 0.0)} | diffusion if diffusion else read
         scalar = Scalar(
             carried,
-            self._scheme(word_of(entries, "schemesField") or carried),
+            self._scheme(schemes_field),
             is_temperature=is_energy,
             heat_capacity=capacity,
             is_a_step_old=is_energy or self._release.writes_scalars_before_solving,
@@ -220,7 +270,26 @@ class _Reader:
             sources = self._sources
         return self._completed(scalar, sources, SolvedVariable(carried, 1 / (capacity or flow.density)))
 
-    def _check_function_object(self, entries: Entries) -> None:
+    def _template_defaults(self, entries: Entries) -> Entries:
+        """Those of the case's own fork, whichever is installed."""
+        if not entries.get(FROM_TEMPLATE):
+            return {}
+        return {"schemesField": "s", "D": 1e-9} if self._release.is_com else {"alphal": 1, "alphat": 1}
+
+    def _check_relaxation(self, name: str, schemes_field: str) -> None:
+        """These equations have no last iteration in which it would be off."""
+        factors = self.files["system/fvSolution"].get("relaxationFactors")
+        equations = factors.get("equations") if isinstance(factors, dict) else None
+        factor = look_up(equations, schemes_field) or equations.get("default") if isinstance(equations, dict) else None
+        if is_number(factor) and 0 < factor < 1:
+            self.warnings.append(
+                f"system/fvSolution under-relaxes {name} by {factor:g} at every time step, so it changes more slowly "
+                "than its equation says. The model lacks that error: solve with a factor of 1."
+            )
+
+    def _check_function_object(self, entries: Entries, carried: str) -> None:
+        if scheme := steady_scheme(self.files["system/fvSchemes"], carried):
+            raise ValueError(f"it has the ddt scheme {scheme}, and so follows no time")
         if word_of(entries, "phi") not in ("", FLUX):
             raise ValueError(f"it is carried by {entries['phi']}, and not by the flow's {FLUX}")
         if word_of(entries, "phase") not in ("", "none"):
@@ -297,21 +366,22 @@ class _Reader:
             self.warnings.append(f"The equation of {scalar.field} lacks {'; and '.join(lacking)}.")
         numbers = self._stated_numbers(scalar.field)
         turbulent = next((1 / numbers[key] for key in ("Prt", "Sct") if key in numbers), scalar.of_eddy_viscosity)
-        is_temperature = scalar.is_temperature or scalar.field == TEMPERATURE or self._is_in_kelvin(scalar.field)
+        is_temperature = (
+            scalar.is_temperature
+            or scalar.field == TEMPERATURE
+            or stored_dimensions(self.case, scalar.field) == _KELVIN
+        )
         return replace(scalar, sources=sources, of_eddy_viscosity=turbulent, is_temperature=is_temperature)
-
-    def _is_in_kelvin(self, name: str) -> bool:
-        source = self.case.copy.find(0, f"{self.case.times[-1].name}/{name}") if self.case.times else None
-        with suppress(FoamromError):  # A damaged file is reported by whoever needs its values.
-            units = source.read_entries()[0].get("dimensions") if source else None
-            return isinstance(units, Units) and (to_si(units) or (1.0, ()))[1] == _KELVIN
-        return False
 
     def _sources_dealt_with(self) -> Iterator[str]:
         known = self.variables | {name for name in self.stated if self._is_off(name)}
         for name, source in self._sources.entries.items():
             if any(acts_on(source, variable) for variable in known) and known.issuperset(fed_variables(source)):
                 yield name
+
+
+def _advice(name: str) -> str:
+    return f"Give a diffusivity as 'transport {{ {name} {{ D 1e-5; }} }}' in system/foamromDict."
 
 
 def _field_of(function_object: Entries) -> str:

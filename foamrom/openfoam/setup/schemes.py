@@ -6,6 +6,7 @@ from typing import Any
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
+from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.setup.forks import PISO_SOLVERS, actual_solver
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, as_items, is_number, look_up
@@ -30,6 +31,12 @@ def scheme_items(schemes: Entries, section: str, term: str) -> tuple[Any, ...]:
     """The words and numbers of the term's scheme in fvSchemes, or else of the default."""
     listed = schemes.get(section)
     return as_items(look_up(listed, term) or listed.get("default", ())) if isinstance(listed, dict) else ()
+
+
+def steady_scheme(schemes: Entries, name: str) -> str | None:
+    """The field's ddt scheme, if it is one that only iterates."""
+    words = scheme_items(schemes, "ddtSchemes", f"ddt({name})")
+    return next((word for word in words if isinstance(word, str) and word in ("steadyState", "localEuler")), None)
 
 
 def read_convection_scheme(case: Case) -> ConvectionScheme:
@@ -80,13 +87,13 @@ def solver_step(case: Case, time: Time) -> float:
     return step
 
 
-def read_time_stepping(case: Case, time: Time) -> tuple[float, float]:
+def read_time_stepping(case: Case, time: Time, field: str = VELOCITY) -> tuple[float, float]:
     """In seconds: how long after the middle of a step the solver takes its equation, and how old its flux is."""
     controls, schemes, solution = (
         read_dictionary(case.path / "system" / name, case.path) for name in ("controlDict", "fvSchemes", "fvSolution")
     )
     step = solver_step(case, time)
-    words = scheme_items(schemes, "ddtSchemes", "ddt(U)")
+    words = scheme_items(schemes, "ddtSchemes", f"ddt({field})")
     name = next((word for word in words if word != "bounded"), None)
     off_centring = {"Euler": 0.0, "backward": 1.0, "CrankNicolson": words[-1] if words else None}.get(str(name))
     if not is_number(off_centring):

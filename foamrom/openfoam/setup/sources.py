@@ -13,6 +13,7 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.zones import matching_zones
 from foamrom.openfoam.setup.force_settings import read_frame
 from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS
+from foamrom.openfoam.setup.function_objects import included_model
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.units import to_si
@@ -24,7 +25,6 @@ from foamrom.openfoam.syntax.values import (
     as_vector,
     coefficients_of,
     word_of,
-    words_in,
 )
 
 _POROSITY_TYPES = ("explicitPorositySource", "porosityForce")
@@ -78,20 +78,14 @@ def read_source_list(case: Case) -> SourceList:
     """The one that the solver reads. `read_sources` warns if it cannot be read."""
     name = next((name for name in _MODEL_FILES if locate(case.path / name)), "")
     with suppress(FoamromError):
-        return SourceList.of(read_dictionary(case.path / name, case.path) if name else {}, name)
+        return SourceList.of(_read_sources_file(case, name) if name else {}, name)
     return SourceList({}, name)
 
 
-def selected_cells(case: Case, source: Entries) -> tuple[str, ...]:
-    """The zones in which a source acts, or none for all cells. A ValueError says why they are not known."""
-    entries = source | coefficients_of(source)
-    mode = word_of(entries, "selectionMode") or word_of(entries, "select")
-    mode = mode or next((key for key in ("cellZone", "cellSet", "points") if key in entries), "")
-    patterns = words_in(entries.get("cellZones", entries.get("cellZone"))) if mode == "cellZone" else []
-    names = tuple(dict.fromkeys(name for pattern in patterns for name in matching_zones(case, pattern)))
-    if names or mode == "all" or patterns == ["all"]:
-        return names
-    raise ValueError("its cells are no cellZone of the mesh")
+def _read_sources_file(case: Case, name: str) -> Entries:
+    entries = read_dictionary(case.path / name, case.path)
+    parts = (included_model(key, case.path / name, entries) or {key: entry} for key, entry in entries.items())
+    return {key: entry for part in parts for key, entry in part.items()}
 
 
 def _read_porosity(source: Entries, case: Case) -> tuple[PorousZone, bool]:
@@ -132,7 +126,7 @@ def read_sources(case: Case, solver: str, of_scalars: Container[str] = ()) -> tu
     present = [name for name in (*_MODEL_FILES, *_CONSTRAINT_FILES) if locate(case.path / name)]
     for name in present:
         try:
-            entries = read_dictionary(case.path / name, case.path)
+            entries = _read_sources_file(case, name)
         except FoamromError as error:
             warnings.append(f"{UNCHECKED} {error}")
             continue

@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from foamrom.openfoam.names import PRESSURE
 from foamrom.openfoam.setup.schemes import ConvectionScheme
 
+Point = tuple[float, float, float]
+
 
 @dataclass(frozen=True)
 class ScalarSource:
     """`strength` times `to_rate`, plus `growth` times the scalar, in its units per second."""
 
     name: str
-    #: Without any, it acts in all cells.
+    #: As `zone_cells` takes them. Without any, and without `points`, it acts in all cells.
     cell_zones: tuple[str, ...]
     #: Su as the user typed it, at the last time. Where it varies, it is the input of this name.
     strength: float
@@ -20,6 +22,8 @@ class ScalarSource:
     to_rate: float = 1.0
     #: Both are totals, to be divided by the volume of the cells.
     is_absolute: bool = False
+    #: It acts in the cells that hold these.
+    points: tuple[Point, ...] = ()
     #: Where the case states it: a file, and the way through its dictionaries to the source's own.
     file: str = field(default="", compare=False)
     keys: tuple[str, ...] = field(default=(), compare=False)

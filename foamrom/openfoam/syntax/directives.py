@@ -20,8 +20,8 @@ _MAX_INCLUDES = 2000
 _INCLUDES = ("include", "includeIfPresent", "sinclude", "includeEtc", "sincludeEtc")
 _MODES = ("merge", "overwrite", "default", "warn", "error")
 _TEMPLATES = ("includeFunc", "includeModel", "includeConstraint")
-#: OpenFOAM's templates for forces carry their type in their name.
-FORCE_TEMPLATE = re.compile(r"forceCoeffs|forces")
+#: OpenFOAM's templates for forces and scalars carry their type in their name.
+TYPED_TEMPLATE = re.compile(r"forceCoeffs|forces|scalarTransport")
 _BRANCH_ENDS = ("#elif", "#else", "#endif")
 _BRACES = {"{": 1, "}": -1}
 _CALL = re.compile(rb"\s*[^\s;(){}]+(\s*\()?")
@@ -176,7 +176,7 @@ class Directives:
         if token.value.endswith("Etc"):
             # Without OpenFOAM there is no such file. Constraint patches, its usual content, need none.
             path = next(filter(None, (locate(folder / name.value) for folder in etc_folders())), None)
-            if path is None and (kind := FORCE_TEMPLATE.match(Path(name.value).name)):
+            if path is None and (kind := TYPED_TEMPLATE.match(Path(name.value).name)):
                 self._parser.store("type", kind[0])
         else:
             wanted = included_path(name.value, self._parser.scopes, self._files[-1].parent, self._case_root)

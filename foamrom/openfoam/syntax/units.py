@@ -65,6 +65,8 @@ _DERIVED = {
     "P": "0.1 Pa s",
     "cP": "1e-3 Pa s",
     "kPa": "1e3 Pa",
+    "kW": "1e3 W",
+    "kJ": "1e3 J",
     "MPa": "1e6 Pa",
     "bar": "1e5 Pa",
     "atm": "101325 Pa",

@@ -63,7 +63,7 @@ def has_snapshots(path: Path, comm: Communicator) -> bool:
 
 def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> list[TrainingCase]:
     """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
-    stated = {"transport": getattr(settings, "transport", None)}
+    stated = {"transport": settings.transport}
     cases = [open_training_case(path, {"time": settings.time, "case_nu": settings.case_nu} | stated, comm)]
     for folder in on_root(comm, lambda: _further_cases(path, settings.with_cases or ())):
         dictionary = on_root(comm, partial(dictionary_layer, folder))

@@ -1,5 +1,6 @@
 """Which scalars a model can have: those that all training runs store throughout, under one equation."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,7 +9,6 @@ import numpy as np
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.setup.physics import read_viscosity
 from foamrom.openfoam.setup.transport import Scalar, Transport
 
@@ -98,7 +98,7 @@ def scalar_differences(ours: Scalar, theirs: Scalar) -> Iterator[str]:
         yield "its sources differ (give all runs the same ones, with a strength of 0 where one is off)"
     for source in ours.sources:
         other = sources.get(source.name, source)
-        is_alike = (other.cell_zones, other.is_absolute) == (source.cell_zones, source.is_absolute)
+        is_alike = all(getattr(other, key) == getattr(source, key) for key in ("cell_zones", "points", "is_absolute"))
         if not (is_alike and _agree(other.growth, source.growth)):
             yield f"its source {source.name} differs in more than its strength"
 
@@ -133,26 +133,24 @@ def _by_viscosity(runs: list[Run], scalars: list[Scalar]) -> list[Scalar]:
 
 
 def _from_its_start(run: Run, name: str) -> Run:
-    """Without the first times, if the scalar is not yet solved at a few of them."""
+    """Without the times before the scalar is solved: a few for a passive one, and any number for one that is needed."""
     case = run.case
     scalar = run.scalar(name)
-    start = scalar.start if scalar else None
-    lacking: list[Time] = [
-        time for time in case.times if not case.has_field(time, name) or (start is not None and time.value < start)
-    ]
+    start = scalar.start if scalar and scalar.start else -math.inf
+    lacking = [k for k, time in enumerate(case.times) if time.value < start or not case.has_field(time, name)]
     if not lacking:
         return run
-    remaining = case.times[len(lacking) :]
-    if not remaining:
-        raise ValueError(f"no time of {case.path.name} holds it. Have the solver write it with U.")
-    if tuple(lacking) != case.times[: len(lacking)]:
+    first = lacking[-1] + 1
+    if len(lacking) >= len(case.times) - 1:
+        raise ValueError(f"the snapshots of {case.path.name} do not hold it. Have the solver write it with U.")
+    # The first time may hold it as typed.
+    if first == len(case.times) or not set(range(1, first)).issubset(lacking):
         raise ValueError(
-            f"{len(lacking)} time(s) of {case.path.name} lack it, such as {lacking[-1].name}. Have the solver write it "
-            "whenever it writes U, or give a -time that has it throughout."
+            f"{len(lacking)} time(s) of {case.path.name} lack it, such as {case.times[lacking[-1]].name}. Have the "
+            "solver write it whenever it writes U, or give a -time that has it throughout."
         )
-    if len(lacking) > max(_SPARED_SHARE * len(case.times), 1):
-        raise ValueError(
-            f"it begins only at time {remaining[0].name} of {case.path.name}. Give -time {remaining[0].name}:."
-        )
-    note = f"Left out: the times before {remaining[0].name}, at which {name} is not yet solved."
-    return replace(run, case=replace(case, times=remaining, notes=(*case.notes, note)))
+    begin = case.times[first].name
+    if first > max(_SPARED_SHARE * len(case.times), 1) and not _is_needed(run.transport, name):
+        raise ValueError(f"it begins only at time {begin} of {case.path.name}. Give -time {begin}: to have it.")
+    note = f"Left out: the times before {begin}, at which {name} is not yet solved."
+    return replace(run, case=replace(case, times=case.times[first:], notes=(*case.notes, note)))
