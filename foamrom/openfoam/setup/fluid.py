@@ -123,10 +123,15 @@ class Fluid:
             raise ValueError(f"its transport is {self.kind('transport')}, so the viscosity depends on the temperature")
 
 
-def find_fluid(case: Case) -> Fluid | None:
-    """None also where the file is left over from another case, as a kinematic pressure shows."""
-    if pressure_is_in_pascal(case) is False and len(case.times) > 1:
-        return None
+def find_fluid(case: Case, solver: str = "") -> Fluid | None:
+    """None also where a kinematic pressure shows that the solver did not read the file."""
+    fluid = _stated_fluid(case)
+    # A compressible one is passed over only for the solver whose cases are often made from compressible ones.
+    may_be_left_over = fluid and len(case.times) > 1 and (not fluid.compressibility or "Boussinesq" in solver)
+    return None if may_be_left_over and pressure_is_in_pascal(case) is False else fluid
+
+
+def _stated_fluid(case: Case) -> Fluid | None:
     with suppress(FoamromError):  # Whoever reads the viscosity from it says so.
         if locate(case.path / (name := "constant/physicalProperties")):
             entries = read_dictionary(case.path / name, case.path)

@@ -94,7 +94,7 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
     solver = actual_solver(case, files["system/controlDict"])
     scalars = TransportReading(Transport(), (), frozenset())
     try:
-        fluid = find_fluid(case)
+        fluid = find_fluid(case, solver)
         refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files, solver, fluid))
         if not refusals:
             scalars = read_transport(case, solver, files, fluid, stated or {})
@@ -141,7 +141,8 @@ def _refusals(case: Case, files: dict[str, Entries], solver: str, fluid: Fluid |
         yield f"The case is multiphase: system/controlDict names the solver {named}."
     elif fluid:
         if fluid.compressibility:
-            yield f"The case is compressible: {fluid.compressibility}."
+            advice = "" if pressure_is_in_pascal(case) else " If that file is left over from another case, remove it."
+            yield f"The case is compressible: {fluid.compressibility}.{advice}"
     elif _COMPRESSIBLE.fullmatch(named):
         yield f"The case is compressible: system/controlDict names the solver {named}."
     elif pressure_is_in_pascal(case):
