@@ -15,6 +15,8 @@ from foamrom.model.waveform import Waveform
 #: that is as fast would only shake the fluid as one block.
 ACTUATOR_BAND = (0.1, 1.7)
 INFLOW_BAND = (0.03, 0.8)
+#: A wall's temperature may do either.
+SCALAR_BAND = (INFLOW_BAND[0], ACTUATOR_BAND[1])
 #: The kinds of signal, which take turns. An input that has a waveform in the case gets the second set.
 KINDS = ("a mix of waves", "a sweep", "held levels")
 OWN_KINDS = ("its own waveform, faster", "its own waveform, slower", KINDS[0])
@@ -23,6 +25,8 @@ OWN_KINDS = ("its own waveform, faster", "its own waveform, slower", KINDS[0])
 _WAVES = 30
 # The levels that a run holds in turn: both signs, large and small.
 _LEVELS = (0.85, -0.4, 0.35, -0.85)
+# Those for a scalar, which is slow to follow: it reaches each end in two steps.
+_SLOW_LEVELS = (0.5, 1.0, -0.4, -1.0)
 # Levels that are drawn by chance are held for about so many periods: long enough for a wake to answer.
 _HELD_PERIODS = 3.0
 # The rates at which a waveform is played, by kind, and its strengths from one cycle to the next. The strongest cycles
@@ -94,6 +98,8 @@ class Excitation:
     last: float
     band: tuple[float, float]
     pattern: Pattern | None = None
+    #: The time that a scalar takes to answer. With one, every octave of the band gets the same, and levels last longer.
+    response: float = 0.0
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -109,15 +115,20 @@ class Excitation:
         Waveforms with the same `clock_seed` keep in step with each other.
         """
         onset = _onset(times * self.band[1])
-        if self.pattern is None and focus is None:
+        if self.pattern is None and focus is None and not self.response:
             shares = training_signal(KINDS.index(kind), times, self.band, seed)
             return self.centre + self.reach * shares + (self.last - self.centre) * (1 - onset)
+        is_standard = focus is None
         focus = focus or Focus()
         if self.pattern and kind in _RATES:
             shares = _replayed(self.pattern, _RATES[kind], times, self.band, seed, clock_seed)
         else:
             lowest, highest = np.interp(focus.frequencies, (0, 1), self.band)
-            shares = _drawn_signal(kind, times, (lowest, highest), self.band[1], seed)
+            if self.response:
+                held = None if is_standard else max(_HELD_PERIODS, self.response)
+                shares = _slow_signal(kind, times, (lowest, highest), self.band[1], held, seed)
+            else:
+                shares = _drawn_signal(kind, times, (lowest, highest), self.band[1], seed)
         wanted = np.interp(shares, (-1, 1), np.interp(focus.levels, (0, 1), self.ends))
         # A cycle goes on as it would have, so that not even its slope jumps.
         unchanged = np.full(len(times), self.last)
@@ -156,9 +167,30 @@ def _drawn_signal(kind: str, times: Floats, band: tuple[float, float], quickness
     if kind == KINDS[1]:
         angle = _swept_angle(times, band[:: random.choice([-1, 1])]) + 2 * np.pi * random.random()
         return _bent(random.uniform(0.7, 1.0) * np.sin(angle) + 0.15 * mix)
-    count = max(round(times[-1] / _HELD_PERIODS), len(_LEVELS))
-    levels = np.linspace(-1, 1, count) + random.uniform(-0.5, 0.5, count) / count
-    return _bent(_held(times, random.permutation(levels), quickness) + 0.08 * mix)
+    return _bent(_held(times, _drawn_levels(times[-1] / _HELD_PERIODS, random), quickness) + 0.08 * mix)
+
+
+def _slow_signal(
+    kind: str, times: Floats, band: tuple[float, float], quickness: float, held: float | None, seed: int
+) -> Floats:
+    """As a training signal, over a band of many octaves. With a time to hold them for, its levels are drawn."""
+    random = np.random.default_rng(seed)
+    frequencies = band[0] * (band[1] / band[0]) ** ((np.arange(_WAVES) + random.random(_WAVES)) / _WAVES)
+    mix = np.sin(2 * np.pi * (np.outer(times, frequencies) + random.random(_WAVES))).sum(axis=1)
+    mix = (mix - mix.mean()) / mix.std()
+    if kind == KINDS[0]:
+        return _bent(0.6 * mix)
+    if kind == KINDS[1]:
+        rates = np.geomspace(*band, len(times))[:: random.choice([-1, 1])]
+        angle = 2 * np.pi * (cumulative_trapezoid(rates, times, initial=0.0) + random.random())
+        return _bent(0.9 * np.sin(angle) + 0.15 * mix)
+    levels = _drawn_levels(times[-1] / held, random) if held else random.choice([-1, 1]) * np.array(_SLOW_LEVELS)
+    return _bent(_held(times, levels, quickness) + 0.08 * mix)
+
+
+def _drawn_levels(number: float, random: np.random.Generator) -> Floats:
+    count = max(round(number), len(_LEVELS))
+    return random.permutation(np.linspace(-1, 1, count) + random.uniform(-0.5, 0.5, count) / count)
 
 
 def _replayed(

@@ -18,7 +18,7 @@ from foamrom.openfoam.case.field import PatchField, face_values, read_conditions
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.names import PRESSURES, VELOCITY
 from foamrom.openfoam.syntax.directives import included_path
 from foamrom.openfoam.syntax.values import Entries, as_items, word_of
 
@@ -76,7 +76,7 @@ def with_values(condition: PatchField, shape: tuple[int, int], case: Path, time:
 def has_guessed_boundary(case: Case) -> bool:
     """Whether the first of two or more times has a condition whose value is missing or a placeholder."""
     first, second = case.times[:2]
-    for name, width in ((VELOCITY, 3), (PRESSURE, 1)):
+    for name, width in {VELOCITY: 3, **dict.fromkeys(PRESSURES, 1)}.items():
         for subdomain in range(case.subdomains if case.has_field(first, name) and case.has_field(second, name) else 0):
             patches = case.read_patches(subdomain)
             typed, solved = (
@@ -122,7 +122,7 @@ def _evaluated(condition: PatchField, shape: tuple[int, int], case: Path, time: 
 
 def _function_value(entries: Entries, key: str, shape: tuple[int, int], case: Path, time: float) -> Floats:
     """That of a constant or a table. Any other function raises."""
-    table = _table(entries, key, case)
+    table = table_of(entries, key, case)
     return table.at(np.array([time]))[0] if table else face_values(entries[key], *shape)
 
 
@@ -132,21 +132,21 @@ def tables_on(case: Case, patch_name: str, name: str) -> list[Table]:
     patches = [patch for patch in case.read_patches(0) if patch.name == patch_name]
     source = case.copy.require(0, f"{time.name}/{name}")
     condition = read_conditions(source, patches, 3 if name == VELOCITY else 1)[patch_name]
-    return list(_tables_in(condition.entries, case.path))
+    return list(tables_in(condition.entries, case.path))
 
 
-def _tables_in(entries: Entries, case: Path) -> Iterator[Table]:
+def tables_in(entries: Entries, case: Path) -> Iterator[Table]:
     """Also those within other functions, such as `scale`."""
     for key, entry in entries.items():
         with suppress(*_UNREADABLE):
-            if key != "type" and (table := _table(entries, key, case)):
+            if key != "type" and (table := table_of(entries, key, case)):
                 yield table
         for item in as_items(entry)[-1:]:
             if isinstance(item, dict):
-                yield from _tables_in(item, case)
+                yield from tables_in(item, case)
 
 
-def _table(entries: Entries, key: str, case: Path) -> Table | None:
+def table_of(entries: Entries, key: str, case: Path) -> Table | None:
     """None for another function."""
     items = as_items(entries[key])
     settings = items[-1] if isinstance(items[-1], dict) else entries.get(f"{key}Coeffs")

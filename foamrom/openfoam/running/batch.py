@@ -12,14 +12,16 @@ from pathlib import Path
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.folders import Copy, Time, file_names, find_copies, time_directories
 from foamrom.openfoam.running import slurm
-from foamrom.openfoam.running.cloning import replace_content
+from foamrom.openfoam.running.cloning import is_clone, replace_content
 from foamrom.openfoam.running.programs import command_for, fatal_error, log_tail, run_program, wait_for_programs
+from foamrom.openfoam.running.restarted_functions import carried_scalars
+from foamrom.openfoam.setup.forks import named_solver
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.parallel.threads import thread_count
 from foamrom.progress import Advance, listener
 
 #: The fields that a solver goes on from. Those of the step before end in _0.
-SOLVED_FIELDS = {"U", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut"}
+SOLVED_FIELDS = {"U", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut", "T", "p_rgh", "alphat"}
 _END_TIME = re.compile(rb"\nendTime \S+; // Set by foamrom\.\n")
 
 
@@ -80,17 +82,27 @@ def latest_time(copy: Copy) -> Time:
     times = time_directories(copy.folders)
     if not times:
         raise FoamromError(f"{copy.folders[0].path / '0'} is missing. Restore the initial fields.")
+    # In a clone, function objects write their scalars with every snapshot, but may do so after all else.
+    carried = carried_scalars(copy.root) if is_clone(copy.root) else set()
     for time, earlier in zip(times[:0:-1], times[-2::-1], strict=True):
         # The start has other files than the solver writes, so only the log tells whether the first write has ended.
         if earlier == times[0] and time == times[-1] and _was_writing(copy.root, time):
             continue
         names = file_names(copy.folders, time)
         earlier_names = set() if earlier == times[0] else file_names(copy.folders, earlier)
-        solved = {"U", "p"} | {name for name in names | earlier_names if name.removesuffix("_0") in SOLVED_FIELDS}
+        solved = {name for name in names | earlier_names if name.removesuffix("_0") in SOLVED_FIELDS}
+        solved |= _always_written(copy.root) | (carried & earlier_names)
         others = (name for name in (names & earlier_names) - solved if _is_whole(copy, earlier, name))
         if all(_is_whole(copy, time, name) for name in (*solved, *others)):
             return time
     return times[0]
+
+
+def _always_written(case: Path) -> set[str]:
+    with suppress(FoamromError):
+        if named_solver(read_dictionary(case / "system/controlDict", case)) == "scalarTransportFoam":
+            return {"U", "T"}
+    return {"U", "p"}
 
 
 def _is_whole(copy: Copy, time: Time, name: str) -> bool:
@@ -104,7 +116,8 @@ def _is_whole(copy: Copy, time: Time, name: str) -> bool:
 
 def _was_writing(case: Path, time: Time) -> bool:
     last_steps = (log_tail(log, 50_000).rpartition("\nTime = ")[2] for log in case.glob("log.*[Ff]oam*"))
-    return any(re.match(rf"{re.escape(time.name)}s?\n", step) and "ExecutionTime" not in step for step in last_steps)
+    unfinished = (step for step in last_steps if not re.search(r"ExecutionTime|\nEnd\n", step))
+    return any(re.match(rf"{re.escape(time.name)}s?\n", step) for step in unfinished)
 
 
 def solve_cases(ends: Mapping[Path, float], solver: str, advance: Advance, as_jobs: bool = True) -> None:

@@ -298,11 +298,16 @@ def replace_content(path: Path, content: bytes) -> None:
 
 def set_condition(path: Path, patch: str, entries: str, values: Floats, profile: Floats) -> None:
     """`values` are the patch's at the start, and `profile` stands in for that word in the entries."""
-    content = bytes(read_content(path))
-    closing = _source(path).entry_span("boundaryField").stop - 1
     body = entries.encode().replace(PROFILE.encode(), _field_text(path, profile))
     text = b"#remove %b\n%b\n{\n%b\nvalue %b;\n}\n" % (*[patch.encode()] * 2, body, _field_text(path, values))
-    path.write_bytes(content[:closing] + text + content[closing:])
+    add_to_boundary(path, text)
+
+
+def add_to_boundary(path: Path, text: bytes) -> None:
+    """At the end of a field's boundaryField, where it overrides what stands above."""
+    content = bytes(read_content(path))
+    closing = _source(path).entry_span("boundaryField").stop - 1
+    replace_content(path, content[:closing] + text + content[closing:])
 
 
 def set_internal_field(path: Path, values: Floats) -> None:

@@ -36,6 +36,13 @@ class PatchState:
     #: Whether the velocity is prescribed, and whether the pressure is.
     fixes_velocity: bool
     fixes_pressure: bool
+    #: The field that `pressure` is of, and the density in it: 1 where it is kinematic.
+    pressure_field: str = PRESSURE
+    density: float = 1.0
+
+    def pressure_level(self, is_total: bool) -> float:
+        density = self.density if is_total else 0.0
+        return float(total_pressures(self.pressures, self.velocities, self.areas, density).mean())
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +66,7 @@ class Drive:
     """One value of one patch's condition, made to vary about `centre`."""
 
     patch: str
-    field: str  # U or p
+    field: str
     what: str  # For messages, with its unit.
     centre: float
     #: Whether it changes the flow through the whole domain, as an inlet does and an actuator does not.
@@ -78,15 +85,18 @@ class Drive:
     def name(self) -> str:
         return self.patch
 
+    @property
+    def place(self) -> str:
+        """For messages."""
+        return f"patch {self.patch}"
+
     def measure(self, state: PatchState) -> float:
         """The value that the patch shows."""
         if self.quantity:
             return float(self.quantity.of(state.velocities))
         if self.shape is not None:
             return float(np.sum(state.velocities * self.shape) / np.sum(self.shape**2))
-        if self.key == "p0":
-            return float(total_pressures(state.pressures, state.velocities, state.areas).mean())
-        return float(state.pressures.mean())
+        return state.pressure_level(self.key == "p0")
 
     def continuing(self, state: PatchState) -> "Drive":
         """From another time of the same patch."""
@@ -190,20 +200,26 @@ def is_total_pressure(kind: str) -> bool:
     return "total" in kind.lower() or kind == "fanPressure"
 
 
-def total_pressures(pressures: Floats, velocities: Floats, areas: Floats) -> Floats:
+def total_pressures(pressures: Floats, velocities: Floats, areas: Floats, density: float = 1.0) -> Floats:
     """As `totalPressure` has it: the dynamic part counts where the flow enters."""
-    return pressures + (np.sum(velocities * areas, axis=-1) < 0) * np.sum(velocities**2, axis=-1) / 2
+    return pressures + (np.sum(velocities * areas, axis=-1) < 0) * density * np.sum(velocities**2, axis=-1) / 2
 
 
 def _pressure_drive(state: PatchState) -> Drive:
     if not state.fixes_pressure or state.pressure is None:
         raise ValueError(f"it prescribes neither the velocity ({state.velocity.type}) nor the pressure")
     name = state.patch.name
-    if is_total_pressure(state.pressure.type):
-        total = float(total_pressures(state.pressures, state.velocities, state.areas).mean())
-        return Drive(name, PRESSURE, "total pressure in m²/s²", total, True, "type uniformTotalPressure;", "p0")
-    level = float(state.pressures.mean())
-    return Drive(name, PRESSURE, "pressure in m²/s²", level, True, "type uniformFixedValue;", "uniformValue")
+    field = state.pressure_field
+    what = f"{'pressure' if field == PRESSURE else field} in {pressure_unit(state.density)}"
+    is_total = is_total_pressure(state.pressure.type)
+    level = state.pressure_level(is_total)
+    if is_total:
+        return Drive(name, field, f"total {what}", level, True, "type uniformTotalPressure;", "p0")
+    return Drive(name, field, what, level, True, "type uniformFixedValue;", "uniformValue")
+
+
+def pressure_unit(density: float) -> str:
+    return "m²/s²" if density == 1 else "Pa"
 
 
 def _stated_drive(state: PatchState, condition: PatchField, quantity: Quantity) -> Drive:

@@ -5,8 +5,10 @@ Each start resets the clocks of those that count seconds or writes, but the coun
 
 from pathlib import Path
 
+from foamrom.errors import FoamromError
 from foamrom.openfoam.running.cloning import append_entries
 from foamrom.openfoam.setup.function_objects import function_objects
+from foamrom.openfoam.setup.scalar_equations import _field_of
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.foam_file import entries_text
 from foamrom.openfoam.syntax.parser import read_dictionary
@@ -21,12 +23,9 @@ def count_in_steps(clone: Path, duration: float, between_starts: float) -> list[
     """Make a new clone's function objects act when they would in one unbroken run. Returns those that cannot."""
     controls = read_dictionary(clone / "system/controlDict", clone)
     step = None if as_switch(controls.get("adjustTimeStep")) else controls["deltaT"]
-    listed = {"controlDict": controls.get("functions")}
-    if path := locate(clone / "system/functions"):
-        listed["functions"] = read_dictionary(path, clone, [controls])
     disturbed = []
     for name, entries in function_objects(clone)[0].items():
-        file = next((file for file, functions in listed.items() if _can_amend(functions, name)), None)
+        file = _amendable_file(clone, name)
         amended: Entries = {}
         for action in ("write", "output", "execute") if as_switch(entries.get("enabled", True)) else ():
             seconds = _reset_interval(entries, action, controls["writeInterval"], duration)
@@ -34,10 +33,51 @@ def count_in_steps(clone: Path, duration: float, between_starts: float) -> list[
                 amended |= {f"{action}Control": "timeStep", f"{action}Interval": round(seconds / step)}
             elif seconds is None or (seconds > (step or 0) and not _is_multiple(between_starts, seconds)):
                 disturbed.append(name)
-        if amended:
-            addition = {"functions": {name: amended}} if file == "controlDict" else {name: amended}
-            append_entries(clone / f"system/{file}", entries_text(addition, ""))
+        if file and amended:
+            _amend(clone, file, name, amended)
     return list(dict.fromkeys(disturbed))
+
+
+def carry_scalars_on(clone: Path) -> None:
+    """Make those of a new clone that solve a scalar go on from its field, and write it with every snapshot."""
+    for name, entries in _scalar_solvers(clone).items():
+        amended: Entries = {"resetOnStartUp": "false"} if as_switch(entries.get("resetOnStartUp")) else {}
+        file = _amendable_file(clone, name)
+        if amended and not file:
+            raise FoamromError(
+                f"The function object {name} has resetOnStartUp, so each run would begin without its scalar. "
+                "Switch that off."
+            )
+        control = word_of(entries, "writeControl") or word_of(entries, "outputControl")
+        if control not in _IN_WRITES or entries.get("writeInterval", 1) != 1:
+            amended |= {"writeControl": "writeTime", "writeInterval": 1}
+        if file and amended:
+            _amend(clone, file, name, amended)
+
+
+def carried_scalars(case: Path) -> set[str]:
+    return set(map(_field_of, _scalar_solvers(case).values()))
+
+
+def _scalar_solvers(case: Path) -> dict[str, Entries]:
+    return {
+        name: entries
+        for name, entries in function_objects(case)[0].items()
+        if word_of(entries, "type") in ("scalarTransport", "energyTransport")
+    }
+
+
+def _amendable_file(clone: Path, name: str) -> str | None:
+    controls = read_dictionary(clone / "system/controlDict", clone)
+    listed = {"controlDict": controls.get("functions")}
+    if path := locate(clone / "system/functions"):
+        listed["functions"] = read_dictionary(path, clone, [controls])
+    return next((file for file, functions in listed.items() if _can_amend(functions, name)), None)
+
+
+def _amend(clone: Path, file: str, name: str, entries: Entries) -> None:
+    addition = {"functions": {name: entries}} if file == "controlDict" else {name: entries}
+    append_entries(clone / f"system/{file}", entries_text(addition, ""))
 
 
 def _reset_interval(entries: Entries, action: str, write_interval: float, duration: float) -> float | None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.condition_values import _table as table_of
+from foamrom.openfoam.case.condition_values import table_of
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.syntax.units import to_si
 from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items, as_vector, is_number, word_of

@@ -9,13 +9,16 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.discretisation.mesh.mesh_fields import read_extended
 from foamrom.errors import FoamromError
-from foamrom.openfoam.names import PRESSURE
+from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.running.scalar_drives import ScalarDrive
+from foamrom.openfoam.setup.scalar_conditions import AMBIENT, INLET_VALUE, REFERENCE_VALUE, VALUE
 from foamrom.progress import listener
-from foamrom.signals.excitation import ACTUATOR_BAND, INFLOW_BAND, Excitation, Focus, Pattern, pattern_band
+from foamrom.signals.excitation import ACTUATOR_BAND, INFLOW_BAND, SCALAR_BAND, Excitation, Focus, Pattern, pattern_band
 from foamrom.signals.tuning import FEW_PER_PERIOD, MIN_SNAPSHOTS
 from foamrom.workflow.excitation.driven import DrivenInput
 from foamrom.workflow.excitation.runs import TRAINING_SNAPSHOTS, RunPlan, write_interval
-from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.excitation.scalars import scalar_response_time
+from foamrom.workflow.excitation.start import TIME_SCALE, Start, without_time_scale
 
 #: The multiples of the fluctuation that disturbed runs start from. A return takes about six periods.
 DISTURBED_STARTS = (0.3, 1.7, 0.65, 1.35, 0.4, 1.6, 0.55, 1.45)
@@ -25,6 +28,12 @@ SWINGING_PERIODS = 53
 # further input adds half as much.
 _CYCLES = 14
 _CALM_PERIODS = 18
+# The runs for one input of a scalar last so many of its response times, so that it nearly reaches each held level.
+# But they last at most the second many of the flow's time scales.
+_RESPONSES = 18
+_MOST_PERIODS = 4 * SWINGING_PERIODS
+# A flow with no period, of which only scalars are driven, gets a time scale between these shares of their response.
+_SCALES = (1 / 3, 2.0)
 # However slow an input's cycle is beside the flow's, the runs hold so many.
 _FEWEST_CYCLES = 4
 # Snapshots for each wave of a signal's highest frequency, and the most for a period.
@@ -129,6 +138,14 @@ def design_runs(
             f"{start.case.path}: the flow does not swing and none of its inputs varies, so there is nothing to "
             "disturb. Give an -input or a -patch."
         )
+    if nu and (start.transport.is_frozen or start.transport.density != 1):
+        raise FoamromError(f"{start.case.path}: {start.solver} reads no nu, so -nu would change nothing.")
+    fields = {item.drive.field for item in inputs if isinstance(item.drive, ScalarDrive)}
+    responses = {field: scalar_response_time(start, field) for field in sorted(fields)}
+    responses = {field: time for field, time in responses.items() if math.isfinite(time)}
+    slowest = max(responses.values(), default=0.0)
+    if slowest and start.period_name == TIME_SCALE and all(item.drive.field in fields for item in inputs):
+        start = replace(start, period=_scalar_time_scale(start, slowest))
     cycle = max((item.record.period or 0.0 for item in inputs), default=0.0)
     further = (len(inputs) + 1) / 2
     if cycle and _only_follows(start, cycle):
@@ -138,8 +155,17 @@ def design_runs(
         usual = min(further * _CALM_PERIODS, SWINGING_PERIODS)
     else:
         usual = max(SWINGING_PERIODS, _FEWEST_CYCLES * cycle / start.period)
-    excitations = [_excitation(item, start.period) for item in inputs]
+    if not math.isfinite(start.period):
+        raise without_time_scale(start.case)
+    usual = max(usual, min(further * _RESPONSES * slowest / start.period, _MOST_PERIODS))
+    excitations = [_excitation(item, start.period, responses.get(item.drive.field, 0.0)) for item in inputs]
     return Design(start, inputs, excitations, nu, seed, usual)
+
+
+def _scalar_time_scale(start: Start, response: float) -> float:
+    """That of the flow, unless the scalar is far slower or faster. Buoyancy keeps the flow's own in play."""
+    longest = _MOST_PERIODS / _RESPONSES * start.period if start.transport.buoyancy else math.inf
+    return float(np.clip(start.period, min(_SCALES[0] * response, longest), _SCALES[1] * response))
 
 
 def _only_follows(start: Start, cycle: float) -> bool:
@@ -148,20 +174,30 @@ def _only_follows(start: Start, cycle: float) -> bool:
     return any(abs(ratio / harmonic - 1) < 0.1 for harmonic in (1, 2, 3))
 
 
-def _excitation(item: DrivenInput, period: float) -> Excitation:
+def _excitation(item: DrivenInput, period: float, response: float) -> Excitation:
+    """`response` is the time that the input's scalar takes to answer, if it has one."""
     band = INFLOW_BAND if item.drive.is_inflow else ACTUATOR_BAND
+    if response:  # From half the frequency below which the scalar keeps up.
+        band = min(SCALAR_BAND[0], period / response / (4 * np.pi)), SCALAR_BAND[1]
+    excitation = Excitation(*item.centre_and_reach(), item.drive.centre, band, response=response / period)
     if not item.still_varies or len(item.times) < MIN_SNAPSHOTS:
-        return Excitation(*item.centre_and_reach(), item.drive.centre, band)
+        return excitation
     pattern = Pattern.of_record(item.record, item.times, period)
-    return Excitation(*item.centre_and_reach(), item.drive.centre, pattern_band(pattern, band), pattern)
+    return replace(excitation, band=pattern_band(pattern, band), pattern=pattern)
 
 
 def tell_ranges(design: Design) -> None:
     for item, excitation in zip(design.inputs, design.excitations, strict=True):
         for drive, ends in item.moves(np.array(excitation.ends)):
             low, high = np.sort(np.where(np.abs(ends) < 1e-9 * np.ptp(ends), 0.0, ends))
-            listener().say(f"Patch {drive.patch}: its {drive.what} varies from {low:g} to {high:g}.")
+            place = drive.place[0].upper() + drive.place[1:]
+            listener().say(f"{place}: its {drive.what} varies from {low:g} to {high:g}.")
         name = item.wish.name
+        if excitation.response:
+            seconds = excitation.response * design.start.period
+            listener().say(f"{item.drive.field} takes about {seconds:.2g} s to answer to {name}.")
+        if item.drive.what.endswith(" in K") and excitation.ends[1] < item.drive.centre - 200:
+            listener().warn(f"{name} is {item.drive.centre:g} K in the case. Was its -range meant in °C? Add 273.15.")
         if item.wish.amplitude and item.still_varies:
             listener().say(
                 f"As {name} varies in the case, -amplitude counts up from its lowest value and down from its highest, "
@@ -177,7 +213,7 @@ def tell_ranges(design: Design) -> None:
 def with_time_steps(design: Design) -> Design:
     """With a step that bears the speeds of the runs, and with enough snapshots for their signals."""
     start = design.start
-    if not start.adjusts_step and design.inputs:
+    if not start.adjusts_step and design.inputs and not start.transport.is_frozen:
         present, expected = _courant_numbers(design)
         parts = math.ceil(expected / max(_SAFE_COURANT, _STEP_RESERVE * present) - 1e-9)
         outlook = f"The Courant number, {present:.2g} in the case, may reach {expected:.2g} in the runs."
@@ -201,9 +237,12 @@ def _courant_numbers(design: Design) -> tuple[float, float]:
     present = start.courant_number(start.time)
     expected = 0.0
     for item, excitation in zip(design.inputs, design.excitations, strict=True):
+        if isinstance(item.drive, ScalarDrive):
+            expected = max(expected, _buoyant_courant_number(start, item.drive, excitation))
+            continue
         level = 0.0
-        if item.drive.field == PRESSURE:  # What drives the flow is the difference to the other end.
-            pressures = read_extended(mesh, start.case, start.time, PRESSURE)[mesh.size :, 0]
+        if item.drive.field != VELOCITY:  # What drives the flow is the difference to the other end's pressure.
+            pressures = read_extended(mesh, start.case, start.time, item.drive.field)[mesh.size :, 0]
             level = pressures[np.abs(pressures - item.drive.centre).argmax()]
         sizes = np.abs(item.history - level)
         strongest = len(sizes) - 1 - int(sizes[::-1].argmax())
@@ -215,6 +254,25 @@ def _courant_numbers(design: Design) -> tuple[float, float]:
         if item.drive.is_inflow and sizes[strongest] and _leads(start, item, strongest):
             expected = max(expected, own * largest / sizes[strongest])
     return present, max(present, expected)
+
+
+def _buoyant_courant_number(start: Start, drive: ScalarDrive, excitation: Excitation) -> float:
+    """Where buoyancy is what moves the fluid, its speeds grow as the root of the heating."""
+    buoyancy = start.transport.buoyancy
+    if not buoyancy or buoyancy.field != drive.field:
+        return 0.0
+    mesh = start.reader.mesh
+    values = read_extended(mesh, start.case, start.time, drive.field)[:, 0]
+    spread = np.ptp(values)
+    if drive.given in (VALUE, INLET_VALUE, REFERENCE_VALUE, AMBIENT):
+        wider = np.ptp([values.min(), values.max(), *excitation.ends])
+    else:
+        wider = spread * np.abs(excitation.ends).max() / abs(drive.centre) if drive.centre else spread
+    speed = np.linalg.norm(read_extended(mesh, start.case, start.time, VELOCITY), axis=1).max()
+    # A plume reaches about a third of the speed of a free fall through the domain.
+    gain = abs(buoyancy.expansion) * np.ptp(mesh.box, axis=0) @ np.abs(buoyancy.gravity) / 9
+    growth = 1 + gain * max(wider - spread, 0.0) / max(speed**2, gain * spread, 1e-300)
+    return start.courant_number(start.time) * math.sqrt(growth) if speed else 0.0
 
 
 def _leads(start: Start, item: DrivenInput, snapshot: int) -> bool:

@@ -9,9 +9,12 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError, UsageError
 from foamrom.model.waveform import Waveform
-from foamrom.openfoam.names import PRESSURE
+from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.running.drives import Drive, PatchState, choose_drive, matching_drive
+from foamrom.openfoam.running.scalar_drives import ScalarDrive
+from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.workflow.excitation.runs import require_drivable
+from foamrom.workflow.excitation.scalars import require_no_lost_scalar, scalar_drive, scalar_history
 from foamrom.workflow.excitation.start import Start
 from foamrom.workflow.preparation.waveforms import OnPatch, recorded_inputs
 
@@ -77,6 +80,26 @@ def find_drive(start: Start, patch: str, direction: Sequence[float] | None, stat
     return drive
 
 
+def named_drive(start: Start, name: str) -> Drive:
+    """For a patch, PATCH_FIELD or a source, as it is at the start."""
+    if drive := _scalar_drive(start, name):
+        return drive
+    return find_drive(start, name, None)
+
+
+def _scalar_drive(start: Start, name: str) -> ScalarDrive | None:
+    """None for an input of the flow, which goes first where a patch has the same name."""
+    patches = start.reader.mesh.patches
+    of_flow = [one.name for one in start.findings.signals if not one.quantity]
+    if name in of_flow or match_patches([name], patches):
+        return None
+    if drive := scalar_drive(start, name):
+        require_drivable(start, drive)
+    elif re.sub(r"_[xyz]$", "", name) not in [patch.name for patch in patches]:
+        require_no_lost_scalar(start, name)
+    return drive
+
+
 def driven_inputs(start: Start, wishes: Sequence[Wish], direction: Sequence[float] | None) -> list[DrivenInput]:
     """Without `wishes`, those that vary in the case, unless they have only set off a flow that swings by itself."""
     signals = start.findings.signals
@@ -84,16 +107,16 @@ def driven_inputs(start: Start, wishes: Sequence[Wish], direction: Sequence[floa
     still_vary = (_still_varies(times, signal.values, _record(start, signal, signal.values)) for signal in signals)
     if not wishes and start.own_period and not any(still_vary):
         return []
-    inputs = [_on_patch(start, times, wish, direction) for wish in wishes or [Wish(one.name) for one in signals]]
+    wishes = wishes or [Wish(one.name) for one in signals]
+    inputs = [_of_scalar(start, times, wish) or _on_patch(start, times, wish, direction) for wish in wishes]
     for number, item in enumerate(inputs):
         if not (item.wish.amplitude or item.wish.ends or np.ptp(item.history)):
             raise UsageError(f"{item.wish.name} does not vary in the case. Give its -amplitude or its -range.")
         for earlier in inputs[:number]:
             _require_apart(earlier, item)
-    patches = {item.drive.patch for item in inputs}
+    names = {item.drive.name for item in inputs}
     return [
-        replace(item, followers=tuple(pair for pair in item.followers if pair[0].patch not in patches))
-        for item in inputs
+        replace(item, followers=tuple(pair for pair in item.followers if pair[0].name not in names)) for item in inputs
     ]
 
 
@@ -111,11 +134,23 @@ def _require_apart(first: DrivenInput, second: DrivenInput) -> None:
     """Only the components of a uniform velocity can share a patch."""
     directions = first.drive.direction, second.drive.direction
     are_components = directions[0] and directions[1] and abs(np.dot(directions[0], directions[1])) < 1e-6
-    if first.drive.patch == second.drive.patch and not are_components:
+    if first.drive.name == second.drive.name and not are_components:
         raise UsageError(
             f"{first.wish.name} and {second.wish.name} are both on patch {first.drive.patch}, which one table cannot "
             f"drive so. Give -patch {first.drive.patch} alone, or train on runs of your own."
         )
+
+
+def _of_scalar(start: Start, times: Floats, wish: Wish) -> DrivenInput | None:
+    if not (drive := _scalar_drive(start, wish.name)):
+        return None
+    history = scalar_history(start, drive)
+    followers = tuple(
+        (named_drive(start, f"{patch}_{drive.field}"), factor)
+        for signal in start.findings.signals
+        for patch, factor in (signal.followers if signal.name == drive.name else ())
+    )
+    return DrivenInput(wish, drive, times, history, _record(start, drive, history), followers)
 
 
 def _on_patch(start: Start, times: Floats, wish: Wish, direction: Sequence[float] | None) -> DrivenInput:
@@ -137,10 +172,11 @@ def _on_patch(start: Start, times: Floats, wish: Wish, direction: Sequence[float
 def _drive_and_history(start: Start, patch: str, direction: Sequence[float] | None, name: str) -> tuple[Drive, Floats]:
     last = start.patch_state(patch)
     signals = [one for one in start.findings.signals if last.patch.name in (one.patch, *dict(one.followers))]
+    signals = [one for one in signals if not one.quantity]
     if not signals:
         drive = find_drive(start, patch, direction, last)
         return drive, np.full(len(start.case.times), drive.centre)
-    if signals[0].field == PRESSURE:
+    if signals[0].field != VELOCITY:
         return find_drive(start, patch, direction, last), signals[0].values
     # The patch's velocities are linear in these signals, so a few snapshots tell them at all times.
     design = np.column_stack([np.ones(len(start.case.times)), *(one.values for one in signals)])

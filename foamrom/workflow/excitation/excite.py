@@ -22,7 +22,7 @@ from foamrom.workflow.excitation.design import SWINGING_PERIODS, design_runs, te
 from foamrom.workflow.excitation.driven import Wish, driven_inputs
 from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
-from foamrom.workflow.preparation.inputs import InputFindings
+from foamrom.workflow.preparation.findings import InputFindings
 from foamrom.workflow.settings import checks
 
 _Range = str | Sequence[float]

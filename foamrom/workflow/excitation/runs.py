@@ -1,5 +1,6 @@
 """One run that is made from a start: its plan, its case, and whether it is what it was meant to be."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,9 +13,10 @@ from foamrom.discretisation.mesh.mesh_fields import read_extended, subdomain_row
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.names import PRESSURES, VELOCITY
 from foamrom.openfoam.running.batch import SOLVED_FIELDS, solve_cases
 from foamrom.openfoam.running.cloning import (
+    add_to_boundary,
     append_entries,
     clone_case,
     replace_content,
@@ -24,16 +26,22 @@ from foamrom.openfoam.running.cloning import (
     time_name,
 )
 from foamrom.openfoam.running.drives import PROFILE, Drive
+from foamrom.openfoam.running.restarted_functions import carry_scalars_on
+from foamrom.openfoam.running.scalar_drives import ExpressionDrive, ScalarDrive, SourceDrive, include
 from foamrom.openfoam.running.slurm import JOB_FILE
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.physics import VISCOSITY_FILES
 from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.foam_file import entries_text, foam_file
+from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries
 from foamrom.progress import listener
 from foamrom.workflow.cache.records import remove
+from foamrom.workflow.excitation.scalars import shown_value
 from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.preparation.findings import last_digit
+from foamrom.workflow.preparation.scalar_inputs import age_of
 from foamrom.workflow.settings.layers import dictionary_layer
 
 #: Snapshots a period: differences of sixth order then follow the fifth harmonic to about a percent.
@@ -92,6 +100,7 @@ def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
     draft = folder.with_name(".draft")
     remove(draft)
     clone_case(case, time, draft, _run_controls(start, plan.end, start.step, write_interval(start)))
+    carry_scalars_on(draft)
     if plan.nu:
         for name in (name for name in VISCOSITY_FILES if locate(draft / name)):
             append_entries(draft / name, f"nu {plan.nu!r};")
@@ -105,10 +114,10 @@ def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
     if not plan.after and start.step != solver_step(case, time):  # The solver would take them to be one new step old.
         for path in [path for place in folders for path in place.glob("*_0")]:
             path.unlink()
-    for patch in dict.fromkeys(drive.patch for drive, _ in plan.drives):
-        (drive, values), *others = (pair for pair in plan.drives if pair[0].patch == patch)
+    for name in dict.fromkeys(drive.name for drive, _ in plan.drives):
+        (drive, values), *others = (pair for pair in plan.drives if pair[0].name == name)
         write_drive_table(draft, drive, np.linspace(plan.start, plan.end, len(values)), values, others)
-        _set_drive(start, case, folders, drive)
+        _set_drive(start, case, draft, folders, drive)
     draft.rename(folder)
 
 
@@ -117,11 +126,21 @@ def write_drive_table(
 ) -> None:
     (case / _TABLES).mkdir(exist_ok=True)
     replace_content(case / table_place(drive), drive.table(times, values, others).encode())
+    if isinstance(drive, SourceDrive) and drive.is_stepwise:
+        steps = case / f"{table_place(drive)}.steps"
+        steps.touch()
+        step = float(read_dictionary(case / "system/controlDict", case)["deltaT"])
+        replace_content(steps, drive.steps(times, values, step).encode())
+    if isinstance(drive, ExpressionDrive) and len((run := open_case(case)).times) > 1:
+        # The solver has written the old expression out, in place of the file's name.
+        for folder in subdomain_folders(run, case):
+            text = f"{drive.patch}\n{{\n{include(table_place(drive))}}}\n"
+            add_to_boundary(folder / run.times[-1].name / drive.field, text.encode())
 
 
 def table_place(drive: Drive) -> str:
     """Within a run. OpenFOAM would expand a $ in the name of a file."""
-    name = re.sub(r"[^\w.-]", lambda odd: f"+{ord(odd[0]):x}", drive.patch)
+    name = re.sub(r"[^\w.-]", lambda odd: f"+{ord(odd[0]):x}", drive.name)
     return f"{_TABLES}/{name}"
 
 
@@ -136,7 +155,7 @@ def _run_controls(start: Start, end: float, step: float, interval: float) -> Ent
         "writeInterval": f"{interval:.12g}",
     }
     if start.solver == "foamRun" and "solver" not in controls:  # The user gave it on the command line.
-        entries["solver"] = "incompressibleFluid"
+        entries["solver"] = "fluid" if start.transport.weight else "incompressibleFluid"
     return entries
 
 
@@ -148,17 +167,22 @@ def require_drivable(start: Start, drive: Drive) -> None:
 
 
 def _disturb(start: Start, folders: list[Path], factor: float, phase: float) -> None:
-    for name in (VELOCITY, PRESSURE):
+    scalars = [scalar.field for scalar in start.transport.scalars]
+    pressures = [name for name in PRESSURES if start.case.has_field(start.time, name)]
+    for name in (VELOCITY, *pressures, *scalars):
         for subdomain, rows in subdomain_rows(start.reader.mesh, start.disturbed(name, factor, phase)):
             set_internal_field(folders[subdomain.index] / name, rows[: subdomain.cell_count])
     # These belong to the undisturbed flow. The solver makes them anew.
     for folder in folders:
-        for path in (folder / FLUX, folder / "Uf", *folder.glob("*_0")):
+        for path in (folder / FLUX, folder / "Uf", folder / "rho", *folder.glob("*_0")):
             path.unlink(missing_ok=True)
 
 
-def _set_drive(start: Start, case: Case, folders: list[Path], drive: Drive) -> None:
+def _set_drive(start: Start, case: Case, run: Path, folders: list[Path], drive: Drive) -> None:
     require_drivable(start, drive)
+    if isinstance(drive, SourceDrive):
+        append_entries(run / drive.source.file, drive.amendment(table_place(drive)))
+        return
     entries = drive.condition(table_place(drive), solver_release(start.case).is_com)
     first = 0
     for subdomain in (piece.subdomain for piece in start.reader.mesh.pieces):
@@ -228,6 +252,7 @@ def _repeat(start: Start, clone: Path) -> str:
     if not clone.exists():
         remove(draft := clone.with_name(".draft"))
         clone_case(case, earlier, draft, _run_controls(start, end, start.step, length))
+        carry_scalars_on(draft)
         _set_clock(start, draft)
         draft.rename(clone)
     cost = steps * start.seconds_per_step() * case.subdomains
@@ -237,20 +262,41 @@ def _repeat(start: Start, clone: Path) -> str:
     before, after = (read_extended(mesh, case, time, VELOCITY)[: mesh.size] for time in (earlier, last))
     again = read_extended(mesh, repeated, repeated.times[-1], VELOCITY)[: mesh.size]
     miss, change, size = (np.sqrt(mesh.volumes @ np.sum(u**2, axis=1)) for u in (again - after, after - before, after))
-    written = repeated.field_names(repeated.times[-1]) & {FLUX, f"{VELOCITY}_0"}
+    older = [f"{name}_0" for name in (VELOCITY, *(scalar.field for scalar in start.transport.scalars))]
+    written = repeated.field_names(repeated.times[-1]) & {FLUX, *older}
     lacking = written - case.field_names(earlier)
     shares = _EXACT if is_fixed else _OTHER_STEPS
     if lacking:
         shares = _NO_FLUX if FLUX in lacking else _NO_STEP_BEFORE
     allowed = shares[0] * change + shares[1] * size
     size = size or 1.0  # The fluid may be at rest until it is driven.
-    if miss <= allowed:
-        listener().say(
-            f"Checked: from t = {earlier.name}, {start.solver} reaches the case's own t = {last.name} "
-            f"to {miss / size:.1e} of its velocity."
-        )
-        return ""
-    return f"its U ends {miss / size:.2%} away from yours, which changes by {change / size:.2%} in that time."
+    if miss > allowed:
+        return f"its U ends {miss / size:.2%} away from yours, which changes by {change / size:.2%} in that time."
+    misses = {} if start.transport.is_frozen else {"its velocity": miss / size}
+    for scalar in start.transport.scalars:
+        if not repeated.has_field(repeated.times[-1], scalar.field):
+            return f"it writes no {scalar.field}."
+        miss, change, size, rounding = _scalar_distances(start, scalar.field, repeated)
+        # One that is written a step late loses that step in a restart.
+        own = (max(shares[0], _NO_STEP_BEFORE[0], 2 / steps), _NO_STEP_BEFORE[1]) if scalar.is_a_step_old else shares
+        if miss > own[0] * change + own[1] * size + rounding:
+            return f"its {scalar.field} ends {miss:.2g} away from yours, which changes by {change:.2g} in that time."
+        misses[f"the range of {scalar.field}"] = miss / (size or 1.0)
+    listener().say(
+        f"Checked: from t = {earlier.name}, {start.solver} reaches the case's own t = {last.name} "
+        f"to {' and '.join(f'{share:.1e} of {name}' for name, share in misses.items())}."
+    )
+    return ""
+
+
+def _scalar_distances(start: Start, field: str, repeated: Case) -> tuple[float, float, float, float]:
+    """From the case's last snapshot to the repeated one and to the one before; its range; and its rounding."""
+    mesh = start.reader.mesh
+    before, after = (read_extended(mesh, start.case, time, field)[:, 0] for time in start.case.times[-2:])
+    again = read_extended(mesh, repeated, repeated.times[-1], field)[:, 0]
+    gaps = ((other - after)[: mesh.size] for other in (again, before))
+    miss, change = (math.sqrt(np.average(gap**2, weights=mesh.volumes)) for gap in gaps)
+    return miss, change, float(np.ptp(after)), last_digit(after)
 
 
 def _set_clock(start: Start, clone: Path) -> None:
@@ -268,16 +314,20 @@ def check_signal(start: Start, run: Path, drive: Drive, times: Floats, values: F
     case = open_case(run)
     driven = [time for time in case.times[1:] if times[0] <= time.value <= times[-1]]
     for time in driven[:: -max(len(driven) // _CHECKED_SNAPSHOTS, 1)]:
-        state = start.patch_state(drive.patch, (case, time))
-        shown = drive.measure(state)
-        asked = np.interp(time.value, times, values)
+        asked = np.interp(time.value - age_of(case, start.transport, drive.field, time), times, values)
         allowed = 0.02 * np.ptp(values) + 1e-6 * np.abs(values).max() + 1e-12
-        if drive.key == "p0":  # The solver takes the dynamic part from the velocity before its last correction.
-            allowed += 0.05 * np.sum(state.velocities**2, axis=1).max()
+        if isinstance(drive, ScalarDrive):
+            shown = shown_value(start, drive, case, time)
+            allowed += last_digit(values)
+        else:
+            state = start.patch_state(drive.patch, (case, time))
+            shown = drive.measure(state)
+            if drive.key == "p0":  # The solver takes the dynamic part from the velocity before its last correction.
+                allowed += 0.05 * state.density * np.sum(state.velocities**2, axis=1).max()
         if abs(shown - asked) > allowed:
-            kind = (state.pressure if drive.field == PRESSURE and state.pressure else state.velocity).type
+            kind = start.reader.condition_types(drive.field, [(case, time)]).get(drive.patch)
             raise FoamromError(
-                f"{run}: patch {drive.patch} does not follow its signal. At t = {time.name} its {drive.what} is "
-                f"{shown:.6g} and not {asked:.6g}, under the condition {kind}. Does the solver or a function object "
-                "set it? Do not train on this run."
+                f"{run}: {drive.place} does not follow its signal. At t = {time.name} its {drive.what} is "
+                f"{shown:.6g} and not {asked:.6g}{f', under the condition {kind}' if kind else ''}. Does the solver or "
+                "a function object set it? Do not train on this run."
             )

@@ -2,8 +2,8 @@
 
 import re
 import shutil
-from contextlib import suppress
-from dataclasses import dataclass
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,12 +16,13 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, rea
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
-from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.running.drives import PatchState
 from foamrom.openfoam.running.programs import find_program, log_tail
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.setup.forks import fields_rule_out, logged_solvers, named_solver
 from foamrom.openfoam.setup.schemes import solver_step
+from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, as_switch
 from foamrom.parallel.communicator import Communicator
@@ -29,16 +30,22 @@ from foamrom.signals.period import dominant_period
 from foamrom.signals.windows import choose_windows, coordinates
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_case
-from foamrom.workflow.preparation.inputs import InputFindings, find_inputs
+from foamrom.workflow.preparation.findings import InputFindings
+from foamrom.workflow.preparation.inputs import find_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader, load_flow_mesh
 from foamrom.workflow.settings.layers import dictionary_layer
 
+#: The `period_name` of a flow that has none.
+TIME_SCALE = "time scale (the flow has no period; -period sets another)"
 # What a solver takes for one cell and one step on one core, where no log tells.
 _SECONDS_PER_CELL = 7e-6
 # A flow has come to rest if its last quarter changes by less than this share of its velocity.
 _AT_REST = 0.02
 # Each with the dictionary that it needs in fvSolution.
 _USUAL_SOLVERS = {"pimpleFoam": "PIMPLE", "foamRun": "PIMPLE", "pisoFoam": "PISO", "icoFoam": "PISO"}
+_BUOYANT_SOLVERS = {"buoyantBoussinesqPimpleFoam": "PIMPLE"}
+_THERMAL_SOLVERS = {"buoyantPimpleFoam": "PIMPLE", "buoyantFoam": "PIMPLE", "foamRun": "PIMPLE"}
+_FROZEN_SOLVERS = {"scalarTransportFoam": "solvers", "foamRun": "solvers"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +55,7 @@ class Start:
     #: The likeliest first.
     solvers: tuple[str, ...]
     step: float
-    #: The flow's own period; without one, the time that stands in for it, and what that is.
+    #: The flow's own period; without one, the time that stands in for it, and what that is. Infinite at rest.
     period: float
     period_name: str
     #: The last whole periods, or the later snapshots of a flow that has none.
@@ -63,6 +70,10 @@ class Start:
     @property
     def case(self) -> Case:
         return self.item.case
+
+    @property
+    def transport(self) -> Transport:
+        return self.item.transport
 
     @property
     def solver(self) -> str:
@@ -124,8 +135,14 @@ class Start:
         snapshot = snapshot or (self.case, self.time)
         require_patches(self.case, mesh, [name], "to drive")
         (patch,) = (patch for patch in mesh.patches if patch.name in match_patches([name], mesh.patches)[:1])
+        if self.transport.is_frozen:
+            raise FoamromError(
+                f"{self.case.path}: the flow is frozen, so the velocity on patch {name} cannot be driven. "
+                f"Give -input {patch.name}_{self.transport.scalars[0].field}."
+            )
+        solved = self.transport.solved_pressure
         velocity = self.reader.sample(VELOCITY, snapshot).patches[patch.name]
-        pressure = self.reader.sample(PRESSURE, snapshot).patches[patch.name]
+        pressure = self.reader.sample(solved, snapshot).patches[patch.name]
         ghosts = mesh.ghosts_on([patch.name])
         return PatchState(
             patch,
@@ -134,47 +151,86 @@ class Start:
             centres=mesh.centres[mesh.size + ghosts],
             areas=mesh.areas[mesh.boundary_faces][ghosts],
             velocities=read_extended(mesh, *snapshot, VELOCITY)[mesh.size + ghosts],
-            pressures=read_extended(mesh, *snapshot, PRESSURE)[mesh.size + ghosts, 0],
+            pressures=read_extended(mesh, *snapshot, solved)[mesh.size + ghosts, 0],
             fixes_velocity=velocity.type in FIXED_VELOCITY,
             fixes_pressure=pressure.type in FIXED_PRESSURE,
+            pressure_field=solved,
+            density=self.transport.density,
         )
 
     def disturbed(self, name: str, factor: float, phase: float) -> Floats:
-        """The mean plus `factor` times the fluctuation `phase` periods before the end. Extended."""
+        """The mean plus `factor` times the fluctuation `phase` periods before the end. Extended.
+
+        A scalar keeps within the values that it had, so that no concentration is negative.
+        """
         times = [time for time in self.settled if self.case.has_field(time, name)]
         weights = np.full((len(times), 1), (1 - factor) / len(times))
-        weights[np.argmin([abs(time.value - self.time.value + phase * self.period) for time in times])] += factor
-        return self.reader.combined(name, [(self.case, time) for time in times], weights)[..., 0]
+        chosen = np.argmin([abs(time.value - self.time.value + phase * self.period) for time in times])
+        weights[chosen] += factor
+        values = self.reader.combined(name, [(self.case, time) for time in times], weights)[..., 0]
+        if name in [scalar.field for scalar in self.transport.scalars]:
+            undisturbed = read_extended(self.reader.mesh, self.case, times[chosen], name)
+            values = np.clip(values, undisturbed.min(), undisturbed.max())
+        return values
 
 
 def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
     comm = Communicator()
-    item = open_training_case(folder, {"case_nu": dictionary_layer(folder).get("case_nu")}, comm)
+    item = open_whole_case(folder, folder)
+    solvers = _likely_solvers(item.case, item.transport)
+    scalars = [scalar.field for scalar in item.transport.scalars]
+    pressures = [] if item.transport.is_frozen else [item.transport.solved_pressure]
+    if lacking := [name for name in (*pressures, *scalars) if not item.case.has_field(item.times[-1], name)]:
+        raise FoamromError(f"{folder}: its last time, {item.times[-1].name}, has no {lacking[0]} to start from.")
+    times = tuple(time for time in item.times if all(item.case.has_field(time, name) for name in scalars))
+    item = replace(item, case=replace(item.case, times=times))
     case = item.case
-    solvers = _likely_solvers(case)
-    if not case.has_field(case.times[-1], PRESSURE):
-        raise FoamromError(f"{folder}: its last time, {case.times[-1].name}, has no p to start from.")
     reader = SnapshotReader(load_flow_mesh(case, comm), scratch)
-    with reader.on_mesh(VELOCITY, [(case, time) for time in case.times]) as files:
-        own_period, settled = _own_period(case, reader.mesh, files)
-        findings = find_inputs(reader, [item], files)
+    with ExitStack() as stack:
+        snapshots = [(case, time) for time in times]
+        files = {name: stack.enter_context(reader.on_mesh(name, snapshots)) for name in (VELOCITY, *scalars)}
+        velocities = files.pop(VELOCITY)
+        own_period, settled = _own_period(case, reader.mesh, velocities)
+        findings = find_inputs(reader, [item], velocities, files)
     period = period or own_period
     name = "period"
     if not period:
         period = _passing_time(case, reader.mesh)
-        name = "time scale (the flow has no period; -period sets another)"
+        name = TIME_SCALE
+    if period == np.inf and not scalars:
+        raise without_time_scale(case)
     return Start(item, reader, solvers, solver_step(case, case.times[-1]), period, name, settled, own_period, findings)
 
 
-def _likely_solvers(case: Case) -> tuple[str, ...]:
+def open_whole_case(folder: Path, main: Path) -> TrainingCase:
+    """With all its times. It is a run of the case `main`, or that itself."""
+    layer = {"case_nu": dictionary_layer(folder).get("case_nu"), "transport": dictionary_layer(main).get("transport")}
+    return open_training_case(folder, layer, Communicator())
+
+
+def without_time_scale(case: Case) -> FoamromError:
+    return FoamromError(f"{case.path}: the fluid is at rest, so it has no time scale. Give one with -period.")
+
+
+def _solvers_for(transport: Transport) -> dict[str, str]:
+    if transport.is_frozen:
+        return _FROZEN_SOLVERS
+    if transport.weight:
+        return _BUOYANT_SOLVERS if transport.density == 1 else _THERMAL_SOLVERS
+    return _USUAL_SOLVERS
+
+
+def _likely_solvers(case: Case, transport: Transport) -> tuple[str, ...]:
     """By the logs, then by controlDict and the dictionaries in fvSolution."""
     application = named_solver(read_dictionary(case.path / "system/controlDict", case.path))
     loops: Entries = {}
     with suppress(FoamromError):
         loops = read_dictionary(case.path / "system/fvSolution", case.path)
     logged = logged_solvers(case)
-    usual = [name for name, loop in _USUAL_SOLVERS.items() if loop in loops and shutil.which(name)]
-    is_unfit = application == "simpleFoam" or fields_rule_out(case, application)
+    fitting = _solvers_for(transport)
+    usual = [name for name, loop in fitting.items() if loop in loops and shutil.which(name)]
+    others = {*_USUAL_SOLVERS, *_BUOYANT_SOLVERS, *_THERMAL_SOLVERS, *_FROZEN_SOLVERS} - set(fitting)
+    is_unfit = application in others or application.lower().endswith("simplefoam") or fields_rule_out(case, application)
     named = [application] if application else []
     solvers = [*named, *logged] if application in logged else logged
     solvers += [*usual, *named] if is_unfit else [*named, *usual]
@@ -204,6 +260,4 @@ def _own_period(case: Case, mesh: LocalMesh, files: SnapshotFiles) -> tuple[floa
 def _passing_time(case: Case, mesh: LocalMesh) -> float:
     """That which the flow takes to cross the domain."""
     speeds = np.linalg.norm(read_extended(mesh, case, case.times[-1], VELOCITY), axis=1)
-    if not speeds.any():
-        raise FoamromError(f"{case.path}: the fluid is at rest, so it has no time scale. Give one with -period.")
-    return float(np.ptp(mesh.box, axis=0).max() / speeds.max())
+    return float(np.ptp(mesh.box, axis=0).max() / speeds.max()) if speeds.any() else np.inf

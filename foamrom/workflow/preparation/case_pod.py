@@ -31,7 +31,8 @@ from foamrom.signals.tuning import RESTING_INPUT
 from foamrom.signals.windows import training_count
 from foamrom.workflow.budget import offline_memory, require_memory
 from foamrom.workflow.preparation.cases import TrainingCase
-from foamrom.workflow.preparation.inputs import InputFindings, _Signal, find_inputs, model_inputs
+from foamrom.workflow.preparation.findings import InputFindings, Signal
+from foamrom.workflow.preparation.inputs import find_inputs, model_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.preparation.training_plan import TrainingPlan, plan_training
 from foamrom.workflow.preparation.waveforms import recorded_inputs
@@ -103,7 +104,7 @@ def pod_of_cases(
     with ExitStack() as files:
         names = [VELOCITY, *(scalar.field for scalar in cases[0].transport.scalars)]
         velocity, *scalars = records = [_record(files, reader, sampling, name, snapshots, origin) for name in names]
-        findings = find_inputs(reader, cases, velocity.on_mesh)
+        findings = find_inputs(reader, cases, velocity.on_mesh, {one.field: one.on_mesh for one in scalars})
         plan, weights, passive = on_root(mesh.comm, lambda: _plan(cases, records, findings.signals, spans, settings))
         signals = [signal for signal in findings.signals if signal.field not in passive and plan.decisions.takes_inputs]
         of_flow = len(signals)
@@ -143,14 +144,14 @@ def _record(
     return _Record(field, on_mesh, sampled, on_cells, extent, *gram_matrix(sampled, origin, extent))
 
 
-def _values(signals: Sequence[_Signal], count: int) -> Floats:
+def _values(signals: Sequence[Signal], count: int) -> Floats:
     return np.array([signal.values for signal in signals]).reshape(-1, count).T
 
 
 def _plan(
     cases: Sequence[TrainingCase],
     records: Sequence[_Record],
-    signals: Sequence[_Signal],
+    signals: Sequence[Signal],
     spans: list[slice],
     settings: Settings,
 ) -> tuple[TrainingPlan, dict[str, float], list[str]]:
@@ -198,7 +199,7 @@ def _weights(records: Sequence[_Record], shares: Floats, is_still: bool) -> dict
     return {record.field: weights.get(record.field, 0.0) for record in records}
 
 
-def _varies(signal: _Signal, plan: TrainingPlan, spans: list[slice]) -> bool:
+def _varies(signal: Signal, plan: TrainingPlan, spans: list[slice]) -> bool:
     """Whether it does after any start-up that is left out."""
     used = zip(spans, plan.windows, strict=True)
     values = np.concatenate([signal.values[at][windows.fit.start : windows.held_out.stop] for at, windows in used])
@@ -206,7 +207,7 @@ def _varies(signal: _Signal, plan: TrainingPlan, spans: list[slice]) -> bool:
 
 
 def _with_waveforms(
-    plan: TrainingPlan, cases: Sequence[TrainingCase], signals: Sequence[_Signal], values: Floats, spans: list[slice]
+    plan: TrainingPlan, cases: Sequence[TrainingCase], signals: Sequence[Signal], values: Floats, spans: list[slice]
 ) -> TrainingPlan:
     """With those of the passive scalars' inputs after the flow's."""
     recorded = [recorded_inputs(item.case, signals, values[at]) for item, at in zip(cases, spans, strict=True)]

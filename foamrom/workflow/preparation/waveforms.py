@@ -11,12 +11,15 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Signals
 from foamrom.model.waveform import Waveform
-from foamrom.openfoam.case.condition_values import Table, tables_on
+from foamrom.openfoam.case.condition_values import Table, tables_in, tables_on
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.names import PRESSURE
+from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE, PRESSURES, VELOCITY
+from foamrom.openfoam.setup.scalar_sources import source_entries
 from foamrom.openfoam.setup.schemes import read_time_stepping, solver_step
 from foamrom.signals.input_cycle import InputCycle, as_typed, find_input_cycle, fourier_cycle
 from foamrom.signals.tuning import ONE_CYCLE, REPEATS, STEADY_INPUT
+from foamrom.workflow.preparation.findings import last_digit
+from foamrom.workflow.preparation.scalar_inputs import case_transport
 
 # A table explains an input if it misses no snapshot by this share of the range. A total pressure is rougher.
 _EXPLAINED, _EXPLAINED_PRESSURE = 1e-3, 1e-2
@@ -50,12 +53,15 @@ def recorded_inputs(
     waveforms = {}
     warnings = []
     # The shapes of one profile have one period.
-    for patch, field in dict.fromkeys((item.patch, item.field) for item in inputs):
-        numbers = [k for k, item in enumerate(inputs) if (item.patch, item.field) == (patch, field)]
+    places = [(item.patch, item.field, "" if item.patch else item.name) for item in inputs]
+    for patch, field, source in dict.fromkeys(places):
+        numbers = [k for k, place in enumerate(places) if place == (patch, field, source)]
+        about = f"patch {patch}" if patch else f"source {source}"
         record = values[:, numbers]
         table = cycle = None
-        if np.ptp(record, axis=0).max() > STEADY_INPUT * np.abs(record).max():
-            table = _explaining_table(case, patch, field, times, record)
+        if np.ptp(record, axis=0).max() > _rounding(field, record):
+            tables = tables_on(case, patch, field) if patch else _tables_of_source(case, field, source)
+            table = _explaining_table(tables, field, times, record, step)
             cycle = _table_cycle(table, times, flow_period) if table else _sampled_cycle(times, record, flow_period)
         knots = cycle or InputCycle(0.0, times, record)
         if table:
@@ -66,12 +72,12 @@ def recorded_inputs(
             waveforms[number] = Waveform(knots.times, column.copy(), not table, knots.period or None, step, order)
         if knots.doubt > _EXACT_PERIOD:
             warnings.append(
-                f"The snapshots tell the period of patch {patch}, {knots.period:.6g} s, only to {knots.doubt:.1g} of "
+                f"The snapshots tell the period of {about}, {knots.period:.6g} s, only to {knots.doubt:.1g} of "
                 "itself, so a long prediction drifts. Give -inputs, or record more cycles."
             )
         if knots.unexplained > REPEATS:
             warnings.append(
-                f"The cycles of patch {patch} differ by {np.sqrt(knots.unexplained):.1%}. Past the snapshots, the last "
+                f"The cycles of {about} differ by {np.sqrt(knots.unexplained):.1%}. Past the snapshots, the last "
                 "one repeats."
             )
     return RecordedInputs(tuple(waveforms[k] for k in range(len(inputs))), tuple(warnings))
@@ -92,20 +98,42 @@ def _differencing(case: Case) -> tuple[float, int]:
     return 0.0, 2
 
 
-def _explaining_table(case: Case, patch: str, field: str, times: Floats, record: Floats) -> Table | None:
-    """One in the patch's condition from which the snapshots' values follow, turned into the inputs' units.
+def _rounding(field: str, record: Floats) -> float:
+    """A temperature may vary by little beside its level, and p_rgh in Pa by even less."""
+    if field in (VELOCITY, PRESSURE):
+        return STEADY_INPUT * float(np.abs(record).max())
+    return 0.0 if field == HYDROSTATIC_FREE_PRESSURE else last_digit(record)
 
-    The snapshots have the last word: the condition may have been another one before a restart.
+
+def _tables_of_source(case: Case, field: str, name: str) -> list[Table]:
+    scalars = case_transport(case).scalars
+    sources = (
+        source for scalar in scalars for source in scalar.sources if (scalar.field, source.name) == (field, name)
+    )
+    return [table for source in sources for table in tables_in(source_entries(case, source), case.path)]
+
+
+def _explaining_table(tables: list[Table], field: str, times: Floats, record: Floats, step: float) -> Table | None:
+    """The one from which the snapshots' values follow best, turned into the inputs' units.
+
+    The snapshots have the last word: the condition may have been another one before a restart, and a function object
+    may write its scalar a `step` late.
     """
-    tolerance = (_EXPLAINED_PRESSURE if field == PRESSURE else _EXPLAINED) * np.ptp(record, axis=0).max()
-    for table in tables_on(case, patch, field):
+    is_pressure = field in PRESSURES
+    tolerance = (_EXPLAINED_PRESSURE if is_pressure else _EXPLAINED) * np.ptp(record, axis=0).max()
+    if field != VELOCITY and not is_pressure:
+        tolerance = max(tolerance, last_digit(record))
+        tables = [*tables, *(replace(table, times=table.times + step) for table in tables)]
+    best = None
+    for table in tables:
         seen = table.at(times)
         centre = seen.mean(axis=0)
         factors, _, rank, _ = np.linalg.lstsq(seen - centre, record - record.mean(axis=0), rcond=_EXPLAINED)
         converted = replace(table, values=record.mean(axis=0) + (table.values - centre) @ factors)
-        if len(times) > rank + 2 and np.abs(converted.at(times) - record).max() < tolerance:
-            return converted
-    return None
+        if len(times) > rank + 2 and (miss := np.abs(converted.at(times) - record).max()) < tolerance:
+            best = converted
+            tolerance = miss / 2
+    return best
 
 
 def _table_cycle(table: Table, times: Floats, flow_period: float | None) -> InputCycle | None:
