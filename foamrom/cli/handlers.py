@@ -12,7 +12,7 @@ from foamrom.errors import FoamromError, UsageError
 from foamrom.parallel.communicator import on_root, world
 from foamrom.parallel.launcher import launched_ranks
 from foamrom.progress import Listener, listener, listening
-from foamrom.views.terminal import check_table, estimate_text, info_text, model_table, sweep_table
+from foamrom.views.terminal import check_table, estimate_text, info_text, input_sweep_table, model_table, sweep_table
 
 
 def _compiling() -> AbstractContextManager[None]:
@@ -48,7 +48,8 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
             say(f"The runs are solved. In the case, train on them with: foamrom run -with {runs}")
         case "sweep":
             summary = foamrom.sweep(**arguments)
-            _finish(summary, sweep_table(summary["sweep"]))
+            is_of_input = "input" in arguments
+            _finish(summary, input_sweep_table(summary["inputSweep"]) if is_of_input else sweep_table(summary["sweep"]))
         case "check":
             _measure(foamrom.check, arguments, as_json, check_table)
         case "estimate":
