@@ -1,10 +1,13 @@
 """A law on a solver that is stopped between control steps: the inputs of each step, and the verdict on the run."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from foamrom.arrays import Floats
 from foamrom.model.feedback.law import Law, close_loop
+from foamrom.model.feedback.thermostat import Thermostat
 from foamrom.model.rom import Model
 from foamrom.signals.excitation import ACTUATOR_BAND, training_signal
 
@@ -18,33 +21,53 @@ _JUDGED_PERIODS = 10
 _SETTLING_PERIODS = 4
 # A law must beat the free flow by this share, which restarts and rounding could not explain.
 _LEAST_GAIN = 0.002
+#: A thermostat must by this one. Both runs have the same disturbance, so its own swing is no measure of chance.
+LEAST_HELD_GAIN = 0.1
 # A cycle needs so many harmonics to be known, and they must leave less than this share of its swing.
 _HARMONICS = range(3, 13)
 _CYCLE_MISS = 0.05
 
 
+@dataclass(frozen=True)
+class ControlSteps:
+    """A run that begins at the time `first`, with these `centres` as its inputs."""
+
+    centres: Floats
+    first: float
+    period: float
+    #: Of each step, how many there are, and the solver's own time step.
+    length: float
+    count: int
+    solver_step: float
+
+    @classmethod
+    def over(
+        cls, centres: Floats, first: float, period: float, periods: float, interval: float, step: float
+    ) -> "ControlSteps":
+        """The solver takes steps of `step`, and can be stopped at every `interval`."""
+        length = interval * max(round(period / _CONTROL_STEPS / interval), 1)
+        return cls(centres, first, period, length, int(np.ceil(periods * period / length - 1e-4)) or 1, step)
+
+
 class Steering:
     """`times` and `inputs` cover the whole run. Each control step fills in its part of the inputs."""
 
-    def __init__(
-        self, model: Model, law: Law, first: float, period: float, periods: float, interval: float, step: float
-    ) -> None:
-        """The solver takes steps of `step`, and can be stopped at every `interval`."""
-        self.model = model
-        self.law = law
-        self.length = interval * max(round(period / _CONTROL_STEPS / interval), 1)
-        self.count = int(np.ceil(periods * period / self.length))
-        self._parts = max(round(self.length / step), int(np.ceil(_FORECAST_STEPS * self.length / model.swing_time)))
-        half_steps = first + self.length / self._parts * np.arange(2 * self.count * self._parts + 1) / 2
+    def __init__(self, model: Model, law: Law, steps: ControlSteps) -> None:
+        self._model = model
+        self._law = law
+        least = int(np.ceil(_FORECAST_STEPS * steps.length / model.swing_time))
+        self._parts = max(round(steps.length / steps.solver_step), least)
+        self._step = steps.length / self._parts
+        half_steps = steps.first + self._step * np.arange(2 * steps.count * self._parts + 1) / 2
         self.times = half_steps[::2]
         self.inputs = np.tile(law.centres, (len(self.times), 1))
-        self._phases = (half_steps - first) / period
+        self._phases = (half_steps - steps.first) / steps.period
         self._dither = np.zeros((len(half_steps), len(law.limits)))
 
     def explore(self, periods: float, seed: int) -> None:
         """Add a dither, which has died down before the last of so many `periods` are judged."""
         duration = max(periods - _JUDGED_PERIODS - _SETTLING_PERIODS, periods / 3)
-        signals = [training_signal(0, self._phases, ACTUATOR_BAND, seed + k) for k in range(len(self.law.limits))]
+        signals = [training_signal(0, self._phases, ACTUATOR_BAND, seed + k) for k in range(len(self._law.limits))]
         self._dither = _DITHER * np.clip(duration - self._phases, 0, 1)[:, None] * np.transpose(signals)
 
     def plan(self, number: int, state: Floats) -> tuple[Floats, Floats]:
@@ -52,10 +75,33 @@ class Steering:
         span = slice(number * self._parts, (number + 1) * self._parts + 1)
         present = self.inputs[span.start]
         dither = self._dither[2 * span.start : 2 * span.stop - 1]
-        forecast = close_loop(self.model, self.law, np.append(present, state)[None], self.length / self._parts, dither)
-        planned = forecast[:, 0, self.model.variables.input_places] + self.model.references
+        forecast = close_loop(self._model, self._law, np.append(present, state)[None], self._step, dither)
+        planned = forecast[:, 0, self._model.variables.input_places] + self._model.references
         self.inputs[span] = np.where(np.isnan(planned), present, planned)
         return self.times[span], self.inputs[span]
+
+
+class Holding:
+    """The same for a thermostat. Its samples are the control steps, so the solver gets just what it asks for."""
+
+    def __init__(self, law: Thermostat, steps: ControlSteps) -> None:
+        self._law = law
+        self._memory: Floats | None = None
+        self.times = steps.first + steps.length * np.arange(steps.count + 1)
+        self.inputs = np.tile(steps.centres, (len(self.times), 1))
+
+    def plan(self, number: int, readings: Floats) -> tuple[Floats, Floats]:
+        law = self._law
+        self._memory = law.remember(self._memory, np.append(readings, self.inputs[number, law.driven]))
+        self.inputs[number + 1, law.driven] = law.next_inputs(self._memory)
+        return self.times[number : number + 2], self.inputs[number : number + 2]
+
+
+def held_measures(values: Floats, set_value: float) -> dict[str, float]:
+    """Of a run without its first quarter: the mean, the RMS swing about that, and the RMS distance from the value."""
+    late = values[len(values) // 4 :]
+    distance = np.sqrt(np.mean((late - set_value) ** 2))
+    return {"mean": float(late.mean()), "swing": float(late.std()), "distance": float(distance)}
 
 
 def judged_measure(times: Floats, values: Floats, period: float, periods: float) -> float:

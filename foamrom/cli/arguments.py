@@ -44,7 +44,7 @@ _GROUPS = {
     "To use it beside a real flow": {
         "sensors": "the best places for probes, as a dictionary for OpenFOAM",
         "estimate": "the whole flow from measured signals",
-        "control": "design a feedback law, and prove it on the solver",
+        "control": "design a feedback law or a thermostat, and prove it on the solver",
         "export": "the model as C, MATLAB or an FMU, for use without foamrom",
     },
 }
@@ -215,10 +215,15 @@ def _command_parser(command: str) -> _Parser:
         parser.option("to", metavar="DIR", required=True, help="a new folder for the runs")
         parser.option("input", metavar="NAME", action="append", required=True, help="drive this input; repeatable")
         parser.option("limit", metavar="A", action="append", required=True, help="by up to this much, for each input")
-        parser.option("minimise", metavar="OUTPUT", required=True, help="such as Cd, Cl or probe0_Uy: its RMS value")
+        parser.option("minimise", metavar="OUTPUT", help="such as Cd, Cl or probe0_Uy: its RMS value")
+        parser.option("hold", metavar="OUTPUT", help="or keep this one steady, as a thermostat does")
+        parser.option("at", metavar="VALUE", help="the set value of -hold")
+        parser.option(
+            "disturbance", metavar="FILE", help="a table of other inputs over time, which the law is not told"
+        )
         parser.option("sensors", metavar="N", help='see the flow through N probes, or those at "((x y z) ...)"')
-        parser.option("rounds", metavar="N", help="of design and closed-loop run (4)")
-        parser.option("periods", metavar="N", help="of each closed-loop run (24)")
+        parser.option("rounds", metavar="N", help="of design and closed-loop run (4; with -hold, 1)")
+        parser.option("periods", metavar="N", help="of each closed-loop run (24, or as long as the -disturbance)")
     if command == "export":
         parser.option("law", metavar="DIR", help="a run of 'foamrom control': export its law, and its model")
         parser.option("format", choices=["c", "mat", "fmu"], help="C99, MATLAB, or FMI 2.0 (by the suffix)")

@@ -196,6 +196,12 @@ def record_control(case: Path, outcome: Outcome, **options: Unpack[CheckSettings
                 listener().warn(f"The last prediction cannot be repeated for the report. {error}")
 
 
+def current_output(case: Path, **options: Unpack[CheckSettings]) -> Path:
+    """The folder of the case's model, once that is up to date."""
+    with _trained(case, options, CheckSettings) as work:
+        return Path(work.settings.output)
+
+
 def fit_dynamics(case: Path, **options: Any) -> tuple[StoredBasis, ModelFamily]:
     """The basis and the model that `run` would make, without the model's outputs."""
     stages = ("pod", "assemble", "fit")

@@ -17,7 +17,7 @@ from support.results import contents, field_of, read_table, summary_of, time_nam
 from support.systems import mean_field_family
 
 import foamrom
-from foamrom.assessment.steering import Steering, judged_measure, least_gain, periodic_extension
+from foamrom.assessment.steering import ControlSteps, Steering, judged_measure, least_gain, periodic_extension
 from foamrom.model.feedback.law import Law
 from foamrom.openfoam.case.post_processing import join_restart_folders
 from foamrom.openfoam.running.batch import solve
@@ -73,11 +73,12 @@ def test_the_inputs_are_continuous_and_bounded_and_the_dither_dies_down():
     model = mean_field_family().model()
     gain = np.zeros((1, model.modes))
     law = Law(np.array([0.1]), np.array([0.2]), 0.5, np.zeros(model.modes), gain)
-    steering = Steering(model, law, first=3.0, period=6.0, periods=24, interval=0.2, step=0.1)
+    grid = ControlSteps.over(law.centres, first=3.0, period=6.0, periods=24, interval=0.2, step=0.1)
+    steering = Steering(model, law, grid)
     steering.explore(24, seed=1)
-    steps = [steering.plan(number, model.initial_state)[1][:, 0].copy() for number in range(steering.count)]
+    steps = [steering.plan(number, model.initial_state)[1][:, 0].copy() for number in range(grid.count)]
     assert [step[0] for step in steps] == [0.1, *(step[-1] for step in steps[:-1])]
-    assert steering.length == pytest.approx(0.8) and steering.times[-1] == pytest.approx(3 + 24 * 6)
+    assert grid.length == pytest.approx(0.8) and steering.times[-1] == pytest.approx(3 + 24 * 6)
     moves = np.abs(steering.inputs[:, 0] - 0.1)
     assert 0.005 < moves.max() < 0.2 and moves[steering.times > 3 + 14 * 6].max() < 1e-9
 

@@ -82,6 +82,11 @@ def expected_errors(slope: Slope, experience: Experience, outputs: Outputs, para
     return ExpectedErrors(states.mean(axis=0), covariance, phases, drift, sizes, misses, step)
 
 
+def chosen_outputs(outputs: Outputs, names: Sequence[str]) -> Outputs:
+    table = outputs.polynomial
+    return Outputs(tuple(names), replace(table, tables=table.tables[:, [outputs.names.index(name) for name in names]]))
+
+
 def truncation_miss(variances: Floats) -> float:
     """The modes that were cut off are taken to be as strong as the last pair."""
     return max(float(np.sqrt(variances[-2:].sum() / variances.sum())), LEAST_MISS)
@@ -138,15 +143,13 @@ class Estimator:
             )
         if not _is_number(noise) or noise < 0:
             raise FoamromError(f"noise must be a share such as 0.05, not {noise!r}")
-        table = outputs.polynomial
-        rows = replace(table, tables=table.tables[:, [known.index(name) for name in self.sensors]])
         #: The model's outputs that are measured.
-        self.outputs = Outputs(self.sensors, rows)
+        self.outputs = chosen_outputs(outputs, self.sensors)
         self.noise = float(noise)
         self._slope = slope
         self._experience = experience
         self._errors = expected_errors(slope, experience, self.outputs, parameters)
-        self._forms = _symmetric(rows.at(parameters), table.variables.count)
+        self._forms = _symmetric(self.outputs.polynomial.at(parameters), outputs.polynomial.variables.count)
         self._sizes = np.maximum(self._errors.sizes, 1e-9 * np.abs(self._forms[:, 0, 0]) + 1e-150)
         self._begin(0.0)
         self.time: float | None = None

@@ -1,5 +1,6 @@
 """Sensors as outputs of a model, and where on a mesh they should go. Whatever takes a basis is collective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,11 +14,15 @@ from foamrom.equations.functionals import Functional, Integral, probe
 from foamrom.errors import FoamromError
 from foamrom.model.feedback.sensor_places import choose_places
 from foamrom.model.rom import Model
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.projection.output_forms import project
 from foamrom.views.files import table_text
-from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis
+from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.results import OutputMaps
+
+#: By name: a field, a component, and a cell on the rank that has it.
+Probes = dict[str, tuple[str, int, Ints]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +34,20 @@ class Observable:
     maps: OutputMaps
     fields: PredictedFields
 
-    def with_sensors(self, sensors: dict[str, tuple[str, int, Ints]]) -> Model:
-        """The model with further outputs, by name: each a field, a component, and a cell on the rank that has it."""
+    def solver_outputs(self, other: OtherCase, times: Sequence[Time], needed: str = "") -> dict[str, Floats]:
+        """Those that the snapshots of a case tell, and its inputs, by name."""
+        rows = []
+        for time in times:
+            inputs = dict(zip(self.model.variables.inputs, self.basis.inputs_of(other, time), strict=True))
+            rows.append(other.outputs(self.maps, time, self.model.parameters) | inputs)
+        if needed and needed not in rows[-1]:
+            raise FoamromError(
+                f"{other.case.path}: its snapshots lack a field that {needed} needs. Take another output."
+            )
+        return {name: np.array([row.get(name, np.nan) for row in rows]) for name in rows[-1]}
+
+    def with_sensors(self, sensors: Probes) -> Model:
+        """The model with those as further outputs."""
         probes = [probe([label], field, cells, [component]) for label, (field, component, cells) in sensors.items()]
         added = project(probes, self.fields, self.model.variables, self.basis.mesh.comm)
         return replace(self.model, output_map=self.model.output_map.joined(added))

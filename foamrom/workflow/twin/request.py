@@ -1,0 +1,97 @@
+"""What `foamrom control` is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from foamrom.errors import FoamromError, UsageError
+from foamrom.limits import MAX_SENSORS
+from foamrom.model.rom import Model
+from foamrom.openfoam.case.value_tables import Column, read_columns
+from foamrom.workflow.cache.archives import digest
+from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.settings import checks
+from foamrom.workflow.settings.checks import checked
+
+# With the 53 of the training runs, four rounds stay within 150 periods.
+_PERIODS = 24.0
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    inputs: list[str]
+    limits: list[float]
+    #: The output to minimise, or to hold at the `set_value` if there is one.
+    aim: str
+    set_value: float | None
+    sensors: int | list[list[float]] | None
+    #: Of each run. It is 0 until `from_start` has chosen, if the user did not.
+    periods: float
+    #: Each is named after the input that follows it.
+    disturbances: Sequence[Column]
+
+    @property
+    def holds(self) -> bool:
+        return self.set_value is not None
+
+    def from_start(self, start: Start) -> "Request":
+        """A run lasts as long as its disturbances do."""
+        if not self.disturbances:
+            return replace(self, periods=self.periods or _PERIODS)
+        table = self.disturbances[0]
+        first, last = (table.times[[0, -1]] - start.time.value) / start.period
+        periods = self.periods or round(float(last), 6)
+        if first > 0.1 or last < max(periods, 1) - 0.1:
+            raise FoamromError(
+                f"{table.path}: runs from t = {table.times[0]:.10g} to {table.times[-1]:.10g}, but the runs begin at "
+                f"the case's last time, {start.time.name}, and last at least until "
+                f"{start.time.value + max(periods, 1) * start.period:.6g}. Extend it, or shift its times."
+            )
+        return replace(self, periods=periods)
+
+    def entries(self) -> dict[str, Any]:
+        """For the folder's record. A request that earlier releases knew is noted as they did."""
+        entries = {"inputs": self.inputs, "limits": self.limits, "minimise": self.aim, "sensors": self.sensors}
+        entries["periods"] = self.periods
+        if self.holds:
+            entries["at"] = self.set_value
+        if self.disturbances:
+            tables = [(one.name, one.unit, one.times.tolist(), one.values.tolist()) for one in self.disturbances]
+            entries["disturbance"] = digest(tables)
+        return entries
+
+
+def checked_request(
+    inputs: Any, limits: Any, minimise: Any, hold: Any, at: Any, sensors: Any, periods: Any, disturbance: Any
+) -> Request:
+    names = [inputs] if isinstance(inputs, str) else list(inputs)
+    sizes = [checked("limit", checks.positive, value) for value in np.ravel(limits).tolist()]
+    if not names or len(names) != len(sizes) or len(set(names)) < len(names):
+        raise UsageError("Give each -input once, and with its -limit.")
+    if (minimise is None) == (hold is None) or (hold is None) != (at is None):
+        raise UsageError("Give either -minimise OUTPUT, or -hold OUTPUT -at VALUE.")
+    places = checked("sensors", checks.count(MAX_SENSORS) if str(sensors).isdigit() else checks.points, sensors)
+    length = checked("periods", checks.positive, periods) or 0.0
+    set_value = checked("at", checks.number, at)
+    path = checked("disturbance", checks.path, disturbance)
+    columns = read_columns(Path(path)) if path else []
+    for column in columns:
+        if not column.name:
+            raise FoamromError(f"{path}: does not name its columns. Give it a header such as 'time,inlet_T'.")
+        if column.name in names or [other.name for other in columns].count(column.name) > 1:
+            raise FoamromError(f"{path}: {column.name} is given twice, here or as an -input. Keep one of them.")
+    return Request(names, sizes, minimise if hold is None else hold, set_value, places, length, columns)
+
+
+def input_number(model: Model, name: str) -> int:
+    """`name` may also be a patch that has just one input."""
+    names = [item.name for item in model.inputs]
+    patches = [item.patch for item in model.inputs]
+    if name in names:
+        return names.index(name)
+    if patches.count(name) == 1:
+        return patches.index(name)
+    raise FoamromError(f"The training runs give the input(s) {', '.join(names)}, and not {name}. Name one of those.")
