@@ -50,10 +50,6 @@ class PredictedField:
         """Of the stored fields, (times, m), for rows of z without its 1."""
         return quadratic_values(values, self.features)
 
-    def is_steady(self, comm: Communicator) -> bool:
-        """Whether it is its mean at any state, as the velocity of a frozen flow is. Collective."""
-        return not comm.sum(int(any(field.any() for field in np.moveaxis(self.stored, 2, 0)[1:])))
-
 
 def basis_features(variables: Variables, block: str) -> Floats:
     """Those of a block's field. The entries of z lead the monomials."""
@@ -78,7 +74,7 @@ class StateFields:
     variables: Variables
     #: By block: the mean, a lifting field for each input, and the modes.
     bases: Mapping[str, Floats]
-    #: By block: what its squares count for. One that is left out has 1.
+    #: By block: what its squares count for.
     weights: Mapping[str, float]
     volumes: Floats
     comm: Communicator
@@ -114,13 +110,13 @@ class StateFields:
         """For each cell, the mean square of what the modes add there at these states."""
         total = np.zeros(len(self.volumes))
         for block, basis in self.bases.items():
-            energies = self.weights.get(block, 1.0) * np.mean(states[:, self.variables.states_of(block)] ** 2, axis=0)
+            energies = self.weights[block] * np.mean(states[:, self.variables.states_of(block)] ** 2, axis=0)
             squares = partial(_weighted_squares, basis, np.pad(energies, (basis.shape[2] - len(energies), 0)))
             total += np.concatenate(over_rows(squares, len(total)))
         return total
 
     def _weighted_volumes(self, block: str) -> Floats:
-        return self.weights.get(block, 1.0) * self.volumes
+        return self.weights[block] * self.volumes
 
     @cached_property
     def _overlaps(self) -> Floats:

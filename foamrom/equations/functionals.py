@@ -57,6 +57,8 @@ class Functional:
     formula: Callable[..., Floats] | None = None
     #: Whether it rests on the thin layer at a wall, which counts for little in the choice of the modes.
     needs_wall_layer: bool = False
+    #: Whether it reads no more than the patches and the cells next to them.
+    is_on_patches: bool = False
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -86,9 +88,18 @@ def probe(names: Sequence[str], field: str, cells: Ints, components: Sequence[in
 
 
 def loads(
-    names: Sequence[str], mesh: LocalMesh, patches: Sequence[str], centre: Floats, axes: Floats, ambient: float = 0.0
+    names: Sequence[str],
+    mesh: LocalMesh,
+    patches: Sequence[str],
+    centre: Floats,
+    axes: Floats,
+    ambient: float = 0.0,
+    density: float = 1.0,
 ) -> Functional:
-    """`axes` (names, 6) times the force on the patches and its moment about the centre, with p above `ambient`."""
+    """`axes` (names, 6) times the force on the patches and its moment about the centre, with p above `ambient`.
+
+    All is over density. The `density`, here and below, is that of a solver that stores p in Pa and a flux of mass.
+    """
     faces = faces_of_patches(mesh, patches)
     areas, arms = faces.areas[..., None], (mesh.centres[faces.rows] - centre)[..., None]
     viscous = partial(viscous_forces, mesh, faces)
@@ -98,7 +109,7 @@ def loads(
 
     parts = [
         Integral(lambda: total(-ambient * areas)[:, 0], ()),
-        Integral(lambda p: total(areas * faces.values(p)), (PRESSURE,)),
+        Integral(lambda p: total(areas / density * faces.values(p)), (PRESSURE,)),
         Integral(lambda u: total(viscous(u)), (VELOCITY,), (VISCOSITY,)),
         Integral(lambda nut, u: total(nut[faces.rows, None] * viscous(u)), (VELOCITY,), weight=EDDY_VISCOSITY),
     ]
@@ -129,14 +140,19 @@ def mean(
 
 
 def flow_rate(
-    name: str, mesh: LocalMesh, patches: Sequence[str], free_patches: Sequence[str], scale: float = 1.0
+    name: str,
+    mesh: LocalMesh,
+    patches: Sequence[str],
+    free_patches: Sequence[str],
+    scale: float = 1.0,
+    density: float = 1.0,
 ) -> Functional:
     """Out of the domain. Where the velocity is free, its values on the faces do not balance the flow as the flux does.
 
     So the `free_patches` share out what is left over, by area. One alone then needs no flux, and takes all that enters.
     """
-    faces = faces_of_patches(mesh, patches)
-    boundary = faces_of_patches(mesh, [patch.name for patch in mesh.patches if not patch.is_constraint])
+    faces = faces_of_patches(mesh, patches, density)
+    boundary = faces_of_patches(mesh, [patch.name for patch in mesh.patches if not patch.is_constraint], density)
     free_area = faces_of_patches(mesh, free_patches).size
     share = faces_of_patches(mesh, [name for name in free_patches if name in patches]).size / (free_area or 1.0)
     field = FLUX if 0 < share < 1 else VELOCITY
@@ -146,7 +162,57 @@ def flow_rate(
     return Functional([name], parts)
 
 
-def pressure_rise(name: str, inlets: Faces, outlets: Faces) -> Functional:
+@dataclass(frozen=True)
+class Diffusivity:
+    """`constant` + `of_viscosity` ν + `of_field` times the field of that name."""
+
+    constant: float = 0.0
+    of_viscosity: float = 0.0
+    of_field: float = 0.0
+    field: str = ""
+
+
+def diffused_in(mesh: LocalMesh, patch: str, scalar: str, diffusivity: Diffusivity) -> list[Integral]:
+    """Through a patch, with the solver's own gradient: from the cell to the face, along the normal."""
+    faces = faces_of_patches(mesh, [patch])
+    cells = mesh.owners[mesh.boundary_faces][faces.other_rows - mesh.size]
+    spans = np.abs(np.sum(faces.areas * (mesh.centres[faces.rows] - mesh.centres[cells]), axis=1))
+    conductances = faces.sizes**2 / np.maximum(spans, 1e-300)
+
+    def flow(factors: Floats | float, fields: Floats) -> Floats:
+        return np.tensordot(factors * conductances, fields[faces.rows] - fields[cells], 1)
+
+    def turbulent_flow(eddies: Floats, fields: Floats) -> Floats:
+        return flow(diffusivity.of_field * eddies[faces.rows, 0], fields)
+
+    parts = [Integral(partial(flow, diffusivity.constant), (scalar,))]
+    if diffusivity.of_viscosity:
+        parts.append(Integral(partial(flow, diffusivity.of_viscosity), (scalar,), (VISCOSITY,)))
+    if diffusivity.of_field:
+        parts.append(Integral(turbulent_flow, (scalar,), weight=diffusivity.field))
+    return parts
+
+
+def carried_in(
+    mesh: LocalMesh, patch: str, scalar: str, level: float, free_patches: Sequence[str], density: float = 1.0
+) -> "list[Integral | Functional]":
+    """By the flow through a patch.
+
+    The scalar's usual `level`, such as 300 K, would magnify any error of the flux. So that much of it goes with the
+    flow rates, which balance.
+    """
+    faces = faces_of_patches(mesh, [patch], density)
+    flux = FLUX, faces.fluxes
+    return [
+        weighted_sum(-faces.counts, flux, (scalar, faces.values)),
+        weighted_sum(level * faces.counts, flux),
+        flow_rate("", mesh, [patch], free_patches, -level, density),
+    ]
+
+
+def pressure_rise(
+    name: str, inlets: Faces, outlets: Faces, pressure: str = PRESSURE, density: float = 1.0
+) -> Functional:
     """Of p + |u|²/2, from its mean over the inlets' area to that over the outlets'."""
 
     def total_pressure(faces: Faces, sign: float) -> list[Integral]:
@@ -155,6 +221,6 @@ def pressure_rise(name: str, inlets: Faces, outlets: Faces) -> Functional:
         def dynamic(u: Floats, v: Floats) -> Floats:
             return np.tensordot(weights[:, None, None] / 2 * faces.values(u), faces.values(v), ((0, 1), (0, 1)))[None]
 
-        return [weighted_sum(weights, (PRESSURE, faces.values)), Integral(dynamic, (VELOCITY, VELOCITY))]
+        return [weighted_sum(weights / density, (pressure, faces.values)), Integral(dynamic, (VELOCITY, VELOCITY))]
 
     return Functional([name], total_pressure(outlets, 1.0) + total_pressure(inlets, -1.0))

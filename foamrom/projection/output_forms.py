@@ -7,7 +7,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.basis.predicted import PredictedField
 from foamrom.equations.functionals import Functional, Integral
-from foamrom.model.polynomial import Outputs, Part, monomial_indices, products_of
+from foamrom.model.polynomial import Outputs, Part, Polynomial, monomial_count, monomial_indices, products_of
 from foamrom.model.variables import Variables
 from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import VELOCITY
@@ -36,6 +36,13 @@ def project(
         ]
         outputs.append(Outputs(tuple(functional.names), assembly.polynomial_of(variables, rows, parts)))
     return Outputs.none(variables).joined(*outputs)
+
+
+def in_order(functionals: Sequence[Functional], variables: Variables, *parts: Outputs) -> Outputs:
+    """The outputs of all `parts` as functions of these variables, in the order of their functionals."""
+    names = tuple(name for functional in functionals for name in functional.names)
+    nothing = Polynomial(variables, 2, ((),), np.zeros((1, len(names), monomial_count(variables.count, 2))))
+    return Outputs(names, nothing).joined(*(Outputs(part.names, part.polynomial.over(variables)) for part in parts))
 
 
 def _projected(

@@ -10,8 +10,10 @@ from foamrom.arrays import Floats
 from foamrom.assessment.measures import CheckedRun
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
+from foamrom.equations.functionals import Diffusivity
 from foamrom.model.operators import Assembled
 from foamrom.model.polynomial import FORCE_NAMES
+from foamrom.openfoam.names import PRESSURE
 from foamrom.openfoam.setup.field_values import FieldValue
 from foamrom.views.report.content import Comparison, Film, View, Volume
 from foamrom.workflow.postprocessing.forces import ForceFrame
@@ -26,6 +28,24 @@ class MappedField:
 
     dimensions: tuple[float, ...]
     features: Floats
+    #: Whether z is the flow's, without the passive scalars and their inputs.
+    is_of_flow: bool = True
+
+
+@dataclass(frozen=True)
+class ScalarFlow:
+    """What enters the fluid of a scalar through a patch."""
+
+    name: str
+    scalar: str
+    patch: str
+    diffusivity: Diffusivity
+    #: The scalar's usual value. None on a patch through which no fluid passes.
+    level: float | None = None
+
+    def __str__(self) -> str:
+        ways = "diffused" if self.level is None else "carried and diffused"
+        return f"{self.scalar} times m³/s, {ways} into the fluid through {self.patch}"
 
 
 @dataclass(frozen=True)
@@ -42,6 +62,11 @@ class OutputPlan:
     outlets: list[str] = field(default_factory=list)
     #: The patches that do not prescribe the flow through them.
     free_patches: list[str] = field(default_factory=list)
+    scalar_flows: list[ScalarFlow] = field(default_factory=list)
+    #: That of pressureRise. Under gravity it is p_rgh.
+    pressure: str = PRESSURE
+    #: Of a solver that stores its pressures in Pa, and a flux of mass.
+    density: float = 1.0
 
     def meanings(self) -> dict[str, str]:
         """Of the outputs that are neither probes nor the first forces, by name."""
@@ -50,7 +75,7 @@ class OutputPlan:
             meanings[PRESSURE_RISE] = f"of total pressure, from {' '.join(self.inlets)} to {' '.join(self.outlets)}"
         for label, frame in self.further_forces.items():
             meanings |= {f"{label}_{name}": f"on {' '.join(frame.patches)}" for name in frame.names}
-        return meanings
+        return meanings | {flow.name: str(flow) for flow in self.scalar_flows}
 
 
 @dataclass(frozen=True, eq=False)

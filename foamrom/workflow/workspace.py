@@ -13,6 +13,7 @@ from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.sampling import Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.model.model_file import ModelFamily, load_family
+from foamrom.model.polynomial import renumbered
 from foamrom.model.variables import Block
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.folders import Time
@@ -62,8 +63,7 @@ class Workspace:
 
     def training(self) -> Training:
         """With as many modes as the model has."""
-        training = self.result(POD)
-        return training.truncated(self.result(FIT).modes) if training.decisions.has_spare_modes else training
+        return self.result(FIT).training(self.result(POD))
 
     def family(self) -> ModelFamily:
         return load_family(self.products(OUTPUTS) / "model.npz")
@@ -102,22 +102,30 @@ class Workspace:
         blocks = {block.name: self._load_block(block.name) for block in training.blocks}
         return state_fields(self._result_mesh(), blocks, training)
 
-    def load_fields(self, mapped: Mapping[str, MappedField] | None = None) -> PredictedFields:
-        """The state's, and those that are `mapped` from it: by default, the stored ones. Each is loaded when used."""
+    def load_fields(self, mapped: Mapping[str, MappedField] | None = None, of_flow: bool = False) -> PredictedFields:
+        """The state's, and those that are `mapped` from it: by default, the stored ones. Each is loaded when used.
+
+        `of_flow` leaves the passive scalars out, both of the fields and of the variables that they are functions of.
+        """
         mesh = self._result_mesh()
-        variables = self.training().variables
+        training = self.training()
+        whole = training.variables
+        flow = training.flow.variables
+        variables = flow if of_flow else whole
         fields = PredictedFields()
         has_a_subdomain_each = all(self.comm.all_gather(len(mesh.pieces) == mesh.group.size == 1))
         for block in variables.blocks:
             load = partial(self._load_block, block.name)
             rows = partial(self._load_block if has_a_subdomain_each else self.fields(POD).rows, block.name)
-            features = basis_features(variables, block.name)
+            features = renumbered(basis_features(whole, block.name).T, whole, variables).T
             fields[block.field] = StoredField(load, features, self._dimensions(block), True, rows)
         # Format 1 keeps the regressed fields with the fit.
         folder = self.fields(FIT if self.records["pod"].format == 1 else OUTPUTS)
         for name, about in (self.result(OUTPUTS).fields if mapped is None else mapped).items():
-            load = partial(folder.load, mesh, name)
-            fields[name] = StoredField(load, about.features, about.dimensions, False, partial(folder.rows, name))
+            if about.is_of_flow or not of_flow:
+                features = renumbered(about.features.T, flow if about.is_of_flow else whole, variables).T
+                load = partial(folder.load, mesh, name)
+                fields[name] = StoredField(load, features, about.dimensions, False, partial(folder.rows, name))
         return fields
 
     def load_face_fields(self) -> FaceFields:

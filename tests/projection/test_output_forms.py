@@ -15,7 +15,7 @@ from foamrom.model.variables import Block, Variables
 from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.parallel.communicator import Communicator
 from foamrom.projection.output_forms import is_quadratic, project
-from foamrom.workflow.postprocessing.output_maps import MOST_PATCHES, patch_outputs
+from foamrom.workflow.postprocessing.output_plan import MOST_PATCHES, chosen_patches, patch_outputs
 
 VARIABLES = Variables(3, ("left",))
 
@@ -72,9 +72,10 @@ def test_a_jet_with_no_net_flow_and_a_trickle_are_no_inlets_or_outlets():
 def test_of_many_patches_the_open_and_the_large_ones_get_outputs():
     patches = [Patch(f"wall{k}", "wall", 0, 1) for k in range(300)] + [Patch("exit", "patch", 0, 1)]
     areas, flows = np.append(np.arange(1.0, 301), 0.1), np.eye(1, 301, 300)
-    values, (note,) = patch_outputs(patches, areas, flows, ["exit"], {"U": 3, "p": 1})
-    walls = [f"wall{k}_p" for k in range(301 - MOST_PATCHES, 300)]
-    assert [value.names[0] for value in values] == [*walls, "exit_flowRate", "exit_p"] and "Of 301 patches" in note
+    chosen, (note,) = chosen_patches(patches, areas, flows)
+    assert chosen == list(range(301 - MOST_PATCHES, 301)) and "Of 301 patches" in note
+    wall, outlet = (patch_outputs(patches[k], flows[:, k], k == 300, {"p": "mean"})[0] for k in (0, 300))
+    assert [value.names[0] for value in (*wall, *outlet)] == ["mean", "exit_flowRate", "mean"]
 
 
 def test_the_amounts_of_shapes_on_a_boundary_are_found_whatever_their_sizes():

@@ -15,6 +15,7 @@ from foamrom.discretisation.mesh.piece import Piece
 from foamrom.discretisation.mesh.subdomain import Subdomain, rows_of
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.field import Field
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.zones import zone_cells
 from foamrom.openfoam.syntax.foam_file import reserve
@@ -100,13 +101,31 @@ def read_extended(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
     return _extend(mesh, parts)
 
 
+def read_at_patches(mesh: LocalMesh, case: Case, time: Time, name: str) -> Floats:
+    """The same, with zeros but on the boundary and in the cells next to it. A binary file is hardly read."""
+    fields = [piece.subdomain.read(case, time, name, in_place=True) for piece in mesh.pieces]
+    extended = np.zeros((len(mesh.centres), fields[0].internal.shape[1]))
+    cells = np.unique(mesh.owners[mesh.boundary_faces])
+    extended[cells] = _in_cells(mesh, fields, cells)
+    ghosts = [
+        _ghost_values(piece, piece.subdomain.boundary_values(field))
+        for piece, field in zip(mesh.pieces, fields, strict=True)
+    ]
+    extended[mesh.size :] = np.concatenate(ghosts)
+    return extended
+
+
 def read_cells(mesh: LocalMesh, case: Case, time: Time, name: str, cells: Ints) -> Floats:
     """The same at some of the rank's cells, which rise. It is not checked, and a binary file is hardly read."""
+    return _in_cells(mesh, [piece.subdomain.read(case, time, name, in_place=True) for piece in mesh.pieces], cells)
+
+
+def _in_cells(mesh: LocalMesh, fields: Sequence[Field], cells: Ints) -> Floats:
     parts = []
     first = 0
-    for piece in mesh.pieces:
+    for piece, field in zip(mesh.pieces, fields, strict=True):
         labels = cells[(cells >= first) & (cells < first + piece.cell_count)] - first + piece.cells.start
-        parts.append(rows_of(piece.subdomain.read(case, time, name, in_place=True).internal, labels))
+        parts.append(rows_of(field.internal, labels))
         first += piece.cell_count
     return np.concatenate(parts)
 

@@ -7,8 +7,11 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
-from foamrom.discretisation.mesh.mesh_fields import in_zones, read_extended
+from foamrom.discretisation.mesh.mesh_fields import in_zones, read_at_patches, read_extended
+from foamrom.discretisation.mesh.subdomain import Subdomain
+from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.field import read_conditions
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.case.zones import FLUX, read_face_zones, read_flux
@@ -44,9 +47,9 @@ class Faces(Region):
 
     other_rows: Ints
     areas: Floats
-    #: Each face's place in the flux, and -1 where the region crosses it against the mesh's direction.
+    #: Each face's place in the stored flux, and what turns that into the volume that crosses it the region's way.
     labels: Ints
-    signs: Floats
+    to_volume: Floats
 
     def values(self, fields: Floats) -> Floats:
         return (fields[self.rows] + fields[self.other_rows]) / 2
@@ -55,7 +58,7 @@ class Faces(Region):
         """Shape (faces, 1, m), from extended vector fields or from the solver's own flux."""
         if fields.shape[1] == 3:
             return self.areas[:, None] @ self.values(fields)
-        return self.signs[:, None, None] * fields[self.labels]
+        return self.to_volume[:, None, None] * fields[self.labels]
 
     def normal_parts(self, fields: Floats) -> Floats:
         return self.fluxes(fields) / np.maximum(self.sizes, 1e-300)[:, None, None]
@@ -67,7 +70,8 @@ def cells_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str]) -> Region:
     return Region(mesh.comm, rows, mesh.volumes[rows], np.ones_like(mesh.volumes[rows]))
 
 
-def faces_of_patches(mesh: LocalMesh, patches: Sequence[str]) -> Faces:
+def faces_of_patches(mesh: LocalMesh, patches: Sequence[str], density: float = 1.0) -> Faces:
+    """The `density` is that of a solver whose flux is one of mass."""
     labels = []
     first_label = 0
     for piece in mesh.pieces:
@@ -79,10 +83,11 @@ def faces_of_patches(mesh: LocalMesh, patches: Sequence[str]) -> Faces:
     rows = mesh.size + ghosts
     ones = np.ones(len(ghosts))
     areas = mesh.areas[mesh.boundary_faces][ghosts]
-    return Faces(mesh.comm, rows, np.linalg.norm(areas, axis=1), ones, rows, areas, np.hstack(labels)[ghosts], ones)
+    sizes = np.linalg.norm(areas, axis=1)
+    return Faces(mesh.comm, rows, sizes, ones, rows, areas, np.hstack(labels)[ghosts], ones / density)
 
 
-def faces_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str]) -> Faces:
+def faces_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str], density: float = 1.0) -> Faces:
     """A face goes to the rank that has its owner cell."""
     parts = []
     first_cell, first_ghost, first_label = 0, mesh.size, 0
@@ -109,7 +114,7 @@ def faces_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str]) -> Faces:
     on_patch = np.isin(other_rows - mesh.size, np.flatnonzero(mesh.boundary.patches >= 0))
     rows[on_patch] = other_rows[on_patch]
     counts = np.where(on_boundary & ~on_patch, 0.5, 1.0)
-    return Faces(mesh.comm, rows, np.linalg.norm(areas, axis=1), counts, other_rows, areas, labels, signs)
+    return Faces(mesh.comm, rows, np.linalg.norm(areas, axis=1), counts, other_rows, areas, labels, signs / density)
 
 
 def patch_flows(mesh: LocalMesh, velocities: Floats, factors: Floats) -> tuple[Floats, Floats]:
@@ -155,9 +160,13 @@ def matching_rows(mesh: LocalMesh, whole: LocalMesh) -> Ints:
 
 
 class SnapshotFields(Mapping[str, Floats]):
-    """The fields of one time, each read once when it is first asked for. All but the flux are extended."""
+    """The fields of one time, each read once when it is first asked for. All but the flux are extended.
 
-    def __init__(self, mesh: LocalMesh, case: Case, time: Time) -> None:
+    With `patches_only`, they are 0 but on the patches and in the cells next to them, and a binary file is hardly read.
+    """
+
+    def __init__(self, mesh: LocalMesh, case: Case, time: Time, patches_only: bool = False) -> None:
+        self._patches_only = patches_only
         self.mesh = mesh
         self.case = case
         self.time = time
@@ -167,10 +176,24 @@ class SnapshotFields(Mapping[str, Floats]):
     def __getitem__(self, name: str) -> Floats:
         if name == FLUX and name not in self._fields:
             subdomains = [piece.subdomain for piece in self.mesh.pieces]
-            self._fields[name] = np.vstack([read_flux(self.case, s.index, self.time, s.layout) for s in subdomains])
+            parts = [self._flux(subdomain) for subdomain in subdomains]
+            self._fields[name] = np.vstack(parts) if parts[1:] else parts[0]
         elif name not in self._fields:
-            self._fields[name] = read_extended(self.mesh, self.case, self.time, name)
+            read = read_at_patches if self._patches_only else read_extended
+            self._fields[name] = read(self.mesh, self.case, self.time, name)
         return self._fields[name]
+
+    def _flux(self, subdomain: Subdomain) -> Floats:
+        if not self._patches_only:
+            return read_flux(self.case, subdomain.index, self.time, subdomain.layout)
+        source = self.case.copy.require(subdomain.index, f"{self.time.name}/{FLUX}")
+        conditions = read_conditions(source, subdomain.layout.patches, 1)
+        flux = np.zeros((subdomain.face_count, 1))
+        for patch in (patch for patch in subdomain.layout.patches if patch.size and not patch.is_constraint):
+            if (values := conditions[patch.name].values) is None:
+                raise FoamromError(f"{source}: has no flux on patch {patch.name}. Restore the file, or delete it.")
+            flux[patch.start : patch.start + patch.size] = values
+        return flux
 
     def __contains__(self, name: object) -> bool:
         return name in self._names

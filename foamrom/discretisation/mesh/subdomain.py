@@ -119,6 +119,10 @@ class Subdomain:
                 values[faces] = rows_of(field.internal, self.face_cells[faces]) if known is None else known
         return values
 
+    def gradients(self, rows: Floats, faces: slice) -> Floats:
+        """Along the outward normal of some boundary faces, of fields (rows, components, m)."""
+        return (rows[self.cell_count :][faces] - rows[self.face_cells[faces]]) / self.distances[faces, None, None]
+
     def unknown_values(self, field: Field) -> dict[str, str]:
         """The type of each condition whose values are neither stored nor implied, by patch."""
         return {

@@ -90,16 +90,18 @@ def field_file(
             yield add
 
 
-def write_flux(path: Path, inner: Floats, patches: Mapping[str, PatchField]) -> None:
-    with _field(path, "surfaceScalarField", path.name, (0, 3, -1, 0, 0, 0, 0), patches, {}) as file:
+def write_flux(path: Path, inner: Floats, patches: Mapping[str, PatchField], has_density: bool = False) -> None:
+    dimensions = (1, 0, -1, 0, 0, 0, 0) if has_density else (0, 3, -1, 0, 0, 0, 0)
+    with _field(path, "surfaceScalarField", path.name, dimensions, patches, {}) as file:
         # By this openfoam.com knows that the sign turns with the face. openfoam.org passes over it.
         file.write(b"oriented        oriented;\n\n")
         with _values(file, "internalField   ", inner.shape) as add:
             add(inner)
 
 
-def write_wall_stress(path: Path, patches: Mapping[str, PatchField]) -> None:
-    with _field(path, FIELD_CLASSES[3], path.name, (0, 2, -2, 0, 0, 0, 0), patches, {}) as file:
+def write_wall_stress(path: Path, patches: Mapping[str, PatchField], has_density: bool = False) -> None:
+    dimensions = (1, -1, -2, 0, 0, 0, 0) if has_density else (0, 2, -2, 0, 0, 0, 0)
+    with _field(path, FIELD_CLASSES[3], path.name, dimensions, patches, {}) as file:
         file.write(b"internalField   uniform (0 0 0);\n")
 
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -109,6 +109,14 @@ class ForceSettings:
     entries: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    #: rhoInf, by which the coefficients divide.
+    density: float | None = None
+
+    def of_fluid(self, density: float) -> "ForceSettings":
+        """For a solver whose pressure is in Pa. Its forces have its own density, whatever rhoInf is."""
+        ratio = (self.density or 1.0) / density
+        scaled = {key: self.entries[key] * ratio for key in ("Aref", "pRef") if key in self.entries}
+        return replace(self, entries=self.entries | scaled)
 
 
 def match_patches(patterns: Iterable[str], patches: Sequence[Patch]) -> tuple[str, ...]:
@@ -165,7 +173,7 @@ def _settings(case: Case, name: str, stated: Entries) -> ForceSettings:
     known = {
         key: list(value) if isinstance(value, tuple) else value for key, value in (entries | frame).items() if value
     }
-    return ForceSettings(name, known, tuple(notes), tuple(warnings))
+    return ForceSettings(name, known, tuple(notes), tuple(warnings), _positive(stated.get("rhoInf")))
 
 
 def _patches(case: Case, listed: Any) -> list[str] | None:

@@ -1,5 +1,7 @@
 """Running a model against a solved case. Everything here is collective."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
@@ -22,17 +24,18 @@ from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basi
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities
 from foamrom.workflow.preparation.waveforms import recorded_signals
-from foamrom.workflow.results import OutputMaps
+from foamrom.workflow.results import OutputMaps, OutputPlan
 
 # Prescribed values that miss the model's by more than this share of the reference speed are another set-up.
 _OTHER_BOUNDARY = 0.01
-# A steady flow that misses the model's by less than this share of its own size is the same, and has no error.
-_OTHER_FLOW = 1e-3
+# A field that was steady in the training, and misses that by less than this share of its size, has no error.
+_OTHER_STEADY = 1e-3
 # The film shows the end of the run, where the model has been on its own for longest.
 _FILMED_PERIODS = 3
 _FRAMES = 30
-# So many outputs that swing are drawn.
+# So many outputs that swing are drawn, and at most so many of them are the scalars'.
 _CURVES = 4
+_SCALAR_CURVES = 2
 # An output with a smaller error only repeats an input.
 _PRESCRIBED = 1e-6
 # So many times of a run show how far the stress swings.
@@ -52,14 +55,14 @@ def check_run(
 ) -> tuple[CheckedRun, Film]:
     """`fixed` lists the ghosts on which the model prescribes the velocity."""
     mesh = basis.mesh
-    other = basis.other_case(item.case)
     snapshots = on_root(mesh.comm, lambda: _whole_snapshots(item, training))
+    other = basis.other_case(replace(item.case, times=snapshots))
     times = np.array([time.value for time in snapshots])
     if len(times) < 3:
         raise FoamromError(f"{item.case.path}: has {len(times)} snapshot(s), and a check needs three or more.")
     model = family.unchecked_model(name, read_viscosities([item], mesh.comm)[0])
-    inputs = _inputs(basis, other, snapshots)
-    signals = on_root(mesh.comm, lambda: recorded_signals(item.case, model.inputs, inputs))
+    inputs = _inputs(basis, other, times)
+    signals = on_root(mesh.comm, lambda: recorded_signals(other.case, model.inputs, inputs))
     start = basis.state_of(other, snapshots[0], inputs[0])
     free = on_root(mesh.comm, lambda: run_freely(model, times, start, inputs=signals, start_time=float(times[0])))
     states = np.asarray(free.states)
@@ -117,18 +120,20 @@ def check_run(
     sums = {name: mesh.comm.sum(error.sums()) for name, error in running.items()}
     usual = sum(one.reference[one.used].spread() for one in training.series)
     usual /= sum(len(one.times[one.used]) for one in training.series)
-    spread = sum(basis.state_fields.weights.get(block.name, 1.0) * sums[block.field][1] for block in training.blocks)
+    spread = sum(training.weights[block.name] * sums[block.field][1] for block in training.blocks)
     swing = np.sqrt(max(spread, 0.0) / len(times) / usual)
     is_at_rest = are_steady(training, inputs) and is_calm(training, swing, inputs)
     least = _trained_variances(training, model, fields, on_faces) if is_at_rest else {}
     errors = {name: rms_from(sums[name], error.count * least.get(name, 0.0)) for name, error in running.items()}
-    if fields[VELOCITY].is_steady(mesh.comm) and sums[VELOCITY][0] < _OTHER_FLOW**2 * sums[VELOCITY][2]:
-        errors[VELOCITY] = None
+    steady = [block.field for block in training.blocks if not training.weights[block.name]]
+    errors |= {name: None for name in steady if sums[name][0] < _OTHER_STEADY**2 * sums[name][2]}
     errors |= {name: curve_error(outputs[name], curve, least.get(name, 0.0)) for name, curve in true.items()}
     forces = [name for name in ("Cd", "Cl") if name in true]
     swinging = [name for name in true if name not in ("Cd", "Cl", "Cm") and (errors[name] or 0.0) > _PRESCRIBED]
+    of_scalars = [name for name in _scalar_outputs(maps.plan) if name in swinging][:_SCALAR_CURVES]
     # A flow that sheds nothing is mostly solved for its flow rates and pressures.
-    drawn = (forces + swinging if any(run.period for run in family.runs) else swinging + forces)[:_CURVES]
+    of_flow = forces + swinging if any(run.period for run in family.runs) else swinging + forces
+    drawn = list(dict.fromkeys(of_scalars + of_flow))[:_CURVES]
     checked = CheckedRun(
         str(item.case.path),
         model.name,
@@ -146,11 +151,18 @@ def check_run(
     return checked, take_film(plane, basis.state_fields, times[frames], changes, states[frames], on_plane)
 
 
-def _whole_snapshots(item: TrainingCase, training: Training) -> list[Time]:
+def _scalar_outputs(plan: OutputPlan) -> list[str]:
+    """Those that a case with scalars is mostly solved for: what passes through its walls, and what leaves it."""
+    scalars = {flow.scalar for flow in plan.scalar_flows}
+    means = [value.names[0] for value in plan.field_values if value.field in scalars and value.weight]
+    return [flow.name for flow in plan.scalar_flows if flow.level is None] + means
+
+
+def _whole_snapshots(item: TrainingCase, training: Training) -> tuple[Time, ...]:
     """Those that have all that the state holds."""
-    times = list(item.times)
+    times = item.times
     for name in (block.field for block in training.blocks if block.field != VELOCITY):
-        if not (times := [time for time in times if item.case.has_field(time, name)]):
+        if not (times := tuple(time for time in times if item.case.has_field(time, name))):
             raise FoamromError(
                 f"{item.case.path}: its snapshots have no {name}, which is part of the model's state. "
                 "Check against a run that solves for it."
@@ -177,13 +189,13 @@ def _trained_variances(
     return variances
 
 
-def _inputs(basis: StoredBasis, other: OtherCase, snapshots: list[Time]) -> Floats:
-    times = np.array([time.value for time in snapshots])
+def _inputs(basis: StoredBasis, other: OtherCase, times: Floats) -> Floats:
     if not basis.inputs:
         return np.empty((len(times), 0))
-    values = np.array([basis.inputs_of(other, time) for time in snapshots])
-    if np.isnan(values).all(axis=0).any():
-        raise FoamromError(f"{other.case.path}: has no p, which holds an input of the model.")
+    values = np.array([basis.inputs_of(other, time) for time in other.case.times])
+    for item, column in zip(basis.inputs, values.T, strict=True):
+        if np.isnan(column).all():
+            raise FoamromError(f"{other.case.path}: has no {item.field}, which holds an input of the model.")
     return np.column_stack(
         [np.interp(times, times[np.isfinite(column)], column[np.isfinite(column)]) for column in values.T]
     )

@@ -3,7 +3,7 @@
 Whatever takes a mesh or a reader is collective.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -19,7 +19,14 @@ from foamrom.discretisation.mesh.regions import Faces, faces_of_patches
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.zones import FLUX, read_flux
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, TURBULENCE_FIELDS, VELOCITY, WALL_SHEAR_STRESS
+from foamrom.openfoam.names import (
+    EDDY_VISCOSITY,
+    PRESSURE,
+    THERMAL_DIFFUSIVITY,
+    TURBULENCE_FIELDS,
+    VELOCITY,
+    WALL_SHEAR_STRESS,
+)
 from foamrom.parallel.communicator import on_each, on_root
 from foamrom.progress import listener
 from foamrom.signals.tuning import MIN_SNAPSHOTS
@@ -30,6 +37,8 @@ from foamrom.workflow.preparation.other_fields import MOST_CELLS_UNASKED, OtherF
 from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import MappedField
 
+#: What a solver reads when it starts, beside its velocity, pressure and scalars.
+RESTART_FIELDS = (*TURBULENCE_FIELDS, THERMAL_DIFFUSIVITY)
 # Of the regression of phi, whose features have a spread of 1. It guards against inputs that move with the state.
 _RIDGE = 0.1
 # So many snapshots of phi are in memory at once.
@@ -48,6 +57,8 @@ class Derived:
     lacking: dict[str, str] = field(default_factory=dict)
     #: Those that the model has not mapped itself.
     turbulence: dict[str, MappedField] = field(default_factory=dict)
+    #: Of a solver that holds a density, whose phi is in kg/s and whose stress is in Pa.
+    density: float | None = None
 
 
 def load_derived(folder: FieldFolder) -> Derived:
@@ -92,12 +103,13 @@ def _obstacle(mesh: LocalMesh, item: TrainingCase, name: str) -> str:
 def save_derived(
     item: TrainingCase,
     others: OtherFields,
-    fields: PredictedFields,
+    fields: Collection[str],
+    velocity: StoredField,
     conditions: VelocityConditions,
     folder: FieldFolder,
     asked: Sequence[str],
 ) -> list[str]:
-    """`folder` is that of the `others`, and `fields` are the model's. Returns warnings."""
+    """`fields` are the model's. The `folder` and the `velocity`'s variables are the `others`'. Returns warnings."""
     mesh = others.reader.mesh
     is_small = cell_count(mesh) <= MOST_CELLS_UNASKED
     lacking = {name: cause for name in (FLUX, WALL_SHEAR_STRESS) if (cause := _obstacle(mesh, item, name))}
@@ -119,12 +131,12 @@ def save_derived(
     if FLUX not in asked and not is_small:
         lacking.setdefault(FLUX, too_large)
     if FLUX not in lacking:
-        if attempt(FLUX, FLUX in asked, partial(_save_flux, item, others, fields[VELOCITY], conditions, folder)):
+        if attempt(FLUX, FLUX in asked, partial(_save_flux, item, others, velocity, conditions, folder)):
             written.append(FLUX)
         else:
             lacking[FLUX] = "its fit failed"
     latest = on_root(mesh.comm, lambda: item.case.field_names(item.times[-1]))
-    stored = [name for name in TURBULENCE_FIELDS if name in latest and name not in fields and others.has(name)]
+    stored = [name for name in RESTART_FIELDS if name in latest and name not in fields and others.has(name)]
     turbulence = {}
     for name in stored:
         is_asked = name == EDDY_VISCOSITY and WALL_SHEAR_STRESS in asked
@@ -138,9 +150,9 @@ def save_derived(
             f'-fields "({" ".join(unwritten)})" adds it.'
         )
     on_root(mesh.comm, (folder.path / _SUBFOLDER).mkdir)
-    on_root(
-        mesh.comm, lambda: save_result(folder.path / _SUBFOLDER, Derived(list(asked), written, lacking, turbulence))
-    )
+    has_mass = others.has(PRESSURE) and others.dimensions(PRESSURE)[0]
+    derived = Derived(list(asked), written, lacking, turbulence, item.transport.density if has_mass else None)
+    on_root(mesh.comm, lambda: save_result(folder.path / _SUBFOLDER, derived))
     return warnings
 
 
@@ -167,6 +179,7 @@ def _save_flux(
     is_free[np.concatenate([conditions.fixed, conditions.slipping])] = False
     is_free[fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), conditions)] = True
     fluxes = interpolated_fluxes(mesh, velocity.stored)
+    fluxes *= item.transport.density
     if others.has(FLUX):
         held = others.reader.holding(FLUX, others.snapshots)
         factors = velocity.factors(others.values[held])
@@ -269,7 +282,7 @@ class FaceFields:
     def _unit_stresses(self, velocities: Floats) -> Floats:
         """At a viscosity of 1. As in OpenFOAM it is what the wall does to the fluid, and so opposes the flow."""
         sizes = np.maximum(self._walls.sizes, 1e-300)[:, None, None]
-        return -viscous_forces(self.mesh, self._walls, velocities) / sizes
+        return -(self.derived.density or 1.0) * viscous_forces(self.mesh, self._walls, velocities) / sizes
 
     @cached_property
     def _walls(self) -> Faces:

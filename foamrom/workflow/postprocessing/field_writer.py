@@ -13,13 +13,14 @@ from foamrom.arrays import Floats
 from foamrom.basis.predicted import Rebuilder
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Segment
+from foamrom.discretisation.mesh.regions import faces_of_patches
 from foamrom.discretisation.mesh.subdomain import Subdomain
+from foamrom.model.inputs import Input
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.field import PatchField, read_conditions
 from foamrom.openfoam.case.folders import Time
-from foamrom.openfoam.case.writing import condition_text, copy_mesh, write_case_skeleton, write_flux, write_wall_stress
+from foamrom.openfoam.case.writing import copy_mesh, write_case_skeleton, write_flux, write_wall_stress
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.running.result_setup import ends_with_a_table, is_code, renamed, strings_in, write_setup
+from foamrom.openfoam.running.result_setup import strings_in, write_setup
 from foamrom.parallel.communicator import on_root
 from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_count, thread_map
@@ -27,6 +28,7 @@ from foamrom.progress import Advance, listener
 from foamrom.workflow.budget import require_disk
 from foamrom.workflow.postprocessing.derived_fields import FaceFields, FaceValues
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
+from foamrom.workflow.postprocessing.written_conditions import ConditionTexts, Driving, written_conditions
 
 # So many times share a pass over the modes, which takes so many cells at a time.
 _BATCH = 7
@@ -60,8 +62,8 @@ class WritingPlan:
     #: What is written beside the `fields`, and compared with nothing.
     derived: FaceFields
     nu: float
-    #: The field and patch of each input; and whether their values are other than the case's own conditions give.
-    inputs: Sequence[tuple[str, str]]
+    inputs: Sequence[Input]
+    #: Whether their values are other than the case's own conditions give.
     has_new_inputs: bool
 
     @property
@@ -110,42 +112,24 @@ def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, 
     return {name: misses[name] for name in plan.fields}
 
 
-def _write_setup(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, list[dict[str, bytes]]]:
-    """What a solver needs. Returns the conditions of each field, for each of the rank's subdomains and by patch."""
+def _write_setup(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, list[ConditionTexts]]:
+    """What a solver needs. Returns the conditions of each field, for each of the rank's subdomains."""
     case = plan.case
-    read = {name: [_conditions(plan, name, piece.subdomain) for piece in mesh.pieces] for name in plan.cell_fields}
-    patches = [condition for parts in read.values() for part in parts for condition in part.values()]
+    areas = {patch.name: faces_of_patches(mesh, [patch.name]).size for patch in mesh.patches if plan.inputs}
+    driving = Driving(plan.inputs, plan.has_new_inputs, float(plan.time_names[-1]) > case.times[-1].value, areas)
+    read = {
+        name: [
+            written_conditions(case, name, field.rows(piece.subdomain.index).shape[1], piece.subdomain, driving)
+            for piece in mesh.pieces
+        ]
+        for name, field in plan.cell_fields.items()
+    }
+    if driving.are_new and (sources := [item.name for item in plan.inputs if not item.patch]):
+        listener().say(f"In fields/, a restart would take the strength of {', '.join(sources)} from the case.")
+    patches = [condition for parts in read.values() for part in parts for condition in part.steady.values()]
     strings = set().union(*mesh.comm.all_gather(set().union(*map(strings_in, patches))))
     new_names = on_root(mesh.comm, lambda: write_setup(case, folder, plan.nu, strings))
-    return {
-        name: [
-            {patch: condition_text(renamed(one.entries, new_names)) for patch, one in part.items()} for part in parts
-        ]
-        for name, parts in read.items()
-    }
-
-
-def _conditions(plan: WritingPlan, name: str, subdomain: Subdomain) -> dict[str, PatchField]:
-    """Without their values. They are the case's own, unless OpenFOAM would put other values in the model's place."""
-    case = plan.case
-    time = next((time for time in case.times[::-1] if case.has_field(time, name, subdomain.index)), None)
-    if time is None:  # Only the further cases have the field.
-        return {}
-    source = case.copy.require(subdomain.index, f"{time.name}/{name}")
-    patches = subdomain.layout.patches
-    own = read_conditions(source, patches, plan.cell_fields[name].rows(subdomain.index).shape[1])
-    is_past_the_record = float(plan.time_names[-1]) > case.times[-1].value
-    conditions = {}
-    for patch in patches:
-        condition = own[patch.name]
-        is_replaced = plan.has_new_inputs or (is_past_the_record and ends_with_a_table(condition))
-        entries = {key: entry for key, entry in condition.entries.items() if key != "value"}
-        if is_code(condition) or (is_replaced and (name, patch.name) in plan.inputs):
-            entries = {"type": patch.type if patch.is_constraint else "fixedValue"}
-            if subdomain.index == 0 and entries["type"] != condition.type:
-                listener().say(f"In fields/, {name} on patch {patch.name} is fixedValue: a restart would hold it.")
-        conditions[patch.name] = PatchField(condition.type, None, entries)
-    return conditions
+    return {name: [part.texts(new_names) for part in parts] for name, parts in read.items()}
 
 
 def _write_faces(
@@ -153,15 +137,16 @@ def _write_faces(
 ) -> None:
     subdomain = part.subdomain
     labels = subdomain.boundary_labels()
+    has_density = plan.derived.derived.density is not None
     inner_count = min(patch.start for patch in subdomain.layout.patches)
     for time, values in zip(times, part.predicted(plan.values[times], plan.nu), strict=True):
         path = folder / plan.time_names[time] / name
         if name == FLUX:
-            write_flux(path, values[:inner_count], subdomain.computed_patches(values[labels]))
+            write_flux(path, values[:inner_count], subdomain.computed_patches(values[labels]), has_density)
         else:
             boundary = np.zeros((len(labels), 3))
             boundary[np.isin(labels, part.labels)] = values
-            write_wall_stress(path, subdomain.computed_patches(boundary))
+            write_wall_stress(path, subdomain.computed_patches(boundary), has_density)
     advance(len(times))
 
 
@@ -175,7 +160,7 @@ def _write_field(
     plan: WritingPlan,
     mesh: LocalMesh,
     name: str,
-    conditions: list[dict[str, bytes]],
+    conditions: list[ConditionTexts],
     targets: dict[int, Path],
     times: range,
     advance: Advance,
@@ -220,7 +205,7 @@ class _Writer:
     misses: Misses
     subdomain: Subdomain
     name: str
-    conditions: dict[str, bytes]
+    conditions: ConditionTexts
     factors: Floats
     volumes: Floats
     advance: Advance
@@ -255,7 +240,8 @@ class _Writer:
         with ExitStack() as files:
             for k, (time, boundary) in enumerate(zip(times, boundaries, strict=True)):
                 path = folder / plan.time_names[time] / self.name
-                written.append(files.enter_context(subdomain.writing(path, dimensions, boundary, self.conditions)))
+                conditions = self.conditions(plan.values[time], fields, self.factors[time])
+                written.append(files.enter_context(subdomain.writing(path, dimensions, boundary, conditions)))
                 if self._is_compared(time):
                     readers[k], on_boundary = self._snapshot(plan.snapshots[time])
                     factors[k] = np.vstack([factors[k], np.eye(1, factors[k].shape[1])])

@@ -59,9 +59,9 @@ class ForceFrame:
     def named(self, force_and_moment: Floats) -> dict[str, Floats]:
         return dict(zip(self.names, self.axes @ force_and_moment, strict=True))
 
-    def functional(self, mesh: LocalMesh, prefix: str = "") -> Functional:
+    def functional(self, mesh: LocalMesh, prefix: str = "", density: float = 1.0) -> Functional:
         names = [prefix + name for name in self.names]
-        return loads(names, mesh, self.patches, np.array(self.centre), self.axes, self.reference_pressure)
+        return loads(names, mesh, self.patches, np.array(self.centre), self.axes, self.reference_pressure, density)
 
 
 def require_patches(case: Case, mesh: LocalMesh, patterns: Iterable[str], purpose: str = "to sum forces on") -> None:

@@ -14,7 +14,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import read_cells, read_extended
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import VELOCITY
-from foamrom.views.report.content import Film, View, Volume
+from foamrom.views.report.content import LEADING_MODES, Film, View, Volume
 from foamrom.workflow.results import Pictures
 
 _FRAMES = 20
@@ -37,6 +37,7 @@ def take_pictures(
         on_plane = plane.gather(basis)
         parts = np.delete(on_plane, lifting, axis=2), plane.gather(velocity), on_plane[..., lifting] @ shown[lifting]
         values: list[Any] = [part.astype(np.float32) for part in parts]
+        values.append({name: _leading_modes(plane, fields, name) for name in fields.bases if name != VELOCITY})
         views.append(View(np.array(plane.axes), plane.extent, plane.pixels, *values))
     cycle = max((waveform.period or 0.0 for waveform in series.waveforms), default=0.0)
     frames = film_frames(series.seconds[used], series.windows.period or cycle)
@@ -47,6 +48,12 @@ def take_pictures(
     film = take_film(planes[0], fields, series.seconds[used][frames], inputs[frames], states[frames], solver)
     volume = _volume(mesh, region, velocity, basis @ shown) if is_three_dimensional(mesh) else None
     return Pictures(snapshot, views, film, volume)
+
+
+def _leading_modes(plane: Slice, fields: StateFields, scalar: str) -> Any:
+    """After the mean."""
+    on_plane = np.delete(plane.gather(fields.bases[scalar])[:, 0], slice(1, 1 + len(fields.variables.inputs)), axis=1)
+    return on_plane[:, : 1 + LEADING_MODES].astype(np.float32)
 
 
 def film_frames(times: Floats, period: float | None, count: int = _FRAMES) -> Ints:
@@ -66,7 +73,7 @@ def take_film(
         frames = np.stack([true, ours, ours - true], axis=1)
         shown = (np.linalg.norm(frames, axis=3) if block == VELOCITY else frames[..., 0]).astype(np.float32)
         films[block] = np.concatenate([shown[..., :0], *plane.mesh.comm.gather(shown)], axis=2)
-    return Film(np.array(plane.axes), plane.extent, plane.pixels, times, films.pop(VELOCITY))
+    return Film(np.array(plane.axes), plane.extent, plane.pixels, times, films.pop(VELOCITY), films)
 
 
 def _volume(mesh: LocalMesh, region: Region, *velocities: Floats) -> Volume | None:

@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -20,12 +22,14 @@ from foamrom.model.inputs import Input
 from foamrom.model.variables import Parameters
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.folders import Time
-from foamrom.openfoam.names import PRESSURE, VELOCITY
-from foamrom.parallel.communicator import Communicator, on_each
+from foamrom.openfoam.names import PRESSURES, VELOCITY
+from foamrom.openfoam.setup.transport import Transport
+from foamrom.parallel.communicator import Communicator, on_each, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.postprocessing.output_maps import output_functionals
 from foamrom.workflow.preparation.cases import mesh_differences
 from foamrom.workflow.preparation.inputs import pressure_level
+from foamrom.workflow.preparation.scalar_inputs import case_transport, scalar_input
 from foamrom.workflow.results import OutputMaps
 
 
@@ -60,6 +64,10 @@ class OtherCase:
             self._its_mesh = load_local_mesh(case, Communicator())
             self._rows = on_each(mesh.comm, self._matching_rows)[mesh.comm.rank]
 
+    @cached_property
+    def transport(self) -> Transport:
+        return on_root(self.mesh.comm, lambda: case_transport(self.case))
+
     def read(self, time: Time, name: str) -> Floats:
         """Extended."""
         values = self.fields_at(time)[name]
@@ -70,6 +78,9 @@ class OtherCase:
         if self._latest is None or self._latest.case is not self.case or self._latest.time != time:
             self._latest = SnapshotFields(self._its_mesh, self.case, time)
         return self._latest
+
+    def scalar_input(self, item: Input, time: Time, transport: Transport) -> float:
+        return scalar_input(item, self._its_mesh, self.case, transport, time)
 
     def outputs(self, maps: OutputMaps, time: Time, parameters: Parameters) -> dict[str, float]:
         """The true values of the model's outputs, as far as the time has their fields and the case their zones."""
@@ -117,23 +128,20 @@ class StoredBasis:
         return OtherCase(self.mesh, self.case, case)
 
     def inputs_of(self, other: OtherCase, time: Time, velocity: Floats | None = None) -> Floats:
-        """In the user's units. A pressure is NaN at a time that lacks p."""
-        velocity = other.read(time, VELOCITY)
-        values = self.velocity_inputs(velocity) + self._references
-        totals = {patch.name for patch in self.pressure_patches if patch.is_total}
+        """In the user's units. A pressure is NaN at a time that lacks it."""
+        values = self.velocity_inputs(other.read(time, VELOCITY)) + self._references
         for number, item in enumerate(self.inputs):
-            if item.field == PRESSURE and PRESSURE not in other.fields_at(time):
-                values[number] = np.nan
-            elif item.field == PRESSURE:
-                values[number] = pressure_level(
-                    self.mesh, item.patch, other.read(time, PRESSURE), velocity if item.patch in totals else None
-                )
+            if item.field in PRESSURES:
+                values[number] = self._pressure_input(item, other, time)
+            elif item.field != VELOCITY:
+                values[number] = other.scalar_input(item, time, other.transport)
         return values
 
     def state_of(self, other: OtherCase, time: Time, inputs: Floats | None = None) -> Floats:
         """The state whose fields are nearest to a snapshot's. A caller that has its `inputs` saves finding them."""
         fields = self._snapshot(other, time)
-        return self.state_fields.nearest_state(fields, self._changes(other, time, inputs))
+        changes = self._lifted(other, time) if inputs is None else inputs - self._references
+        return self.state_fields.nearest_state(fields, np.nan_to_num(changes))
 
     def field(self, block: str, inputs: Floats, state: Floats) -> Floats:
         """Extended, for inputs in the user's units."""
@@ -142,13 +150,13 @@ class StoredBasis:
     def nearest(self, other: OtherCase, time: Time) -> dict[str, Floats]:
         """By block, what the modes can hold of a snapshot."""
         fields = self._snapshot(other, time)
-        changes = self._changes(other, time)
+        changes = self._lifted(other, time)
         state = self.state_fields.nearest_state(fields, changes)
         return {block: self.state_fields.field(block, changes, state) for block in self.blocks}
 
     def missed(self, other: OtherCase, time: Time, state: Floats) -> float:
         """How far a snapshot is from a state, in the units of that."""
-        return self.state_fields.distance(self._snapshot(other, time), self._changes(other, time), state)
+        return self.state_fields.distance(self._snapshot(other, time), self._lifted(other, time), state)
 
     def velocity_inputs(self, velocity: Floats) -> Floats:
         """Those of an extended velocity, counted from their references. Any other is left at 0."""
@@ -170,9 +178,23 @@ class StoredBasis:
     def _references(self) -> Floats:
         return np.array([item.reference for item in self.inputs])
 
-    def _changes(self, other: OtherCase, time: Time, inputs: Floats | None = None) -> Floats:
-        """A pressure has no lifting field, so one that the time lacks does not matter."""
-        return np.nan_to_num((self.inputs_of(other, time) if inputs is None else inputs) - self._references)
+    def _pressure_input(self, item: Input, other: OtherCase, time: Time) -> float:
+        if item.field not in other.fields_at(time):
+            return np.nan
+        pressure = other.read(time, item.field)
+        if not any(patch.is_total and patch.name == item.patch for patch in self.pressure_patches):
+            return pressure_level(self.mesh, item.patch, pressure, None)
+        return pressure_level(self.mesh, item.patch, pressure, other.read(time, VELOCITY), other.transport.density)
+
+    def _lifted(self, other: OtherCase, time: Time) -> Floats:
+        """The inputs that have a lifting field, counted from their references. It needs no more than the fields."""
+        changes = self.velocity_inputs(other.read(time, VELOCITY))
+        for number, item in enumerate(self.inputs):
+            if item.patch and item.field not in (VELOCITY, *PRESSURES):
+                # A start may have been solved under another kind of condition. The state hardly depends on that.
+                with suppress(FoamromError):
+                    changes[number] = other.scalar_input(item, time, Transport()) - item.reference
+        return changes
 
     def _snapshot(self, other: OtherCase, time: Time) -> dict[str, Floats]:
         blocks = self.state_fields.variables.blocks
@@ -186,7 +208,7 @@ class StoredBasis:
 
 
 def state_fields(mesh: LocalMesh, blocks: Mapping[str, Floats], training: Training) -> StateFields:
-    return StateFields(training.variables, blocks, getattr(training, "weights", {}), mesh.volumes, mesh.comm)
+    return StateFields(training.variables, blocks, training.weights, mesh.volumes, mesh.comm)
 
 
 def open_basis(modes_folder: Path, folder: FieldFolder, training: Training, comm: Communicator) -> StoredBasis:

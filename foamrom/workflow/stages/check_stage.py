@@ -8,7 +8,7 @@ from foamrom.assessment.measures import CheckedRun
 from foamrom.errors import FoamromError
 from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURES, THERMAL_DIFFUSIVITY
 from foamrom.workflow.postprocessing.checking import check_run
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.cases import TrainingCase, fingerprint, read_viscosities
@@ -20,7 +20,11 @@ def depends_on(work: Workspace, item: TrainingCase, earlier: Checks) -> Any:
     others = [(run.case, run.errors) for run in earlier.runs if run.case != str(item.case.path)]
     viscosities = read_viscosities([item], work.comm)
     of_state = [block.field for block in work.training().blocks]
-    files = fingerprint([item], [*of_state, PRESSURE, FLUX, EDDY_VISCOSITY, *(work.settings.fields or ())], work.comm)
+    files = fingerprint(
+        [item],
+        [*of_state, *PRESSURES, FLUX, EDDY_VISCOSITY, THERMAL_DIFFUSIVITY, *(work.settings.fields or ())],
+        work.comm,
+    )
     return str(item.case.path), files, viscosities, work.settings.model, others
 
 

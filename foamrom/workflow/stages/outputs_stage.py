@@ -1,7 +1,6 @@
 """What follows from the reduced state: the fields that it does not hold, and the outputs. It writes model.npz."""
 
-from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -11,43 +10,40 @@ from foamrom.assessment.measures import solver_mismatch, thinned
 from foamrom.calibration.field_map import interpolate_forces
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.regions import inlets_and_outlets, patch_flows
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import save_family
-from foamrom.model.polynomial import FORCE_NAMES
-from foamrom.model.variables import Variables
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import function_object_files, read_force_table
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, TURBULENCE_FIELDS, VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY, HYDROSTATIC_FREE_PRESSURE, PRESSURE, PRESSURES, VELOCITY
 from foamrom.openfoam.setup.field_values import read_field_values
 from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_sets
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
-from foamrom.projection.output_forms import is_quadratic, project
-from foamrom.workflow.postprocessing.derived_fields import save_derived
-from foamrom.workflow.postprocessing.forces import force_frame, further_frames, guesses
-from foamrom.workflow.postprocessing.output_maps import all_probe_names, output_functionals, patch_outputs
-from foamrom.workflow.postprocessing.stored_basis import PredictedFields
+from foamrom.projection.output_forms import in_order, is_quadratic, project
+from foamrom.workflow.postprocessing.derived_fields import RESTART_FIELDS, save_derived
+from foamrom.workflow.postprocessing.forces import force_frame, guesses
+from foamrom.workflow.postprocessing.output_maps import output_functionals
+from foamrom.workflow.postprocessing.output_plan import eddy_diffusivities, plan_outputs
 from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
 from foamrom.workflow.preparation.case_pressure import CasePressure, mesh_equation, needs_equation, replayed_values
-from foamrom.workflow.preparation.cases import fingerprint
+from foamrom.workflow.preparation.cases import TrainingCase, fingerprint
+from foamrom.workflow.preparation.hydrostatics import map_solved_pressure
 from foamrom.workflow.preparation.other_fields import OtherFields, field_warnings
 from foamrom.workflow.results import (
     ASSEMBLE,
     FIT,
     OUTPUTS,
     POD,
-    PRESSURE_RISE,
     MappedField,
     Outcome,
     OutputMaps,
-    OutputPlan,
 )
 from foamrom.workflow.workspace import Workspace
 
 # The solver's table is kept for the report, thinned to about this many rows.
 _TABLE_ROWS = 2000
+_FLOW_FIELDS = (*PRESSURES, *RESTART_FIELDS)
 
 
 def depends_on(work: Workspace) -> Any:
@@ -62,21 +58,25 @@ def depends_on(work: Workspace) -> Any:
         stamps += [zones.path.stat().st_mtime_ns] if zones else []
         return list(map(asdict, sets)), list(map(asdict, values)), notes, stamps
 
-    names = sorted({PRESSURE, FLUX, *TURBULENCE_FIELDS, *(work.settings.fields or ())})
+    scalars = [scalar.field for scalar in cases[0].transport.scalars]
+    names = sorted({*_FLOW_FIELDS, FLUX, *scalars, *(work.settings.fields or ())})
     return fingerprint(cases, names, work.comm), on_root(work.comm, about_functions)
 
 
 def run(work: Workspace) -> Outcome[OutputMaps]:
+    """What belongs to the flow is made from the flow's variables alone, and so is as without the passive scalars."""
     cases = work.open_cases()
     settings = work.settings
     comm = work.comm
     case = cases[0].case
     mesh = work.load_mesh()
     training = work.training()
+    flow = training.flow
     fit = work.result(FIT)
-    others = OtherFields(work.snapshot_reader(), cases, training, work.fields(OUTPUTS), work.fields(ASSEMBLE))
+    folder = work.fields(OUTPUTS)
+    others = OtherFields(work.snapshot_reader(), cases, flow, folder, work.fields(ASSEMBLE))
+    with_scalars = others if flow is training else OtherFields(others.reader, cases, training, folder)
     state_fields = work.load_fields({})
-    basis = state_fields[VELOCITY].stored
     names = _field_names(case, others, [name for name in settings.fields or () if name not in state_fields])
     warnings = [
         text
@@ -84,12 +84,13 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         for text in field_warnings(others.reader, name, others.snapshots)
     ]
     conditions = load_conditions(work.fields(POD), mesh)
-    first_set, *further_sets = on_root(comm, lambda: read_force_sets(case))
+    first_set, *further_sets = on_root(comm, lambda: _force_sets(cases[0]))
     frame = None
     if PRESSURE in names:
-        walls = solid_walls(mesh, basis[:, :, 0], conditions, training.speed)
+        mean = state_fields[VELOCITY].stored[:, :, 0]
         entries = first_set.entries | (settings.forces or {})
-        frame = force_frame(case, mesh, entries, basis[:, :, 0], training.speed, walls)
+        walls = solid_walls(mesh, mean, conditions, training.speed)
+        frame = force_frame(case, mesh, entries, mean, training.speed, walls)
         warnings += _tell_of_forces(first_set, guesses(frame, entries)) if frame else []
         if frame and frame.patches != first_set.entries.get("patches", frame.patches):
             further_sets.insert(0, first_set)
@@ -102,32 +103,51 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     mapped = {}
     with others.reader.scratch() as scratch:
         pressure = None
-        if PRESSURE in names and needs_equation(training):
-            equation, state = mesh_equation(cases[0], work.result(POD), training, work.fields(POD), others, settings)
-            replayed = on_root(comm, lambda: replayed_values(fit.family(work.result(ASSEMBLE)), training))
+        if PRESSURE in names and needs_equation(flow) and flow.leading_block == VELOCITY:
+            equation, state = mesh_equation(cases[0], work.result(POD), flow, work.fields(POD), others, settings)
+            replayed = on_root(comm, lambda: replayed_values(fit.family(work.result(ASSEMBLE)).flow, flow))
             pressure = CasePressure(others, replayed, equation, state, parameters, scratch)
             stored, features = pressure.field(fixed)
-            work.fields(OUTPUTS).save(mesh, PRESSURE, stored)
+            folder.save(mesh, PRESSURE, stored)
             mapped[PRESSURE] = MappedField(others.dimensions(PRESSURE), features)
-        mapped |= {name: others.regression(name)[0] for name in names if name not in mapped}
+        mapped |= _regressions([name for name in names if name not in mapped], others, with_scalars)
+        solved, misfits = map_solved_pressure(others, work.load_fields(mapped, of_flow=True), folder)
+        mapped |= solved
+        warnings += misfits
         fields = work.load_fields(mapped)
+        flow_fields = fields if flow is training else work.load_fields(mapped, of_flow=True)
         free_patches = _free_patches(mesh, conditions, fixed)
-        plan = _plan(case, others, fields, free_patches, further_sets, settings.probes or (), training.variables)
+        probes = settings.probes or ()
+        plan = plan_outputs(case, with_scalars, fields, free_patches, further_sets, probes, training.variables)
         functionals = list(output_functionals(mesh, case, frame, plan))
-        warnings += save_derived(cases[0], others, fields, conditions, work.fields(OUTPUTS), settings.face_fields)
-        means = {EDDY_VISCOSITY: others.mean(EDDY_VISCOSITY)} if frame and others.has(EDDY_VISCOSITY) else {}
-        outputs = project(functionals, fields, training.variables, comm, means)
+        warnings += save_derived(
+            cases[0], others, fields, flow_fields[VELOCITY], conditions, folder, settings.face_fields
+        )
+        means = eddy_diffusivities(plan, others)
+        if frame and others.has(EDDY_VISCOSITY):
+            means[EDDY_VISCOSITY] = others.mean(EDDY_VISCOSITY)
+        scalars = {scalar.field for scalar in others.transport.scalars}
+        of_flow = [one for one in functionals if {*one.reads} <= {FLUX, *flow_fields} - scalars]
+        flow_outputs = project(of_flow, flow_fields, flow.variables, comm, means)
         if pressure:
-            outputs = pressure.corrected(outputs, [one for one in functionals if one.needs_wall_layer])
-    outputs, poor_fits = others.corrected(
-        outputs, [functional for functional in functionals if not is_quadratic(functional, fields)], parameters
-    )
+            flow_outputs = pressure.corrected(flow_outputs, [one for one in of_flow if one.needs_wall_layer])
+    inexact = [one for one in of_flow if not is_quadratic(one, fields)]
+    flow_outputs, poor_fits = others.corrected(flow_outputs, inexact, parameters)
+    warnings += poor_fits
+    rest = [one for one in functionals if one not in of_flow]
+    outputs = project(rest, fields, training.variables, comm, means)
+    inexact = [one for one in rest if one.is_on_patches or not is_quadratic(one, fields)]
+    outputs, poor_fits = with_scalars.corrected(outputs, inexact, parameters)
+    warnings += poor_fits
     if any(FLUX in functional.reads for functional in functionals) and not others.has(FLUX):
         listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
 
     def finish() -> Outcome[OutputMaps]:
-        interpolated = interpolate_forces(outputs, fit.runs) if training.decisions.interpolates_forces else outputs
-        family = fit.family(work.result(ASSEMBLE), interpolated)
+        assembled = work.result(ASSEMBLE)
+        interpolated = flow_outputs
+        if training.decisions.interpolates_forces:
+            interpolated = interpolate_forces(flow_outputs, fit.family(assembled).flow.runs)
+        family = fit.family(assembled, in_order(functionals, training.variables, interpolated, outputs))
         save_family(family, work.products(OUTPUTS) / "model.npz")
         table = read_force_table(case.path, first_set.name) if frame and not settings.forces else {}
         data = fit.runs[0].part(slice(training.decisions.skipped_snapshots, None))
@@ -136,47 +156,29 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
             "fields": {name: {"dimensions": list(field.dimensions)} for name, field in mapped.items()},
             "forces": frame and frame.entries(),
             "outputs": plan.meanings(),
-            "warnings": warnings + poor_fits + differing,
+            "warnings": warnings + differing,
         }
         return Outcome(OutputMaps(mapped, frame, thinned(table, data.times[0], _TABLE_ROWS), plan), summary)
 
     return on_root(comm, finish)
 
 
-def _plan(
-    case: Case,
-    others: OtherFields,
-    fields: PredictedFields,
-    free_patches: list[str],
-    further_sets: Sequence[ForceSettings],
-    probes: Sequence[Sequence[float]],
-    variables: Variables,
-) -> OutputPlan:
-    """Of two outputs with one name, the case's function object has it."""
-    mesh = others.reader.mesh
-    components = {name: field.stored.shape[1] for name, field in fields.items()}
-    areas, flows = patch_flows(mesh, fields[VELOCITY].stored, fields[VELOCITY].factors(others.values))
-    inlets, outlets = ([mesh.patches[k].name for k in numbers] for numbers in inlets_and_outlets(flows))
-    frames, force_notes = further_frames(further_sets)
-    of_case, case_notes = on_root(mesh.comm, lambda: read_field_values(case, components))
-    of_patches, patch_notes = patch_outputs(mesh.patches, areas, flows, outlets, components)
+def _force_sets(item: TrainingCase) -> list[ForceSettings]:
+    sets = read_force_sets(item.case)
+    density = item.transport.density
+    return sets if density == 1 else [one.of_fluid(density) for one in sets]
 
-    taken = {"Time", *FORCE_NAMES, *variables.names, *OutputPlan(further_forces=frames).meanings()}
-    taken.update(all_probe_names(len(probes), components))
-    values = []
-    for value in (*of_case, *of_patches):
-        if taken.isdisjoint(value.names):
-            values.append(value)
-            taken.update(value.names)
-        elif value.function_object:
-            case_notes.append(
-                f"The function object {value.function_object} is not modelled: its name is in use. Rename it."
-            )
-    if not (inlets and outlets and PRESSURE in fields) or PRESSURE_RISE in taken:
-        inlets, outlets = [], []
-    for note in (*force_notes, *case_notes, *patch_notes):
-        listener().say(note)
-    return OutputPlan([list(point) for point in probes], components, frames, values, inlets, outlets, free_patches)
+
+def _regressions(names: list[str], of_flow: OtherFields, with_scalars: OtherFields) -> dict[str, MappedField]:
+    """A field of the user's own, such as a gradient of T, may follow the passive scalars. p_rgh follows from p."""
+    weight = of_flow.transport.weight
+    mapped = {}
+    for name in names:
+        if name not in _FLOW_FIELDS and not (weight and name == weight.field):
+            mapped[name] = replace(with_scalars.regression(name)[0], is_of_flow=with_scalars is of_flow)
+        elif not (weight and name == HYDROSTATIC_FREE_PRESSURE):
+            mapped[name] = of_flow.regression(name)[0]
+    return mapped
 
 
 def _free_patches(mesh: LocalMesh, conditions: VelocityConditions, fixed: Ints) -> list[str]:

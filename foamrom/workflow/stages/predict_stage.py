@@ -1,6 +1,7 @@
 """Integrating the chosen model, and tables of its coefficients and outputs."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from foamrom.equations.general_apg import GeneralApg
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.rom import Model, run_freely
+from foamrom.model.rom import Model, run_freely, run_on_flow
 from foamrom.model.steppers import FreeRun
 from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.viscosities import extrapolations
@@ -75,7 +76,8 @@ def run(work: Workspace) -> Outcome[Prediction]:
         general = GeneralApg(
             equation.for_many_uses(), state, parameters=model.parameters, memory_length=model.memory_length
         )
-        free = general.run(times, scenario.start, model.experience.blow_up_bound(scenario.start))
+        bound = model.flow.experience.blow_up_bound(scenario.start[: model.flow.modes])
+        free = run_on_flow(model, times, scenario.start, scenario.signals, partial(general.run, bound=bound))
         if is_replay:
             summary["models"] = {"apg": _general_entry(free, training, work.result(FIT))}
 

@@ -33,13 +33,12 @@ def run(work: Workspace) -> Outcome[Pictures]:
         raise too_many_times(float(prediction.time_names[-1]), len(prediction.states), MAX_WRITTEN_TIMES)
     free_runs = _free_runs(work.result(FIT))
     held_out = series.windows.held_out.start - series.used.start
-    fields = work.load_fields()
     state_fields = work.load_state_fields()
     of_models = np.nan_to_num(np.stack(list(free_runs.values()), axis=1), posinf=0.0, neginf=0.0)
     inputs = _inputs(training)[:, None]
     plan = WritingPlan(
         prediction.time_names,
-        fields,
+        work.load_fields(),
         prediction.values,
         work.open_cases()[0].case,
         snapshots=series.times[series.used][: len(prediction.states)] if prediction.is_replay else (),
@@ -47,18 +46,16 @@ def run(work: Workspace) -> Outcome[Pictures]:
         free_runs={block.field: state_fields.factors(block.name, inputs, of_models) for block in training.blocks},
         derived=work.load_face_fields(),
         nu=prediction.nu,
-        inputs=[(item.field, item.patch) for item in training.inputs],
+        inputs=training.inputs,
         has_new_inputs=bool(work.settings.inputs or work.settings.start),
     )
     misses = write_fields(plan, mesh, folder)
     on_root(work.comm, lambda: write_paraview_script(folder))
-    steady = [block.field for block in training.blocks if fields[block.field].is_steady(work.comm)]
-    # In a flow that does not move, a scalar stands for the model.
-    leading = next(name for name in fields if name not in steady)
+    leading = training.leading_block
     squares = misses[leading].largest if leading == VELOCITY else misses[leading].integrals
     largest = squares[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
     worst = series.used.start + (int(np.argmax(largest)) if plan.snapshots else 0)
-    return Outcome(pictures(work, worst), _summary(misses, leading, steady, free_runs, held_out, training))
+    return Outcome(pictures(work, worst), _summary(misses, free_runs, held_out, training))
 
 
 def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
@@ -90,8 +87,6 @@ def _inputs(training: Training) -> Floats:
 
 def _summary(
     misses: dict[str, Misses],
-    leading: str,
-    steady: list[str],
     free_runs: dict[str, Floats],
     held_out: int,
     training: Training,
@@ -99,6 +94,7 @@ def _summary(
     """The RMS errors are now those of the fields on the mesh, and replace the fit's estimates."""
     models: dict[str, dict[str, Any]] = {}
     velocity = misses[VELOCITY]
+    leading = misses[training.leading_block]
     window = len(training.own.windows.weights)
     at_rest = comes_to_rest(training, training.own)
 
@@ -113,11 +109,11 @@ def _summary(
         if len(velocity.largest) >= window and np.isfinite(states[:window]).all():
             models[name]["maxError"] = float(np.sqrt(velocity.largest[:window, k].max())) / training.speed
         if len(velocity.largest) == len(states) and np.isfinite(states).all():
-            models[name] |= rms_errors(misses[leading], misses[leading].integrals[:, k])
+            models[name] |= rms_errors(leading, leading.integrals[:, k])
     fields = {}
     for name, of_field in misses.items():
         error, about_mean = of_field.measured[held_out:].sum(axis=0)
         squared = float(error / about_mean) if about_mean else None
         fields[name] = {"heldOutError": squared} | rms_errors(of_field, of_field.measured[:, 0])
-    fields |= {name: dict.fromkeys(fields[name]) for name in steady}
+    fields |= {name: dict.fromkeys(fields[name]) for name, weight in training.weights.items() if not weight}
     return {"models": models, "fields": fields}
