@@ -18,6 +18,7 @@ from foamrom.errors import FoamromError
 from foamrom.model import tuning
 from foamrom.model.feedback.kalman import expected_errors
 from foamrom.model.feedback.law import Law
+from foamrom.model.feedback.thermostat import Thermostat
 from foamrom.model.polynomial import kronecker_form
 from foamrom.model.rom import Model
 from foamrom.model.variables import VISCOSITY
@@ -28,9 +29,14 @@ _STEP = 0.0125
 _CYCLE_ROWS = 1001
 
 
-def export_c(model: Model, path: str | Path, law: Law | None = None) -> None:
+def export_c(model: Model, path: str | Path, law: Law | Thermostat | None = None) -> None:
     """Write one C99 file with the right-hand side, a step, the outputs, the filter, and the law."""
-    Path(path).write_text(_c_source(model, law), encoding="ascii")
+    if isinstance(law, Thermostat):
+        thermostat = render("thermostat.c.in", model=model, law=law)
+        source = f"/* The thermostat is at the end of this file. */\n{_c_source(model)}{thermostat}"
+    else:
+        source = _c_source(model, law)
+    Path(path).write_text(source, encoding="ascii")
 
 
 def _c_source(model: Model, law: Law | None = None) -> str:

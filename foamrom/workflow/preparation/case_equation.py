@@ -95,7 +95,8 @@ def time_stepping(item: TrainingCase, is_planned: bool, settings: Settings, comm
     if not (is_usual if settings.time_step_error is None else settings.time_step_error):
         return None
     try:
-        return TimeStepping(*on_root(comm, lambda: read_time_stepping(item.case, item.times[-1])))
+        solved = item.transport.scalars[0].field if item.transport.is_frozen and item.transport.scalars else VELOCITY
+        return TimeStepping(*on_root(comm, lambda: read_time_stepping(item.case, item.times[-1], solved)))
     except FoamromError as error:
         raise FoamromError(f"{error} Mend that, or give -timeStepError off.") from None
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling
+from foamrom.discretisation.cartesian.slices import probe_cells
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import in_zones
 from foamrom.discretisation.space import Space
@@ -83,9 +84,14 @@ def source_terms(
     name = scalar.field
     references = {one.name: one.reference for one in inputs if one.field == name and not one.patch}
     for source in scalar.sources:
-        inside = in_zones(mesh, item.case, source.cell_zones) if source.cell_zones else np.ones(mesh.size, bool)
+        inside = (
+            in_zones(mesh, item.case, source.cell_zones) if source.cell_zones else np.full(mesh.size, not source.points)
+        )
+        for point in source.points:
+            inside[probe_cells(mesh, np.array(point))] = True
         volume = mesh.comm.sum(float(mesh.volumes[inside].sum())) if source.is_absolute else 1.0
-        shares = sampling.of_cells(inside) / volume
+        # OpenFOAM too lets a source without cells pass.
+        shares = sampling.of_cells(inside) / (volume or 1.0)
         steady = source.to_rate * references.get(source.name, source.strength) + source.growth * _origin(item, name)
         yield Constant(steady * shares[:, None, None], feeds=name)
         if source.name in references:

@@ -131,13 +131,13 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
         for number, (item, series) in enumerate(zip(cases, pod.series, strict=True))
         for warning in (*item.warnings, *series.windows.warnings)
     ]
-    warnings += pod.findings.warnings if pod.decisions.takes_inputs else []
+    warnings += pod.findings.warnings if pod.decisions.takes_inputs or pod.inputs else []
     taken = {
         *pod.findings.outcomes,
-        *(item.patch for item in pod.inputs),
-        *(pod.findings.explained if pod.inputs else ()),
+        *(item.patch for item in pod.inputs if not item.quantity),
+        *(pod.findings.explained if pod.decisions.takes_inputs and pod.inputs else ()),
     }
-    at_rest = {signal.patch for signal in pod.findings.signals}
+    at_rest = {signal.patch for signal in pod.findings.signals if not signal.quantity}
     for name, varying in unsteady.items():
         if patches := [patch for patch in varying if patch not in taken | at_rest]:
             warnings.append(
