@@ -62,10 +62,10 @@ FLOWS = {
     ),
     "frozen": Flow(1.2, 8, {"hot_T": Driven("T", "hot", 330, 15)}),
     "room": Flow(
-        67,
+        45,
         8,
         {
-            "supply": Driven("U", "supply", 0.6, 0.15, direction=(1, 0, 0)),
+            "supply": Driven("U", "supply", 0.9, 0.2, direction=(1, 0, 0)),
             "supply_T": Driven("T", "supply", 292, 1.5),
         },
     ),
@@ -139,17 +139,9 @@ def _frozen(solved: Solved, case: Path) -> None:
     run_program(case, "scalarTransportFoam")
 
 
-def _convection(solved: Solved, case: Path) -> None:
-    """Twelve periods of the waves, once they have grown."""
-    restart(solved("rest-convection"), case, 13)
-    edit(case / "system/controlDict", "^writeInterval.*", "writeInterval 0.05;")
-    run_program(case, "buoyantBoussinesqPimpleFoam")
-
-
 RECIPES: dict[str, Recipe] = {
     "rest-heated": _heated_from_rest,
     "heated": partial(tail, source="rest-heated", start=5.99),
-    "convection": _convection,
     "dyed": partial(from_rest, change=_dye),
     "frozen": _frozen,
     **{f"{base}-training": partial(_training, base=base) for base in FLOWS},

@@ -126,6 +126,9 @@ def _runs(starts: Ints, lengths: Ints) -> Ints:
     return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
-def write_paraview_script(fields_folder: Path) -> None:
-    """The script learns all it needs from the folder that it lies in, so that the result can be moved."""
-    (fields_folder / "compare.py").write_bytes((files("foamrom.views") / "compare.py.in").read_bytes())
+def write_paraview_script(fields_folder: Path, scalars: Sequence[str] = ()) -> None:
+    """The script learns all else from the folder that it lies in, so that the result can be moved."""
+    script = (files("foamrom.views") / "compare.py.in").read_text("utf-8")
+    (fields_folder / "compare.py").write_text(
+        script.replace("TRANSPORTED = []", f"TRANSPORTED = {[*scalars]}"), "utf-8"
+    )

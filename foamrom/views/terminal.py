@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from foamrom.openfoam.names import VELOCITY
-from foamrom.views.report.advice import estimated_fields, first_sentence
+from foamrom.views.report.advice import estimated_fields, first_sentence, further_errors, leading_field
 
 _ERRORS = {
     "heldOutRmsError": "RMS held out",
@@ -28,7 +28,9 @@ _MOST_COLUMNS = 6
 
 def model_table(summary: dict[str, Any]) -> str:
     _, lead = first_sentence(summary, (summary["headline"] or {}).get("model"))
-    heading = f"Errors in %, with {summary['modes']} modes. RMS is the error of U over its fluctuation"
+    passive = "".join(f", {count} of {name}" for name, count in summary.get("passiveModes", {}).items())
+    heading = f"Errors in %, with {summary['modes']} modes{passive}. "
+    heading += f"RMS is the error of {leading_field(summary)} over its fluctuation"
     if any("newSignalError" in model for model in summary["models"].values()):
         columns = {"newSignalError": "RMS new signal"}
         heading += ", estimated from the training runs; foamrom check measures it"
@@ -39,11 +41,15 @@ def model_table(summary: dict[str, Any]) -> str:
             heading += " in the whole record"
         heading += ", in this case alone" if summary["with"] else ""
         heading += f"; ² marks the paper's squared errors (truncation {_percent(summary['truncationError'])})"
+    models = summary["models"]
+    first, *others = ((head, {name: model.get(key) for name, model in models.items()}) for key, head in columns.items())
+    scalars = [(f"RMS of {field}", errors) for field, errors in further_errors(summary).items()]
+    shown = dict([first, *scalars, *others])
     rows = [
-        [name, *(_percent(model.get(key)) for key in columns), model["verdict"]]
-        for name, model in summary["models"].items()
+        [name, *(_percent(errors[name]) for errors in shown.values()), model["verdict"]]
+        for name, model in models.items()
     ]
-    return f"{lead}\n\n{heading}:\n" + _table(["model", *columns.values(), "verdict"], rows)
+    return f"{lead}\n\n{heading}:\n" + _table(["model", *shown, "verdict"], rows)
 
 
 def sweep_table(sweep: dict[str, Any]) -> str:

@@ -35,6 +35,10 @@ def count(value: int | None) -> str:
     return MISSING if value is None else f"{value:,}"
 
 
+def listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
 @dataclass(frozen=True)
 class Advice:
     model: str | None
@@ -99,12 +103,40 @@ def headline_error(summary: dict[str, Any], name: str) -> dict[str, Any]:
     test = _test(summary, name)
     errors = (_rms_error(result, test != "training") for result in _results(summary, name))
     error = summary["models"][name]["newSignalError"] if test == "newSignal" else max(errors)
-    return {"model": name, "rmsError": error, "of": test}
+    figure = {"model": name, "rmsError": error, "of": test}
+    return figure | ({"byField": by_field} if (by_field := errors_by_field(summary, name)) else {})
+
+
+def errors_by_field(summary: dict[str, Any], name: str) -> dict[str, float | None]:
+    """In the hardest test, for each field that moves. Empty for a flow that carries no scalar."""
+    test = _test(summary, name)
+    if not summary.get("scalars") or test == "training":
+        return {}
+    if test == "newSignal":
+        return summary["models"][name].get("newSignalByField") or {}
+    tested = [result["byField"] for result in _results(summary, name) if result.get("byField")]
+    by_field = {field: [errors.get(field) for errors in tested] for field in (tested[0] if tested else ())}
+    return {field: None if None in errors else max(errors) for field, errors in by_field.items()}
+
+
+def leading_field(summary: dict[str, Any]) -> str:
+    """The one that an error belongs to where none is named: U, unless the flow is steady and only its scalars move."""
+    return next((field for model in summary["models"].values() for field in model.get("byField") or ()), VELOCITY)
+
+
+def further_errors(summary: dict[str, Any]) -> dict[str, dict[str, float | None]]:
+    """By each field after the leading one, then by model: under a new signal, or else on this case."""
+    models = summary["models"]
+    key = "newSignalByField" if any("newSignalError" in model for model in models.values()) else "byField"
+    by_model = {name: model.get(key) or {} for name, model in models.items()}
+    fields = dict.fromkeys(field for errors in by_model.values() for field in errors if field != leading_field(summary))
+    return {field: {name: errors.get(field) for name, errors in by_model.items()} for field in fields}
 
 
 def _in_words(summary: dict[str, Any], name: str) -> str:
     figure = headline_error(summary, name)
-    shown = percent(figure["rmsError"])
+    by_field = [f"{percent(error)} for {field}" for field, error in figure.get("byField", {}).items()]
+    shown = listed(by_field) or percent(figure["rmsError"])
     if figure["of"] == "newSignal":
         return f"RMS error under a new signal is about {shown}"
     where = {"heldOut": "on the held-out snapshots", "training": "on the training snapshots"}
@@ -174,6 +206,9 @@ def first_sentence(summary: dict[str, Any], name: str | None) -> tuple[Tone, str
         unknown = summary["regime"] in ("growing", "irregular") and summary["models"][name]["verdict"] == "drifting"
         doubt = "its long-run behaviour is unconfirmed" if unknown else "it is not stable"
         return "careful", f"Use {name} for short runs only: its {measured}, but {doubt}."
+    errors = errors_by_field(summary, name)
+    if poor := [field for field, error in errors.items() if error is None or error**2 > VISIBLE_ERROR]:
+        return "careful", f"Use {name} with care for {listed(poor)}: it is stable, but its {measured}."
     if _test(summary, name) == "training":
         return "careful", f"Use {name} with care: it is stable, but untested on new snapshots."
     return "good", f"Use {name}: it is stable, and its {measured}."
@@ -181,12 +216,15 @@ def first_sentence(summary: dict[str, Any], name: str | None) -> tuple[Tone, str
 
 def _accuracy(summary: dict[str, Any], name: str) -> str:
     if _test(summary, name) == "newSignal":
+        field = "each field" if len(errors_by_field(summary, name)) > 1 else leading_field(summary)
         return (
-            "That is the error of U over its fluctuation, for signals like those of the training. It is an estimate "
-            "from the driven runs and their held-out ends, and a single signal may well give half or twice as much."
+            f"That is the error of {field} over its fluctuation, for signals like those of the training. It is an "
+            "estimate from the driven runs and their held-out ends, and a single signal may well give half or twice "
+            "as much."
         )
     held_out = summary["times"]["heldOut"]
-    error = f"U is off by {percent(_rms_error(summary['models'][name], bool(held_out)))} of its fluctuation (RMS)"
+    share = percent(_rms_error(summary["models"][name], bool(held_out)))
+    error = f"{leading_field(summary)} is off by {share} of its fluctuation (RMS)"
     error += " in this case. The figure above is that of the worst case" if summary["with"] else ""
     error += f". The modes alone miss {percent(_missed_by_modes(summary, name))} of the training snapshots."
     if not held_out:
@@ -222,9 +260,11 @@ def _stability(summary: dict[str, Any], name: str) -> str:
 
 
 def _flow(summary: dict[str, Any]) -> str:
-    inputs = " and ".join(
-        item["name"] + (f" (repeating every {number(item['period'], 6)} s)" if item.get("period") else "")
-        for item in summary.get("inputs", ())
+    inputs = listed(
+        [
+            item["name"] + (f" (repeating every {number(item['period'], 6)} s)" if item.get("period") else "")
+            for item in summary.get("inputs", ())
+        ]
     )
     if inputs and not summary["with"]:
         return (

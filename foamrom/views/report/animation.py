@@ -6,9 +6,11 @@ import numpy as np
 from matplotlib import colormaps, get_data_path
 from PIL import Image, ImageDraw, ImageFont
 
+from foamrom.arrays import Floats
+from foamrom.openfoam.names import VELOCITY
 from foamrom.views.report.advice import number
 from foamrom.views.report.content import Film
-from foamrom.views.report.drawing import embedded_image
+from foamrom.views.report.drawing import SCALAR_COLOURS, embedded_image, range_labels, value_range
 
 _LEVELS = 48
 # After the two colour maps in the palette.
@@ -25,14 +27,44 @@ class Animation:
     width: int
 
 
-def _film_images(film: Film) -> list[Image.Image]:
+@dataclass(frozen=True, eq=False)
+class _Frames:
+    """One field, ready to be drawn."""
+
+    #: Each cell's place on the colour scale, for solver, model and error: (times, 3, cells).
+    shares: Floats
+    colour_map: str
+    quantity: str
+    scale: str
+    error_scale: str
+
+
+def _largest(values: Floats) -> float:
+    return float(np.nan_to_num(values, posinf=0.0).max(initial=0.0)) or 1.0
+
+
+def _speed_frames(speeds: Floats) -> _Frames:
+    fastest = _largest(speeds[:, 0])
+    worst = _largest(speeds[:, 2])
+    shares = speeds / np.array([fastest, fastest, worst])[:, None]
+    return _Frames(shares, "viridis", "|U|", f"0 to {number(fastest, 3)} m/s", f"0 to {number(worst, 2)} m/s")
+
+
+def _scalar_frames(name: str, values: Floats) -> _Frames:
+    low, high = value_range(values[:, 0])
+    errors = np.abs(values[:, 2:])
+    worst = _largest(errors)
+    shares = np.hstack([(values[:, :2] - low) / (high - low), errors / worst])
+    return _Frames(shares, SCALAR_COLOURS, name, " to ".join(range_labels(low, high)), f"0 to {number(worst, 2)}")
+
+
+def _film_images(film: Film, frames: _Frames) -> list[Image.Image]:
     """A blow-up shows as the top of the scale."""
-    fastest = float(film.speeds[:, 0].max(initial=0.0)) or 1.0
-    worst = float(np.nan_to_num(film.speeds[:, 2], posinf=0.0).max(initial=0.0)) or 1.0
-    shares = np.nan_to_num(film.speeds / np.array([fastest, fastest, worst])[:, None], nan=1.0)
+    shares = np.nan_to_num(frames.shares, nan=1.0)
     levels = (np.rint(np.clip(shares, 0, 1) * (_LEVELS - 1)) + np.array([0, 0, _LEVELS])[:, None]).astype(np.uint8)
     palette = b"".join(
-        colormaps[name](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes() for name in ("viridis", "magma_r")
+        colormaps[name](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes()
+        for name in (frames.colour_map, "magma_r")
     )
     shrink = max(np.sqrt(film.pixels.size / _MOST_PANEL_PIXELS), 1.0)
     pixels = film.pixels[::-1][np.ix_(*(np.arange(0, count - 0.5, shrink).astype(int) for count in film.pixels.shape))]
@@ -45,9 +77,9 @@ def _film_images(film: Film) -> list[Image.Image]:
         image = Image.new("P", tuple(size.tolist()), _PAPER)
         image.putpalette(palette + bytes((150, 150, 150, 255, 255, 255, 28, 28, 28)))
         labels = (
-            f"Solver, |U|, t = {number(time, 5)}",
-            f"Model, |U| from 0 to {number(fastest, 3)} m/s",
-            f"Error, from 0 to {number(worst, 2)} m/s",
+            f"Solver, {frames.quantity}, t = {number(time, 5)}",
+            f"Model, {frames.quantity} from {frames.scale}",
+            f"Error, from {frames.error_scale}",
         )
         for k, (label, values) in enumerate(zip(labels, frame, strict=True)):
             left, top = (k * step).tolist()
@@ -59,7 +91,8 @@ def _film_images(film: Film) -> list[Image.Image]:
     return images
 
 
-def animation(film: Film) -> Animation:
-    first, *rest = _film_images(film)
+def animation(film: Film, field: str = VELOCITY) -> Animation:
+    frames = _speed_frames(film.speeds) if field == VELOCITY else _scalar_frames(field, film.scalars[field])
+    first, *rest = _film_images(film, frames)
     gif = embedded_image(first, "gif", save_all=True, append_images=rest, duration=_STEP_MS, loop=0, optimize=False)
     return Animation(gif, first.width)

@@ -1,6 +1,7 @@
 """What all plots share: colours, a grid of panels, and the way into the page."""
 
 import base64
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocato
 from PIL.Image import Image
 
 from foamrom.arrays import Floats
-from foamrom.views.report.advice import coordinate
+from foamrom.views.report.advice import coordinate, number
 
 #: From Okabe and Ito's palette, which stays distinct under colour blindness.
 MODEL_COLOURS = {
@@ -26,6 +27,7 @@ MODEL_COLOURS = {
     "eapg-matrix": "#0072B2",
     "apg": "#009E73",
 }
+SCALAR_COLOURS = "plasma"
 INK, GREY, HELD_OUT = "#1c1c1c", "#8c8c8c", "#e3eee6"
 #: In inches: a figure's width, and the room that each panel leaves for its labels.
 _WIDTH, _LEFT, _RIGHT, _TOP, _BOTTOM, _GAP = 10.0, 0.85, 0.28, 0.3, 0.5, 0.12
@@ -68,8 +70,8 @@ def panels(
     figure = Figure(figsize=(_WIDTH, total))
     width = _WIDTH / columns
     made = []
-    for number in range(count):
-        row, column = divmod(number, columns)
+    for place in range(count):
+        row, column = divmod(place, columns)
         bottom = _BOTTOM + (rows - 1 - row) * (height + between)
         box = np.array([column * width + left, bottom, width - left - _RIGHT, height])
         axes = figure.add_axes(tuple(box / [_WIDTH, total, _WIDTH, total]))
@@ -120,6 +122,20 @@ def frame(values: Floats, margin: float) -> tuple[float, float]:
     low, high = float(values.min()), float(values.max())
     span = max(high - low, 1e-6 * abs(high)) or 1.0
     return low - margin * span, high + margin * span
+
+
+def value_range(values: Floats) -> tuple[float, float]:
+    """The ends of a scalar's colour scale, which never coincide."""
+    low = float(values.min())
+    high = float(values.max())
+    return low, high if high > low else low + 1.0
+
+
+def range_labels(low: float, high: float) -> tuple[str, str]:
+    """With three digits of their difference, since a temperature varies by little of its size."""
+    decimals = 2 - math.floor(math.log10(high - low))
+    # Adding zero takes the sign off a rounded -0.
+    return number(round(low, decimals) + 0.0, 10), number(round(high, decimals) + 0.0, 10)
 
 
 def _data_address(kind: str, content: bytes) -> str:

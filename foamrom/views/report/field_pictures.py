@@ -9,10 +9,11 @@ from PIL import Image
 
 from foamrom.arrays import Floats
 from foamrom.views.report.advice import coordinate, number, percent
-from foamrom.views.report.content import LEADING_MODES, Content, View
-from foamrom.views.report.drawing import embedded_image
+from foamrom.views.report.content import LEADING_MODES, Content, Film, View
+from foamrom.views.report.drawing import SCALAR_COLOURS, embedded_image, range_labels, value_range
 
 _LEVELS = 127
+_SCALAR_MODES = 5
 _SOLID = (150, 150, 150)
 
 
@@ -34,22 +35,35 @@ class Gallery:
     pictures: list[Picture]
 
 
-def basis_gallery(view: View) -> Gallery:
+def basis_gallery(view: View, is_steady: bool = False) -> Gallery:
+    """A steady flow has no modes to show."""
     pictures = [_speed(view, "Mean flow, |U|", view.basis[:, :, 0], view.basis[:, :, 0])]
-    for mode in range(1, min(view.basis.shape[2], LEADING_MODES + 1)):
+    for mode in () if is_steady else range(1, min(view.basis.shape[2], LEADING_MODES + 1)):
         component = int(np.argmax(np.sum(view.basis[view.pixels[view.pixels >= 0], :, mode] ** 2, axis=0)))
-        values = view.basis[:, component, mode]
-        limit = float(np.abs(values).max(initial=0.0)) or 1.0
-        title = f"Mode {mode}, {'xyz'[component]} component"
-        ends = (number(-limit, 2), number(limit, 2))
-        pictures.append(_picture(view, title, (values / limit + 1) / 2, "RdBu_r", ends))
+        pictures.append(_signed(view, f"Mode {mode}, {'xyz'[component]} component", view.basis[:, component, mode]))
+    for name, fields in view.scalars.items():
+        mean, *modes = fields.T
+        pictures.append(_scalar(view, f"Mean {name}", mean, mean))
+        pictures += [_signed(view, f"Mode {k} of {name}", mode) for k, mode in enumerate(modes[:_SCALAR_MODES], 1)]
     return _gallery(view, pictures)
+
+
+def scalar_gallery(film: Film, name: str) -> Gallery:
+    """The solver's scalar, the model's and their difference, at the end of the film."""
+    solver, model, error = film.scalars[name][-1]
+    pictures = [
+        _scalar(film, f"Solver, {name}", solver, solver),
+        _scalar(film, f"Model, {name}", model, solver),
+        _signed(film, "Model less solver", error),
+    ]
+    return _gallery(film, pictures, f". At t = {number(film.times[-1], 6)}")
 
 
 def error_gallery(view: View, content: Content) -> Gallery:
     """The solver's and the chosen model's speed, and the errors of Galerkin and of that model."""
+    modes = view.basis.shape[2] - 1
     velocities = {
-        name: view.basis @ np.append(1.0, content.runs[name].states[content.pictured])
+        name: view.basis @ np.append(1.0, content.runs[name].states[content.pictured, :modes])
         + (0.0 if view.lifted is None else view.lifted)
         for name in ("galerkin", content.chosen)
     }
@@ -70,7 +84,17 @@ def _speed(view: View, title: str, velocity: Floats, scale: Floats) -> Picture:
     return _picture(view, title, shares, "viridis", ("0", f"{number(limit, 3)} m/s"))
 
 
-def _picture(view: View, title: str, shares: Floats, colour_map: str, ends: tuple[str, str]) -> Picture:
+def _scalar(view: View | Film, title: str, values: Floats, scale: Floats) -> Picture:
+    low, high = value_range(scale)
+    return _picture(view, title, (values - low) / (high - low), SCALAR_COLOURS, range_labels(low, high))
+
+
+def _signed(view: View | Film, title: str, values: Floats) -> Picture:
+    limit = float(np.abs(values).max(initial=0.0)) or 1.0
+    return _picture(view, title, (values / limit + 1) / 2, "RdBu_r", (number(-limit, 2), number(limit, 2)))
+
+
+def _picture(view: View | Film, title: str, shares: Floats, colour_map: str, ends: tuple[str, str]) -> Picture:
     """`shares` holds each cell's place on the colour bar, from 0 to 1."""
     if not np.isfinite(shares).all():
         return Picture(title)
@@ -86,8 +110,10 @@ def colour_bar(colour_map: str) -> tuple[str, ...]:
     return tuple(to_hex(colour) for colour in colormaps[colour_map](np.linspace(0, 1, 11)))
 
 
-def _gallery(view: View, pictures: list[Picture]) -> Gallery:
+def _gallery(view: View | Film, pictures: list[Picture], remark: str = "") -> Gallery:
     across, up, normal = ("xyz"[axis] for axis in view.axes)
     left, right, bottom, top, place = (coordinate(value, np.ptp(view.extent[:2]), 4) for value in view.extent)
     plane = f"Plane {normal} = {place}: {across} from {left} to {right} across, {up} from {bottom} to {top} up"
-    return Gallery(plane, float((view.extent[1] - view.extent[0]) / (view.extent[3] - view.extent[2])), pictures)
+    return Gallery(
+        plane + remark, float((view.extent[1] - view.extent[0]) / (view.extent[3] - view.extent[2])), pictures
+    )

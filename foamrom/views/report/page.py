@@ -7,13 +7,23 @@ import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from foamrom import __version__
+from foamrom.openfoam.names import VELOCITY
 from foamrom.views.report import plots
-from foamrom.views.report.advice import advise, count, estimated_fields, number, percent
-from foamrom.views.report.animation import animation
-from foamrom.views.report.content import LEADING_MODES, Content
+from foamrom.views.report.advice import (
+    advise,
+    count,
+    estimated_fields,
+    further_errors,
+    leading_field,
+    listed,
+    number,
+    percent,
+)
+from foamrom.views.report.animation import Animation, animation
+from foamrom.views.report.content import LEADING_MODES, Content, Film
 from foamrom.views.report.curves import curves_figure
 from foamrom.views.report.drawing import MODEL_COLOURS, embedded, house_style
-from foamrom.views.report.field_pictures import basis_gallery, error_gallery
+from foamrom.views.report.field_pictures import basis_gallery, error_gallery, scalar_gallery
 from foamrom.views.report.vortices import vortex_gallery
 
 _TABULATED_MODES = 10
@@ -21,32 +31,45 @@ _MOST_PROBE_PANELS = 12
 _MOST_OUTPUT_PANELS = 6
 # Each adds about a megabyte.
 _MOST_CHECK_FILMS = 3
+_MOST_FILMED_FIELDS = 2
 
 
 def render_page(content: Content) -> str:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
-    environment.filters |= {"number": number, "percent": percent, "count": count}
+    environment.filters |= {"number": number, "percent": percent, "count": count, "listed": listed}
     environment.filters["folder"] = lambda path: PurePath(path).name
     template = environment.from_string((files("foamrom.views.report") / "page.html").read_text("utf-8"))
     summary = content.summary
     truncation = enumerate(plots.truncation_errors(content.singular_values).tolist(), 1)
+    field = leading_field(summary)
+    is_steady = field != VELOCITY
+    check_films = list(content.check_films.items())[-_MOST_CHECK_FILMS:]
+    film = content.film
     return template.render(
         version=__version__,
         content=content,
         summary=summary,
         advice=advise(summary, content.default_model),
         estimated=estimated_fields(summary.get("estimate", {})),
+        field=field,
+        further_errors=further_errors(summary),
         colours=MODEL_COLOURS,
         leading=min(LEADING_MODES, summary["modes"]),
         most_probe_panels=_MOST_PROBE_PANELS,
         truncation={r: error for r, error in truncation if r <= _TABULATED_MODES or r == summary["modes"]},
-        basis_galleries=[basis_gallery(view) for view in content.views],
-        error_galleries=[error_gallery(view, content) for view in content.views],
+        basis_galleries=[basis_gallery(view, is_steady) for view in content.views],
+        error_galleries=[error_gallery(view, content) for view in content.views if not is_steady],
+        scalar_galleries=[scalar_gallery(film, name) for name in film.scalars] if film else [],
         vortices=content.volume and vortex_gallery(content.volume, content.chosen),
-        film=content.film and animation(content.film),
-        check_films={case: animation(film) for case, film in list(content.check_films.items())[-_MOST_CHECK_FILMS:]},
+        films=_animations(film, is_steady) if film else [],
+        check_films={case: _animations(one, is_steady) for case, one in check_films},
         plots=_plots(content),
     )
+
+
+def _animations(film: Film, is_steady: bool) -> list[Animation]:
+    fields = list(film.scalars) if is_steady else [VELOCITY, *film.scalars]
+    return [animation(film, field) for field in fields[:_MOST_FILMED_FIELDS]]
 
 
 def _plots(content: Content) -> dict[str, str]:

@@ -37,7 +37,9 @@ def read_format_1(stage: str, output: Path, summary: dict[str, Any]) -> Any:
             arrays["names"].tolist(), arrays["states"], about["nu"], about["atCaseNu"], None, about["atCaseNu"]
         )
     arrays = read_arrays(work / "reconstruct/pictures.npz")
-    views = [View(*(arrays[f"{item.name}{k}"] for item in fields(View)[:5])) for k in range(int(arrays["count"]))]
+    names = [item.name for item in fields(View)[:5]]
+    parts: list[dict[str, Any]] = [{name: arrays[f"{name}{k}"] for name in names} for k in range(int(arrays["count"]))]
+    views = [View(**part) for part in parts]
     return Pictures(int(arrays["snapshot"]), views)
 
 
