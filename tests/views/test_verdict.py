@@ -127,3 +127,34 @@ def test_a_warning_names_the_worst_case_and_a_stored_one_is_not_repeated():
     (warning,) = summarised(summary(remedy="other -modes", **{"with": [other]}))["warnings"]
     assert "up to 20%, on thin" in warning
     assert summarised(summary(warnings=["Stored."], **{"with": [other]}))["warnings"] == ["Stored."]
+
+
+def carrying(by_field, key="byField", **more):
+    heated = summary(scalars=["T"], modes=8, **more)
+    for model in heated["models"].values():
+        first = next(iter(by_field.values()))
+        model |= {key: by_field, "heldOutRmsError" if key == "byField" else "newSignalError": first}
+    return heated | {"headline": {"model": DEFAULT}}
+
+
+@pytest.mark.parametrize(
+    ("by_field", "key", "tone", "said"),
+    [
+        ({"U": 0.01, "T": 0.03}, "byField", "good", "snapshots is 1% for U and 3% for T."),
+        ({"U": 0.02, "T": 0.05, "s": 0.06}, "newSignalByField", "good", "about 2% for U, 5% for T and 6% for s."),
+        ({"U": 0.01, "T": 0.4}, "byField", "careful", "with care for T: it is stable, but"),
+        ({"U": 0.01, "T": None}, "byField", "careful", "with care for T"),
+        ({"T": 0.02}, "byField", "good", "snapshots is 2% for T."),
+    ],
+)
+def test_the_headline_gives_the_error_of_each_field(by_field, key, tone, said):
+    advice = advise(carrying(by_field, key), DEFAULT)
+    assert advice.tone == tone and said in advice.headline
+
+
+def test_the_table_has_a_column_for_a_scalar_unless_it_alone_moves():
+    table = model_table(carrying({"U": 0.01, "T": 0.03}, passiveModes={"T": 12}))
+    assert "8 modes, 12 of T" in table and re.search(r"RMS held out +RMS of T", table)
+    assert re.search(rf"{DEFAULT} +1 +3 ", table)
+    frozen = model_table(carrying({"T": 0.02}))
+    assert "RMS is the error of T over" in frozen and "RMS of T" not in frozen
