@@ -28,6 +28,7 @@ class _Term:
     solenoidal: bool = False
     #: For a term on the boundary: the cell behind each face. It gives its integral over each face, and no field.
     #: As a field it would be a layer one cell thick, whose fine scales mean nothing. So the memory term leaves it out.
+    #: A term that would cost the memory term too much may give its integrals over cells in the same way.
     cells: Ints | None = None
 
 

@@ -20,6 +20,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.face_convection import FaceConvection
+from foamrom.equations.friction import QuadraticResponse
 from foamrom.equations.navier_stokes import Convection
 from foamrom.equations.terms import Bilinear, Constant, Linear, Term
 from foamrom.model.polynomial import monomial_indices
@@ -107,6 +108,8 @@ def inner_products(
 
 def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
     """The integrals of `tests.modes` with the term's F_q. Those may be so many that they never exist all at once."""
+    if isinstance(term, QuadraticResponse):
+        return term.tested(state.bases[term.feeds].fields, tests.modes)
     basis = state.bases[term.feeds]
     if isinstance(term, Convection | FaceConvection) and basis.fields.shape[1] == 1 and _is_passive(term, state):
         return tested_transport(term, state.bases[term.reads[0]], basis, tests.modes)

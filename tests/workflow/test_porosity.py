@@ -67,7 +67,6 @@ def test_openfoam_org_is_read(case, holder):
 @pytest.mark.parametrize(
     ("text", "zones", "words"),
     [
-        (option(DARCY.replace("f (0", "f (2")), 1, "the Forchheimer part of filter"),
         (option() + "fan { type meanVelocityForce; }", 1, "lacks: fan (meanVelocityForce)."),
         (option("type powerLaw; C0 1; C1 1;"), 0, "its model is powerLaw"),
         (option(zone="elsewhere"), 0, "no cellZone of the mesh"),

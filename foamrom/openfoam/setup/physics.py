@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from foamrom.errors import FoamromError
@@ -16,6 +17,7 @@ from foamrom.openfoam.setup.scalar_equations import Stated, TransportReading, re
 from foamrom.openfoam.setup.schemes import steady_scheme
 from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_labels, read_sources
 from foamrom.openfoam.setup.transport import Transport
+from foamrom.openfoam.setup.viscosity import ViscosityLaw, read_viscosity_law
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, word_of
@@ -34,7 +36,12 @@ _STEADY = (
 
 
 def read_viscosity(case: Case) -> float:
-    """The kinematic viscosity in m²/s."""
+    """The kinematic viscosity in m²/s, or the one that stands for a non-Newtonian law."""
+    law, _ = read_viscosity_law(case, partial(_constant_viscosity, case))
+    return law.nu if law and law.nu > 0 else _constant_viscosity(case)
+
+
+def _constant_viscosity(case: Case) -> float:
     fluid = find_fluid(case)
     if fluid and not fluid.compressibility:
         try:
@@ -74,6 +81,7 @@ class Physics:
     warnings: tuple[str, ...]
     porous_zones: tuple[PorousZone, ...]
     transport: Transport = field(default_factory=Transport)
+    viscosity_law: ViscosityLaw | None = None
 
 
 def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
@@ -103,8 +111,9 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
     if sign := _sign_of_iterations(case, files, solver, scalars.transport):
         refusals = (_STEADY.format(sign), *refusals)
     zones, lacking = read_sources(case, solver, scalars.sources)
-    warnings = (*lacking, *scalars.warnings, *_warnings(case, files, solver), *unreadable)
-    return Physics(refusals, warnings, zones, scalars.transport)
+    law, of_viscosity = read_viscosity_law(case, partial(_constant_viscosity, case))
+    warnings = (*lacking, *of_viscosity, *scalars.warnings, *_warnings(case, files, solver), *unreadable)
+    return Physics(refusals, warnings, zones, scalars.transport, law)
 
 
 def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str, transport: Transport) -> str | None:
@@ -162,21 +171,3 @@ def _warnings(case: Case, files: dict[str, Entries], solver: str) -> Iterator[st
             yield f"constant/{kind}Properties has zones whose {term} the model lacks: {', '.join(zones)}."
     if files["constant/SRFProperties"]:
         yield "constant/SRFProperties sets a rotating frame (SRF), whose forces the model lacks."
-    for name, model in _viscosity_models(files):
-        if model not in ("", "Newtonian", "constant", "Stokes"):
-            yield f"{name} selects the non-Newtonian model {model}, but the model has a constant viscosity."
-
-
-def _viscosity_models(files: dict[str, Entries]) -> Iterator[tuple[str, str]]:
-    for name in VISCOSITY_FILES:
-        yield name, word_of(files[name], "transportModel") or word_of(files[name], "viscosityModel")
-    for name in ("constant/momentumTransport", "constant/turbulenceProperties"):
-        simulation = word_of(files[name], "simulationType")
-        settings = files[name].get(simulation)
-        model = word_of(settings, "model") or word_of(settings, "laminarModel")
-        if simulation != "laminar":
-            yield name, word_of(settings, "viscosityModel")
-        elif model.startswith("generali"):  # generalisedNewtonian, in either spelling.
-            yield name, word_of(settings, "viscosityModel") or model
-        else:
-            yield name, model

@@ -41,6 +41,8 @@ class PorousZone:
     cell_zones: tuple[str, ...]
     #: Darcy's D in 1/m², in the mesh's axes.
     resistance: list[list[float]]
+    #: Forchheimer's F in 1/m, likewise.
+    forchheimer: list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -88,8 +90,8 @@ def _read_sources_file(case: Case, name: str) -> Entries:
     return {key: entry for part in parts for key, entry in part.items()}
 
 
-def _read_porosity(source: Entries, case: Case) -> tuple[PorousZone, bool]:
-    """The zone, and whether it also has a Forchheimer part. A ValueError says why it is no Darcy term."""
+def _read_porosity(source: Entries, case: Case) -> PorousZone:
+    """A ValueError says why the model cannot have it."""
     entries = coefficients_of(source)
     model = word_of(entries, "type") if entries is not source else word_of(entries, "porosityModel")
     if model != "DarcyForchheimer":
@@ -104,8 +106,9 @@ def _read_porosity(source: Entries, case: Case) -> tuple[PorousZone, bool]:
     values = coefficients_of(entries, model)
     darcy = _resistances(values, "d", -2)
     forchheimer = _resistances(values, "f", -1)
-    axes = np.eye(3) if np.ptp(darcy) == 0 else read_frame(values.get("coordinateSystem"), case).axes
-    return PorousZone(names, (axes * darcy @ axes.T).tolist()), bool(forchheimer.any())
+    is_isotropic = np.ptp(darcy) == np.ptp(forchheimer) == 0
+    axes = np.eye(3) if is_isotropic else read_frame(values.get("coordinateSystem"), case).axes
+    return PorousZone(names, (axes * darcy @ axes.T).tolist(), (axes * forchheimer @ axes.T).tolist())
 
 
 def _resistances(entries: Entries, key: str, power_of_length: int) -> Floats:
@@ -140,13 +143,9 @@ def read_sources(case: Case, solver: str, of_scalars: Container[str] = ()) -> tu
                 lacking.append(label)
                 continue
             try:
-                zone, has_forchheimer = _read_porosity(source, case)
+                zones.append(_read_porosity(source, case))
             except (ValueError, FoamromError) as error:
                 lacking.append(f"{label}, since {str(error).rstrip('.')}")
-                continue
-            zones.append(zone)
-            if has_forchheimer:
-                lacking.append(f"the Forchheimer part of {label}")
         if lacking:
             warnings.append(f"{name} has sources or constraints that the model lacks: {', '.join(lacking)}.")
     return tuple(zones), warnings

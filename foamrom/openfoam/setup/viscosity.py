@@ -44,7 +44,7 @@ class ViscosityLaw:
     nu: float
     #: In SI units. Without them, the viscosity is the field that the solver has written.
     constants: dict[str, float]
-    #: Darcy's resistance takes a transport model's viscosity, and knows nothing of generalisedNewtonian.
+    #: Darcy's resistance and ν/Pr take a transport model's viscosity, and know nothing of generalisedNewtonian.
     is_transport_model: bool = True
     #: That field's name, for a law without constants.
     field: str = ""
@@ -117,12 +117,17 @@ def read_viscosity_law(case: Case, constant_nu: Callable[[], float]) -> tuple[Vi
     except (ValueError, FoamromError) as error:
         stored = case.field_names(case.times[-1]) if case.times else set()
         names = _MOMENTUM_FIELDS if momentum else _TRANSPORT_FIELDS
+        cause = str(error).rstrip(".")
         if field := next((name for name in names if name in stored), ""):
-            nu = _typical_viscosity(transport, constant_nu)
-            return ViscosityLaw(selected.name, nu, {}, not momentum, field), warnings
+            law = ViscosityLaw(selected.name, _typical_viscosity(transport, constant_nu), {}, not momentum, field)
+            lacking = (
+                f"The viscosity of {selected.name} is taken from the field {field}, since {cause}. In the model it "
+                "follows the local strain, and nothing else, such as a temperature."
+            )
+            return law, [*warnings, lacking]
         lacking = (
             f"{selected.file} selects the non-Newtonian model {selected.name}, but the model has a constant viscosity: "
-            f"{str(error).rstrip('.')}, and the solver has not written the viscosity as a field."
+            f"{cause}, and the solver has not written the viscosity as a field."
         )
         return None, [*warnings, lacking]
     nu = constant_nu() if momentum else constants[_CONSTANTS[selected.name][0]]

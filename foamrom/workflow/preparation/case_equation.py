@@ -13,12 +13,10 @@ from foamrom.discretisation.finite_volume.conditions import fixed_pressure
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import in_zones
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.face_convection import face_convection
 from foamrom.equations.navier_stokes import (
-    Darcy,
     DynamicPressure,
     EddyViscosity,
     driving_pressure,
@@ -38,6 +36,7 @@ from foamrom.openfoam.setup.transport import Scalar
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.boundaries import load_conditions
+from foamrom.workflow.preparation.case_friction import friction_terms, mean_viscosity
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.preparation.scalar_terms import (
@@ -149,9 +148,8 @@ def case_equation(
     if nut is not None:
         nut = sampling.sample(nut, space.ghosts) if isinstance(sampling, GridSampling) else nut
         terms.append(EddyViscosity(space, nut))
-    for zone in item.porous_zones:
-        points = np.flatnonzero(sampling.of_cells(in_zones(mesh, item.case, zone.cell_zones)))
-        terms.append(Darcy(space, points, np.array(zone.resistance)[np.ix_(mesh.axes, mesh.axes)]))
+    if training.weights[VELOCITY]:
+        terms += friction_terms(item, bases[VELOCITY], sampling, others)
     if (buoyancy := item.transport.buoyancy) and buoyancy.field in bases:
         has_pressure = not isinstance(sampling, GridSampling)
         fixed = _fixed_pressure(others, pod) if has_pressure else np.empty(0, int)
@@ -214,9 +212,10 @@ def _scalar_terms(
     nut = others.mean(EDDY_VISCOSITY)[:, 0] if scalar.of_eddy_viscosity and others.has(EDDY_VISCOSITY) else None
     if nut is not None and isinstance(sampling, GridSampling):
         nut = sampling.sample(nut, space.ghosts)
+    relative = mean_viscosity(item, bases[VELOCITY].space, sampling, others) if scalar.of_viscosity else None
     return [
         *carrying_terms(scalar, space, mesh, sampling, bases[VELOCITY], typical),
-        *diffusing_terms(scalar, space, nut),
+        *diffusing_terms(scalar, space, nut, relative),
         *source_terms(item, scalar, space, mesh, sampling, training.inputs),
     ]
 

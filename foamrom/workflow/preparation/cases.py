@@ -22,6 +22,7 @@ from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
 from foamrom.openfoam.setup.sources import PorousZone
 from foamrom.openfoam.setup.transport import Transport
+from foamrom.openfoam.setup.viscosity import ViscosityLaw
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.parallel.layout import Layout, share
 from foamrom.progress import listener
@@ -43,6 +44,8 @@ class TrainingCase:
     warnings: tuple[str, ...]
     porous_zones: tuple[PorousZone, ...]
     transport: Transport = field(default_factory=Transport)
+    #: With this case's `nu`.
+    viscosity_law: ViscosityLaw | None = None
 
     @property
     def times(self) -> tuple[Time, ...]:
@@ -113,7 +116,9 @@ def _training_case(whole: Case, layer: Mapping[str, Any]) -> TrainingCase:
     if case is whole:
         raise _without_times(whole)
     warnings = (*case.warnings, *physics.warnings)
-    return TrainingCase(case, layer.get("case_nu"), warnings, physics.porous_zones, physics.transport)
+    nu = layer.get("case_nu")
+    law = physics.viscosity_law and replace(physics.viscosity_law, nu=nu or read_viscosity(case))
+    return TrainingCase(case, nu, warnings, physics.porous_zones, physics.transport, law)
 
 
 def _with_common_scalars(cases: Sequence[TrainingCase]) -> list[TrainingCase]:
@@ -191,7 +196,7 @@ def check_matching(cases: Sequence[TrainingCase], mesh: LocalMesh) -> None:
         if difference := next(filter(None, mesh.comm.all_gather(difference)), None):
             raise FoamromError(
                 f"{other.case.path}: does not go with {main.case.path}, because {difference}. "
-                "Runs may differ in their start, their prescribed boundary values and their viscosity."
+                "Runs may differ in their start, their prescribed boundary values and a Newtonian viscosity."
             )
 
 
@@ -208,6 +213,8 @@ def _differences(main: TrainingCase, other: TrainingCase, mesh: LocalMesh, store
                 yield from _boundary_differences(main, other, piece.subdomain, name, fixed_types)
     if other.porous_zones != main.porous_zones:
         yield "its porous zones differ"
+    if other.viscosity_law != main.viscosity_law:
+        yield "its law of viscosity differs, or its caseNu"
 
 
 def mesh_differences(ours: PolyMesh, theirs: PolyMesh) -> Iterator[str]:

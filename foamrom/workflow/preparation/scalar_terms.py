@@ -18,7 +18,7 @@ from foamrom.equations.scalars import BuoyantForce, Growth, HydrostaticPressure
 from foamrom.equations.terms import Constant, Term
 from foamrom.equations.upwinding import BLENDS, Upwinding
 from foamrom.model.inputs import Input
-from foamrom.model.variables import Block
+from foamrom.model.variables import VISCOSITY, Block
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.setup.transport import Buoyancy, Scalar
 from foamrom.workflow.preparation.cases import TrainingCase
@@ -67,12 +67,17 @@ def carrying_terms(
     return terms
 
 
-def diffusing_terms(scalar: Scalar, space: Space, nut: Floats | None) -> Iterator[Term]:
-    """`nut` is the mean, extended on the space."""
+def diffusing_terms(
+    scalar: Scalar, space: Space, nut: Floats | None, relative_viscosity: Floats | None = None
+) -> Iterator[Term]:
+    """Both fields are means, extended on the space. The second is a non-Newtonian viscosity over ν."""
     reads = (scalar.field,)
     if scalar.diffusivity:
         yield Diffusion(space, scalar.diffusivity, reads=reads, feeds=scalar.field, coefficient=())
-    if scalar.of_viscosity:
+    if scalar.of_viscosity and relative_viscosity is not None:
+        local = scalar.of_viscosity * relative_viscosity
+        yield EddyViscosity(space, local, reads=reads, feeds=scalar.field, coefficient=(VISCOSITY,))
+    elif scalar.of_viscosity:
         yield Diffusion(space, scalar.of_viscosity, reads=reads, feeds=scalar.field)
     if scalar.of_eddy_viscosity and nut is not None:
         yield EddyViscosity(space, scalar.of_eddy_viscosity * nut, reads=reads, feeds=scalar.field)

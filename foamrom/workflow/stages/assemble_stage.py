@@ -1,6 +1,5 @@
 """Galerkin and memory operators."""
 
-from dataclasses import asdict
 from typing import Any
 
 from foamrom.equations.equation import Equation, State
@@ -30,13 +29,13 @@ def depends_on(work: Workspace) -> Any:
     has_total_pressure = any(patch.is_total for patch in training.pressure_patches)
     is_read = {PRESSURE: may_project or has_total_pressure, EDDY_VISCOSITY: settings.eddy_viscosity}
     is_read[EDDY_VISCOSITY] |= any(scalar.of_eddy_viscosity for scalar in cases[0].transport.scalars)
-    zones = [[asdict(zone) for zone in item.porous_zones] for item in cases]
+    if (law := cases[0].viscosity_law) and law.field:
+        is_read[law.field] = True
     scheme = convection_scheme(cases[0].case, training, settings, work.comm)
     stepping = time_stepping(cases[0], training.decisions.time_step_error, settings, work.comm)
     return (
         fingerprint(cases, [name for name in is_read if is_read[name]], work.comm),
-        repr((scheme, stepping, cases[0].transport)),
-        zones,
+        repr((scheme, stepping, cases[0].transport, cases[0].porous_zones, law)),
     )
 
 
@@ -62,7 +61,10 @@ def run(work: Workspace) -> Outcome[Assembled]:
         "porousZones": [name for zone in item.porous_zones for name in zone.cell_zones],
     }
     if item.porous_zones:
-        listener().say(f"The model has the Darcy resistance of the cell zone {', '.join(summary['porousZones'])}.")
+        listener().say(f"The model has the resistance of the cell zone {', '.join(summary['porousZones'])}.")
+    if item.viscosity_law:
+        summary["viscosityLaw"] = item.viscosity_law.description
+        listener().say(f"The model has the viscosity law {item.viscosity_law.description}.")
     equation, state = equation_of(work)
     of_flow = reduced_terms(equation, state, training.decisions)
     del equation
