@@ -4,7 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -172,8 +172,9 @@ class _Reader:
             expansion = read_constant(properties, "beta", "1/K")
             reference = read_constant(properties, "TRef", "K")
             diffusion = self._stated_diffusion(TEMPERATURE) or {"of_viscosity": 1 / read_divisor(properties, "Pr")}
-            if "of_eddy_viscosity" not in diffusion:
+            if not self._stated_numbers(TEMPERATURE).keys() & {"Prt", "Sct"}:
                 diffusion["of_eddy_viscosity"] = 1 / read_divisor(properties, "Prt")
+        self._check_radiation()
         scalars = self._solved_temperature(diffusion, SolvedVariable(TEMPERATURE))
         return self._under_gravity(Transport(scalars), expansion, reference)
 
@@ -182,7 +183,11 @@ class _Reader:
         if word_of(self.files["system/controlDict"], "solver") != "isothermalFluid":
             capacity = fluid.heat_capacity(self.case, self._release.is_com)
             variable = SolvedVariable(fluid.energy, 1 / capacity if capacity else None)
-            scalars = self._solved_temperature(self._fluid_diffusion(fluid) | {"heat_capacity": capacity}, variable)
+            omitted = ("the kinetic energy, and the work of gravity and of changes in the pressure",)
+            expanding = ("the change of the density, other than in the buoyancy",) if fluid.expansion else ()
+            details = self._fluid_diffusion(fluid) | {"heat_capacity": capacity, "omitted": omitted + expanding}
+            scalars = self._solved_temperature(details, variable)
+            self._check_radiation()
         if (change := fluid.largest_density_change(self.case)) > _SMALL_EXPANSION:
             self.warnings.append(
                 f"The solver's density departs from rho0 by up to {change:.0%}, but the model takes it as constant "
@@ -192,7 +197,7 @@ class _Reader:
         if not self._is_stored(HYDROSTATIC_FREE_PRESSURE) and not self.solver.startswith("buoyant"):
             return transport
         with self._needed_from("constant/pRef"):
-            level = 0.0 if self._release.is_com else read_constant(self._uniform_field("pRef"), "value", "Pa", 0.0)
+            level = 0.0 if self._release.is_com else read_constant(self._constant_file("pRef"), "value", "Pa", 0.0)
         return self._under_gravity(replace(transport, pressure_reference=level), fluid.expansion, fluid.reference)
 
     def _fluid_diffusion(self, fluid: Fluid) -> dict[str, Any]:
@@ -214,9 +219,9 @@ class _Reader:
 
     def _under_gravity(self, transport: Transport, expansion: float, reference: float) -> Transport:
         with self._needed_from("constant/g"):
-            gravity = read_vector(self._uniform_field("g"), "value", "m/s^2")
+            gravity = read_vector(self._constant_file("g"), "value", "m/s^2")
         with self._needed_from("constant/hRef"):
-            height = read_constant(self._uniform_field("hRef"), "value", "m", 0.0)
+            height = read_constant(self._constant_file("hRef"), "value", "m", 0.0)
         size = math.hypot(*gravity)
         # openfoam.com measures hRef along the axes, whichever way gravity points.
         along = sum(part * abs(part) for part in gravity) / size if size and self._release.is_com else -size
@@ -227,14 +232,14 @@ class _Reader:
         buoyancy = weight if acts and transport.scalars else None
         return replace(transport, buoyancy=buoyancy, weight=weight, solved_pressure=HYDROSTATIC_FREE_PRESSURE)
 
-    def _uniform_field(self, name: str) -> Entries:
+    def _constant_file(self, name: str) -> Entries:
         path = locate(self.case.path / "constant" / name)
         return read_dictionary(path, self.case.path) if path else {}
 
-    def _solved_temperature(self, diffusion: dict[str, Any], variable: SolvedVariable) -> tuple[Scalar, ...]:
+    def _solved_temperature(self, details: dict[str, Any], variable: SolvedVariable) -> tuple[Scalar, ...]:
         if self._is_off(TEMPERATURE):
             return ()
-        scalar = Scalar(TEMPERATURE, self._scheme(variable.name), origin=self.solver or "the solver", **diffusion)
+        scalar = Scalar(TEMPERATURE, self._scheme(variable.name), origin=self.solver or "the solver", **details)
         return (self._completed(scalar, self._sources, variable),)
 
     def _of_function_object(self, name: str, entries: Entries, flow: Transport) -> Scalar:
@@ -275,6 +280,13 @@ class _Reader:
         if not entries.get(FROM_TEMPLATE):
             return {}
         return {"schemesField": "s", "D": 1e-9} if self._release.is_com else {"alphal": 1, "alphat": 1}
+
+    def _check_radiation(self) -> None:
+        with suppress(FoamromError):
+            entries = self._constant_file("radiationProperties")
+            model = word_of(entries, "radiationModel")
+            if model not in ("", "none") and as_switch(entries.get("radiation")) is not False:
+                self.warnings.append(f"constant/radiationProperties selects {model}, but the model lacks radiation.")
 
     def _check_relaxation(self, name: str, schemes_field: str) -> None:
         """These equations have no last iteration in which it would be off."""

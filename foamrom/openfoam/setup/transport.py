@@ -50,6 +50,8 @@ class Scalar:
     origin: str = ""
     #: Before this time it is not solved.
     start: float | None = None
+    #: The small terms of the solver's equation that this one lacks, in words.
+    omitted: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)

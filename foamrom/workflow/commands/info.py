@@ -4,7 +4,7 @@ import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,12 @@ from foamrom.limits import MAX_WRITTEN_TIMES
 from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import Case, case_folder
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
-from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
+from foamrom.openfoam.setup.physics import Physics, inspect_physics, read_viscosity
 from foamrom.parallel.communicator import failing_together, on_each, on_root, world
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listening
 from foamrom.signals.tuning import MIN_SNAPSHOTS
+from foamrom.workflow.commands.described_equations import describe
 from foamrom.workflow.postprocessing.derived_fields import require_fields
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.output_maps import locate_probes
@@ -35,6 +36,7 @@ from foamrom.workflow.preparation.cases import (
     read_viscosities,
     with_used_times,
 )
+from foamrom.workflow.preparation.hydrostatics import weight_warnings
 from foamrom.workflow.preparation.other_fields import field_warnings
 from foamrom.workflow.preparation.snapshots import SnapshotReader, choose_sampling
 from foamrom.workflow.settings.layers import Settings, dictionary_layer, resolve
@@ -53,14 +55,15 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
         with _noting(problems):
             used = on_root(comm, lambda: with_used_times(whole, settings.time))
         mesh = load_local_mesh(used, comm)
-        about = on_root(comm, lambda: _about(whole, used, settings))
+        physics = on_root(comm, lambda: inspect_physics(used, settings.transport))
+        about = on_root(comm, lambda: _about(whole, used, physics, settings))
         problems = about["problems"] + problems + ([] if mesh.axes else [NO_AXES])
         conditions: dict[str, str] = {}
         with _noting(problems):
             conditions = on_each(comm, lambda: _conditions(used, mesh))[0]
         if not problems:
             with _noting(problems), tempfile.TemporaryDirectory() as scratch:
-                _rehearse(SnapshotReader(mesh, Path(scratch)), folder, settings, about)
+                _rehearse(SnapshotReader(mesh, Path(scratch)), folder, physics, settings, about)
         sizes = {
             "cells": cell_count(mesh),
             "volume": float(comm.sum(mesh.volumes.sum())),
@@ -73,8 +76,7 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
         return {"case": str(used.path)} | sizes | about | {"problems": list(dict.fromkeys(problems))}
 
 
-def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
-    physics = inspect_physics(used)
+def _about(whole: Case, used: Case, physics: Physics, settings: Settings) -> dict[str, Any]:
     problems = list(physics.refusals)
     nu = settings.case_nu
     with _noting(problems):
@@ -90,6 +92,7 @@ def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
         "fields": sorted(used.field_names(used.times[-1])) if used.times else [],
         "layout": used.layout,
         "subdomains": used.subdomains,
+        **describe(used, physics, nu, settings),
         "regime": None,
         "period": None,
         "inputs": [],
@@ -99,11 +102,20 @@ def _about(whole: Case, used: Case, settings: Settings) -> dict[str, Any]:
     }
 
 
-def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: dict[str, Any]) -> None:
+def _rehearse(
+    reader: SnapshotReader, folder: Path, physics: Physics, settings: Settings, about: dict[str, Any]
+) -> None:
     """All that `run` does with the files, up to the modes. What it learns goes into `about`."""
     mesh = reader.mesh
     cases = open_training_cases(folder, settings, mesh.comm)
     case = cases[0].case
+    transport = cases[0].transport
+    # Scalars that the runs do not all store have been left out by now.
+    further = [text for text in cases[0].warnings if text not in about["warnings"]]
+    physics = replace(physics, transport=transport, warnings=(*physics.warnings, *further))
+    about |= on_root(mesh.comm, lambda: describe(case, physics, about[VISCOSITY], settings))
+    about["warnings"] += further
+    about["notes"] = list(case.notes)
     if settings.space == "mesh":
         refuse_unsupported_patches(reader, case)
     check_matching(cases, mesh)
@@ -122,7 +134,8 @@ def _rehearse(reader: SnapshotReader, folder: Path, settings: Settings, about: d
     snapshots = [(case, time) for time in case.times[windows.fit]]
     viscous = [EDDY_VISCOSITY] if settings.eddy_viscosity else []
     require_fields(reader, cases, [*(settings.fields or ()), *settings.face_fields, *viscous])
-    for name in dict.fromkeys([VELOCITY, PRESSURE, *(settings.fields or ()), *viscous]):
+    about["warnings"] += weight_warnings(reader, snapshots, transport)
+    for name in dict.fromkeys([VELOCITY, PRESSURE, transport.solved_pressure, *(settings.fields or ()), *viscous]):
         held = [snapshots[number] for number in reader.holding(name, snapshots)]
         about["warnings"] += field_warnings(reader, name, snapshots)
         if held and name != VELOCITY:

@@ -1,17 +1,18 @@
 """The p_rgh of a case with gravity, from its predicted p and T as the solver relates them. All is collective."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.predicted import PredictedField
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import fill_coupled, read_extended
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, fill_coupled, read_extended
 from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE
 from foamrom.openfoam.setup.transport import Buoyancy, Transport
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.other_fields import OtherFields
+from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import MappedField
 
 _P_RGH = HYDROSTATIC_FREE_PRESSURE
@@ -29,17 +30,10 @@ def map_solved_pressure(
     weight = transport.weight
     if not weight or not others.has(_P_RGH):
         return {}, []
-    follows_temperature = bool(weight.expansion and any(weight.gravity))
-    needed = (PRESSURE, weight.field) if follows_temperature else (PRESSURE,)
-    if not all(name in fields for name in needed):
-        return {_P_RGH: others.regression(_P_RGH)[0]}, []
-    if not _fits_snapshots(others, weight, needed):
-        warning = (
-            "The stored p and p_rgh do not differ by the weight that the constants in constant/ give. Were "
-            "g, hRef, beta or the reference temperature changed after the run? Then put back those that the solver "
-            "used, since the model's buoyancy is made from them."
-        )
-        return {_P_RGH: others.regression(_P_RGH)[0]}, [warning]
+    needed = _related_fields(weight)
+    warnings = weight_warnings(others.reader, others.snapshots, transport)
+    if warnings or not all(name in fields for name in needed):
+        return {_P_RGH: others.regression(_P_RGH)[0]}, warnings
 
     mesh = others.reader.mesh
     at_zero, per_degree = _weight_terms(mesh, transport, weight)
@@ -47,7 +41,7 @@ def map_solved_pressure(
     stored = np.concatenate([fields[name].stored[..., : fields[name].features.shape[1]] for name in needed], axis=2)
     features = np.hstack([fields[name].features for name in needed])
     stored[:, 0, 0] -= at_zero
-    if follows_temperature:
+    if weight.field in needed:
         first = pressure.features.shape[1]
         stored[:, 0, first:] *= -per_degree[:, None]
         stored[:, 0, 0] += stored[:, 0, first]  # The first field is to be the whole mean.
@@ -57,22 +51,27 @@ def map_solved_pressure(
     return {_P_RGH: MappedField(pressure.dimensions, features)}, []
 
 
+def _related_fields(weight: Buoyancy) -> tuple[str, ...]:
+    return (PRESSURE, weight.field) if weight.expansion and any(weight.gravity) else (PRESSURE,)
+
+
 def _weight_terms(mesh: LocalMesh, transport: Transport, weight: Buoyancy) -> tuple[Floats, Floats]:
     """p - p_rgh is the first plus the second times T."""
     heads = transport.density * (mesh.centres @ np.array(weight.gravity) - weight.gh_reference)
     return transport.pressure_reference + (1 + weight.expansion * weight.reference) * heads, -weight.expansion * heads
 
 
-def _fits_snapshots(others: OtherFields, weight: Buoyancy, needed: tuple[str, ...]) -> bool:
-    """Judged on the last that has all the fields."""
-    reader = others.reader
+def weight_warnings(reader: SnapshotReader, snapshots: Sequence[Snapshot], transport: Transport) -> list[str]:
+    """Of constants that the solver did not use, going by the last snapshot that has p, p_rgh and T."""
+    if not (weight := transport.weight):
+        return []
     mesh = reader.mesh
-    names = (_P_RGH, *needed)
-    complete = set.intersection(*(set(reader.holding(name, others.snapshots)) for name in names))
+    names = (_P_RGH, *_related_fields(weight))
+    complete = set.intersection(*(set(reader.holding(name, snapshots)) for name in names))
     if not complete:
-        return True
-    stored = {name: read_extended(mesh, *others.snapshots[max(complete)], name)[: mesh.size, 0] for name in names}
-    at_zero, per_degree = (part[: mesh.size] for part in _weight_terms(mesh, others.transport, weight))
+        return []
+    stored = {name: read_extended(mesh, *snapshots[max(complete)], name)[: mesh.size, 0] for name in names}
+    at_zero, per_degree = (part[: mesh.size] for part in _weight_terms(mesh, transport, weight))
     temperature = stored.get(weight.field, weight.reference)
 
     def largest(values: Floats) -> float:
@@ -80,7 +79,13 @@ def _fits_snapshots(others: OtherFields, weight: Buoyancy, needed: tuple[str, ..
 
     misfit = largest(stored[PRESSURE] - stored[_P_RGH] - at_zero - per_degree * temperature)
     rounding = _ROUNDING * sum(map(largest, (stored[PRESSURE], stored[_P_RGH], per_degree * temperature)))
-    return misfit <= rounding + _LAG * largest(per_degree * (temperature - weight.reference))
+    if misfit <= rounding + _LAG * largest(per_degree * (temperature - weight.reference)):
+        return []
+    return [
+        "The stored p and p_rgh do not differ by the weight that the constants in constant/ give. Were g, hRef, beta "
+        "or the reference temperature changed after the run? Then put back those that the solver used, since the "
+        "model's buoyancy is made from them."
+    ]
 
 
 def _hold_fixed_values(others: OtherFields, stored: Floats) -> None:

@@ -1,0 +1,132 @@
+"""The equations that foamrom took from a case, and the terms that it left out, in words."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from foamrom.errors import FoamromError
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.field import read_conditions
+from foamrom.openfoam.names import EDDY_VISCOSITY, TEMPERATURE, THERMAL_DIFFUSIVITY
+from foamrom.openfoam.setup.physics import Physics
+from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme
+from foamrom.openfoam.setup.transport import Scalar, ScalarSource
+from foamrom.workflow.settings.layers import Settings
+
+
+def describe(case: Case, physics: Physics, nu: float | None, settings: Settings) -> dict[str, list[str]]:
+    """The entries `equations` and `leftOut` of `info`. The second begins with the warnings of the `physics`."""
+    if physics.refusals:
+        return {"equations": [], "leftOut": []}
+    transport = physics.transport
+    is_turbulent = bool(case.times) and case.has_field(case.times[-1], EDDY_VISCOSITY)
+    equations = ["U: frozen, as the solver keeps it"]
+    left_out = list(physics.warnings)
+    if not transport.is_frozen:
+        scheme = _velocity_scheme(case, settings)
+        equations = [_momentum(physics, nu, scheme, is_turbulent and settings.eddy_viscosity), *_pressure(physics)]
+        left_out += _left_out_of_momentum(case, physics, scheme, is_turbulent, settings)
+    for scalar in transport.scalars:
+        equations.append(_scalar_equation(scalar, is_turbulent))
+        left_out += _left_out_of_scalar(case, scalar, is_turbulent)
+    has_equation = TEMPERATURE in (*(scalar.field for scalar in transport.scalars), *(settings.transport or ()))
+    if not has_equation and len(case.times) > 1 and case.has_field(case.times[-1], TEMPERATURE):
+        left_out.append(
+            f"The equation of {TEMPERATURE}, which the snapshots hold. "
+            f"Give it as 'transport {{ {TEMPERATURE} {{ D 1e-5; }} }}' in system/foamromDict."
+        )
+    return {"equations": equations, "leftOut": left_out}
+
+
+def _velocity_scheme(case: Case, settings: Settings) -> ConvectionScheme:
+    if settings.space == "cartesian" or settings.convection_scheme:
+        return ConvectionScheme("linear" if settings.space == "cartesian" else str(settings.convection_scheme))
+    scheme = read_convection_scheme(case)
+    if scheme.is_first_order:
+        return ConvectionScheme("upwind", "A model of one cycle takes the convection scheme upwind of U as linear.")
+    return scheme
+
+
+def _momentum(physics: Physics, nu: float | None, scheme: ConvectionScheme, has_eddy_viscosity: bool) -> str:
+    terms = ["-grad(p)", "+ nu laplacian(U)"]
+    details = [f"nu = {nu:g}"] if nu is not None else []
+    if has_eddy_viscosity:
+        terms.append("+ div(mean(nut) (grad(U) + grad(U)^T))")
+    if physics.porous_zones:
+        terms.append("- nu d U")
+        details.append(f"d is Darcy's in {', '.join(name for one in physics.porous_zones for name in one.cell_zones)}")
+    if buoyancy := physics.transport.buoyancy:
+        terms.append(f"- beta ({buoyancy.field} - TRef) g")
+        details.append(f"beta = {buoyancy.expansion:g}, TRef = {buoyancy.reference:g}, g = {_vector(buoyancy.gravity)}")
+    details.append(f"convection {scheme.name}")
+    return f"U: dU/dt + div(U U) = {' '.join(terms)}, div(U) = 0; {'; '.join(details)}"
+
+
+def _pressure(physics: Physics) -> Iterator[str]:
+    """Where the stored one is not that of the momentum equation."""
+    transport = physics.transport
+    if transport.weight or transport.density != 1:
+        stored = "p + gh" if transport.weight else "p"
+        if transport.density != 1:
+            stored = f"{transport.density:g} ({stored})" if transport.weight else f"{transport.density:g} p"
+        level = f" + {transport.pressure_reference:g}" if transport.pressure_reference else ""
+        yield f"p: stored as {stored}{level}, with the boundary conditions of {transport.solved_pressure}"
+
+
+def _scalar_equation(scalar: Scalar, is_turbulent: bool) -> str:
+    name = scalar.field
+    parts = [f"{scalar.diffusivity:g}"] if scalar.diffusivity else []
+    parts += [f"{scalar.of_viscosity:.4g} nu"] if scalar.of_viscosity else []
+    parts += [f"{scalar.of_eddy_viscosity:.4g} mean(nut)"] if scalar.of_eddy_viscosity and is_turbulent else []
+    terms = [f"div(D grad({name}))"] if parts else []
+    terms += [source.name for source in scalar.sources]
+    details = [f"D = {' + '.join(parts)}"] if parts else []
+    details += [_source(source, name) for source in scalar.sources]
+    details += [f"convection {scalar.scheme.name}", f"from {scalar.origin}"]
+    return f"{name}: d{name}/dt + div(U {name}) = {' + '.join(terms) or 0}; {'; '.join(details)}"
+
+
+def _source(source: ScalarSource, scalar: str) -> str:
+    rate = f"{source.strength:g}" + (f" / {1 / source.to_rate:.5g}" if source.to_rate != 1 else "")
+    if source.growth:
+        rate += f" {'-' if source.growth < 0 else '+'} {abs(source.growth):g} {scalar}"
+    places = [*source.cell_zones, *(f"the cell at {_vector(point)}" for point in source.points)]
+    return f"{source.name} = {rate} {'shared over' if source.is_absolute else 'in'} {', '.join(places) or 'all cells'}"
+
+
+def _left_out_of_momentum(
+    case: Case, physics: Physics, scheme: ConvectionScheme, is_turbulent: bool, settings: Settings
+) -> Iterator[str]:
+    if is_turbulent and settings.eddy_viscosity:
+        yield "In U: the changes of nut about its mean, and the turbulence model's own equations."
+    elif is_turbulent:
+        yield "In U: the turbulent stress, for which the fit makes up. -eddyViscosity on adds that of the mean nut."
+    if scheme.note:
+        yield scheme.note
+    conditions = _condition_types(case, physics.transport.solved_pressure)
+    if patches := [f"{name} ({kind})" for name, kind in conditions.items() if kind.startswith("prgh")]:
+        yield f"In U: how the pressure on {', '.join(patches)} answers to the flow, for which the fit makes up."
+
+
+def _left_out_of_scalar(case: Case, scalar: Scalar, is_turbulent: bool) -> Iterator[str]:
+    for term in scalar.omitted:
+        yield f"In {scalar.field}: {term}."
+    if is_turbulent and scalar.of_eddy_viscosity:
+        yield f"In {scalar.field}: the changes of nut about its mean."
+        walls = _condition_types(case, THERMAL_DIFFUSIVITY) if scalar.field == TEMPERATURE else {}
+        if patches := [name for name, kind in walls.items() if "Jayatilleke" in kind]:
+            yield f"In {scalar.field}: the thermal wall function on {', '.join(patches)}, for which nut/Prt stands."
+    if scalar.scheme.note:
+        yield scalar.scheme.note
+
+
+def _condition_types(case: Case, name: str) -> dict[str, str]:
+    """Of a scalar field at the last time."""
+    source = case.copy.find(0, f"{case.times[-1].name}/{name}") if case.times else None
+    with suppress(FoamromError):  # Damage is reported where the values are read.
+        conditions = read_conditions(source, case.read_patches(0), 1) if source else {}
+        return {patch: condition.type for patch, condition in conditions.items()}
+    return {}
+
+
+def _vector(values: Sequence[float]) -> str:
+    return f"({' '.join(f'{value:g}' for value in values)})"
