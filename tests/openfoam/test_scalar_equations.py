@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from openfoam import heated_slab
 from openfoam.heated_slab import measured, slab, source, temperatures, thermo
-from openfoam.small_cases import put, write_case, write_pressure
+from openfoam.small_cases import put, replace_in, write_case, write_pressure
 from support.processes import execute
 
 from foamrom.errors import FoamromError
@@ -273,6 +273,21 @@ def test_buoyant_runs_with_other_physics_do_not_go_together(tmp_path, old, new, 
     other = written_case(tmp_path / "b", BUOYANT | {TRANSPORT: BOUSSINESQ.replace(old, new)}, ("T", "p_rgh"))
     with pytest.raises(FoamromError, match=f"does not go with.*{cause}"):
         training_cases(main, other)
+
+
+def test_runs_need_alike_conditions_for_a_scalar(tmp_path):
+    main, other = (written_case(tmp_path / name, BUOYANT, ("T", "p_rgh")) for name in "ab")
+    replace_in(other / "3/T", b"type slip;", b"type fixedValue; value uniform 1;")
+    with pytest.raises(FoamromError, match="condition for T on patch inlet"):
+        training_cases(main, other)
+
+
+def test_a_frozen_flow_needs_no_viscosity(tmp_path):
+    written_case(tmp_path, {TRANSPORT: "DT 0.5;"})
+    for path in tmp_path.glob("*/p"):
+        path.unlink()
+    (item,) = training_cases(tmp_path)
+    assert item.transport.is_frozen and item.nu > 0 and diffusion(item.transport.scalars[0]) == (0.5, 0, 0)
 
 
 def test_a_diffusivity_may_differ_between_runs_only_with_the_viscosity(tmp_path):

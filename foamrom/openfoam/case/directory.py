@@ -3,11 +3,12 @@
 import os
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.field import Field, read_field
+from foamrom.openfoam.case.field import Field, PatchField, read_conditions, read_field
 from foamrom.openfoam.case.folders import (
     FROZEN_FIELDS,
     Copy,
@@ -94,6 +95,13 @@ class Case:
     def field_names(self, time: Time) -> set[str]:
         frozen = (name for name in FROZEN_FIELDS if self.copy.frozen_at and self.has_field(time, name))
         return file_names(self.copy.folders_of(0), time).union(frozen)
+
+    def last_conditions(self, name: str) -> dict[str, PatchField]:
+        """Those of a scalar field at the last time, in the first subdomain. Empty if it is missing or damaged."""
+        source = self.copy.find(0, f"{self.times[-1].name}/{name}") if self.times else None
+        with suppress(FoamromError):  # Damage is reported where the values are read.
+            return read_conditions(source, self.read_patches(0), 1) if source else {}
+        return {}
 
     def has_field(self, time: Time, name: str, subdomain: int = 0) -> bool:
         return self.copy.find(subdomain, f"{time.name}/{name}") is not None

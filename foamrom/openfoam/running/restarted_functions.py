@@ -8,7 +8,7 @@ from pathlib import Path
 from foamrom.errors import FoamromError
 from foamrom.openfoam.running.cloning import append_entries
 from foamrom.openfoam.setup.function_objects import function_objects
-from foamrom.openfoam.setup.scalar_equations import _field_of
+from foamrom.openfoam.setup.scalar_equations import field_of, scalar_solvers
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.foam_file import entries_text
 from foamrom.openfoam.syntax.parser import read_dictionary
@@ -40,7 +40,7 @@ def count_in_steps(clone: Path, duration: float, between_starts: float) -> list[
 
 def carry_scalars_on(clone: Path) -> None:
     """Make those of a new clone that solve a scalar go on from its field, and write it with every snapshot."""
-    for name, entries in _scalar_solvers(clone).items():
+    for name, entries in scalar_solvers(clone).items():
         amended: Entries = {"resetOnStartUp": "false"} if as_switch(entries.get("resetOnStartUp")) else {}
         file = _amendable_file(clone, name)
         if amended and not file:
@@ -56,15 +56,7 @@ def carry_scalars_on(clone: Path) -> None:
 
 
 def carried_scalars(case: Path) -> set[str]:
-    return set(map(_field_of, _scalar_solvers(case).values()))
-
-
-def _scalar_solvers(case: Path) -> dict[str, Entries]:
-    return {
-        name: entries
-        for name, entries in function_objects(case)[0].items()
-        if word_of(entries, "type") in ("scalarTransport", "energyTransport")
-    }
+    return set(map(field_of, scalar_solvers(case).values()))
 
 
 def _amendable_file(clone: Path, name: str) -> str | None:

@@ -59,6 +59,16 @@ def _constant_viscosity(case: Case) -> float:
     raise FoamromError(f"{case.path / 'constant'}: has no transportProperties or physicalProperties. {_GIVE_NU}")
 
 
+def viscosity_of(case: Case, transport: Transport) -> float:
+    """A frozen flow need not state one. Its model then has a stand-in, on which nothing depends."""
+    try:
+        return read_viscosity(case)
+    except FoamromError:
+        if not transport.is_frozen or any(scalar.of_viscosity for scalar in transport.scalars):
+            raise
+    return next((scalar.diffusivity for scalar in transport.scalars if scalar.diffusivity), 1.0)
+
+
 def _viscosity_in(path: Path, case: Case) -> float | None:
     try:
         entries = read_dictionary(path, case.path)

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from foamrom.errors import FoamromError
@@ -68,9 +69,9 @@ class _Reader:
         transport = self._of_solver()
         scalars = {scalar.field: scalar for scalar in transport.scalars}
         for name, entries in self._function_objects.items():
-            with self._leaving_out(name, _field_of(entries)):
-                if _field_of(entries) not in scalars and not self._is_off(_field_of(entries)):
-                    scalars[_field_of(entries)] = self._of_function_object(name, entries, transport)
+            with self._leaving_out(name, field_of(entries)):
+                if field_of(entries) not in scalars and not self._is_off(field_of(entries)):
+                    scalars[field_of(entries)] = self._of_function_object(name, entries, transport)
         for name in self.stated:
             if name not in scalars and not self._is_off(name):
                 scalars[name] = self._of_dictionary(name, transport)
@@ -79,12 +80,7 @@ class _Reader:
 
     @cached_property
     def _function_objects(self) -> dict[str, Entries]:
-        return {
-            name: entries
-            for name, entries in function_objects(self.case.path)[0].items()
-            if word_of(entries, "type") in ("scalarTransport", "energyTransport")
-            and as_switch(entries.get("enabled")) is not False
-        }
+        return scalar_solvers(self.case.path)
 
     @cached_property
     def _release(self) -> Release:
@@ -151,7 +147,9 @@ class _Reader:
         has_constants = "beta" in self._properties("beta")[1] and bool(locate(self.case.path / "constant/g"))
         if has_constants and self._is_stored(HYDROSTATIC_FREE_PRESSURE) and not self._is_unsolved:
             return True
-        return "Boussinesq" in self.solver and (self._solver_wrote_temperature() or self._is_logged())
+        return "Boussinesq" in self.solver and (
+            self._is_unsolved or self._solver_wrote_temperature() or self._is_logged()
+        )
 
     def _is_scalar_solver(self) -> bool:
         if self.solver == _FROZEN_SOLVER and (self._is_logged() or self._is_unsolved):
@@ -164,7 +162,7 @@ class _Reader:
         return self.solver in logged_solvers(self.case)
 
     def _solver_wrote_temperature(self) -> bool:
-        return self._is_stored(TEMPERATURE) and TEMPERATURE not in map(_field_of, self._function_objects.values())
+        return self._is_stored(TEMPERATURE) and TEMPERATURE not in map(field_of, self._function_objects.values())
 
     def _of_boussinesq_solver(self) -> Transport:
         name, properties = self._properties("beta")
@@ -243,7 +241,7 @@ class _Reader:
         return (self._completed(scalar, self._sources, variable),)
 
     def _of_function_object(self, name: str, entries: Entries, flow: Transport) -> Scalar:
-        carried = _field_of(entries)
+        carried = field_of(entries)
         entries = self._template_defaults(entries) | entries
         schemes_field = word_of(entries, "schemesField") or carried
         self._check_function_object(entries, carried)
@@ -396,7 +394,17 @@ def _advice(name: str) -> str:
     return f"Give a diffusivity as 'transport {{ {name} {{ D 1e-5; }} }}' in system/foamromDict."
 
 
-def _field_of(function_object: Entries) -> str:
+def scalar_solvers(case_root: Path) -> dict[str, Entries]:
+    """The function objects that solve for a scalar, by name."""
+    return {
+        name: entries
+        for name, entries in function_objects(case_root)[0].items()
+        if word_of(entries, "type") in ("scalarTransport", "energyTransport")
+        and as_switch(entries.get("enabled")) is not False
+    }
+
+
+def field_of(function_object: Entries) -> str:
     """The first argument of #includeFunc names it too."""
     arguments = function_object.get("fields")
     named = word_of(function_object, "field")

@@ -66,8 +66,10 @@ class SourceList:
         with suppress(FoamromError):
             if name in read_dictionary(case.path / "system/controlDict", case.path).get("functions", ()):
                 return cls.of(entries.get("fvOptions"), "system/controlDict", ("functions", name, "fvOptions"))
-        if locate(case.path / "system" / (template := name.partition("(")[0])):
-            return cls.of(entries.get("fvOptions"), f"system/{template}", ("fvOptions",))
+            if locate(case.path / "system" / (template := name.partition("(")[0])):
+                is_nested = template in read_dictionary(case.path / "system" / template, case.path)
+                keys = (template, "fvOptions") if is_nested else ("fvOptions",)
+                return cls.of(entries.get("fvOptions"), f"system/{template}", keys)
         return cls.of(entries.get("fvOptions"), "system/functions", (name, "fvOptions"))
 
     @property

@@ -1,11 +1,8 @@
 """The equations that foamrom took from a case, and the terms that it left out, in words."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 
-from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.field import read_conditions
 from foamrom.openfoam.names import EDDY_VISCOSITY, TEMPERATURE, THERMAL_DIFFUSIVITY
 from foamrom.openfoam.setup.physics import Physics
 from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme
@@ -75,8 +72,8 @@ def _pressure(physics: Physics) -> Iterator[str]:
 def _scalar_equation(scalar: Scalar, is_turbulent: bool) -> str:
     name = scalar.field
     parts = [f"{scalar.diffusivity:g}"] if scalar.diffusivity else []
-    parts += [f"{scalar.of_viscosity:.4g} nu"] if scalar.of_viscosity else []
-    parts += [f"{scalar.of_eddy_viscosity:.4g} mean(nut)"] if scalar.of_eddy_viscosity and is_turbulent else []
+    parts += [_times(scalar.of_viscosity, "nu")] if scalar.of_viscosity else []
+    parts += [_times(scalar.of_eddy_viscosity, "mean(nut)")] if scalar.of_eddy_viscosity and is_turbulent else []
     terms = [f"div(D grad({name}))"] if parts else []
     terms += [source.name for source in scalar.sources]
     details = [f"D = {' + '.join(parts)}"] if parts else []
@@ -120,12 +117,11 @@ def _left_out_of_scalar(case: Case, scalar: Scalar, is_turbulent: bool) -> Itera
 
 
 def _condition_types(case: Case, name: str) -> dict[str, str]:
-    """Of a scalar field at the last time."""
-    source = case.copy.find(0, f"{case.times[-1].name}/{name}") if case.times else None
-    with suppress(FoamromError):  # Damage is reported where the values are read.
-        conditions = read_conditions(source, case.read_patches(0), 1) if source else {}
-        return {patch: condition.type for patch, condition in conditions.items()}
-    return {}
+    return {patch: condition.type for patch, condition in case.last_conditions(name).items()}
+
+
+def _times(factor: float, name: str) -> str:
+    return f"{factor:.4g} {name}".removeprefix("1 ")
 
 
 def _vector(values: Sequence[float]) -> str:

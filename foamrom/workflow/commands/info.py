@@ -16,7 +16,7 @@ from foamrom.limits import MAX_WRITTEN_TIMES
 from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import Case, case_folder
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
-from foamrom.openfoam.setup.physics import Physics, inspect_physics, read_viscosity
+from foamrom.openfoam.setup.physics import Physics, inspect_physics, viscosity_of
 from foamrom.parallel.communicator import failing_together, on_each, on_root, world
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listening
@@ -79,8 +79,8 @@ def info(case: str | os.PathLike[str] = ".") -> dict[str, Any]:
 def _about(whole: Case, used: Case, physics: Physics, settings: Settings) -> dict[str, Any]:
     problems = list(physics.refusals)
     nu = settings.case_nu
-    with _noting(problems):
-        nu = nu or read_viscosity(used)
+    with _noting([] if physics.refusals else problems):
+        nu = nu or viscosity_of(used, physics.transport)
     if len(used.times) < MIN_SNAPSHOTS and not physics.refusals:
         problems.append(
             f"Too few snapshots: {len(used.times)} with U, where a model needs {MIN_SNAPSHOTS} or more. "

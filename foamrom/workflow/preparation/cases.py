@@ -19,7 +19,7 @@ from foamrom.openfoam.case.directory import Case, case_folder, open_case
 from foamrom.openfoam.case.folders import Time, find_copies, time_directories
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.openfoam.names import PRESSURE, VELOCITY
-from foamrom.openfoam.setup.physics import inspect_physics, read_viscosity
+from foamrom.openfoam.setup.physics import inspect_physics, viscosity_of
 from foamrom.openfoam.setup.sources import PorousZone
 from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.setup.viscosity import ViscosityLaw
@@ -53,7 +53,7 @@ class TrainingCase:
 
     @property
     def nu(self) -> float:
-        return self.given_nu or read_viscosity(self.case)
+        return self.given_nu or viscosity_of(self.case, self.transport)
 
 
 def has_snapshots(path: Path, comm: Communicator) -> bool:
@@ -117,7 +117,7 @@ def _training_case(whole: Case, layer: Mapping[str, Any]) -> TrainingCase:
         raise _without_times(whole)
     warnings = (*case.warnings, *physics.warnings)
     nu = layer.get("case_nu")
-    law = physics.viscosity_law and replace(physics.viscosity_law, nu=nu or read_viscosity(case))
+    law = physics.viscosity_law and replace(physics.viscosity_law, nu=nu or viscosity_of(case, physics.transport))
     return TrainingCase(case, nu, warnings, physics.porous_zones, physics.transport, law)
 
 

@@ -4,12 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import chain, product
 
 import numpy as np
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.setup.physics import read_viscosity
+from foamrom.openfoam.setup.scalar_conditions import are_alike
 from foamrom.openfoam.setup.transport import Scalar, Transport
 
 # So many of a run's times may go for a scalar's sake, at its start.
@@ -36,7 +38,7 @@ def common_scalars(runs: Sequence[Run]) -> tuple[list[Run], list[str]]:
     """The runs with those scalars alone, in the first's order, and warnings. It raises if the flow needs another."""
     main = runs[0]
     for other in runs[1:]:
-        if difference := next(flow_differences(main.transport, other.transport), None):
+        if difference := next(_flow_differences(main.transport, other.transport), None):
             raise FoamromError(
                 f"{other.case.path}: does not go with {main.case.path}, because {difference}. "
                 "Runs may differ in their start, their prescribed boundary values, their viscosity and the strength "
@@ -65,12 +67,25 @@ def common_scalars(runs: Sequence[Run]) -> tuple[list[Run], list[str]]:
     return [replace(run, transport=transport) for run, transport in zip(runs, ordered, strict=True)], warnings
 
 
+def physics_warnings(model: Transport, other: Transport, nu: float) -> list[str]:
+    """For a run with the viscosity `nu` that a model is held against."""
+
+    def at_viscosity(scalar: Scalar) -> Scalar:
+        return replace(scalar, diffusivity=scalar.diffusivity + scalar.of_viscosity * nu, of_viscosity=0.0)
+
+    differences = list(_flow_differences(model, other))
+    for ours, theirs in product(model.scalars, other.scalars):
+        if ours.field == theirs.field:
+            differences += _scalar_differences(at_viscosity(ours), at_viscosity(theirs))
+    return [f"This run obeys other equations than the model: {text}." for text in differences]
+
+
 def _is_needed(transport: Transport, name: str) -> bool:
     is_buoyant = transport.buoyancy is not None and transport.buoyancy.field == name
     return is_buoyant or (transport.is_frozen and [scalar.field for scalar in transport.scalars] == [name])
 
 
-def flow_differences(ours: Transport, theirs: Transport) -> Iterator[str]:
+def _flow_differences(ours: Transport, theirs: Transport) -> Iterator[str]:
     if ours.is_frozen != theirs.is_frozen:
         yield "the flow is frozen in only one of them"
     if (ours.weight is None) != (theirs.weight is None):
@@ -86,7 +101,7 @@ def flow_differences(ours: Transport, theirs: Transport) -> Iterator[str]:
         yield "its pRef differs"
 
 
-def scalar_differences(ours: Scalar, theirs: Scalar) -> Iterator[str]:
+def _scalar_differences(ours: Scalar, theirs: Scalar) -> Iterator[str]:
     if not (_agree(ours.diffusivity, theirs.diffusivity) and _agree(ours.of_viscosity, theirs.of_viscosity)):
         yield "its diffusivity or Prandtl number differs"
     if not _agree(ours.of_eddy_viscosity, theirs.of_eddy_viscosity):
@@ -103,6 +118,13 @@ def scalar_differences(ours: Scalar, theirs: Scalar) -> Iterator[str]:
             yield f"its source {source.name} differs in more than its strength"
 
 
+def _condition_differences(main: Run, other: Run, name: str) -> Iterator[str]:
+    theirs = other.case.last_conditions(name)
+    for patch, ours in main.case.last_conditions(name).items():
+        if patch in theirs and not are_alike(ours, theirs[patch]):
+            yield f"its condition for {name} on patch {patch} is {theirs[patch].type}, and unlike that {ours.type}"
+
+
 def _agree(ours: object, theirs: object) -> bool:
     values = np.array([ours, theirs], float)
     return bool(np.all(np.ptp(values, axis=0) <= _ROUNDING * np.abs(values).max()))
@@ -112,8 +134,9 @@ def _under_one_equation(runs: list[Run], name: str) -> list[Run]:
     if lacking := [run.case.path.name for run in runs if not run.scalar(name)]:
         raise ValueError(f"{lacking[0]} does not solve for it. Leave that run out, or solve it with {name}.")
     scalars = _by_viscosity(runs, [scalar for run in runs if (scalar := run.scalar(name))])
-    for run, scalar in zip(runs, scalars, strict=True):
-        if difference := next(scalar_differences(scalars[0], scalar), None):
+    for run, scalar in zip(runs[1:], scalars[1:], strict=True):
+        differences = chain(_scalar_differences(scalars[0], scalar), _condition_differences(runs[0], run, name))
+        if difference := next(differences, None):
             raise ValueError(
                 f"{run.case.path.name} does not go with {runs[0].case.path.name}: {difference}. Leave that run out."
             )

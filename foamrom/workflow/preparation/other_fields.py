@@ -155,9 +155,11 @@ def measured_outputs(
     """The functionals' names, what the snapshots measure or else NaN, and what the outputs give: (names, snapshots)."""
     names = tuple(name for functional in functionals for name in functional.names)
     true, guessed = np.empty((2, len(names), len(snapshots)))
+    patches_only = all(functional.is_on_patches for functional in functionals)
     with listener().task("Measuring outputs", len(snapshots)) as advance:
         for k, (case, time) in enumerate(snapshots):
-            measured = measure(functionals, SnapshotFields(mesh, case, time), parameters[case.path], mesh.comm)
+            fields = SnapshotFields(mesh, case, time, patches_only)
+            measured = measure(functionals, fields, parameters[case.path], mesh.comm)
             true[:, k] = [measured.get(name, np.nan) for name in names]
             advance(1)
     for path, of_case in parameters.items():
