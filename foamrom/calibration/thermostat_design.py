@@ -7,6 +7,7 @@ predictive control. The price is chosen in closed loop on the whole model, which
 later than the law believes.
 """
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -21,7 +22,6 @@ from foamrom.model.feedback.thermostat import Thermostat
 from foamrom.model.polynomial import quadratic_values
 from foamrom.model.rom import Model
 from foamrom.model.steppers import runge_kutta, stable_step
-from foamrom.progress import listener
 
 # Times are in samples, of which there are about seven in a period. The law remembers the first, and plans the second.
 _LAGS, _HORIZON = 28, 112
@@ -161,9 +161,10 @@ def design_thermostat(responses: Responses, sensed: Model, set_value: float, lim
     # In the end, the first move has had its whole effect.
     authority = float(np.abs(forced[-1, 0]) @ limits)
     if abs(set_value - signals[..., 0].mean()) > authority:
-        listener().warn(
+        warnings.warn(
             f"On the model, {sensed.output_map.names[0]} is about {signals[..., 0].mean():.5g}, and the limits move it "
-            f"by {authority:.3g} at most. That does not reach {set_value:g}."
+            f"by {authority:.3g} at most. That does not reach {set_value:g}.",
+            stacklevel=2,
         )
     answers = (forced * reaches).reshape(_HORIZON, -1)
     size = np.abs(answers).max() or 1.0

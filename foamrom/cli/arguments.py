@@ -206,7 +206,8 @@ def _command_parser(command: str) -> _Parser:
     if command == "sensors":
         parser.option("count", metavar="N", required=True, help="how many probes")
         parser.option("patch", metavar="NAME", action="append", help="only along this patch; repeatable")
-        parser.option("field", metavar="NAME", help="what they measure (U; along a patch, p)")
+        parser.option("within", metavar="CORNERS", help='only in this box: "(x y z) (x y z)"')
+        parser.option("field", metavar="NAME", help="what they measure, such as T (U; along a patch, p)")
     if command == "estimate":
         parser.option("signals", metavar="FILE", action="append", required=True, help="a file or folder; repeatable")
         parser.option("noise", metavar="FRACTION", help="as a share of each signal's RMS fluctuation (0.05)")

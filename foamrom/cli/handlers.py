@@ -60,6 +60,8 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
             # Nothing but the dictionary is printed, so that it can go into a file.
             with listening(Listener()):
                 chosen = foamrom.sensors(**arguments)
+            for warning in chosen.get("warnings", ()):
+                say(f"// {warning}")
             say(probes_dictionary(chosen["places"], chosen["field"]))
         case "control":
             say(foamrom.control(**arguments)["verdict"])

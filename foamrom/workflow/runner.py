@@ -56,7 +56,7 @@ from foamrom.workflow.stages import (
     sweep_stage,
 )
 from foamrom.workflow.summary import summarise
-from foamrom.workflow.twin.sensing import Observable, best_places
+from foamrom.workflow.twin.sensing import Observable, best_places, prescribed_patches
 from foamrom.workflow.workspace import Workspace
 
 _STAGES: dict[str, tuple[Stage, Any]] = {
@@ -170,9 +170,14 @@ def sensors(
     count: int,
     patch: str | Sequence[str] = (),
     field: str | None = None,
+    within: str | Iterable[Iterable[float]] | None = None,
     **options: Unpack[SensorSettings],
 ) -> dict[str, Any]:
-    """The best "places" for `count` probes of the "field": U, or p in the cells along each `patch`."""
+    """The best "places" for `count` probes of the "field": U, or p in the cells along each `patch`.
+
+    They keep `within` the box between two corners.
+    """
+    corners = checked("within", checks.measured("m", checks.box), within)
     count = checked("count", checks.count(MAX_SENSORS), count)
     patterns = [patch] if isinstance(patch, str) else patch
     field = field or (PRESSURE if patterns else VELOCITY)
@@ -180,8 +185,10 @@ def sensors(
         observable = estimate_stage.observable(work)
         mesh = observable.basis.mesh
         require_patches(observable.basis.case, mesh, patterns, "to put sensors on")
-        places = best_places(observable, count, field, list(match_patches(patterns, mesh.patches)))
-    return {"field": field, "places": places}
+        patches = list(match_patches(patterns, mesh.patches))
+        places = best_places(observable, count, field, patches, corners)
+        doubts = list(prescribed_patches(observable, field, patches))
+    return {"field": field, "places": places} | ({"warnings": doubts} if doubts else {})
 
 
 def record_control(case: Path, outcome: Outcome, **options: Unpack[CheckSettings]) -> None:

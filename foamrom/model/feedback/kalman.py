@@ -32,7 +32,7 @@ from foamrom.model.tuning import (
     STUCK_PERIODS,
     STUCK_SAMPLES,
 )
-from foamrom.model.variables import Parameters
+from foamrom.model.variables import Parameters, Variables
 
 # So many steps of each run tell its errors well enough.
 _SAMPLES = 200
@@ -71,7 +71,11 @@ def expected_errors(slope: Slope, experience: Experience, outputs: Outputs, para
 
     curves = outputs.evaluate(values[:: 1 + len(values) // 1000], parameters)
     sizes = np.array([curve.std() for curve in curves.values()])
-    misses = np.full(len(sizes), truncation_miss(np.diag(covariance)))
+    # Each output misses what the block misses to which it answers most.
+    slopes = outputs.polynomial.at(parameters)[:, 1:][:, variables.state_places]
+    blocks = state_blocks(variables)
+    answers = [slopes[:, block] ** 2 @ np.diag(covariance)[block] for block in blocks]
+    misses = np.array([truncation_miss(np.diag(covariance)[block]) for block in blocks])[np.argmax(answers, axis=0)]
     if experience.calibration:  # There, what is quadratic in the state is a regression that misses more.
         is_regressed = outputs.polynomial.at(parameters)[:, monomial_indices(variables.count, 2)[:, 0] > 0].any(axis=1)
         misses[is_regressed] = np.maximum(misses[is_regressed], REGRESSION_MISS)
@@ -85,6 +89,17 @@ def expected_errors(slope: Slope, experience: Experience, outputs: Outputs, para
 def chosen_outputs(outputs: Outputs, names: Sequence[str]) -> Outputs:
     table = outputs.polynomial
     return Outputs(tuple(names), replace(table, tables=table.tables[:, [outputs.names.index(name) for name in names]]))
+
+
+def state_blocks(variables: Variables) -> list[slice]:
+    """The states of each block that has its own."""
+    return [variables.states_of(block.name) for block in variables.blocks if block.modes and not block.joined_to]
+
+
+def last_modes(block: slice) -> slice:
+    """What a block's modes miss lies where these are strong."""
+    count = block.stop - block.start
+    return slice(block.stop - max(count // 8, min(2, count)), block.stop)
 
 
 def truncation_miss(variances: Floats) -> float:

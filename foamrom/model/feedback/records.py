@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from foamrom.arrays import Bools, Floats
+from foamrom.model.feedback.kalman import last_modes
 from foamrom.model.inputs import Signals
 from foamrom.model.polynomial import quadratic_values
 from foamrom.model.rom import Model
 from foamrom.model.tuning import LEAST_MISS, REGRESSION_MISS
+from foamrom.model.variables import Variables
 from foamrom.progress import listener
 
 #: By the name of a model's output, the times and values of its sensor.
@@ -94,20 +96,23 @@ def leading_spreads(covariance: Floats) -> Floats:
     return (directions[:, -_DIRECTIONS:] * np.sqrt(leading * max(variances.sum() / leading.sum(), 1))).T
 
 
+def missed_spreads(variables: Variables, sizes: Mapping[str, float]) -> Floats:
+    """Directions of the state that stand for what the modes miss, from the RMS size of that in each block."""
+    parts = [np.eye(variables.modes)[last_modes(variables.states_of(block))] for block in sizes]
+    return np.vstack([size * last / np.sqrt(len(last)) for size, last in zip(sizes.values(), parts, strict=True)])
+
+
 class EstimatedField:
     """A field that is `stored` (rows, components, m) times the quadratic monomials of z @ `features`."""
 
-    def __init__(self, stored: Floats, features: Floats, is_linear: bool, filtered: Filtered, missed: float) -> None:
-        """`missed` is the RMS size of what the modes miss."""
+    def __init__(self, stored: Floats, features: Floats, is_linear: bool, filtered: Filtered, missed: Floats) -> None:
+        """`missed` are the `missed_spreads`."""
         self._stored = stored
         self._features = features
         self._filtered = filtered
         self._factors = quadratic_values(filtered.values, features)
         self._share = LEAST_MISS if is_linear else REGRESSION_MISS
-        # What the modes miss lies where the last of them are strong.
-        modes = filtered.spreads.shape[-1]
-        last = np.eye(modes)[-max(modes // 8, min(2, modes)) :]
-        self._missed = last * missed / np.sqrt(len(last))
+        self._missed = missed
 
     def at(self, number: int) -> tuple[Floats, Floats]:
         """The field and its standard deviation."""

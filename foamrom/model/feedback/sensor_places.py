@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from foamrom.arrays import Floats
-from foamrom.model.feedback.kalman import expected_errors, truncation_miss
+from foamrom.model.feedback.kalman import expected_errors, last_modes, state_blocks, truncation_miss
 from foamrom.model.inputs import run_values
 from foamrom.model.polynomial import quadratic_values
 from foamrom.model.rom import Model
@@ -76,13 +76,21 @@ def _slopes_over_noise(model: Model, fields: Floats, features: Floats, comm: Com
     design = np.column_stack([np.ones(len(values)), values])
     scales = np.sqrt(np.mean(design**2, axis=0)) + 1e-300
     linearised = np.linalg.lstsq(design / scales, quadratic_values(values, features), 1e-4)[0].T / scales
-    slopes = fields @ linearised[:, 1:][:, model.variables.state_places]
-    variances = values[:, model.variables.state_places].var(axis=0)
-    sizes = slopes**2 @ variances
+    places = model.variables.state_places
+    whole = fields @ linearised[:, 1:]
+    slopes = whole[..., places]
+    variances = values[:, places].var(axis=0)
+    # The noise goes with the whole signal, and beside a driven patch most of that is the input, which tells nothing.
+    sizes = np.sum(whole @ np.cov(values.T).reshape(len(values.T), -1) * whole, axis=2)
     common = _COMMON_NOISE**2 * max(comm.all_gather(float(sizes.max(initial=1e-300))))
-    last = slice(-max(model.modes // 8, min(2, model.modes)), None)
-    true = _OWN_NOISE**2 * sizes + common + slopes[..., last] ** 2 @ variances[last]
-    assumed = (_OWN_NOISE**2 + truncation_miss(variances) ** 2) * sizes + common
+    true = _OWN_NOISE**2 * sizes + common
+    blocks = state_blocks(model.variables)
+    for last in map(last_modes, blocks):
+        true += slopes[..., last] ** 2 @ variances[last]
+    own = blocks[
+        np.argmax(comm.sum(np.array([np.sum(slopes[..., block] ** 2 @ variances[block]) for block in blocks])))
+    ]
+    assumed = (_OWN_NOISE**2 + truncation_miss(variances[own]) ** 2) * sizes + common
     return slopes / np.sqrt(assumed)[..., None], true / assumed
 
 

@@ -7,9 +7,10 @@ from typing import Literal, Unpack
 from foamrom.errors import FoamromError, UsageError, explained
 from foamrom.model.export.writers import export_c, export_fmu, export_mat
 from foamrom.model.feedback.law import Law
+from foamrom.model.feedback.thermostat import Thermostat
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import case_folder
-from foamrom.workflow.cache.archives import load_result
+from foamrom.workflow.cache.archives import load_result, read_json
 from foamrom.workflow.commands.loading import load
 from foamrom.workflow.settings.layers import dictionary_layer, option_layer, resolve, unread_options
 from foamrom.workflow.settings.options import AnyPath, ExportSettings
@@ -47,12 +48,17 @@ def export(
                 warnings.warn(f"The model has seen only one cycle of {item.name}. {way_out}", stacklevel=2)
         target.parent.mkdir(parents=True, exist_ok=True)
         if kind == "c":
-            export_c(model, target, load_result(law_folder, Law) if law_folder else None)
+            export_c(model, target, _stored_law(law_folder) if law_folder else None)
         elif kind == "mat":
             export_mat(model, target)
         elif not export_fmu(model, target):
             warnings.warn("There is no C compiler here, so the unit holds only sources to compile.", stacklevel=2)
     return model
+
+
+def _stored_law(folder: Path) -> Law | Thermostat:
+    holds = "set_value" in read_json(folder / "result.json")["result"]
+    return load_result(folder, Thermostat) if holds else load_result(folder, Law)
 
 
 def _law_folder(control: Path) -> Path:

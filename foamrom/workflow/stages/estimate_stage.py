@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from foamrom.basis.training import Training
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.feedback.records import filter_records
+from foamrom.model.feedback.records import filter_records, missed_spreads
 from foamrom.model.inputs import Signals
 from foamrom.model.rom import Model
 from foamrom.model.viscosities import extrapolations
@@ -57,14 +58,14 @@ def depends_on(work: Workspace, request: Request) -> Any:
 
 def run(work: Workspace, request: Request) -> Outcome[Comparison]:
     whole = observable(work)
-    series = work.training().series
+    training = work.training()
     files = on_root(work.comm, lambda: [read_signals(Path(path)) for path in request.signals])
     signals = sort_signals(whole, [column for columns, _ in files for column in columns])
     model = signals.model
     records = {name: (sensor.times, sensor.values) for name, sensor in signals.sensors.items()}
     first = min(times[0] for times, _ in records.values())
     last = max(times[-1] for times, _ in records.values())
-    interval = write_step(series[0].times, work.settings)
+    interval = write_step(training.series[0].times, work.settings)
     if (count := min((last - first) / interval, sum(len(times) for times, _ in records.values()))) > MAX_WRITTEN_TIMES:
         raise too_many_times(last, count, MAX_WRITTEN_TIMES)
     truth = open_case(Path(request.truth), work.comm) if request.truth else None
@@ -83,8 +84,7 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
     if (late := filtered.times > first + model.swing_time).any():
         warnings += model.departures(filtered.times[late], states[late], inputs)
 
-    squares = [one.reference[one.used].total_squares(one.reference.states[one.used]) for one in series]
-    missed = float(np.sqrt(np.concatenate(squares).mean()))
+    missed = missed_spreads(model.variables, _missed_sizes(training))
     summary = {"sensors": list(records), "noise": request.noise, "warnings": warnings, "times": [first, last]}
     ours = dict(islice(model.output_map.evaluate(filtered.values, model.parameters).items(), _MOST_PANELS))
     theirs = {name: np.interp(filtered.times, *records[name], np.nan, np.nan) for name in ours}
@@ -99,6 +99,17 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
     about = {"model": model.name, **model.parameters}
     on_root(work.comm, lambda: write_table(folder / "estimate.dat", "Estimate", about, table))
     return Outcome(Comparison(filtered.times, ours, theirs), {"estimate": summary})
+
+
+def _missed_sizes(training: Training) -> dict[str, float]:
+    """The RMS size of what the modes miss, for each block that has states of its own."""
+    flow, *scalars = (block.name for block in training.blocks if not block.joined_to)
+    references = {flow: [one.reference[one.used] for one in training.flow.series]}
+    references |= {name: [one.views[name].reference[one.used] for one in training.series] for name in scalars}
+    return {
+        name: float(np.sqrt(np.concatenate([one.total_squares(one.states) for one in runs]).mean()))
+        for name, runs in references.items()
+    }
 
 
 def _inputs(

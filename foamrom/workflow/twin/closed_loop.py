@@ -13,16 +13,17 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.assessment.steering import ControlSteps
 from foamrom.errors import FoamromError
-from foamrom.model.inputs import Signals
+from foamrom.model.inputs import Input, Signals
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.post_processing import join_restart_folders
-from foamrom.openfoam.names import PRESSURE
+from foamrom.openfoam.names import PRESSURES, VELOCITY
 from foamrom.openfoam.running.batch import is_solved, last_whole_time, solve, solve_cases
 from foamrom.openfoam.running.cloning import require_own_run
 from foamrom.openfoam.running.drives import Drive, matching_drive
 from foamrom.openfoam.running.restarted_functions import count_in_steps
+from foamrom.openfoam.running.scalar_drives import ScalarDrive
 from foamrom.progress import listener
-from foamrom.workflow.excitation.driven import find_drive
+from foamrom.workflow.excitation.driven import named_drive
 from foamrom.workflow.excitation.runs import RunPlan, check_signal, prepare_run, write_drive_table, write_interval
 from foamrom.workflow.excitation.start import Start
 from foamrom.workflow.postprocessing.stored_basis import StoredBasis
@@ -87,34 +88,50 @@ class Rig:
         return tables
 
 
-def _find_actuators(start: Start, basis: StoredBasis, driven: Sequence[int]) -> list[Actuator]:
-    """For the inputs of these numbers. The lifting fields say what each does to a patch, whatever its unit is."""
-    is_driven = np.isin(range(len(basis.inputs)), driven)
+def _find_actuators(start: Start, basis: StoredBasis, moved: Sequence[int]) -> list[Actuator]:
+    """For the inputs of these numbers, and the patches that follow them."""
+    of_velocity = [number for number in moved if basis.inputs[number].field == VELOCITY]
     patches = {
         patch: basis.inputs[number]
-        for number in driven
+        for number in of_velocity
         for patch in (basis.inputs[number].patch, *basis.inputs[number].followers)
     }
     actuators = []
     for patch, item in patches.items():
+        # The lifting fields say what each input does to a patch, whatever its unit is.
+        rows = basis.mesh.size + basis.mesh.ghosts_on([patch])
+        lifting = basis.fields[rows, :, 1 : 1 + len(basis.inputs)] * np.isin(range(len(basis.inputs)), of_velocity)
         try:
-            if item.field == PRESSURE:
-                drive = find_drive(start, patch, None)
-                is_total = any(other.name == patch and other.is_total for other in basis.pressure_patches)
-                if is_total != (drive.key == "p0"):
-                    raise ValueError("the training runs prescribe its total pressure, and the case its static one")
-                factors = np.array([float(other is item) for other in basis.inputs])
-            else:
-                rows = basis.mesh.size + basis.mesh.ghosts_on([patch])
-                lifting = basis.fields[rows, :, 1 : 1 + len(basis.inputs)] * is_driven
-                drive, factors = matching_drive(start.patch_state(patch), start.stream(), np.moveaxis(lifting, 2, 0))
-        except ValueError as cause:
-            raise FoamromError(
-                f"{start.case.path}: the input {item.name} cannot be driven on patch {patch}, as {cause}. "
-                "Train on runs of foamrom excite, or drive another input."
-            ) from None
+            drive, factors = matching_drive(start.patch_state(patch), start.stream(), np.moveaxis(lifting, 2, 0))
+        except ValueError as error:
+            raise _undrivable(start, item, f"patch {patch}", str(error)) from None
         actuators.append(Actuator(drive, factors))
+    for number in (number for number in moved if number not in of_velocity):
+        item = basis.inputs[number]
+        own = np.eye(len(basis.inputs))[number]
+        drive = drive_of(start, item)
+        is_total = any(other.name == item.patch and other.is_total for other in basis.pressure_patches)
+        if item.field in PRESSURES and is_total != (drive.key == "p0"):
+            cause = "the training runs prescribe its total pressure, and the case its static one"
+            raise _undrivable(start, item, drive.place, cause)
+        if isinstance(drive, ScalarDrive) and drive.given != item.quantity:
+            cause = f"the training runs prescribe its {item.quantity}, and the case its {drive.given}"
+            raise _undrivable(start, item, drive.place, cause)
+        actuators.append(Actuator(drive, own))
+        for patch, factor in item.followers.items():
+            actuators.append(Actuator(named_drive(start, f"{patch}_{item.field}"), factor * own))
     return actuators
+
+
+def drive_of(start: Start, item: Input) -> Drive:
+    return named_drive(start, item.patch if item.field in (VELOCITY, *PRESSURES) else item.name)
+
+
+def _undrivable(start: Start, item: Input, place: str, cause: str) -> FoamromError:
+    return FoamromError(
+        f"{start.case.path}: the input {item.name} cannot be driven on {place}, as {cause}. "
+        "Train on runs of foamrom excite, or drive another input."
+    )
 
 
 def _prepare_held_run(rig: Rig, end: float, folder: Path) -> None:

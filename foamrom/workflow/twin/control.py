@@ -16,14 +16,13 @@ from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import case_folder
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.running.cloning import require_own_run
-from foamrom.openfoam.running.drives import Drive
 from foamrom.openfoam.running.slurm import is_offered
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import Listener, listener, listening
 from foamrom.workflow import runner
 from foamrom.workflow.cache.archives import read_json, save_result, write_json
 from foamrom.workflow.cache.records import Store, remove
-from foamrom.workflow.excitation.driven import find_drive
+from foamrom.workflow.excitation.driven import named_drive
 from foamrom.workflow.excitation.excite import excite
 from foamrom.workflow.excitation.runs import tell_cost, write_interval
 from foamrom.workflow.excitation.runs_folder import CONTROL_RECORD, claimed_folder
@@ -40,7 +39,7 @@ from foamrom.workflow.settings.layers import (
     resolve,
 )
 from foamrom.workflow.settings.options import TRAINING_STAGES, suggestion
-from foamrom.workflow.twin.closed_loop import Rig, prepare_closed_loop, run_closed_loop
+from foamrom.workflow.twin.closed_loop import Rig, drive_of, prepare_closed_loop, run_closed_loop
 from foamrom.workflow.twin.controllers import Controller, holding, minimising
 from foamrom.workflow.twin.request import Request, checked_request
 from foamrom.workflow.twin.sensing import Observable
@@ -161,15 +160,13 @@ def _allow_corrections(record: Path, request: Request) -> None:
 
 def _reaches(start: Start, request: Request, stored_inputs: dict[str, Input]) -> dict[str, float]:
     """How far each input goes from its value at the start. It refuses one that cannot be driven."""
-
-    def drive_of(name: str) -> Drive:
-        return find_drive(start, stored_inputs[name].patch if name in stored_inputs else name, None)
-
-    for name in request.inputs:
-        drive_of(name)
+    drives = {
+        name: drive_of(start, stored_inputs[name]) if name in stored_inputs else named_drive(start, name)
+        for name in (*request.inputs, *(column.name for column in request.disturbances))
+    }
     reaches = dict(zip(request.inputs, request.limits, strict=True))
     for column in request.disturbances:
-        drive = drive_of(column.name)
+        drive = drives[column.name]
         values = column.in_unit(drive.what.rpartition(" in ")[2])
         reaches[column.name] = float(np.abs(values - drive.centre).max())
         if not reaches[column.name]:

@@ -1,15 +1,19 @@
 """From measured signals to a model's sensors, and from its estimate to time directories and errors."""
 
+import dataclasses
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.assessment.measures import RunningError, rms_from
+from foamrom.discretisation.cartesian.slices import probe_cells
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
 from foamrom.equations.functionals import probe
 from foamrom.errors import FoamromError
@@ -19,20 +23,27 @@ from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import join_restarts
 from foamrom.openfoam.case.value_tables import Column, named_columns
-from foamrom.openfoam.names import COMPONENTS, PRESSURE, VELOCITY
+from foamrom.openfoam.names import COMPONENTS, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.syntax.units import unit_text
 from foamrom.progress import listener
 from foamrom.workflow.budget import require_disk
 from foamrom.workflow.postprocessing.field_writer import start_result_case
 from foamrom.workflow.postprocessing.forces import ForceFrame
-from foamrom.workflow.twin.sensing import Observable, lies_on_a_face, sensor_cells
+from foamrom.workflow.twin.sensing import Observable, lies_on_a_face, nearest_face
 
 _REFERENCES = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAxis")
 # Columns of one name are pieces of one signal only if they agree in these.
 _MEANING = (*_REFERENCES, "patches", "interpolationScheme")
 # By the ending of an output's name. The rest end in that of a field.
-_UNITS = {"C[dlm]": "1", "F[xyz]": "m⁴/s²", "M[xyz]": "m⁵/s²", "pressureRise": "m²/s²", "flowRate": "m³/s"}
+_UNITS = {
+    "C[dlm]": "1",
+    "F[xyz]": "m⁴/s²",
+    "M[xyz]": "m⁵/s²",
+    "pressureRise": "m²/s²",
+    "flowRate": "m³/s",
+    "heatFlow": "K m³/s",
+}
 # A filter has found the flow after so many periods.
 SETTLING_PERIODS = 2
 
@@ -92,7 +103,10 @@ def _joined_signals(
     """Those that the model knows. Then what to say of the probes that it does not know, and of other columns."""
     input_units = {item.name: item.unit for item in observable.model.inputs}
     names = [*input_units, *observable.model.output_map.names]
-    units = _UNITS | {f"{re.escape(name)}[xyz]*": unit_text(one.dimensions) for name, one in observable.fields.items()}
+    units = dict(_UNITS)
+    for name, field in observable.fields.items():
+        units[f"{re.escape(name)}[xyz]*"] = unit_text(field.dimensions)
+        units[f"{re.escape(name)}Flow"] = f"{unit_text(field.dimensions)} m³/s"
     pieces: dict[tuple[str, str], list[Column]] = {}
     causes = {}
     notes = {}
@@ -138,8 +152,18 @@ def _field_value_name(observable: Observable, column: Column) -> str | None:
 def _probe_row(observable: Observable, signal: Column, field: str, component: int) -> Floats:
     mesh = observable.basis.mesh
     place = np.array(signal.place)
-    cells = sensor_cells(mesh, place, on_walls=field == PRESSURE)
-    if cells is None:
+    cells = probe_cells(mesh, place)
+    is_inside = bool(mesh.comm.sum(len(cells)))
+    kind = signal.notes.get("type")
+    walls = [patch.name for patch in mesh.patches if not patch.is_constraint]
+    if kind == "patchProbes":
+        walls = _patches_of(mesh, signal, walls)
+    face, is_near, is_on_it = nearest_face(mesh, place, walls)
+    # A tap or a thermocouple in a wall reads the wall's own value. OpenFOAM's probes read a cell if they find one.
+    is_in_a_wall = signal.name == field and (is_on_it and kind != "probes" if is_inside else is_near)
+    if kind == "patchProbes" or is_in_a_wall:
+        return observable.row_of(probe([signal.label], field, face, [component]))
+    if not is_inside:
         raise FoamromError(f"{signal.path}: the sensor {signal.label} is outside the mesh. Check its position.")
     # The other schemes that interpolate differ little from cellPoint.
     if signal.notes.get("interpolationScheme", "cell") not in ("cell", "cellPatchConstrained"):
@@ -149,19 +173,24 @@ def _probe_row(observable: Observable, signal: Column, field: str, component: in
     return observable.row_of(probe([signal.label], field, cells, [component]))
 
 
+def _patches_of(mesh: LocalMesh, signal: Column, usual: Sequence[str]) -> list[str]:
+    """Those that its function object names."""
+    listed = next((signal.notes[key] for key in ("patches", "patch", "patchName") if key in signal.notes), list(usual))
+    patterns = [str(item) for item in listed] if isinstance(listed, list) else str(listed).strip("()").split()
+    return list(match_patches(patterns, mesh.patches))
+
+
 def _force_row(observable: Observable, signal: Column, outputs: dict[str, Floats]) -> Floats:
     """From the set of forces on the signal's patches, for the references that its file states."""
     maps = observable.maps
     frames = {"": maps.forces} if maps.forces else {}
     frames |= {f"{name}_": frame for name, frame in maps.plan.further_forces.items()}
-    listed = signal.notes.get("patches", signal.notes.get("patch", frames[""].patches))
-    patterns = [str(item) for item in listed] if isinstance(listed, list) else str(listed).strip("()").split()
-    patches = set(match_patches(patterns, observable.basis.mesh.patches))
-    prefix = next((prefix for prefix, frame in frames.items() if set(frame.patches) == patches), None)
+    patches = _patches_of(observable.basis.mesh, signal, frames[""].patches)
+    prefix = next((prefix for prefix, frame in frames.items() if set(frame.patches) == set(patches)), None)
     if prefix is None:
         raise _UnusableError(
-            f"has the forces on {', '.join(patterns)}, and the model those on {', '.join(frames[''].patches)}. "
-            "Build it with -forces for the same patches"
+            f"has the forces on {', '.join(patches) or 'no patch of this mesh'}, and the model those on "
+            f"{', '.join(frames[''].patches)}. Build it with -forces for the same patches"
         )
     ours = frames[prefix].entries()
     stated = {key: signal.notes[key] for key in _REFERENCES if key in signal.notes}
@@ -176,12 +205,12 @@ def _force_row(observable: Observable, signal: Column, outputs: dict[str, Floats
         raise _UnusableError(f"its {signal.name} cannot be converted from the references {stated}") from None
 
 
-def _estimated(observable: Observable, name: str, filtered: Filtered, missed: float) -> EstimatedField:
+def _estimated(observable: Observable, name: str, filtered: Filtered, missed: Floats) -> EstimatedField:
     field = observable.fields[name]
     return EstimatedField(field.stored, field.features, field.is_linear, filtered, missed)
 
 
-def write_estimate(observable: Observable, filtered: Filtered, missed: float, folder: Path) -> None:
+def write_estimate(observable: Observable, filtered: Filtered, missed: Floats, folder: Path) -> None:
     mesh = observable.basis.mesh
     count = len(filtered.times)
     size = 16 * (len(observable.fields) + 2) * len(mesh.centres) * count
@@ -200,35 +229,55 @@ def write_estimate(observable: Observable, filtered: Filtered, missed: float, fo
     mesh.comm.barrier()
 
 
+@dataclass
+class _Score:
+    """Of one field's estimate, over time."""
+
+    error: RunningError = dataclasses.field(default_factory=RunningError)
+    basis_error: RunningError = dataclasses.field(default_factory=RunningError)
+    #: The values within two sigma, and all.
+    counts: Floats = dataclasses.field(default_factory=lambda: np.zeros(2))
+
+    def add(self, mesh: LocalMesh, estimate: tuple[Floats, Floats], nearest: Floats, true: Floats) -> None:
+        estimated, sigma, nearest, true = (values[: mesh.size] for values in (*estimate, nearest, true))
+        roots = np.sqrt(mesh.volumes)[:, None]
+        self.error.add(roots * estimated, roots * true)
+        self.basis_error.add(roots * nearest, roots * true)
+        # Where a field never changes, nothing is left but the rounding of the files.
+        within = np.abs(estimated - true) <= 2 * sigma + 1e-6 * np.abs(true)
+        within = within[:, list(mesh.axes)] if true.shape[1] == 3 else within
+        self.counts += (within.sum(), within.size)
+
+    def figures(self, mesh: LocalMesh) -> dict[str, float | None]:
+        error, basis_error = (rms_from(mesh.comm.sum(one.sums())) for one in (self.error, self.basis_error))
+        within, total = mesh.comm.sum(self.counts)
+        share = None if error is None else float(within / total)
+        return {"rmsError": error, "basisRmsError": basis_error, "withinTwoSigma": share}
+
+
 def against_truth(
-    observable: Observable, filtered: Filtered, missed: float, case: Case
-) -> tuple[dict[str, float | None], Floats]:
-    """U's RMS error, that of the basis alone, and the share of values within two sigma. Then a₁ at each time."""
+    observable: Observable, filtered: Filtered, missed: Floats, case: Case
+) -> tuple[dict[str, Any], Floats]:
+    """U's RMS error, that of the basis alone, the share within two sigma, and these by scalar. Then a₁ at each time."""
     basis = observable.basis
-    mesh = basis.mesh
     period = observable.model.swing_time
-    field = _estimated(observable, VELOCITY, filtered, missed)
+    blocks = observable.model.variables.blocks
+    fields = {block.field: _estimated(observable, block.field, filtered, missed) for block in blocks}
+    scores = {name: _Score() for name in fields}
     other = basis.other_case(case)
-    roots = np.sqrt(mesh.volumes)[:, None]
-    errors = {"rmsError": RunningError(), "basisRmsError": RunningError()}
-    counts = np.zeros(2)
     leading = np.full(len(filtered.times), np.nan)
     for time in case.times:
         number = int(np.argmin(np.abs(filtered.times - time.value)))
         if abs(filtered.times[number] - time.value) > SAME_TIME * period:
             continue
-        true = other.read(time, VELOCITY)
-        state = basis.project(true)
+        inputs = basis.inputs_of(other, time)
+        state = basis.state_of(other, time, inputs)
         leading[number] = state[0]
-        if time.value >= filtered.times[0] + SETTLING_PERIODS * period:
-            estimated, sigma = field.at(number)
-            nearest = basis.fields @ np.concatenate([[1.0], basis.velocity_inputs(true), state])
-            for error, values in zip(errors.values(), (estimated, nearest), strict=True):
-                error.add(roots * values[: mesh.size], roots * true[: mesh.size])
-            within_band = (np.abs(estimated - true) <= 2 * sigma)[: mesh.size, list(mesh.axes)]
-            counts += np.array([within_band.sum(), within_band.size])
-    within, total = mesh.comm.sum(counts)
-    if not total:
+        for block in blocks if time.value >= filtered.times[0] + SETTLING_PERIODS * period else ():
+            nearest = basis.field(block.name, np.nan_to_num(inputs), state)
+            scores[block.field].add(basis.mesh, fields[block.field].at(number), nearest, other.read(time, block.field))
+    if not scores[VELOCITY].error.count:
         raise FoamromError(f"{case.path}: no estimate is written at its times. Give a shorter -writeInterval.")
-    figures = {key: rms_from(mesh.comm.sum(error.sums())) for key, error in errors.items()}
-    return figures | {"withinTwoSigma": float(within / total)}, leading
+    figures = {name: score.figures(basis.mesh) for name, score in scores.items()}
+    of_velocity: dict[str, Any] = figures.pop(VELOCITY)
+    return of_velocity | ({"scalars": figures} if figures else {}), leading

@@ -1,6 +1,6 @@
 """Sensors as outputs of a model, and where on a mesh they should go. Whatever takes a basis is collective."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -16,11 +16,14 @@ from foamrom.model.feedback.sensor_places import choose_places
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import PolyMesh
+from foamrom.openfoam.names import VELOCITY
 from foamrom.projection.output_forms import project
 from foamrom.views.files import table_text
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.results import OutputMaps
 
+# A place lies on a face if it is this much nearer to it than the cell's centre is.
+_ON_A_FACE = 0.05
 #: By name: a field, a component, and a cell on the rank that has it.
 Probes = dict[str, tuple[str, int, Ints]]
 
@@ -66,20 +69,28 @@ class Observable:
         return [self.basis.case.read_mesh(piece.subdomain.index) for piece in self.basis.mesh.pieces]
 
 
-def sensor_cells(mesh: LocalMesh, place: Floats, on_walls: bool) -> Ints | None:
-    """None outside the fluid. With `on_walls`, a place on the boundary stands for the cell behind it."""
-    cells = probe_cells(mesh, place)
-    if mesh.comm.sum(len(cells)):
-        return cells
-    ghosts = mesh.ghosts_on([patch.name for patch in mesh.patches])
+def nearest_face(mesh: LocalMesh, place: Floats, patches: list[str]) -> tuple[Ints, bool, bool]:
+    """Its row in an extended field, on the rank that has it.
+
+    Then whether the place lies within the face's cell's reach of it, and whether also in its plane.
+    """
+    ghosts = mesh.ghosts_on(patches)
     owners = mesh.owners[mesh.boundary_faces][ghosts]
     axes = list(mesh.axes)
-    reach = np.linalg.norm(np.ptp(mesh.bounds[owners], axis=1)[:, axes], axis=1) / 2
-    distances = np.linalg.norm((mesh.centres[mesh.size + ghosts] - place)[:, axes], axis=1) / reach
-    nearest = mesh.comm.all_gather(float(distances.min(initial=np.inf)))
-    if not on_walls or min(nearest) > 1:
-        return None
-    return owners[np.argsort(distances)[: int(np.argmin(nearest) == mesh.comm.rank)]]
+    centres = mesh.centres[mesh.size + ghosts]
+    distances = np.linalg.norm((centres - place)[:, axes], axis=1)
+    best = np.argsort(distances)[:1]
+    reach = np.linalg.norm(np.ptp(mesh.bounds[owners[best]], axis=1)[:, axes], axis=1) / 2
+    normal = mesh.areas[mesh.boundary_faces][ghosts[best]][:, axes]
+    height, depth = (
+        np.abs(np.vecdot((point - centres[best])[:, axes], normal)) for point in (place, mesh.centres[owners[best]])
+    )
+    is_near = bool(np.any(distances[best] <= reach))
+    found = mesh.comm.all_gather(
+        (float(distances.min(initial=np.inf)), is_near, bool(np.any(height <= _ON_A_FACE * depth)))
+    )
+    rank = int(np.argmin([distance for distance, _, _ in found]))
+    return mesh.size + ghosts[best][: int(rank == mesh.comm.rank)], found[rank][1], found[rank][1] and found[rank][2]
 
 
 def lies_on_a_face(mesh: LocalMesh, place: Floats) -> bool:
@@ -88,17 +99,46 @@ def lies_on_a_face(mesh: LocalMesh, place: Floats) -> bool:
     return mesh.comm.sum(len({*first.tolist(), *second.tolist()})) > 1
 
 
-def best_places(observable: Observable, count: int, field: str, patches: list[str]) -> list[list[float]]:
-    """Among all cells, or those along the patches. Collective."""
+def best_places(
+    observable: Observable, count: int, field: str, patches: list[str], within: list[list[float]] | None = None
+) -> list[list[float]]:
+    """Among all cells, or those along the patches, whose centres lie between the corners `within`. Collective."""
     mesh = observable.basis.mesh
-    cells = np.unique(mesh.owners[mesh.boundary_faces][mesh.ghosts_on(patches)]) if patches else np.arange(mesh.size)
-    if (most := mesh.comm.sum(len(cells))) < count:
-        raise FoamromError(f"There are only {most} cells to choose from. Give a smaller -count.")
     measured = observable.fields[field]
+    cells = np.unique(mesh.owners[mesh.boundary_faces][mesh.ghosts_on(patches)]) if patches else np.arange(mesh.size)
+    if within:
+        is_inside = (mesh.centres[cells] >= within[0]) & (mesh.centres[cells] <= within[1])
+        cells = cells[is_inside[:, list(mesh.axes)].all(axis=1)]
+    if (most := mesh.comm.sum(len(cells))) < count:
+        way_out = (
+            f"Enlarge -within: the mesh spans {table_text(mesh.box.tolist(), 6)}" if within else "Give a smaller -count"
+        )
+        raise FoamromError(f"There are only {most} cells to choose from. {way_out}.")
     centres = mesh.centres[cells]
     return choose_places(
         observable.model, measured.stored[cells], measured.features, centres, mesh.box, count, mesh.comm
     )
+
+
+def prescribed_patches(observable: Observable, field: str, patches: list[str]) -> Iterator[str]:
+    """A warning for each that prescribes the scalar. Its modes are 0 there, so the wall says nothing of the state."""
+    model = observable.model
+    mesh = observable.basis.mesh
+    measured = observable.fields[field]
+    for patch in patches if measured.is_linear and field != VELOCITY else ():
+        ghosts = mesh.ghosts_on([patch])
+        modes = (
+            measured.stored[rows, :, 1 + len(model.inputs) :]
+            for rows in (mesh.size + ghosts, mesh.owners[mesh.boundary_faces][ghosts])
+        )
+        on_faces, in_cells = (mesh.comm.sum(np.sum(part**2)) for part in modes)
+        if on_faces < 1e-3 * in_cells:
+            flows = [name for name in (f"{patch}_heatFlow", f"{patch}_{field}Flow") if name in model.output_map.names]
+            way_out = f" On the wall itself, measure {flows[0]}, which estimate takes too." if flows else ""
+            yield (
+                f"Patch {patch} prescribes {field}, so a sensor on it reads only that. "
+                f"The places along it are in the fluid, half a cell away.{way_out}"
+            )
 
 
 def probes_dictionary(places: list[list[float]], field: str) -> str:
