@@ -23,6 +23,8 @@ _LONGEST_MESSAGE = 2**30  # bytes
 
 # Ranks that meet the same fault do so within moments. One that is still busy after this never will.
 _PATIENCE_SECONDS = 2.0
+# A rank that has waited for the root for the first time sleeps between its looks, for at most the second.
+_BUSY_SECONDS, _LONGEST_NAP = 0.002, 0.02
 
 
 class Communicator:
@@ -51,6 +53,9 @@ class Communicator:
     def broadcast(self, value: _Value) -> _Value:
         """The root's value."""
         return value
+
+    def wait_for_root(self) -> None:
+        """Without using the core. MPI's own waiting keeps it busy, even through minutes of the root's work."""
 
     def deliver(self, outgoing: Mapping[int, _Value]) -> dict[int, _Value]:
         """Send objects to any ranks, and return what arrived, by sender in rising order."""
@@ -112,6 +117,13 @@ class _MpiCommunicator(Communicator):
 
     def broadcast(self, value: _Value) -> _Value:
         return self._objects.bcast(value)
+
+    def wait_for_root(self) -> None:
+        started = time.monotonic()
+        request = self._ranks.Ibcast(bytearray(1))
+        while not request.Test():
+            if (waited := time.monotonic() - started) > _BUSY_SECONDS:
+                time.sleep(min(waited / 10, _LONGEST_NAP))
 
     def deliver(self, outgoing: Mapping[int, _Value]) -> dict[int, _Value]:
         packed = {
@@ -221,7 +233,9 @@ def failing_together(comm: Communicator) -> Iterator[None]:
 
 def on_root(comm: Communicator, function: Callable[[], _Value]) -> _Value:
     """Call `function` on the root, and hand its result or its error for the user to every rank."""
-    return _unwrapped(comm.broadcast(_outcome(function) if comm.is_root else None))
+    outcome = _outcome(function) if comm.is_root else None
+    comm.wait_for_root()
+    return _unwrapped(comm.broadcast(outcome))
 
 
 def on_each(comm: Communicator, function: Callable[[], _Value]) -> list[_Value]:

@@ -50,6 +50,14 @@ def test_values(read, text, value):
     assert repr(read(f"key {text};\nnext 1;")) == repr({"key": value, "next": 1})
 
 
+def test_a_table_that_comes_again_is_read_as_it_stands(read):
+    rows = [[k, [k / 8, 0, 1]] for k in range(60)]
+    for expected in (rows, rows, [*rows, [60, 2.5]], rows[:-1], [*rows[:30], [30, 7], *rows[31:]], rows):
+        found = read(f"key {expected};".translate(str.maketrans("[],", "() ")))["key"]
+        assert repr(found) == repr(expected)
+        found[0][1][0] = "changed by its reader"
+
+
 @pytest.mark.parametrize("header", ["", "FoamFile { version 2.0; format ascii; }\n"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "latin-1", "utf-16", "utf-16-be", "utf-32"])

@@ -1,6 +1,7 @@
 """The one scanner that every file is read through, and the FoamFile header that says how the rest is stored."""
 
 import re
+from collections import deque
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -26,6 +27,14 @@ _REAL = re.compile(rb"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
 _ROW = re.compile(rb"\s*+\(\s*+(%b)[ \t]++(?:(%b)|\(((?:\s*+%b(?=[\s)]))++)\s*+\))\s*+\)" % ((_REAL.pattern,) * 3))
 _WORD_TAIL = re.compile(rb'[^\x00-\x20;{}"]{1,1024}')
 _UNCLOSED = {b'"': "a string", b"/*": "a comment", b"[": "a '['", b"#{": "a block of code"}
+
+# The solver repeats a condition's table in every snapshot. So the last few are kept, each as its text and its rows.
+_recent_tables: deque[tuple[bytes, list[Any]]] = deque(maxlen=16)
+_KEPT_TABLE_BYTES = range(2**8, 2**20)
+
+
+def _copied(rows: list[Any]) -> list[Any]:
+    return [[time, value[:] if isinstance(value, list) else value] for time, value in rows]
 
 
 def _number(raw: bytes) -> float:
@@ -99,11 +108,24 @@ class Scanner:
 
     def table_rows(self) -> list[Any]:
         """Take the rows like (0.1 5) or (0.1 (5 0 0)) that come next. Tables are long, and tokens are slow."""
-        rows = []
+        if not _ROW.match(self.data, start := self.position):
+            return []
+        rows = self._known_rows()
+        known = len(rows)
         while match := _ROW.match(self.data, self.position):
             rows.append([_number(match[1]), _number(match[2]) if match[2] else list(map(_number, match[3].split()))])
             self.position = match.end()
+        if len(rows) > known and self.position - start in _KEPT_TABLE_BYTES:
+            _recent_tables.appendleft((bytes(self.data[start : self.position]), _copied(rows)))
         return rows
+
+    def _known_rows(self) -> list[Any]:
+        """Take those of a recent table, if its very text comes next."""
+        for text, rows in tuple(_recent_tables):  # Another thread may add one meanwhile.
+            if bytes(self.data[self.position : self.position + len(text)]) == text:
+                self.position += len(text)
+                return _copied(rows)
+        return []
 
     def text(self, start: int, stop: int) -> str:
         raw = bytes(self.data[start:stop])
