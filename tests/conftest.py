@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 from hypothesis import settings
+from support.processes import end_standing_ranks
 from support.slurm import DAEMON_PATH, private_slurm
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -11,8 +12,29 @@ settings.load_profile("quick")
 
 # No test may reach the Slurm of the machine that it runs on. The fixture `slurm` starts another.
 os.environ["SLURM_CONF"] = os.devnull
+# Spinning threads and ranks would take the cores from the other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 
 TOOLS = {"openfoam": "pimpleFoam", "mpi": "mpirun", "paraview": "pvpython", "compiler": "cc", "slurm": "slurmd"}
+
+
+def pytest_sessionfinish():
+    end_standing_ranks()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """For xdist, which hands out the groups first, and then the other tests in their order."""
+    if not hasattr(config, "workerinput"):
+        return
+    for item in items:
+        # Otherwise every worker would make the fixture.
+        shares = any(found[-1].scope == "module" for found in item._fixtureinfo.name2fixturedefs.values())
+        if shares and not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    # With the quick tests last, the workers end together.
+    items.sort(key=lambda item: not any(map(item.get_closest_marker, ["xdist_group", *TOOLS])))
 
 
 def pytest_runtest_setup(item):

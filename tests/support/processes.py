@@ -1,12 +1,16 @@
 """Running real OpenFOAM, mpirun and the foamrom command from tests."""
 
+import json
 import os
+import select
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 TESTS = Path(__file__).parents[1]
+TIMEOUT = 600
 
 
 def environment():
@@ -34,7 +38,7 @@ def execute(*words, ranks=1, cwd=None, status=0):
         capture_output=True,
         text=True,
         errors="replace",
-        timeout=600,
+        timeout=TIMEOUT,
     )
     assert done.returncode == status, done.stdout[-1000:] + done.stderr[-2000:]
     return done
@@ -44,5 +48,56 @@ def python(*words, **options):
     return execute(sys.executable, *words, **options)
 
 
-def foamrom(*words, **options):
-    return python("-m", "foamrom", *words, **options)
+def foamrom(*words, ranks=1, cwd=None, status=0):
+    """The command, on ranks that stay for the next one: each takes longer to start than a tiny case does to run.
+
+    One that is to fail gets ranks of its own. A test of how it starts or ends calls `python("-m", "foamrom")`.
+    """
+    if status:
+        return python("-m", "foamrom", *words, ranks=ranks, cwd=cwd, status=status)
+    variables = environment()
+    variables.pop("PYTEST_CURRENT_TEST", None)
+    if ranks in _standing and _standing[ranks].variables != variables:
+        _standing.pop(ranks).end()
+    # After a failure they are not put back, since they may be in any state.
+    standing = _standing.pop(ranks, None) or _StandingRanks(ranks, variables)
+    try:
+        statuses, printed, errors = zip(*standing.run([str(word) for word in words], cwd or Path.cwd()), strict=True)
+        done = subprocess.CompletedProcess(words, max(statuses), "".join(printed), "".join(errors))
+        assert done.returncode == 0, done.stdout[-1000:] + done.stderr[-2000:]
+    except BaseException:
+        standing.process.terminate()
+        standing.end()
+        raise
+    _standing[ranks] = standing
+    return done
+
+
+class _StandingRanks:
+    def __init__(self, ranks, variables):
+        self.variables = variables
+        self.log = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115
+        words = command_line([sys.executable, "-P", TESTS / "support/standing.py"], ranks)
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
+        self.process = subprocess.Popen(words, cwd=TESTS, env=variables, text=True, **pipes)
+
+    def run(self, words, cwd):
+        print(json.dumps([words, os.path.abspath(cwd)]), file=self.process.stdin, flush=True)
+        answer = select.select([self.process.stdout], [], [], TIMEOUT)[0] and self.process.stdout.readline()
+        if not answer or not answer.startswith("["):
+            self.log.seek(0)
+            raise AssertionError(f"The ranks hang or have ended. {answer or ''}{self.log.read()[-3000:]}")
+        return json.loads(answer)
+
+    def end(self):
+        self.process.communicate(timeout=TIMEOUT)
+        self.log.close()
+
+
+#: By their number.
+_standing = {}
+
+
+def end_standing_ranks():
+    while _standing:
+        _standing.popitem()[1].end()

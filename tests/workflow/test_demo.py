@@ -20,7 +20,7 @@ pytestmark = pytest.mark.xdist_group("demo")
 def demo(tmp_path_factory):
     """The paper's form, through the command line."""
     case = tmp_path_factory.mktemp("demo") / "a démo"
-    return case, processes.foamrom("demo", case).stdout
+    return case, processes.python("-m", "foamrom", "demo", case).stdout
 
 
 @pytest.fixture(scope="module")

@@ -111,7 +111,7 @@ def test_a_closed_domain_and_a_second_case_under_mpi(tmp_path):
 def test_a_real_flow_gives_the_same_fitted_model_on_four_ranks(tmp_path):
     case = demo_case(tmp_path / "case")
     serial = foamrom.run(case, "fit", output=tmp_path / "serial")
-    processes.foamrom("fit", cwd=decompose(case, (2, 2, 1)), ranks=4)
+    processes.python("-m", "foamrom", "fit", cwd=decompose(case, (2, 2, 1)), ranks=4)
     assert operator_gap(tmp_path / "serial", case / "rom") < 1e-10
     ours, theirs = (summary["models"]["eapg-matrix"]["heldOutError"] for summary in (summary_of(case / "rom"), serial))
     assert ours == pytest.approx(theirs, rel=0.01)
