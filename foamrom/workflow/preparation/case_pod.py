@@ -232,7 +232,8 @@ class _Modes:
         """It has the first so many `inputs`."""
         lifted = self._lifted(records)[:, :inputs]
         gram = self._gram(records)
-        combination = on_root(self.mesh.comm, lambda: _decompose_flow(gram, self.plan, lifted, settings))
+        fields = sum(self.weights[record.field] > 0 for record in records)
+        combination = on_root(self.mesh.comm, lambda: _decompose_flow(gram, self.plan, lifted, fields, settings))
         _require_memory(self.mesh, self.sampling, combination)
         return self._blocks(records, combination, lifted)
 
@@ -283,10 +284,11 @@ class _Modes:
         return parts
 
 
-def _decompose_flow(gram: Floats, plan: TrainingPlan, lifted: Floats, settings: Settings) -> Combination:
+def _decompose_flow(gram: Floats, plan: TrainingPlan, lifted: Floats, fields: int, settings: Settings) -> Combination:
     if not plan.decisions.has_spare_modes:
         settles = all(windows.regime == "settling" for windows in plan.windows)
-        aim = SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION
+        # What joint modes miss may all lie in one of their fields, whose error then drives the others.
+        aim = (SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION) / fields**2
         cases = len(plan.windows)
         return decompose(gram, plan.shares, settings.modes, settings.truncation, cases, MAX_CUBIC_MODES + 1, aim)
     combination = decompose_lifted(gram, plan.shares, lifted, settings.modes)
