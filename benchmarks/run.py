@@ -50,6 +50,12 @@ BENCHMARKS = {
     "internal-junction": "internal:junction",
     "internal-seeds": "internal:seeds",
     "bend": "internal:bend",
+    "heat-body": "heat:body",
+    "heat-tee": "heat:tee",
+    "heat-convection": "heat:convection",
+    "heat-passive": "heat:passive",
+    "heat-size": "heat:size",
+    "room": "heat:room",
 }
 
 
@@ -85,7 +91,7 @@ def main() -> int:
         nargs="*",
         type=_selected,
         metavar="NAME",
-        help=f"scaling, modes, online, accuracy, whatif, twin, internal, {', '.join(BENCHMARKS)}",
+        help=f"scaling, modes, online, accuracy, whatif, twin, internal, heat, {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

@@ -4,6 +4,7 @@ import shutil
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from harness import extrusion, heated_flows, internal_flows, recipes
@@ -16,6 +17,8 @@ _CYLINDERS = {
     "turbulent": ("-preset", "turbulent"),
     **{f"re{number}": ("-preset", "laminar", "-Re", str(number)) for number in (80, 120, 140)},
 }
+# So many layers of the coarse cylinder have the cells of one of the turbulent.
+_LAYERS_OF_COARSE = 1.9
 _BOX = (1.7, 0.41, 0.2)
 
 
@@ -78,6 +81,16 @@ class Bench:
         flat, name = self.solved("turbulent"), "extruded{}-{}x{}x{}".format(size.layers, *parts)
         return self._input(name, lambda folder: extrusion.extrude(flat, folder, size.layers, parts))
 
+    def dyed(self, size: Size, has_dye: bool) -> Path:
+        """The coarse cylinder, on about as many cells as `extruded` gives. Without its dye, it is the same files."""
+        if not has_dye:
+            whole = self.dyed(size, True)
+            return self._input(f"undyed{size.layers}", lambda folder: extrusion.without_scalar(whole, folder, "s"))
+        flat = self.solved("dyed")
+        layers = round(_LAYERS_OF_COARSE * size.layers)
+        make = partial(extrusion.extrude, flat, layers=layers, split=(1, 1, 1), fields=("U", "p", "s"), after=0.3)
+        return self._input(f"dyed{size.layers}", make)
+
     def repeated(self, size: Size, periods: int) -> Path:
         flat, one = self.solved("turbulent"), self.extruded(size)
         name = f"extruded{size.layers}-periods{periods}"
@@ -95,9 +108,9 @@ class Bench:
         folder = self.work / "cases" / name
         if not folder.exists():
             print(f"Making {folder}", file=sys.stderr, flush=True)
-            partial = folder.with_name(f"{name}.partial")
-            shutil.rmtree(partial, ignore_errors=True)
-            partial.parent.mkdir(parents=True, exist_ok=True)
-            make(partial)
-            partial.rename(folder)
+            unfinished = folder.with_name(f"{name}.partial")
+            shutil.rmtree(unfinished, ignore_errors=True)
+            unfinished.parent.mkdir(parents=True, exist_ok=True)
+            make(unfinished)
+            unfinished.rename(folder)
         return folder

@@ -3,7 +3,7 @@
 import os
 import re
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import prod
 from pathlib import Path
 
@@ -18,6 +18,7 @@ from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.case.writing import write_field
 from foamrom.openfoam.running.programs import run_program
 from harness.forces import shedding
+from harness.variations import edit
 
 #: How many parts along x, y and z.
 Split = tuple[int, int, int]
@@ -27,12 +28,14 @@ SNAPSHOTS = 84
 FIELDS = ("U", "p")
 
 
-def extrude(flat: Path, target: Path, layers: int, split: Split) -> None:
-    """One period in `SNAPSHOTS` even steps. An undecomposed case also gets constant/V and constant/C."""
+def extrude(
+    flat: Path, target: Path, layers: int, split: Split, fields: Sequence[str] = FIELDS, after: float = 0.0
+) -> None:
+    """The first period `after` a time, in `SNAPSHOTS` even steps. Undecomposed, it also has constant/V and C."""
     _make_mesh(flat, target, layers, split)
     source, case = open_case(flat), open_case(target)
-    times = _times(flat, periods=1)
-    histories = [_history(source, name, times) for name in FIELDS]
+    times = _times(flat, 1, after)
+    histories = [_history(source, name, times) for name in fields]
     centres = KDTree(mesh_geometry(source.read_mesh(0)).cell_centres[:, :2])
     for number in range(case.subdomains):
         folder = target / f"processor{number}" if case.decomposed else target
@@ -58,8 +61,15 @@ def repeat(flat: Path, extruded: Path, target: Path, periods: int) -> None:
         shutil.copytree(first, target / _name(time), copy_function=os.link)
 
 
-def _times(flat: Path, periods: int) -> Floats:
-    start = next(time.value for time in open_case(flat).times if time.value > 0)
+def without_scalar(extruded: Path, target: Path, name: str) -> None:
+    """Hard links to all files but the scalar's, and no function object that transports it."""
+    shutil.copytree(extruded, target, copy_function=os.link, ignore=shutil.ignore_patterns(name, "controlDict"))
+    shutil.copyfile(extruded / "system/controlDict", target / "system/controlDict")
+    edit(target / "system/controlDict", r"^.*type scalarTransport;.*\n", "")
+
+
+def _times(flat: Path, periods: int, after: float = 0.0) -> Floats:
+    start = next(time.value for time in open_case(flat).times if time.value > after)
     return start + shedding(flat).period * np.arange(periods * SNAPSHOTS) / SNAPSHOTS
 
 
@@ -85,7 +95,7 @@ def _make_mesh(flat: Path, target: Path, layers: int, split: Split) -> None:
 def _history(source: Case, name: str, times: Floats) -> tuple[Field, Floats]:
     """One snapshot for its conditions, and the cell values at `times`, by a spline through the solver's."""
     layout, span = source.read_mesh(0).layout, times[-1] - times[0]
-    near = [time for time in source.times if time.value > 0 and time.value < times[-1] + span / 4]
+    near = [time for time in source.times if times[0] <= time.value < times[-1] + span / 4]
     fields = [source.read_field(0, time, name, layout) for time in near]
     return fields[0], CubicSpline([time.value for time in near], [field.internal for field in fields])(times)
 

@@ -19,7 +19,6 @@ from harness.variations import edit, onset, restart, solve_under, table
 #: In the flow's own frequency.
 _AT_AN_INLET = (0.03, 0.8)
 _AT_A_WALL = (0.1, 1.7)
-_VALUE = "type uniformFixedValue; uniformValue TABLE;"
 SIGNALS = ("random", "step")
 
 
@@ -37,7 +36,8 @@ class Driven:
 
     def condition(self, times: Floats, signal: Floats) -> str:
         values = self.centre + self.amplitude * signal
-        return _VALUE.replace("TABLE", table(times, np.outer(values, self.direction) if self.direction else values))
+        rows = table(times, np.outer(values, self.direction) if self.direction else values)
+        return f"type uniformFixedValue; uniformValue {rows};"
 
 
 @dataclass(frozen=True)
@@ -45,25 +45,29 @@ class Flow:
     #: Its own, or the time that it takes to cross the domain.
     period: float
     tested_periods: float
+    #: The one that it is solved for.
+    output: str
     #: By the names that foamrom gives them.
     inputs: Mapping[str, Driven]
 
 
 FLOWS = {
-    "heated": Flow(0.45, 10, {"body_T": Driven("T", "body", 320, 10, _AT_A_WALL)}),
+    "heated": Flow(0.45, 10, "body_heatFlow", {"body_T": Driven("T", "body", 320, 10, _AT_A_WALL)}),
     "tee": Flow(
         1.2,
         8,
+        "outlet_T",
         {
             "cold": Driven("U", "cold", 0.1, 0.03, direction=(1, 0, 0)),
             "hot": Driven("U", "hot", 0.1, 0.04, direction=(0, -1, 0)),
             "hot_T": Driven("T", "hot", 330, 15),
         },
     ),
-    "frozen": Flow(1.2, 8, {"hot_T": Driven("T", "hot", 330, 15)}),
+    "frozen": Flow(1.2, 8, "outlet_T", {"hot_T": Driven("T", "hot", 330, 15)}),
     "room": Flow(
         45,
         8,
+        "exhaust_T",
         {
             "supply": Driven("U", "supply", 0.9, 0.2, direction=(1, 0, 0)),
             "supply_T": Driven("T", "supply", 292, 1.5),

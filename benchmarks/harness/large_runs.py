@@ -41,6 +41,12 @@ def large_run(
     return _run(bench, case, size, space, last, ranks, threads)
 
 
+def default_run(bench: Bench, case: Path) -> LargeRun:
+    """A whole one on the mesh, with a warm page cache."""
+    warm(case)
+    return _run(bench, case, bench.size, "mesh", None, 1, THREADS)
+
+
 def two_at_once(bench: Bench, case: Path, size: Size, space: str, last: str) -> list[LargeRun]:
     """Serial runs that share nothing but the machine."""
     warm(case)

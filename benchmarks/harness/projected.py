@@ -34,11 +34,11 @@ def projected(result: Trained, case: Path, times: slice = slice(None)) -> Projec
     basis = open_basis(output / "modes", FieldFolder(output / "work/pod"), result.training, Communicator())
     other, mesh, chosen = basis.other_case(opened), basis.mesh, opened.times[times]
     velocities = np.array([other.read(time, "U") for time in chosen])
-    states = np.array(list(map(basis.project, velocities)))
-    factors = np.column_stack([np.ones(len(states)), list(map(basis.velocity_inputs, velocities)), states])
+    inputs = np.array([basis.inputs_of(other, time) for time in chosen])
+    states = np.array([basis.state_of(other, *pair) for pair in zip(chosen, inputs, strict=True)])
+    nearest = np.array([basis.field("U", *pair) for pair in zip(inputs, states, strict=True)])
     squares = (
         np.einsum("n,mnc,mnc->m", mesh.volumes, part[:, : mesh.size], part[:, : mesh.size])
-        for part in (velocities - np.tensordot(factors, basis.fields, (1, 2)), velocities - velocities.mean(axis=0))
+        for part in (velocities - nearest, velocities - velocities.mean(axis=0))
     )
-    inputs = np.array([basis.inputs_of(other, *pair) for pair in zip(chosen, velocities, strict=True)])
     return Projected(np.array([time.value for time in chosen]), states, inputs, *squares)

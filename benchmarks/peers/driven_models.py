@@ -14,24 +14,26 @@ from foamrom.arrays import Floats
 Run = tuple[Floats, Floats, Floats]
 #: The states at a run's times, from its first state and its inputs. NaN after a blow-up.
 Forecast = Callable[[Run], Floats]
+#: Of the linear models.
+_MODES = (16, 32, 64, 96)
 
 
-def inferred(runs: Sequence[Run]) -> Iterator[tuple[int, Forecast]]:
+def inferred(runs: Sequence[Run], modes: Sequence[int] = _MODES) -> Iterator[tuple[int, Forecast]]:
     """opinf's linear and quadratic models, with their mode counts. The inputs' rates are inputs too."""
     weights = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
-    grid = [(r, "cAB", weight, 0.0) for r, weight in product((16, 32, 64, 96), weights)]
+    grid = [(r, "cAB", weight, 0.0) for r, weight in product(modes, weights)]
     grid += [(r, "cAHBN", *pair) for r in (8, 16, 24, 32) for pair in product(weights[1:4], weights[2:])]
     for r, form, linear, quadratic in grid:
         states = np.vstack([a[3:-3, :r] for _, a, _ in runs]).T
         rates = np.hstack([opinf.ddt.ddt_uniform(a[:, :r].T, t[1] - t[0], 6)[:, 3:-3] for t, a, _ in runs])
-        inputs = np.vstack([_with_rates(t, g)(t)[3:-3] for t, _, g in runs]).T
+        inputs = np.vstack([with_rates(t, g)(t)[3:-3] for t, _, g in runs]).T
         sizes = {"c": 1, "A": r, "H": r * (r + 1) // 2, "B": len(inputs), "N": r * len(inputs)}
         ridge = np.concatenate([np.full(sizes[letter], quadratic if letter in "HN" else linear) for letter in form])
         model = opinf.models.ContinuousModel(form, solver=opinf.lstsq.TikhonovSolver(ridge, method="normal"))
         yield r, _stepped(model.fit(states, rates, inputs), r)
 
 
-def _with_rates(times: Floats, inputs: Floats) -> Callable[[Floats], Floats]:
+def with_rates(times: Floats, inputs: Floats) -> Callable[[Floats], Floats]:
     curve = CubicSpline(times, inputs)
     return lambda at: np.concatenate([curve(at), curve(at, 1) / (2 * np.pi)], axis=-1)
 
@@ -42,7 +44,7 @@ def _stepped(model: opinf.models.ContinuousModel, r: int) -> Forecast:
     def forecast(run: Run) -> Floats:
         times, states = run[0], np.full((len(run[0]), r), np.nan)
         states[0], step = run[1][0, :r], times[1] - times[0]
-        given = _with_rates(times, run[2])(times[:, None] + step * np.array([0, 0.5, 0.5, 1]))
+        given = with_rates(times, run[2])(times[:, None] + step * np.array([0, 0.5, 0.5, 1]))
         for n, state in enumerate(states[:-1]):
             slopes = [np.zeros(r)]
             for share, inputs in zip((0, 0.5, 0.5, 1), given[n], strict=True):
@@ -55,7 +57,7 @@ def _stepped(model: opinf.models.ContinuousModel, r: int) -> Forecast:
     return forecast
 
 
-def with_control(runs: Sequence[Run]) -> Iterator[tuple[int, Forecast]]:
+def with_control(runs: Sequence[Run], modes: Sequence[int] = _MODES) -> Iterator[tuple[int, Forecast]]:
     """PyDMD's DMDc, on the runs end to end at one time step, with a constant among the inputs.
 
     It takes one sequence, so each join between two runs gets an input of its own, which absorbs the jump.
@@ -64,12 +66,12 @@ def with_control(runs: Sequence[Run]) -> Iterator[tuple[int, Forecast]]:
 
     def resampled(run: Run) -> tuple[Floats, Floats, Floats]:
         times = np.arange(run[0][0], run[0][-1] + step, step)
-        given = np.column_stack([np.ones(len(times)), _with_rates(run[0], run[2])(times)])
+        given = np.column_stack([np.ones(len(times)), with_rates(run[0], run[2])(times)])
         return times, CubicSpline(run[0], run[1])(times), given
 
     _, states, given = zip(*map(resampled, runs), strict=True)
     joins = np.arange(sum(map(len, states)))[:, None] == np.cumsum(list(map(len, states)))[:-1] - 1
-    for r, share in product((8, 16, 32, 64, 96), (1.0, 0.75)):
+    for r, share in product((8, *modes), (1.0, 0.75)):
         inputs = np.hstack([np.vstack(given), joins])
         dmd = DMDc(svd_rank=-1, svd_rank_omega=int(share * r) + inputs.shape[1])
         dmd.fit(np.vstack(states)[:, :r].T, inputs[:-1].T)

@@ -105,6 +105,8 @@ def info_text(info: dict[str, Any]) -> str:
         "fields": " ".join(info["fields"]) or "none",
     }
     lines = [f"{name:<8} {text}" for name, text in rows.items()]
+    lines += ["", "Equations:", *(f"  {text}" for text in info["equations"])] if info["equations"] else []
+    lines += [f"Left out: {text}" for text in info["leftOut"] if text not in info["warnings"]]
     lines += ["", *(f"Stops a model: {text}" for text in info["problems"])]
     lines += [*info["notes"], *map(input_text, info["inputs"]), *(f"Warning: {text}" for text in info["warnings"])]
     if not info["problems"]:
