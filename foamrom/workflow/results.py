@@ -15,6 +15,7 @@ from foamrom.model.operators import Assembled
 from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.names import PRESSURE
 from foamrom.openfoam.setup.field_values import FieldValue
+from foamrom.openfoam.setup.transport import Transport
 from foamrom.views.report.content import Comparison, Film, View, Volume
 from foamrom.workflow.postprocessing.forces import ForceFrame
 
@@ -87,6 +88,8 @@ class OutputMaps:
     #: Time, Cd, Cl and Cm as the solver wrote them, if it did with the same settings.
     solver_forces: dict[str, Floats] = field(default_factory=dict)
     plan: OutputPlan = field(default_factory=OutputPlan)
+    #: The training case's, for a check to hold another run's against.
+    transport: Transport | None = None
 
     def tables(self, names: Sequence[str]) -> dict[str, list[str]]:
         """The model's outputs, by the file that holds them."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -16,11 +16,15 @@ from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
 from foamrom.openfoam.case.writing import field_file, result_patch_type
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.openfoam.setup.quantities import function_values
+from foamrom.openfoam.setup.scalar_conditions import EXTERNAL_WALLS
 from foamrom.openfoam.syntax.foam_file import AddItems
 
 NO_SLIP_TYPES = frozenset({"noSlip", "zeroFixedValue"})
 SLIP_TYPES = frozenset({"slip", "symmetry", "symmetryPlane"})
 _COPYING = frozenset({"zeroGradient", "fixedInternalValue", "extrapolatedCalculated"})
+_GRADIENTS = ("fixedGradient", "uniformFixedGradient")
+_MIXED = ("mixed", *EXTERNAL_WALLS)
 _NORMAL_SPEEDS = {
     "surfaceNormalFixedValue": "refValue",
     "surfaceNormalUniformFixedValue": "uniformValue",
@@ -52,9 +56,9 @@ def _implied_values(condition: PatchField, cells: Floats, normals: Floats, dista
     if kind in SLIP_TYPES:
         return sliding()
     with suppress(KeyError, FoamromError):  # An entry is missing, or is a function of time or code.
-        if kind in ("fixedGradient", "uniformFixedGradient"):
-            return extrapolated("gradient" if kind == "fixedGradient" else "uniformGradient")
-        if kind == "mixed":
+        if kind in _GRADIENTS:
+            return extrapolated("gradient" if "gradient" in condition.entries else "uniformGradient")
+        if kind in _MIXED:
             return blended(extrapolated("refGradient"))
         if kind == "partialSlip":
             return blended(sliding())
@@ -63,6 +67,15 @@ def _implied_values(condition: PatchField, cells: Floats, normals: Floats, dista
         if kind in _NORMAL_SPEEDS and "ramp" not in condition.entries and cells.shape[1] == 3:
             return normals * entry(_NORMAL_SPEEDS[kind], 1)
     return None
+
+
+def _with_gradient(condition: PatchField, case: Case, time: Time) -> PatchField:
+    """A scalar's, where a typed file holds only its function of time."""
+    if "gradient" not in condition.entries:
+        with suppress(ValueError):
+            (gradient,) = function_values(condition.entries, "uniformGradient", case, np.array([time.value]))
+            return replace(condition, entries=condition.entries | {"gradient": ("uniform", float(gradient))})
+    return condition
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,11 +120,14 @@ class Subdomain:
             )
         for patch in self.layout.patches:
             shape = patch.size, field.internal.shape[1]
-            field.patches[patch.name] = with_values(field.patches[patch.name], shape, case.path, time.value)
+            condition = field.patches[patch.name]
+            if condition.type == "uniformFixedGradient" and shape[1] == 1:
+                condition = _with_gradient(condition, case, time)
+            field.patches[patch.name] = with_values(condition, shape, case.path, time.value)
         return field
 
     def boundary_values(self, field: Field) -> Floats:
-        """The stored values, and where a condition stores none, the values that it implies."""
+        """The stored values, or those that a condition implies."""
         values = np.empty((len(self.face_cells), field.internal.shape[1]))
         for patch, faces in self.patch_faces():
             if faces.start < faces.stop:
@@ -133,10 +149,12 @@ class Subdomain:
 
     def _patch_values(self, field: Field, patch: Patch, faces: slice) -> Floats | None:
         condition = field.patches[patch.name]
-        if condition.values is not None:
+        # What these store may be a placeholder, an iteration old, or too rounded to tell the gradient that acted.
+        if condition.values is not None and condition.type not in (*_GRADIENTS, *_MIXED):
             return condition.values
         in_cells = rows_of(field.internal, self.face_cells[faces])
-        return _implied_values(condition, in_cells, self.normals[faces], self.distances[faces])
+        implied = _implied_values(condition, in_cells, self.normals[faces], self.distances[faces])
+        return condition.values if implied is None else implied
 
     def write(self, path: Path, dimensions: tuple[float, ...], rows: Floats) -> None:
         with self.writing(path, dimensions, rows[self.cell_count :]) as add:

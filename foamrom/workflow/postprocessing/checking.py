@@ -23,6 +23,7 @@ from foamrom.workflow.postprocessing.pictures import film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities
+from foamrom.workflow.preparation.common_scalars import physics_warnings
 from foamrom.workflow.preparation.waveforms import recorded_signals
 from foamrom.workflow.results import OutputMaps, OutputPlan
 
@@ -56,7 +57,7 @@ def check_run(
     """`fixed` lists the ghosts on which the model prescribes the velocity."""
     mesh = basis.mesh
     snapshots = on_root(mesh.comm, lambda: _whole_snapshots(item, training))
-    other = basis.other_case(replace(item.case, times=snapshots))
+    other = basis.other_case(replace(item.case, times=snapshots), item.transport)
     times = np.array([time.value for time in snapshots])
     if len(times) < 3:
         raise FoamromError(f"{item.case.path}: has {len(times)} snapshot(s), and a check needs three or more.")
@@ -68,6 +69,7 @@ def check_run(
     states = np.asarray(free.states)
     values = model.variable_values(states, signals, times)
     warnings = extrapolations(family.runs, [model.nu]) + unlike_the_basis(basis, other, snapshots[0], start, model)
+    warnings += physics_warnings(maps.transport, item.transport, model.nu) if maps.transport else []
     warnings += departures(family, model, times, states, signals)
     if free.blow_up_time is not None:
         warnings.append(f"The model {model.name} blows up at t = {free.blow_up_time:.6g}.")

@@ -49,7 +49,8 @@ class PredictedFields(dict[str, StoredField]):
 class OtherCase:
     """Reads a case's fields onto a mesh that is the same as its own, however either is decomposed. Collective."""
 
-    def __init__(self, mesh: LocalMesh, model_case: Case, case: Case) -> None:
+    def __init__(self, mesh: LocalMesh, model_case: Case, case: Case, transport: Transport | None = None) -> None:
+        self._transport = transport
         self.mesh = mesh
         self.case = case
         #: The mesh that the case's files fit.
@@ -66,7 +67,7 @@ class OtherCase:
 
     @cached_property
     def transport(self) -> Transport:
-        return on_root(self.mesh.comm, lambda: case_transport(self.case))
+        return self._transport or on_root(self.mesh.comm, lambda: case_transport(self.case))
 
     def read(self, time: Time, name: str) -> Floats:
         """Extended."""
@@ -124,8 +125,9 @@ class StoredBasis:
         """The velocity's."""
         return self.blocks[VELOCITY]
 
-    def other_case(self, case: Case) -> OtherCase:
-        return OtherCase(self.mesh, self.case, case)
+    def other_case(self, case: Case, transport: Transport | None = None) -> OtherCase:
+        """Without its `transport`, that is read from the case when an input needs it."""
+        return OtherCase(self.mesh, self.case, case, transport)
 
     def inputs_of(self, other: OtherCase, time: Time, velocity: Floats | None = None) -> Floats:
         """In the user's units. A pressure is NaN at a time that lacks it."""

@@ -1,7 +1,7 @@
 """The boundary conditions of written fields: the case's own, unless OpenFOAM would put other values in the model's."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 from foamrom.arrays import Floats
@@ -11,7 +11,15 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import PatchField, read_conditions
 from foamrom.openfoam.case.writing import condition_text
 from foamrom.openfoam.running.result_setup import ends_with_a_table, is_code, renamed
-from foamrom.openfoam.setup.scalar_conditions import GRADIENT, HEAT_FLUX, POWER, VALUE, held_at, quantities_of
+from foamrom.openfoam.setup.scalar_conditions import (
+    EXTERNAL_WALLS,
+    GRADIENT,
+    HEAT_FLUX,
+    POWER,
+    VALUE,
+    held_at,
+    quantities_of,
+)
 from foamrom.openfoam.syntax.values import Entries
 from foamrom.progress import listener
 
@@ -19,6 +27,7 @@ from foamrom.progress import listener
 _Held = Callable[[Floats, Floats], Entries]
 # The solver writes these with the numbers of one time, which are not those of the others.
 _OF_ONE_TIME = ("fixedGradient", "mixed", "inletOutlet")
+_MIXED = ("refValue", "refGradient", "valueFraction")
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +83,7 @@ def written_conditions(case: Case, name: str, width: int, subdomain: Subdomain, 
     patches = subdomain.layout.patches
     own = read_conditions(case.copy.require(subdomain.index, f"{time.name}/{name}"), patches, width)
     for patch in patches:
-        condition = own[patch.name]
+        condition = _without_its_state(own[patch.name])
         inputs = driving.on_patch(name, patch.name)
         entries = {key: entry for key, entry in condition.entries.items() if key != "value"}
         is_replaced = is_code(condition) or (inputs and driving.outruns(condition))
@@ -89,6 +98,13 @@ def written_conditions(case: Case, name: str, width: int, subdomain: Subdomain, 
                 listener().say(f"In fields/, {name} on patch {patch.name} is fixedValue: a restart would hold it.")
         conditions.steady[patch.name] = PatchField(condition.type, None, entries)
     return conditions
+
+
+def _without_its_state(condition: PatchField) -> PatchField:
+    """What the solver made of an external wall at one time. It starts from the wall's values as well."""
+    if condition.type not in EXTERNAL_WALLS:
+        return condition
+    return replace(condition, entries={key: entry for key, entry in condition.entries.items() if key not in _MIXED})
 
 
 def _held(condition: PatchField, patch: str, inputs: Sequence[Input], driving: Driving) -> _Held | None:

@@ -1,5 +1,6 @@
 """The model against solved runs. Those that it was checked against earlier stay in the result."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def depends_on(work: Workspace, item: TrainingCase, earlier: Checks) -> Any:
         [*of_state, *PRESSURES, FLUX, EDDY_VISCOSITY, THERMAL_DIFFUSIVITY, *(work.settings.fields or ())],
         work.comm,
     )
-    return str(item.case.path), files, viscosities, work.settings.model, others
+    return str(item.case.path), files, viscosities, asdict(item.transport), work.settings.model, others
 
 
 def run(work: Workspace, item: TrainingCase, earlier: Checks) -> Outcome[Checks]:

@@ -158,7 +158,8 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
             "outputs": plan.meanings(),
             "warnings": warnings + differing,
         }
-        return Outcome(OutputMaps(mapped, frame, thinned(table, data.times[0], _TABLE_ROWS), plan), summary)
+        solver_forces = thinned(table, data.times[0], _TABLE_ROWS)
+        return Outcome(OutputMaps(mapped, frame, solver_forces, plan, others.transport), summary)
 
     return on_root(comm, finish)
 

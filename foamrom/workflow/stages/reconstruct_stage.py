@@ -50,7 +50,8 @@ def run(work: Workspace) -> Outcome[Pictures]:
         has_new_inputs=bool(work.settings.inputs or work.settings.start),
     )
     misses = write_fields(plan, mesh, folder)
-    on_root(work.comm, lambda: write_paraview_script(folder))
+    scalars = [block.field for block in training.blocks if block.field != VELOCITY]
+    on_root(work.comm, lambda: write_paraview_script(folder, scalars))
     leading = training.leading_block
     squares = misses[leading].largest if leading == VELOCITY else misses[leading].integrals
     largest = squares[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
