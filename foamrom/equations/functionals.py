@@ -14,9 +14,11 @@ from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.finite_volume.gauss import viscous_forces
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.regions import Faces, Region, faces_of_patches
+from foamrom.equations.friction import relative_viscosities, viscosity_causes
 from foamrom.model.variables import VISCOSITY, Coefficient, Parameters, value_of
 from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.openfoam.setup.viscosity import ViscosityLaw
 from foamrom.parallel.communicator import Communicator
 
 #: A field's name, and what takes it to a region's places.
@@ -95,6 +97,7 @@ def loads(
     axes: Floats,
     ambient: float = 0.0,
     density: float = 1.0,
+    law: ViscosityLaw | None = None,
 ) -> Functional:
     """`axes` (names, 6) times the force on the patches and its moment about the centre, with p above `ambient`.
 
@@ -107,10 +110,21 @@ def loads(
     def total(forces: Floats) -> Floats:
         return axes @ np.concatenate([forces.sum(axis=0), np.cross(arms, forces, axis=1).sum(axis=0)])
 
-    parts = [
+    def non_newtonian(law: ViscosityLaw) -> Functional:
+        """The model's first guess has the viscosity of the mean flow."""
+
+        def form(source: Floats, u: Floats) -> Floats:
+            causes = viscosity_causes(law, mesh, faces, source[..., None])
+            return total(relative_viscosities(law, causes)[..., None] * viscous(u))
+
+        # The second part is 0, or NaN at a time that lacks the source.
+        parts = [Integral(form, (VELOCITY,), (VISCOSITY,), law.source), Integral(lambda _: np.zeros(1), (law.source,))]
+        return Functional(names, parts, np.add)
+
+    parts: list[Integral | Functional] = [
         Integral(lambda: total(-ambient * areas)[:, 0], ()),
         Integral(lambda p: total(areas / density * faces.values(p)), (PRESSURE,)),
-        Integral(lambda u: total(viscous(u)), (VELOCITY,), (VISCOSITY,)),
+        non_newtonian(law) if law else Integral(lambda u: total(viscous(u)), (VELOCITY,), (VISCOSITY,)),
         Integral(lambda nut, u: total(nut[faces.rows, None] * viscous(u)), (VELOCITY,), weight=EDDY_VISCOSITY),
     ]
     return Functional(names, parts, needs_wall_layer=True)

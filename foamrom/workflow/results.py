@@ -16,6 +16,7 @@ from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.names import PRESSURE
 from foamrom.openfoam.setup.field_values import FieldValue
 from foamrom.openfoam.setup.transport import Transport
+from foamrom.openfoam.setup.viscosity import ViscosityLaw
 from foamrom.views.report.content import Comparison, Film, View, Volume
 from foamrom.workflow.postprocessing.forces import ForceFrame
 
@@ -68,6 +69,8 @@ class OutputPlan:
     pressure: str = PRESSURE
     #: Of a solver that stores its pressures in Pa, and a flux of mass.
     density: float = 1.0
+    #: That of the stress on the walls.
+    viscosity_law: ViscosityLaw | None = None
 
     def meanings(self) -> dict[str, str]:
         """Of the outputs that are neither probes nor the first forces, by name."""

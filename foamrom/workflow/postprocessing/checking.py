@@ -1,6 +1,7 @@
 """Running a model against a solved case. Everything here is collective."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -96,11 +97,10 @@ def check_run(
                     running[name].add(roots * predicted, roots * other.read(time, name)[: mesh.size])
             measured.append(other.outputs(maps, time, model.parameters) if number else {})
             velocity = other.read(time, VELOCITY)
-            if WALL_SHEAR_STRESS in running:
-                nut = other.read(time, EDDY_VISCOSITY) if EDDY_VISCOSITY in other.fields_at(time) else None
-                if nut is not None or EDDY_VISCOSITY not in on_faces.fields:
-                    predicted = on_faces.weighted_stress(values[[number]], model.nu)[0]
-                    running[WALL_SHEAR_STRESS].add(predicted, on_faces.measured_stress(velocity, nut, model.nu))
+            stored = other.fields_at(time)
+            if WALL_SHEAR_STRESS in running and all(name in stored for name in on_faces.stress_reads):
+                true_stress = on_faces.measured_stress(partial(other.read, time), EDDY_VISCOSITY in stored, model.nu)
+                running[WALL_SHEAR_STRESS].add(on_faces.weighted_stress(values[[number]], model.nu)[0], true_stress)
             miss = basis.fields[mesh.size + fixed] @ factors[VELOCITY][number] - velocity[mesh.size + fixed]
             off_boundary = np.fmax(off_boundary, np.abs(miss).max(axis=1))
             leading.append(basis.state_of(other, time, inputs[number])[0])

@@ -17,6 +17,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import Snapshot
 from foamrom.discretisation.mesh.regions import Faces, faces_of_patches
 from foamrom.discretisation.mesh.subdomain import Subdomain
+from foamrom.equations.friction import relative_viscosities, viscosity_causes
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.zones import FLUX, read_flux
 from foamrom.openfoam.names import (
@@ -27,6 +28,7 @@ from foamrom.openfoam.names import (
     VELOCITY,
     WALL_SHEAR_STRESS,
 )
+from foamrom.openfoam.setup.viscosity import ViscosityLaw
 from foamrom.parallel.communicator import on_each, on_root
 from foamrom.progress import listener
 from foamrom.signals.tuning import MIN_SNAPSHOTS
@@ -59,6 +61,7 @@ class Derived:
     turbulence: dict[str, MappedField] = field(default_factory=dict)
     #: Of a solver that holds a density, whose phi is in kg/s and whose stress is in Pa.
     density: float | None = None
+    viscosity_law: ViscosityLaw | None = None
 
 
 def load_derived(folder: FieldFolder) -> Derived:
@@ -96,7 +99,7 @@ def _obstacle(mesh: LocalMesh, item: TrainingCase, name: str) -> str:
         patches = ", ".join(unsupported_patches(mesh))
         return patches and f"foamrom cannot balance the flow across patch {patches}"
     if any("non-Newtonian" in warning for warning in item.warnings):
-        return "the viscosity at the walls is non-Newtonian, and the model's is constant"
+        return "the fluid's stress is non-Newtonian in a way that the model lacks"
     return "" if any(patch.type == "wall" for patch in mesh.patches) else "the mesh has no patch of type wall"
 
 
@@ -136,14 +139,17 @@ def save_derived(
         else:
             lacking[FLUX] = "its fit failed"
     latest = on_root(mesh.comm, lambda: item.case.field_names(item.times[-1]))
-    stored = [name for name in RESTART_FIELDS if name in latest and name not in fields and others.has(name)]
+    law = item.viscosity_law
+    of_law = [law.field] if law and law.field else []
+    viscosities = [EDDY_VISCOSITY, *of_law]
+    stored = [name for name in (*RESTART_FIELDS, *of_law) if name in latest and name not in fields and others.has(name)]
     turbulence = {}
     for name in stored:
-        is_asked = name == EDDY_VISCOSITY and WALL_SHEAR_STRESS in asked
+        is_asked = name in viscosities and WALL_SHEAR_STRESS in asked
         if (is_asked or is_small) and attempt(name, is_asked, partial(_require_whole_files, others, name)):
             turbulence[name] = others.regression(name)[0]
-    if EDDY_VISCOSITY in stored and EDDY_VISCOSITY not in turbulence:
-        lacking.setdefault(WALL_SHEAR_STRESS, f"it needs {EDDY_VISCOSITY}, and must be named in -fields")
+    for name in (name for name in viscosities if name in stored and name not in turbulence):
+        lacking.setdefault(WALL_SHEAR_STRESS, f"it needs {name}, and must be named in -fields")
     if not is_small and (unwritten := [name for name in (FLUX, *stored) if name not in (*written, *turbulence)]):
         listener().say(
             f"The mesh is large, so what OpenFOAM's postProcess may need is not written unasked: "
@@ -151,7 +157,7 @@ def save_derived(
         )
     on_root(mesh.comm, (folder.path / _SUBFOLDER).mkdir)
     has_mass = others.has(PRESSURE) and others.dimensions(PRESSURE)[0]
-    derived = Derived(list(asked), written, lacking, turbulence, item.transport.density if has_mass else None)
+    derived = Derived(list(asked), written, lacking, turbulence, item.transport.density if has_mass else None, law)
     on_root(mesh.comm, lambda: save_result(folder.path / _SUBFOLDER, derived))
     return warnings
 
@@ -252,12 +258,15 @@ class FaceFields:
         subdomains = [piece.subdomain for piece in self.mesh.pieces]
         if name == FLUX:
             return [FaceValues(one, np.arange(one.face_count), partial(self._flux, one.index)) for one in subdomains]
-        labels, stresses, nut = map(np.concatenate, zip(*self.mesh.group.all_gather(self._on_walls), strict=True))
+        labels, stresses, nut, causes = map(
+            np.concatenate, zip(*self.mesh.group.all_gather(self._on_walls), strict=True)
+        )
         parts = []
         for subdomain in subdomains:
             own = np.flatnonzero((labels >= 0) & (labels < subdomain.face_count))
             own = own[np.argsort(labels[own])]
-            parts.append(FaceValues(subdomain, labels[own], partial(self._stress, stresses[own], nut[own])))
+            predicted = partial(self._stress, stresses[own], nut[own], causes[own])
+            parts.append(FaceValues(subdomain, labels[own], predicted))
             labels = labels - subdomain.face_count
         return parts
 
@@ -265,18 +274,31 @@ class FaceFields:
         """On the rank's walls, times the roots of the faces' areas."""
         return np.sqrt(self._walls.sizes)[:, None] * self._stress(*self._on_walls[1:], values, nu)
 
-    def measured_stress(self, velocity: Floats, nut: Floats | None, nu: float) -> Floats:
-        """The same of a snapshot's extended fields."""
-        viscosity = nu if nut is None else nu + nut[self._walls.rows]
-        return np.sqrt(self._walls.sizes)[:, None] * viscosity * self._unit_stresses(velocity[..., None])[..., 0]
+    @property
+    def stress_reads(self) -> list[str]:
+        """The fields without which a snapshot does not tell the stress."""
+        law = self.derived.viscosity_law
+        return [name for name in (EDDY_VISCOSITY, law.source if law else VELOCITY) if name in self.fields]
+
+    def measured_stress(self, read: Callable[[str], Floats], has_nut: bool, nu: float) -> Floats:
+        """The same of a snapshot, whose extended fields are `read` by name."""
+        viscosity: Floats | float = nu
+        if law := self.derived.viscosity_law:
+            causes = viscosity_causes(law, self.mesh, self._walls, read(law.source)[..., None])
+            viscosity = nu * relative_viscosities(law, causes)
+        if has_nut:
+            viscosity = viscosity + read(EDDY_VISCOSITY)[self._walls.rows]
+        return np.sqrt(self._walls.sizes)[:, None] * viscosity * self._unit_stresses(read(VELOCITY)[..., None])[..., 0]
 
     def _flux(self, subdomain: int, values: Floats, nu: float) -> Floats:
         return (self.fields[VELOCITY].factors(values) @ self.folder.rows(FLUX, subdomain)[:, 0].T)[..., None]
 
-    def _stress(self, stresses: Floats, nut: Floats, values: Floats, nu: float) -> Floats:
+    def _stress(self, stresses: Floats, nut: Floats, causes: Floats, values: Floats, nu: float) -> Floats:
         viscosity: Floats | float = nu
+        if law := self.derived.viscosity_law:
+            viscosity = nu * relative_viscosities(law, causes @ self.fields[law.source].factors(values).T).T[..., None]
         if EDDY_VISCOSITY in self.fields:
-            viscosity = nu + np.maximum(self.fields[EDDY_VISCOSITY].factors(values) @ nut.T, 0.0)[..., None]
+            viscosity = viscosity + np.maximum(self.fields[EDDY_VISCOSITY].factors(values) @ nut.T, 0.0)[..., None]
         return viscosity * np.tensordot(self.fields[VELOCITY].factors(values), stresses, (1, 2))
 
     def _unit_stresses(self, velocities: Floats) -> Floats:
@@ -289,10 +311,12 @@ class FaceFields:
         return faces_of_patches(self.mesh, [patch.name for patch in self.mesh.patches if patch.type == "wall"])
 
     @cached_property
-    def _on_walls(self) -> tuple[Ints, Floats, Floats]:
-        """The rank's faces, and on them the stored fields of the stress and of nut."""
+    def _on_walls(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """The rank's faces, and on them the stored fields of the stress, of nut, and of the viscosity's causes."""
         rows = self._walls.rows
-        nut = np.empty((len(self._walls.labels), 0))
+        nut = causes = np.empty((len(self._walls.labels), 0))
         if EDDY_VISCOSITY in self.fields:
             nut = self.fields[EDDY_VISCOSITY].stored[rows, 0]
-        return self._walls.labels, self._unit_stresses(self.fields[VELOCITY].stored), nut
+        if law := self.derived.viscosity_law:
+            causes = viscosity_causes(law, self.mesh, self._walls, self.fields[law.source].stored)
+        return self._walls.labels, self._unit_stresses(self.fields[VELOCITY].stored), nut, causes

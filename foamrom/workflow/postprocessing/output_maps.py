@@ -38,7 +38,7 @@ def output_functionals(
 ) -> Iterator[Functional]:
     """In the order of the model's outputs. Exported code goes by it, so a new kind comes last."""
     if forces:
-        yield forces.functional(mesh, "", plan.density)
+        yield forces.functional(mesh, "", plan.density, plan.viscosity_law)
     for number, cells in enumerate(locate_probes(case, mesh, plan.probes)):
         for field, count in plan.components.items():
             yield probe(_probe_names(number, field, count), field, cells)
@@ -48,7 +48,7 @@ def output_functionals(
         ends = faces_of_patches(mesh, plan.inlets), faces_of_patches(mesh, plan.outlets)
         yield pressure_rise(PRESSURE_RISE, *ends, plan.pressure, plan.density)
     for name, frame in plan.further_forces.items():
-        yield frame.functional(mesh, f"{name}_", plan.density)
+        yield frame.functional(mesh, f"{name}_", plan.density, plan.viscosity_law)
     for flow in plan.scalar_flows:
         parts: list[Integral | Functional] = [*diffused_in(mesh, flow.patch, flow.scalar, flow.diffusivity)]
         if flow.level is not None:

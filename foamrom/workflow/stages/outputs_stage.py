@@ -119,6 +119,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         free_patches = _free_patches(mesh, conditions, fixed)
         probes = settings.probes or ()
         plan = plan_outputs(case, with_scalars, fields, free_patches, further_sets, probes, training.variables)
+        plan = replace(plan, viscosity_law=cases[0].viscosity_law)
         functionals = list(output_functionals(mesh, case, frame, plan))
         warnings += save_derived(
             cases[0], others, fields, flow_fields[VELOCITY], conditions, folder, settings.face_fields
@@ -126,6 +127,8 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         means = eddy_diffusivities(plan, others)
         if frame and others.has(EDDY_VISCOSITY):
             means[EDDY_VISCOSITY] = others.mean(EDDY_VISCOSITY)
+        if law := plan.viscosity_law:
+            means[law.source] = others.mean(law.field) if law.field else flow_fields[VELOCITY].stored[..., 0]
         scalars = {scalar.field for scalar in others.transport.scalars}
         of_flow = [one for one in functionals if {*one.reads} <= {FLUX, *flow_fields} - scalars]
         flow_outputs = project(of_flow, flow_fields, flow.variables, comm, means)
