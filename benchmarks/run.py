@@ -55,6 +55,8 @@ BENCHMARKS = {
     "heat-convection": "heat:convection",
     "heat-passive": "heat:passive",
     "heat-size": "heat:size",
+    "friction-driven": "friction:driven",
+    "friction-wake": "friction:wake",
     "room": "heat:room",
 }
 
@@ -91,7 +93,7 @@ def main() -> int:
         nargs="*",
         type=_selected,
         metavar="NAME",
-        help=f"scaling, modes, online, accuracy, whatif, twin, internal, heat, {', '.join(BENCHMARKS)}",
+        help=f"scaling, modes, online, accuracy, whatif, twin, internal, heat, friction, {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

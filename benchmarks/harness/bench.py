@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from harness import extrusion, heated_flows, internal_flows, recipes
+from harness import extrusion, heated_flows, internal_flows, nonlinear_friction, recipes
 from harness.processes import execute
 
-RECIPES = recipes.RECIPES | internal_flows.RECIPES | heated_flows.RECIPES
+RECIPES = recipes.RECIPES | internal_flows.RECIPES | heated_flows.RECIPES | nonlinear_friction.RECIPES
 _FLOWS = Path(__file__).parents[1] / "flows"
 _CYLINDERS = {
     "laminar": ("-preset", "laminar"),
