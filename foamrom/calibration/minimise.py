@@ -11,6 +11,9 @@ from foamrom.arrays import Floats
 from foamrom.calibration.misfit import ShootingMisfit
 from foamrom.calibration.tuning import BARRIER_ITERATIONS, CORRECTIONS, RETRIES
 
+# The shares of a Newton step that are tried.
+_LENGTHS = (0.5 ** np.arange(20)).tolist()
+
 
 @dataclass(frozen=True)
 class Prior:
@@ -24,12 +27,16 @@ class Prior:
     strength: float
 
     def value(self, weights: Floats) -> float:
-        x = weights / self.centre
-        spectrum = np.linalg.eigvalsh(x + x.mT) / 2
-        if spectrum.min() <= 0:
-            return np.inf
-        total = (spectrum - 1 - np.log(spectrum)).sum() + ((x - np.eye(x.shape[1])) ** 2).sum() / 2
-        return self.strength * float(total) / spectrum.size
+        return self.values(weights[None])[0]
+
+    def values(self, several: Floats) -> list[float]:
+        """For a stack of W."""
+        x = several / self.centre
+        spectra = np.linalg.eigvalsh(x + x.mT).reshape(len(x), -1) / 2
+        logarithms = np.log(spectra, out=np.full_like(spectra, -np.inf), where=spectra > 0)
+        squares = ((x - np.eye(x.shape[-1])) ** 2).reshape(len(x), -1)
+        totals = (spectra - 1 - logarithms).sum(axis=1) + squares.sum(axis=1) / 2
+        return (self.strength * totals / spectra.shape[1]).tolist()
 
     def gradient(self, weights: Floats) -> Floats:
         x = weights / self.centre
@@ -41,7 +48,7 @@ class Prior:
         hessian = np.eye(x.size)
         for index, inverse in enumerate(np.linalg.inv((x + x.mT) / 2)):
             block = slice(index * size, (index + 1) * size)
-            product = np.einsum("ik,jl->ijkl", inverse, inverse)
+            product = inverse[:, None, :, None] * inverse[:, None, :]
             hessian[block, block] += (product + product.mT).reshape(size, size) / 2
         hessian *= self._factor(x) / self.centre
         return hessian
@@ -102,27 +109,30 @@ def _least_of_quadratic(gradient: Floats, curvature: Floats, prior: Prior, start
 
     The prior is not replaced by a quadratic, because steps along the edge of its domain would be tiny.
     """
-    from scipy.linalg import cho_factor, cho_solve
+    from scipy.linalg.lapack import dposv  # The checks of cho_solve take longer than a small solve.
 
     weights = start
     for _ in range(BARRIER_ITERATIONS):
-        try:
-            factor = cho_factor(curvature + prior.hessian(weights), overwrite_a=True)
-        except ValueError:  # Rounding or overflow has spoilt the matrix; more damping may mend it.
-            break
+        hessian = curvature + prior.hessian(weights)
         slope = gradient + prior.gradient(weights)
-        step = -cho_solve(factor, slope, check_finite=False)
-        if not -slope @ step > 1e-3 * scale:
+        _, step, is_indefinite = dposv(hessian, -slope)
+        # Rounding or overflow may have spoilt the matrix; more damping may mend it.
+        if is_indefinite or not np.isfinite(hessian).all() or not -slope @ step > 1e-3 * scale:
             break
         bend = curvature @ step
         change = step.reshape(weights.shape)
-        best, least = 0.0, prior.value(weights)
-        for length in 0.5 ** np.arange(20):
-            value = length * (gradient + length / 2 * bend) @ step + prior.value(weights + length * change)
+        least, *priors = prior.values(weights + np.multiply.outer([0.0, *_LENGTHS], change))
+        best = 0.0
+        for length, of_prior in zip(_LENGTHS, priors, strict=True):
+            if of_prior == np.inf:
+                continue
+            value = length * (gradient + length / 2 * bend) @ step + of_prior
             if value < least:
                 best, least = length, value
             elif best:
                 break
+        if not best:
+            break
         weights = weights + best * change
         gradient = gradient + best * bend
     return weights
