@@ -30,8 +30,12 @@ def contents(folder, without=()):
 
 
 def operator_gap(first, second):
-    """The largest difference between two results' operators, relative to each operator's size."""
-    a, b = (load_family(output / "model.npz").operators for output in (first, second))
+    """Between the models in two output folders."""
+    return gap_between(*(load_family(output / "model.npz").operators for output in (first, second)))
+
+
+def gap_between(a, b):
+    """The largest difference between two models' operators, relative to each operator's size."""
     pairs = zip([*a.galerkin, *a.memory], [*b.galerkin, *b.memory], strict=True)
     return max(np.abs(x - y).max() / np.abs(x).max() for x, y in pairs)
 

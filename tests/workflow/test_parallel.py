@@ -7,10 +7,12 @@ import pytest
 import pyvista
 from support import processes
 from support.flows import decompose, demo_case, wave_case
-from support.results import field_of, operator_gap, read_table, summary_of, time_names
+from support.results import field_of, gap_between, operator_gap, read_table, summary_of, time_names
 from support.spaces import cyclic_pair
 
 import foamrom
+from foamrom.workflow.cache.archives import load_result
+from foamrom.workflow.results import Assembled
 
 pytestmark = [pytest.mark.mpi, pytest.mark.openfoam, pytest.mark.xdist_group("parallel")]
 FORMS = {
@@ -18,6 +20,9 @@ FORMS = {
     "mesh": (["-pressureProjection", "off"], 1e-10),
     "projection": ([], 1e-7),
 }
+WRITTEN = ["-spacing", "0.05", "-endTime", "2.3", "-probes", "((0.5 0.5 0.5) (0.9 0.1 0.05))"]
+# One across the processor patches needs their values too.
+GRADIENT = ["postProcess", "-func", "grad(U)", "-latestTime"]
 
 
 @pytest.fixture(scope="module")
@@ -36,27 +41,37 @@ def run(case, output, ranks, *words, stage="fit"):
     return output
 
 
+def assembled_gap(*outputs):
+    return gap_between(*(load_result(output / "work/assemble", Assembled).operators(4) for output in outputs))
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_operators_do_not_depend_on_the_ranks(cases, tmp_path, form):
     words, tolerance = FORMS[form]
     serial = run(cases / "whole", tmp_path / "serial", 1, *words)
-    for case, ranks in [("parts", 1), ("parts", 2), ("parts", 3), ("parts", 4), ("whole", 3)]:
-        assert operator_gap(serial, run(cases / case, tmp_path / f"{case}{ranks}", ranks, *words)) < tolerance
+    # The fit is the dear part, and is the root's alone.
+    for ranks, stage in [(1, "assemble"), (2, "assemble"), (3, "assemble"), (4, "fit")]:
+        parts = run(cases / "parts", tmp_path / str(ranks), ranks, *words, stage=stage)
+        assert assembled_gap(serial, parts) < tolerance
+    assert operator_gap(serial, parts) < tolerance
+    assert assembled_gap(serial, run(cases / "whole", tmp_path / "whole", 3, *words, stage="assemble")) < tolerance
+
+
+@pytest.fixture(scope="module")
+def serial(cases, tmp_path_factory):
+    output = run(cases / "whole", tmp_path_factory.mktemp("serial"), 1, *WRITTEN, stage="reconstruct")
+    processes.execute(*GRADIENT, cwd=output / "fields")
+    return output
 
 
 @pytest.mark.parametrize(("case", "ranks"), [("parts", 2), ("parts", 4), ("whole", 3)])
-def test_written_fields_have_no_seams_and_openfoam_reads_them(cases, tmp_path, case, ranks):
-    words = ["-spacing", "0.05", "-endTime", "2.3", "-probes", "((0.5 0.5 0.5) (0.9 0.1 0.05))"]
-    serial = run(cases / "whole", tmp_path / "serial", 1, *words, stage="reconstruct")
-    parallel = run(cases / case, tmp_path / "parallel", ranks, *words, stage="run")
-    # A gradient across the processor patches needs their values too.
-    gradient = ["postProcess", "-func", "grad(U)", "-latestTime"]
-    processes.execute(*gradient, cwd=serial / "fields")
+def test_written_fields_have_no_seams_and_openfoam_reads_them(cases, serial, tmp_path, case, ranks):
+    parallel = run(cases / case, tmp_path / "parallel", ranks, *WRITTEN, stage="run")
     if case == "whole":
-        processes.execute(*gradient, cwd=parallel / "fields")
+        processes.execute(*GRADIENT, cwd=parallel / "fields")
     else:
         assert not time_names(parallel / "fields")
-        processes.execute(*gradient, "-parallel", cwd=parallel / "fields", ranks=3)
+        processes.execute(*GRADIENT, "-parallel", cwd=parallel / "fields", ranks=3)
         for folder, times in [("fields", "2.2:"), ("modes", "1")]:
             processes.execute("reconstructPar", "-time", times, cwd=parallel / folder)
             for processor in (parallel / folder).glob("processor*"):
@@ -87,8 +102,8 @@ def test_each_rank_reads_and_writes_its_own_processor_folder_alone(cases, tmp_pa
 
 def test_a_rank_may_own_no_grid_point(cases, tmp_path):
     words = ["-spacing", "0.05", "-box", "(0.5 0 0) (1 1 0.2)"]
-    serial = run(cases / "whole", tmp_path / "serial", 1, *words)
-    assert operator_gap(serial, run(cases / "parts", tmp_path / "parallel", 3, *words, stage="run")) < 1e-10
+    serial = run(cases / "whole", tmp_path / "serial", 1, *words, stage="assemble")
+    assert assembled_gap(serial, run(cases / "parts", tmp_path / "parallel", 3, *words, stage="run")) < 1e-10
 
 
 def test_stages_can_change_their_number_of_ranks(cases, tmp_path):
