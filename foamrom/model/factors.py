@@ -24,6 +24,7 @@ from foamrom.model.tuning import (
     DRIVEN_MODES,
     LEAST_SINGLE_RTOL,
     MANY_MODES_RTOL,
+    MOST_FOLDED_PRODUCTS,
     STEPS_PER_PERIOD,
     TRIAL_RTOL,
     fine_modes,
@@ -184,7 +185,9 @@ class FactoredSlope:
         """In the quickest form that is accurate enough."""
         if rtol < LEAST_SINGLE_RTOL:
             return System(self)
-        return System(self._lone_slope if runs == 1 else partial(self._single.slope, self._memory_length))
+        if runs == 1 or runs * self._double.coupling.size <= MOST_FOLDED_PRODUCTS:
+            return System(self._folded_slope)
+        return System(partial(self._single.slope, self._memory_length))
 
     def tensors(self) -> list[Floats]:
         """Over any carriers and the states, with the inputs at their references."""
@@ -235,11 +238,11 @@ class FactoredSlope:
         coupling = self._memory_length @ self._double.coupling.reshape(len(galerkin), -1)
         return [np.ascontiguousarray(table, np.float32) for table in (np.hstack([galerkin, coupling]), fine)]
 
-    def _lone_slope(self, values: Floats) -> Floats:
-        """For a single row. With T inside J it is one compiled pass, which takes a third less."""
+    def _folded_slope(self, values: Floats) -> Floats:
+        """With T inside J it is one compiled pass for each row."""
         equations, fine = self._folded
-        result = np.empty((1, len(equations)))
-        folded_slope(equations, fine, values[0], result[0])
+        result = np.empty((len(values), len(equations)))
+        folded_slope(equations, fine, np.ascontiguousarray(values), result)
         return result
 
 
@@ -264,8 +267,9 @@ class OpenEquation:
     def terms(self, values: Floats) -> tuple[Floats, Floats]:
         """For rows of z without its 1: G, and what a closure multiplies, which is F and the corrected monomials."""
         monomials = self._factors.monomials(values)
-        galerkin, fine = np.split(monomials @ self._factors.quadratic.T, [self.variables.modes], axis=1)
-        return galerkin, np.hstack([fine, monomials[:, self._corrected]])
+        both = monomials @ self._factors.quadratic.T
+        r = self.variables.modes
+        return both[:, :r], np.concatenate([both[:, r:], monomials[:, self._corrected]], axis=1)
 
     def coupled(self, values: Floats, fine: Floats) -> Floats:
         """J(z) b, (..., n, r), for n rows of z without its 1 and coefficients b of the shape (..., n, s)."""
@@ -276,15 +280,15 @@ class OpenEquation:
         """By the states, at one z without its 1."""
         return self._factors.derivatives(values)[0][:, self.variables.state_places]
 
-    def slope(self, closures: Sequence[Closure], chosen: Ints, values: Floats) -> Floats:
-        """Each row of `values` has its `chosen` one of the closures."""
-        result, features = self.terms(values)
-        fine = np.empty((len(values), len(closures[0].fine_map)))
-        for number, closure in enumerate(closures):
-            rows = np.flatnonzero(chosen == number)
-            fine[rows] = features[rows] @ closure.fine_map.T
-            result[rows] += features[rows, fine.shape[1] :] @ closure.correction.T
-        return result + self.coupled(values, fine)
+    def slope(self, maps: Floats, chosen: Ints, values: Floats) -> Floats:
+        """Each row of `values` has its `chosen` one of the closures, in rising order. Their `maps` give b and L."""
+        galerkin, features = self.terms(values)
+        places = np.arange(len(chosen)) - chosen.searchsorted(chosen)
+        by_closure = np.zeros((len(maps), 1 + places.max(), features.shape[1]))
+        by_closure[chosen, places] = features
+        closed = (by_closure @ maps)[chosen, places]
+        fine = closed.shape[1] - self.variables.modes
+        return galerkin + closed[:, fine:] + self.coupled(values, closed[:, :fine].astype(features.dtype))
 
     def follow(
         self, closures: Sequence[Closure], runs: Sequence[Trajectory], references: Floats, period: float, bound: float
@@ -307,8 +311,10 @@ class OpenEquation:
                 z[:, own, self.variables.carrier_places] = of_run(moments[:, own])
             return values
 
+        fine = len(closures[0].fine_map)
+        maps = np.array([np.vstack([one.fine_map, np.pad(one.correction, ((0, 0), (fine, 0)))]).T for one in closures])
         system = System(
-            lambda rows: self.slope(closures, rows[:, 0].astype(int), rows[:, 1:]), given, period / STEPS_PER_PERIOD[0]
+            lambda rows: self.slope(maps, rows[:, 0].astype(int), rows[:, 1:]), given, period / STEPS_PER_PERIOD[0]
         )
         starts = np.array([run.states[0] for run in runs] * len(closures))
         stepping = Stepping(TRIAL_RTOL, TRIAL_RTOL * bound / BLOW_UP_FROM_CYCLE / 100)

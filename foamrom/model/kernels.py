@@ -61,16 +61,17 @@ def fill_monomial_table(states: Floats, table: Floats) -> None:
 
 @compiled
 def folded_slope(equations: np.ndarray, fine: np.ndarray, values: Floats, out: Floats) -> None:
-    """Each of the `equations` takes the quadratic monomials, and then 1 and the values times each `fine` one."""
-    terms, count, size = np.empty(equations.shape[1], equations.dtype), fine.shape[1], 1 + len(values)
-    _fill_monomials(values, terms[:count])
+    """For rows of values. Each of the `equations` takes the quadratic monomials, then z times each `fine` one."""
+    terms, count, size = np.empty(equations.shape[1], equations.dtype), fine.shape[1], 1 + values.shape[1]
     factors = np.empty(len(fine))
-    _times_vector(fine, terms, factors)
-    for row in range(len(fine)):
-        target = terms[count + row * size :]
-        for k in range(size):
-            target[k] = factors[row] * terms[k]
-    _times_vector(equations, terms, out)
+    for run in range(len(values)):
+        _fill_monomials(values[run], terms[:count])
+        _times_vector(fine, terms, factors)
+        for row in range(len(fine)):
+            target = terms[count + row * size :]
+            for k in range(size):
+                target[k] = factors[row] * terms[k]
+        _times_vector(equations, terms, out[run])
 
 
 @inner_loop

@@ -14,6 +14,8 @@ TRIAL_RTOL = 1e-3
 FINE_MODES, FINE_SHARE = 32, 0.25
 #: So many runs share each pass over the operators. More would push their products out of the cache.
 MOST_RUNS_TOGETHER = 32
+#: Up to so many products with J in all, a compiled pass for each run is quicker than BLAS on all of them.
+MOST_FOLDED_PRODUCTS = 400_000
 #: With fewer to a thread, a calibrated model's threads would only wait for Python.
 FEWEST_RUNS_TOGETHER = 8
 #: Of the curve through a periodic run. Higher ones hold less energy than the modes miss.
