@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
+
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import EDDY_VISCOSITY, TEMPERATURE, THERMAL_DIFFUSIVITY
 from foamrom.openfoam.setup.physics import Physics
@@ -44,13 +46,17 @@ def _velocity_scheme(case: Case, settings: Settings) -> ConvectionScheme:
 
 
 def _momentum(physics: Physics, nu: float | None, scheme: ConvectionScheme, has_eddy_viscosity: bool) -> str:
-    terms = ["-grad(p)", "+ nu laplacian(U)"]
+    law = physics.viscosity_law
+    terms = ["-grad(p)", "+ div(nu (grad(U) + grad(U)^T))" if law else "+ nu laplacian(U)"]
     details = [f"nu = {nu:g}"] if nu is not None else []
+    if law:
+        details = [f"nu follows the strain rate: {law.description}"]
     if has_eddy_viscosity:
         terms.append("+ div(mean(nut) (grad(U) + grad(U)^T))")
     if physics.porous_zones:
-        terms.append("- nu d U")
-        details.append(f"d is Darcy's in {', '.join(name for one in physics.porous_zones for name in one.cell_zones)}")
+        is_inertial = any(np.any(zone.forchheimer) for zone in physics.porous_zones)
+        terms.append("- (nu d + |U| f/2) U" if is_inertial else "- nu d U")
+        details.append(f"porous in {', '.join(name for zone in physics.porous_zones for name in zone.cell_zones)}")
     if buoyancy := physics.transport.buoyancy:
         terms.append(f"- beta ({buoyancy.field} - TRef) g")
         details.append(f"beta = {buoyancy.expansion:g}, TRef = {buoyancy.reference:g}, g = {_vector(buoyancy.gravity)}")
