@@ -16,8 +16,6 @@ from foamrom.workflow.preparation.snapshots import SnapshotReader
 from foamrom.workflow.results import MappedField
 
 _P_RGH = HYDROSTATIC_FREE_PRESSURE
-# Of the largest value of a field written with six digits.
-_ROUNDING = 2e-5
 # Of the temperature's part in the weight. A solver may take the density from before its last correction.
 _LAG = 0.02
 
@@ -31,9 +29,10 @@ def map_solved_pressure(
     if not weight or not others.has(_P_RGH):
         return {}, []
     needed = _related_fields(weight)
-    warnings = weight_warnings(others.reader, others.snapshots, transport)
-    if warnings or not all(name in fields for name in needed):
-        return {_P_RGH: others.regression(_P_RGH)[0]}, warnings
+    # In a closed domain a solver may set the levels of the two apart from each other.
+    is_related = max(map(abs, _misfits(others.reader, others.snapshots, transport))) <= 1
+    if not is_related or not all(name in fields for name in needed):
+        return {_P_RGH: others.regression(_P_RGH)[0]}, weight_warnings(others.reader, others.snapshots, transport)
 
     mesh = others.reader.mesh
     at_zero, per_degree = _weight_terms(mesh, transport, weight)
@@ -62,14 +61,25 @@ def _weight_terms(mesh: LocalMesh, transport: Transport, weight: Buoyancy) -> tu
 
 
 def weight_warnings(reader: SnapshotReader, snapshots: Sequence[Snapshot], transport: Transport) -> list[str]:
-    """Of constants that the solver did not use, going by the last snapshot that has p, p_rgh and T."""
-    if not (weight := transport.weight):
+    """Of constants that the solver did not use."""
+    lowest, highest = _misfits(reader, snapshots, transport)
+    if highest - lowest <= 2:
         return []
+    return [
+        "The stored p and p_rgh do not differ by the weight that the constants in constant/ give. Were g, hRef, beta "
+        "or the reference temperature changed after the run? Then put back those that the solver used, since the "
+        "model's buoyancy is made from them."
+    ]
+
+
+def _misfits(reader: SnapshotReader, snapshots: Sequence[Snapshot], transport: Transport) -> tuple[float, float]:
+    """The extremes of p - p_rgh - the weight, over what rounding explains, in the last snapshot that tells."""
+    weight = transport.weight
+    names = (_P_RGH, *_related_fields(weight)) if weight else ()
+    holding = [set(reader.holding(name, snapshots)) for name in names]
+    if not weight or not (complete := set.intersection(*holding)):
+        return 0.0, 0.0
     mesh = reader.mesh
-    names = (_P_RGH, *_related_fields(weight))
-    complete = set.intersection(*(set(reader.holding(name, snapshots)) for name in names))
-    if not complete:
-        return []
     stored = {name: read_extended(mesh, *snapshots[max(complete)], name)[: mesh.size, 0] for name in names}
     at_zero, per_degree = (part[: mesh.size] for part in _weight_terms(mesh, transport, weight))
     temperature = stored.get(weight.field, weight.reference)
@@ -77,15 +87,18 @@ def weight_warnings(reader: SnapshotReader, snapshots: Sequence[Snapshot], trans
     def largest(values: Floats) -> float:
         return float(mesh.comm.extremes(np.abs(values))[1])
 
-    misfit = largest(stored[PRESSURE] - stored[_P_RGH] - at_zero - per_degree * temperature)
-    rounding = _ROUNDING * sum(map(largest, (stored[PRESSURE], stored[_P_RGH], per_degree * temperature)))
-    if misfit <= rounding + _LAG * largest(per_degree * (temperature - weight.reference)):
-        return []
-    return [
-        "The stored p and p_rgh do not differ by the weight that the constants in constant/ give. Were g, hRef, beta "
-        "or the reference temperature changed after the run? Then put back those that the solver used, since the "
-        "model's buoyancy is made from them."
-    ]
+    share = min(mesh.comm.all_gather(_rounding(stored[PRESSURE])))
+    tolerance = share * sum(map(largest, (stored[PRESSURE], stored[_P_RGH], per_degree * temperature)))
+    tolerance += _LAG * largest(per_degree * (temperature - weight.reference))
+    lowest, highest = mesh.comm.extremes(stored[PRESSURE] - stored[_P_RGH] - at_zero - per_degree * temperature)
+    return lowest / (tolerance or 1.0), highest / (tolerance or 1.0)
+
+
+def _rounding(values: Floats) -> float:
+    """The share of a value that may have been lost in writing it, going by the digits of some."""
+    some = values[:: 1 + len(values) // 50]
+    digits = next((count for count in range(4, 10) if all(float(f"{one:.{count}g}") == one for one in some)), 10)
+    return max(10.0 ** (1 - digits), 1e-6 if np.array_equal(some.astype(np.float32), some) else 0.0)
 
 
 def _hold_fixed_values(others: OtherFields, stored: Floats) -> None:
