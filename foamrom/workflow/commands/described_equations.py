@@ -103,6 +103,8 @@ def _left_out_of_momentum(
         yield "In U: the changes of nut about its mean, and the turbulence model's own equations."
     elif is_turbulent:
         yield "In U: the turbulent stress, for which the fit makes up. -eddyViscosity on adds that of the mean nut."
+    if physics.viscosity_law or any(np.any(zone.forchheimer) for zone in physics.porous_zones):
+        yield "In U: friction beyond a parabola in the local strain or velocity, for which the fit makes up."
     if scheme.note:
         yield scheme.note
     conditions = _condition_types(case, physics.transport.solved_pressure)

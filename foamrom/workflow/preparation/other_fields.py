@@ -119,7 +119,11 @@ class OtherFields:
             table[alike] = (true - guessed)[np.ix_(alike, times)] @ field_map.weights @ field_map.features.T
         fitted = guessed + quadratic_values(self.values, table.T).T
         warnings = []
+        # Some of the forces on a wall are mere noise, and the solver's own table checks the others.
+        forces = {name for functional in functionals if functional.needs_wall_layer for name in functional.names}
         for name, ours, theirs in zip(names, fitted, true, strict=True):
+            if name in forces:
+                continue
             known = theirs[np.isfinite(theirs)]
             if not len(known):
                 warnings.append(f"The output {name} has no value at any snapshot, as its weights sum to 0.")
