@@ -27,9 +27,9 @@ def response_to(response, values):
     return response.offset() + response.linear(values) + response.quadratic(change, change)
 
 
-def viscous_terms(mesh, space, velocities):
+def viscous_terms(mesh, space, velocities, law=CARREAU):
     strain = Strain.on_mesh(space, mesh)
-    viscosities = CARREAU.at(strain_rates(strain.gradients(velocities)))
+    viscosities = law.at(strain_rates(strain.gradients(velocities)))
     return stress_terms(strain, fitted(strain.arguments(velocities), viscosities))
 
 
@@ -76,6 +76,24 @@ def test_the_viscous_force_converges_at_second_order(tmp_path):
         exact = np.einsum("nkkc->nc", derivatives(exact_stress, mesh.centres[: mesh.size]))
         errors.append(rms(mesh, force(terms, space, u)[..., 0] - exact) / rms(mesh, exact))
     assert orders(errors)[0] == pytest.approx(2, abs=0.15) and errors[-1] < 0.01
+
+
+def test_a_thinning_fluid_in_a_pipe_feels_a_uniform_force(tmp_path):
+    """With ν = γ^(-1/2) and u = 1 - r³, the stress is -√3 r. The mesh is a wedge."""
+    law = ViscosityLaw("powerLaw", 1.0, {"k": 1.0, "n": 0.5, "nuMin": 0.0, "nuMax": 1e3})
+
+    def wedge(points):
+        radii = 0.5 + points[:, 1] / 2
+        angles = 0.04 * (points[:, 2] - 0.5)
+        return np.column_stack([points[:, 0], radii * np.cos(angles), radii * np.sin(angles)])
+
+    patches = cyclic_pair("left", "right") | {"back": "wedge", "front": "wedge"}
+    mesh = local_mesh(box_case(tmp_path, (2, 20, 1), move=wedge, **patches))
+    space = mesh_space(mesh, ["bottom", "top"])
+    u = np.outer(1 - np.linalg.norm(mesh.centres[:, 1:], axis=1) ** 3, [1, 0, 0])[..., None]
+    inner = np.abs(mesh.centres[: mesh.size, 1] - 0.75) < 0.2
+    found = force(viscous_terms(mesh, space, u, law), space, u)[inner, :, 0]
+    assert_allclose(found, np.outer(np.ones(len(found)), [-2 * np.sqrt(3), 0, 0]), atol=0.01)
 
 
 @pytest.mark.parametrize("weight", [lambda size: size, lambda size: size**-0.7], ids=["Forchheimer", "power law"])
