@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from openfoam import heated_slab
 from openfoam.heated_slab import measured, slab, source, temperatures, thermo
-from openfoam.small_cases import put, replace_in, write_case, write_pressure
+from openfoam.small_cases import VELOCITY, put, replace_in, write_case, write_pressure, write_velocity
 from support.processes import execute
 
 from foamrom.errors import FoamromError
@@ -198,6 +198,7 @@ def test_files_left_over_from_a_heated_case_add_nothing(tmp_path):
         (f"fvOptions {{ {source('T', 1, 'selectionMode cellSet; cellSet gone;')} }}", "cellSet gone", True),
         (f"fvOptions {{ {source('T', 1, 'selectionMode cellZone; cellZone gone;')} }}", "as a cellZone", True),
         (f"fvOptions {{ {source('T', 1, mode='other')} }}", "volumeMode", True),
+        (f"fvOptions {{ {source('T', '$unknown')} }}", "no pair of numbers", True),
         ("phi phiMean;", "carried by phiMean", False),
         ("nut alphat;", "the field alphat", False),
         ("executeInterval 5;", "some steps only", False),
@@ -210,6 +211,19 @@ def test_what_a_function_object_has_beyond_the_model_is_named(tmp_path, entries,
     physics = physics_of(tmp_path, in_controls(entries))
     (warning,) = physics.warnings
     assert cause in warning and bool(physics.transport.scalars) == has_equation
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        (BUOYANT | {"constant/radiationProperties": "radiationModel P1;"}, "lacks radiation"),
+        (in_controls("") | {"system/fvSolution": 'relaxationFactors { equations { ".*" 0.7; } }'}, "relaxes T by 0.7"),
+        (in_controls("") | {"system/fvSchemes": ""}, "div(phi,T) cannot be read"),
+    ],
+)
+def test_what_other_files_do_to_a_scalar_is_named(tmp_path, files, cause):
+    (warning,) = physics_of(tmp_path, files, ("T", "p_rgh")).warnings
+    assert cause in warning
 
 
 def test_a_source_on_a_variable_that_is_not_solved_is_named(tmp_path):
@@ -288,6 +302,8 @@ def test_a_frozen_flow_needs_no_viscosity(tmp_path):
         path.unlink()
     (item,) = training_cases(tmp_path)
     assert item.transport.is_frozen and item.nu > 0 and diffusion(item.transport.scalars[0]) == (0.5, 0, 0)
+    write_velocity(tmp_path / "1/U", internal=2 * VELOCITY)
+    assert not inspect_physics(open_case(tmp_path)).transport.is_frozen
 
 
 def test_a_diffusivity_may_differ_between_runs_only_with_the_viscosity(tmp_path):

@@ -127,7 +127,8 @@ def find_fluid(case: Case, solver: str = "") -> Fluid | None:
     """None also where a kinematic pressure shows that the solver did not read the file."""
     fluid = _stated_fluid(case)
     # A compressible one is passed over only for the solver whose cases are often made from compressible ones.
-    may_be_left_over = fluid and len(case.times) > 1 and (not fluid.compressibility or "Boussinesq" in solver)
+    is_solved = any(time.value for time in case.times)
+    may_be_left_over = fluid and is_solved and (not fluid.compressibility or "Boussinesq" in solver)
     return None if may_be_left_over and pressure_is_in_pascal(case) is False else fluid
 
 

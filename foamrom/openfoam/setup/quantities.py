@@ -82,8 +82,9 @@ def _text(items: list[Any]) -> str:
 def function_values(entries: Entries, key: str, case: Case, times: Floats) -> Floats:
     """Those of a scalar Function1."""
     try:
-        return _function_values(entries, key, case, times) + np.zeros(len(times))
-    except (KeyError, TypeError, IndexError, OSError, FoamromError):
+        with np.errstate(divide="raise", over="raise", invalid="raise"):
+            return _function_values(entries, key, case, times) + np.zeros(len(times))
+    except (KeyError, TypeError, IndexError, ArithmeticError, OSError, FoamromError):
         raise ValueError(f"{key} cannot be read as a function of time") from None
 
 

@@ -10,10 +10,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE, TEMPERATURE
+from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE, TEMPERATURE, VELOCITY
 from foamrom.openfoam.setup.fluid import Fluid, stored_dimensions
 from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS, Release, logged_solvers, solver_release
 from foamrom.openfoam.setup.function_objects import FROM_TEMPLATE, function_objects
@@ -29,7 +31,7 @@ from foamrom.openfoam.setup.sources import SourceList, label_of, read_source_lis
 from foamrom.openfoam.setup.transport import Buoyancy, Scalar, Transport
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.parser import read_dictionary
-from foamrom.openfoam.syntax.values import Entries, as_switch, coefficients_of, is_number, look_up, word_of
+from foamrom.openfoam.syntax.values import Entries, as_items, as_switch, coefficients_of, is_number, look_up, word_of
 
 #: By field, the checked entries of `transport` in foamromDict. False switches a scalar off.
 Stated = Mapping[str, Mapping[str, float] | bool]
@@ -75,6 +77,9 @@ class _Reader:
         for name in self.stated:
             if name not in scalars and not self._is_off(name):
                 scalars[name] = self._of_dictionary(name, transport)
+        known = {*map(field_of, self._function_objects.values()), TEMPERATURE}
+        if unknown := [name for name in self.stated if self._is_off(name) and name not in known]:
+            self.warnings.append(f"transport switches off {', '.join(unknown)}, which the case does not solve for.")
         transport = replace(transport, scalars=_with_distinct_sources(list(scalars.values())))
         return TransportReading(transport, tuple(self.warnings), frozenset(self._sources_dealt_with()))
 
@@ -98,7 +103,7 @@ class _Reader:
 
     @property
     def _is_unsolved(self) -> bool:
-        return len(self.case.times) == 1
+        return not any(time.value for time in self.case.times)
 
     def _properties(self, key: str) -> tuple[str, Entries]:
         """The file of constants that has this one."""
@@ -154,9 +159,16 @@ class _Reader:
     def _is_scalar_solver(self) -> bool:
         if self.solver == _FROZEN_SOLVER and (self._is_logged() or self._is_unsolved):
             return True
-        # It writes no pressure.
+        # Users' own solvers of the flow have a DT too.
         has_constant = "DT" in self._properties("DT")[1] and not self._is_logged()
-        return has_constant and self._solver_wrote_temperature() and not self._is_stored(PRESSURE)
+        is_alone = has_constant and self._solver_wrote_temperature() and not self._is_stored(PRESSURE)
+        return is_alone and self._velocity_stays()
+
+    def _velocity_stays(self) -> bool:
+        times = [time for time in self.case.times if time.value and self.case.has_field(time, TEMPERATURE)]
+        sources = [self.case.copy.require(0, f"{time.name}/{VELOCITY}") for time in times[:1] + times[-1:]]
+        values = [as_items(source.read_entries()[0].get("internalField"))[-1] for source in sources]
+        return bool(values) and np.array_equal(*values)
 
     def _is_logged(self) -> bool:
         return self.solver in logged_solvers(self.case)
@@ -244,13 +256,14 @@ class _Reader:
         carried = field_of(entries)
         entries = self._template_defaults(entries) | entries
         schemes_field = word_of(entries, "schemesField") or carried
-        self._check_function_object(entries, carried)
+        diffusion = self._stated_diffusion(carried)
+        if not diffusion:
+            self._check_function_object(entries, carried)
         self._check_relaxation(carried, schemes_field)
         is_energy = word_of(entries, "type") == "energyTransport"
         capacity = None
         if is_energy:
             capacity = read_divisor(entries, "rhoInf", "kg/m^3") * read_divisor(entries, "Cp", "J/kg/K")
-        diffusion = self._stated_diffusion(carried)
         try:
             read = _conduction(entries, capacity) if capacity else self._diffusion(entries, flow)
         except ValueError:
