@@ -217,12 +217,13 @@ def test_what_a_function_object_has_beyond_the_model_is_named(tmp_path, entries,
     ("files", "cause"),
     [
         (BUOYANT | {"constant/radiationProperties": "radiationModel P1;"}, "lacks radiation"),
+        ({"constant/g": "value (0 -10 0);"}, "lacks any buoyancy"),
         (in_controls("") | {"system/fvSolution": 'relaxationFactors { equations { ".*" 0.7; } }'}, "relaxes T by 0.7"),
         (in_controls("") | {"system/fvSchemes": ""}, "div(phi,T) cannot be read"),
     ],
 )
 def test_what_other_files_do_to_a_scalar_is_named(tmp_path, files, cause):
-    (warning,) = physics_of(tmp_path, files, ("T", "p_rgh")).warnings
+    (warning,) = physics_of(tmp_path, files, ("T",) if CONTROLS in files else ("T", "p_rgh")).warnings
     assert cause in warning
 
 

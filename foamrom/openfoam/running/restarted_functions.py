@@ -8,7 +8,7 @@ from pathlib import Path
 from foamrom.errors import FoamromError
 from foamrom.openfoam.running.cloning import append_entries
 from foamrom.openfoam.setup.function_objects import function_objects
-from foamrom.openfoam.setup.scalar_equations import field_of, scalar_solvers
+from foamrom.openfoam.setup.scalar_solvers import field_of, scalar_solvers
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.foam_file import entries_text
 from foamrom.openfoam.syntax.parser import read_dictionary

@@ -1,32 +1,32 @@
 """Reading the equations of a case's scalars: from its solver, its function objects, or foamromDict."""
 
 import math
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from pathlib import Path
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE, TEMPERATURE, VELOCITY
 from foamrom.openfoam.setup.fluid import Fluid, stored_dimensions
 from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS, Release, logged_solvers, solver_release
-from foamrom.openfoam.setup.function_objects import FROM_TEMPLATE, function_objects
 from foamrom.openfoam.setup.quantities import read_constant, read_divisor, read_size, read_vector
-from foamrom.openfoam.setup.scalar_sources import (
-    SolvedVariable,
-    acts_on,
-    fed_variables,
-    read_scalar_sources,
+from foamrom.openfoam.setup.scalar_solvers import (
+    field_of,
+    heat_capacity,
+    read_diffusion,
+    require_plain_transport,
+    scalar_solvers,
+    start_time,
+    with_template,
 )
-from foamrom.openfoam.setup.schemes import ConvectionScheme, read_scalar_scheme, steady_scheme
+from foamrom.openfoam.setup.scalar_sources import SolvedVariable, acts_on, fed_variables, read_scalar_sources
+from foamrom.openfoam.setup.schemes import ConvectionScheme, read_scalar_scheme
 from foamrom.openfoam.setup.sources import SourceList, label_of, read_source_list
 from foamrom.openfoam.setup.transport import Buoyancy, Scalar, Transport
 from foamrom.openfoam.syntax.files import locate
@@ -145,6 +145,11 @@ class _Reader:
                 diffusion = self._stated_diffusion(TEMPERATURE) or {"diffusivity": read_size(properties, "DT", "m^2/s")}
             self._check_relaxation(TEMPERATURE, TEMPERATURE)
             return Transport(self._solved_temperature(diffusion, SolvedVariable(TEMPERATURE)), is_frozen=True)
+        if self._is_stored(HYDROSTATIC_FREE_PRESSURE) and not self._is_unsolved:
+            self.warnings.append(
+                "The solver writes p_rgh, but constant/ lacks g or beta, so the model lacks any buoyancy."
+            )
+            return Transport(solved_pressure=HYDROSTATIC_FREE_PRESSURE)
         return Transport(is_frozen=bool(self.case.copy.frozen_at))
 
     def _is_boussinesq(self) -> bool:
@@ -152,9 +157,8 @@ class _Reader:
         has_constants = "beta" in self._properties("beta")[1] and bool(locate(self.case.path / "constant/g"))
         if has_constants and self._is_stored(HYDROSTATIC_FREE_PRESSURE) and not self._is_unsolved:
             return True
-        return "Boussinesq" in self.solver and (
-            self._is_unsolved or self._solver_wrote_temperature() or self._is_logged()
-        )
+        is_named = "Boussinesq" in self.solver
+        return is_named and (self._is_unsolved or self._solver_wrote_temperature() or self._is_logged())
 
     def _is_scalar_solver(self) -> bool:
         if self.solver == _FROZEN_SOLVER and (self._is_logged() or self._is_unsolved):
@@ -254,43 +258,32 @@ class _Reader:
 
     def _of_function_object(self, name: str, entries: Entries, flow: Transport) -> Scalar:
         carried = field_of(entries)
-        entries = self._template_defaults(entries) | entries
-        schemes_field = word_of(entries, "schemesField") or carried
-        diffusion = self._stated_diffusion(carried)
-        if not diffusion:
-            self._check_function_object(entries, carried)
-        self._check_relaxation(carried, schemes_field)
-        is_energy = word_of(entries, "type") == "energyTransport"
-        capacity = None
-        if is_energy:
-            capacity = read_divisor(entries, "rhoInf", "kg/m^3") * read_divisor(entries, "Cp", "J/kg/K")
-        try:
-            read = _conduction(entries, capacity) if capacity else self._diffusion(entries, flow)
-        except ValueError:
-            if not diffusion:
-                raise
+        entries = with_template(entries, self._release)
+        has_viscosity = self.solver not in (*LAMINAR_SOLVERS, _FROZEN_SOLVER)
+        read = partial(read_diffusion, entries, self._release, flow.density, has_viscosity)
+        if diffusion := self._stated_diffusion(carried):
+            with suppress(ValueError):
+                diffusion["of_eddy_viscosity"] = read().get("of_eddy_viscosity", 0.0)
         else:
-            diffusion = {"of_eddy_viscosity": read.get("of_eddy_viscosity", 0.0)} | diffusion if diffusion else read
+            require_plain_transport(entries, self.case, self.files["system/fvSchemes"])
+            diffusion = read()
+        schemes_field = word_of(entries, "schemesField") or carried
+        self._check_relaxation(carried, schemes_field)
+        capacity = heat_capacity(entries)
         scalar = Scalar(
             carried,
             self._scheme(schemes_field),
-            is_temperature=is_energy,
+            is_temperature=bool(capacity),
             heat_capacity=capacity,
-            is_a_step_old=is_energy or self._release.writes_scalars_before_solving,
+            is_a_step_old=bool(capacity) or self._release.writes_scalars_before_solving,
             origin=f"the function object {name}",
-            start=read_constant(entries, _either(entries, "timeStart", "startTime"), "s", 0.0) or None,
+            start=start_time(entries),
             **diffusion,
         )
         sources = SourceList.of_function_object(self.case, name, entries)
         if "fvOptions" not in entries and self._shares_sources():
             sources = self._sources
         return self._completed(scalar, sources, SolvedVariable(carried, 1 / (capacity or flow.density)))
-
-    def _template_defaults(self, entries: Entries) -> Entries:
-        """Those of the case's own fork, whichever is installed."""
-        if not entries.get(FROM_TEMPLATE):
-            return {}
-        return {"schemesField": "s", "D": 1e-9} if self._release.is_com else {"alphal": 1, "alphat": 1}
 
     def _check_radiation(self) -> None:
         with suppress(FoamromError):
@@ -309,42 +302,6 @@ class _Reader:
                 f"system/fvSolution under-relaxes {name} by {factor:g} at every time step, so it changes more slowly "
                 "than its equation says. The model lacks that error: solve with a factor of 1."
             )
-
-    def _check_function_object(self, entries: Entries, carried: str) -> None:
-        if scheme := steady_scheme(self.files["system/fvSchemes"], carried):
-            raise ValueError(f"it has the ddt scheme {scheme}, and so follows no time")
-        if word_of(entries, "phi") not in ("", FLUX):
-            raise ValueError(f"it is carried by {entries['phi']}, and not by the flow's {FLUX}")
-        if word_of(entries, "phase") not in ("", "none"):
-            raise ValueError("it is confined to one phase")
-        control = word_of(entries, "executeControl") or "timeStep"
-        if control not in ("timeStep", "always") or entries.get("executeInterval", 1) not in (0, 1):
-            raise ValueError("executeControl or executeInterval has it solved at some steps only")
-        end = read_constant(entries, _either(entries, "timeEnd", "endTime"), "s", math.inf)
-        if self.case.times and end < self.case.times[-1].value:
-            raise ValueError(f"it is solved only up to time {end:g}")
-
-    def _diffusion(self, entries: Entries, flow: Transport) -> dict[str, Any]:
-        """That of scalarTransport, in each of its spellings."""
-        kind = word_of(entries, "diffusivity") or word_of(entries, "diffusion")
-        if kind and not (self._release.is_com and "D" in entries):
-            if kind == "viscosity":
-                return {"of_viscosity": read_size(entries, "alphal"), "of_eddy_viscosity": read_size(entries, "alphat")}
-            if kind not in ("none", "constant"):
-                raise ValueError(f"the diffusivity {kind} is not known")
-            return {"diffusivity": read_size(entries, "D", "m^2/s") if kind == "constant" else 0.0}
-        if "D" in entries:  # With a flux of mass, it is in kg/m/s.
-            return {"diffusivity": read_size(entries, "D", "m^2/s") / flow.density}
-        if (named := word_of(entries, "nut")) not in ("", "none"):
-            if not re.fullmatch("nut(Mean.*)?", named):
-                raise ValueError(f"it diffuses with the field {named}")
-            return {"of_eddy_viscosity": 1.0}
-        if self.solver in (*LAMINAR_SOLVERS, _FROZEN_SOLVER):  # It finds no model to ask for the viscosity.
-            return {"diffusivity": 0.0}
-        return {
-            "of_viscosity": read_size(entries, "alphaD", default=1.0),
-            "of_eddy_viscosity": read_size(entries, "alphaDt", default=1.0),
-        }
 
     def _shares_sources(self) -> bool:
         """From openfoam.org 9 on, a function object takes the case's sources. Elsewhere it has its own."""
@@ -405,36 +362,6 @@ class _Reader:
 
 def _advice(name: str) -> str:
     return f"Give a diffusivity as 'transport {{ {name} {{ D 1e-5; }} }}' in system/foamromDict."
-
-
-def scalar_solvers(case_root: Path) -> dict[str, Entries]:
-    """The function objects that solve for a scalar, by name."""
-    return {
-        name: entries
-        for name, entries in function_objects(case_root)[0].items()
-        if word_of(entries, "type") in ("scalarTransport", "energyTransport")
-        and as_switch(entries.get("enabled")) is not False
-    }
-
-
-def field_of(function_object: Entries) -> str:
-    """The first argument of #includeFunc names it too."""
-    arguments = function_object.get("fields")
-    named = word_of(function_object, "field")
-    if isinstance(arguments, list) and len(arguments) == 1:
-        return str(arguments[0])
-    return named or (TEMPERATURE if word_of(function_object, "type") == "energyTransport" else "s")
-
-
-def _either(entries: Entries, key: str, other: str) -> str:
-    return key if key in entries else other
-
-
-def _conduction(entries: Entries, heat_capacity: float) -> dict[str, Any]:
-    return {
-        "diffusivity": read_size(entries, "kappa", "W/m/K") / heat_capacity,
-        "of_eddy_viscosity": 1 / read_divisor(entries, "Prt", default=1.0),
-    }
 
 
 def _with_distinct_sources(scalars: list[Scalar]) -> tuple[Scalar, ...]:

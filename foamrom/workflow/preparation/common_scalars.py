@@ -50,12 +50,11 @@ def common_scalars(runs: Sequence[Run]) -> tuple[list[Run], list[str]]:
         try:
             runs = [_from_its_start(run, name) for run in _under_one_equation(runs, name)]
         except ValueError as cause:
+            way_out = f" To do without it, write 'transport {{ {name} off; }}' in system/foamromDict."
             if _is_needed(runs[0].transport, name):
-                raise FoamromError(f"{main.case.path}: a model of this flow needs {name}, but {cause}") from None
-            warnings.append(
-                f"The model has no equation for {name}, since {cause} "
-                f"To do without it, write 'transport {{ {name} off; }}' in system/foamromDict."
-            )
+                advice = "" if main.transport.is_frozen else way_out
+                raise FoamromError(f"{main.case.path}: this flow's model needs {name}, but {cause}{advice}") from None
+            warnings.append(f"The model has no equation for {name}, since {cause}{way_out}")
             runs = [run.with_scalar(name, None) for run in runs]
     if main.transport.is_frozen and not runs[0].transport.scalars:
         raise FoamromError(
