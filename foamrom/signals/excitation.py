@@ -15,11 +15,14 @@ from foamrom.model.waveform import Waveform
 #: that is as fast would only shake the fluid as one block.
 ACTUATOR_BAND = (0.1, 1.7)
 INFLOW_BAND = (0.03, 0.8)
-#: A wall's temperature may do either.
-SCALAR_BAND = (INFLOW_BAND[0], ACTUATOR_BAND[1])
+#: A scalar's input covers both, and so many waves in the time that the scalar takes to answer. It keeps up with the
+#: first, and the second leaves steep fronts in it.
+RESPONSE_BAND = (0.08, 4.0)
 #: The kinds of signal, which take turns. An input that has a waveform in the case gets the second set.
 KINDS = ("a mix of waves", "a sweep", "held levels")
 OWN_KINDS = ("its own waveform, faster", "its own waveform, slower", KINDS[0])
+#: A scalar's are not all waves, since it has to be seen to settle.
+_OWN_SLOW_KINDS = (OWN_KINDS[0], KINDS[2], KINDS[0])
 
 # So many waves make a mix that does not repeat within a run.
 _WAVES = 30
@@ -107,7 +110,9 @@ class Excitation:
 
     @property
     def kinds(self) -> tuple[str, ...]:
-        return OWN_KINDS if self.pattern else KINDS
+        if not self.pattern:
+            return KINDS
+        return _OWN_SLOW_KINDS if self.response else OWN_KINDS
 
     def signal(self, kind: str, times: Floats, seed: int, clock_seed: int, focus: Focus | None = None) -> Floats:
         """Without a `focus`, its sweep and its levels are the standard ones. With one, they are drawn by chance.

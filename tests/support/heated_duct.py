@@ -1,11 +1,20 @@
 """A tiny duct that carries heat, for each of the solvers that can."""
 
+import json
 import shutil
+import sys
+from contextlib import ExitStack
+from pathlib import Path
 
-import numpy as np
 from support.duct import table
 from support.flows import box_mesh, new_case, write_text
 from support.processes import execute
+
+from foamrom.parallel.communicator import Communicator, world
+from foamrom.workflow.preparation.cases import check_matching, open_training_case
+from foamrom.workflow.preparation.inputs import find_inputs
+from foamrom.workflow.preparation.scalar_inputs import scalar_input
+from foamrom.workflow.preparation.snapshots import SnapshotReader, load_flow_mesh
 
 STEP = 0.05
 BOUSSINESQ, THERMAL, FROZEN, CARRIED = (
@@ -28,14 +37,10 @@ def following(function, end=2):
     return f"type uniformFixedValue; uniformValue {table(function, end)};"
 
 
-def warmth(time):
-    return 310 + 2 * np.sin(3 * time) + time
-
-
-def heated_duct(case, solver, end=1.0, options="", controls="", inlet=None, outlet=None, speed=1, **conditions):
+def heated_duct(case, solver, end=1.0, options="", inlet=None, outlet=None, speed=1, **conditions):
     """2 by 1 by 1 m, with a diffusivity of 0.05 m²/s. `conditions` are those of T, by patch; `options` its sources."""
     new_case(case, box_mesh((10, 6, 1), move=lambda points: points * (2, 1, 1), bottom="wall", top="wall"))
-    carrier = f'heat {{ type scalarTransport; libs ("libsolverFunctionObjects.so"); field T; D 0.05; {controls} '
+    carrier = 'heat { type scalarTransport; libs ("libsolverFunctionObjects.so"); field T; D 0.05; '
     write_text(
         case / "system/controlDict",
         f"application {solver}; startFrom latestTime; startTime 0; stopAt endTime; endTime {end}; deltaT {STEP};"
@@ -81,3 +86,25 @@ def heated_duct(case, solver, end=1.0, options="", controls="", inlet=None, outl
     execute(solver, cwd=case)
     shutil.rmtree(case / "0")
     return case
+
+
+def found_in(*paths, comm=None):
+    """The first case, its mesh, and the inputs of all."""
+    comm = comm or Communicator()
+    cases = [open_training_case(path, {}, comm) for path in paths]
+    reader = SnapshotReader(load_flow_mesh(cases[0].case, comm), paths[0])
+    check_matching(cases, reader.mesh)
+    snapshots = [(item.case, time) for item in cases for time in item.times]
+    with ExitStack() as stack:
+        velocities, temperatures = (stack.enter_context(reader.on_mesh(name, snapshots)) for name in "UT")
+        return cases[0], reader.mesh, find_inputs(reader, cases, velocities, {"T": temperatures})
+
+
+if __name__ == "__main__":
+    item, mesh, findings = found_in(Path(sys.argv[1]), comm=world())
+    found = {
+        signal.name: (signal.values.tolist(), scalar_input(signal, mesh, item.case, item.transport, item.times[-1]))
+        for signal in findings.signals
+    }
+    if mesh.comm.is_root:
+        print(json.dumps(found))

@@ -15,6 +15,7 @@ from foamrom.openfoam.case.post_processing import (
     read_force_table,
     read_signals,
 )
+from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.workflow.postprocessing.scenario import read_inputs
 
 
@@ -87,11 +88,39 @@ def test_each_spelling_gives_the_same_input(tmp_path, text):
         ("kPa", "m²/s²", 1.25),
         ("mPa", "m²/s²", 1.25e-6),
         ("mph", "m/s", 1609.344 / 3600),
+        ("°C/mm", "K/m", 1000),
+        ("kW/m2", "W/m²", 1000),
+        ("mW", "W", 1e-3),
     ],
 )
 def test_units_are_converted(tmp_path, unit, wanted, factor):
     path = written(tmp_path, f"# rho : 800\ntime,jets [{unit}]\n0,1\n1,2\n")
     np.testing.assert_allclose(read_inputs(path, [an_input(wanted)])[1][:, 0], [factor, 2 * factor])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time,wall_T [K]\n0,273.15\n1,373.15",
+        "time,wall_T [°C]\n0,0\n1,100",
+        "time,wall_T (deg. C)\n0,0\n1,100",
+        "time,wall_T_degC\n0,0\n1,100",
+        "time,wall_T in Celsius\n0,0\n1,100",
+        "time,wall_T\ns,℃\n0,0\n1,100",
+        "time,wall_T\ns,C\n0,0\n1,100",
+        "time,wall_T [ºF]\n0,32\n1,212",
+    ],
+)
+def test_temperatures_get_the_zero_of_their_scale(tmp_path, text):
+    values = read_inputs(written(tmp_path, text), [an_input("K", "wall_T")])[1]
+    np.testing.assert_allclose(values[:, 0], [273.15, 373.15])
+
+
+def test_degrees_are_not_turned_into_kelvin_for_a_case_that_counts_in_degrees(tmp_path):
+    (column,) = read_columns(written(tmp_path, "time,wall_T\ns,degC\n0,20\n1,30"))
+    assert column.in_unit("K", usual=290)[0] == 293.15
+    with pytest.raises(FoamromError, match="temperatures are about 25"):
+        column.in_unit("K", usual=25)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +131,7 @@ def test_units_are_converted(tmp_path, unit, wanted, factor):
         ("time,jets (kPa)\n0,1\n1,2", "m²/s²", "density"),
         ("time,jets_Hz\n0,1\n1,2", "rad/s", "turns or radians"),
         ("time_ms,jets\ns,m/s\n0,1\n1,2", "m/s", "both in ms and in s"),
+        ("time,jets [K]\ns,°C\n0,1\n1,2", "K", "both in K and in °C"),
         ("time_ticks,jets\n0,1\n1,2", "m/s", "is in ticks"),
         ("time,jets\n0,1\n12:00:01,2", "m/s", "line 3: '12:00:01' is no plain number. Give the times in seconds"),
         ("Time unit: ms\ntime,jets\n0,1\n1,2", "m/s", "says 'Time unit: ms'"),

@@ -3,7 +3,7 @@
 A typed file needs no `value` for most of them, and openfoam.com's `scaledFixedValue` never stores one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -18,7 +18,7 @@ from foamrom.openfoam.case.field import PatchField, face_values, read_conditions
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import PRESSURES, VELOCITY
+from foamrom.openfoam.names import PRESSURES, TEMPERATURE, VELOCITY
 from foamrom.openfoam.syntax.directives import included_path
 from foamrom.openfoam.syntax.values import Entries, as_items, word_of
 
@@ -73,10 +73,13 @@ def with_values(condition: PatchField, shape: tuple[int, int], case: Path, time:
     return condition
 
 
-def has_guessed_boundary(case: Case) -> bool:
-    """Whether the first of two or more times has a condition whose value is missing or a placeholder."""
+def has_guessed_boundary(case: Case, scalars: Collection[str] = (TEMPERATURE,)) -> bool:
+    """Whether the first of two or more times has a condition whose value is missing or a placeholder.
+
+    Of the `scalars`, only prescribed values count: the others follow from their entries.
+    """
     first, second = case.times[:2]
-    for name, width in {VELOCITY: 3, **dict.fromkeys(PRESSURES, 1)}.items():
+    for name, width in {VELOCITY: 3, **dict.fromkeys((*PRESSURES, *scalars), 1)}.items():
         for subdomain in range(case.subdomains if case.has_field(first, name) and case.has_field(second, name) else 0):
             patches = case.read_patches(subdomain)
             typed, solved = (
@@ -84,7 +87,8 @@ def has_guessed_boundary(case: Case) -> bool:
                 for time in (first, second)
             )
             for patch in patches:
-                if patch.size and not patch.is_constraint:
+                counts = name not in scalars or typed[patch.name].type in _COMPUTED
+                if counts and patch.size and not patch.is_constraint:
                     expected = _evaluated(typed[patch.name], (patch.size, width), case.path, first.value)
                     if _is_guess(typed[patch.name], solved[patch.name], expected):
                         return True

@@ -21,7 +21,7 @@ from foamrom.openfoam.case.table_layout import (
     table_layout,
     table_source,
 )
-from foamrom.openfoam.syntax.units import conversion, written_unit
+from foamrom.openfoam.syntax.units import are_one_unit, conversion, written_unit
 from foamrom.progress import listener
 
 _GAP = re.compile(r"(?i)|-+|[-+]?nan|#?n/?a|null|none")
@@ -31,6 +31,8 @@ _PLACE = re.compile(
 )
 # OpenFOAM writes -1e300 for a probe that it did not find.
 _NOT_FOUND = 1e30
+# Lower temperatures are more often °C than K.
+_COLDEST = 150
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +53,26 @@ class Column:
     def label(self) -> str:
         return self.name + (f"({' '.join(f'{value:.12g}' for value in self.place)})" if self.place else "")
 
-    def in_unit(self, wanted: str) -> Floats:
-        """The values. Those of a column that names no unit are taken to be in the wanted one."""
+    def in_unit(self, wanted: str, usual: float | None = None) -> Floats:
+        """The values. Those of a column that names no unit are taken to be in the wanted one.
+
+        A `usual` value of the model's shows where a case counts its temperatures in °C, though its files say K.
+        """
         if self.fault:
             raise FoamromError(f"{self.path}, {self.fault}.")
         density = self.notes.get("rho")
         density = density if isinstance(density, float) and density > 0 else None
         try:
-            return self.values * conversion(self.unit, wanted, density) if self.unit else self.values
+            factor, zero = conversion(self.unit, wanted, density) if self.unit else (1.0, 0.0)
         except ValueError as way_out:
             raise FoamromError(f"{self.path}: the column '{self.label}' is in {self.unit}. {way_out}.") from None
+        values = factor * self.values + zero
+        if zero and usual is not None and usual < _COLDEST and (values > usual + _COLDEST).any():
+            raise FoamromError(
+                f"{self.path}: the column '{self.label}' is in {self.unit}, but the case's temperatures are about "
+                f"{usual:.3g}, so they may not be in kelvin. Give it as the case has it, without a unit."
+            )
+        return values
 
 
 def read_columns(path: Path, measured: bool = False) -> list[Column]:
@@ -137,7 +149,7 @@ def _unit_after(head: str, name: str) -> str | None:
 
 
 def _with_unit(column: Column, unit: str) -> Column:
-    if unit and column.unit and written_unit(unit) != written_unit(column.unit):
+    if unit and column.unit and not are_one_unit(unit, column.unit):
         raise FoamromError(f"{column.path}: gives '{column.label}' both in {unit} and in {column.unit}. Keep one.")
     return replace(column, unit=unit or column.unit)
 

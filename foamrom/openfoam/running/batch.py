@@ -14,9 +14,10 @@ from foamrom.openfoam.case.folders import Copy, Time, file_names, find_copies, t
 from foamrom.openfoam.running import slurm
 from foamrom.openfoam.running.cloning import is_clone, replace_content
 from foamrom.openfoam.running.programs import command_for, fatal_error, log_tail, run_program, wait_for_programs
-from foamrom.openfoam.running.restarted_functions import carried_scalars
+from foamrom.openfoam.running.restarted_functions import carried_scalars, take_newest_scalars
 from foamrom.openfoam.setup.forks import named_solver
 from foamrom.openfoam.syntax.parser import read_dictionary
+from foamrom.openfoam.syntax.values import word_of
 from foamrom.parallel.threads import thread_count
 from foamrom.progress import Advance, listener
 
@@ -44,7 +45,9 @@ def solve(case: Path, solver: str, end: float, advance: Advance | None = None) -
     """Solve a clone here, from its last whole time to `end`."""
     start = _ready(case, end)
     if not is_solved(case, end):
-        run_solver(find_copies(case)[0], solver, start.value, end, advance or (lambda amount: None))
+        copy = find_copies(case)[0]
+        take_newest_scalars(copy, start)
+        run_solver(copy, solver, start.value, end, advance or (lambda amount: None))
         if not is_solved(case, end):
             raise FoamromError(f"{case}: the solver stopped before t = {end:g}. See log.{solver} there.")
 
@@ -82,6 +85,7 @@ def latest_time(copy: Copy) -> Time:
     times = time_directories(copy.folders)
     if not times:
         raise FoamromError(f"{copy.folders[0].path / '0'} is missing. Restore the initial fields.")
+    always = _always_written(copy.root)
     # In a clone, function objects write their scalars with every snapshot, but may do so after all else.
     carried = carried_scalars(copy.root) if is_clone(copy.root) else set()
     for time, earlier in zip(times[:0:-1], times[-2::-1], strict=True):
@@ -91,7 +95,7 @@ def latest_time(copy: Copy) -> Time:
         names = file_names(copy.folders, time)
         earlier_names = set() if earlier == times[0] else file_names(copy.folders, earlier)
         solved = {name for name in names | earlier_names if name.removesuffix("_0") in SOLVED_FIELDS}
-        solved |= _always_written(copy.root) | (carried & earlier_names)
+        solved |= always | (carried & earlier_names)
         others = (name for name in (names & earlier_names) - solved if _is_whole(copy, earlier, name))
         if all(_is_whole(copy, time, name) for name in (*solved, *others)):
             return time
@@ -100,8 +104,11 @@ def latest_time(copy: Copy) -> Time:
 
 def _always_written(case: Path) -> set[str]:
     with suppress(FoamromError):
-        if named_solver(read_dictionary(case / "system/controlDict", case)) == "scalarTransportFoam":
-            return {"U", "T"}
+        controls = read_dictionary(case / "system/controlDict", case)
+        if word_of(controls, "solver") == "functions":  # openfoam.org's, for a frozen flow.
+            return set()
+        if named_solver(controls) == "scalarTransportFoam":
+            return {"T"}
     return {"U", "p"}
 
 

@@ -13,7 +13,7 @@ from pathlib import Path
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.folders import TIME_NAME, Time
+from foamrom.openfoam.case.folders import FROZEN_FIELDS, TIME_NAME, Time
 from foamrom.openfoam.case.source import Source
 from foamrom.openfoam.running.drives import PROFILE
 from foamrom.openfoam.syntax.directives import included_path
@@ -25,6 +25,7 @@ from foamrom.openfoam.syntax.values import Entries, Quoted
 _MARK = "// foamrom's settings for this run replace those above."
 # Where a clone holds the files that the case reads from elsewhere.
 _GATHERED = "constant/foamromFiles"
+_DIGITS = 12
 _ANY_CLONE = Path("/a/clone")
 _RESULTS = re.compile(
     r"processors?[\d_-]*|postProcessing|VTK|dynamicCode|log(\..*|s)?|slurm-.*|.*\.foam|All(run|clean).*|\..*|"
@@ -59,6 +60,9 @@ class CaseFiles:
         case = self.case
         for subdomain, folder in enumerate(subdomain_folders(case, Path())):
             self._add_part(subdomain, time.name, folder / time_name(time), ("polyMesh", "time", "functionObjects"))
+            for name in FROZEN_FIELDS if case.copy.frozen_at else ():
+                if source := case.copy.find(subdomain, f"{time.name}/{name}"):
+                    self.add_file(source, str(folder / time_name(time) / name), may_name_files=True)
             for directory in case.mesh_directories:
                 self._add_part(subdomain, f"{directory}/polyMesh", folder / "constant/polyMesh")
             if case.decomposed:
@@ -222,6 +226,8 @@ def clone_case(case: Case, time: Time, target: Path, controls: Entries) -> None:
         "stopAt": "endTime",
         "purgeWrite": 0,
         "writeFormat": "binary",
+        # A patch with one value on all faces is written as text even then.
+        "writePrecision": _DIGITS,
         "writeCompression": "off",
         "timeFormat": "general",
         "timePrecision": _time_precision(time),
@@ -311,9 +317,19 @@ def add_to_boundary(path: Path, text: bytes) -> None:
 
 
 def set_internal_field(path: Path, values: Floats) -> None:
+    _replace_internal_field(path, b"internalField %b;" % _field_text(path, values))
+
+
+def copy_internal_field(origin: Path, path: Path) -> None:
+    """Between two files of one form."""
+    _source(origin).check_complete()
+    _replace_internal_field(path, bytes(read_content(origin)[_source(origin).entry_span("internalField")]))
+
+
+def _replace_internal_field(path: Path, entry: bytes) -> None:
     content = bytes(read_content(path))
     span = _source(path).entry_span("internalField")
-    path.write_bytes(content[: span.start] + b"internalField %b;" % _field_text(path, values) + content[span.stop :])
+    replace_content(path, content[: span.start] + entry + content[span.stop :])
 
 
 def _source(field: Path) -> Source:

@@ -11,6 +11,7 @@ from foamrom.openfoam.case.field import PatchField
 from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.openfoam.names import PRESSURE, VELOCITY
 from foamrom.openfoam.syntax.foam_file import entries_text
+from foamrom.openfoam.syntax.units import Dimensions
 from foamrom.openfoam.syntax.values import as_vector, is_number, word_of
 
 #: Stands for a subdomain's own part of the profile, over its largest speed.
@@ -36,8 +37,9 @@ class PatchState:
     #: Whether the velocity is prescribed, and whether the pressure is.
     fixes_velocity: bool
     fixes_pressure: bool
-    #: The field that `pressure` is of, and the density in it: 1 where it is kinematic.
+    #: The field that `pressure` is of, its unit, and the density in it: 1 where it is kinematic.
     pressure_field: str = PRESSURE
+    pressure_unit: str = "m²/s²"
     density: float = 1.0
 
     def pressure_level(self, is_total: bool) -> float:
@@ -84,6 +86,10 @@ class Drive:
     @property
     def name(self) -> str:
         return self.patch
+
+    @property
+    def unit(self) -> str:
+        return self.what.partition(" in ")[2] or "1"
 
     @property
     def place(self) -> str:
@@ -210,7 +216,7 @@ def _pressure_drive(state: PatchState) -> Drive:
         raise ValueError(f"it prescribes neither the velocity ({state.velocity.type}) nor the pressure")
     name = state.patch.name
     field = state.pressure_field
-    what = f"{'pressure' if field == PRESSURE else field} in {pressure_unit(state.density)}"
+    what = f"{'pressure' if field == PRESSURE else field} in {state.pressure_unit}"
     is_total = is_total_pressure(state.pressure.type)
     level = state.pressure_level(is_total)
     if is_total:
@@ -218,8 +224,8 @@ def _pressure_drive(state: PatchState) -> Drive:
     return Drive(name, field, what, level, True, "type uniformFixedValue;", "uniformValue")
 
 
-def pressure_unit(density: float) -> str:
-    return "m²/s²" if density == 1 else "Pa"
+def pressure_unit(dimensions: Dimensions) -> str:
+    return "Pa" if dimensions[0] else "m²/s²"
 
 
 def _stated_drive(state: PatchState, condition: PatchField, quantity: Quantity) -> Drive:

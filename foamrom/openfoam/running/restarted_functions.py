@@ -3,10 +3,14 @@
 Each start resets the clocks of those that count seconds or writes, but the count of steps goes on.
 """
 
+from contextlib import suppress
 from pathlib import Path
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.running.cloning import append_entries
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.folders import Copy, Time
+from foamrom.openfoam.running.cloning import append_entries, copy_internal_field
+from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.function_objects import function_objects
 from foamrom.openfoam.setup.scalar_solvers import field_of, scalar_solvers
 from foamrom.openfoam.syntax.files import locate
@@ -16,6 +20,7 @@ from foamrom.openfoam.syntax.values import Entries, as_switch, is_number, word_o
 
 _IN_SECONDS = ("runTime", "adjustableRunTime", "adjustable")
 _IN_WRITES = ("writeTime", "outputTime")
+_NEWEST = "foamromNewest_"
 _UNAFFECTED = ("", "timeStep", "runTimes", "always", "none")
 
 
@@ -35,6 +40,7 @@ def count_in_steps(clone: Path, duration: float, between_starts: float) -> list[
                 disturbed.append(name)
         if file and amended:
             _amend(clone, file, name, amended)
+    _write_newest_scalars(clone)
     return list(dict.fromkeys(disturbed))
 
 
@@ -57,6 +63,27 @@ def carry_scalars_on(clone: Path) -> None:
 
 def carried_scalars(case: Path) -> set[str]:
     return set(map(field_of, scalar_solvers(case).values()))
+
+
+def _write_newest_scalars(clone: Path) -> None:
+    """Older releases of openfoam.com write a scalar before they solve it, so a restart would drop its last step.
+
+    No function object writes the field itself a second time, but `zeroGradient` writes a copy of its cells.
+    """
+    names = sorted(carried_scalars(clone))
+    functions = read_dictionary(clone / "system/controlDict", clone).get("functions")
+    if names and isinstance(functions, dict) and solver_release(open_case(clone)).is_com:
+        entries = {"type": "zeroGradient", "libs": ['"libfieldFunctionObjects.so"'], "result": f'"{_NEWEST}@@"'}
+        controls = {"fields": names, "executeControl": "onEnd", "writeControl": "onEnd"}
+        _amend(clone, "controlDict", "foamromScalars", entries | controls)
+
+
+def take_newest_scalars(copy: Copy, time: Time) -> None:
+    """Before a restart: put those copies in the place of the scalars' cells."""
+    for path in [path for folder in copy.folders for path in (folder.path / time.name).glob(f"{_NEWEST}*")]:
+        with suppress(FoamromError):  # The solver may have been stopped while it wrote the copy.
+            copy_internal_field(path, path.with_name(path.name.removeprefix(_NEWEST)))
+        path.unlink()
 
 
 def _amendable_file(clone: Path, name: str) -> str | None:

@@ -198,7 +198,9 @@ def patch_drive(patch: ScalarPatch, is_com: bool) -> ScalarDrive:
     """A ValueError says why there is none."""
     condition = patch.condition
     quantity = patch.quantity
-    what = f"{quantity} of {patch.field}" + (f" in {unit}" if (unit := unit_of(quantity, patch.unit)) != "1" else "")
+    what = quantity if quantity in (HEAT_FLUX, POWER, AMBIENT) else f"{quantity} of {patch.field}"
+    if (unit := unit_of(quantity, patch.unit)) != "1":
+        what += f" in {unit}"
 
     def drive(entries: Entries, key: str, kind: type[ScalarDrive] = ScalarDrive, **more: Any) -> ScalarDrive:
         text = entries_text(entries, "")

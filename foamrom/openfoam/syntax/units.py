@@ -77,13 +77,16 @@ _DERIVED = {
     "l": "1e-3 m^3",
     "ml": "1e-6 m^3",
     "kN": "1e3 N",
+    "mW": "1e-3 W",
+    "MW": "1e6 W",
     "mPa": "1e-3 Pa",
     "hPa": "1e2 Pa",
     "mbar": "1e2 Pa",
     "psi": "6894.757293168 Pa",
 }
 # How the heads of tables spell them, in any case.
-_SPELLINGS = {name.lower(): name for name in ("kg", "m", "s", "K", *_DERIVED) if len(name) < 5 and name != "mPa"} | {
+_SHORT_NAMES = [name for name in ("kg", "m", "s", "K", *_DERIVED) if len(name) < 5 and name not in ("mPa", "mW", "MW")]
+_SPELLINGS = {name.lower(): name for name in _SHORT_NAMES} | {
     spelling: name
     for name, spellings in {
         "s": "sec secs second seconds",
@@ -99,12 +102,18 @@ _SPELLINGS = {name.lower(): name for name in ("kg", "m", "s", "K", *_DERIVED) if
         "(0.44704 m/s)": "mph",
         "(l/min)": "lpm",
         "(N m)": "nm",
+        "W": "watt watts",
+        "K": "kelvin degk degc celsius centigrade",
+        f"({5 / 9} K)": "degf fahrenheit",
     }.items()
     for spelling in spellings.split()
 }
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _FACTOR = re.compile(rf"\s*([*/]?)\s*(\([^()]*\)|[A-Za-z]+|{_NUMBER})(?:\s*\^\s*({_NUMBER}))?\s*")
 _LONGEST = 200
+_DEGREES = re.compile(r"(?i)(?:°|deg(?:rees?)?)[\s_.]*(c|f|k)(?:elsius|ahrenheit|elvin)?(?![a-z])")
+# Where the scales of temperature have their zero, in kelvin.
+_ZEROS = {"degc": 273.15, "celsius": 273.15, "centigrade": 273.15, "degf": 459.67 / 1.8, "fahrenheit": 459.67 / 1.8}
 _DENSITY_POWERS: dict[Dimensions, int] = {(1, -3, 0, 0, 0, 0, 0): 1, (-1, 3, 0, 0, 0, 0, 0): -1}
 
 KINEMATIC_VISCOSITY: Dimensions = (0, 2, -1, 0, 0, 0, 0)
@@ -131,12 +140,16 @@ def to_si(units: Units) -> tuple[float, Dimensions] | None:
 
 def written_unit(text: str) -> tuple[float, Dimensions] | None:
     """`to_si` for a unit as people write it: m³/h, m s-1, KM/H, m_per_s."""
-    text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("**", "^").replace("°/", "deg/")
+    text = _with_plain_degrees(text).replace("\u2212", "-").replace("**", "^").replace("°/", "deg/")
     text = re.sub(r"(?i)[ _]per[ _]|_", "/", re.sub(r"[·⋅]|\.(?!\d)", " ", text))
     text = re.sub(r"(?<=[A-Za-z])(?=-?\d)", "^", text)
     text = re.sub(r"[^\W\d]+", lambda word: _spelt_out(word[0]), text)
     # A bare number, as in "Cl (2)", counts columns.
     return to_si(Units(text)) if text == "1" or re.search("[A-Za-z]", text) else None
+
+
+def _with_plain_degrees(text: str) -> str:
+    return _DEGREES.sub(r"deg\1", unicodedata.normalize("NFKC", text.replace("º", "°")))
 
 
 def _spelt_out(word: str) -> str:
@@ -148,8 +161,22 @@ def unit_text(dimensions: Dimensions) -> str:
     return " ".join(base if power == 1 else f"{base}^{power:g}" for base, power in powers) or "1"
 
 
-def conversion(unit: str, wanted: str, density: float | None = None) -> float:
-    """The factor from one written unit to another. A ValueError tells the way out."""
+def conversion(unit: str, wanted: str, density: float | None = None) -> tuple[float, float]:
+    """The factor from one written unit to another, and what to add then. A ValueError tells the way out."""
+    if wanted == "K" and unit.upper() in ("C", "F"):
+        unit = f"deg{unit}"
+    return _factor(unit, wanted, density), _zero_of(unit)
+
+
+def are_one_unit(first: str, second: str) -> bool:
+    return written_unit(first) == written_unit(second) and _zero_of(first) == _zero_of(second)
+
+
+def _zero_of(unit: str) -> float:
+    return _ZEROS.get(_with_plain_degrees(unit).strip().lower(), 0.0)
+
+
+def _factor(unit: str, wanted: str, density: float | None) -> float:
     source = written_unit(unit)
     target = written_unit(wanted)
     if not source or not target:

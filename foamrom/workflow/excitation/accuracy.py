@@ -86,9 +86,9 @@ def reach_accuracy(
         learned = _periods(progress.learned)
         listener().say(f"Fitting on {len(progress.learned)} runs of {learned:.4g} periods together.")
         tests = [runs.path / UNSEEN / recipe.name for recipe in progress.test]
-        modes, tested = fit_and_test(design.start.case.path, runs.path, tests)
+        modes, tested = fit_and_test(design.start.case.path, runs.path, tests, design.moved_fields)
         errors = [run.error for run in tested]
-        listener().say(f"With {modes} modes, the errors of U on unseen runs are {', '.join(map(_percent, errors))}.")
+        _tell_errors(modes, tested)
         rounds = [*progress.rounds, [learned, min(math.sqrt(np.mean(np.square(errors))), _LOST)]]
         spent = learned + _periods(progress.test)
         # The worst run decides, since a user has but one signal at a time.
@@ -104,6 +104,12 @@ def reach_accuracy(
             continue
         _conclude(runs, accuracy, max(errors), spent, cause)
         return progress.learned
+
+
+def _tell_errors(modes: int, tested: Sequence[TestedRun]) -> None:
+    for name in dict.fromkeys(name for run in tested for name in run.errors):
+        errors = ", ".join(_percent(run.errors[name]) for run in tested if name in run.errors)
+        listener().say(f"With {modes} modes, the errors of {name} on unseen runs are {errors}.")
 
 
 def _most_periods(design: Design) -> float:
@@ -259,8 +265,8 @@ def _futile(rounds: list[list[float]], modes: int, tested: Sequence[TestedRun]) 
     is_basis = worst.missed > 0.7 * worst.error
     cause = "which is most of the error" if is_basis else "so the error is in the dynamics"
     return (
-        f"More runs no longer help: the tests gave {course}. The {modes} modes miss {_percent(worst.missed)}, {cause}. "
-        "Narrow the range, or give a larger -periods to go on all the same."
+        f"More runs no longer help: the tests gave {course}. The {modes} modes miss {_percent(worst.missed)} of "
+        f"{worst.field}, {cause}. Narrow the range, or give a larger -periods to go on all the same."
     )
 
 

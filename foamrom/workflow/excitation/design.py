@@ -11,13 +11,22 @@ from foamrom.discretisation.mesh.mesh_fields import read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.running.scalar_drives import ScalarDrive
+from foamrom.openfoam.setup.fluid import pressure_is_in_pascal
 from foamrom.openfoam.setup.scalar_conditions import AMBIENT, INLET_VALUE, REFERENCE_VALUE, VALUE
 from foamrom.progress import listener
-from foamrom.signals.excitation import ACTUATOR_BAND, INFLOW_BAND, SCALAR_BAND, Excitation, Focus, Pattern, pattern_band
+from foamrom.signals.excitation import (
+    ACTUATOR_BAND,
+    INFLOW_BAND,
+    RESPONSE_BAND,
+    Excitation,
+    Focus,
+    Pattern,
+    pattern_band,
+)
 from foamrom.signals.tuning import FEW_PER_PERIOD, MIN_SNAPSHOTS
 from foamrom.workflow.excitation.driven import DrivenInput
 from foamrom.workflow.excitation.runs import TRAINING_SNAPSHOTS, RunPlan, write_interval
-from foamrom.workflow.excitation.scalars import scalar_response_time
+from foamrom.workflow.excitation.scalars import response_times
 from foamrom.workflow.excitation.start import TIME_SCALE, Start, without_time_scale
 
 #: The multiples of the fluctuation that disturbed runs start from. A return takes about six periods.
@@ -33,7 +42,7 @@ _CALM_PERIODS = 18
 _RESPONSES = 18
 _MOST_PERIODS = 4 * SWINGING_PERIODS
 # A flow with no period, of which only scalars are driven, gets a time scale between these shares of their response.
-_SCALES = (1 / 3, 2.0)
+_SCALES = (1 / 3, 1.0)
 # However slow an input's cycle is beside the flow's, the runs hold so many.
 _FEWEST_CYCLES = 4
 # Snapshots for each wave of a signal's highest frequency, and the most for a period.
@@ -76,6 +85,15 @@ class Design:
     seed: int
     #: How long the runs of such a flow last together, unless the user says otherwise.
     usual_periods: float
+
+    @property
+    def moved_fields(self) -> set[str]:
+        """Passive scalars move nothing else."""
+        transport = self.start.transport
+        driven = {item.drive.field for item in self.inputs}
+        scalars = {scalar.field for scalar in transport.scalars}
+        passive = scalars - {transport.buoyancy.field} if transport.buoyancy else scalars
+        return driven if driven and driven <= passive and not self.nu else {VELOCITY, *scalars}
 
     def standard_runs(self, periods: float, count: int | None = None) -> list[Recipe]:
         count = 4 if self.nu else count or 3 * len(self.inputs) or len(DISTURBED_STARTS)
@@ -138,14 +156,18 @@ def design_runs(
             f"{start.case.path}: the flow does not swing and none of its inputs varies, so there is nothing to "
             "disturb. Give an -input or a -patch."
         )
-    if nu and (start.transport.is_frozen or start.transport.density != 1):
-        raise FoamromError(f"{start.case.path}: {start.solver} reads no nu, so -nu would change nothing.")
-    fields = {item.drive.field for item in inputs if isinstance(item.drive, ScalarDrive)}
-    responses = {field: scalar_response_time(start, field) for field in sorted(fields)}
-    responses = {field: time for field, time in responses.items() if math.isfinite(time)}
-    slowest = max(responses.values(), default=0.0)
-    if slowest and start.period_name == TIME_SCALE and all(item.drive.field in fields for item in inputs):
-        start = replace(start, period=_scalar_time_scale(start, slowest))
+    if nu and (law := start.item.viscosity_law):
+        raise FoamromError(
+            f"{start.case.path}: the viscosity follows the law {law.name}, so the runs cannot have another nu. "
+            "Leave -nu out, and make a model for each fluid."
+        )
+    if nu and (start.transport.is_frozen or pressure_is_in_pascal(start.case)):
+        raise FoamromError(
+            f"{start.case.path}: {start.solver} reads no nu, so the runs cannot have another. Leave -nu out."
+        )
+    responses = response_times(start) if inputs else {}
+    if inputs and start.period_name == TIME_SCALE and all(item.drive.field in responses for item in inputs):
+        start = replace(start, period=_scalar_time_scale(start, max(responses[item.drive.field] for item in inputs)))
     cycle = max((item.record.period or 0.0 for item in inputs), default=0.0)
     further = (len(inputs) + 1) / 2
     if cycle and _only_follows(start, cycle):
@@ -157,9 +179,16 @@ def design_runs(
         usual = max(SWINGING_PERIODS, _FEWEST_CYCLES * cycle / start.period)
     if not math.isfinite(start.period):
         raise without_time_scale(start.case)
-    usual = max(usual, min(further * _RESPONSES * slowest / start.period, _MOST_PERIODS))
-    excitations = [_excitation(item, start.period, responses.get(item.drive.field, 0.0)) for item in inputs]
+    usual = max(usual, min(further * _time_for_scalars(start, inputs, responses) / start.period, _MOST_PERIODS))
+    excitations = [_excitation(item, start, responses.get(item.drive.field, 0.0)) for item in inputs]
     return Design(start, inputs, excitations, nu, seed, usual)
+
+
+def _time_for_scalars(start: Start, inputs: Sequence[DrivenInput], responses: dict[str, float]) -> float:
+    """One that only goes along with a driven flow gets less, so that it seldom changes that flow's runs."""
+    buoyancy = start.transport.buoyancy
+    leading = {item.drive.field for item in inputs} | ({buoyancy.field} if buoyancy else set())
+    return max((_RESPONSES * time / (1 if field in leading else 3) for field, time in responses.items()), default=0.0)
 
 
 def _scalar_time_scale(start: Start, response: float) -> float:
@@ -174,11 +203,14 @@ def _only_follows(start: Start, cycle: float) -> bool:
     return any(abs(ratio / harmonic - 1) < 0.1 for harmonic in (1, 2, 3))
 
 
-def _excitation(item: DrivenInput, period: float, response: float) -> Excitation:
+def _excitation(item: DrivenInput, start: Start, response: float) -> Excitation:
     """`response` is the time that the input's scalar takes to answer, if it has one."""
+    period = start.period
     band = INFLOW_BAND if item.drive.is_inflow else ACTUATOR_BAND
-    if response:  # From half the frequency below which the scalar keeps up.
-        band = min(SCALAR_BAND[0], period / response / (4 * np.pi)), SCALAR_BAND[1]
+    if response:  # A change is fast for a scalar that is quick, as far as the snapshots and steps can show it.
+        lowest, highest = np.multiply(RESPONSE_BAND, period / response).tolist()
+        resolved = min(TRAINING_SNAPSHOTS, period / start.step) / _PER_WAVE
+        band = min(lowest, INFLOW_BAND[0]), max(min(highest, resolved), ACTUATOR_BAND[1])
     excitation = Excitation(*item.centre_and_reach(), item.drive.centre, band, response=response / period)
     if not item.still_varies or len(item.times) < MIN_SNAPSHOTS:
         return excitation
@@ -191,12 +223,10 @@ def tell_ranges(design: Design) -> None:
         for drive, ends in item.moves(np.array(excitation.ends)):
             low, high = np.sort(np.where(np.abs(ends) < 1e-9 * np.ptp(ends), 0.0, ends))
             place = drive.place[0].upper() + drive.place[1:]
-            listener().say(f"{place}: its {drive.what} varies from {low:g} to {high:g}.")
+            digits = max(math.ceil(math.log10(max(-low, high) / (high - low))) + 3, 6)
+            listener().say(f"{place}: its {drive.what} varies from {low:.{digits}g} to {high:.{digits}g}.")
         name = item.wish.name
-        if excitation.response:
-            seconds = excitation.response * design.start.period
-            listener().say(f"{item.drive.field} takes about {seconds:.2g} s to answer to {name}.")
-        if item.drive.what.endswith(" in K") and excitation.ends[1] < item.drive.centre - 200:
+        if item.drive.unit == "K" and excitation.ends[1] < item.drive.centre - 200:
             listener().warn(f"{name} is {item.drive.centre:g} K in the case. Was its -range meant in °C? Add 273.15.")
         if item.wish.amplitude and item.still_varies:
             listener().say(
@@ -208,6 +238,20 @@ def tell_ranges(design: Design) -> None:
             listener().warn(
                 f"The case has few snapshots for each cycle of {name}, so they may miss its peaks and shape."
             )
+
+
+def tell_responses(design: Design, recipes: Sequence[Recipe]) -> None:
+    period = design.start.period
+    responses = {item.drive.field: one.response for item, one in zip(design.inputs, design.excitations, strict=True)}
+    for field, response in responses.items():
+        text = f"{field} takes about {response * period:.2g} s to answer to a change."
+        if recipes and recipes[0].periods < response:
+            listener().warn(
+                f"{text} Each run lasts only {design.duration(recipes[0].periods):.2g} s, so the model will not have "
+                f"seen it settle. -periods {math.ceil(_RESPONSES * response * (len(design.inputs) + 1) / 2)} does that."
+            )
+        elif response:
+            listener().say(text)
 
 
 def with_time_steps(design: Design) -> Design:

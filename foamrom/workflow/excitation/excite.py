@@ -18,7 +18,13 @@ from foamrom.openfoam.running.cloning import require_own_run
 from foamrom.parallel.threads import single_threaded_blas
 from foamrom.progress import listener
 from foamrom.workflow.excitation.accuracy import reach_accuracy
-from foamrom.workflow.excitation.design import SWINGING_PERIODS, design_runs, tell_ranges, with_time_steps
+from foamrom.workflow.excitation.design import (
+    SWINGING_PERIODS,
+    design_runs,
+    tell_ranges,
+    tell_responses,
+    with_time_steps,
+)
 from foamrom.workflow.excitation.driven import Wish, driven_inputs
 from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, claimed_folder
 from foamrom.workflow.excitation.start import Start, find_start
@@ -47,13 +53,14 @@ def excite(
 ) -> list[str]:
     """Make training runs from the case's last time in the folder `to`, and solve them. Returns their paths.
 
+    An `input` is a patch, PATCH_FIELD for a scalar's value, gradient or flux there, or the name of a scalar's source.
     Each `patch`, and then each `input`, is driven by up to its `amplitude` either way, or over its `range`: "a:b" or a
     pair. In a list of these, None stands for an input that has the other, or that keeps the range it has covered.
     With `nu`, the runs step between those two viscosities. With none of them, the inputs that vary in the case are
     driven, or else the runs start from disturbed states. Another `seed` gives other signals, to test a model with.
 
-    With an `accuracy`, runs are added until the velocity under a new signal is predicted to that RMS error. If
-    `periods` are spent first, or more runs no longer help, it warns. Called again, it carries on.
+    With an `accuracy`, runs are added until the velocity and the scalars are predicted to that RMS error under a new
+    signal. If `periods` are spent first, or more runs no longer help, it warns. Called again, it carries on.
     """
     request = _checked_inputs([*_listed(patch), *_listed(input)], amplitude, range) | {
         VISCOSITY: checks.checked(VISCOSITY, checks.two_viscosities, nu),
@@ -88,6 +95,7 @@ def excite(
         runs.remember(start, request | {"time": start.time.name, "cells": cell_count(start.reader.mesh)})
         design = replace(design, start=runs.verified(design.start))
         tell_ranges(design)
+        tell_responses(design, recipes)
         design = design if is_older else with_time_steps(design)
         if goal:
             recipes = reach_accuracy(design, runs, goal, budget, recipes)

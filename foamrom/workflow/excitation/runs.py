@@ -12,6 +12,7 @@ from foamrom.arrays import Floats
 from foamrom.discretisation.mesh.mesh_fields import read_extended, subdomain_rows
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case, open_case
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURES, VELOCITY
 from foamrom.openfoam.running.batch import SOLVED_FIELDS, solve_cases
@@ -29,6 +30,7 @@ from foamrom.openfoam.running.drives import PROFILE, Drive
 from foamrom.openfoam.running.restarted_functions import carry_scalars_on
 from foamrom.openfoam.running.scalar_drives import ExpressionDrive, ScalarDrive, SourceDrive, include
 from foamrom.openfoam.running.slurm import JOB_FILE
+from foamrom.openfoam.setup.fluid import pressure_is_in_pascal
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.physics import VISCOSITY_FILES
 from foamrom.openfoam.setup.schemes import solver_step
@@ -99,7 +101,7 @@ def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
     time = case.times[-1]
     draft = folder.with_name(".draft")
     remove(draft)
-    clone_case(case, time, draft, _run_controls(start, plan.end, start.step, write_interval(start)))
+    clone_case(case, time, draft, _run_controls(start, time, plan.end, start.step, write_interval(start)))
     carry_scalars_on(draft)
     if plan.nu:
         for name in (name for name in VISCOSITY_FILES if locate(draft / name)):
@@ -144,8 +146,8 @@ def table_place(drive: Drive) -> str:
     return f"{_TABLES}/{name}"
 
 
-def _run_controls(start: Start, end: float, step: float, interval: float) -> Entries:
-    """Entries of controlDict."""
+def _run_controls(start: Start, time: Time, end: float, step: float, interval: float) -> Entries:
+    """Entries of controlDict, for a clone of that time."""
     controls = start.controls
     entries = {
         "application": start.solver,
@@ -155,7 +157,10 @@ def _run_controls(start: Start, end: float, step: float, interval: float) -> Ent
         "writeInterval": f"{interval:.12g}",
     }
     if start.solver == "foamRun" and "solver" not in controls:  # The user gave it on the command line.
-        entries["solver"] = "fluid" if start.transport.weight else "incompressibleFluid"
+        of_flow = "fluid" if pressure_is_in_pascal(start.case) else "incompressibleFluid"
+        entries["solver"] = "functions" if start.transport.is_frozen else of_flow
+    if "subSolverTime" in controls:  # The frozen flow is copied to the run's own first time.
+        entries["subSolverTime"] = time_name(time)
     return entries
 
 
@@ -251,7 +256,7 @@ def _repeat(start: Start, clone: Path) -> str:
     end = earlier.value + length
     if not clone.exists():
         remove(draft := clone.with_name(".draft"))
-        clone_case(case, earlier, draft, _run_controls(start, end, start.step, length))
+        clone_case(case, earlier, draft, _run_controls(start, earlier, end, start.step, length))
         carry_scalars_on(draft)
         _set_clock(start, draft)
         draft.rename(clone)
@@ -318,7 +323,6 @@ def check_signal(start: Start, run: Path, drive: Drive, times: Floats, values: F
         allowed = 0.02 * np.ptp(values) + 1e-6 * np.abs(values).max() + 1e-12
         if isinstance(drive, ScalarDrive):
             shown = shown_value(start, drive, case, time)
-            allowed += last_digit(values)
         else:
             state = start.patch_state(drive.patch, (case, time))
             shown = drive.measure(state)
@@ -326,8 +330,9 @@ def check_signal(start: Start, run: Path, drive: Drive, times: Floats, values: F
                 allowed += 0.05 * state.density * np.sum(state.velocities**2, axis=1).max()
         if abs(shown - asked) > allowed:
             kind = start.reader.condition_types(drive.field, [(case, time)]).get(drive.patch)
+            under = f", under the condition {kind}" if kind else ""
             raise FoamromError(
                 f"{run}: {drive.place} does not follow its signal. At t = {time.name} its {drive.what} is "
-                f"{shown:.6g} and not {asked:.6g}{f', under the condition {kind}' if kind else ''}. Does the solver or "
+                f"{shown:.8g} and not {asked:.8g}{under}. Does the solver or "
                 "a function object set it? Do not train on this run."
             )

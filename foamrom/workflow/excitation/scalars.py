@@ -1,5 +1,6 @@
 """The scalars of the case that runs start from: what can be driven of them, and how slowly they answer."""
 
+import math
 import re
 from dataclasses import replace
 
@@ -15,6 +16,7 @@ from foamrom.openfoam.running.scalar_drives import ScalarDrive, ScalarPatch, pat
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.scalar_conditions import INLET_VALUE, fixed_share, quantities_of
 from foamrom.openfoam.setup.scalar_sources import source_entries
+from foamrom.openfoam.setup.transport import Scalar
 from foamrom.progress import listener
 from foamrom.workflow.excitation.response_time import response_time
 from foamrom.workflow.excitation.start import Start
@@ -35,7 +37,7 @@ _MIXING_SNAPSHOTS = 4
 def scalar_drive(start: Start, name: str) -> ScalarDrive | None:
     """For a source's name, or PATCH_FIELD. None for any other."""
     signals = [one for one in start.findings.signals if one.quantity]
-    for scalar in start.item.transport.scalars:
+    for scalar in start.transport.scalars:
         for source in (source for source in scalar.sources if source.name == name):
             mesh = start.reader.mesh
             cells = int(in_zones(mesh, start.case, source.cell_zones).sum()) if source.cell_zones else mesh.size
@@ -54,7 +56,7 @@ def scalar_drive(start: Start, name: str) -> ScalarDrive | None:
 def require_no_lost_scalar(start: Start, name: str) -> None:
     """For a name that is no input: it may be meant for a field that has no equation, or be misspelt."""
     patches = [patch.name for patch in start.reader.mesh.patches if not patch.is_constraint]
-    scalars = start.item.transport.scalars
+    scalars = start.transport.scalars
     field = next((name[len(patch) + 1 :] for patch in patches if name.startswith(f"{patch}_")), "")
     if field and start.case.has_field(start.time, field) and not scalars:
         reasons = (warning for warning in start.item.warnings if re.search(rf"\b{re.escape(field)}\b", warning))
@@ -83,7 +85,7 @@ def _patch_drive(start: Start, patch: str, field: str, signals: list[Signal]) ->
     unit = scalar_unit(start.reader, start.item, field)
 
     def at(time: Time) -> ScalarPatch:
-        values = given_on_patch(_as_input(patch, field, quantity), mesh, start.case, start.item.transport, time)
+        values = given_on_patch(_as_input(patch, field, quantity), mesh, start.case, start.transport, time)
         return ScalarPatch(patch, field, unit, condition, quantity, values, face_sizes(mesh, patch))
 
     last = at(start.time)
@@ -114,7 +116,7 @@ def _as_input(patch: str, field: str, quantity: str) -> Signal:
 def shown_value(start: Start, drive: ScalarDrive, case: Case, time: Time) -> float:
     """That of the drive in a snapshot of a run."""
     item = replace(_as_input(drive.patch, drive.field, drive.given), name=drive.name)
-    return scalar_input(item, start.reader.mesh, case, start.item.transport, time)
+    return scalar_input(item, start.reader.mesh, case, start.transport, time)
 
 
 def scalar_history(start: Start, drive: ScalarDrive) -> Floats:
@@ -128,16 +130,21 @@ def scalar_history(start: Start, drive: ScalarDrive) -> Floats:
     return history
 
 
-def scalar_response_time(start: Start, field: str) -> float:
+def response_times(start: Start) -> dict[str, float]:
+    """In seconds, of each scalar that anything moves."""
+    times = {scalar.field: _response_time(start, scalar) for scalar in start.transport.scalars}
+    return {field: time for field, time in times.items() if math.isfinite(time)}
+
+
+def _response_time(start: Start, scalar: Scalar) -> float:
     mesh = start.reader.mesh
-    (scalar,) = (scalar for scalar in start.item.transport.scalars if scalar.field == field)
     diffusivity = np.full(len(mesh.centres), scalar.diffusivity)
     if scalar.of_viscosity:
         diffusivity += scalar.of_viscosity * start.item.nu
     if scalar.of_eddy_viscosity and start.case.has_field(start.time, EDDY_VISCOSITY):
         diffusivity += scalar.of_eddy_viscosity * read_extended(mesh, start.case, start.time, EDDY_VISCOSITY)[:, 0]
     fixed = np.zeros(mesh.halo.size)
-    for patch, condition in patch_conditions(mesh, (start.case, start.time), field).items():
+    for patch, condition in patch_conditions(mesh, (start.case, start.time), scalar.field).items():
         is_open = quantities_of(condition) == (INLET_VALUE,)
         fixed[mesh.ghosts_on([patch])] = _enters(start, patch) if is_open else fixed_share(condition)
     times = start.settled[:: -max(len(start.settled) // _MIXING_SNAPSHOTS - 1, 1)][:_MIXING_SNAPSHOTS]

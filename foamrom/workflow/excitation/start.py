@@ -17,8 +17,9 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import VELOCITY
-from foamrom.openfoam.running.drives import PatchState
+from foamrom.openfoam.running.drives import PatchState, pressure_unit
 from foamrom.openfoam.running.programs import find_program, log_tail
+from foamrom.openfoam.setup.fluid import pressure_is_in_pascal
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.setup.forks import fields_rule_out, logged_solvers, named_solver
 from foamrom.openfoam.setup.schemes import solver_step
@@ -142,7 +143,8 @@ class Start:
             )
         solved = self.transport.solved_pressure
         velocity = self.reader.sample(VELOCITY, snapshot).patches[patch.name]
-        pressure = self.reader.sample(solved, snapshot).patches[patch.name]
+        of_pressure = self.reader.sample(solved, snapshot)
+        pressure = of_pressure.patches[patch.name]
         ghosts = mesh.ghosts_on([patch.name])
         return PatchState(
             patch,
@@ -155,6 +157,7 @@ class Start:
             fixes_velocity=velocity.type in FIXED_VELOCITY,
             fixes_pressure=pressure.type in FIXED_PRESSURE,
             pressure_field=solved,
+            pressure_unit=pressure_unit(of_pressure.dimensions),
             density=self.transport.density,
         )
 
@@ -212,12 +215,12 @@ def without_time_scale(case: Case) -> FoamromError:
     return FoamromError(f"{case.path}: the fluid is at rest, so it has no time scale. Give one with -period.")
 
 
-def _solvers_for(transport: Transport) -> dict[str, str]:
+def _solvers_for(case: Case, transport: Transport) -> dict[str, str]:
     if transport.is_frozen:
         return _FROZEN_SOLVERS
-    if transport.weight:
-        return _BUOYANT_SOLVERS if transport.density == 1 else _THERMAL_SOLVERS
-    return _USUAL_SOLVERS
+    if pressure_is_in_pascal(case):
+        return _THERMAL_SOLVERS
+    return _BUOYANT_SOLVERS if transport.weight else _USUAL_SOLVERS
 
 
 def _likely_solvers(case: Case, transport: Transport) -> tuple[str, ...]:
@@ -227,7 +230,7 @@ def _likely_solvers(case: Case, transport: Transport) -> tuple[str, ...]:
     with suppress(FoamromError):
         loops = read_dictionary(case.path / "system/fvSolution", case.path)
     logged = logged_solvers(case)
-    fitting = _solvers_for(transport)
+    fitting = _solvers_for(case, transport)
     usual = [name for name, loop in fitting.items() if loop in loops and shutil.which(name)]
     others = {*_USUAL_SOLVERS, *_BUOYANT_SOLVERS, *_THERMAL_SOLVERS, *_FROZEN_SOLVERS} - set(fitting)
     is_unfit = application in others or application.lower().endswith("simplefoam") or fields_rule_out(case, application)

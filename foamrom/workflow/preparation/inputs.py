@@ -123,7 +123,10 @@ def _add_pressure(
     kind = conditions[0].type
     is_total = any(is_total_pressure(condition.type) for condition in conditions)
     levels = np.concatenate([_pressure_levels(reader, transport, run, patch, is_total) for run in runs])
-    size = np.abs(levels - _ambient_pressure(reader, transport, runs[0])).max()
+    name = transport.solved_pressure
+    last = runs[0][reader.holding(name, runs[0])[-1]]
+    unit = pressure_unit(reader.sample(name, last).dimensions)
+    size = np.abs(levels - (_ambient_pressure(reader.mesh, last, name) if unit == "Pa" else 0.0)).max()
     noise = (_TOTAL_PRESSURE_NOISE if is_total else STEADY_INPUT) * size
     varies = np.ptp(levels) > max(noise, _DOUBLE_DIGITS * np.abs(levels).max())
     if varies or kind in FIXED_PRESSURE:
@@ -146,17 +149,12 @@ def _add_pressure(
             f"The condition {kind} on patch {patch} may answer to the flow, but the flow through it does not explain "
             "its pressure. That is taken as an input, so a prediction needs its values."
         )
-    findings.signals.append(Signal(patch, patch, transport.solved_pressure, pressure_unit(transport.density), levels))
+    findings.signals.append(Signal(patch, patch, name, unit, levels))
 
 
-def _ambient_pressure(reader: SnapshotReader, transport: Transport, run: list[Snapshot]) -> float:
+def _ambient_pressure(mesh: LocalMesh, snapshot: Snapshot, name: str) -> float:
     """A pressure in Pa may hold that of the atmosphere, beside which all that moves the fluid is nothing."""
-    if transport.density == 1:
-        return 0.0
-    mesh = reader.mesh
-    name = transport.solved_pressure
-    pressure = read_extended(mesh, *run[reader.holding(name, run)[-1]], name)[: mesh.size, 0]
-    return float(np.mean(mesh.comm.extremes(pressure)))
+    return float(np.mean(mesh.comm.extremes(read_extended(mesh, *snapshot, name)[: mesh.size, 0])))
 
 
 def _add_outcome(findings: InputFindings, patch: str, quantity: str, kind: str) -> None:

@@ -121,8 +121,8 @@ def _explaining_table(tables: list[Table], field: str, times: Floats, record: Fl
     """
     is_pressure = field in PRESSURES
     tolerance = (_EXPLAINED_PRESSURE if is_pressure else _EXPLAINED) * np.ptp(record, axis=0).max()
+    tolerance = max(tolerance, last_digit(record))
     if field != VELOCITY and not is_pressure:
-        tolerance = max(tolerance, last_digit(record))
         tables = [*tables, *(replace(table, times=table.times + step) for table in tables)]
     best = None
     for table in tables:
