@@ -142,6 +142,22 @@ def test_runs_of_another_fluid_are_refused(case, tmp_path):
         foamrom.run(case, "pod", with_cases=[other])
 
 
+def test_a_scalar_diffuses_with_the_local_viscosity(case, tmp_path):
+    """The law is held at 0.02, far from its k, which is the model's ν."""
+    for time in time_names(case):
+        shutil.copy(case / time / "p", case / time / "s")
+    controls = case / "system/controlDict"
+    controls.write_text(controls.read_text() + "deltaT 0.001; functions { dye { type scalarTransport; field s; } }")
+    tables = []
+    for nu, fluid in ((0.02, "nu 0.02;"), (5, transport("powerLaw", "k 5; n 0.5; nuMin 0.02; nuMax 0.02;"))):
+        write_text(case / TRANSPORT, fluid)
+        foamrom.run(case, "assemble", modes=2, pressure_projection=False, output=tmp_path / "rom")
+        (passive,) = load_result(tmp_path / "rom/work/assemble", Assembled).passive
+        tables.append(passive.galerkin_term.at({"nu": nu}))
+    assert not np.allclose(passive.galerkin_term.at({"nu": 0}), tables[0])
+    assert_allclose(*tables, atol=1e-9)
+
+
 def settling_channel(case, fluid, is_porous=False):
     """pimpleFoam's flow under a moving lid, periodic along x, from a profile that is not the steady one."""
     mesh = box_mesh((2, 40, 1), bottom="wall", top="wall", **cyclic_pair("left", "right"))
