@@ -37,6 +37,7 @@ from foamrom.calibration.tuning import (
     MOST_LEFT_OUT,
     MOST_MODES_WITH_LOSSES,
     NEARLY_AS_GOOD,
+    PASSIVE_RIDGES,
     RIDGES,
     ROUGH_EDGE,
     SHORTEST_MEMORY,
@@ -124,7 +125,8 @@ def calibrations(galerkin_term: Polynomial, data: PooledRuns, modes: int | None)
             advance(count)
     while scores:
         chosen = plainest(scores, leads_beyond)
-        eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if chosen.modes >= MANY_MODES else 1.0))
+        is_eased = chosen.modes >= MANY_MODES and not galerkin_term.variables.carrier
+        eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if is_eased else 1.0))
         yield Regression(galerkin_term, chosen.modes, data).calibrated(eased, scores[chosen].left_out)
         # Whoever asks again needs a model that is damped, or else held closer to the equations.
         closer = {one: scores[one] for one in scores if one.ridge > chosen.ridge}
@@ -160,12 +162,12 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
     return [rare[-1], *(usual[place] for place in sorted(places))], rare[0]
 
 
-def _handicapped(scores: dict[Candidate, Score]) -> dict[Candidate, Score]:
+def _handicapped(scores: dict[Candidate, Score], has_spares: bool) -> dict[Candidate, Score]:
     """A model must do clearly better if it may make energy, if less ridge wrecks it, or if it is only a spare."""
     handicapped = {}
     for weaker, one in pairwise([next(iter(scores)), *scores]):
         is_frail = weaker.ridge < one.ridge and scores[weaker].overall > FRAIL * scores[one].overall
-        is_spare = one.modes >= MANY_MODES and one.ridge > FEWER_RIDGES[0]
+        is_spare = has_spares and one.ridge > FEWER_RIDGES[0]
         factor = HANDICAP ** (is_frail + one.has_losses + 2 * is_spare)
         handicapped[one] = scores[one]._replace(overall=factor * scores[one].overall)
     return handicapped
@@ -306,11 +308,12 @@ class Regression:
         return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     def validate(self, left_out: Sequence[Stretch], rarest: Stretch) -> dict[Candidate, Score]:
-        ridges = RIDGES if self.modes < MANY_MODES else FEWER_RIDGES
+        is_passive = self._equation.variables.carrier is not None
+        ridges = RIDGES if self.modes < MANY_MODES else PASSIVE_RIDGES if is_passive else FEWER_RIDGES
         dampings = DAMPINGS if self.modes < MANY_MODES else DAMPINGS[:1]
         candidates = [Candidate(self.modes, ridge, damping) for damping in dampings for ridge in ridges]
         # A passive scalar's equation is linear in it.
-        if self.modes <= MOST_MODES_WITH_LOSSES and not self._equation.variables.carrier:
+        if self.modes <= MOST_MODES_WITH_LOSSES and not is_passive:
             candidates += [Candidate(self.modes, ridge, has_losses=True) for ridge in ridges]
         closures = self.closures(candidates, left_out)
         stretches = (*left_out, rarest)
@@ -325,7 +328,8 @@ class Regression:
                 misses = np.sum((states - run.states) ** 2, axis=2)
                 squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
         errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in (slice(-1), slice(None)))
-        return _handicapped(dict(zip(candidates, map(Score, *errors), strict=True)))
+        scores = dict(zip(candidates, map(Score, *errors), strict=True))
+        return _handicapped(scores, has_spares=ridges == FEWER_RIDGES)
 
     def calibrated(self, chosen: Candidate, error: float) -> Calibrated:
         (closure,) = self.closures([chosen])

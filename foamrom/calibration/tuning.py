@@ -85,6 +85,8 @@ MANY_MODES, FEWER_RIDGES = 96, (1e-2, 1.0)
 #: A weak mode of a driven wake belongs to one stretch, and the others say nothing of it. Leaving that out thus asks for
 #: a stronger ridge than a new run does. So with that many modes, the final fit takes this share of it.
 EASED_RIDGE = 0.1
+#: A passive scalar has no waves of its own, so the stretches that are left out do tell its ridge.
+PASSIVE_RIDGES = (1e-2, 1e-1, 1.0)
 #: What the inputs alone can explain is put down to them, since they cannot make a model unstable. They count as so
 #: many times larger than they are.
 INPUTS_FIRST = 100.0

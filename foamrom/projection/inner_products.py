@@ -114,7 +114,7 @@ def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
     if isinstance(term, Convection | FaceConvection) and basis.fields.shape[1] == 1 and _is_passive(term, state):
         return tested_transport(term, state.bases[term.reads[0]], basis, tests.modes)
     if not has_pairs(term, state):
-        batch = _BATCH if term.cells is None else None
+        batch = None if isinstance(term, Bilinear) and term.cells is not None else _BATCH
         with single_threaded_blas():
             return np.hstack([tested(tests, part, term.cells) for part in _term_fields(term, state, batch)])
     if isinstance(term, FaceConvection):
@@ -128,7 +128,10 @@ def tested(tests: BlockBasis, fields: Floats, cells: Ints | None = None) -> Floa
     """ΦᵀV fields, or the same for integrals over the faces of some `cells`."""
     space = tests.space
     if cells is not None:
-        return space.comm.sum(np.tensordot(tests.modes[cells], fields, ([0, 1], [0, 1])))
+        total = np.zeros((tests.count, fields.shape[2]))
+        for at in (slice(first, first + _POINTS) for first in range(0, len(cells), _POINTS)):
+            total += np.tensordot(tests.modes[cells[at]], fields[at], ([0, 1], [0, 1]))
+        return space.comm.sum(total)
 
     def share(start: int, stop: int) -> Floats:
         total = np.zeros((fields.shape[2], tests.fields.shape[2]))
