@@ -242,6 +242,7 @@ def _conclude_steps(
                     miss += ERROR[j] * slopes[j, k, i]
                 miss *= h / (atol + rtol * max(abs(states[k, i]), abs(new)))
                 error += miss * miss / r
+        error = np.sqrt(error)
         # Each comparison is false for NaN.
         failed[k] = not square <= bounds[run] * bounds[run] if error <= 1 else h < least_step
         if error <= 1 and not failed[k]:
