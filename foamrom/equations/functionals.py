@@ -61,6 +61,8 @@ class Functional:
     needs_wall_layer: bool = False
     #: Whether it reads no more than the patches and the cells next to them.
     is_on_patches: bool = False
+    #: Whether its formula is the second part over the third.
+    is_ratio: bool = False
 
     @property
     def reads(self) -> tuple[str, ...]:
@@ -150,7 +152,7 @@ def mean(
     if by is None:
         return Functional(names, [plain])
     parts = [plain, weighted_sum(scale * weights, by, field), weighted_sum(weights, by)]
-    return Functional(names, parts, lambda _, weighted, total: weighted / total)
+    return Functional(names, parts, lambda _, weighted, total: weighted / total, is_ratio=True)
 
 
 def flow_rate(

@@ -1,6 +1,7 @@
 """The outputs, as quadratic forms in z."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -21,10 +22,12 @@ def project(
     variables: Variables,
     comm: Communicator,
     means: Mapping[str, Floats] | None = None,
+    typical: Floats | None = None,
 ) -> Outputs:
     """Each form is taken of the stored fields, and then times their features. Collective.
 
     `means` has the integrals' weights. Unless a functional `is_quadratic`, the result is only a first guess.
+    That of a ratio is far better with `typical` rows of z without its 1.
     """
     outputs = []
     for functional in functionals:
@@ -34,6 +37,8 @@ def project(
             for integral in _summed_integrals(functional)
             if not integral.weight or integral.weight in (means or {})
         ]
+        if functional.is_ratio and typical is not None and is_smooth(functional, fields, variables, comm, typical):
+            parts = _expanded_ratio(functional, fields, variables, comm)
         outputs.append(Outputs(tuple(functional.names), assembly.polynomial_of(variables, rows, parts)))
     return Outputs.none(variables).joined(*outputs)
 
@@ -64,6 +69,26 @@ def _projected(
     return integral.coefficient, factors, columns.reshape(len(columns), -1)
 
 
+def _expanded_ratio(
+    ratio: Functional, fields: Mapping[str, PredictedField], variables: Variables, comm: Communicator
+) -> list[Part]:
+    """Its Taylor series about z = 0, to the second order."""
+    rows = len(ratio.names)
+    above, below = (_projected(cast(Integral, part), fields, variables, comm, {}) for part in ratio.parts[1:])
+    weights = below[2][0]
+    (rest,) = assembly.polynomial_of(variables, rows, [above]).tables
+    level = rest[:, :1] / weights[0]
+    rest[:, : len(weights)] -= level * weights
+    rest /= weights[0]
+    linear = monomial_indices(variables.count, 1)[1:]
+    products = -rest[:, 1 : len(weights), None] * weights[1:] / weights[0]
+    rest[:, :1] = level
+    return [
+        ((), monomial_indices(variables.count, 2), rest),
+        ((), products_of(linear, linear), products.reshape(rows, -1)),
+    ]
+
+
 def _summed_integrals(part: Functional | Integral) -> Iterator[Integral]:
     if isinstance(part, Integral):
         yield part
@@ -77,3 +102,19 @@ def is_quadratic(part: Functional | Integral, fields: Mapping[str, PredictedFiel
     if isinstance(part, Functional):
         return not part.formula and all(is_quadratic(inner, fields) for inner in part.parts)
     return FLUX not in part.reads and (len(part.reads) < 2 or all(fields[name].is_linear for name in part.reads))
+
+
+def is_smooth(
+    functional: Functional,
+    fields: Mapping[str, PredictedField],
+    variables: Variables,
+    comm: Communicator,
+    typical: Floats,
+) -> bool:
+    """Whether its projection is nearly right: it reads only the state, and no divisor turns. Collective."""
+    if not all(fields[VELOCITY if name == FLUX else name].is_linear for name in functional.reads):
+        return False
+    if not functional.is_ratio:
+        return not functional.formula
+    weights = _projected(cast(Integral, functional.parts[2]), fields, variables, comm, {})[2][0]
+    return bool(np.all((weights[0] + typical @ weights[1:]) * weights[0] > 0))

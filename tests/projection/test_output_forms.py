@@ -5,16 +5,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 from support.flows import box_mesh, new_case, write_snapshot
-from support.spaces import local_mesh
+from support.spaces import local_mesh, orders
 
 from foamrom.basis.predicted import PredictedField, StateFields, basis_features, driving_inputs
+from foamrom.calibration.correction import output_correction
 from foamrom.discretisation.mesh.regions import faces_of_patches, inlets_and_outlets
 from foamrom.equations.functionals import flow_rate, loads, mean, measure, pressure_rise, probe
-from foamrom.model.polynomial import monomial_count
+from foamrom.model.polynomial import monomial_count, quadratic_values
 from foamrom.model.variables import Block, Variables
 from foamrom.openfoam.case.poly_mesh import Patch
 from foamrom.parallel.communicator import Communicator
-from foamrom.projection.output_forms import is_quadratic, project
+from foamrom.projection.output_forms import is_quadratic, is_smooth, project
 from foamrom.workflow.postprocessing.output_plan import MOST_PATCHES, chosen_patches, patch_outputs
 
 VARIABLES = Variables(3, ("left",))
@@ -48,6 +49,39 @@ def test_the_projection_gives_what_is_measured_on_the_predicted_fields(mesh):
     assert outputs.evaluate(values[0], {"nu": 0.3}) == pytest.approx(true, abs=1e-12) and len(true) == 9
     assert all(is_quadratic(functional, fields) for functional in functionals)
     assert not is_quadratic(mean(["bulk"], right, right.sizes, ("p", right.values), ("phi", right.fluxes)), fields)
+
+
+def test_a_mean_that_is_weighted_by_the_flux_is_right_to_the_second_order_unless_the_flux_turns(mesh):
+    random = np.random.default_rng(0)
+    variables = Variables(3, ("left",), (Block("U", "U", 3), Block("T", "T", 3, "U")))
+    bases = {"U": random.normal(size=(len(mesh.centres), 3, 5)), "T": random.normal(size=(len(mesh.centres), 1, 5))}
+    bases["U"][:, 0, 0] += 4
+    bases["T"][:, 0, 0] += 300
+    fields = {name: PredictedField(bases[name].copy, basis_features(variables, name), (), True) for name in bases}
+    right = faces_of_patches(mesh, ["right"])
+    bulk = mean(["bulk"], right, right.counts, ("T", right.values), ("phi", right.fluxes))
+    direction = random.normal(size=(1, 5))
+    outputs = project([bulk], fields, variables, mesh.comm, typical=0.1 * direction)
+    errors = []
+    for values in (0.02 * direction, 0.01 * direction):
+        snapshot = {name: field.stored @ field.factors(values)[0] for name, field in fields.items()}
+        errors.append(abs(outputs.evaluate(values[0], {})["bulk"] - measure([bulk], snapshot, {}, mesh.comm)["bulk"]))
+    assert orders(errors)[0] == pytest.approx(3, abs=0.1)
+    assert not is_smooth(bulk, fields, variables, mesh.comm, np.array([[-100.0], [100.0]]) * direction)
+
+
+def test_an_output_is_corrected_for_a_lag_and_a_product_but_not_for_noise():
+    random = np.random.default_rng(0)
+    values, new = random.normal(size=(2, 300, 5)) * [10, 50, 1, 0.7, 0.5] + [0, 0, 0.3, 0, 0]
+
+    def missed(z):
+        return 2 + 0.01 * z[:, 1] + z[:, 2] * z[:, 3]
+
+    true = np.array([missed(values), 0.1 * random.normal(size=300)]) + values[:, 2]
+    table = output_correction(values, VARIABLES, true, np.tile(values[:, 2], (2, 1)))
+    lagging, noisy = quadratic_values(new, table.T).T
+    assert_allclose(lagging, missed(new), atol=0.02)
+    assert noisy.std() < 1e-4
 
 
 def test_without_the_flux_the_free_patches_balance_the_flow(mesh):

@@ -88,7 +88,7 @@ def read_inputs(path: Path, inputs: Sequence[Input]) -> tuple[Floats, Floats]:
     if others:
         heads = ", ".join(f"'{column.label}'" for column in others)
         listener().say(f"{path.name}: passed over {heads}, as the model's inputs are {', '.join(names)}.")
-    return columns[0].times, np.transpose([by_name[item.name].in_unit(item.unit) for item in inputs])
+    return columns[0].times, np.transpose([by_name[item.name].in_unit(item.unit, item.reference) for item in inputs])
 
 
 def _nameless_inputs(path: Path, values: Floats, inputs: Sequence[Input]) -> Floats:

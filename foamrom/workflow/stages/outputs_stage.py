@@ -1,17 +1,23 @@
 """What follows from the reduced state: the fields that it does not hold, and the outputs. It writes model.npz."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from foamrom.arrays import Ints
+from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import solver_mismatch, thinned
+from foamrom.calibration.correction import output_correction
 from foamrom.calibration.field_map import interpolate_forces
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.equations.functionals import Functional
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import save_family
+from foamrom.model.polynomial import Outputs, Polynomial
+from foamrom.model.variables import Parameters, Variables
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import function_object_files, read_force_table
 from foamrom.openfoam.case.zones import FLUX
@@ -20,16 +26,17 @@ from foamrom.openfoam.setup.field_values import read_field_values
 from foamrom.openfoam.setup.force_settings import ForceSettings, read_force_sets
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
-from foamrom.projection.output_forms import in_order, is_quadratic, project
+from foamrom.projection.output_forms import in_order, is_quadratic, is_smooth, project
 from foamrom.workflow.postprocessing.derived_fields import RESTART_FIELDS, save_derived
 from foamrom.workflow.postprocessing.forces import force_frame, guesses
 from foamrom.workflow.postprocessing.output_maps import output_functionals
 from foamrom.workflow.postprocessing.output_plan import eddy_diffusivities, plan_outputs
+from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
 from foamrom.workflow.preparation.case_pressure import CasePressure, mesh_equation, needs_equation, replayed_values
 from foamrom.workflow.preparation.cases import TrainingCase, fingerprint
 from foamrom.workflow.preparation.hydrostatics import map_solved_pressure
-from foamrom.workflow.preparation.other_fields import OtherFields, field_warnings
+from foamrom.workflow.preparation.other_fields import OtherFields, field_warnings, measured_outputs
 from foamrom.workflow.results import (
     ASSEMBLE,
     FIT,
@@ -43,6 +50,8 @@ from foamrom.workflow.workspace import Workspace
 
 # The solver's table is kept for the report, thinned to about this many rows.
 _TABLE_ROWS = 2000
+# Neighbouring snapshots tell the same, so the scalars' outputs are corrected on at most so many.
+_CORRECTING_SNAPSHOTS = 1000
 _FLOW_FIELDS = (*PRESSURES, *RESTART_FIELDS)
 
 
@@ -138,9 +147,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     flow_outputs, poor_fits = others.corrected(flow_outputs, inexact, parameters)
     warnings += poor_fits
     rest = [one for one in functionals if one not in of_flow]
-    outputs = project(rest, fields, training.variables, comm, means)
-    inexact = [one for one in rest if one.is_on_patches or not is_quadratic(one, fields)]
-    outputs, poor_fits = with_scalars.corrected(outputs, inexact, parameters)
+    outputs, poor_fits = _scalar_outputs(rest, fields, training.variables, means, with_scalars, parameters)
     warnings += poor_fits
     if any(FLUX in functional.reads for functional in functionals) and not others.has(FLUX):
         listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
@@ -165,6 +172,28 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         return Outcome(OutputMaps(mapped, frame, solver_forces, plan, others.transport), summary)
 
     return on_root(comm, finish)
+
+
+def _scalar_outputs(
+    functionals: Sequence[Functional],
+    fields: PredictedFields,
+    variables: Variables,
+    means: Mapping[str, Floats],
+    others: OtherFields,
+    parameters: Mapping[Path, Parameters],
+) -> tuple[Outputs, list[str]]:
+    """With warnings. The modes neglect the thin layers at patches, so what is taken there is corrected too."""
+    mesh = others.reader.mesh
+    outputs = project(functionals, fields, variables, mesh.comm, means, others.values)
+    inexact = [one for one in functionals if one.is_on_patches or not is_quadratic(one, fields)]
+    smooth = [one for one in inexact if is_smooth(one, fields, variables, mesh.comm, others.values)]
+    if smooth:
+        some = slice(None, None, 1 + len(others.snapshots) // _CORRECTING_SNAPSHOTS)
+        values = others.values[some]
+        names, true, guessed = measured_outputs(mesh, outputs, smooth, others.snapshots[some], values, parameters)
+        table = on_root(mesh.comm, lambda: output_correction(values, variables, true, guessed))
+        outputs = outputs.joined(Outputs(names, Polynomial(variables, 2, ((),), table[None])))
+    return others.corrected(outputs, [one for one in inexact if one not in smooth], parameters)
 
 
 def _force_sets(item: TrainingCase) -> list[ForceSettings]:
