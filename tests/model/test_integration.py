@@ -125,3 +125,17 @@ def test_rows_of_states_each_follow_their_own_input_until_they_blow_up(stepping)
     exact[2, times > np.pi / 6] = np.nan
     assert_allclose(caught.value.states[..., 0], exact, rtol=0.04 if stepping.step else 1e-6)
     assert caught.value.time == pytest.approx(np.pi / 6, abs=0.01)
+
+
+def test_a_stiff_run_takes_about_as_many_steps_as_scipys():
+    """At the limit of stability, a step control that overreacts is still accurate, but has many steps rejected."""
+    calls = []
+
+    def slope(z):
+        calls.append(z)
+        return -200 * (z[:, 1:] - z[:, :1])
+
+    system = System(slope, lambda t, runs: np.cos(t)[..., None])
+    integrate(system, np.array([5.0]), np.ones((1, 1)), 0.0, np.array([10.0]), Stepping(1e-4, 1e-6))
+    theirs = solve_ivp(lambda t, a: -200 * (a - np.cos(t)), (0, 5), [1.0], rtol=1e-4, atol=1e-6)
+    assert len(calls) == pytest.approx(theirs.nfev, rel=0.1)
