@@ -29,8 +29,8 @@ from foamrom.openfoam.setup.scalar_conditions import (
     unit_of,
 )
 from foamrom.openfoam.setup.scalar_sources import STRENGTH_TABLE, rates_of
-from foamrom.openfoam.setup.sources import STEP_OF
 from foamrom.openfoam.setup.transport import ScalarSource
+from foamrom.openfoam.syntax.directives import STEPS_SUFFIX
 from foamrom.openfoam.syntax.foam_file import entries_text
 from foamrom.openfoam.syntax.values import Entries, as_items, coefficients_of, is_number
 
@@ -111,7 +111,7 @@ class SourceDrive(ScalarDrive):
         if "timeStart" in coefficients_of(self.settings):
             changes.append(self._in_coefficients(always))
         text = "".join(entries_text({name: change}, "") for change in changes)
-        text += include(f"{table}.steps") if self.is_stepwise else ""
+        text += include(table + STEPS_SUFFIX) if self.is_stepwise else ""
         return reduce(lambda inner, key: f"{key}\n{{\n{inner}}}\n", reversed(way), text)
 
     def steps(self, times: Floats, values: Floats, step: float) -> str:
@@ -124,7 +124,7 @@ class SourceDrive(ScalarDrive):
         for number, (middle, strength) in enumerate(zip(middles, np.interp(middles, times, values), strict=True)):
             begin = max(middle - length / 2, 0.0)  # With a negative one, it would act at all times.
             span = {"timeStart": f"{begin:.14g}", "duration": f"{middle + length / 2 - begin:.14g}"}
-            own = _merged(kept | span | {STEP_OF: self.source.keys[-1]}, self._in_coefficients(span))
+            own = _merged(kept | span, self._in_coefficients(span))
             own = _merged(own, self._in_coefficients({self._rates_key: None}))
             own = _merged(own, self._with_rates([f"{strength:.10g}", 0]))
             lines.append(" ".join(entries_text({f"{self.name}Step{number}": own}, "").split()))

@@ -28,8 +28,6 @@ from foamrom.openfoam.syntax.values import (
 )
 
 _POROSITY_TYPES = ("explicitPorositySource", "porosityForce")
-#: Marks the stepwise sources with which `excite` drives another, where OpenFOAM takes no table for it.
-STEP_OF = "foamromStepOf"
 UNCHECKED = "A file could not be checked for physics that the model lacks:"
 # A solver takes its sources from the first of these that exists.
 _MODEL_FILES = ("constant/fvModels", "constant/fvOptions", "system/fvOptions", "system/fvModels")
@@ -58,8 +56,7 @@ class SourceList:
     def of(cls, entries: Any, file: str, keys: tuple[str, ...] = ()) -> "SourceList":
         if isinstance(entries, dict) and "options" in entries:
             return cls.of(entries["options"], file, (*keys, "options"))
-        own = {name: entry for name, entry in _active(entries).items() if not word_of(entry, STEP_OF)}
-        return cls(own, file, keys)
+        return cls(_active(entries), file, keys)
 
     @classmethod
     def of_function_object(cls, case: Case, name: str, entries: Entries) -> "SourceList":

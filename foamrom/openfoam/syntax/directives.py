@@ -22,6 +22,8 @@ _MODES = ("merge", "overwrite", "default", "warn", "error")
 _TEMPLATES = ("includeFunc", "includeModel", "includeConstraint")
 #: OpenFOAM's templates for forces and scalars carry their type in their name.
 TYPED_TEMPLATE = re.compile(r"forceCoeffs|forces|scalarTransport")
+#: Of the files with which excite's runs stand in for a source's table. They are long, and for the solver alone.
+STEPS_SUFFIX = ".foamromSteps"
 _BRANCH_ENDS = ("#elif", "#else", "#endif")
 _BRACES = {"{": 1, "}": -1}
 _CALL = re.compile(rb"\s*[^\s;(){}]+(\s*\()?")
@@ -183,7 +185,7 @@ class Directives:
             path = locate(wanted)
             if path is None and token.value == "#include":
                 raise scanner.error(f"the included file {wanted} does not exist", token.start)
-        if path is None:
+        if path is None or path.suffix == STEPS_SUFFIX:
             return
         with self._reading(path, token):
             self._parser.read_file(path)

@@ -34,6 +34,7 @@ from foamrom.openfoam.setup.fluid import pressure_is_in_pascal
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.physics import VISCOSITY_FILES
 from foamrom.openfoam.setup.schemes import solver_step
+from foamrom.openfoam.syntax.directives import STEPS_SUFFIX
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.foam_file import entries_text, foam_file
 from foamrom.openfoam.syntax.parser import read_dictionary
@@ -129,7 +130,7 @@ def write_drive_table(
     (case / _TABLES).mkdir(exist_ok=True)
     replace_content(case / table_place(drive), drive.table(times, values, others).encode())
     if isinstance(drive, SourceDrive) and drive.is_stepwise:
-        steps = case / f"{table_place(drive)}.steps"
+        steps = case / (table_place(drive) + STEPS_SUFFIX)
         steps.touch()
         step = float(read_dictionary(case / "system/controlDict", case)["deltaT"])
         replace_content(steps, drive.steps(times, values, step).encode())

@@ -18,8 +18,9 @@ from foamrom.openfoam.case.condition_values import has_guessed_boundary
 from foamrom.openfoam.case.directory import Case, case_folder, open_case
 from foamrom.openfoam.case.folders import Time, find_copies, time_directories
 from foamrom.openfoam.case.poly_mesh import PolyMesh
-from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.names import PRESSURE, TEMPERATURE, VELOCITY
 from foamrom.openfoam.setup.physics import inspect_physics, viscosity_of
+from foamrom.openfoam.setup.scalar_solvers import field_of, scalar_solvers
 from foamrom.openfoam.setup.sources import PorousZone
 from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.setup.viscosity import ViscosityLaw
@@ -132,17 +133,19 @@ def with_used_times(case: Case, ranges: _TimeRanges) -> Case:
     if not times:
         raise _without_times(case)
     notes = list(case.notes)
-    if (
-        len(times) > 1
-        and times[0].value == 0
-        and (case.starts_from_a_guess() or has_guessed_boundary(replace(case, times=times)))
-    ):
+    if len(times) > 1 and times[0].value == 0 and _starts_as_typed(replace(case, times=times)):
         times = times[1:]
         notes.append("Left out: time 0, which no solver wrote.")
     case = replace(case, times=times)
     if len(case.mesh_directories) > 1:
         notes.append(f"Reading the mesh in time directory {case.mesh_directories[0]}.")
     return replace(case, notes=tuple(notes))
+
+
+def _starts_as_typed(case: Case) -> bool:
+    if case.starts_from_a_guess():
+        return True
+    return has_guessed_boundary(case, sorted({TEMPERATURE, *map(field_of, scalar_solvers(case.path).values())}))
 
 
 def _without_times(case: Case) -> FoamromError:

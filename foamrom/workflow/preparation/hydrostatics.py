@@ -106,7 +106,7 @@ def _hold_fixed_values(others: OtherFields, stored: Floats) -> None:
     mesh = others.reader.mesh
     snapshots = others.snapshots_of(_P_RGH)
     types = others.reader.condition_types(_P_RGH, snapshots)
-    driven = {item.patch for item in others.inputs if item.field == _P_RGH}
+    driven = {name for item in others.inputs for name in (item.patch, *item.followers) if item.field == _P_RGH}
     rows = mesh.size + mesh.ghosts_on([name for name in types.keys() - driven if types[name] == "fixedValue"])
     stored[rows] = 0.0
     stored[rows, :, 0] = read_extended(mesh, *snapshots[-1], _P_RGH)[rows]
