@@ -15,6 +15,7 @@ from foamrom.openfoam.setup.transport import Buoyancy
 from foamrom.openfoam.syntax.parser import parse_dictionary
 from foamrom.parallel.communicator import Communicator
 from foamrom.workflow.preparation.cases import open_training_cases
+from foamrom.workflow.preparation.common_scalars import physics_warnings
 from foamrom.workflow.settings.layers import dictionary_layer, resolve
 
 CONTROLS, TRANSPORT = "system/controlDict", "constant/transportProperties"
@@ -288,6 +289,12 @@ def test_buoyant_runs_with_other_physics_do_not_go_together(tmp_path, old, new, 
     other = written_case(tmp_path / "b", BUOYANT | {TRANSPORT: BOUSSINESQ.replace(old, new)}, ("T", "p_rgh"))
     with pytest.raises(FoamromError, match=f"does not go with.*{cause}"):
         training_cases(main, other)
+
+
+def test_a_run_to_check_against_is_told_apart_by_its_diffusivity(tmp_path):
+    model = physics_of(tmp_path / "a", in_controls("alphaD 0.5; alphaDt 0;")).transport
+    other = physics_of(tmp_path / "b", in_controls("D 0.02;")).transport
+    assert not physics_warnings(model, other, 0.04) and "diffusivity" in physics_warnings(model, other, 0.05)[0]
 
 
 def test_runs_need_alike_conditions_for_a_scalar(tmp_path):
