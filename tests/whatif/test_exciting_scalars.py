@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from support.flows import box_mesh, decompose, new_case, write_snapshot
+from support.flows import box_mesh, decompose, new_case, write_snapshot, write_text
 from support.heated_duct import BOUSSINESQ, CARRIED, FROZEN, STEP, THERMAL, fixed, following, found_in, heated_duct
 from support.results import field_of, time_names
 
@@ -13,12 +13,14 @@ from foamrom.discretisation.mesh.local_mesh import load_local_mesh
 from foamrom.openfoam.case.directory import open_case
 from foamrom.openfoam.running.batch import solve
 from foamrom.openfoam.running.restarted_functions import count_in_steps
+from foamrom.openfoam.setup.scalar_sources import source_strengths
 from foamrom.parallel.communicator import Communicator
 from foamrom.workflow.excitation.design import design_runs
 from foamrom.workflow.excitation.driven import Wish, driven_inputs, named_drive
 from foamrom.workflow.excitation.response_time import response_time
 from foamrom.workflow.excitation.runs import RunPlan, check_signal, prepare_run, write_drive_table
 from foamrom.workflow.excitation.start import find_start
+from foamrom.workflow.preparation.scalar_inputs import case_transport
 
 pytestmark = pytest.mark.openfoam
 
@@ -202,3 +204,18 @@ def test_an_accuracy_is_that_of_the_scalar_as_a_check_finds_it(tmp_path):
     checks = [foamrom.check(case, run, output=runs / ".model") for run in (runs / "unseen").iterdir()]
     assert outcome["isMet"] and len(checks) == 3
     assert outcome["error"] == pytest.approx(max(check["rmsErrors"]["T"] for check in checks), rel=1e-5)
+
+
+def test_a_source_that_takes_functions_of_time_gets_the_table_in_place_of_its_own(tmp_path):
+    """This OpenFOAM cannot solve it, so its run is only read."""
+    case = heated_duct(tmp_path / "case", FROZEN, 0.5)
+    rates = "explicit { type table; values ((0 0) (0.33 6) (9 6)); outOfBounds repeat; } implicit -2;"
+    settings = f"selectionMode all; volumeMode specific; sources {{ T {{ {rates} }} }}"
+    write_text(case / "constant/fvOptions", f"coil {{ type scalarSemiImplicitSource; {settings} }}")
+    start = find_start(case, tmp_path, 1.0)
+    (item,) = driven_inputs(start, [], None)
+    assert item.drive.name == "coil" and item.record(np.array([0.22, 0.33])) == pytest.approx([4, 6])
+    prepare_run(start, RunPlan("run", 0.5, 1.5, drives=[(item.drive, np.array([6.0, 2.0]))]), run := tmp_path / "run")
+    (source,) = case_transport(open_case(run)).scalars[0].sources
+    assert source.growth == -2
+    assert source_strengths(open_case(run), source, [1, 7]) == pytest.approx([4, 2])

@@ -17,6 +17,7 @@ from foamrom.openfoam.setup.scalar_conditions import (
     GRADIENT,
     HEAT_FLUX,
     INLET_VALUE,
+    MEAN_VALUE,
     MIXED,
     POWER,
     REFERENCE_VALUE,
@@ -41,6 +42,7 @@ _DERIVED = ("value", "refValue", "refGradient", "valueFraction", "qrPrevious")
 _MOST_LINES = 1000
 _MOST_STEPS, _FEWEST_STEPS = 1000, 400
 _MOST_LABELS = 10**8
+_FOREVER = 1e30
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,10 +122,11 @@ class SourceDrive(ScalarDrive):
         length = step * (2 * np.ceil((np.ptp(times) / step / most - 1) / 2) + 1)
         middles = np.arange(times[0], times[-1] + 1.5 * length, length)
         kept = {key: entry for key, entry in self.settings.items() if key not in (STRENGTH_TABLE, "timeStart")}
+        # Like a table, they keep their first and last value.
+        edges = np.array([0.0, *(middles[1:] - length / 2), _FOREVER])
         lines = []
-        for number, (middle, strength) in enumerate(zip(middles, np.interp(middles, times, values), strict=True)):
-            begin = max(middle - length / 2, 0.0)  # With a negative one, it would act at all times.
-            span = {"timeStart": f"{begin:.14g}", "duration": f"{middle + length / 2 - begin:.14g}"}
+        for number, strength in enumerate(np.interp(middles, times, values)):
+            span = {"timeStart": f"{edges[number]:.14g}", "duration": f"{edges[number + 1] - edges[number]:.14g}"}
             own = _merged(kept | span, self._in_coefficients(span))
             own = _merged(own, self._in_coefficients({self._rates_key: None}))
             own = _merged(own, self._with_rates([f"{strength:.10g}", 0]))
@@ -228,7 +231,7 @@ def patch_drive(patch: ScalarPatch, is_com: bool) -> ScalarDrive:
     if quantity in (HEAT_FLUX, POWER) and not _takes_functions(condition, key_of(condition, quantity)):
         factor = 1 / TINY_COEFFICIENT / (patch.sizes.sum() if quantity == POWER else 1.0)
         return drive(_through_ambient(condition, quantity), "Ta", factor=factor)
-    if quantity in (HEAT_FLUX, POWER, AMBIENT):
+    if quantity in (HEAT_FLUX, POWER, AMBIENT, MEAN_VALUE):
         return drive(_kept(condition, key_of(condition, quantity)), key_of(condition, quantity))
     raise ValueError(
         f"this OpenFOAM has no form of {condition.type} that takes a table. Use another condition, or train on runs of "

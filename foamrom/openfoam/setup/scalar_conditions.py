@@ -16,6 +16,7 @@ VALUE = "value"
 GRADIENT = "gradient"
 INLET_VALUE = "inlet value"
 REFERENCE_VALUE = "reference value"
+MEAN_VALUE = "mean value"
 AMBIENT = "ambient temperature"
 HEAT_FLUX = "heat flux"
 POWER = "power"
@@ -31,6 +32,7 @@ KEYS = {
     GRADIENT: ("uniformGradient", "gradient", "refGradient"),
     INLET_VALUE: ("uniformInletValue", "inletValue", "freestreamValue", "T0"),
     REFERENCE_VALUE: ("uniformValue", "refValue", "outletValue"),
+    MEAN_VALUE: ("meanValue",),
     AMBIENT: ("Ta", "refValue"),
     HEAT_FLUX: ("q",),
     POWER: ("Q",),
@@ -46,12 +48,13 @@ _FAMILIES = {
     "fixedGradient uniformFixedGradient": (GRADIENT,),
     "inletOutlet uniformInletOutlet freestream totalTemperature inletOutletTotalTemperature": (INLET_VALUE,),
     "outletInlet": (REFERENCE_VALUE,),
+    "fixedMean fixedMeanOutletInlet": (MEAN_VALUE,),
     "mixed uniformMixed codedMixed exprMixed": MIXED,
     """zeroGradient calculated extrapolatedCalculated slip symmetry symmetryPlane advective waveTransmissive
     fixedInternalValue""": (),
 }
 _QUANTITIES = {kind: quantities for kinds, quantities in _FAMILIES.items() for kind in kinds.split()}
-_ANSWERING = re.compile(r"(?!timeVarying).*([mM]apped|[cC]oupled|[lL]umpedMass|[bB]affle|fixedMean|Jump).*")
+_ANSWERING = re.compile(r"(?!timeVarying).*([mM]apped|[cC]oupled|[lL]umpedMass|[bB]affle|Jump).*")
 _READS_CELLS = r"[iI]nternalField|snGrad|fo:"
 
 
@@ -162,7 +165,7 @@ def held_at(condition: PatchField, quantity: str, value: float, area: float) -> 
     if quantity not in quantities_of(condition):
         return None
     key = key_of(condition, quantity)
-    return replaced(entries, key, {"Ta": ("constant", value), "Q": value}.get(key, uniform))
+    return replaced(entries, key, {"Ta": ("constant", value), "Q": value, "meanValue": value}.get(key, uniform))
 
 
 def replaced(entries: Entries, key: str, function: object) -> Entries:
