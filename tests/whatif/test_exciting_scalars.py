@@ -1,6 +1,7 @@
 """Driving a scalar's conditions and sources: what the solver then does, and whether the signals suit heat."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -219,3 +220,17 @@ def test_a_source_that_takes_functions_of_time_gets_the_table_in_place_of_its_ow
     (source,) = case_transport(open_case(run)).scalars[0].sources
     assert source.growth == -2
     assert source_strengths(open_case(run), source, [1, 7]) == pytest.approx([4, 2])
+
+
+def test_runs_that_were_begun_without_regard_to_a_scalar_keep_their_length(tmp_path):
+    case = heated_duct(tmp_path / "case", CARRIED, 0.2)
+    controls = case / "system/controlDict"
+    with_scalar = controls.read_text()
+    controls.write_text(with_scalar.replace("field T;", "field T; enabled false;"))
+    runs = foamrom.excite(case, tmp_path / "runs", "left", 0.1, period=0.05)
+    before = [time_names(Path(run)) for run in runs]
+    controls.write_text(with_scalar)
+    assert foamrom.excite(case, tmp_path / "runs", "left", 0.1, period=0.05) == runs
+    assert [time_names(Path(run)) for run in runs] == before
+    start = find_start(case, tmp_path, 0.05)
+    assert design_runs(start, driven_inputs(start, [Wish("left", 0.1)], None), None, 0, 0.05).usual_periods > 100

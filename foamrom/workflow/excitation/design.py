@@ -128,7 +128,7 @@ class Design:
         signals = []
         for k, (excitation, kind) in enumerate(zip(self.excitations, self.kinds(recipe), strict=True)):
             # A steady patch with an amplitude keeps the signals that earlier releases gave it.
-            if before and (excitation.pattern or not self.inputs[k].wish.amplitude):
+            if before and (excitation.pattern or excitation.response or not self.inputs[k].wish.amplitude):
                 excitation = replace(excitation, last=before[k][-1])
             signals.append(excitation.signal(kind, phases, seed + k, seed, recipe.foci[k] if recipe.foci else None))
         return signals

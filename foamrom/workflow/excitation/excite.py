@@ -27,6 +27,7 @@ from foamrom.workflow.excitation.design import (
 )
 from foamrom.workflow.excitation.driven import Wish, driven_inputs
 from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, claimed_folder
+from foamrom.workflow.excitation.scalars import scalar_drive
 from foamrom.workflow.excitation.start import Start, find_start
 from foamrom.workflow.preparation.findings import InputFindings
 from foamrom.workflow.settings import checks
@@ -34,6 +35,8 @@ from foamrom.workflow.settings import checks
 _Range = str | Sequence[float]
 # In the request of a folder that was begun with an accuracy.
 _AIMED = "aimed"
+# In that of one that was begun with regard to the case's scalars.
+_WITH_SCALARS = "scalars"
 _SHARE = checks.within(lambda value: 0 < value < 1, "a share such as 0.03, for 3%")
 
 
@@ -81,6 +84,10 @@ def excite(
         if goal:  # Neither it nor its budget binds the folder.
             request["periods"] = stored.get("periods")
             request |= {_AIMED: True} if _AIMED in stored or not stored else {}
+        if stored and _WITH_SCALARS not in stored and not any(scalar_drive(start, wish.name) for wish in wishes):
+            start = _without_scalars(start)
+        elif start.transport.scalars:
+            request[_WITH_SCALARS] = True
         is_older = bool(stored) and "range" not in stored and all(request["amplitude"])
         if is_older:
             start = _as_if_steady(start)
@@ -102,6 +109,13 @@ def excite(
         else:
             runs.solve(design.start, list(map(design.plan, recipes)))
     return [str(folder / recipe.name) for recipe in recipes]
+
+
+def _without_scalars(start: Start) -> Start:
+    """Earlier releases knew none, and runs that they began must keep their signals and their length."""
+    transport = replace(start.transport, scalars=(), buoyancy=None)
+    findings = replace(start.findings, signals=[signal for signal in start.findings.signals if not signal.quantity])
+    return replace(start, item=replace(start.item, transport=transport), findings=findings)
 
 
 def _as_if_steady(start: Start) -> Start:

@@ -3,7 +3,6 @@
 from collections import ChainMap
 from collections.abc import Iterable, Sequence
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg import qr
@@ -13,6 +12,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles
 from foamrom.discretisation.mesh.subdomain import rows_of
 from foamrom.errors import FoamromError
+from foamrom.model.inputs import Input
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import PatchField
 from foamrom.openfoam.case.folders import Time
@@ -46,23 +46,6 @@ _Given = tuple[str, str]
 _SAMPLES = 7
 # The mean stands for a profile that keeps its shape, unless it is below this share of the profile's largest value.
 _WEAKEST_MEAN = 0.05
-
-
-class ScalarInput(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    @property
-    def patch(self) -> str: ...
-
-    @property
-    def field(self) -> str: ...
-
-    @property
-    def quantity(self) -> str: ...
-
-    @property
-    def place(self) -> list[float] | None: ...
 
 
 def add_scalar(
@@ -100,10 +83,10 @@ def _strengths_in_all(cases: Sequence[TrainingCase], field: str, name: str) -> F
 
 def _strengths(case: Case, transport: Transport, field: str, name: str, times: Sequence[Time]) -> Floats:
     seconds = np.array([time.value - age_of(case, transport, field, time) for time in times])
-    return source_strengths(case, find_source(case, transport, field, name), seconds)
+    return source_strengths(case, _source_named(case, transport, field, name), seconds)
 
 
-def find_source(case: Case, transport: Transport, field: str, name: str) -> ScalarSource:
+def _source_named(case: Case, transport: Transport, field: str, name: str) -> ScalarSource:
     scalar = _scalar(transport, field)
     for source in scalar.sources if scalar else ():
         if source.name == name:
@@ -319,7 +302,7 @@ def _area(mesh: LocalMesh, patch: str) -> float:
     return float(mesh.comm.sum(face_sizes(mesh, patch).sum()))
 
 
-def given_on_patch(item: ScalarInput, mesh: LocalMesh, case: Case, transport: Transport, time: Time) -> Floats:
+def given_on_patch(item: Input | Signal, mesh: LocalMesh, case: Case, transport: Transport, time: Time) -> Floats:
     """The input's quantity on the rank's faces of its patch. Collective."""
     areas = {item.patch: _area(mesh, item.patch)}
     (values,) = _given_on_faces(mesh, case, transport, time, item.field, [(item.patch, item.quantity)], areas)
@@ -336,7 +319,7 @@ def case_transport(case: Case) -> Transport:
     return inspect_physics(case, dictionary_layer(case.path).get("transport")).transport
 
 
-def scalar_input(item: ScalarInput, mesh: LocalMesh, case: Case, transport: Transport, time: Time) -> float:
+def scalar_input(item: Input | Signal, mesh: LocalMesh, case: Case, transport: Transport, time: Time) -> float:
     """Its value in a snapshot of any case on this mesh, whose `transport` that is. Collective."""
     if item.quantity == STRENGTH:
         return on_root(mesh.comm, lambda: float(_strengths(case, transport, item.field, item.name, [time])[0]))
