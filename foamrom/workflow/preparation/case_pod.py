@@ -187,7 +187,7 @@ def _is_still(velocity: _Record, span: slice) -> bool:
 
 
 def _weights(records: Sequence[_Record], shares: Floats, is_still: bool) -> dict[str, float]:
-    """Those with which each scalar swings as much as the velocity, so that each is resolved alike."""
+    """Those with which each scalar has its set share of the fluctuation, whatever its units."""
     velocity, *scalars = records
     variances = {record.field: record.variance(shares) for record in scalars}
     varying = [record.field for record in scalars if variances[record.field] > STEADY_SCALAR * record.square]
@@ -232,8 +232,9 @@ class _Modes:
         """It has the first so many `inputs`."""
         lifted = self._lifted(records)[:, :inputs]
         gram = self._gram(records)
-        fields = sum(self.weights[record.field] > 0 for record in records)
-        combination = on_root(self.mesh.comm, lambda: _decompose_flow(gram, self.plan, lifted, fields, settings))
+        energies = [self.weights[record.field] * record.variance(self.plan.shares) for record in records]
+        least = min(filter(None, energies), default=1.0) / (sum(energies) or 1.0)
+        combination = on_root(self.mesh.comm, lambda: _decompose_flow(gram, self.plan, lifted, least, settings))
         _require_memory(self.mesh, self.sampling, combination)
         return self._blocks(records, combination, lifted)
 
@@ -284,11 +285,12 @@ class _Modes:
         return parts
 
 
-def _decompose_flow(gram: Floats, plan: TrainingPlan, lifted: Floats, fields: int, settings: Settings) -> Combination:
+def _decompose_flow(gram: Floats, plan: TrainingPlan, lifted: Floats, least: float, settings: Settings) -> Combination:
+    """`least` is the smallest share of the energy that one of the fields has."""
     if not plan.decisions.has_spare_modes:
         settles = all(windows.regime == "settling" for windows in plan.windows)
-        # What joint modes miss may all lie in one of their fields, whose error then drives the others.
-        aim = (SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION) / fields**2
+        # What joint modes miss may all lie in that field.
+        aim = (SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION) * least
         cases = len(plan.windows)
         return decompose(gram, plan.shares, settings.modes, settings.truncation, cases, MAX_CUBIC_MODES + 1, aim)
     combination = decompose_lifted(gram, plan.shares, lifted, settings.modes)
