@@ -12,7 +12,7 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.calibration.field_map import chosen_monomials, term_scales
-from foamrom.model.polynomial import monomial_indices, monomial_places, products_of
+from foamrom.model.polynomial import monomial_count, monomial_indices
 from foamrom.model.variables import Variables
 
 #: What a variable of its usual size counts for, beside the whole fluctuation of N(u).
@@ -104,20 +104,10 @@ class CorrectionFit:
 def output_correction(values: Floats, variables: Variables, true: Floats, projected: Floats) -> Floats:
     """From `projected` to `true` outputs, (k, M), at rows of z without its 1. It is a table (k, quadratic monomials).
 
-    All products of the variables stand in for N(u). An output that gains nothing on left-out stretches stays as it is.
+    It has no part in N(u). An output that gains nothing on the left-out stretches stays as it is.
     """
-    # One scale for all modes: the products of weak ones stay small, and so count for little.
-    scales = term_scales(values, variables)
-    scales[variables.state_places] = scales[variables.state_places].min()
-    to_scaled = np.vstack([-values.mean(axis=0), np.eye(len(scales))]) * scales
-    scaled = to_scaled[0] + values * scales
-    fit = CorrectionFit(values, variables, (scaled @ scaled.T) ** 2)
+    fit = CorrectionFit(values, variables, np.zeros((len(values), len(values))))
     correction = fit.correction(true.T, projected.T, is_one_field=False)
-    table = np.zeros((len(true), len(monomial_indices(variables.count, 2))))
+    table = np.zeros((len(true), monomial_count(variables.count, 2)))
     table[:, correction.monomials] = correction.coefficients.T
-    z = np.arange(1 + variables.count)[:, None]
-    places = monomial_places(variables.count, 2, products_of(z, z))
-    of_z = scaled @ to_scaled.T
-    for row, weights in zip(table, correction.weights.T, strict=True):
-        row += np.bincount(places, ((weights * of_z.T) @ of_z).ravel())
     return table

@@ -70,12 +70,12 @@ def test_a_mean_that_is_weighted_by_the_flux_is_right_to_the_second_order_unless
     assert not is_smooth(bulk, fields, variables, mesh.comm, np.array([[-100.0], [100.0]]) * direction)
 
 
-def test_an_output_is_corrected_for_a_lag_and_a_product_but_not_for_noise():
+def test_an_output_is_corrected_for_a_lag_but_not_for_noise():
     random = np.random.default_rng(0)
     values, new = random.normal(size=(2, 300, 5)) * [10, 50, 1, 0.7, 0.5] + [0, 0, 0.3, 0, 0]
 
     def missed(z):
-        return 2 + 0.01 * z[:, 1] + z[:, 2] * z[:, 3]
+        return 2 + 0.01 * z[:, 1] + 0.001 * z[:, 0] * z[:, 1] + z[:, 3]
 
     true = np.array([missed(values), 0.1 * random.normal(size=300)]) + values[:, 2]
     table = output_correction(values, VARIABLES, true, np.tile(values[:, 2], (2, 1)))

@@ -7,9 +7,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from support import processes
-from support.duct import table
 from support.flows import box_mesh, decompose, new_case, warp_plane, write_text
-from support.heated_duct import CARRIED, FROZEN, STEP, THERMAL, fixed, following, heated_duct
+from support.heated_duct import CARRIED, FROZEN, STEP, THERMAL, fixed, heated_duct
 from support.results import field_of, read_table, summary_of, time_names
 from support.spaces import box_case, local_mesh, orders
 
@@ -30,6 +29,16 @@ HEAT_CAPACITY = 2000
 
 def wander(time):
     return np.sin(2.3 * time) + 0.7 * np.sin(4.1 * time + 1) + 0.5 * np.sin(0.9 * time)
+
+
+def table(function, row="{}"):
+    """With a row for each of the solver's steps. Each snapshot repeats it, so a finer one is slow to read."""
+    rows = (f"({time:.6g} {row.format(function(time))})" for time in np.arange(0, END + 2 * STEP, STEP))
+    return f"table ({' '.join(rows)})"
+
+
+def following(function, row="{}"):
+    return f"type uniformFixedValue; uniformValue {table(function, row)};"
 
 
 def measured(output, case):
@@ -94,16 +103,16 @@ def test_the_boundary_values_of_a_typed_scalar_are_those_that_openfoam_works_out
 @pytest.fixture(scope="module")
 def buoyant(tmp_path_factory):
     """In Pa and kg/s, with a wall whose temperature varies and one whose heat flux does."""
-    flux = table(lambda t: 1e9 * (900 + 300 * wander(1.3 * t + 2)), END + 1)
+    flux = table(lambda t: 1e9 * (900 + 300 * wander(1.3 * t + 2)))
     case = heated_duct(
         tmp_path_factory.mktemp("buoyant") / "case",
         THERMAL,
         END,
-        bottom=following(lambda t: 310 + 3 * wander(t), END + 1),
+        bottom=following(lambda t: 310 + 3 * wander(t)),
         top="type externalWallHeatFluxTemperature; mode coefficient; kappaMethod fluidThermo; h uniform 1e-9;"
         f"Ta {flux}; value uniform 300;",
     )
-    foamrom.run(case, "reconstruct", probes=[(1.1, 0.3, 0.5)])
+    foamrom.run(case, "reconstruct", probes=[(1.1, 0.3, 0.5)], modes=12)
     return case
 
 
@@ -135,7 +144,9 @@ def test_the_heat_flows_of_snapshots_are_openfoams_and_balance(buoyant, tmp_path
 
 @pytest.mark.openfoam
 def test_a_check_has_the_scalar_and_its_outputs(buoyant):
-    errors = foamrom.check(buoyant, buoyant, time="3:")["rmsErrors"]
+    checked = foamrom.check(buoyant, buoyant, time="3:")
+    errors = checked["rmsErrors"]
+    assert not checked["warnings"]
     assert max(errors[name] for name in ("T", "bottom_heatFlow", "right_T", "top_TMean")) < 0.04
     assert errors["top_heatFlow"] < 1e-3 and "bottom_T" not in errors and errors.keys() >= {"U", "p", "p_rgh"}
     assert summary_of(buoyant / "rom")["fields"]["T"]["heldOutRmsError"] < 0.04
@@ -171,6 +182,14 @@ def test_the_solver_goes_on_from_a_prediction_and_holds_its_inputs(buoyant, tmp_
 
 
 @pytest.mark.openfoam
+def test_a_check_names_a_temperature_that_no_input_gives(buoyant, tmp_path):
+    other = heated_duct(tmp_path / "other", THERMAL, 0.4, left=fixed(302), bottom=fixed(310))
+    output = shutil.copytree(buoyant / "rom", tmp_path / "rom")
+    warnings = foamrom.check(buoyant, other, output=output)["warnings"]
+    assert "The values of T on patch left are not ones that the model's inputs can give." in warnings
+
+
+@pytest.mark.openfoam
 def test_a_start_without_the_scalar_is_refused(buoyant, tmp_path):
     case = shutil.copytree(buoyant, tmp_path / "case", ignore=shutil.ignore_patterns("rom", "T"))
     with pytest.raises(FoamromError, match="time 4 has no T, which is part of the model's state"):
@@ -182,7 +201,7 @@ def test_a_start_without_the_scalar_is_refused(buoyant, tmp_path):
 def test_ranks_and_decompositions_agree(buoyant, tmp_path):
     """Three ranks share two subdomains, and check a run that is not decomposed."""
     parts = decompose(shutil.copytree(buoyant, tmp_path / "parts", ignore=shutil.ignore_patterns("rom")), (2, 1, 1))
-    run = f"foamrom.run({str(parts)!r}, 'reconstruct', probes=[(1.1, 0.3, 0.5)])"
+    run = f"foamrom.run({str(parts)!r}, 'reconstruct', probes=[(1.1, 0.3, 0.5)], modes=12)"
     processes.python(
         "-c", f"import foamrom; {run}; foamrom.check({str(parts)!r}, {str(buoyant)!r}, time='3:')", ranks=3
     )
@@ -196,11 +215,11 @@ def test_ranks_and_decompositions_agree(buoyant, tmp_path):
 
 @pytest.mark.openfoam
 def test_a_passive_scalar_leaves_the_flows_fields_and_outputs_as_they_are(tmp_path):
-    inlet = f"type uniformFixedValue; uniformValue {table(lambda t: 1 + 0.2 * wander(t), END, '({} 0 0)')};"
-    heater = following(lambda t: 310 + 3 * wander(1.3 * t + 2), END)
+    inlet = following(lambda t: 1 + 0.2 * wander(t), "({} 0 0)")
+    heater = following(lambda t: 310 + 3 * wander(1.3 * t + 2))
     case = heated_duct(tmp_path / "case", CARRIED, END, inlet=inlet, bottom=heater)
-    foamrom.run(case, "reconstruct")
-    foamrom.run(case, "reconstruct", transport={"T": False}, output=tmp_path / "bare")
+    foamrom.run(case, "reconstruct", modes=6)
+    foamrom.run(case, "reconstruct", modes=6, transport={"T": False}, output=tmp_path / "bare")
     for file in ("forceCoeffs.dat", "outputs.dat"):
         ours, bare = (read_table(output / file) for output in (case / "rom", tmp_path / "bare"))
         for name, values in bare.items():
@@ -213,10 +232,10 @@ def test_a_passive_scalar_leaves_the_flows_fields_and_outputs_as_they_are(tmp_pa
 
 @pytest.mark.openfoam
 def test_a_frozen_flow_has_the_errors_of_its_scalar_and_writes_each_times_gradient(tmp_path):
-    gradient = table(lambda t: 10 + 3 * wander(t), END)
+    gradient = table(lambda t: 10 + 3 * wander(t))
     heater = f"type uniformFixedGradient; uniformGradient {gradient};"
     case = heated_duct(tmp_path / "case", FROZEN, END, bottom=heater, top=fixed(295))
-    foamrom.run(case, "reconstruct", start=case / "4", end_time=5)
+    foamrom.run(case, "reconstruct", modes=8, start=case / "4", end_time=5)
     errors = foamrom.check(case, case, time="3:")["rmsErrors"]
     assert errors["U"] is None and max(errors["T"], errors["bottom_TMean"]) < 0.02
     written = field_of(case / "rom/fields", "4.5", "T").patches["bottom"]

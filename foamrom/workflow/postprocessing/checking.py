@@ -9,10 +9,12 @@ from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import CheckedRun, RunningError, are_steady, curve_error, is_calm, rms_from
 from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.slices import Region, slices
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import run_values
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model, run_freely
+from foamrom.model.variables import Block
 from foamrom.model.viscosities import extrapolations
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import EDDY_VISCOSITY, VELOCITY, WALL_SHEAR_STRESS
@@ -28,8 +30,10 @@ from foamrom.workflow.preparation.common_scalars import physics_warnings
 from foamrom.workflow.preparation.waveforms import recorded_signals
 from foamrom.workflow.results import OutputMaps, OutputPlan
 
-# Prescribed values that miss the model's by more than this share of the reference speed are another set-up.
+# Prescribed values that miss the model's by more than this share of the field's scale are another set-up.
 _OTHER_BOUNDARY = 0.01
+# Over the largest value of the leading mode: what rounding leaves of any mode where the field is prescribed.
+_VANISHING = 1e-6
 # A field that was steady in the training, and misses that by less than this share of its size, has no error.
 _OTHER_STEADY = 1e-3
 # The film shows the end of the run, where the model has been on its own for longest.
@@ -42,6 +46,35 @@ _SCALAR_CURVES = 2
 _PRESCRIBED = 1e-6
 # So many times of a run show how far the stress swings.
 _STRESS_TIMES = 200
+
+
+class _Prescribed:
+    """The rows of a field's boundary that the model prescribes, and where a run has other values on them."""
+
+    def __init__(self, field: str, rows: Ints, scale: float) -> None:
+        self.field = field
+        self.rows = rows
+        self._tolerance = _OTHER_BOUNDARY * scale
+        self._differs = np.zeros(len(rows), bool)
+
+    @classmethod
+    def of_scalar(cls, basis: StoredBasis, block: Block) -> "_Prescribed":
+        """They are those on which its modes vanish."""
+        mesh = basis.mesh
+        stored = basis.blocks[block.name][:, 0]
+        rows = mesh.size + np.flatnonzero(mesh.boundary.patches >= 0)
+        largest = mesh.comm.extremes(np.abs(stored[:, -block.modes]))[1]
+        is_held = np.abs(stored[rows, -block.modes :]).max(axis=1) < _VANISHING * largest
+        return cls(block.field, rows[is_held], float(np.ptp(mesh.comm.extremes(stored[:, 0]))))
+
+    def compare(self, ours: Floats, snapshot: Floats) -> None:
+        self._differs |= np.abs(ours - snapshot[self.rows]).max(axis=1) > self._tolerance
+
+    def warnings(self, mesh: LocalMesh) -> list[str]:
+        on_ranks = mesh.comm.all_gather(set(mesh.boundary.patches[self.rows[self._differs] - mesh.size].tolist()))
+        if not (patches := ", ".join(mesh.patches[number].name for number in sorted(set().union(*on_ranks)))):
+            return []
+        return [f"The values of {self.field} on patch {patches} are not ones that the model's inputs can give."]
 
 
 def check_run(
@@ -87,7 +120,8 @@ def check_run(
     on_plane: dict[str, list[Floats]] = {block.name: [] for block in training.blocks}
     leading = []
     measured = []
-    off_boundary = np.zeros(len(fixed))
+    boundaries = [_Prescribed(VELOCITY, mesh.size + fixed, training.speed)]
+    boundaries += [_Prescribed.of_scalar(basis, block) for block in training.blocks if block.field != VELOCITY]
     with listener().task("Comparing", len(times)) as advance:
         for number, time in enumerate(snapshots):
             for name, field in fields.items():
@@ -96,23 +130,19 @@ def check_run(
                     predicted = field.stored[: mesh.size] @ factors[name][number]
                     running[name].add(roots * predicted, roots * other.read(time, name)[: mesh.size])
             measured.append(other.outputs(maps, time, model.parameters) if number else {})
-            velocity = other.read(time, VELOCITY)
             stored = other.fields_at(time)
             if WALL_SHEAR_STRESS in running and all(name in stored for name in on_faces.stress_reads):
                 true_stress = on_faces.measured_stress(partial(other.read, time), EDDY_VISCOSITY in stored, model.nu)
                 running[WALL_SHEAR_STRESS].add(on_faces.weighted_stress(values[[number]], model.nu)[0], true_stress)
-            miss = basis.fields[mesh.size + fixed] @ factors[VELOCITY][number] - velocity[mesh.size + fixed]
-            off_boundary = np.fmax(off_boundary, np.abs(miss).max(axis=1))
+            for boundary in boundaries:
+                name = boundary.field
+                boundary.compare(fields[name].stored[boundary.rows] @ factors[name][number], other.read(time, name))
             leading.append(basis.state_of(other, time, inputs[number])[0])
             for block in training.blocks if number in frames else ():
                 on_plane[block.name].append(other.read(time, block.field)[plane.cells])
             advance(1)
 
-    differing = mesh.comm.all_gather(
-        set(mesh.boundary.patches[fixed[off_boundary > _OTHER_BOUNDARY * training.speed]].tolist())
-    )
-    if patches := [mesh.patches[number].name for number in sorted(set().union(*differing))]:
-        warnings.append(f"The values of U on patch {', '.join(patches)} are not ones that the model's inputs can give.")
+    warnings += [text for boundary in boundaries for text in boundary.warnings(mesh)]
     outputs = model.output_map.evaluate(values, model.parameters)
     true = {
         name: np.array([row.get(name, np.nan) for row in measured])

@@ -115,7 +115,7 @@ def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, 
 def _write_setup(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, list[ConditionTexts]]:
     """What a solver needs. Returns the conditions of each field, for each of the rank's subdomains."""
     case = plan.case
-    areas = {patch.name: faces_of_patches(mesh, [patch.name]).size for patch in mesh.patches if plan.inputs}
+    areas = {item.patch: faces_of_patches(mesh, [item.patch]).size for item in plan.inputs}
     driving = Driving(plan.inputs, plan.has_new_inputs, float(plan.time_names[-1]) > case.times[-1].value, areas)
     read = {
         name: [

@@ -47,7 +47,8 @@ def plan_outputs(
     """Of two outputs with one name, the case's function object has it."""
     mesh = others.reader.mesh
     density = others.transport.density
-    components = {name: field.stored.shape[1] for name, field in fields.items()}
+    # Exported code goes by the order of the outputs, in which the scalars follow p.
+    components = {name: fields[name].stored.shape[1] for name in (VELOCITY, PRESSURE, *fields) if name in fields}
     areas, flows = patch_flows(mesh, fields[VELOCITY].stored, fields[VELOCITY].factors(others.values))
     inlets, outlets = ([mesh.patches[k].name for k in numbers] for numbers in inlets_and_outlets(flows))
     frames, notes = further_frames(further_sets)

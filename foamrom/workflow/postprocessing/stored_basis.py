@@ -129,9 +129,9 @@ class StoredBasis:
         """Without its `transport`, that is read from the case when an input needs it."""
         return OtherCase(self.mesh, self.case, case, transport)
 
-    def inputs_of(self, other: OtherCase, time: Time, velocity: Floats | None = None) -> Floats:
+    def inputs_of(self, other: OtherCase, time: Time) -> Floats:
         """In the user's units. A pressure is NaN at a time that lacks it."""
-        values = self.velocity_inputs(other.read(time, VELOCITY)) + self._references
+        values = self._velocity_inputs(other, time) + self._references
         for number, item in enumerate(self.inputs):
             if item.field in PRESSURES:
                 values[number] = self._pressure_input(item, other, time)
@@ -160,8 +160,8 @@ class StoredBasis:
         """How far a snapshot is from a state, in the units of that."""
         return self.state_fields.distance(self._snapshot(other, time), self._lifted(other, time), state)
 
-    def velocity_inputs(self, velocity: Floats) -> Floats:
-        """Those of an extended velocity, counted from their references. Any other is left at 0."""
+    def _velocity_inputs(self, other: OtherCase, time: Time) -> Floats:
+        """Counted from their references. Any other input is left at 0."""
         numbers = [number for number, item in enumerate(self.inputs) if item.field == VELOCITY]
         changes = np.zeros(len(self.inputs))
         if numbers:
@@ -169,12 +169,9 @@ class StoredBasis:
             mean, lifting, modes = np.split(self.fields[rows], [1, 1 + len(self.inputs)], axis=2)
             # Where a condition prescribes a flow rate alone, the modes hold its changes of profile.
             shapes = np.concatenate([lifting[..., numbers], modes], axis=2)
-            changes[numbers] = driving_inputs(shapes, velocity[rows] - mean[..., 0], self.mesh.comm)[: len(numbers)]
+            change = other.read(time, VELOCITY)[rows] - mean[..., 0]
+            changes[numbers] = driving_inputs(shapes, change, self.mesh.comm)[: len(numbers)]
         return changes
-
-    def project(self, velocity: Floats) -> Floats:
-        """The state whose field is nearest to an extended velocity."""
-        return self.state_fields.nearest_state({VELOCITY: velocity}, self.velocity_inputs(velocity))
 
     @property
     def _references(self) -> Floats:
@@ -190,7 +187,7 @@ class StoredBasis:
 
     def _lifted(self, other: OtherCase, time: Time) -> Floats:
         """The inputs that have a lifting field, counted from their references. It needs no more than the fields."""
-        changes = self.velocity_inputs(other.read(time, VELOCITY))
+        changes = self._velocity_inputs(other, time)
         for number, item in enumerate(self.inputs):
             if item.patch and item.field not in (VELOCITY, *PRESSURES):
                 # A start may have been solved under another kind of condition. The state hardly depends on that.
@@ -218,9 +215,8 @@ def open_basis(modes_folder: Path, folder: FieldFolder, training: Training, comm
     case = open_case(modes_folder, comm)
     mesh = load_local_mesh(case, comm)
     counts = {block.name: len(training.variables.of_block(block.name)) for block in training.blocks}
-    return StoredBasis.of(
-        case, mesh, {name: folder.load(mesh, name, count) for name, count in counts.items()}, training
-    )
+    blocks = {name: folder.load(mesh, name, count) for name, count in counts.items()}
+    return StoredBasis.of(case, mesh, blocks, training)
 
 
 def open_time(path: Path, comm: Communicator) -> tuple[Case, Time]:

@@ -38,7 +38,7 @@ class Driving:
     #: Whether their values are other than the case's own conditions give.
     are_new: bool
     is_past_the_record: bool
-    areas: Mapping[str, float]  # By patch.
+    areas: Mapping[str, float]  # Of their patches.
 
     def on_patch(self, name: str, patch: str) -> list[Input]:
         return [item for item in self.inputs if item.field == name and patch in (item.patch, *item.followers)]
@@ -113,7 +113,7 @@ def _held(condition: PatchField, patch: str, inputs: Sequence[Input], driving: D
         return None
     item = inputs[0]
     is_one_number = len(inputs) == 1 and item.patch == patch and item.place is None and not is_code(condition)
-    at_value = partial(held_at, condition, item.quantity, area=driving.areas[patch])
+    at_value = partial(held_at, condition, item.quantity, area=driving.areas[item.patch])
     # The model's own gradient has any profile that the input scales.
     if is_one_number and quantities_of(condition) != (GRADIENT,) and at_value(item.reference):
         number = list(driving.inputs).index(item)
