@@ -147,6 +147,8 @@ def test_runs_that_each_hold_a_heat_flux_give_it_in_watts(tmp_path):
         ("type externalTemperature; Q {{ type coded; code #{{ f #}}; }} refGradient uniform {};", "K/m", ""),
         ("type atmTurbulentHeatFluxTemperature; heatSource power; q uniform {}; gradient uniform 1;", "W", ""),
         ("type uniformMixed; uniformValue table ((0 0) (4 40)); uniformValueFraction 0.5; uniformGradient 0;", "K", ""),
+        ("type externalTemperature; h 1e-9; Ta table 2 ( ( 0 0 ) ( 4 4e10 ) );", "W/m²", ""),
+        ("type externalTemperature; h 1e-9; Ta unknown; refGradient uniform 0;", "", "cannot be read"),
         ("type fixedMean; meanValue table ((0 0) (4 40));", "K", ""),
         ("type myHeater; gradient uniform {};", "K/m", "may answer to the flow"),
         ("type externalTemperature; Ta 300; h table ((0 1) (4 9));", "", "multiplies T itself"),

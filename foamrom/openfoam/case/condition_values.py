@@ -153,6 +153,8 @@ def tables_in(entries: Entries, case: Path) -> Iterator[Table]:
 def table_of(entries: Entries, key: str, case: Path) -> Table | None:
     """None for another function."""
     items = as_items(entries[key])
+    if len(items) == 3 and isinstance(items[2], list | np.ndarray) and items[1] == len(items[2]):
+        items = items[0], items[2]  # decomposePar sets the count apart from the rows, in a condition that it lacks.
     settings = items[-1] if isinstance(items[-1], dict) else entries.get(f"{key}Coeffs")
     kind = word_of(settings, "type") or items[0]
     if not isinstance(kind, str) or kind not in ("table", "tableFile", "csvFile"):

@@ -124,7 +124,8 @@ def given_values(condition: PatchField, quantity: str, faces: int, area: float, 
         source = quantity if quantity in stated else stated[0]
         values = TINY_COEFFICIENT * entry("Ta") if has_tiny_coefficient(condition) else entry(key_of(condition, source))
         return values * area ** ((quantity == POWER) - (source == POWER))
-    is_told = quantity in stated or (quantity == GRADIENT and {HEAT_FLUX, POWER}.intersection(stated))
+    stores_gradient = {HEAT_FLUX, POWER}.intersection(stated) and not has_tiny_coefficient(condition)
+    is_told = quantity in stated or (quantity == GRADIENT and stores_gradient)
     known = (values for key in KEYS[quantity] if is_told and np.isfinite(values := entry(key)).all())
     return next(known, np.full(faces, np.nan))
 
