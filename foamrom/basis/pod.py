@@ -94,12 +94,16 @@ def decompose(
     return Combination(weights, np.sqrt(squares))
 
 
-def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, states: int | None) -> Combination:
+def decompose_lifted(
+    gram: Floats, shares: Floats, inputs: Floats, states: int | None, least: float = 1.0
+) -> Combination:
     """As `decompose`, with modes for so many `states` and their fine ones. `inputs` (M, k) count from their mean.
 
     The snapshots are regressed on (1, g), which gives the mean and a lifting field for each input. The modes are the
     POD of what remains, and so vanish where the field is prescribed. Their part is then taken out of the lifting
     fields: the states need not jump when an input does, and the inputs' rates drop out of the equations.
+
+    Joint modes are chosen for the field with the `least` share of the energy, in which all that they miss may lie.
     """
     used = np.flatnonzero(shares)
     roots = np.sqrt(shares[used])
@@ -113,7 +117,7 @@ def decompose_lifted(gram: Floats, shares: Floats, inputs: Floats, states: int |
     squares, vectors = spectrum(roots[:, None] * remainder * roots, most + fine_modes(most))
     mean = shares[used] / shares.sum()
     fluctuation = shares.sum() * (mean @ np.diag(products) - mean @ products @ mean)
-    states = states or _most_states(squares / (fluctuation or 1.0))
+    states = states or _most_states(squares / (least * fluctuation or 1.0))
     count = min(
         states + fine_modes(states),
         int(np.count_nonzero(squares > ROUNDING_NOISE * float(shares[used] @ np.diag(products)))),

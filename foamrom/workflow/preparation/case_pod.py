@@ -293,7 +293,7 @@ def _decompose_flow(gram: Floats, plan: TrainingPlan, lifted: Floats, least: flo
         aim = (SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION) * least
         cases = len(plan.windows)
         return decompose(gram, plan.shares, settings.modes, settings.truncation, cases, MAX_CUBIC_MODES + 1, aim)
-    combination = decompose_lifted(gram, plan.shares, lifted, settings.modes)
+    combination = decompose_lifted(gram, plan.shares, lifted, settings.modes, least)
     if settings.modes and settings.modes > combination.modes:
         raise TooManyModesError(settings.modes, combination.modes)
     return combination
