@@ -9,7 +9,7 @@ import pytest
 import pyvista
 from foamlib import FoamCase
 from support.cylinder import set_entries, short_cylinder
-from support.flows import demo_case
+from support.flows import demo_case, write_text
 from support.processes import execute, python
 from support.results import field_of, read_table, summary_of
 
@@ -97,6 +97,51 @@ def test_the_vessel_tutorial_on_a_coarse_mesh(repository, tmp_path):
     stresses = np.linalg.norm([time["wallShearStress"].boundary_field["wall"].value for time in beat], axis=2)
     assert share == pytest.approx(100 * wide / (wide + narrow), rel=0.01)
     assert peak == pytest.approx(1060 * stresses.max(), rel=0.03)
+
+
+@pytest.fixture(scope="module")
+def heated(repository, tmp_path_factory):
+    """The tutorial's folder, and what it printed. The wake is too viscous to shed, so that a few cells and modes do."""
+    folder = tmp_path_factory.mktemp("heated")
+    write_template("heated", folder / "case", reynolds=30)
+    blocks = folder / "case/system/blockMeshDict"
+    blocks.write_text(
+        re.sub(r"\((\d+) (\d+) 1\)(?= s)", lambda n: f"({int(n[1]) // 3} {int(n[2]) // 3} 1)", blocks.read_text())
+    )
+    set_entries(folder / "case/system/controlDict", recordFrom=3, endTime=6, deltaT=0.02, writeInterval=0.06)
+    write_text(folder / "case/system/foamromDict", "modes 20;")
+    return folder, execute("env", "PERIODS=16", repository / "tutorials/heated/Allrun", folder).stdout
+
+
+@pytest.mark.openfoam
+def test_the_heated_tutorial_gives_the_solvers_heat_loss(heated, tmp_path):
+    folder, printed = heated
+    curve = np.array(re.findall(r"At (\d+) K the bar loses +([\d.]+) W/m", printed), float)
+    peak, _, late = map(float, re.findall(r"\d+\.\d+", printed[printed.index("Heated up") :])[:3])
+
+    case = FoamCase(shutil.copytree(folder / "case", tmp_path / "case", ignore=shutil.ignore_patterns("rom")))
+    rows = np.loadtxt(folder / "wall.csv", delimiter=",", skiprows=1)
+    case[-1]["T"].boundary_field["body"] = {"type": "uniformFixedValue", "uniformValue": ("table", rows.tolist())}
+    set_entries(case.path / "system/controlDict", endTime=rows[-1, 0])
+    execute("buoyantBoussinesqPimpleFoam", cwd=case.path)
+    execute("postProcess", "-func", "grad(T)", "-time", f"{rows[0, 0] + 0.01}:", cwd=case.path)
+    times = [time for time in case if time.time > rows[0, 0]]
+    # The wall's faces are equally large and lie along the axes, so the largest component is the normal one.
+    gradients = np.abs([time["grad(T)"].boundary_field["body"].value for time in times]).max(axis=2).mean(axis=1)
+    losses = 1186 * 5e-5 / 0.7 * 0.04 * gradients
+    settled = losses[[time.time > rows[-1, 0] - 1 for time in times]].mean()
+    assert [peak, late, np.interp(328, *curve.T)] == pytest.approx([losses.max(), settled, settled], rel=0.01)
+
+
+@pytest.mark.openfoam
+def test_the_report_of_the_heated_tutorial_shows_its_temperature(heated):
+    folder, printed = heated
+    page = (folder / "case/rom/report.html").read_text()
+    assert all(re.search(r"% for U and [\d.]+% for T", text) for text in (printed, page))
+    assert "Sweep over body_T" in page and "Mode 1 of T" in page
+    low, high = re.search(r'alt="Solver, T".*\n.*"bar">([\d.]+)<i.*</i>([\d.]+)<', page).groups()
+    solver = FoamCase(folder / "case")[-1]["T"].internal_field
+    assert [float(low), float(high)] == pytest.approx([solver.min(), solver.max()], abs=0.1)
 
 
 def test_the_wheel_holds_all_that_the_package_reads(repository, tmp_path):

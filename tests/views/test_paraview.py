@@ -13,6 +13,11 @@ from support.processes import execute
 
 import foamrom
 from foamrom.model.model_file import load_family
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
+from foamrom.openfoam.case.writing import write_field
+from foamrom.views.files import write_paraview_script
 
 pytestmark = pytest.mark.paraview
 
@@ -102,3 +107,21 @@ def test_the_picture_of_a_flow_in_the_xz_plane_at_another_viscosity(tmp_path):
     pixels = np.asarray(Image.open(tmp_path / "compare.png").convert("RGB"), int)
     assert np.mean(np.ptp(pixels, axis=2) > 20) > 0.4
     assert len(np.unique(pixels[len(pixels) // 4].sum(axis=1))) > 6
+
+
+def test_a_scalar_gets_a_picture_of_its_own(tmp_path):
+    """The model is 1 too warm on the right, so the error's pane is bright there and dark on the left."""
+    case = wave_case(tmp_path / "case", (12, 12, 1), snapshots=2)
+    opened = open_case(case)
+    mesh = opened.read_mesh(0)
+    across = mesh_geometry(mesh).cell_centres[:, :1]
+    patches = {patch.name: PatchField(patch.type if patch.is_constraint else "zeroGradient") for patch in mesh.patches}
+    for name, values in (("T.air", 300 + across), ("T.airError", 1.0 * (across > across.mean()))):
+        write_field(case / opened.times[-1].name / name, name, (0, 0, 0, 1, 0, 0, 0), values, patches)
+    (case / "fields.foam").touch()
+    write_paraview_script(case, ["T.air"])
+    pvpython(case / "compare.py", cwd=tmp_path)
+    pixels = np.asarray(Image.open(tmp_path / "compare_T.air.png").convert("RGB"), int)
+    row = pixels[len(pixels) // 2].reshape(3, -1, 3)
+    solver, model, error = row[:, [len(row[0]) // 4, 3 * len(row[0]) // 4]].sum(axis=2)
+    assert model[1] > model[0] and solver[1] < solver[0] and error[0] < 50 < 600 < error[1]

@@ -1,9 +1,10 @@
 import re
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
-from foamrom.views.report.advice import advise
+from foamrom.views.report.advice import advise, telling_outputs
 from foamrom.views.terminal import model_table
 from foamrom.workflow.summary import summarise
 
@@ -158,3 +159,16 @@ def test_the_table_has_a_column_for_a_scalar_unless_it_alone_moves():
     assert re.search(rf"{DEFAULT} +1 +3 ", table)
     frozen = model_table(carrying({"T": 0.02}))
     assert "RMS is the error of T over" in frozen and "RMS of T" not in frozen
+
+
+def test_heat_flows_are_drawn_first_and_rounding_noise_not_at_all():
+    wave = np.array([0.0, 1.0, -1.0])
+    outputs = {
+        "inlet_flowRate": -2e-4 + 0 * wave,
+        "sides_flowRate": 1e-25 * wave,
+        "Fx": 2e-6 + 1e-8 * wave,
+        "Fz": 1e-25 * wave,
+        "outlet_T": 300 + 0.1 * wave,
+        "body_heatFlow": 1e-4 + 1e-5 * wave,
+    }
+    assert telling_outputs(outputs, ["T"]) == ["body_heatFlow", "outlet_T", "Fx"]

@@ -29,10 +29,6 @@ _BEAT_ROWS = 100
 # A bar in a slow draught of air, in SI units.
 _BAR_WIDTH = 0.01
 _DRAUGHT = 0.15
-_HEATED_PRESETS: dict[str, Values] = {
-    "laminar": {"cells_along": (12, 10, 46), "cells_across": (15, 10, 15), "time_step": 0.003},
-    "coarse": {"cells_along": (7, 6, 24), "cells_across": (8, 6, 8), "time_step": 0.005},
-}
 
 
 @dataclass(frozen=True)
@@ -165,10 +161,10 @@ def _vessel(_: str, reynolds: float | None) -> Values:
     }
 
 
-def _heated(name: str, reynolds: float | None) -> Values:
+def _heated(_: str, reynolds: float | None) -> Values:
     """The Reynolds number changes only the viscosity, and with it the diffusion of heat."""
     reynolds = reynolds or 100
-    return _HEATED_PRESETS[name] | {
+    return {
         "turbulent": False,
         "speed": _DRAUGHT,
         "reynolds": f"{reynolds:g}",
@@ -187,7 +183,7 @@ class Template:
 TEMPLATES = {
     "cylinder": Template(_cylinder, PRESETS, "turbulent"),
     "vessel": Template(_vessel, ("laminar",), "laminar"),
-    "heated": Template(_heated, _HEATED_PRESETS, "laminar"),
+    "heated": Template(_heated, ("laminar",), "laminar"),
 }
 
 

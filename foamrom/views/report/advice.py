@@ -1,16 +1,21 @@
 """Which model to use and how far to trust it, in plain words and figures."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import inf, sqrt
 from pathlib import PurePath
 from typing import Any, Literal
 
+import numpy as np
+
+from foamrom.arrays import Floats
 from foamrom.assessment.tuning import VISIBLE_ERROR
 from foamrom.openfoam.names import VELOCITY
 
 MISSING = "–"
 # Another model is advised over the default only if its error is smaller by this factor.
 _CLEARLY_BETTER = 2.0
+_ROUNDING = 1e-6
 
 Tone = Literal["good", "careful", "bad"]
 
@@ -164,6 +169,19 @@ def estimated_fields(estimate: dict[str, Any]) -> dict[str, dict[str, Any]]:
     """The errors of an estimate, by each field that moves and had a truth to be held against."""
     fields = {VELOCITY: estimate} | estimate.get("scalars", {})
     return {name: errors for name, errors in fields.items() if errors.get("rmsError") is not None}
+
+
+def telling_outputs(values: Mapping[str, Floats], scalars: Sequence[str]) -> list[str]:
+    """Those that vary by more than the rounding of their kind, such as all flow rates. The scalars' come first."""
+    kinds = {name: name.rpartition("_")[2] for name in values}
+    # Fx, Fy and Fz are of one kind.
+    families = {name: kind.rstrip("xyz") for name, kind in kinds.items()}
+    sizes: dict[str, float] = {}
+    for name, family in families.items():
+        sizes[family] = max(sizes.get(family, 0.0), np.abs(values[name]).max())
+    varying = [name for name, family in families.items() if np.ptp(values[name]) > _ROUNDING * sizes[family]]
+    flows = ["heatFlow", *(f"{name}Flow" for name in scalars)]
+    return sorted(varying, key=lambda name: (kinds[name] not in flows, kinds[name] not in scalars))
 
 
 def what_to_try(remedy: str, regime: str) -> str:

@@ -3,7 +3,6 @@
 from importlib.resources import files
 from pathlib import PurePath
 
-import numpy as np
 from jinja2 import Environment, StrictUndefined
 
 from foamrom import __version__
@@ -18,6 +17,7 @@ from foamrom.views.report.advice import (
     listed,
     number,
     percent,
+    telling_outputs,
 )
 from foamrom.views.report.animation import Animation, animation
 from foamrom.views.report.content import LEADING_MODES, Content, Film
@@ -81,7 +81,7 @@ def _plots(content: Content) -> dict[str, str]:
         or content.prediction_times[-1] > content.times[-1]
     )
     coefficients = {plots.coefficient_label(k): row for k, row in enumerate(content.coefficients.T)}
-    varying = [(name, row) for name, row in content.outputs.items() if np.ptp(row) > 1e-6 * np.abs(row).max()]
+    varying = [(name, content.outputs[name]) for name in telling_outputs(content.outputs, summary.get("scalars", ()))]
     with house_style():
         figures = {
             "errors": plots.error_figure(summary),

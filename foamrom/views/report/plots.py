@@ -171,6 +171,7 @@ def orbit_figure(content: Content) -> Figure | None:
                 part = states if row or name == content.chosen else states[:shown]
                 axes.plot(part[:, 0], part[:, mode], **_line(content, name))
             _dots(axes, content.reference[:, 0], content.reference[:, mode])
+            axes.xaxis.set_major_formatter("{x:.3g}")
             axes.set(xlim=across, ylim=up, xlabel=coefficient_label(0), ylabel=coefficient_label(mode))
     return figure
 
