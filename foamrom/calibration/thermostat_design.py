@@ -10,6 +10,7 @@ later than the law believes.
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -22,6 +23,7 @@ from foamrom.model.feedback.thermostat import Thermostat
 from foamrom.model.polynomial import quadratic_values
 from foamrom.model.rom import Model
 from foamrom.model.steppers import runge_kutta, stable_step
+from foamrom.progress import listener
 
 # Times are in samples, of which there are about seven in a period. The law remembers the first, and plans the second.
 _LAGS, _HORIZON = 28, 112
@@ -67,23 +69,27 @@ class Plant:
     def run(self, starts: Floats, count: int, inputs_at: Callable[[int, Floats], Floats]) -> Floats:
         """z without its 1, (runs, count, z). `inputs_at` gets a sample's number, and z at the sample before it."""
         model = self.model
-        longest = stable_step(model.jacobian(starts[:3]), model.swing_time)
-        steps = int(np.ceil(self.interval / longest))
+        inputs = model.variables.input_places
+        rates = model.variables.rate_places
+        states = model.variables.state_places
+        steps = int(np.ceil(self.interval / stable_step(model.jacobian(starts[:3]), model.swing_time)))
         model_slope = model.slope.system(model.slope.default_rtol, len(starts)).slope
         bound = model.experience.blow_up_bound(starts[0])
+
+        def slope(before: Floats, after: Floats, half_steps: int, state: Floats) -> Floats:
+            present = before[:, inputs] + after[:, rates] * self.interval * half_steps / (2 * steps)
+            return model_slope(np.hstack([present, after[:, rates], state]))
+
         values = np.zeros((count + 1, len(starts), model.variables.count))
-        inputs, rates, states = model.variables.input_places, model.variables.rate_places, model.variables.state_places
         values[0, :, inputs] = self.centres - model.references
         values[0, :, states] = starts
-        for number, (before, after) in enumerate(pairwise(values)):
-            after[:, inputs] = inputs_at(number, before) - model.references
-            after[:, rates] = (after[:, inputs] - before[:, inputs]) / self.interval
-
-            def slope(half_steps: int, state: Floats, before: Floats = before, after: Floats = after) -> Floats:
-                present = before[:, inputs] + after[:, rates] * self.interval * half_steps / (2 * steps)
-                return model_slope(np.hstack([present, after[:, rates], state]))
-
-            after[:, states] = runge_kutta(slope, before[:, states], self.interval / steps, steps, bound)[-1]
+        with listener().task("Designing the law", count) as advance:
+            for number, (before, after) in enumerate(pairwise(values)):
+                after[:, inputs] = inputs_at(number, before) - model.references
+                after[:, rates] = (after[:, inputs] - before[:, inputs]) / self.interval
+                between = partial(slope, before, after)
+                after[:, states] = runge_kutta(between, before[:, states], self.interval / steps, steps, bound)[-1]
+                advance(1)
         return values[1:].swapaxes(0, 1)
 
 

@@ -21,7 +21,7 @@ from foamrom.workflow.settings.options import (
 _GROUPS = {
     "To try it out": {
         "demo": "copy the bundled case to DIR and run it; needs neither OpenFOAM nor MPI",
-        "new": "write a case to start from: a cylinder or a vessel",
+        "new": "write a case to start from: a cylinder, a vessel or a heated bar",
         "simulate": "mesh, decompose and solve that case with OpenFOAM",
     },
     "To build a model": {
@@ -166,7 +166,9 @@ def _command_parser(command: str) -> _Parser:
     parser = _Parser(prog=f"foamrom {command}", description=_COMMANDS[command])
     if command == "new":
         parser.add_argument(
-            "template", metavar="TEMPLATE", help="cylinder (the paper's), or vessel (under a heartbeat)"
+            "template",
+            metavar="TEMPLATE",
+            help="cylinder (the paper's), vessel (under a heartbeat), or heated (a bar in a draught)",
         )
         presets = "of the cylinder: laminar, coarse, turbulent (default), turbulent3d, paper"
         parser.option("preset", metavar="NAME", help=presets)

@@ -80,16 +80,16 @@ def _slopes_over_noise(model: Model, fields: Floats, features: Floats, comm: Com
     whole = fields @ linearised[:, 1:]
     slopes = whole[..., places]
     variances = values[:, places].var(axis=0)
+    covariance = np.atleast_2d(np.cov(values.T)) if model.inputs else np.diag(variances)
     # The noise goes with the whole signal, and beside a driven patch most of that is the input, which tells nothing.
-    sizes = np.sum(whole @ np.cov(values.T).reshape(len(values.T), -1) * whole, axis=2)
+    sizes = np.vecdot(whole @ covariance, whole)
     common = _COMMON_NOISE**2 * max(comm.all_gather(float(sizes.max(initial=1e-300))))
     true = _OWN_NOISE**2 * sizes + common
     blocks = state_blocks(model.variables)
     for last in map(last_modes, blocks):
         true += slopes[..., last] ** 2 @ variances[last]
-    own = blocks[
-        np.argmax(comm.sum(np.array([np.sum(slopes[..., block] ** 2 @ variances[block]) for block in blocks])))
-    ]
+    answers = np.array([np.sum(slopes[..., block] ** 2 @ variances[block]) for block in blocks])
+    own = blocks[np.argmax(comm.sum(answers))]
     assumed = (_OWN_NOISE**2 + truncation_miss(variances[own]) ** 2) * sizes + common
     return slopes / np.sqrt(assumed)[..., None], true / assumed
 

@@ -20,7 +20,7 @@ from foamrom.openfoam.names import PRESSURES, VELOCITY
 from foamrom.openfoam.running.batch import is_solved, last_whole_time, solve, solve_cases
 from foamrom.openfoam.running.cloning import require_own_run
 from foamrom.openfoam.running.drives import Drive, matching_drive
-from foamrom.openfoam.running.restarted_functions import count_in_steps
+from foamrom.openfoam.running.restarted_functions import count_in_steps, take_newest_scalars
 from foamrom.openfoam.running.scalar_drives import ScalarDrive
 from foamrom.progress import listener
 from foamrom.workflow.excitation.driven import named_drive
@@ -68,9 +68,10 @@ class Rig:
         disturbances: dict[int, tuple[Floats, Floats]] = {}
         for column in request.disturbances:
             number = input_number(model, column.name)
+            item = model.inputs[number]
             if number in (*driven, *disturbances):
-                raise FoamromError(f"{column.path}: {model.inputs[number].name} is given twice. Keep one of them.")
-            disturbances[number] = column.times, column.in_unit(model.inputs[number].unit)
+                raise FoamromError(f"{column.path}: {item.name} is given twice. Keep one of them.")
+            disturbances[number] = column.times, column.in_unit(item.unit, item.reference)
         actuators = _find_actuators(start, basis, [*driven, *disturbances])
         return cls(start, basis, actuators, basis.inputs_of(basis.other_case(start.case), start.time), disturbances)
 
@@ -171,6 +172,8 @@ def run_closed_loop(rig: Rig, steps: ControlSteps, controller: Controller, folde
                 solve(folder, start.solver, times[-1])
                 run.case = replace(run.case, times=open_case(folder).times)
             written = [time for time in run.case.times if times[0] + slack < time.value < times[-1] + slack]
+            # The next start would do this, and a command that carries on would then read other values.
+            take_newest_scalars(run.case.copy, written[-1])
             seen = controller.observer.observe(run, written, Signals.through(times, inputs))
             advance(1)
     for table in rig.write_tables(folder, schedule.times, schedule.inputs):

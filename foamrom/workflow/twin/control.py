@@ -92,6 +92,9 @@ def control(
         _allow_corrections(claimed.record, request)
         claimed.remember(start, request.entries() | {"time": start.time.name})
         start = claimed.verified(start)
+        if any(scalar.is_a_step_old for scalar in start.item.transport.scalars):
+            # One step after a restart, such a scalar still has the old values on its patches.
+            start = replace(start, interval=max(write_interval(start), 2 * start.step))
         excited = _excited(source, folder / _TRAINING, reaches, stored_inputs)
         training = [*options.get("with_cases", []), *excited]
         if options.get("time"):  # It was meant for the case's own snapshots. The new runs lie after them.
@@ -167,7 +170,7 @@ def _reaches(start: Start, request: Request, stored_inputs: dict[str, Input]) ->
     reaches = dict(zip(request.inputs, request.limits, strict=True))
     for column in request.disturbances:
         drive = drives[column.name]
-        values = column.in_unit(drive.what.rpartition(" in ")[2])
+        values = column.in_unit(drive.unit, drive.centre)
         reaches[column.name] = float(np.abs(values - drive.centre).max())
         if not reaches[column.name]:
             raise FoamromError(f"{column.path}: {column.name} keeps the value that it has in the case. Take it out.")

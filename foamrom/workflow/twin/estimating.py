@@ -23,7 +23,7 @@ from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import join_restarts
 from foamrom.openfoam.case.value_tables import Column, named_columns
-from foamrom.openfoam.names import COMPONENTS, VELOCITY
+from foamrom.openfoam.names import COMPONENTS, TEMPERATURE, VELOCITY
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.syntax.units import unit_text
 from foamrom.progress import listener
@@ -116,7 +116,9 @@ def _joined_signals(
         plain, others = named_columns([column for column in table if not column.place], names)
         for column in probes + plain:
             unit = next((unit for ending, unit in units.items() if re.fullmatch(f"(.*_)?{ending}", column.name)), "")
-            converted = replace(column, values=column.in_unit(input_units.get(column.label, unit)), unit="")
+            unit = input_units.get(column.label, unit)
+            values = column.in_unit(unit, _mean_temperature(observable) if unit == "K" and column.unit else None)
+            converted = replace(column, values=values, unit="")
             pieces.setdefault((column.label, repr([column.notes.get(key) for key in _MEANING])), []).append(converted)
         for column in other_probes:
             causes[column.name] = (
@@ -129,6 +131,15 @@ def _joined_signals(
                 f"A column is named after an input or output ({', '.join(names)}), or like Ux(0.3 0.1 0)."
             )
     return [join_restarts(group) for group in pieces.values()], list(causes.values()), list(notes.values())
+
+
+def _mean_temperature(observable: Observable) -> float | None:
+    """It shows whether the case counts in kelvin. Collective."""
+    mesh = observable.basis.mesh
+    if TEMPERATURE not in observable.fields:
+        return None
+    mean = observable.fields[TEMPERATURE].stored[: mesh.size, 0, 0]
+    return float(mesh.comm.sum(mesh.volumes @ mean) / mesh.comm.sum(mesh.volumes.sum()))
 
 
 def _field_value_name(observable: Observable, column: Column) -> str | None:
@@ -157,7 +168,7 @@ def _probe_row(observable: Observable, signal: Column, field: str, component: in
     kind = signal.notes.get("type")
     walls = [patch.name for patch in mesh.patches if not patch.is_constraint]
     if kind == "patchProbes":
-        walls = _patches_of(mesh, signal, walls)
+        walls = _patches_of(mesh, signal, walls) or walls
     face, is_near, is_on_it = nearest_face(mesh, place, walls)
     # A tap or a thermocouple in a wall reads the wall's own value. OpenFOAM's probes read a cell if they find one.
     is_in_a_wall = signal.name == field and (is_on_it and kind != "probes" if is_inside else is_near)

@@ -1,5 +1,6 @@
 """What `foamrom control` is asked for."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from foamrom.errors import FoamromError, UsageError
 from foamrom.limits import MAX_SENSORS
 from foamrom.model.rom import Model
-from foamrom.openfoam.case.value_tables import Column, read_columns
+from foamrom.openfoam.case.value_tables import Column, named_columns, read_columns
 from foamrom.workflow.cache.archives import digest
 from foamrom.workflow.excitation.start import Start
 from foamrom.workflow.settings import checks
@@ -78,12 +79,13 @@ def checked_request(
     set_value = checked("at", checks.number, at)
     path = checked("disturbance", checks.path, disturbance)
     columns = read_columns(Path(path)) if path else []
-    for column in columns:
-        if not column.name:
-            raise FoamromError(f"{path}: does not name its columns. Give it a header such as 'time,inlet_T'.")
-        if column.name in names or [other.name for other in columns].count(column.name) > 1:
-            raise FoamromError(f"{path}: {column.name} is given twice, here or as an -input. Keep one of them.")
-    return Request(names, sizes, minimise if hold is None else hold, set_value, places, length, columns)
+    # Until there is a model, the inputs' names are not known. What follows one is its unit.
+    named, unnamed = named_columns(columns, [re.split(r"[\s\[(]", column.name)[0] for column in columns if column.name])
+    if unnamed:
+        raise FoamromError(f"{path}: needs a header that names an input for each column, such as 'time,inlet_T [K]'.")
+    if twice := [column.name for column in named if column.name in names]:
+        raise FoamromError(f"{path}: {twice[0]} is given twice, here and as an -input. Keep one of them.")
+    return Request(names, sizes, minimise if hold is None else hold, set_value, places, length, named)
 
 
 def input_number(model: Model, name: str) -> int:

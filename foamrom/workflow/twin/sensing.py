@@ -82,15 +82,13 @@ def nearest_face(mesh: LocalMesh, place: Floats, patches: list[str]) -> tuple[In
     best = np.argsort(distances)[:1]
     reach = np.linalg.norm(np.ptp(mesh.bounds[owners[best]], axis=1)[:, axes], axis=1) / 2
     normal = mesh.areas[mesh.boundary_faces][ghosts[best]][:, axes]
-    height, depth = (
-        np.abs(np.vecdot((point - centres[best])[:, axes], normal)) for point in (place, mesh.centres[owners[best]])
-    )
+    height = np.abs(np.vecdot((place - centres[best])[:, axes], normal))
+    depth = np.abs(np.vecdot((mesh.centres[owners[best]] - centres[best])[:, axes], normal))
     is_near = bool(np.any(distances[best] <= reach))
-    found = mesh.comm.all_gather(
-        (float(distances.min(initial=np.inf)), is_near, bool(np.any(height <= _ON_A_FACE * depth)))
-    )
-    rank = int(np.argmin([distance for distance, _, _ in found]))
-    return mesh.size + ghosts[best][: int(rank == mesh.comm.rank)], found[rank][1], found[rank][1] and found[rank][2]
+    is_on_it = is_near and bool(np.any(height <= _ON_A_FACE * depth))
+    rank = int(np.argmin(mesh.comm.all_gather(float(distances.min(initial=np.inf)))))
+    is_near, is_on_it = mesh.comm.all_gather((is_near, is_on_it))[rank]
+    return mesh.size + ghosts[best][: int(rank == mesh.comm.rank)], is_near, is_on_it
 
 
 def lies_on_a_face(mesh: LocalMesh, place: Floats) -> bool:
