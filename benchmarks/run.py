@@ -40,6 +40,8 @@ BENCHMARKS = {
     "twin-step": "twin:step",
     "twin-control-turning": "twin:control_turning",
     "twin-control-jets": "twin:control_jets",
+    "twin-thermocouples": "twin:thermocouples",
+    "twin-thermostat": "twin:thermostat",
     "whatif-inputs": "what_if:inputs",
     "whatif-block": "what_if:block",
     "whatif-starts": "what_if:starts",

@@ -1,6 +1,7 @@
 """Noisy sensors on a run that training never saw, and what the filter and its peers make of them."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -25,7 +26,7 @@ class Trial:
         self.result, self.case, self.seen = result, case, stored_observable(result.output)
         self.truth: Projected = projected(result, case, times)
         opened, self.period = open_case(case), self.seen.model.swing_time
-        self.fields = {name: self.read(opened, opened.times[times], name) for name in ("U", "p")}
+        self.fields = {name: self.read(opened, opened.times[times], name) for name in self.seen.fields}
         self.late = slice(int(np.searchsorted(self.truth.times, self.truth.times[0] + 2 * self.period)), None)
 
     def read(self, case: Case, times: tuple[Time, ...], name: str) -> Floats:
@@ -59,11 +60,12 @@ class Trial:
         ]
         return self.truth.rms_error(np.array(states), self.late)
 
-    def written(self, cells: list[int], folder: Path) -> dict[str, float]:
+    def written(self, cells: list[int], folder: Path, name: str = "U") -> dict[str, Any]:
         """By the command, from a table."""
         mesh, model = self.seen.basis.mesh, self.seen.model
-        names = [f"U{'xyz'[axis]}({' '.join(map(str, mesh.centres[cell]))})" for cell in cells for axis in mesh.axes]
-        table = np.column_stack([self.truth.times, self.signals(cells), self.truth.inputs])
+        heads = [f"U{'xyz'[axis]}" for axis in mesh.axes] if name == "U" else [name]
+        names = [f"{head}({' '.join(map(str, mesh.centres[cell]))})" for cell in cells for head in heads]
+        table = np.column_stack([self.truth.times, self.signals(cells, name), self.truth.inputs])
         folder.mkdir()
         np.savetxt(
             folder / "signals",

@@ -3,9 +3,11 @@
 import time
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from flows.shedding import coefficients
+from harness import heated_flows
 from harness.bench import Bench
 from harness.forces import shedding
 from harness.recipes import BASES, PERIOD
@@ -13,7 +15,7 @@ from harness.sensor_trial import Trial
 from harness.solver_time import solver_seconds
 from harness.tables import Cell, Table, at_least, at_most, percent
 from harness.trained import trained
-from harness.variations import DRIVES
+from harness.variations import DRIVES, onset
 
 import foamrom
 from foamrom.openfoam.case.directory import open_case
@@ -111,6 +113,50 @@ def control(bench: Bench, flow: str) -> Iterator[Table]:
         "Mean drag over the last ten periods, from the solver's own table",
         ["Flow", "Sees", "Free", "Steady", "Controlled", "Of the gap"],
         rows,
+    )
+
+
+def thermocouples(bench: Bench) -> Iterator[Table]:
+    rows: list[list[Cell]] = []
+    result = excited(bench, "heated", "heated")
+    for signal in heated_flows.SIGNALS:
+        trial = Trial(result, bench.solved(f"heated-{signal}"), slice(1, None))
+        found = trial.written(trial.cells(3, "T", []), bench.scratch("signals"), "T")
+        for name, errors in (("U", found), ("T", found["scalars"]["T"])):
+            rows.append([signal, name, at_most(percent(errors["rmsError"]), 10, "%"), percent(errors["basisRmsError"])])
+            rows[-1].append(percent(errors["withinTwoSigma"]))
+    yield Table(
+        "The heated bar from three thermocouples with 5% noise: RMS errors in %",
+        ["Signal", "Field", "Estimate", "The basis alone", "Within two sigma"],
+        rows,
+        "The filter knows the wall's temperature and not the state. The first two periods do not count.",
+    )
+
+
+def thermostat(bench: Bench) -> Iterator[Table]:
+    """The cold stream of the tee wanders by 25%, in waves that last 10 to 25 crossings."""
+    result = excited(bench, "tee", "tee")
+    case = result.summary["case"]
+    crossings = np.arange(0, 40.01, 0.1)
+    random = np.random.default_rng(0)
+    waves = np.sin(2 * np.pi * (crossings[:, None] / random.uniform(10, 25, 4) + random.uniform(0, 1, 4))).sum(axis=1)
+    waves *= onset(crossings, 4)
+    times = open_case(Path(case)).times[-1].value + heated_flows.FLOWS["tee"].period * crossings
+    folder = bench.scratch("thermostat")
+    folder.mkdir()
+    np.savetxt(folder / "cold", np.c_[times, 0.1 + 0.025 * waves / np.abs(waves).max()], header="time cold")
+    options = {"hold": "outlet_T", "at": 304, "disturbance": folder / "cold", "output": result.output}
+    found = foamrom.control(case, folder / "held", "hot_T", 15, **options)
+    swings = found["swing"]["free"], found["swing"]["controlled"]
+    distances = found["free"], min(found["rounds"])
+    yield Table(
+        "The tee's outlet, held at 304 K by the hot inlet's temperature: RMS values in K, from the solver",
+        ["Measure", "Free", "Controlled", "Ratio"],
+        [
+            [name, free, held, at_least(free / held, 2)]
+            for name, (free, held) in (("Swing about its mean", swings), ("Distance from 304 K", distances))
+        ],
+        "The law sees the outlet's temperature alone. The first quarter of the runs does not count.",
     )
 
 
