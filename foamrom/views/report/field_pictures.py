@@ -41,10 +41,11 @@ def basis_gallery(view: View, is_steady: bool = False) -> Gallery:
     for mode in () if is_steady else range(1, min(view.basis.shape[2], LEADING_MODES + 1)):
         component = int(np.argmax(np.sum(view.basis[view.pixels[view.pixels >= 0], :, mode] ** 2, axis=0)))
         pictures.append(_signed(view, f"Mode {mode}, {'xyz'[component]} component", view.basis[:, component, mode]))
+    shown = LEADING_MODES if is_steady else _SCALAR_MODES
     for name, fields in view.scalars.items():
         mean, *modes = fields.T
         pictures.append(_scalar(view, f"Mean {name}", mean, mean))
-        pictures += [_signed(view, f"Mode {k} of {name}", mode) for k, mode in enumerate(modes[:_SCALAR_MODES], 1)]
+        pictures += [_signed(view, f"Mode {k} of {name}", mode) for k, mode in enumerate(modes[:shown], 1)]
     return _gallery(view, pictures)
 
 

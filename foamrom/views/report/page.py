@@ -52,6 +52,7 @@ def render_page(content: Content) -> str:
         advice=advise(summary, content.default_model),
         estimated=estimated_fields(summary.get("estimate", {})),
         field=field,
+        is_steady=is_steady,
         further_errors=further_errors(summary),
         colours=MODEL_COLOURS,
         leading=min(LEADING_MODES, summary["modes"]),

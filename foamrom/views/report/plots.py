@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from foamrom.arrays import Floats
-from foamrom.views.report.advice import count, number, percent
+from foamrom.openfoam.names import VELOCITY
+from foamrom.views.report.advice import count, leading_field, number, percent
 from foamrom.views.report.content import LEADING_MODES, Content
 from foamrom.views.report.drawing import (
     GREY,
@@ -30,6 +31,7 @@ _LARGEST_RADIUS = 2.0
 # Beyond this many points a curve is a blur, and is drawn as the band that it fills.
 _MOST_POINTS, _BANDS = 4000, 200
 _MOST_DOTS = 250
+_LONGEST_LABEL = 12
 # Shedding modes come in pairs, so these are the first mode's partner and its harmonics.
 _ORBIT_PARTNERS = (1, 2, 4, 6)
 _SUBSCRIPTS = str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")
@@ -69,6 +71,8 @@ def singular_value_figure(singular_values: Floats, modes: int) -> Figure:
 def error_figure(summary: dict[str, Any]) -> Figure:
     models = summary["models"]
     titles = {"romError": "ROM error, squared", "reconstructionError": "Reconstruction error"}
+    if leading_field(summary) != VELOCITY:
+        del titles["reconstructionError"]
     if summary["times"]["heldOut"]:
         key = "heldOutRmsError" if "heldOutRmsError" in models["galerkin"] else "heldOutError"
         titles = {key: "Held-out error, " + ("RMS" if "Rms" in key else "squared")} | titles
@@ -197,7 +201,8 @@ def prediction_figure(content: Content, columns: dict[str, Floats]) -> Figure | 
         calm = values if prediction["blowUpTime"] is None else values[: 1 + len(values) * 3 // 4]
         if name in content.solver_forces:
             calm = np.append(calm, content.solver_forces[name][content.solver_forces["Time"] <= times[-1]])
-        axes.set(xlim=frame(times, 0.002), ylim=frame(calm, 0.1), ylabel=name)
+        axes.set(xlim=frame(times, 0.002), ylim=frame(calm, 0.1))
+        _name_panel(axes, name)
     made[-1].set_xlabel("t in s")
     return figure
 
@@ -212,13 +217,21 @@ def comparison_figure(times: Floats, ours: dict[str, Floats], theirs: dict[str, 
         if name in theirs:
             has = np.isfinite(theirs[name])
             axes.plot(times[has], theirs[name][has], "--" if name in ours else "-", color=INK, linewidth=0.8)
-        quantity, bracket, place = name.partition("(")
-        axes.set(xlim=frame(times, 0.002), ylabel=quantity)
-        if place:  # It is longer than the panel is high.
-            backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-            axes.text(0.005, 0.97, f"at {bracket}{place}", transform=axes.transAxes, va="top", size=8, bbox=backing)
+        axes.set_xlim(frame(times, 0.002))
+        _name_panel(axes, name)
     made[-1].set_xlabel("t in s")
     return figure
+
+
+def _name_panel(axes: Axes, name: str) -> None:
+    """A name that is longer than the panel is high has its place, a point or a patch, written inside."""
+    quantity, bracket, place = name.partition("(")
+    if not place and len(name) > _LONGEST_LABEL:
+        place, _, quantity = name.rpartition("_")
+    axes.set_ylabel(quantity)
+    if place:
+        backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
+        axes.text(0.005, 0.97, f"at {bracket}{place}", transform=axes.transAxes, va="top", size=8, bbox=backing)
 
 
 def _line(content: Content, name: str) -> dict[str, Any]:
