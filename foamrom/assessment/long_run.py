@@ -18,6 +18,8 @@ from foamrom.assessment.tuning import (
     HELD_PERIODS,
     HORIZON_TOLERANCE,
     LONG_RUN,
+    LONG_RUN_DISTURBANCE,
+    LONG_RUNS,
     PERIOD_TOLERANCE,
     RANDOM_DISTURBANCE,
     RANDOM_STARTS,
@@ -29,11 +31,6 @@ from foamrom.model.rom import Model, run_freely
 from foamrom.model.trajectory import Trajectory, fluctuation_energy
 from foamrom.model.tuning import INPUT_SLACK, STATE_SLACK, TRIAL_RTOL
 from foamrom.progress import listener
-
-#: The thousand periods are split over so many runs, which share each pass over the operators and each step's overhead.
-LONG_RUNS = 10
-#: All but the first start off the data by this share of their amplitude.
-LONG_RUN_DISTURBANCE = 0.2
 
 Verdict = Literal["attracting", "drifting", "decaying", "blowing up"]
 

@@ -56,3 +56,6 @@ OFF_THE_DATA = 0.2
 AT_REST = 0.1
 #: So have those that swing by less than this share while no input moves by more than `STEADY_INPUT` of its range.
 DYING_DOWN, STEADY_INPUT = 1 / 3, 0.01
+#: A long run under inputs is split over so many runs, which share each pass over the operators. All but the first
+#: start off the data by this share of their amplitude.
+LONG_RUNS, LONG_RUN_DISTURBANCE = 10, 0.2

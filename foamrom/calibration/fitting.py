@@ -73,7 +73,17 @@ def fit_models(
     if assembled.passive:
         fit = _with_passive(fit, training, assembled)
     evaluations = evaluate(fit.family(assembled), fit.training(training), long_run)
+    if unstable := [one.block.field for one in fit.passive if one.is_unstable]:
+        evaluations = [{name: _with_unstable(one, unstable) for name, one in case.items()} for case in evaluations]
     return replace(fit, evaluations=evaluations[0]), evaluations
+
+
+def _with_unstable(evaluation: Evaluation, scalars: list[str]) -> Evaluation:
+    """The verdict is that of the flow, unless it is too good for these passive scalars."""
+    stability = evaluation.stability
+    detail = f"{stability.detail} A disturbance of {' and '.join(scalars)} grows without bound."
+    verdict = "drifting" if stability.verdict == "attracting" else stability.verdict
+    return replace(evaluation, stability=replace(stability, verdict=verdict, detail=detail))
 
 
 def _with_passive(of_flow: Fit, training: Training, assembled: Assembled) -> Fit:

@@ -1,14 +1,15 @@
 """Calibrating a passive scalar's equation, on the flow that the snapshots show and the fitted model's modes hold."""
 
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.training import Training
 from foamrom.calibration.least_squares import PooledRuns, calibrations, time_derivatives
-from foamrom.calibration.tuning import FIELD_RIDGE
-from foamrom.model.operators import Closure, PassiveEquation
+from foamrom.calibration.tuning import BOUNDED_SLACK, BOUNDED_TRIES, FIELD_RIDGE, PASSIVE_GROWTH, PASSIVE_PERIODS
+from foamrom.model.operators import Closure, OpenEquation, PassiveEquation
 from foamrom.model.polynomial import Polynomial, monomial_places, products_of
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import Block
@@ -23,6 +24,8 @@ class PassiveFit:
     advance: Floats
     period: float  # The flow's, or what stands in for it.
     validation_error: float
+    #: Whether a disturbance of the scalar grows. It is linear, and so would go on growing.
+    is_unstable: bool = False
 
 
 def fit_passive(equation: PassiveEquation, training: Training, flow_runs: tuple[Trajectory, ...]) -> PassiveFit:
@@ -37,8 +40,37 @@ def fit_passive(equation: PassiveEquation, training: Training, flow_runs: tuple[
     period = training.time_scale or runs[0].period or swing_time(runs[0].times, runs[0].states)
     advance = equation.lead * _rates(runs, training.references)
     data = PooledRuns(runs, squares, training.references, period)
-    best = next(calibrations(carried_by(equation.galerkin_term, advance), data, None))
-    return PassiveFit(replace(block, modes=len(best.correction)), best.closure, advance, period, best.validation_error)
+    term = carried_by(equation.galerkin_term, advance)
+    tried: list[PassiveFit] = []
+    for one in islice(calibrations(term, data, None), BOUNDED_TRIES):
+        if tried and one.validation_error > BOUNDED_SLACK * tried[0].validation_error:
+            break
+        is_unstable = not growth(term, one.closure, data) < PASSIVE_GROWTH
+        own = replace(block, modes=len(one.correction))
+        tried.append(PassiveFit(own, one.closure, advance, period, one.validation_error, is_unstable))
+        if not is_unstable:
+            return tried[-1]
+    return tried[0]
+
+
+def growth(term: Polynomial, closure: Closure, data: PooledRuns) -> float:
+    """Of a disturbance that is carried over the longest run's end again and again, in the later half of the laps."""
+    modes = len(closure.correction)
+    run = max(data.runs, key=lambda one: one.duration)
+    first = int(run.times.searchsorted(run.times[-1] - PASSIVE_PERIODS / 4 * data.period))
+    run = replace(run, states=run.states[:, :modes]).part(slice(min(first, len(run.times) - 2), None))
+    size = max(float(np.linalg.norm(one.states, axis=1).max()) for one in data.runs)
+    equation = OpenEquation(term, modes, run.parameters)
+    disturbance = np.random.default_rng(0).normal(size=modes)
+    factors = []
+    for _ in range(max(round(PASSIVE_PERIODS * data.period / run.duration), 2)):
+        disturbed = replace(run, states=run.states + size * disturbance / np.linalg.norm(disturbance))
+        plain, moved = equation.follow([closure], [run, disturbed], data.references, data.period, 100 * size)
+        disturbance = moved[0, -1] - plain[0, -1]
+        factors.append(np.linalg.norm(disturbance) / size)
+        if not 0 < factors[-1] < np.inf:
+            return float(factors[-1])
+    return float(np.prod(factors[len(factors) // 2 :]))
 
 
 def _rates(runs: list[Trajectory], references: Floats) -> Floats:

@@ -87,6 +87,9 @@ MANY_MODES, FEWER_RIDGES = 96, (1e-2, 1.0)
 EASED_RIDGE = 0.1
 #: A passive scalar has no waves of its own, so the stretches that are left out do tell its ridge.
 PASSIVE_RIDGES = (1e-2, 1e-1, 1.0)
+#: A disturbance of it is followed for so many periods, and may grow by this in their later half: in a closed and
+#: insulated domain, it neither grows nor decays.
+PASSIVE_PERIODS, PASSIVE_GROWTH = 32, 1.1
 #: What the inputs alone can explain is put down to them, since they cannot make a model unstable. They count as so
 #: many times larger than they are.
 INPUTS_FIRST = 100.0

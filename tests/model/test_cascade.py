@@ -12,13 +12,15 @@ from scipy.io import loadmat
 from support.systems import hopf_family, mean_field_family, polynomial
 
 import foamrom
-from foamrom.calibration.passive import carried_by
+from foamrom.calibration.least_squares import PooledRuns
+from foamrom.calibration.passive import carried_by, growth
 from foamrom.model.experience import Calibration
 from foamrom.model.export.writers import export_c, export_fmu, export_mat
 from foamrom.model.factors import corrected_monomials
 from foamrom.model.inputs import Input
 from foamrom.model.operators import Closure, with_scalars
 from foamrom.model.polynomial import Outputs, Polynomial, monomials
+from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import Block, Variables
 
 WALL = Input("wall_T", "wall", "T", "K", 0.0, -9.0, 9.0)
@@ -147,3 +149,14 @@ def test_carriers_are_cut_off_and_moved_on():
     moved = np.array([x, y]) + advance @ [1, g, x, y]
     found = carried_by(Polynomial(variables, 2, ((),), table[None]), advance).tables[0] @ monomials(values, 2)
     assert_allclose(found, table @ monomials(np.array([g, rate, *moved, 0.0, c, d]), 2))
+
+
+@pytest.mark.parametrize("rate", [-0.02, 0.03])
+def test_a_scalars_growth_is_that_of_its_least_damped_mode(rate):
+    variables = Variables(2, (), (Block("T", "T", 2),), Block("U", "U", 1))
+    table = polynomial(lambda x, c, d: [rate * c + x, x * c - d], variables.count, 2)
+    times = np.linspace(0, 8, 200)
+    run = Trajectory({"nu": 1.0}, times, np.ones((200, 2)), None, "driven", carriers=np.sin(2 * np.pi * times)[:, None])
+    closure = Closure(np.zeros((0, 7)), np.zeros((2, 7)))
+    found = growth(Polynomial(variables, 2, ((),), table[None]), closure, PooledRuns([run], [], np.empty(0), 1.0))
+    assert found == pytest.approx(np.exp(16 * rate), rel=0.01)
