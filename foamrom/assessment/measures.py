@@ -9,6 +9,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.assessment.tuning import AT_REST, DYING_DOWN, FORCE_MISMATCH, NEGLIGIBLE_FORCE, STEADY_INPUT
 from foamrom.basis.training import Reference, Series, Training
+from foamrom.openfoam.names import VELOCITY
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,9 @@ def errors(training: Training, series: Series, predicted: Floats) -> Errors:
         if weight
     }
     by_field = {name: one.record_rms_error or one.held_out_rms_error for name, one in found.items() if series.views}
-    return replace(found[training.leading_block], by_field=by_field)
+    leading = replace(found[training.leading_block], by_field=by_field)
+    # These two are in units of a speed.
+    return leading if VELOCITY in found else replace(leading, reconstruction_error=None, rms_error=None)
 
 
 def _errors(training: Training, series: Series, predicted: Floats, plain_distance: float) -> Errors:
