@@ -113,7 +113,7 @@ class Workspace:
         flow = training.flow.variables
         variables = flow if of_flow else whole
         fields = PredictedFields()
-        has_a_subdomain_each = all(self.comm.all_gather(len(mesh.pieces) == mesh.group.size == 1))
+        has_a_subdomain_each = all(self.comm.all_gather(mesh.has_rows_of_a_file))
         for block in variables.blocks:
             load = partial(self._load_block, block.name)
             rows = partial(self._load_block if has_a_subdomain_each else self.fields(POD).rows, block.name)

@@ -247,7 +247,7 @@ def test_empty_patches_that_leave_no_axis_stop_a_model_but_not_info(tmp_path):
         foamrom.run(case)
 
 
-def test_cyclic_ami_is_refused_by_name_and_works_on_the_grid(tmp_path):
+def test_a_cyclic_ami_without_a_neighbour_is_refused_by_name_and_works_on_the_grid(tmp_path):
     case = wave_case(tmp_path, top="cyclicAMI", bottom="cyclicAMI")
     with pytest.raises(FoamromError, match=r"bottom \(cyclicAMI\).*-space cartesian"):
         foamrom.run(case)

@@ -30,13 +30,14 @@ def locate_points(mesh: LocalMesh, grid: Grid) -> Located:
     """Points in solids or outside the mesh belong to no rank."""
     tolerance = _TOLERANCE * float(np.linalg.norm(mesh.box[1] - mesh.box[0]))
     origin = grid.origin + tolerance * _NUDGE
-    faces = (*mesh.cell_faces, mesh.owners, mesh.areas, mesh.face_centres)
+    faces = (*mesh.cell_faces, mesh.owners, mesh.whole_areas(), mesh.face_centres)
     is_wall = np.zeros(len(mesh.owners), bool)
     is_wall[mesh.boundary_faces] = (mesh.boundary.patches >= 0) | mesh.boundary.periodic
+    all_bounds = _claimed_boxes(mesh)
     most_faces = int(np.diff(mesh.cell_faces[0]).max(initial=0))
 
     def claim(start: int, stop: int) -> tuple[Ints, Ints, Floats, Bools]:
-        bounds = mesh.bounds[start:stop]
+        bounds = all_bounds[start:stop]
         lattice = (origin, grid.spacing, grid.counts)
         room = np.empty((most_faces, 6)), np.empty((2, 3), np.int64)
         count = min(2 * grid.size, 4 * len(bounds) + 2**20)
@@ -46,12 +47,20 @@ def locate_points(mesh: LocalMesh, grid: Grid) -> Located:
             if count <= len(claims[0]):
                 return claims[0][:count], claims[1][:count], claims[2][:count], claims[3][:count]
 
-    _ = mesh.bounds  # Before the threads ask for them.
     indices, cells, misfits, inside = map(np.concatenate, zip(*over_rows(claim, mesh.size), strict=True))
     order = np.argsort(indices, kind="stable")
     won = order[_best_claims(mesh.comm, grid, indices[order], misfits[order])]
     won = won[inside[won]]
     return Located(indices[won], cells[won])
+
+
+def _claimed_boxes(mesh: LocalMesh) -> Floats:
+    """The cells' own, but wider along an interface: on a curved one, its two sides leave thin gaps."""
+    if not len(cells := mesh.owners[mesh.boundary_faces][mesh.interfaces.split]):
+        return mesh.bounds
+    bounds = mesh.bounds.copy()
+    bounds[cells] += np.diff(bounds[cells], axis=1) * [[-0.25], [0.25]]
+    return bounds
 
 
 class Directory:

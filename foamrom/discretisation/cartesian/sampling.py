@@ -186,6 +186,9 @@ def interpolation(mesh: LocalMesh, cells: Ints, positions: Floats) -> Stencil:
     kinds[mesh.size :] = np.where(
         mesh.boundary.periodic, _UNUSED, np.where(mesh.boundary.patches < 0, _CELL, _BOUNDARY)
     )
+    # Behind an interface, a ghost does not lie where its cell does.
+    kinds[len(kinds) - mesh.overlap_count :] = _UNUSED
+    kinds[mesh.size + np.intersect1d(mesh.interfaces.split, mesh.coupled)] = _UNUSED
     used = np.isin(range(3), mesh.axes).astype(float)
     faces = (*mesh.cell_faces, mesh.owners, mesh.neighbours)
 

@@ -10,6 +10,7 @@ from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.finite_volume.gauss import unit_normals
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.subdomain import NO_SLIP_TYPES, SLIP_TYPES
+from foamrom.openfoam.case.couples import COUPLE_TYPES
 
 _FIXED, _FREE, _SLIP = range(3)
 _KIND_NAMES = ("a fixed value", "zero gradient", "slip")
@@ -49,9 +50,9 @@ _FREE_PRESSURE = SLIP_TYPES | {
 # Values obey a kind of condition if they miss it by less than this share of their square: rounding to four digits.
 _OBEYED = 1e-6
 
-_UNSUPPORTED_PATCHES = ("AMI", "ACMI", "nonConformal", "overset", "ggi", "Ggi", "mixingPlane")
-_UNSUPPORTED_CONDITIONS = frozenset(
-    {"fan", "fanPressureJump", "fixedJump", "uniformJump", "porousBafflePressure", "swirlFanVelocity"}
+_UNSUPPORTED_PATCHES = re.compile("AMI|ACMI|nonConformal(?!Error)|overset|[gG]gi|mixingPlane")
+_UNSUPPORTED_CONDITIONS = re.compile(
+    "fan|fanPressureJump|(fixed|uniform)Jump(AMI)?|porousBafflePressure|swirlFanVelocity"
 )
 
 
@@ -82,10 +83,16 @@ def prescribes_velocity(velocity_type: str, pressure_type: str | None) -> bool:
 
 
 def unsupported_patches(mesh: LocalMesh, *condition_types: Mapping[str, str]) -> list[str]:
-    """The patches that finite volumes cannot handle, as "name (type)"."""
-    unsupported = [(p.name, p.type) for p in mesh.patches if any(word in p.type for word in _UNSUPPORTED_PATCHES)]
-    unsupported += [item for types in condition_types for item in types.items() if item[1] in _UNSUPPORTED_CONDITIONS]
-    return [f"{name} ({kind})" for name, kind in unsupported]
+    """The patches that finite volumes cannot handle, as "name (type)" and with the cause where that is not it."""
+    unsupported = []
+    for patch in mesh.patches:
+        if fault := mesh.interfaces.faults.get(patch.name):
+            unsupported.append(f"{patch.name} ({patch.type}), {fault}")
+        elif patch.type not in COUPLE_TYPES and _UNSUPPORTED_PATCHES.search(patch.type):
+            unsupported.append(f"{patch.name} ({patch.type})")
+    for types in condition_types:
+        unsupported += [f"{name} ({kind})" for name, kind in types.items() if _UNSUPPORTED_CONDITIONS.fullmatch(kind)]
+    return unsupported
 
 
 def classify(

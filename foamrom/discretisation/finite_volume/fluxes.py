@@ -20,7 +20,7 @@ class FaceLabels:
 
     mesh: LocalMesh
     labels: Ints
-    #: -1 where the rank has the face's neighbour cell alone, and so has turned the face round.
+    #: -1 where the rank has the face's neighbour cell alone, and so has turned the face round. 0 for an overlap.
     signs: Floats
 
     @classmethod
@@ -38,7 +38,9 @@ class FaceLabels:
             outer += [first + cut, first + on_boundary]
             signs += [np.where(has_owner[cut], 1.0, -1.0), np.ones(len(on_boundary))]
             first += subdomain.face_count
-        return cls(mesh, np.concatenate(inner + outer), np.concatenate([np.ones(sum(map(len, inner))), *signs]))
+        # A split face holds the whole of its stored flux, and its overlaps none.
+        labels = np.concatenate([*inner, *outer, np.concatenate(outer)[mesh.interfaces.parents]])
+        return cls(mesh, labels, np.concatenate([np.ones(sum(map(len, inner))), *signs, np.zeros(mesh.overlap_count)]))
 
     def on_mesh(self, fluxes: Floats) -> Floats:
         """From (the subdomains' faces, m)."""
@@ -50,6 +52,7 @@ class FaceLabels:
         ends = np.cumsum([subdomain.face_count for subdomain in subdomains])
         whole = np.zeros((ends[-1], fluxes.shape[1]))
         whole[self.labels[self.signs > 0]] = fluxes[self.signs > 0]
+        np.add.at(whole, self.labels[self.signs == 0], fluxes[self.signs == 0])
         return zip(subdomains, np.split(self.mesh.group.sum(whole), ends[:-1]), strict=True)
 
 

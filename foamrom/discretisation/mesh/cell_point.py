@@ -21,7 +21,7 @@ def cell_point_weights(mesh: LocalMesh, outlines: list[PolyMesh], cells: Ints, p
         touching = [_touching(piece, outline, corner) for piece, outline in zip(mesh.pieces, outlines, strict=True)]
         in_cells, on_ghosts = (np.concatenate(part) for part in zip(*touching, strict=True))
         # A corner has the mean of the boundary faces around it, or else of the cells, by inverse distance.
-        rows = mesh.size + np.flatnonzero(on_ghosts & (mesh.boundary.patches >= 0))
+        rows = mesh.size + np.flatnonzero(on_ghosts & (mesh.boundary.patches[: len(on_ghosts)] >= 0))
         if not mesh.comm.sum(len(rows)):
             rows = np.flatnonzero(in_cells)
         nearness = 1 / np.linalg.norm(mesh.centres[rows] - corner, axis=1)

@@ -1,7 +1,7 @@
 """The part of a case's mesh that one rank owns, joined to the rest through ghosts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,8 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.compiler import compiled
+from foamrom.discretisation.mesh.interfaces import Interfaces, Rim, interface_outlines, join_interfaces
+from foamrom.discretisation.mesh.overlaps import Polygons
 from foamrom.discretisation.mesh.piece import (
     PROCESSOR_TYPES,
     Boundary,
@@ -35,7 +37,8 @@ class LocalMesh:
 
     The last faces form the boundary, which as in a processor's mesh includes those between ranks.
     Behind each lies a ghost, numbered from n upwards, so that a face always
-    has an owner and a neighbour, and its area vector points to the neighbour.
+    has an owner and a neighbour, and its area vector points to the neighbour. The pieces' ghosts come first, and
+    then those of the `interfaces`, for which no file has a row.
     """
 
     pieces: list[Piece]
@@ -54,6 +57,7 @@ class LocalMesh:
     areas: Floats
     face_centres: Floats
     boundary: Boundary
+    interfaces: Interfaces
     halo: Halo
     #: The ghosts that stand for cells, and their part of the halo.
     coupled: Ints
@@ -70,6 +74,24 @@ class LocalMesh:
     @property
     def boundary_faces(self) -> slice:
         return slice(len(self.owners) - self.halo.size, len(self.owners))
+
+    @property
+    def overlap_count(self) -> int:
+        return len(self.interfaces.parents)
+
+    @property
+    def has_rows_of_a_file(self) -> bool:
+        """Whether an extended field is, row for row, the field of one whole subdomain."""
+        return len(self.pieces) == self.group.size == 1 and not self.overlap_count
+
+    def whole_areas(self) -> Floats:
+        """The faces' areas before any was split, and so with none for the overlaps."""
+        if not len(self.interfaces.split):
+            return self.areas
+        areas = self.areas.copy()
+        areas[self.boundary_faces][self.interfaces.split] = self.interfaces.whole_areas
+        areas[len(areas) - self.overlap_count :] = 0.0
+        return areas
 
     @cached_property
     def bounds(self) -> Floats:
@@ -99,7 +121,8 @@ class LocalMesh:
 
 def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
     layout = Layout(case.subdomains, comm.size)
-    parts = [_load_piece(case, index, layout, comm.rank) for index in layout.subdomains_of(comm.rank)]
+    loaded = [_load_piece(case, index, layout, comm.rank) for index in layout.subdomains_of(comm.rank)]
+    parts = [part for part, _ in loaded]
     pieces, geometries = [piece for piece, _ in parts], [geometry for _, geometry in parts]
     group = comm.split(pieces[0].subdomain.index) if comm.size > case.subdomains else Communicator()
     counts = np.zeros(case.subdomains, np.int64)
@@ -111,7 +134,7 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
         build_boundary(piece, geometry, first_cells[piece.subdomain.index], sides, _boundary_file(case, piece))
         for piece, geometry in parts
     ]
-    boundary = Boundary(*(_joined([getattr(part, item.name) for part in boundaries]) for item in fields(Boundary)))
+    boundary = Boundary.joined(boundaries)
     starts = np.cumsum([0] + [piece.cell_count for piece in pieces]).astype(np.int32)
     size = int(starts[-1])
 
@@ -125,22 +148,37 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
     def numbered(cells: list[Ints]) -> list[Ints]:
         return [part + start if start else part for part, start in zip(cells, starts, strict=False)]
 
+    patches = _shared_patches(case, comm, pieces)
+    axes = _flow_axes(comm.sum(sum(geometry.empty_normals for geometry in geometries)))
+    centres = _joined([geometry.centres for geometry in geometries])
+    owners = by_face(numbered([geometry.owners for geometry in geometries]))
+    areas = by_face([geometry.areas for geometry in geometries])
+    face_centres = by_face([geometry.face_centres for geometry in geometries])
+    inner = len(owners) - len(boundary.sources)
+    rim = Rim(owners[inner:], areas[inner:], face_centres[inner:], boundary)
+    rim, interfaces = join_interfaces(comm, patches, axes, [outlines for _, outlines in loaded], rim, centres)
+    if len(interfaces.split):
+        owners = np.concatenate([owners[:inner], rim.owners])
+        areas = np.concatenate([areas[:inner], rim.areas])
+        face_centres = np.concatenate([face_centres[:inner], rim.centres])
+        boundary = rim.boundary
     ghosts = np.arange(size, size + len(boundary.sources), dtype=np.int32)
     coupled = np.flatnonzero(boundary.patches < 0)
     return LocalMesh(
         pieces=pieces,
         group=group,
-        patches=_shared_patches(case, comm, pieces),
-        axes=_flow_axes(comm.sum(sum(geometry.empty_normals for geometry in geometries))),
+        patches=patches,
+        axes=axes,
         box=_whole_box(comm, [geometry.box for geometry in geometries]),
         volumes=_joined([geometry.volumes for geometry in geometries]),
         bounds_of_pieces=[geometry.find_bounds for geometry in geometries],
-        centres=np.concatenate([*(geometry.centres for geometry in geometries), boundary.positions]),
-        owners=by_face(numbered([geometry.owners for geometry in geometries])),
+        centres=np.concatenate([centres, boundary.positions]),
+        owners=owners,
         neighbours=np.concatenate([*numbered([geometry.neighbours for geometry in geometries]), ghosts]),
-        areas=by_face([geometry.areas for geometry in geometries]),
-        face_centres=by_face([geometry.face_centres for geometry in geometries]),
+        areas=areas,
+        face_centres=face_centres,
         boundary=boundary,
+        interfaces=interfaces,
         halo=Halo(comm, size, boundary.sources),
         coupled=coupled,
         coupled_halo=Halo(comm, size, boundary.sources[coupled]),
@@ -152,10 +190,13 @@ def cell_count(mesh: LocalMesh) -> int:
     return int(mesh.halo.offsets[-1])
 
 
-def _load_piece(case: Case, index: int, layout: Layout, rank: int) -> tuple[Piece, PieceGeometry]:
+def _load_piece(
+    case: Case, index: int, layout: Layout, rank: int
+) -> tuple[tuple[Piece, PieceGeometry], dict[str, Polygons]]:
     mesh = case.read_mesh(index)
     ranks = layout.ranks_of(index)
-    return cut_piece(index, mesh, share(mesh.cell_count, rank - ranks.start, len(ranks)))
+    cells = share(mesh.cell_count, rank - ranks.start, len(ranks))
+    return cut_piece(index, mesh, cells), interface_outlines(mesh, cells)
 
 
 def _joined(arrays: list[Any]) -> Any:

@@ -111,7 +111,7 @@ def read_at_patches(mesh: LocalMesh, case: Case, time: Time, name: str) -> Float
         _ghost_values(piece, piece.subdomain.boundary_values(field))
         for piece, field in zip(mesh.pieces, fields, strict=True)
     ]
-    extended[mesh.size :] = np.concatenate(ghosts)
+    extended[mesh.size : len(extended) - mesh.overlap_count] = np.concatenate(ghosts)
     return extended
 
 
@@ -146,6 +146,8 @@ def index_snapshots(
                 file = snapshot[0].field_file(piece.subdomain.index, snapshot[1], name)
                 cells.append(Segment(file, field.offset + 8 * width * piece.cells.start, width * piece.cell_count))
             ghosts.append(scratch.add(_ghost_values(piece, piece.subdomain.boundary_values(field))))
+        if mesh.overlap_count:
+            ghosts.append(scratch.add(np.zeros((mesh.overlap_count, field.internal.shape[1]))))
         advance(1)
         return cells + ghosts
 
@@ -169,7 +171,7 @@ def extend_rows(mesh: LocalMesh, rows: list[Floats]) -> Floats:
 
     Those of one whole subdomain are one already, and are filled in place.
     """
-    if len(rows) == mesh.group.size == 1:
+    if mesh.has_rows_of_a_file:
         return fill_coupled(mesh, np.ascontiguousarray(rows[0], float))
     counts = [piece.subdomain.cell_count for piece in mesh.pieces]
     return _extend(mesh, [(part[:count], part[count:]) for part, count in zip(rows, counts, strict=True)])
@@ -188,6 +190,7 @@ def fill_coupled(mesh: LocalMesh, extended: Floats) -> Floats:
 def _extend(mesh: LocalMesh, parts: list[tuple[Floats, Floats]]) -> Floats:
     blocks = [cells[piece.cells] for piece, (cells, _) in zip(mesh.pieces, parts, strict=True)]
     blocks += [_ghost_values(piece, boundary) for piece, (_, boundary) in zip(mesh.pieces, parts, strict=True)]
+    blocks.append(np.zeros((mesh.overlap_count, *blocks[0].shape[1:])))
     return fill_coupled(mesh, np.concatenate(blocks))
 
 
@@ -201,6 +204,8 @@ def _ghost_values(piece: Piece, boundary: Floats) -> Floats:
 
 def subdomain_rows(mesh: LocalMesh, extended: Floats) -> Iterator[tuple[Subdomain, Floats]]:
     """The inverse of `extend_rows`. A shared subdomain goes to the first rank of its group."""
+    if mesh.overlap_count:
+        extended = np.concatenate([extended[: mesh.size], mesh.interfaces.on_faces(extended[mesh.size :])])
     cell, ghost = 0, mesh.size
     for piece in mesh.pieces:
         subdomain = piece.subdomain

@@ -1,7 +1,7 @@
 """The cells of one subdomain that one rank owns, and what lies behind each of their boundary faces."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -161,6 +161,10 @@ class Boundary:
     patches: Ints  # The index of a physical patch, or -1 where a cell lies behind the face.
     periodic: Bools
 
+    @classmethod
+    def joined(cls, parts: Sequence["Boundary"]) -> "Boundary":
+        return cls(*(np.concatenate([getattr(part, item.name) for part in parts]) for item in fields(cls)))
+
 
 def exchange_sides(
     comm: Communicator, layout: Layout, pieces: list[tuple[Piece, PieceGeometry]], first_cells: Ints
@@ -279,7 +283,7 @@ def _cyclic_rotation(patch: Patch, normals: Floats, centres: Floats, side: Side)
         axis /= np.linalg.norm(axis)
         origin = np.array(patch.entries.get("rotationCentre", (0, 0, 0)), float)
         here, there = np.cross(axis, centres - origin), np.cross(axis, side.centres - origin)
-        return _rotation(axis, np.arctan2(np.cross(there, here).sum(axis=0) @ axis, np.sum(there * here)))
+        return rotation_about(axis, np.arctan2(np.cross(there, here).sum(axis=0) @ axis, np.sum(there * here)))
     return _rotation_between(-side.normals[0], normals[0])
 
 
@@ -287,9 +291,9 @@ def _rotation_between(start: Floats, end: Floats) -> Floats:
     axis = np.cross(start, end)
     sine = float(np.linalg.norm(axis))
     # Rounded point coordinates tilt the faces of a translational pair slightly.
-    return np.eye(3) if sine < 1e-4 else _rotation(axis / sine, float(np.arctan2(sine, start @ end)))
+    return np.eye(3) if sine < 1e-4 else rotation_about(axis / sine, float(np.arctan2(sine, start @ end)))
 
 
-def _rotation(axis: Floats, angle: float) -> Floats:
+def rotation_about(axis: Floats, angle: float) -> Floats:
     cross = np.cross(np.eye(3), axis)
     return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross

@@ -114,6 +114,10 @@ def faces_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str], density: f
     on_patch = np.isin(other_rows - mesh.size, np.flatnonzero(mesh.boundary.patches >= 0))
     rows[on_patch] = other_rows[on_patch]
     counts = np.where(on_boundary & ~on_patch, 0.5, 1.0)
+    # A zone may list one side of an interface, or both.
+    of_faces = mesh.interfaces.sides[np.isin(mesh.size + mesh.interfaces.split, other_rows)]
+    if listed := set().union(*mesh.comm.all_gather(set(of_faces.tolist()))):
+        counts[np.isin(other_rows, mesh.size + mesh.interfaces.split) & ~on_patch] = 1 / len(listed)
     return Faces(mesh.comm, rows, np.linalg.norm(areas, axis=1), counts, other_rows, areas, labels, signs / density)
 
 

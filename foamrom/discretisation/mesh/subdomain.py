@@ -168,9 +168,11 @@ class Subdomain:
         return field_file(path, path.name, dimensions, shape, self.computed_patches(boundary), conditions)
 
     def computed_patches(self, boundary: Floats) -> dict[str, PatchField]:
-        """From the boundary's rows."""
+        """From the boundary's rows. A stitched patch gets its faces, and so its values, only in the solver."""
         return {
-            patch.name: PatchField(result_patch_type(patch), None if patch.type == "empty" else boundary[faces], {})
+            patch.name: PatchField(
+                result_patch_type(patch), None if patch.type == "empty" or patch.is_stitched else boundary[faces], {}
+            )
             for patch, faces in self.patch_faces()
         }
 

@@ -96,6 +96,8 @@ def require_fields(reader: SnapshotReader, cases: Sequence[TrainingCase], names:
 
 def _obstacle(mesh: LocalMesh, item: TrainingCase, name: str) -> str:
     if name == FLUX:
+        if stitched := [patch.name for patch in mesh.patches if patch.is_stitched]:
+            return f"only the solver knows the faces of patch {stitched[0]}"
         patches = ", ".join(unsupported_patches(mesh))
         return patches and f"foamrom cannot balance the flow across patch {patches}"
     if any("non-Newtonian" in warning for warning in item.warnings):

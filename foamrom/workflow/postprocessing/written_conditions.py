@@ -85,7 +85,7 @@ def written_conditions(case: Case, name: str, width: int, subdomain: Subdomain, 
     for patch in patches:
         condition = _without_its_state(own[patch.name])
         inputs = driving.on_patch(name, patch.name)
-        entries = {key: entry for key, entry in condition.entries.items() if key != "value"}
+        entries = {key: entry for key, entry in condition.entries.items() if key not in ("value", "neighbourValue")}
         is_replaced = is_code(condition) or (inputs and driving.outruns(condition))
         held = _held(condition, patch.name, inputs, driving)
         if held and (is_replaced or condition.type in _OF_ONE_TIME):
