@@ -10,10 +10,12 @@ from foamrom.model.feedback.records import (
     Filtered,
     filter_records,
     leading_spreads,
+    missed_spreads,
     start_departure,
     written_times,
 )
 from foamrom.model.tuning import LEAST_MISS
+from foamrom.model.variables import Variables
 
 NU, RADIUS, FREQUENCY = 0.36, 0.8, 2.64
 NONE = np.empty(0)
@@ -53,7 +55,8 @@ def test_the_deviation_of_a_linear_field_is_that_of_the_covariance():
     stored, root = random.standard_normal((6, 1, 4)), random.standard_normal((3, 3))
     states = np.array([[1.0, 2.0, 3.0], [-1.0, -2.0, -3.0]])
     filtered = Filtered(np.arange(2.0), states, np.array([root, root]), [])
-    field, sigma = EstimatedField(stored, np.eye(10, 4), True, filtered, missed=0.5).at(0)
+    missed = missed_spreads(Variables(3), {"U": 0.5})
+    field, sigma = EstimatedField(stored, np.eye(10, 4), True, filtered, missed).at(0)
     modes = stored[:, 0, 1:]
     covariance = root.T @ root + np.diag([0, 0.125, 0.125]) + LEAST_MISS**2 * np.outer(states[0], states[0])
     np.testing.assert_allclose(field[:, 0], stored[:, 0, 0] + modes @ states[0])

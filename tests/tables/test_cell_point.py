@@ -3,12 +3,12 @@ import pytest
 from support.flows import box_mesh, new_case, warp, warp_plane, write_snapshot
 from support.processes import execute
 
+from foamrom.discretisation.cartesian.slices import probe_cells
 from foamrom.discretisation.mesh.cell_point import cell_point_weights
 from foamrom.discretisation.mesh.local_mesh import load_local_mesh
 from foamrom.discretisation.mesh.mesh_fields import read_extended
 from foamrom.openfoam.case.directory import open_case
 from foamrom.parallel.communicator import Communicator
-from foamrom.workflow.twin.sensing import sensor_cells
 
 
 @pytest.mark.openfoam
@@ -31,5 +31,5 @@ def test_the_weights_give_what_openfoams_probes_do(tmp_path, counts, move):
     case = open_case(tmp_path)
     mesh = load_local_mesh(case, Communicator())
     field = read_extended(mesh, case, case.times[0], "U")
-    stencils = [cell_point_weights(mesh, [outline], sensor_cells(mesh, place, False), place) for place in places]
+    stencils = [cell_point_weights(mesh, [outline], probe_cells(mesh, place), place) for place in places]
     np.testing.assert_allclose([weights @ field[rows] for rows, weights in stencils], theirs, atol=1e-9)

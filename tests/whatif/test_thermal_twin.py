@@ -86,6 +86,7 @@ def test_held_inputs_give_the_solvers_steady_outlet(case, output, tmp_path, caps
     assert curve[0] == pytest.approx(outlet_values(steady)[-1], abs=0.01)
     again = foamrom.sweep(case, input="bottom_T", values=[306], inputs=tmp_path / "inlet.csv", output=output)
     assert again["inputSweep"]["points"][0]["means"]["right_T"] == pytest.approx(curve[0])
+    assert "right_T" in printed and "right_flowRate" not in printed and "right_T" in again["inputSweep"]["varying"]
     with pytest.raises(foamrom.FoamromError, match=r"no input bottom\. Did you mean 'bottom_T'"):
         foamrom.sweep(case, input="bottom", values="-1:1:2", output=output)
 

@@ -15,8 +15,10 @@ from foamrom.model.rom import Model
 from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import extrapolations, viscosity
 from foamrom.openfoam.case.value_tables import named_columns, read_columns
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.views.files import write_table
+from foamrom.views.report.advice import telling_outputs
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.postprocessing.scenario import read_inputs
 from foamrom.workflow.results import OUTPUTS, SWEEP, Outcome
@@ -115,7 +117,7 @@ def _sweep_input(family: ModelFamily, name: str, request: OverInput, folder: Pat
         "unit": item.unit,
         "trained": [item.low, item.high],
         "held": held,
-        "varying": [output for output in names if output != item.name and _varies(points, output)],
+        "varying": _varying(model, points, item.name),
         "points": [
             {"value": value, "verdict": point.verdict, "extrapolated": point.is_extrapolated}
             | {"periods": point.periods, "means": point.means, "swings": point.swings}
@@ -152,10 +154,16 @@ def _other_inputs(model: Model, request: OverInput) -> tuple[dict[str, float], l
     return {item.name: mean for item, mean in zip(others, means, strict=True)}, warnings
 
 
-def _varies(points: list[HeldPoint], output: str) -> bool:
-    """By more than rounding."""
-    ends = [point.means[output] + side * point.swings[output] for point in points if point.means for side in (-1, 1)]
-    return bool(ends) and (len(ends) == 2 or np.ptp(ends) > 1e-7 * np.abs(ends).max()) and any(ends)
+def _varying(model: Model, points: list[HeldPoint], swept: str) -> list[str]:
+    """The outputs that are worth showing. Zero stands beside a lone point, so that its steady values count too."""
+    found = [point for point in points if point.means]
+    lone = [0.0] if len(found) < 2 else []
+    ends = {
+        name: np.array(lone + [point.means[name] + side * point.swings[name] for point in found for side in (-1, 1)])
+        for name in model.output_map.names
+        if name != swept
+    }
+    return telling_outputs(ends, [block.field for block in model.variables.blocks if block.field != VELOCITY])
 
 
 def _doubts(model: Model, request: OverInput, points: list[HeldPoint]) -> list[str]:
