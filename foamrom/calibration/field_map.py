@@ -16,11 +16,15 @@ from foamrom.calibration.tuning import (
     QUADRATIC_MODES,
     REAL_FORCE_WEIGHT,
 )
-from foamrom.model.polynomial import FORCE_NAMES, Outputs, Polynomial, monomial_indices, monomials
+from foamrom.model.polynomial import FORCE_NAMES, Outputs, Polynomial, monomial_indices, monomials, quadratic_values
 from foamrom.model.trajectory import PHASES, Orbit, Trajectory
 from foamrom.model.tuning import WEAK_MODE
 from foamrom.model.variables import VISCOSITY, Variables
 from foamrom.model.viscosities import neighbours, runs_between, trained_viscosities, viscosity
+
+# So many stretches of the snapshots are left out in turn, to choose among these ridges.
+_STRETCHES = 5
+_EVEN_RIDGES = (1e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,18 +43,44 @@ def fit_field_map(states: Floats) -> FieldMap:
     return _regression(monomials(states, 2), scales, FIELD_RIDGE, MOST_MAP_FIELDS)
 
 
-def fit_map_of_many_modes(values: Floats, variables: Variables) -> FieldMap:
-    """The same on rows of z without its 1. All products would be too many for the data, so it has the leading ones."""
+def fit_map_of_many_modes(values: Floats, variables: Variables, even_ridge: float | None = None) -> FieldMap:
+    """The same on rows of z without its 1. All products would be too many for the data, so it has the leading ones.
+
+    An `even_ridge` has one scale for all modes, so that the weak ones count for little.
+    """
     pairs = monomial_indices(variables.count, 2)
     modes = min(QUADRATIC_MODES, int(np.sqrt(len(values) / 2)))
     leading = variables.of_basis[1 : 1 + len(variables.inputs) + modes]
     chosen = np.flatnonzero((pairs[:, 0] == 0) | np.isin(pairs, leading).all(axis=1))
     terms = chosen_monomials(values, chosen)
     scales = np.append(0.0, term_scales(terms[:, 1:], variables))
-    fitted = _regression(terms, scales, MANY_MODES_FIELD_RIDGE, len(scales))
+    if even_ridge:
+        of_z = scales[: 1 + variables.count].copy()
+        of_z[1:][variables.state_places] = of_z[1:][variables.state_places].min()
+        of_z[0] = 1.0
+        scales[1:] = of_z[pairs[chosen[1:]]].prod(axis=1)
+    fitted = _regression(terms, scales, even_ridge or MANY_MODES_FIELD_RIDGE, len(scales))
     features = np.zeros((len(pairs), fitted.features.shape[1]))
     features[chosen] = fitted.features
     return FieldMap(features, fitted.weights)
+
+
+def fit_validated_map(values: Floats, variables: Variables, gram: Floats) -> FieldMap:
+    """With the even ridge that best predicts left-out stretches of a field whose snapshots have this Gram matrix."""
+
+    def missed(ridge: float) -> float:
+        total = 0.0
+        for stretch in np.array_split(np.arange(len(values)), _STRETCHES):
+            kept = np.delete(np.arange(len(values)), stretch)
+            fitted = fit_map_of_many_modes(values[kept], variables, ridge)
+            # Each miss is a combination of snapshots.
+            misses = np.zeros((len(stretch), len(values)))
+            misses[:, kept] = quadratic_values(values[stretch], fitted.features) @ fitted.weights.T
+            misses[np.arange(len(stretch)), stretch] = -1.0
+            total += float(np.vdot(misses @ gram, misses))
+        return total
+
+    return fit_map_of_many_modes(values, variables, min(_EVEN_RIDGES, key=missed))
 
 
 def chosen_monomials(values: Floats, places: Ints) -> Floats:

@@ -113,15 +113,16 @@ def loads(
         return axes @ np.concatenate([forces.sum(axis=0), np.cross(arms, forces, axis=1).sum(axis=0)])
 
     def non_newtonian(law: ViscosityLaw) -> Functional:
-        """The model's first guess has the viscosity of the mean flow."""
+        """The first guess is the mean flow's stress. One linear in u would magnify errors where the shear is weak."""
 
         def form(source: Floats, u: Floats) -> Floats:
-            causes = viscosity_causes(law, mesh, faces, source[..., None])
-            return total(relative_viscosities(law, causes)[..., None] * viscous(u))
+            return total(relative_viscosities(law, viscosity_causes(law, mesh, faces, source))[..., None] * viscous(u))
 
-        # The second part is 0, or NaN at a time that lacks the source.
-        parts = [Integral(form, (VELOCITY,), (VISCOSITY,), law.source), Integral(lambda _: np.zeros(1), (law.source,))]
-        return Functional(names, parts, np.add)
+        def of_mean(mean: Floats) -> Floats:
+            return form(mean[..., None], mean[..., None])[:, 0] if law.constants else np.zeros(len(names))
+
+        parts = [Integral(of_mean, (), (VISCOSITY,), VELOCITY), Integral(form, (law.source, VELOCITY), (VISCOSITY,))]
+        return Functional(names, parts, lambda _, measured: measured)
 
     parts: list[Integral | Functional] = [
         Integral(lambda: total(-ambient * areas)[:, 0], ()),

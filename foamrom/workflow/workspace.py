@@ -22,7 +22,7 @@ from foamrom.parallel.communicator import Communicator
 from foamrom.workflow.cache.archives import FieldFolder, load_result
 from foamrom.workflow.cache.format_1 import read_format_1
 from foamrom.workflow.cache.records import Record, Store
-from foamrom.workflow.postprocessing.derived_fields import FaceFields, load_derived
+from foamrom.workflow.postprocessing.derived_fields import LAW_STRESS, FaceFields, load_derived
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredBasis, StoredField, state_fields
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_cases
 from foamrom.workflow.preparation.snapshots import SnapshotReader, choose_sampling, load_flow_mesh
@@ -132,7 +132,9 @@ class Workspace:
         folder = self.fields(OUTPUTS)
         derived = load_derived(folder)
         fields = self.load_fields(self.result(OUTPUTS).fields | derived.turbulence)
-        return FaceFields(self._result_mesh(), derived, fields, folder)
+        return FaceFields(
+            self._result_mesh(), derived, fields, folder, self.load_fields(derived.of_law).get(LAW_STRESS)
+        )
 
     def _load_block(self, name: str, subdomain: int = 0) -> Floats:
         """Extended, which on a rank with one whole subdomain is that subdomain's rows."""

@@ -14,7 +14,7 @@ from foamrom.discretisation.finite_volume.conditions import VelocityConditions, 
 from foamrom.discretisation.finite_volume.fluxes import FaceLabels, interpolated_fluxes, make_conservative
 from foamrom.discretisation.finite_volume.gauss import viscous_forces
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
-from foamrom.discretisation.mesh.mesh_fields import Snapshot
+from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.discretisation.mesh.regions import Faces, faces_of_patches
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.equations.friction import relative_viscosities, viscosity_causes
@@ -45,7 +45,11 @@ RESTART_FIELDS = (*TURBULENCE_FIELDS, THERMAL_DIFFUSIVITY)
 _RIDGE = 0.1
 # So many snapshots of phi are in memory at once.
 _BATCH = 8
+# At most so many teach a law's stress on the walls.
+_STRESS_SNAPSHOTS = 1200
 _SUBFOLDER = "derived"
+#: A non-Newtonian fluid's stress on the walls, over ν.
+LAW_STRESS = "lawStress"
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,8 @@ class Derived:
     #: Of a solver that holds a density, whose phi is in kg/s and whose stress is in Pa.
     density: float | None = None
     viscosity_law: ViscosityLaw | None = None
+    #: With a law: `LAW_STRESS`, which is not written.
+    of_law: dict[str, MappedField] = field(default_factory=dict)
 
 
 def load_derived(folder: FieldFolder) -> Derived:
@@ -142,16 +148,19 @@ def save_derived(
             lacking[FLUX] = "its fit failed"
     latest = on_root(mesh.comm, lambda: item.case.field_names(item.times[-1]))
     law = item.viscosity_law
-    of_law = [law.field] if law and law.field else []
-    viscosities = [EDDY_VISCOSITY, *of_law]
-    stored = [name for name in (*RESTART_FIELDS, *of_law) if name in latest and name not in fields and others.has(name)]
+    stored = [name for name in RESTART_FIELDS if name in latest and name not in fields and others.has(name)]
     turbulence = {}
     for name in stored:
-        is_asked = name in viscosities and WALL_SHEAR_STRESS in asked
+        is_asked = name == EDDY_VISCOSITY and WALL_SHEAR_STRESS in asked
         if (is_asked or is_small) and attempt(name, is_asked, partial(_require_whole_files, others, name)):
             turbulence[name] = others.regression(name)[0]
-    for name in (name for name in viscosities if name in stored and name not in turbulence):
-        lacking.setdefault(WALL_SHEAR_STRESS, f"it needs {name}, and must be named in -fields")
+    if EDDY_VISCOSITY in stored and EDDY_VISCOSITY not in turbulence:
+        lacking.setdefault(WALL_SHEAR_STRESS, f"it needs {EDDY_VISCOSITY}, and must be named in -fields")
+    if law and WALL_SHEAR_STRESS not in asked and not is_small:
+        lacking.setdefault(WALL_SHEAR_STRESS, too_large)
+    of_law = {}
+    if law and WALL_SHEAR_STRESS not in lacking:
+        of_law[LAW_STRESS] = _save_law_stress(law, others, folder)
     if not is_small and (unwritten := [name for name in (FLUX, *stored) if name not in (*written, *turbulence)]):
         listener().say(
             f"The mesh is large, so what OpenFOAM's postProcess may need is not written unasked: "
@@ -159,9 +168,46 @@ def save_derived(
         )
     on_root(mesh.comm, (folder.path / _SUBFOLDER).mkdir)
     has_mass = others.has(PRESSURE) and others.dimensions(PRESSURE)[0]
-    derived = Derived(list(asked), written, lacking, turbulence, item.transport.density if has_mass else None, law)
+    density = item.transport.density if has_mass else None
+    derived = Derived(list(asked), written, lacking, turbulence, density, law, of_law)
     on_root(mesh.comm, lambda: save_result(folder.path / _SUBFOLDER, derived))
     return warnings
+
+
+def _save_law_stress(law: ViscosityLaw, others: OtherFields, folder: FieldFolder) -> MappedField:
+    """As a regression on the state. The law at the model's strain would magnify its error where the shear is weak."""
+    mesh = others.reader.mesh
+    walls = _wall_faces(mesh)
+    held = others.reader.holding(law.source, others.snapshots)
+    # Neighbouring snapshots tell the same.
+    held = held[:: 1 + len(held) // _STRESS_SNAPSHOTS]
+    stresses = np.empty((len(held), len(walls.sizes), 3))
+    with listener().task("Measuring the walls' stress", len(held)) as advance:
+        for row, number in enumerate(held):
+            stresses[row] = _law_stress(law, mesh, walls, partial(read_extended, mesh, *others.snapshots[number]))
+            advance(1)
+    weighted = np.sqrt(walls.sizes)[:, None] * (stresses - stresses.mean(axis=0))
+    field_map = others.validated_map(held, weighted.reshape(len(held), 3 * len(walls.sizes)))
+    extended = np.zeros((len(mesh.centres), 3, field_map.weights.shape[1]))
+    extended[walls.rows] = np.tensordot(stresses, field_map.weights, (0, 0))
+    folder.save(mesh, LAW_STRESS, extended)
+    return MappedField((), field_map.features)
+
+
+def _wall_faces(mesh: LocalMesh) -> Faces:
+    return faces_of_patches(mesh, [patch.name for patch in mesh.patches if patch.type == "wall"])
+
+
+def _unit_stresses(mesh: LocalMesh, walls: Faces, velocities: Floats) -> Floats:
+    """At a viscosity of 1. As in OpenFOAM it is what the wall does to the fluid, and so opposes the flow."""
+    return -viscous_forces(mesh, walls, velocities) / np.maximum(walls.sizes, 1e-300)[:, None, None]
+
+
+def _law_stress(law: ViscosityLaw, mesh: LocalMesh, walls: Faces, read: Callable[[str], Floats]) -> Floats:
+    """Over ν, of a snapshot whose extended fields are `read` by name."""
+    fields = {name: read(name)[..., None] for name in dict.fromkeys((VELOCITY, law.source))}
+    viscosities = relative_viscosities(law, viscosity_causes(law, mesh, walls, fields[law.source]))
+    return viscosities * _unit_stresses(mesh, walls, fields[VELOCITY])[..., 0]
 
 
 def _require_whole_files(others: OtherFields, name: str) -> None:
@@ -252,6 +298,7 @@ class FaceFields:
     #: The model's, and the turbulence fields.
     fields: PredictedFields
     folder: FieldFolder
+    law_stress: StoredField | None = None
 
     def parts(self, name: str) -> list[FaceValues]:
         """One for each of the rank's subdomains."""
@@ -260,14 +307,13 @@ class FaceFields:
         subdomains = [piece.subdomain for piece in self.mesh.pieces]
         if name == FLUX:
             return [FaceValues(one, np.arange(one.face_count), partial(self._flux, one.index)) for one in subdomains]
-        labels, stresses, nut, causes = map(
-            np.concatenate, zip(*self.mesh.group.all_gather(self._on_walls), strict=True)
-        )
+        shares = self.mesh.group.all_gather(self._on_walls)
+        labels, stresses, nut, of_law = map(np.concatenate, zip(*shares, strict=True))
         parts = []
         for subdomain in subdomains:
             own = np.flatnonzero((labels >= 0) & (labels < subdomain.face_count))
             own = own[np.argsort(labels[own])]
-            predicted = partial(self._stress, stresses[own], nut[own], causes[own])
+            predicted = partial(self._stress, stresses[own], nut[own], of_law[own])
             parts.append(FaceValues(subdomain, labels[own], predicted))
             labels = labels - subdomain.face_count
         return parts
@@ -280,45 +326,38 @@ class FaceFields:
     def stress_reads(self) -> list[str]:
         """The fields without which a snapshot does not tell the stress."""
         law = self.derived.viscosity_law
-        return [name for name in (EDDY_VISCOSITY, law.source if law else VELOCITY) if name in self.fields]
+        return [law.source if law else VELOCITY, *([EDDY_VISCOSITY] if EDDY_VISCOSITY in self.fields else [])]
 
     def measured_stress(self, read: Callable[[str], Floats], has_nut: bool, nu: float) -> Floats:
         """The same of a snapshot, whose extended fields are `read` by name."""
-        viscosity: Floats | float = nu
-        if law := self.derived.viscosity_law:
-            causes = viscosity_causes(law, self.mesh, self._walls, read(law.source)[..., None])
-            viscosity = nu * relative_viscosities(law, causes)
+        law = self.derived.viscosity_law
+        unit = _unit_stresses(self.mesh, self._walls, read(VELOCITY)[..., None])[..., 0]
+        stress = nu * (_law_stress(law, self.mesh, self._walls, read) if law else unit)
         if has_nut:
-            viscosity = viscosity + read(EDDY_VISCOSITY)[self._walls.rows]
-        return np.sqrt(self._walls.sizes)[:, None] * viscosity * self._unit_stresses(read(VELOCITY)[..., None])[..., 0]
+            stress += read(EDDY_VISCOSITY)[self._walls.rows] * unit
+        return (self.derived.density or 1.0) * np.sqrt(self._walls.sizes)[:, None] * stress
 
     def _flux(self, subdomain: int, values: Floats, nu: float) -> Floats:
         return (self.fields[VELOCITY].factors(values) @ self.folder.rows(FLUX, subdomain)[:, 0].T)[..., None]
 
-    def _stress(self, stresses: Floats, nut: Floats, causes: Floats, values: Floats, nu: float) -> Floats:
-        viscosity: Floats | float = nu
-        if law := self.derived.viscosity_law:
-            viscosity = nu * relative_viscosities(law, causes @ self.fields[law.source].factors(values).T).T[..., None]
+    def _stress(self, stresses: Floats, nut: Floats, of_law: Floats, values: Floats, nu: float) -> Floats:
+        unit = np.tensordot(self.fields[VELOCITY].factors(values), stresses, (1, 2))
+        stress = nu * (np.tensordot(self.law_stress.factors(values), of_law, (1, 2)) if self.law_stress else unit)
         if EDDY_VISCOSITY in self.fields:
-            viscosity = viscosity + np.maximum(self.fields[EDDY_VISCOSITY].factors(values) @ nut.T, 0.0)[..., None]
-        return viscosity * np.tensordot(self.fields[VELOCITY].factors(values), stresses, (1, 2))
-
-    def _unit_stresses(self, velocities: Floats) -> Floats:
-        """At a viscosity of 1. As in OpenFOAM it is what the wall does to the fluid, and so opposes the flow."""
-        sizes = np.maximum(self._walls.sizes, 1e-300)[:, None, None]
-        return -(self.derived.density or 1.0) * viscous_forces(self.mesh, self._walls, velocities) / sizes
+            stress += np.maximum(self.fields[EDDY_VISCOSITY].factors(values) @ nut.T, 0.0)[..., None] * unit
+        return (self.derived.density or 1.0) * stress
 
     @cached_property
     def _walls(self) -> Faces:
-        return faces_of_patches(self.mesh, [patch.name for patch in self.mesh.patches if patch.type == "wall"])
+        return _wall_faces(self.mesh)
 
     @cached_property
     def _on_walls(self) -> tuple[Ints, Floats, Floats, Floats]:
-        """The rank's faces, and on them the stored fields of the stress, of nut, and of the viscosity's causes."""
+        """The rank's faces, and on them the stored fields of the unit stress, of nut, and of a law's stress."""
         rows = self._walls.rows
-        nut = causes = np.empty((len(self._walls.labels), 0))
+        nut = of_law = np.empty((len(self._walls.labels), 0))
         if EDDY_VISCOSITY in self.fields:
             nut = self.fields[EDDY_VISCOSITY].stored[rows, 0]
-        if law := self.derived.viscosity_law:
-            causes = viscosity_causes(law, self.mesh, self._walls, self.fields[law.source].stored)
-        return self._walls.labels, self._unit_stresses(self.fields[VELOCITY].stored), nut, causes
+        if self.law_stress:
+            of_law = self.law_stress.stored[rows]
+        return self._walls.labels, _unit_stresses(self.mesh, self._walls, self.fields[VELOCITY].stored), nut, of_law

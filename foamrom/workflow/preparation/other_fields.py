@@ -8,7 +8,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import curve_error
 from foamrom.basis.training import Training
-from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes
+from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes, fit_validated_map
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
 from foamrom.discretisation.mesh.regions import SnapshotFields
@@ -104,7 +104,11 @@ class OtherFields:
         return mean[rows, 0] / self.transport.density
 
     def corrected(
-        self, outputs: Outputs, functionals: Sequence[Functional], parameters: Mapping[Path, Parameters]
+        self,
+        outputs: Outputs,
+        functionals: Sequence[Functional],
+        parameters: Mapping[Path, Parameters],
+        validated: bool = False,
     ) -> tuple[Outputs, list[str]]:
         """With a regression of what they miss of these functionals; and warnings. `parameters` are by case."""
         if not functionals:
@@ -115,21 +119,28 @@ class OtherFields:
         is_known = np.isfinite(true)
         for times in filter(np.any, np.unique(is_known, axis=0)):
             alike = (is_known == times).all(axis=1)
-            field_map = self._field_map(self.values[times])
-            table[alike] = (true - guessed)[np.ix_(alike, times)] @ field_map.weights @ field_map.features.T
+            missed = (true - guessed)[np.ix_(alike, times)]
+            if validated:
+                field_map = self.validated_map(np.flatnonzero(times).tolist(), missed.T - missed.mean(axis=1))
+            else:
+                field_map = self._field_map(self.values[times])
+            table[alike] = missed @ field_map.weights @ field_map.features.T
         fitted = guessed + quadratic_values(self.values, table.T).T
         warnings = []
-        # Some of the forces on a wall are mere noise, and the solver's own table checks the others.
-        forces = {name for functional in functionals if functional.needs_wall_layer for name in functional.names}
         for name, ours, theirs in zip(names, fitted, true, strict=True):
-            if name in forces:
-                continue
             known = theirs[np.isfinite(theirs)]
             if not len(known):
                 warnings.append(f"The output {name} has no value at any snapshot, as its weights sum to 0.")
             elif known.std() > _STEADY * abs(known.mean()) and (error := curve_error(ours, theirs) or 0) > _POOR_FIT:
                 warnings.append(f"The output {name} misses the snapshots by {error:.0%} of its swing (RMS).")
         return outputs.joined(Outputs(names, Polynomial(self._variables, 2, ((),), table[None]))), warnings
+
+    def validated_map(self, held: Sequence[int], targets: Floats) -> FieldMap:
+        """With a ridge that suits the `targets`: a row for each of the snapshots `held`, with this rank's columns."""
+        if not self._selects_features:
+            return self._field_map(self.values[held])
+        gram = self.reader.mesh.comm.sum(targets @ targets.T)
+        return on_root(self.reader.mesh.comm, lambda: fit_validated_map(self.values[held], self._variables, gram))
 
     def _field_map(self, values: Floats) -> FieldMap:
         if self._selects_features:

@@ -136,14 +136,18 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         means = eddy_diffusivities(plan, others)
         if frame and others.has(EDDY_VISCOSITY):
             means[EDDY_VISCOSITY] = others.mean(EDDY_VISCOSITY)
-        if law := plan.viscosity_law:
-            means[law.source] = others.mean(law.field) if law.field else flow_fields[VELOCITY].stored[..., 0]
+        if plan.viscosity_law:
+            means[VELOCITY] = flow_fields[VELOCITY].stored[..., 0]
         scalars = {scalar.field for scalar in others.transport.scalars}
         of_flow = [one for one in functionals if {*one.reads} <= {FLUX, *flow_fields} - scalars]
         flow_outputs = project(of_flow, flow_fields, flow.variables, comm, means)
         if pressure:
             flow_outputs = pressure.corrected(flow_outputs, [one for one in of_flow if one.needs_wall_layer])
     inexact = [one for one in of_flow if not is_quadratic(one, fields)]
+    forces = [one for one in inexact if one.needs_wall_layer]
+    # Those of a non-Newtonian fluid. Some are mere noise, so they draw no warning: the solver's table checks them.
+    flow_outputs, _ = others.corrected(flow_outputs, forces, parameters, validated=True)
+    inexact = [one for one in inexact if one not in forces]
     flow_outputs, poor_fits = others.corrected(flow_outputs, inexact, parameters)
     warnings += poor_fits
     rest = [one for one in functionals if one not in of_flow]
