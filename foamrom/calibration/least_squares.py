@@ -146,10 +146,14 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
     """Those to leave out, and the least typical one, which stays in.
 
     The next least typical is among those left out: on a cycle that other stretches repeat, every model does well.
+    Beside driven runs, a start-up has no say: it can be far larger than they are, and unlike all that inputs lead to.
     """
+    has_driven = sum(run.regime == "driven" for run in data.runs) > 1
     length = min(STRETCH_PERIODS * data.period, sum(run.duration for run in data.runs) / LEFT_OUT_EVERY)
     stretches = []
     for number, run in enumerate(data.runs):
+        if has_driven and run.regime == "settling":
+            continue
         parts = np.clip(round(run.duration / length), 1, max(len(run.times) // 4, 1))
         cuts = np.linspace(0, len(run.times), parts + 1).astype(int).tolist()
         stretches += [Stretch(number, slice(*ends)) for ends in pairwise(cuts)]

@@ -101,3 +101,11 @@ def test_derivatives_are_not_taken_across_a_gap():
     derivatives, is_usable = time_derivatives(Trajectory({}, times, np.sin(times)[:, None], None, "irregular"))
     assert np.flatnonzero(~is_usable).tolist() == [0, 1, 28, 29, 30, 31, 58, 59]
     assert_allclose(derivatives[is_usable, 0], np.cos(times[is_usable]), atol=1e-7)
+
+
+def test_a_start_up_is_not_left_out_beside_driven_runs():
+    driven = [mean_field_run(lambda t, k=k: np.sin(k * t)) for k in (2, 5)]
+    start_up = replace(mean_field_run(start=(9.0, 0.0, 0.0)), period=None, regime="settling")
+    for others, is_chosen in ((driven, False), (driven[:1], True)):
+        left_out, rarest = choose_stretches(pooled([start_up, *others]))
+        assert any(stretch.run == 0 for stretch in (*left_out, rarest)) == is_chosen
