@@ -37,7 +37,6 @@ from foamrom.calibration.tuning import (
     MOST_LEFT_OUT,
     MOST_MODES_WITH_LOSSES,
     NEARLY_AS_GOOD,
-    PASSIVE_RIDGES,
     RIDGES,
     ROUGH_EDGE,
     SHORTEST_MEMORY,
@@ -313,7 +312,7 @@ class Regression:
 
     def validate(self, left_out: Sequence[Stretch], rarest: Stretch) -> dict[Candidate, Score]:
         is_passive = self._equation.variables.carrier is not None
-        ridges = RIDGES if self.modes < MANY_MODES else PASSIVE_RIDGES if is_passive else FEWER_RIDGES
+        ridges = RIDGES if self.modes < MANY_MODES else FEWER_RIDGES
         dampings = DAMPINGS if self.modes < MANY_MODES else DAMPINGS[:1]
         candidates = [Candidate(self.modes, ridge, damping) for damping in dampings for ridge in ridges]
         # A passive scalar's equation is linear in it.
@@ -333,7 +332,7 @@ class Regression:
                 squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
         errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in (slice(-1), slice(None)))
         scores = dict(zip(candidates, map(Score, *errors), strict=True))
-        return _handicapped(scores, has_spares=ridges == FEWER_RIDGES)
+        return _handicapped(scores, has_spares=self.modes >= MANY_MODES and not is_passive)
 
     def calibrated(self, chosen: Candidate, error: float) -> Calibrated:
         (closure,) = self.closures([chosen])

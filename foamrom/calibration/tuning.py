@@ -80,14 +80,13 @@ UNTELLING_LOSS = 1.05
 #: How strongly the closure is drawn to zero, beside the mean square of what each entry multiplies.
 RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
 #: So many modes have much data behind them, and are dear to try. They get no damping, and these ridges alone. The
-#: second is there for a model that the first leaves unstable.
-MANY_MODES, FEWER_RIDGES = 96, (1e-2, 1.0)
+#: later ones are there for a model that the first leaves unstable.
+MANY_MODES, FEWER_RIDGES = 96, (1e-2, 1e-1, 1.0)
 #: A weak mode of a driven wake belongs to one stretch, and the others say nothing of it. Leaving that out thus asks for
 #: a stronger ridge than a new run does. So with that many modes, the final fit takes this share of it.
+#: A passive scalar has no waves of its own, and keeps the ridge that does best.
 EASED_RIDGE = 0.1
-#: A passive scalar has no waves of its own, so the stretches that are left out do tell its ridge.
-PASSIVE_RIDGES = (1e-2, 1e-1, 1.0)
-#: A disturbance of it is followed for so many periods, and may grow by this in their later half: in a closed and
+#: A disturbance of a passive scalar is followed for so many periods, and may grow by this in their later half: in a closed and
 #: insulated domain, it neither grows nor decays.
 PASSIVE_PERIODS, PASSIVE_GROWTH = 32, 1.1
 #: What the inputs alone can explain is put down to them, since they cannot make a model unstable. They count as so

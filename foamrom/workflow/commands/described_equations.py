@@ -22,7 +22,10 @@ def describe(case: Case, physics: Physics, nu: float | None, settings: Settings)
     left_out = list(physics.warnings)
     if not transport.is_frozen:
         scheme = _velocity_scheme(case, settings)
-        equations = [_momentum(physics, nu, scheme, is_turbulent and settings.eddy_viscosity), *_pressure(physics)]
+        equations = [
+            _momentum(physics, nu, scheme, is_turbulent and bool(settings.eddy_viscosity)),
+            *_pressure(physics),
+        ]
         left_out += _left_out_of_momentum(case, physics, scheme, is_turbulent, settings)
     for scalar in transport.scalars:
         equations.append(_scalar_equation(scalar, is_turbulent))

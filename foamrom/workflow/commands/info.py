@@ -27,7 +27,7 @@ from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.output_maps import locate_probes
 from foamrom.workflow.postprocessing.scenario import count_times
 from foamrom.workflow.preparation.boundaries import refuse_unsupported_patches
-from foamrom.workflow.preparation.case_equation import time_stepping
+from foamrom.workflow.preparation.case_equation import time_stepping, wants_eddy_viscosity
 from foamrom.workflow.preparation.case_pod import pod_of_cases
 from foamrom.workflow.preparation.cases import (
     check_matching,
@@ -127,6 +127,8 @@ def _rehearse(
     sampling = choose_sampling(mesh, settings, sum(len(item.times) for item in cases))
     pod = pod_of_cases(cases, reader, sampling, settings)
     time_stepping(cases[0], pod.decisions.time_step_error, settings, mesh.comm)
+    taken = replace(settings, eddy_viscosity=wants_eddy_viscosity(pod.decisions, settings))
+    about |= on_root(mesh.comm, lambda: describe(case, physics, about[VISCOSITY], taken))
     windows = pod.series[0].windows
     about |= {"regime": windows.regime, "period": windows.period, "inputs": list(map(asdict, pod.inputs))}
     about["notes"] += [*windows.notes, *(pod.findings.notes if pod.inputs or pod.findings.outcomes else ())]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.basis.training import Training
+from foamrom.basis.training import Decisions, Training
 from foamrom.discretisation.cartesian.differences import cartesian_space
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
 from foamrom.discretisation.finite_volume.conditions import fixed_pressure
@@ -16,6 +16,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.face_convection import face_convection
+from foamrom.equations.friction import Strain
 from foamrom.equations.navier_stokes import (
     DynamicPressure,
     EddyViscosity,
@@ -37,7 +38,7 @@ from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.case_friction import friction_terms, mean_viscosity
-from foamrom.workflow.preparation.cases import TrainingCase
+from foamrom.workflow.preparation.cases import Decisions, TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.preparation.scalar_terms import (
     buoyant_terms,
@@ -88,6 +89,11 @@ def _is_buoyant(training: Training) -> bool:
     return any(block.joined_to and training.weights[block.name] for block in training.blocks)
 
 
+def wants_eddy_viscosity(decisions: Decisions, settings: Settings) -> bool:
+    """Unasked, many modes get it. On a cycle the memory length makes up for it, but under new signals nothing does."""
+    return decisions.has_spare_modes if settings.eddy_viscosity is None else settings.eddy_viscosity
+
+
 def time_stepping(item: TrainingCase, is_planned: bool, settings: Settings, comm: Communicator) -> TimeStepping | None:
     """Unasked, the model gets it if the plan says so, or with a porous zone."""
     is_usual = is_planned or bool(item.porous_zones)
@@ -115,7 +121,6 @@ def case_equation(
     _ = mesh.bounds  # The pictures need them later, and finding them now frees the mesh's points before the peak.
     if settings.eddy_viscosity and not others.has(EDDY_VISCOSITY):
         raise FoamromError(f"{item.case.path}: eddyViscosity is on, but there is no nut. Turn it off.")
-    nut = others.mean(EDDY_VISCOSITY)[:, 0] if settings.eddy_viscosity else None
     stored = (_without(pod.load(mesh, block.name), passive_inputs) for block in training.blocks)
     bases = {VELOCITY: _velocity_basis(training, next(stored), mesh, sampling, pod)}
     space = bases[VELOCITY].space
@@ -145,9 +150,8 @@ def case_equation(
             terms += _mean_pressures(others, space, fixed, pressure, settings)
             # Those hold the mean of the dynamic pressure already.
             terms += [feedback.minus_its_mean(velocities, _basis_factors(training)) for feedback in feedbacks]
-    if nut is not None:
-        nut = sampling.sample(nut, space.ghosts) if isinstance(sampling, GridSampling) else nut
-        terms.append(EddyViscosity(space, nut))
+    if wants_eddy_viscosity(training.decisions, settings) and others.has(EDDY_VISCOSITY):
+        terms.append(EddyViscosity(space, _mean_eddy_viscosity(others, sampling, space)))
     if training.weights[VELOCITY]:
         terms += friction_terms(item, bases[VELOCITY], sampling, others)
     if (buoyancy := item.transport.buoyancy) and buoyancy.field in bases:
@@ -209,15 +213,22 @@ def _scalar_terms(
     mesh = others.reader.mesh
     scalar = _scalar(item, name)
     space = bases[name].space
-    nut = others.mean(EDDY_VISCOSITY)[:, 0] if scalar.of_eddy_viscosity and others.has(EDDY_VISCOSITY) else None
-    if nut is not None and isinstance(sampling, GridSampling):
-        nut = sampling.sample(nut, space.ghosts)
+    is_turbulent = scalar.of_eddy_viscosity and others.has(EDDY_VISCOSITY)
+    nut = _mean_eddy_viscosity(others, sampling, space) if is_turbulent else None
     relative = mean_viscosity(item, bases[VELOCITY].space, sampling, others) if scalar.of_viscosity else None
     return [
         *carrying_terms(scalar, space, mesh, sampling, bases[VELOCITY], typical),
         *diffusing_terms(scalar, space, nut, relative),
         *source_terms(item, scalar, space, mesh, sampling, training.inputs),
     ]
+
+
+def _mean_eddy_viscosity(others: OtherFields, sampling: Sampling, space: Space) -> Floats:
+    """As `EddyViscosity` takes it. A patch's face has its own value, which at a wall is far below its cell's."""
+    nut = others.mean(EDDY_VISCOSITY)[:, 0]
+    if isinstance(sampling, GridSampling):
+        return sampling.sample(nut, space.ghosts)
+    return Strain.on_mesh(space, others.reader.mesh).on_faces(nut)
 
 
 def _fixed_pressure(others: OtherFields, pod: FieldFolder) -> Ints:

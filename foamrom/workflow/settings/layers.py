@@ -48,7 +48,7 @@ class Settings:
     transport: dict[str, dict[str, float] | bool] | None
     pressure_projection: bool | None
     convection_scheme: str | None
-    eddy_viscosity: bool
+    eddy_viscosity: bool | None
     time_step_error: bool | None
     case_nu: float | None
     #: Those of -fields that lie in cells, and the others.

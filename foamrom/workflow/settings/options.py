@@ -143,7 +143,7 @@ class CheckSettings(_StoredModel, total=False):
     convection_scheme: Annotated[_Scheme | None, Option("assemble", checks.choice(*get_args(_Scheme)), "NAME",
         f"on the mesh: {', '.join(get_args(_Scheme))} (as in fvSchemes)")]
     eddy_viscosity: Annotated[bool | None, Option("assemble", checks.switch, "on|off",
-        "add the mean of nut (off)", False)]
+        "add the mean of nut (on with many modes)")]
     time_step_error: Annotated[bool | None, Option("assemble", checks.switch, "on|off",
         "share the error of the solver's time steps (on with a porous zone or many modes)")]
     case_nu: Annotated[float | None, Option("fit", _viscosity, "NU", "the case's viscosity, if it cannot be read")]

@@ -13,6 +13,7 @@ from foamrom.workflow.preparation.case_equation import (
     passive_equation,
     projects_pressure,
     time_stepping,
+    wants_eddy_viscosity,
 )
 from foamrom.workflow.preparation.cases import fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields
@@ -27,7 +28,10 @@ def depends_on(work: Workspace) -> Any:
     training = work.result(POD)
     may_project = settings.space == "mesh" and settings.pressure_projection is not False
     has_total_pressure = any(patch.is_total for patch in training.pressure_patches)
-    is_read = {PRESSURE: may_project or has_total_pressure, EDDY_VISCOSITY: settings.eddy_viscosity}
+    is_read = {
+        PRESSURE: may_project or has_total_pressure,
+        EDDY_VISCOSITY: wants_eddy_viscosity(training.decisions, settings),
+    }
     is_read[EDDY_VISCOSITY] |= any(scalar.of_eddy_viscosity for scalar in cases[0].transport.scalars)
     if (law := cases[0].viscosity_law) and law.field:
         is_read[law.field] = True
