@@ -86,8 +86,8 @@ MANY_MODES, FEWER_RIDGES = 96, (1e-2, 1e-1, 1.0)
 #: a stronger ridge than a new run does. So with that many modes, the final fit takes this share of it.
 #: A passive scalar has no waves of its own, and keeps the ridge that does best.
 EASED_RIDGE = 0.1
-#: A disturbance of a passive scalar is followed for so many periods, and may grow by this in their later half: in a closed and
-#: insulated domain, it neither grows nor decays.
+#: A disturbance of a passive scalar is followed for so many periods, and may grow by this in their later half: in a
+#: closed and insulated domain, it neither grows nor decays.
 PASSIVE_PERIODS, PASSIVE_GROWTH = 32, 1.1
 #: What the inputs alone can explain is put down to them, since they cannot make a model unstable. They count as so
 #: many times larger than they are.

@@ -11,7 +11,7 @@ from foamrom.basis.training import MANY_MODES, Decisions, Training
 from foamrom.model.variables import Block, Variables
 from foamrom.parallel.communicator import Communicator
 from foamrom.workflow.preparation.case_pod import pod_of_cases
-from foamrom.workflow.settings.layers import resolve
+from foamrom.workflow.settings.layers import dictionary_layer, resolve
 from foamrom.workflow.workspace import Workspace
 
 
@@ -43,7 +43,7 @@ def test_each_field_gets_a_block_of_its_own_modes(tmp_path, space):
         )
         write_snapshot(case, mesh, time, "T", lambda x, wave=wave: 300 + x[:, 0] * wave[0], free)
     write_text(case / "system/foamromDict", "transport { T { D 0.1; } }")
-    settings = resolve(case, {}, {"output": str(tmp_path), "space": space})
+    settings = resolve(case, dictionary_layer(case), {"output": str(tmp_path), "space": space})
     work = Workspace(case, settings, Communicator())
     pod = pod_of_cases(work.open_cases(), work.snapshot_reader(), work.build_sampling(), work.settings)
     assert [part.block for part in pod.parts] == [Block("U", "U", 2), Block("T", "T", 1)]

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -112,7 +113,7 @@ def test_units_are_converted(tmp_path, unit, wanted, factor):
     ],
 )
 def test_temperatures_get_the_zero_of_their_scale(tmp_path, text):
-    values = read_inputs(written(tmp_path, text), [an_input("K", "wall_T")])[1]
+    values = read_inputs(written(tmp_path, text), [replace(an_input("K", "wall_T"), reference=320.0)])[1]
     np.testing.assert_allclose(values[:, 0], [273.15, 373.15])
 
 

@@ -6,7 +6,7 @@ from support.results import field_of, time_names
 
 import foamrom
 
-END = 8
+END = 16
 
 
 @pytest.fixture(scope="module")
@@ -21,7 +21,7 @@ def case(tmp_path_factory):
 
 
 def test_both_pressures_are_written_as_the_solver_has_them(case):
-    summary = foamrom.run(case, "reconstruct", time="1:", modes=8)
+    summary = foamrom.run(case, "reconstruct", time="1:")
     fields = case / "rom/fields"
     held_out = [time for time in time_names(fields) if float(time) >= summary["times"]["heldOut"][0]]
     written = {}

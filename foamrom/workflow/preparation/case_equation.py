@@ -38,7 +38,7 @@ from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.boundaries import load_conditions
 from foamrom.workflow.preparation.case_friction import friction_terms, mean_viscosity
-from foamrom.workflow.preparation.cases import Decisions, TrainingCase
+from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.preparation.scalar_terms import (
     buoyant_terms,
