@@ -51,7 +51,7 @@ def run(work: Workspace) -> Outcome[Assembled]:
     for note in filter(None, (scheme.note, *(scalar.scheme.note for scalar in scalars))):
         listener().say(note)
     projects = projects_pressure(training, work.settings)
-    may_project = work.settings.space == "mesh" and training.decisions.solves_pressure
+    may_project = work.settings.space == "mesh" and training.decisions.solves_pressure and training.weights[VELOCITY]
     if may_project and work.settings.pressure_projection is None and not projects:
         listener().say(
             "On a mesh this large the pressure projection is left out: the fitted model does as well without it. "

@@ -16,6 +16,7 @@ from foamrom.model.operators import Assembled
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.variables import VISCOSITY
+from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.views.report.advice import what_to_try
 from foamrom.workflow.preparation.case_equation import projects_pressure
@@ -48,7 +49,7 @@ def _fit(
     if (error := fit.validation_error) is not None:
         summary |= {"validationError": error, "modes": fit.modes, "truncationError": max(missed[fit.modes - 1], 0.0)}
     summary["remedy"] = "more runs (foamrom excite)" if training.decisions.pools_runs else "other -modes"
-    if training.decisions.solves_pressure and not projects_pressure(training, settings):
+    if training.decisions.solves_pressure and training.weights[VELOCITY] and not projects_pressure(training, settings):
         summary["remedy"] = "-pressureProjection on, with -space mesh"
     cases = []
     warnings = []
