@@ -48,9 +48,10 @@ def evaluate(family: ModelFamily, training: Training, long_run: Stability | None
         series = [training.series[number] for number in numbers]
         for name in family.memory:
             model = family.model_of(run, name)
-            stability = long_run if name == family.default else unfollowed
-            if long_run is None or stability is None:
+            if long_run is None:
                 stability = assess(model.flow, family.flow.runs[numbers[0]])
+            else:
+                stability = long_run if name == family.default else unfollowed
             for number, evaluation in zip(numbers, _evaluate(model, stability, training, series), strict=True):
                 evaluations[number][name] = evaluation
     return evaluations

@@ -59,8 +59,9 @@ def _fit(
         warnings += _instability(models, data, path.name, training, summary["remedy"])
     summary |= {"models": cases[0]["models"], "with": cases[1:], "warnings": list(dict.fromkeys(warnings))}
     summary["passiveModes"] = {one.block.name: one.block.modes for one in fit.passive}
+    fitted = fit.training(training)
     for name, entry in summary["models"].items():
-        entry |= _new_signal_errors(fit.training(training), [models[name].states for models in evaluations])
+        entry |= _new_signal_errors(fitted, [models[name].states for models in evaluations])
     return Outcome(fit, summary)
 
 
