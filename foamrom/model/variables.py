@@ -7,7 +7,7 @@ from typing import Final
 
 import numpy as np
 
-from foamrom.arrays import Ints
+from foamrom.arrays import Floats, Ints
 
 #: The name of the parameter ν.
 VISCOSITY: Final = "nu"
@@ -33,6 +33,20 @@ class Block:
 
 
 @dataclass(frozen=True)
+class Shaft:
+    """What turns a zone of the mesh. Its angle θ is in two of the states: the `radius` times cos θ and sin θ.
+
+    So dθ/dt is a polynomial like the other equations, and the state stays bounded. The fields of those two states are
+    zero, and the radius is too small to count in any norm.
+    """
+
+    name: str
+    #: In rad/s. If an input has the shaft's name, this is its reference.
+    speed: float
+    radius: float
+
+
+@dataclass(frozen=True)
 class Variables:
     """z = (1, inputs, their rates, carriers, states). Only the states have equations; they run block after block."""
 
@@ -42,6 +56,8 @@ class Variables:
     blocks: tuple[Block, ...] = ()
     #: In a passive scalar's equation: the flow's block, whose coefficients are given to it as the inputs are.
     carrier: Block | None = None
+    #: Their angles are the first states, and count among the first block's modes.
+    shafts: tuple[Shaft, ...] = ()
 
     def __post_init__(self) -> None:
         blocks = self.blocks or (Block("U", "U", self.modes),)
@@ -82,6 +98,23 @@ class Variables:
     @property
     def state_places(self) -> slice:
         return slice(self.carrier_places.stop, self.count)
+
+    @property
+    def angle_states(self) -> slice:
+        return slice(0, 2 * len(self.shafts))
+
+    def angles(self, states: Floats) -> Floats:
+        """Of the shafts, from -π to π, for states (..., r): shape (..., shafts)."""
+        on_circles = np.asarray(states)[..., self.angle_states]
+        return np.arctan2(on_circles[..., 1::2], on_circles[..., ::2])
+
+    def with_angles(self, states: Floats, angles: Floats) -> Floats:
+        """A copy of the states (..., r), with the shafts at these angles (..., shafts)."""
+        turned = np.array(states, float)
+        radii = np.array([shaft.radius for shaft in self.shafts])
+        turned[..., self.angle_states][..., ::2] = radii * np.cos(angles)
+        turned[..., self.angle_states][..., 1::2] = radii * np.sin(angles)
+        return turned
 
     def places_in(self, other: "Variables") -> Ints:
         """For each entry of z, its place in the other's z, or -1."""
