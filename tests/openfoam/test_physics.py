@@ -167,8 +167,6 @@ def test_a_pressure_in_pascal_is_refused(tmp_path):
         ({"system/fvOptions": "push { type meanVelocityForce; }"}, "push (meanVelocityForce)"),
         ({"constant/fvModels": "#includeModel buoyancyForce(U=U)"}, "buoyancyForce"),
         ({"system/fvConstraints": "cap { type limitMag; }"}, "cap (limitMag)"),
-        ({"constant/MRFProperties": "rotor { omega 10; }"}, "MRFProperties has zones"),
-        ({"constant/SRFProperties": "SRFModel rpm;"}, "rotating frame"),
         ({TRANSPORT: "transportModel BirdCarreau;"}, "non-Newtonian model BirdCarreau"),
         ({MOMENTUM: "simulationType laminar; laminar { model Maxwell; }"}, "non-Newtonian model Maxwell"),
         (

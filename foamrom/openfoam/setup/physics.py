@@ -13,6 +13,7 @@ from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.setup.fluid import Fluid, find_fluid, pressure_is_in_pascal
 from foamrom.openfoam.setup.forks import PISO_SOLVERS, actual_solver, named_solver
 from foamrom.openfoam.setup.quantities import read_size
+from foamrom.openfoam.setup.rotation import RotatingZone, rotating_zones
 from foamrom.openfoam.setup.scalar_equations import Stated, TransportReading, read_transport
 from foamrom.openfoam.setup.schemes import steady_scheme
 from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_labels, read_sources
@@ -92,6 +93,7 @@ class Physics:
     porous_zones: tuple[PorousZone, ...]
     transport: Transport = field(default_factory=Transport)
     viscosity_law: ViscosityLaw | None = None
+    rotating_zones: tuple[RotatingZone, ...] = ()
 
 
 def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
@@ -111,10 +113,12 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
             unreadable.append(f"{UNCHECKED} {error}")
     solver = actual_solver(case, files["system/controlDict"])
     scalars = TransportReading(Transport(), (), frozenset())
+    rotating: tuple[RotatingZone, ...] = ()
     try:
         fluid = find_fluid(case, solver)
         refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files, solver, fluid))
         if not refusals:
+            rotating = rotating_zones(case)
             scalars = read_transport(case, solver, files, fluid, stated or {})
     except FoamromError as error:
         refusals = (str(error).removeprefix(f"{case.path}/"),)
@@ -123,7 +127,7 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
     zones, lacking = read_sources(case, solver, scalars.sources)
     law, of_viscosity = read_viscosity_law(case, partial(_constant_viscosity, case))
     warnings = (*lacking, *of_viscosity, *scalars.warnings, *_warnings(case, files, solver), *unreadable)
-    return Physics(refusals, warnings, zones, scalars.transport, law)
+    return Physics(refusals, warnings, zones, scalars.transport, law, rotating)
 
 
 def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str, transport: Transport) -> str | None:

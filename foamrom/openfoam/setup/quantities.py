@@ -11,11 +11,13 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.condition_values import table_of
+from foamrom.openfoam.case.condition_values import table_of, tables_in
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.syntax.units import to_si
 from foamrom.openfoam.syntax.values import Entries, Unevaluated, Units, as_items, as_vector, is_number, word_of
 
+# An integral has at least so many, which resolve hundreds of periods of a sine.
+_INTERVALS = 4096
 # Each takes the share of the ramp's duration that has passed.
 _RAMPS: dict[str, Callable[[Floats], Any]] = {
     "linearRamp": lambda share: share,
@@ -79,13 +81,27 @@ def _text(items: list[Any]) -> str:
     return " ".join(map(str, items))[:60]
 
 
-def function_values(entries: Entries, key: str, case: Case, times: Floats) -> Floats:
-    """Those of a scalar Function1."""
+def function_values(entries: Entries, key: str, case: Case, times: Floats, unit: float = 1.0) -> Floats:
+    """Those of a scalar Function1, in SI units. A plain number counts in the `unit`."""
     try:
         with np.errstate(divide="raise", over="raise", invalid="raise"):
-            return _function_values(entries, key, case, times) + np.zeros(len(times))
+            return unit * _function_values(entries, key, case, times) + np.zeros(len(times))
     except (KeyError, TypeError, IndexError, ArithmeticError, OSError, FoamromError):
         raise ValueError(f"{key} cannot be read as a function of time") from None
+
+
+def function_integrals(entries: Entries, key: str, case: Case, times: Floats, unit: float = 1.0) -> Floats:
+    """Its integrals from time 0. They are exact for a table, whose rows are among the ends of the intervals."""
+    first = times.min(initial=0.0)
+    last = times.max(initial=0.0)
+    rows = [table.between(first, last).times for table in tables_in(entries, case.path)]
+    ends = np.unique(np.concatenate([[0.0], times, np.linspace(first, last, _INTERVALS), *rows]))
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    halves = np.diff(ends) / 2
+    places = ends[:-1, None] + np.outer(halves, 1 + nodes)
+    values = function_values(entries, key, case, places.ravel(), unit).reshape(places.shape)
+    totals = np.append(0.0, np.cumsum(values @ weights * halves))
+    return totals[np.searchsorted(ends, times)] - totals[np.searchsorted(ends, 0.0)]
 
 
 def _function_values(entries: Entries, key: str, case: Case, times: Floats) -> Floats | float:

@@ -20,6 +20,7 @@ from foamrom.openfoam.case.folders import Time, find_copies, time_directories
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.openfoam.names import PRESSURE, TEMPERATURE, VELOCITY
 from foamrom.openfoam.setup.physics import inspect_physics, viscosity_of
+from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.openfoam.setup.scalar_solvers import field_of, scalar_solvers
 from foamrom.openfoam.setup.sources import PorousZone
 from foamrom.openfoam.setup.transport import Transport
@@ -47,6 +48,7 @@ class TrainingCase:
     transport: Transport = field(default_factory=Transport)
     #: With this case's `nu`.
     viscosity_law: ViscosityLaw | None = None
+    rotating_zones: tuple[RotatingZone, ...] = ()
 
     @property
     def times(self) -> tuple[Time, ...]:
@@ -119,7 +121,7 @@ def _training_case(whole: Case, layer: Mapping[str, Any]) -> TrainingCase:
     warnings = (*case.warnings, *physics.warnings)
     nu = layer.get("case_nu")
     law = physics.viscosity_law and replace(physics.viscosity_law, nu=nu or viscosity_of(case, physics.transport))
-    return TrainingCase(case, nu, warnings, physics.porous_zones, physics.transport, law)
+    return TrainingCase(case, nu, warnings, physics.porous_zones, physics.transport, law, physics.rotating_zones)
 
 
 def _with_common_scalars(cases: Sequence[TrainingCase]) -> list[TrainingCase]:
