@@ -15,12 +15,13 @@ from foamrom.errors import FoamromError
 from foamrom.model.cascade import Cascade
 from foamrom.model.cubic import Operators
 from foamrom.model.experience import Calibration
-from foamrom.model.factors import FactoredOperators, corrected_monomials
+from foamrom.model.factors import FactoredOperators
 from foamrom.model.inputs import Input
 from foamrom.model.operators import ReducedOperators
 from foamrom.model.polynomial import Outputs, Polynomial
+from foamrom.model.sliding import Handover
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.variables import VISCOSITY, Block, Coefficient, Variables
+from foamrom.model.variables import VISCOSITY, Block, Coefficient, Shaft, Variables
 from foamrom.model.viscosities import viscosity
 from foamrom.model.waveform import Waveform
 
@@ -47,11 +48,11 @@ class Archive:
             raise ValueError("factored operators and inputs, and they alone, come with a calibration")
         if self.calibration:
             rows, columns = self.calibration.correction.shape
-            if rows != r or columns > len(corrected_monomials(flow.variables)):
+            if rows != r or (isinstance(flow, FactoredOperators) and columns > len(flow.corrected)):
                 raise ValueError(f"the correction is not one for {r} modes")
         if isinstance(flow, FactoredOperators) and self.calibration and self.calibration.fine_map is not None:
             fine = flow.fine_term.rows
-            if self.calibration.fine_map.shape != (fine, fine + len(corrected_monomials(flow.variables))):
+            if self.calibration.fine_map.shape != (fine, fine + len(flow.corrected)):
                 raise ValueError(f"the map of the fine modes is not one for {fine} of them")
         if self.default not in self.memory:
             raise ValueError(f"the default model {self.default!r} has no memory length")
@@ -102,6 +103,10 @@ class Archive:
         for key, polynomial in (self.operators.terms() | {"output_coefficients": self.outputs.polynomial}).items():
             arrays[key] = polynomial.tables
             arrays[f"{key}_factors"] = ["*".join(coefficient) for coefficient in polynomial.coefficients]
+        if shafts := self.operators.variables.shafts:
+            arrays["shafts"] = json.dumps([asdict(shaft) for shaft in shafts])
+        if isinstance(flow := self.flow.operators, FactoredOperators) and flow.handover:
+            arrays |= {f"handover_{name}": table for name, table in vars(flow.handover).items()}
         arrays |= {f"memory_length_{name}": lengths for name, lengths in self.memory.items()}
         for index, run in enumerate(self.runs):
             arrays |= {f"times_{index}": run.times, f"states_{index}": run.states}
@@ -156,7 +161,8 @@ class Archive:
 
         def factored(suffix: str, variables: Variables) -> FactoredOperators:
             degrees = {"galerkin": 2, "fine": 2, "coupling": 1}
-            return FactoredOperators(*(polynomial(key + suffix, degree, variables) for key, degree in degrees.items()))
+            galerkin, fine, coupling = (polynomial(key + suffix, degree, variables) for key, degree in degrees.items())
+            return FactoredOperators(galerkin, fine, coupling)
 
         def waveform(key: str) -> Waveform:
             times, values = numbers(f"knots_{key}")
@@ -164,7 +170,8 @@ class Archive:
 
         inputs = tuple(Input(**entry) for entry in json.loads(str(stored.get("inputs", "[]"))))
         blocks = tuple(Block(**entry) for entry in json.loads(str(stored["blocks"]))) if version > 2 else ()
-        variables = Variables(stored["states_0"].shape[1], tuple(item.name for item in inputs), blocks)
+        shafts = tuple(Shaft(**entry) for entry in json.loads(str(stored.get("shafts", "[]"))))
+        variables = Variables(stored["states_0"].shape[1], tuple(item.name for item in inputs), blocks, shafts=shafts)
         runs = []
         about = zip(numbers(VISCOSITY).tolist(), numbers("period").tolist(), stored["regime"].tolist(), strict=True)
         for index, (nu, period, regime) in enumerate(about):
@@ -178,12 +185,16 @@ class Archive:
         passive = [block for block in variables.blocks[1:] if not block.joined_to]
         acting = tuple(item.name for item in inputs if all(item.field != block.field for block in passive))
         carrier = variables.blocks[0]
-        of_flow = Variables(carrier.modes, acting, tuple(block for block in variables.blocks if block not in passive))
+        joined = tuple(block for block in variables.blocks if block not in passive)
+        of_flow = Variables(carrier.modes, acting, joined, shafts=shafts)
         flow: Operators | FactoredOperators
         if "memory" in stored:
             flow = Operators(polynomial("galerkin", 2, of_flow), polynomial("memory", 3, of_flow))
         else:
             flow = factored("", of_flow)
+            if "handover_traces" in stored:
+                traces, senses, columns = (numbers(f"handover_{name}") for name in ("traces", "senses", "columns"))
+                flow = replace(flow, handover=Handover(traces.astype(np.float32), senses, columns))
         scalars = tuple(
             factored(f"_{number}", Variables(block.modes, variables.inputs, (block,), carrier))
             for number, block in enumerate(passive)

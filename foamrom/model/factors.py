@@ -17,6 +17,7 @@ from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.inputs import Signals, inputs_of_runs
 from foamrom.model.kernels import fill_monomial_table, folded_slope
 from foamrom.model.polynomial import Part, Polynomial, kronecker_form, monomial_indices, monomial_places, products_of
+from foamrom.model.sliding import Handover
 from foamrom.model.steppers import Stepping, System, integrate, until_blow_up
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import (
@@ -37,15 +38,19 @@ class FactoredOperators:
     galerkin_term: Polynomial  # G: r rows
     fine_term: Polynomial  # F: s rows
     coupling_term: Polynomial  # J: linear, with r s rows
+    #: Further columns of G and F, after those of the monomials.
+    handover: Handover | None = None
 
     def __post_init__(self) -> None:
         fine = self.fine_term.rows
         shapes = [(term.variables, term.degree, term.rows) for term in self.terms().values()]
         if shapes != [(self.variables, *size) for size in ((2, self.modes), (2, fine), (1, self.modes * fine))]:
             raise ValueError(f"the factors do not fit {self.modes} modes and {fine} fine ones")
+        if self.handover:
+            self.handover.check(self.variables, self.modes + fine)
 
     @classmethod
-    def split(cls, whole: Polynomial, modes: int) -> "FactoredOperators":
+    def split(cls, whole: Polynomial, modes: int, handover: Handover | None = None) -> "FactoredOperators":
         """From the Galerkin operator of all modes, of which the first become the states."""
         variables = replace(whole.variables, modes=modes)
         fine = min(fine_modes(modes), whole.rows - modes)
@@ -57,6 +62,7 @@ class FactoredOperators:
             Polynomial(variables, 2, whole.coefficients, on_states[:, :modes]),
             Polynomial(variables, 2, whole.coefficients, on_states[:, modes : modes + fine]),
             Polynomial(variables, 1, whole.coefficients, coupling.reshape(len(coupling), -1, size)),
+            handover and handover.cut(variables, modes + fine),
         )
 
     @property
@@ -67,6 +73,12 @@ class FactoredOperators:
     def modes(self) -> int:
         return self.variables.modes
 
+    @property
+    def corrected(self) -> Ints:
+        """The columns that a calibration may add to."""
+        features = np.arange(self.handover.columns.shape[1] if self.handover else 0)
+        return np.append(corrected_monomials(self.variables), self.galerkin_term.tables.shape[2] + features)
+
     def terms(self) -> dict[str, Polynomial]:
         """By their names in the model's file."""
         return {"galerkin": self.galerkin_term, "fine": self.fine_term, "coupling": self.coupling_term}
@@ -74,9 +86,14 @@ class FactoredOperators:
     def with_fine_map(self, fine_map: Floats) -> "FactoredOperators":
         """With a calibration's combination of F and the corrected monomials in the place of F."""
         fine = self.fine_term
-        tables = fine_map[:, : fine.rows] @ fine.tables
-        tables[fine.coefficients.index(())][:, corrected_monomials(self.variables)] += fine_map[:, fine.rows :]
-        return replace(self, fine_term=replace(fine, tables=tables))
+        monomials = corrected_monomials(self.variables)
+        of_fine, of_monomials, of_features = np.split(fine_map, np.cumsum([fine.rows, len(monomials)]), axis=1)
+        tables = of_fine @ fine.tables
+        tables[fine.coefficients.index(())][:, monomials] += of_monomials
+        if handover := self.handover:
+            of_states, columns = np.split(handover.columns, [self.modes])
+            handover = replace(handover, columns=np.vstack([of_states, of_fine @ columns + of_features]))
+        return replace(self, fine_term=replace(fine, tables=tables), handover=handover)
 
     def closed(self, closure: "Closure") -> "FactoredOperators":
         """With a whole closure inside, for T = 1."""
@@ -92,10 +109,11 @@ def corrected_monomials(variables: Variables) -> Ints:
     """Those that a calibration may add to, of which a stored one may have only the first.
 
     They are 1 and z; the products among the inputs and the first two modes; and each input times further modes
-    and the first carriers.
+    and the first carriers. The states of an angle are no modes here.
     """
     pairs = monomial_indices(variables.count, 2)
     inputs, modes = np.split(variables.of_basis[1:], [len(variables.inputs)])
+    modes = modes[variables.angle_states.stop :]
     is_early = (pairs[:, 0] == 0) | np.isin(pairs, [*inputs, *modes[:2]]).all(axis=1)
     carriers = 1 + np.arange(variables.count)[variables.carrier_places]
     is_driven = np.isin(pairs[:, 0], inputs) & np.isin(pairs[:, 1], [*modes[:DRIVEN_MODES], *carriers[:DRIVEN_MODES]])
@@ -108,20 +126,31 @@ class _Factors:
     def __init__(
         self, operators: FactoredOperators, parameters: Parameters, precision: type, correction: Floats | None = None
     ) -> None:
-        """A `correction` (r, the first corrected monomials) becomes a part of G."""
+        """A `correction` (r, the first corrected columns) becomes a part of G."""
         self.variables = operators.variables
-        galerkin = operators.galerkin_term.at(parameters)
+        self.handover = operators.handover
+        both = np.vstack([operators.galerkin_term.at(parameters), operators.fine_term.at(parameters)])
+        self.monomial_count = both.shape[1]
+        if self.handover:
+            both = np.hstack([both, self.handover.columns])
         if correction is not None:
-            galerkin[:, corrected_monomials(self.variables)[: correction.shape[1]]] += correction
+            both[: operators.modes, operators.corrected[: correction.shape[1]]] += correction
         # These layouts let BLAS take a few rows of z without arranging the tables anew for each call.
-        self.quadratic: Floats = np.vstack([galerkin, operators.fine_term.at(parameters)]).astype(precision, order="F")
+        self.quadratic: Floats = both.astype(precision, order="F")
         coupling: Floats = operators.coupling_term.at(parameters).astype(precision)
         self.coupling: Floats = coupling.reshape(operators.modes, -1, 1 + self.variables.count)
         self._by_equation = np.ascontiguousarray(self.coupling.mT)
 
     def monomials(self, values: Floats) -> Floats:
-        table = np.empty((len(values), self.quadratic.shape[1]), self.quadratic.dtype)
+        """With any features of a handover after them."""
+        table = np.empty((len(values), self.monomial_count), self.quadratic.dtype)
         fill_monomial_table(np.ascontiguousarray(values, float), table)
+        return np.hstack([table, self.features(values, table.dtype)]) if self.handover else table
+
+    def features(self, values: Floats, precision: Any) -> Floats:
+        table = np.empty((len(values), self.quadratic.shape[1] - self.monomial_count), precision)
+        if self.handover:
+            self.handover.fill_features(self.variables, values, table)
         return table
 
     def couplings(self, z: Floats) -> Floats:
@@ -142,9 +171,15 @@ class _Factors:
     def derivatives(self, values: Floats) -> tuple[Floats, Floats]:
         """∂G/∂z and ∂M/∂z for one z without its 1, each (r, len(values))."""
         z = np.append(1.0, values)
-        by_galerkin, by_fine = np.split((self._derivatives @ z).reshape(len(self.quadratic), -1), [len(self.coupling)])
-        # Euler's theorem gives F from its derivatives in all of z, the 1 included.
-        fine = by_fine @ z / 2
+        by_both = (self._derivatives @ z).reshape(len(self.quadratic), -1)
+        # Euler's theorem gives a quadratic form from its derivatives in all of z, the 1 included.
+        both = by_both @ z / 2
+        if self.handover:
+            features, derivatives = self.handover.features_and_derivatives(self.variables, values)
+            both += self.quadratic[:, self.monomial_count :] @ features
+            by_both[:, 1:] += self.quadratic[:, self.monomial_count :] @ derivatives
+        by_galerkin, by_fine = np.split(by_both, [len(self.coupling)])
+        fine = both[len(self.coupling) :]
         return by_galerkin[:, 1:], self.coupling @ z @ by_fine[:, 1:] + fine @ self.coupling[:, :, 1:]
 
     @cached_property
@@ -192,6 +227,8 @@ class FactoredSlope:
     def tensors(self) -> list[Floats]:
         """Over any carriers and the states, with the inputs at their references."""
         r = self._variables.modes
+        if self._double.handover:
+            raise FoamromError("A sliding interface is no polynomial: `foamrom export -format mat` gives its tables")
         if r > MAX_CUBIC_MODES:
             raise FoamromError(f"K of {r} modes is too large to form: `foamrom export -format mat` gives its factors")
         free = np.r_[0, 1 + self._variables.carrier_places.start : 1 + self._variables.count]
@@ -215,7 +252,8 @@ class FactoredSlope:
         r = self._variables.modes
         coupling = self._double.coupling
         tensors = {"Jf": coupling[:, :, 0], "Jzf": coupling[:, :, 1:].mT.reshape(r, -1)}
-        for letter, rows in zip("CLQ", kronecker_form(self._double.quadratic, self._variables.count, 2), strict=True):
+        polynomial = self._double.quadratic[:, : self._double.monomial_count]
+        for letter, rows in zip("CLQ", kronecker_form(polynomial, self._variables.count, 2), strict=True):
             tensors |= {letter: rows[:r], f"{letter}f": rows[r:]}
         return tensors
 
@@ -242,7 +280,7 @@ class FactoredSlope:
         """With T inside J it is one compiled pass for each row."""
         equations, fine = self._folded
         result = np.empty((len(values), len(equations)))
-        folded_slope(equations, fine, np.ascontiguousarray(values), result)
+        folded_slope(equations, fine, np.ascontiguousarray(values), self._double.features(values, np.float32), result)
         return result
 
 
@@ -257,12 +295,20 @@ class Closure:
 class OpenEquation:
     """The equation of the first modes with its closure left open, so that many closures share each pass over it."""
 
-    def __init__(self, galerkin_term: Polynomial, modes: int, parameters: Parameters) -> None:
-        self._factors = _Factors(FactoredOperators.split(galerkin_term, modes), parameters, np.float32)
+    def __init__(
+        self, galerkin_term: Polynomial, modes: int, parameters: Parameters, handover: Handover | None = None
+    ) -> None:
+        operators = FactoredOperators.split(galerkin_term, modes, handover)
+        self._factors = _Factors(operators, parameters, np.float32)
         self.variables = self._factors.variables
-        self._corrected = corrected_monomials(self.variables)
-        #: The two places in z whose product each column of L multiplies.
-        self.corrected_factors = monomial_indices(self.variables.count, 2)[self._corrected]
+        self._corrected = operators.corrected
+        #: How many of the coefficients c a handover has.
+        self.traces = len(handover.traces) if handover else 0
+        #: The two places in (z, c) whose product each column of L multiplies.
+        self.corrected_factors = monomial_indices(self.variables.count, 2)[corrected_monomials(self.variables)]
+        inputs = np.arange(1 + len(self.variables.inputs))
+        traces = 1 + self.variables.count + np.arange(self.traces)
+        self.corrected_factors = np.vstack([self.corrected_factors, products_of(inputs[:, None], traces[:, None])])
 
     def terms(self, values: Floats) -> tuple[Floats, Floats]:
         """For rows of z without its 1: G, and what a closure multiplies, which is F and the corrected monomials."""

@@ -60,12 +60,14 @@ def fill_monomial_table(states: Floats, table: Floats) -> None:
 
 
 @compiled
-def folded_slope(equations: np.ndarray, fine: np.ndarray, values: Floats, out: Floats) -> None:
-    """For rows of values. Each of the `equations` takes the quadratic monomials, then z times each `fine` one."""
+def folded_slope(equations: np.ndarray, fine: np.ndarray, values: Floats, features: Floats, out: Floats) -> None:
+    """For rows. Each of the `equations` takes the quadratic monomials, the `features`, then z times each `fine` one."""
     terms, count, size = np.empty(equations.shape[1], equations.dtype), fine.shape[1], 1 + values.shape[1]
     factors = np.empty(len(fine))
     for run in range(len(values)):
-        _fill_monomials(values[run], terms[:count])
+        _fill_monomials(values[run], terms[: count - features.shape[1]])
+        for k in range(features.shape[1]):
+            terms[count - features.shape[1] + k] = features[run, k]
         _times_vector(fine, terms, factors)
         for row in range(len(fine)):
             target = terms[count + row * size :]

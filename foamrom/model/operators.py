@@ -7,6 +7,7 @@ from foamrom.model.cascade import Cascade, CascadeSlope
 from foamrom.model.cubic import CubicSlope, Operators, Shooting, Shot
 from foamrom.model.factors import Closure, FactoredOperators, FactoredSlope, OpenEquation
 from foamrom.model.polynomial import Polynomial
+from foamrom.model.sliding import Handover
 
 __all__ = ["Assembled", "Closure", "OpenEquation", "Operators", "ReducedOperators", "Shooting", "Shot", "Slope"]
 
@@ -30,6 +31,7 @@ class Assembled:
     #: None where it is to be made of the Galerkin term's spare modes.
     memory_term: Polynomial | None
     passive: tuple[PassiveEquation, ...] = ()
+    handover: Handover | None = None
 
     @property
     def form(self) -> str:
@@ -40,7 +42,7 @@ class Assembled:
         """The flow's."""
         if self.memory_term:
             return Operators(self.galerkin_term, self.memory_term)
-        return FactoredOperators.split(self.galerkin_term, modes)
+        return FactoredOperators.split(self.galerkin_term, modes, self.handover)
 
 
 def with_scalars(flow: Operators | FactoredOperators, closed: Sequence[tuple[Polynomial, Closure]]) -> ReducedOperators:
