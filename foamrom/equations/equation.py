@@ -75,6 +75,12 @@ class TimeStepping:
     lead: float
     lag: float
 
+    def delay(self, term: Term, place: int) -> float:
+        """How long after the middle of a step the solver takes the term's argument in this place."""
+        if isinstance(term, Linear):
+            return self.lead - term.age
+        return self.lead - self.lag if place == 0 else self.lead
+
 
 @dataclass(frozen=True, eq=False)
 class Equation:
@@ -115,7 +121,7 @@ class Equation:
         alike: dict[object, list[Linear]] = {}
         for term in self.terms:
             if isinstance(term, Linear):
-                is_alone = term.solenoidal or term.cells is not None
+                is_alone = term.solenoidal or term.cells is not None or term.age
                 alike.setdefault(term if is_alone else (term.reads, term.feeds, term.coefficient), []).append(term)
         sums = [
             LinearSum([term, *more], reads=term.reads, feeds=term.feeds, coefficient=term.coefficient) if more else term

@@ -4,9 +4,11 @@
 
 An upwind value is the mean of the values from both sides, plus half their jump times the sign of F. So the scheme damps
 with |F|, which is no polynomial. On each face, |F| is taken as the straight line α + β F that fits the training best.
+
+In a turning frame, F is relative to it. The frame's own part of F is a term apart, which is linear in v.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +16,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Space
+from foamrom.equations.frames import Frame
 from foamrom.equations.terms import Bilinear, Linear, Term
 from foamrom.equations.upwinding import BLENDS
 from foamrom.openfoam.names import VELOCITY
@@ -102,6 +105,17 @@ class _Scheme:
 
         return of
 
+    def rises(self, extended: Floats) -> Iterator[tuple[_Faces, Floats]]:
+        """v_face - v_cell with the β of the damping, (cells, slots, components, m). Collective."""
+        sides = self.sides(np.ascontiguousarray(extended)) if self.name != "linear" else None
+        for faces in self.batches(extended.shape[2]):
+            rises = faces.linear_rises(extended)
+            if sides:
+                own, other = sides(faces)
+                own_share = (1 + faces.signs * self.leanings[faces.numbers])[..., None, None] / 2
+                rises += self.blends(faces)[..., None, None] * (other + own_share * (own - other) - rises)
+            yield faces, rises
+
 
 @dataclass(frozen=True, eq=False)
 class FaceConvection(Bilinear):
@@ -120,14 +134,7 @@ class FaceConvection(Bilinear):
 
     def factors(self, first: Floats, second: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
         """For some cells at a time: F (cells, slots, m), and v_face - v_cell (cells, slots, components, m)."""
-        scheme = self.scheme
-        sides = scheme.sides(np.ascontiguousarray(second)) if scheme.name != "linear" else None
-        for faces in scheme.batches(second.shape[2]):
-            rises = faces.linear_rises(second)
-            if sides:
-                own, other = sides(faces)
-                own_share = (1 + faces.signs * scheme.leanings[faces.numbers])[..., None, None] / 2
-                rises += scheme.blends(faces)[..., None, None] * (other + own_share * (own - other) - rises)
+        for faces, rises in self.scheme.rises(second):
             yield faces.cells, faces.fluxes(first), rises
 
     def on_open_faces(self, velocities: Floats, carried: Floats) -> tuple[Floats, Floats]:
@@ -159,8 +166,31 @@ class UpwindDamping(Linear):
         return result
 
 
+@dataclass(frozen=True, eq=False)
+class FrameFlux(Linear):
+    """-N(Ω w, v), which makes the convection relative to a frame."""
+
+    scheme: _Scheme
+    fluxes: Floats  # Of Ω w, for each face of the mesh.
+
+    def apply(self, extended: Floats) -> Floats:
+        volumes = self.scheme.space.volumes
+        result = np.empty((len(volumes), *extended.shape[1:]))
+        for faces, rises in self.scheme.rises(extended):
+            weights = faces.signs * self.fluxes[faces.numbers] / volumes[faces.cells, None]
+            result[faces.cells] = np.einsum("ns,nscm->ncm", weights, rises)
+        return result
+
+
 def face_convection(
-    mesh: LocalMesh, space: Space, name: str, basis: Floats, samples: Floats, modes: int, carried: str = VELOCITY
+    mesh: LocalMesh,
+    space: Space,
+    name: str,
+    basis: Floats,
+    samples: Floats,
+    modes: int,
+    carried: str = VELOCITY,
+    frames: Sequence[Frame] = (),
 ) -> list[Term]:
     """The terms of the scheme `name`, for the `carried` block on its `space`.
 
@@ -168,19 +198,33 @@ def face_convection(
     """
     sizes = np.sqrt(np.mean(samples[:, -modes:] ** 2, axis=0))
     scheme = _Scheme(mesh, space, name, np.empty(0), np.empty(0))
-    if name == "linear":
-        return [FaceConvection(scheme, sizes, reads=(VELOCITY, carried), feeds=carried)]
-    floors, leanings = np.zeros((2, len(mesh.owners)))
+    of_frames = {frame: frame.fluxes(mesh) for frame in frames}
+    damping = []
+    if name != "linear":
+        scheme = _fitted(scheme, basis, samples, of_frames)
+        damping = [UpwindDamping(scheme, reads=(carried,), feeds=carried)]
+    relative = [
+        FrameFlux(scheme, factor * fluxes, reads=(carried,), feeds=carried, coefficient=coefficient)
+        for frame, fluxes in of_frames.items()
+        for coefficient, factor in frame.speed_parts()
+    ]
+    return [FaceConvection(scheme, sizes, reads=(VELOCITY, carried), feeds=carried), *damping, *relative]
+
+
+def _fitted(scheme: _Scheme, basis: Floats, samples: Floats, of_frames: Mapping[Frame, Floats]) -> _Scheme:
+    """With the α and β of the flux that is relative to the frames."""
+    floors, leanings = np.zeros((2, len(scheme.mesh.owners)))
     for faces in scheme.batches(len(samples)):
         is_real = faces.signs != 0
+        numbers = faces.numbers[is_real]
         fluxes = (faces.signs[..., None] * faces.fluxes(basis))[is_real] @ samples.T
+        for frame, of_frame in of_frames.items():
+            fluxes -= np.outer(of_frame[numbers], frame.speeds(samples))
         mean = fluxes.mean(axis=1)
         # The last term makes the line |F| itself where F is steady.
         steady = 1e-12 * mean**2 + 1e-300
         covariance = np.mean((fluxes - mean[:, None]) * np.abs(fluxes), axis=1)
         slopes = (covariance + steady * np.sign(mean)) / (fluxes.var(axis=1) + steady)
-        leanings[faces.numbers[is_real]] = slopes
-        floors[faces.numbers[is_real]] = np.maximum(np.abs(fluxes).mean(axis=1) - slopes * mean, 0.0)
-    scheme = replace(scheme, floors=floors, leanings=leanings)
-    convection = FaceConvection(scheme, sizes, reads=(VELOCITY, carried), feeds=carried)
-    return [convection, UpwindDamping(scheme, reads=(carried,), feeds=carried)]
+        leanings[numbers] = slopes
+        floors[numbers] = np.maximum(np.abs(fluxes).mean(axis=1) - slopes * mean, 0.0)
+    return replace(scheme, floors=floors, leanings=leanings)

@@ -6,7 +6,6 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.equations.equation import Equation, Fields, State, TimeStepping, changes
-from foamrom.equations.terms import Bilinear
 from foamrom.model.steppers import FreeRun, Stepping, System, integrate, until_blow_up
 from foamrom.model.variables import Parameters, value_of
 from foamrom.progress import listener
@@ -58,7 +57,7 @@ class GeneralApg:
         error = np.zeros_like(rate)
         for term in self.equation.terms:
             for place, change in enumerate(changes(term, means, field_rates)):
-                delay = stepping.lead - stepping.lag if isinstance(term, Bilinear) and place == 0 else stepping.lead
+                delay = stepping.delay(term, place)
                 error += delay * value_of(term.coefficient, values) * self._tested(term.feeds, change, term.cells)
         return error
 

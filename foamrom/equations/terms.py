@@ -47,6 +47,8 @@ class Linear(_Term, ABC):
     """L u."""
 
     reads: tuple[str, ...] = (VELOCITY,)
+    #: In seconds: how much older the solver's u is in this term than in the others. See `TimeStepping`.
+    age: float = 0.0
 
     @abstractmethod
     def apply(self, extended: Floats) -> Floats: ...

@@ -16,6 +16,7 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.face_convection import face_convection
+from foamrom.equations.frames import relative_to
 from foamrom.equations.friction import Strain
 from foamrom.equations.navier_stokes import (
     DynamicPressure,
@@ -37,6 +38,13 @@ from foamrom.openfoam.setup.transport import Scalar
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.preparation.boundaries import load_conditions
+from foamrom.workflow.preparation.case_frames import (
+    MOVING_WALLS,
+    case_frames,
+    frame_convection,
+    frame_turning,
+    seal_walls,
+)
 from foamrom.workflow.preparation.case_friction import friction_terms, mean_viscosity
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields
@@ -127,16 +135,23 @@ def case_equation(
     for block, fields in zip(training.blocks[1:], stored, strict=True):
         bases[block.name] = scalar_basis(item, block, fields, training.weights[block.name], mesh, sampling, space)
     velocities = bases[VELOCITY].fields
+    frames = case_frames(item, training, mesh)
+    if frames and not isinstance(sampling, GridSampling):
+        types = others.reader.condition_types(VELOCITY, others.snapshots)
+        seal_walls(velocities, mesh, mesh.ghosts_on([name for name in types if types[name] in MOVING_WALLS]), frames)
+    stepping = time_stepping(item, training.decisions.time_step_error, settings, mesh.comm)
 
-    terms: list[Term] = []
+    terms = list(frame_turning(item.rotating_zones, frames, space, mesh, sampling, stepping))
     pressure = None
     convection: list[Term] = []
     scheme = convection_scheme(item.case, training, settings, mesh.comm).name
     typical = _typical_factors(training) if _convects_through_faces(training, settings) else None
     if typical is not None:
-        convection = face_convection(mesh, space, scheme, velocities, typical, bases[VELOCITY].count)
-    elif scheme != "linear":
-        terms.append(Upwinding(mesh, space, velocities[:, :, 0], scheme))
+        convection = face_convection(mesh, space, scheme, velocities, typical, bases[VELOCITY].count, frames=frames)
+    else:
+        terms += frame_convection(frames, space, mesh, sampling)
+        if scheme != "linear":
+            terms.append(Upwinding(mesh, space, relative_to(frames, mesh, velocities[:, :, 0]), scheme))
     if not isinstance(sampling, GridSampling):
         feedbacks = list(_dynamic_pressures(mesh, training, velocities[:, :, 0]))
         terms += feedbacks
@@ -160,7 +175,6 @@ def case_equation(
         terms += buoyant_terms(buoyancy, bases[buoyancy.field].space, mesh, fixed)
     for name in (name for name in bases if name != VELOCITY and training.weights[name]):
         terms += _scalar_terms(item, name, training, bases, sampling, others, typical)
-    stepping = time_stepping(item, training.decisions.time_step_error, settings, mesh.comm)
     equation = navier_stokes(space, terms, pressure, convection)
     if not training.weights[VELOCITY]:
         equation = Equation([term for term in equation.terms if term.feeds != VELOCITY])
@@ -217,7 +231,7 @@ def _scalar_terms(
     nut = _mean_eddy_viscosity(others, sampling, space) if is_turbulent else None
     relative = mean_viscosity(item, bases[VELOCITY].space, sampling, others) if scalar.of_viscosity else None
     return [
-        *carrying_terms(scalar, space, mesh, sampling, bases[VELOCITY], typical),
+        *carrying_terms(scalar, space, mesh, sampling, bases[VELOCITY], typical, case_frames(item, training, mesh)),
         *diffusing_terms(scalar, space, nut, relative),
         *source_terms(item, scalar, space, mesh, sampling, training.inputs),
     ]

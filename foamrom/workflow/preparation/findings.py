@@ -40,6 +40,8 @@ class InputFindings:
     explained: list[str] = field(default_factory=list)
     #: Those whose velocity or pressure varies because the flow does.
     outcomes: list[str] = field(default_factory=list)
+    #: Those of the explained ones that lie in a rotating zone, and vary with nothing but its motion.
+    turning: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -84,6 +86,10 @@ def independent(signals: list[Signal]) -> tuple[list[Signal], list[str]]:
         noise = float(np.clip(1.5 * rounding, WEAKEST_SHAPE * spread, 0.05 * spread))
         if np.ptp(rest) > noise or not _is_lifted(signal):
             inputs[signal.name] = signal
+            continue
+        if not signal.patch:  # A zone's speed also has terms of its own, and turns its mesh.
+            inputs[signal.name] = signal
+            notes.append(f"The speed of {signal.name} always follows another zone's. A prediction must keep them so.")
             continue
         terms = []
         for leader, factor in zip(earlier, factors[1:].tolist(), strict=True):

@@ -1,4 +1,4 @@
-"""Finding the inputs: the prescribed boundary values that differ between the snapshots."""
+"""Finding the inputs: the prescribed boundary values, and the zones' speeds, that differ between the snapshots."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,6 +14,7 @@ from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, pres
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, read_extended
 from foamrom.discretisation.mesh.subdomain import NO_SLIP_TYPES
+from foamrom.equations.frames import Frame
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
 from foamrom.model.waveform import Waveform
@@ -32,6 +33,7 @@ from foamrom.openfoam.syntax.values import Unevaluated, as_items, as_switch, is_
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.outlets import OutletRecord, response_lag
 from foamrom.signals.tuning import STEADY_INPUT
+from foamrom.workflow.preparation.case_frames import MOVING_WALLS, frame_of, is_varying, turns_with_frames, zone_speeds
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.findings import (
     WEAKEST_SHAPE,
@@ -66,7 +68,10 @@ def find_inputs(
     scalars: Mapping[str, SnapshotFiles] = {},
 ) -> InputFindings:
     """`velocities` and `scalars` hold the snapshots of all cases, on the mesh. The flow's come first. Collective."""
-    findings = InputFindings()
+    speeds = on_root(reader.mesh.comm, lambda: zone_speeds(cases))
+    frames = [frame_of(zone, cases[0].case, reader.mesh) for zone in cases[0].rotating_zones]
+    # They go first, so that what moves in proportion to a speed follows it, and not the other way round.
+    findings = InputFindings(list(filter(is_varying, speeds)))
     runs = [[(item.case, time) for time in item.times] for item in cases]
     velocity_conditions = [reader.sample(VELOCITY, snapshots[-1]).patches for snapshots in runs]
     transport = cases[0].transport
@@ -79,16 +84,44 @@ def find_inputs(
         of_velocity = [conditions[patch.name] for conditions in velocity_conditions]
         of_pressure = [conditions.get(patch.name, PatchField("")) for conditions in pressure_conditions]
         if all(prescribes_velocity(u.type, p.type or None) for u, p in zip(of_velocity, of_pressure, strict=True)):
-            _add_velocity(findings, reader.mesh, patch.name, of_velocity, velocities)
+            if frames and _turns(reader.mesh, patch.name, of_velocity, velocities, frames, speeds):
+                findings.turning.append(patch.name)
+                findings.explained.append(patch.name)
+            else:
+                _add_velocity(findings, reader.mesh, patch.name, of_velocity, velocities)
         elif not patch.is_constraint and all(
             map(partial(_prescribes_pressure, reader, solved, patch.name), of_pressure, runs)
         ):
             _add_pressure(findings, reader, transport, patch.name, of_pressure, runs, velocities)
     for name, files in scalars.items():
         add_scalar(findings, reader, cases, name, files)
-    findings.signals, notes = independent(findings.signals)
+    # A zone may have the name of a patch.
+    zones = [speed.name for speed in speeds]
+    findings.signals, notes = independent(
+        [
+            replace(one, name=f"{one.name}_{one.field}") if one.patch and one.name in zones else one
+            for one in findings.signals
+        ]
+    )
     findings.notes += notes
     return findings
+
+
+def _turns(
+    mesh: LocalMesh,
+    patch: str,
+    conditions: list[PatchField],
+    velocities: SnapshotFiles,
+    frames: Sequence[Frame],
+    speeds: Sequence[Signal],
+) -> bool:
+    """Whether the patch moves with a zone, unbidden. A wall that is given the same speed follows that input."""
+    if all(condition.type in MOVING_WALLS for condition in conditions):
+        return True
+    if any(map(is_varying, speeds)) and any(condition.type == "rotatingWallVelocity" for condition in conditions):
+        return False
+    ghosts = mesh.ghosts_on([patch])
+    return turns_with_frames(mesh, ghosts, _boundary_velocities(mesh, velocities, ghosts), frames, speeds)
 
 
 def _add_velocity(

@@ -1,6 +1,6 @@
 """A case's scalars on the model's space: their bases, and the terms that feed them or that they feed. Collective."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from foamrom.discretisation.mesh.mesh_fields import in_zones
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis
 from foamrom.equations.face_convection import face_convection
+from foamrom.equations.frames import Frame, relative_to
 from foamrom.equations.navier_stokes import Convection, Diffusion, EddyViscosity
 from foamrom.equations.scalars import BuoyantForce, Growth, HydrostaticPressure
 from foamrom.equations.terms import Constant, Term
@@ -21,6 +22,7 @@ from foamrom.model.inputs import Input
 from foamrom.model.variables import VISCOSITY, Block
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.setup.transport import Buoyancy, Scalar
+from foamrom.workflow.preparation.case_frames import frame_convection
 from foamrom.workflow.preparation.cases import TrainingCase
 
 
@@ -53,17 +55,25 @@ def _origin(item: TrainingCase, field: str) -> float:
 
 
 def carrying_terms(
-    scalar: Scalar, space: Space, mesh: LocalMesh, sampling: Sampling, velocity: BlockBasis, typical: Floats | None
+    scalar: Scalar,
+    space: Space,
+    mesh: LocalMesh,
+    sampling: Sampling,
+    velocity: BlockBasis,
+    typical: Floats | None,
+    frames: Sequence[Frame] = (),
 ) -> list[Term]:
     """Through faces where `typical` factors of the velocity's basis are given, and else in the paper's form."""
     name = scalar.field
     scheme = "upwind" if scalar.scheme.is_first_order else scalar.scheme.name
     is_on_grid = isinstance(sampling, GridSampling)
     if typical is not None and not is_on_grid:
-        return face_convection(mesh, space, scheme, velocity.fields, typical, velocity.count, name)
+        return face_convection(mesh, space, scheme, velocity.fields, typical, velocity.count, name, frames)
     terms: list[Term] = [Convection(space, reads=(VELOCITY, name), feeds=name)]
+    terms += frame_convection(frames, space, mesh, sampling, name)
     if scheme in BLENDS and not is_on_grid:
-        terms.append(Upwinding(mesh, space, velocity.fields[:, :, 0], scheme, reads=(name,), feeds=name))
+        mean = relative_to(frames, mesh, velocity.fields[:, :, 0])
+        terms.append(Upwinding(mesh, space, mean, scheme, reads=(name,), feeds=name))
     return terms
 
 

@@ -14,6 +14,7 @@ from foamrom.model.waveform import Waveform
 from foamrom.openfoam.case.condition_values import Table, tables_in, tables_on
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import HYDROSTATIC_FREE_PRESSURE, PRESSURE, PRESSURES, VELOCITY
+from foamrom.openfoam.setup.rotation import rotating_zones
 from foamrom.openfoam.setup.scalar_sources import source_entries
 from foamrom.openfoam.setup.schemes import read_time_stepping, solver_step
 from foamrom.signals.input_cycle import InputCycle, as_typed, find_input_cycle, fourier_cycle
@@ -25,6 +26,8 @@ from foamrom.workflow.preparation.scalar_inputs import case_transport
 _EXPLAINED, _EXPLAINED_PRESSURE = 1e-3, 1e-2
 # The doubt about a period that shifts a pulse by little in a hundred cycles, and that of a flow's one recorded cycle.
 _EXACT_PERIOD, _LONE_DOUBT = 3e-5, 0.02
+# A speed that is no table becomes one, with so many rows for each snapshot.
+_ROWS_OF_A_SPEED = 8
 
 
 class OnPatch(Protocol):
@@ -56,12 +59,15 @@ def recorded_inputs(
     places = [(item.patch, item.field, "" if item.patch else item.name) for item in inputs]
     for patch, field, source in dict.fromkeys(places):
         numbers = [k for k, place in enumerate(places) if place == (patch, field, source)]
-        about = f"patch {patch}" if patch else f"source {source}"
+        about = f"patch {patch}" if patch else f"{'zone' if field == VELOCITY else 'source'} {source}"
         record = values[:, numbers]
         table = cycle = None
         if np.ptp(record, axis=0).max() > _rounding(field, record):
-            tables = tables_on(case, patch, field) if patch else _tables_of_source(case, field, source)
-            table = _explaining_table(tables, field, times, record, step)
+            if field == VELOCITY and not patch:
+                table = _table_of_speed(case, source, times)
+            else:
+                tables = tables_on(case, patch, field) if patch else _tables_of_source(case, field, source)
+                table = _explaining_table(tables, field, times, record, step)
             cycle = _table_cycle(table, times, flow_period) if table else _sampled_cycle(times, record, flow_period)
         knots = cycle or InputCycle(0.0, times, record)
         if table:
@@ -111,6 +117,17 @@ def _tables_of_source(case: Case, field: str, name: str) -> list[Table]:
         source for scalar in scalars for source in scalar.sources if (scalar.field, source.name) == (field, name)
     )
     return [table for source in sources for table in tables_in(source_entries(case, source), case.path)]
+
+
+def _table_of_speed(case: Case, name: str, times: Floats) -> Table | None:
+    """The zone's own, or else its function at times between the snapshots'."""
+    zone = next((zone for zone in rotating_zones(case) if zone.name == name), None)
+    if not zone:
+        return None
+    typed = tables_in(zone.stated.entries, case.path)
+    fine = np.interp(np.arange(0, len(times) - 1 + 1e-9, 1 / _ROWS_OF_A_SPEED), range(len(times)), times)
+    speeds = zone.speeds(fine)[:, None]
+    return _explaining_table(list(typed), VELOCITY, fine, speeds, 0.0) or Table(fine, speeds)
 
 
 def _explaining_table(tables: list[Table], field: str, times: Floats, record: Floats, step: float) -> Table | None:

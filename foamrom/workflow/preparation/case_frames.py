@@ -1,0 +1,123 @@
+"""A case's rotating zones on the mesh: their frames, their speeds as inputs, and the walls that turn with them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from foamrom.arrays import Floats, Ints
+from foamrom.basis.training import Training
+from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
+from foamrom.discretisation.finite_volume.gauss import unit_normals
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.mesh_fields import in_zones
+from foamrom.discretisation.space import Space
+from foamrom.equations.equation import TimeStepping
+from foamrom.equations.frames import Frame, FrameConvection, turning_terms
+from foamrom.equations.terms import Term
+from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.setup.rotation import RotatingZone
+from foamrom.signals.tuning import STEADY_INPUT
+from foamrom.workflow.preparation.cases import TrainingCase
+from foamrom.workflow.preparation.findings import Signal
+
+SPEED_UNIT = "rad/s"
+#: The solver takes these from the mesh's last step, so they lag the speed, and follow a chord and not the circle.
+MOVING_WALLS = frozenset({"movingWallVelocity"})
+# A wall keeps to its frame within this share of the frame's velocity: six digits, of the time and so the angle too.
+_WITH_THE_FRAME = 1e-3
+
+
+def frame_of(zone: RotatingZone, case: Case, mesh: LocalMesh, speed: float = 1.0) -> Frame:
+    """Collective."""
+    cells = in_zones(mesh, case, zone.cell_zones) if zone.cell_zones else np.ones(mesh.size, bool)
+    ghosts = mesh.halo.fetch(cells[:, None].astype(float))[:, 0] > 0
+    return Frame(np.array(zone.origin), np.array(zone.axis), np.concatenate([cells, ghosts]), speed)
+
+
+def case_frames(item: TrainingCase, training: Training, mesh: LocalMesh) -> list[Frame]:
+    """One for each zone of the training's own case. Collective."""
+    names = [one.name if one.field == VELOCITY and not one.patch else "" for one in training.inputs]
+    frames = []
+    for zone in item.rotating_zones:
+        frame = frame_of(zone, item.case, mesh)
+        if zone.name in names:
+            number = names.index(zone.name)
+            frames.append(replace(frame, speed=training.inputs[number].reference, input=zone.name, lifting=1 + number))
+        else:  # It may have varied in a start-up that is left out.
+            frames.append(
+                replace(frame, speed=float(zone.speeds(training.own.seconds[training.own.windows.basis]).mean()))
+            )
+    return frames
+
+
+def zone_speeds(cases: Sequence[TrainingCase]) -> list[Signal]:
+    """Each zone's at the snapshots of all cases, whether it varies or not."""
+    by_case = [
+        {zone.name: zone.speeds([time.value for time in item.times]) for zone in item.rotating_zones} for item in cases
+    ]
+    return [
+        Signal(name, "", VELOCITY, SPEED_UNIT, np.concatenate([speeds[name] for speeds in by_case]))
+        for name in by_case[0]
+    ]
+
+
+def is_varying(speed: Signal) -> bool:
+    return bool(np.ptp(speed.values) > STEADY_INPUT * np.abs(speed.values).max())
+
+
+def turns_with_frames(
+    mesh: LocalMesh, ghosts: Ints, values: Floats, frames: Sequence[Frame], speeds: Sequence[Signal]
+) -> bool:
+    """Whether the velocities (snapshots, ghosts, 3) on a patch in a frame vary only as the frame's do. Collective."""
+    if not mesh.comm.sum(sum(int(frame.inside[mesh.size + ghosts].sum()) for frame in frames)):
+        return False
+    carried = np.zeros_like(values)
+    for frame, speed in zip(frames, speeds, strict=True):
+        carried += speed.values[:, None, None] * frame.motion(mesh)[mesh.size + ghosts]
+    # A face may also stand, and has the frame's rounding even then, if its velocity was stored relative to that.
+    misses = np.minimum(*(np.ptp(part, axis=0).max(axis=1) for part in (values, values - carried)))
+    own, of_frames = (np.abs(part).max(axis=(0, 2)) for part in (values, carried))
+    rounding = STEADY_INPUT * max(mesh.comm.all_gather(float(of_frames.max(initial=0.0))))
+    return not mesh.comm.sum(int(np.sum(misses > _WITH_THE_FRAME * np.minimum(own, of_frames) + rounding)))
+
+
+def seal_walls(basis: Floats, mesh: LocalMesh, ghosts: Ints, frames: Sequence[Frame]) -> None:
+    """Gives the velocity's fields the frames' own flux on these ghosts, so that nothing passes through them."""
+    rows = mesh.size + ghosts
+    misses = basis[rows]
+    for frame in frames:
+        factors = frame.speeds(np.eye(basis.shape[2]))
+        misses -= flow_components(mesh, frame.motion(mesh)[rows])[..., None] * factors
+    normals = flow_components(mesh, unit_normals(mesh)[ghosts])
+    basis[rows] -= normals[..., None] * (normals[:, None] @ misses)
+
+
+def frame_convection(
+    frames: Sequence[Frame], space: Space, mesh: LocalMesh, sampling: Sampling, carried: str = VELOCITY
+) -> Iterator[Term]:
+    """In the paper's form, for the `carried` block on its `space`."""
+    on_grid = isinstance(sampling, GridSampling) and sampling
+    for frame in frames:
+        positions = on_grid.grid.positions(on_grid.indices) if on_grid else mesh.centres[: mesh.size]
+        inside = sampling.of_cells(frame.inside[: mesh.size])
+        motion = flow_components(mesh, frame.velocities(positions))[..., None] * inside[:, None, None]
+        for coefficient, factor in frame.speed_parts():
+            yield FrameConvection(space, factor * motion, reads=(carried,), feeds=carried, coefficient=coefficient)
+
+
+def frame_turning(
+    zones: Sequence[RotatingZone],
+    frames: Sequence[Frame],
+    space: Space,
+    mesh: LocalMesh,
+    sampling: Sampling,
+    stepping: TimeStepping | None,
+) -> Iterator[Term]:
+    """MRF and SRF take the term from the last outer iteration. A mesh that moves has it from the time derivative."""
+    stepping = stepping or TimeStepping(0.0, 0.0)
+    for zone, frame in zip(zones, frames, strict=True):
+        lead = stepping.lead if zone.moves_mesh else 0.0
+        age = 2 * lead if zone.moves_mesh else stepping.lag
+        yield from turning_terms(frame, space, sampling.of_cells(frame.inside[: mesh.size]), mesh.axes, age, lead)
