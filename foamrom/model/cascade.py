@@ -5,7 +5,7 @@ its carriers, and the flow's knows nothing of the scalar. So a prediction follow
 the scalars, and then each scalar on that flow.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NoReturn
@@ -19,14 +19,9 @@ from foamrom.model.cubic import CubicSlope, Operators
 from foamrom.model.experience import Calibration
 from foamrom.model.factors import FactoredOperators, FactoredSlope
 from foamrom.model.polynomial import Polynomial
-from foamrom.model.steppers import FreeRun, Stepping, System, integrate, until_blow_up
+from foamrom.model.steppers import FreeRun, Stepping, System, between_steps, integrate, until_blow_up
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.variables import Parameters, Variables
-
-# From the powers of a place among six evenly spaced values, to their weights in the quintic through them.
-_QUINTIC = np.linalg.inv(np.vander(np.arange(6.0) - 2.5, increasing=True))
-#: The fewest times at which the flow is to be known.
-FEWEST_CARRYING_TIMES = len(_QUINTIC)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,10 +113,10 @@ class CascadeSlope:
         stepping: Stepping,
     ) -> Iterator[FreeRun]:
         """Each scalar's runs. `driving` has the inputs, and `flow` (runs, n, r) is evenly spread from start to end."""
-        carriers = _between(flow, start_time, times[-1])
 
         def given(moments: Floats, runs: Ints) -> Floats:
-            return np.concatenate([driving.given(moments, runs), carriers(moments, runs)], axis=2)
+            places = (moments - start_time) / (times[-1] - start_time) * (flow.shape[1] - 1)
+            return np.concatenate([driving.given(moments, runs), between_steps(flow, places, runs)], axis=2)
 
         def follow(part: _Part) -> FreeRun:
             system = replace(driving, slope=part.slope.system(stepping.rtol, len(starts)).slope, given=given)
@@ -160,17 +155,3 @@ class CascadeSlope:
         """Those among the whole model's that a part depends on."""
         first = self._variables.state_places.start
         return part.places[part.places >= first] - first
-
-
-def _between(states: Floats, first: float, last: float) -> Callable[[Floats, Ints], Floats]:
-    """What gives the evenly spaced `states` (runs, n, r) at times (m, runs) of the runs with these numbers."""
-    count = states.shape[1]
-    nodes = np.arange(len(_QUINTIC))
-
-    def at(times: Floats, runs: Ints) -> Floats:
-        places = (times - first) / (last - first) * (count - 1)
-        lowest = np.clip(places.astype(int) - 2, 0, count - len(nodes))
-        weights = (places - lowest - 2.5)[..., None, None] ** nodes @ _QUINTIC
-        return (weights @ states[runs[:, None], lowest[..., None] + nodes])[..., 0, :]
-
-    return at

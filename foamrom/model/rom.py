@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
@@ -12,20 +12,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Floats
 from foamrom.errors import FoamromError, explained
 from foamrom.model.archive import Archive
-from foamrom.model.cascade import FEWEST_CARRYING_TIMES, Cascade, CascadeSlope
+from foamrom.model.cascade import Cascade
 from foamrom.model.experience import Experience, ExtrapolationWarning
 from foamrom.model.feedback.kalman import Estimator
-from foamrom.model.inputs import GivenInputs, Input, InputsOfRuns, PredictedStates, Signals, inputs_of_runs
+from foamrom.model.free_runs import Runs, adaptive_stepping, on_all_cores
+from foamrom.model.inputs import GivenInputs, Input, InputsOfRuns, PredictedStates, Signals
 from foamrom.model.operators import ReducedOperators, Slope
 from foamrom.model.polynomial import Outputs
-from foamrom.model.steppers import BlowUpError, FreeRun, Stepping, System, fastest_rate, integrate, until_blow_up
+from foamrom.model.steppers import BlowUpError, FreeRun, Stepping, fastest_rate, until_blow_up
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.tuning import CARRYING_TIMES, FEWEST_RUNS_TOGETHER, LEAST_RTOL, MOST_RUNS_TOGETHER, STEPS_PER_PERIOD
+from foamrom.model.tuning import LEAST_RTOL
 from foamrom.model.variables import VISCOSITY, Parameters, Variables
-from foamrom.parallel.threads import single_threaded_blas, thread_count, thread_map
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,11 +92,16 @@ class Model:
         """The runs nearest to its viscosity."""
         return self.experience.nearest
 
-    @cached_property
+    @property
     def flow(self) -> "Model":
         """The model without its passive scalars. If there are any, that has no outputs."""
+        return self._without_scalars or self
+
+    @cached_property
+    def _without_scalars(self) -> "Model | None":
+        """Never the model itself: one that held itself would keep its large tables long after its last use."""
         if not isinstance(cascade := self.operators, Cascade):
-            return self
+            return None
         archive = self.archive.flow
         nearest = tuple(map(cascade.flow_run, self.experience.nearest))
         return replace(
@@ -162,7 +167,7 @@ class Model:
         if not signals or (state.ndim == 2 and len(state) != len(signals)):
             raise FoamromError(f"there are {state.size // self.modes} initial states for {len(signals)} runs")
         starts = np.broadcast_to(state, (len(signals), self.modes))
-        runs = self._on_all_cores(moments, starts, start, steppings, signals)
+        runs = on_all_cores(self, Runs(moments, starts, start, signals), *steppings)
         is_lone = state.ndim == 1 and not isinstance(inputs, Sequence)
         states = runs.states[0] if is_lone else runs.states
         if runs.blow_up_time is not None:
@@ -289,79 +294,8 @@ class Model:
             raise FoamromError(f"there is no method {method!r}: choose 'dormand-prince' or 'euler'")
         if step is not None:
             raise FoamromError("'dormand-prince' chooses its own steps: drop step, or add method='euler'")
-        rtol = self.slope.default_rtol if rtol is None else max(positive("rtol", rtol), LEAST_RTOL)
-        return Stepping(rtol, 0.01 * rtol * self.state_size if atol is None else positive("atol", atol))
-
-    def _on_all_cores(
-        self, times: Floats, starts: Floats, start: float, steppings: list[Stepping], signals: list[Signals]
-    ) -> FreeRun:
-        """The states (runs, times, r), and the first blow-up. The `steppings` are the flow's and its own."""
-
-        def share(numbers: Ints) -> FreeRun:
-            own = [signals[number] for number in numbers]
-            # Fixed steps leave the flow as it is anyway.
-            if self.flow is self or steppings[1].step or not (times > start).any():
-                return self._together(times, starts[numbers], start, steppings[1], own)
-            return self._in_turn(times, starts[numbers], start, steppings, own)
-
-        if len(starts) == 1:
-            return share(np.zeros(1, int))
-        most = max(len(starts) // FEWEST_RUNS_TOGETHER, 1) if self.experience.calibration else len(starts)
-        count = min(most, max(thread_count(), len(starts) // MOST_RUNS_TOGETHER))
-        with single_threaded_blas():
-            parts = thread_map(share, np.array_split(np.arange(len(starts)), count))
-        lost = (part.blow_up_time for part in parts if part.blow_up_time is not None)
-        return FreeRun(np.concatenate([part.states for part in parts]), min(lost, default=None))
-
-    def _together(
-        self, times: Floats, starts: Floats, start: float, stepping: Stepping, signals: list[Signals]
-    ) -> FreeRun:
-        system = self.slope.system(stepping.rtol, len(starts))
-        system = self._driven(system, signals) if system.table is None else replace(system, time_scale=self.time_scale)
-        return until_blow_up(lambda: integrate(system, times, starts, start, self._bounds(starts), stepping))
-
-    def _in_turn(
-        self, times: Floats, starts: Floats, start: float, steppings: list[Stepping], signals: list[Signals]
-    ) -> FreeRun:
-        flow = self.flow
-        # Runs that share their functions go on doing so.
-        functions = {id(one.functions): one.functions[: len(flow.inputs)] for one in signals}
-        acting = [replace(one, functions=functions[id(one.functions)]) for one in signals]
-
-        def follow(moments: Floats) -> FreeRun:
-            return flow._together(moments, starts[:, : flow.modes], start, steppings[0], acting)
-
-        return self._on_flow(follow, times, starts, start, steppings[1], signals)
-
-    def _on_flow(
-        self,
-        follow: Callable[[Floats], FreeRun],
-        times: Floats,
-        starts: Floats,
-        start: float,
-        stepping: Stepping,
-        signals: list[Signals],
-    ) -> FreeRun:
-        """The flow's runs, which `follow` gives at any times, and then each passive scalar's on them."""
-        assert isinstance(self.slope, CascadeSlope)
-        count = FEWEST_CARRYING_TIMES + int(CARRYING_TIMES * (times[-1] - start) / self.swing_time)
-        moments, places = np.unique(np.append(times, np.linspace(start, times[-1], count)), return_inverse=True)
-        of_flow = follow(moments)
-        asked, even = (of_flow.states[:, at] for at in np.split(places, [len(times)]))
-        driving = self._driven(System(self.slope), signals)
-        scalars = list(self.slope.carried(driving, even, times, starts, start, self._bounds(starts), stepping))
-        states = np.concatenate([asked, *(run.states for run in scalars)], axis=2)
-        states[np.isnan(states).any(axis=2)] = np.nan
-        lost = (run.blow_up_time for run in (of_flow, *scalars) if run.blow_up_time is not None)
-        return FreeRun(states, min(lost, default=None))
-
-    def _driven(self, system: System, signals: list[Signals]) -> System:
-        """A longer step could pass over a short pulse of an input."""
-        given = inputs_of_runs(signals, self.references)
-        return replace(system, given=given, longest_step=self.swing_time / STEPS_PER_PERIOD[0])
-
-    def _bounds(self, starts: Floats) -> Floats:
-        return np.array([self.experience.blow_up_bound(state) for state in starts])
+        rtol = None if rtol is None else max(positive("rtol", rtol), LEAST_RTOL)
+        return adaptive_stepping(self, rtol, None if atol is None else positive("atol", atol))
 
     def _states(self, values: ArrayLike, name: str) -> Floats:
         states = _numbers(values, name)
@@ -374,24 +308,6 @@ def run_freely(model: Model, times: Floats, start: Floats | None = None, **optio
     """`Model.predict`, for callers to whom a blow-up is a result, and who ask for its departures themselves."""
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         return until_blow_up(lambda: np.asarray(model.predict(times, start, **options)))
-
-
-def run_on_flow(
-    model: Model, times: Floats, start: Floats, signals: Signals | None, run_flow: Callable[[Floats, Floats], FreeRun]
-) -> FreeRun:
-    """One run from the first of the times. `run_flow` takes times and a state, and stands in for the flow's model."""
-    if model.flow is model:
-        return run_flow(times, start)
-    if len(times) < 2:
-        return FreeRun(start[None], None)
-
-    def follow(moments: Floats) -> FreeRun:
-        run = run_flow(moments, start[: model.flow.modes])
-        return replace(run, states=run.states[None])
-
-    stepping = model._stepping("dormand-prince", None, None, None)
-    run = model._on_flow(follow, times, start[None], times[0], stepping, [model.signals(signals, times)])
-    return replace(run, states=run.states[0])
 
 
 def positive(name: str, value: object) -> float:

@@ -24,6 +24,10 @@ _MOST_EULER_STEPS = 1e10
 _LEAST_STEP = 1e-6
 # Explicit Euler's one stage, in the form of Dormand and Prince's.
 _EULER = np.ones((1, 1))
+#: The fewest states that `between_steps` takes.
+QUINTIC_POINTS = 6
+# From the powers of a place among them, counted from their middle, to their weights.
+_QUINTIC = np.linalg.inv(np.vander(np.arange(QUINTIC_POINTS) - 2.5, increasing=True))
 
 
 class BlowUpError(FoamromError):
@@ -317,13 +321,13 @@ def stable_step(jacobians: Floats, period: float) -> float:
     return period / float(np.clip(fastest_rate(jacobians) * period / STABLE_STEP, *STEPS_PER_PERIOD))
 
 
-def between_steps(states: Floats, places: Floats) -> Floats:
-    """The quintic through the six nearest steps. Unlike a spline's, its NaN stay where they are."""
-    points = min(6, len(states))
-    first = np.clip(places.astype(int) - points // 2 + 1, 0, len(states) - points)
-    column = (-1, *[1] * (states.ndim - 1))
-    result = np.zeros((len(places), *states.shape[1:]))
-    for k in range(points):
-        weights = np.prod([(places - first - other) / (k - other) for other in range(points) if other != k], axis=0)
-        result += weights.reshape(column) * states[first + k]
-    return np.where((places == 0).reshape(column), states[0], result)
+def between_steps(states: Floats, places: Floats, runs: Ints | None = None) -> Floats:
+    """The quintic through the six nearest of the `states` (n, r). Unlike a spline's, its NaN stay where they are.
+
+    For states (all runs, n, r), each column of the `places` belongs to one of the `runs`.
+    """
+    nodes = np.arange(QUINTIC_POINTS)
+    first = np.clip(places.astype(int) - 2, 0, states.shape[-2] - QUINTIC_POINTS)
+    weights = (places - first - 2.5)[..., None, None] ** nodes @ _QUINTIC
+    nearest = first[..., None] + nodes
+    return (weights @ (states[nearest] if runs is None else states[runs[:, None], nearest]))[..., 0, :]

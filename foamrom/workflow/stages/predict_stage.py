@@ -15,8 +15,9 @@ from foamrom.calibration.fitting import Fit
 from foamrom.equations.general_apg import GeneralApg
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_PREDICTED_TIMES
+from foamrom.model.free_runs import run_on_flow
 from foamrom.model.model_file import ModelFamily
-from foamrom.model.rom import Model, run_freely, run_on_flow
+from foamrom.model.rom import Model, run_freely
 from foamrom.model.steppers import FreeRun
 from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.model.viscosities import extrapolations
