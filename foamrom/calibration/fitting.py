@@ -110,7 +110,8 @@ def _calibrate(
     """The most accurate model that stays bounded, with its long run."""
     period = cast(float, training.time_scale)
     squares = [series.reference.squares[series.windows.fit] for series in training.series]
-    candidates = calibrations(assembled.galerkin_term, PooledRuns(runs, squares, training.references, period), modes)
+    data = PooledRuns(runs, squares, training.references, period)
+    candidates = calibrations(assembled.galerkin_term, data, modes, assembled.handover)
     tried = []
     for candidate in islice(candidates, BOUNDED_TRIES):
         truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)

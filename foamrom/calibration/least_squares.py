@@ -47,6 +47,7 @@ from foamrom.model.experience import Coverage
 from foamrom.model.inputs import run_values
 from foamrom.model.operators import Closure, OpenEquation
 from foamrom.model.polynomial import Polynomial
+from foamrom.model.sliding import Handover
 from foamrom.model.steppers import fastest_rate
 from foamrom.model.trajectory import Trajectory
 from foamrom.model.tuning import BLOW_UP_FROM_CYCLE, DEFAULT_MODEL, FINE_MODES, fine_modes
@@ -108,25 +109,28 @@ class Score(NamedTuple):
     overall: float
 
 
-def calibrations(galerkin_term: Polynomial, data: PooledRuns, modes: int | None) -> Iterator[Calibrated]:
+def calibrations(
+    galerkin_term: Polynomial, data: PooledRuns, modes: int | None, handover: Handover | None = None
+) -> Iterator[Calibrated]:
     """From the best to the worst, for whoever needs more than accuracy. The `galerkin_term` is the whole basis's."""
     left_out, rarest = choose_stretches(data)
     stretches = (*left_out, rarest)
     size = sum(data.missed(0, stretch) for stretch in stretches)
     counts = [modes] if modes else _mode_counts(galerkin_term.rows)
+    counts = [count for count in counts if count > galerkin_term.variables.angle_states.stop]
     leads_beyond = len(data.references) > 0 or len(trained_viscosities(data.runs)) > 1
     scores: dict[Candidate, Score] = {}
     with listener().task("Choosing the modes and the calibration", sum(counts)) as advance:
         for count in counts:
             # Fewer modes cannot win once they miss more than the best one errs.
             if not scores or sum(data.missed(count, one) for one in stretches) <= size * _enough(scores) ** 2:
-                scores |= Regression(galerkin_term, count, data).validate(left_out, rarest)
+                scores |= Regression(galerkin_term, count, data, handover).validate(left_out, rarest)
             advance(count)
     while scores:
         chosen = plainest(scores, leads_beyond)
         is_eased = chosen.modes >= MANY_MODES and not galerkin_term.variables.carrier
         eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if is_eased else 1.0))
-        yield Regression(galerkin_term, chosen.modes, data).calibrated(eased, scores[chosen].left_out)
+        yield Regression(galerkin_term, chosen.modes, data, handover).calibrated(eased, scores[chosen].left_out)
         # Whoever asks again needs a model that is damped, or else held closer to the equations.
         closer = {one: scores[one] for one in scores if one.ridge > chosen.ridge}
         damped = {one: scores[one] for one in scores if one.ridge >= chosen.ridge and one.damping}
@@ -213,12 +217,14 @@ def time_derivatives(run: Trajectory) -> tuple[Floats, Bools]:
 class Regression:
     """For one mode count, at all snapshots: the targets b and da/dt - G, and the features F and corrected monomials."""
 
-    def __init__(self, galerkin_term: Polynomial, modes: int, data: PooledRuns) -> None:
+    def __init__(
+        self, galerkin_term: Polynomial, modes: int, data: PooledRuns, handover: Handover | None = None
+    ) -> None:
         self.data = data
         self.modes = modes
         self.runs = [replace(run, states=run.states[:, :modes]) for run in data.runs]
         viscosities = trained_viscosities(data.runs)
-        self.equations = {nu: OpenEquation(galerkin_term, modes, {VISCOSITY: nu}) for nu in viscosities}
+        self.equations = {nu: OpenEquation(galerkin_term, modes, {VISCOSITY: nu}, handover) for nu in viscosities}
         #: Some rows of z without its 1 at a time, with their equation.
         self._batches: list[tuple[OpenEquation, Floats]] = []
         derivatives = []
@@ -269,6 +275,7 @@ class Regression:
                 prior[range(self.modes), states] = -candidate.damping * self._washing_out
             regression = with_losses if candidate.has_losses else on_monomials
             correction = prior + regression.solve(remainders[k] - self.features[:, s:] @ prior.T, candidate.ridge)
+            correction[self._equation.variables.angle_states] = 0.0
             closures.append(Closure(fine_maps[k], correction))
         return closures
 
@@ -300,12 +307,16 @@ class Regression:
         of_fine, of_monomials = np.split(sizes, [self.fine])
         variables = self._equation.variables
         of_variables = np.append(1.0, of_monomials[1 : 1 + variables.count])
-        for part in (of_fine, *(of_variables[1:][at] for at in (variables.carrier_places, variables.state_places))):
+        first, second = self._equation.corrected_factors.T
+        of_traces = of_monomials[(first == 0) & (second > variables.count)]
+        of_states = of_variables[1:][variables.state_places]
+        for part in (of_fine, of_variables[1:][variables.carrier_places], of_states, of_traces):
             part[:] = np.hypot(part, FAINT_MODE * part.max(initial=0.0))
+        of_states[variables.angle_states] = 0.0
         # An input that is steady in each run has no rate.
         inputs, rates = (of_variables[1:][at] for at in (variables.input_places, variables.rate_places))
         rates *= rates * self.data.period > 1e-3 * inputs
-        first, second = self._equation.corrected_factors.T
+        of_variables = np.append(of_variables, of_traces)
         of_monomials[:] = of_variables[first] * of_variables[second] * (has_losses | (first <= len(variables.inputs)))
         of_monomials[second <= variables.carrier_places.start] /= INPUTS_FIRST
         return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
