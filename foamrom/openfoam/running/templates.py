@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 
 from foamrom.errors import FoamromError, UsageError
+from foamrom.openfoam.running.pump_geometry import DIFFUSER, IMPELLER, Blocks, PassageCells, pressure_taps
 from foamrom.progress import listener
 
 #: What the placeholders in a template's files stand for.
@@ -29,6 +30,11 @@ _BEAT_ROWS = 100
 # A bar in a slow draught of air, in SI units.
 _BAR_WIDTH = 0.01
 _DRAUGHT = 0.15
+
+# A water pump at its design point, in SI units.
+_SHAFT_SPEED = 150
+_PUMP_FLOW_RATE = 0.036
+_WATER_VISCOSITY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -173,6 +179,58 @@ def _heated(_: str, reynolds: float | None) -> Values:
 
 
 @dataclass(frozen=True)
+class _PumpPreset:
+    impeller: PassageCells
+    diffuser: PassageCells
+    layers: int  # from the hub to the shroud; one makes the case two-dimensional
+    time_step: float
+    record_from: float
+    end_time: float
+
+
+_PUMP_PRESETS = {
+    "turbulent": _PumpPreset(
+        impeller=PassageCells(30, (3, 5, 7, 4)),
+        diffuser=PassageCells(26, (4, 5, 4, 4)),
+        layers=1,
+        time_step=2.5e-4,
+        record_from=0.252,
+        end_time=0.378,
+    ),
+    "turbulent3d": _PumpPreset(
+        impeller=PassageCells(16, (3, 5, 6, 2)),
+        diffuser=PassageCells(12, (2, 5, 4, 3)),
+        layers=6,
+        time_step=2.5e-4,
+        record_from=0.21,
+        end_time=0.294,
+    ),
+}
+
+
+def _pump(name: str, reynolds: float | None) -> Values:
+    """The Reynolds number is that of the impeller's tip speed and diameter, and changes only the viscosity."""
+    preset = _PUMP_PRESETS[name]
+    mesh = Blocks(preset.layers)
+    mesh.add_row(IMPELLER, preset.impeller)
+    mesh.add_row(DIFFUSER, preset.diffuser)
+    tip_radius = IMPELLER.radii[2] / 1000
+    speed_times_diameter = 2 * _SHAFT_SPEED * tip_radius**2
+    reynolds = reynolds or speed_times_diameter / _WATER_VISCOSITY
+    return vars(preset) | {
+        "turbulent": True,
+        "plane": preset.layers == 1,
+        "mesh": mesh,
+        "taps": pressure_taps(),
+        "speed": _SHAFT_SPEED,
+        "flow_rate": _PUMP_FLOW_RATE,
+        "period": f"{2 * math.pi / _SHAFT_SPEED:.3g}",
+        "reynolds": f"{reynolds:g}",
+        "nu": f"{speed_times_diameter / reynolds:.12g}",
+    }
+
+
+@dataclass(frozen=True)
 class Template:
     #: Of a preset's name, and of the Reynolds number if one is asked for.
     values: Callable[[str, float | None], Values]
@@ -184,6 +242,7 @@ TEMPLATES = {
     "cylinder": Template(_cylinder, PRESETS, "turbulent"),
     "vessel": Template(_vessel, ("laminar",), "laminar"),
     "heated": Template(_heated, ("laminar",), "laminar"),
+    "pump": Template(_pump, _PUMP_PRESETS, "turbulent"),
 }
 
 
