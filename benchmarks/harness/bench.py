@@ -7,10 +7,14 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from harness import extrusion, heated_flows, internal_flows, nonlinear_friction, recipes
+from harness import chaotic_flows, extrusion, heated_flows, internal_flows, nonlinear_friction, pumps, recipes
 from harness.processes import execute
 
-RECIPES = recipes.RECIPES | internal_flows.RECIPES | heated_flows.RECIPES | nonlinear_friction.RECIPES
+RECIPES = {
+    name: recipe
+    for flows in (recipes, internal_flows, heated_flows, nonlinear_friction, chaotic_flows, pumps)
+    for name, recipe in flows.RECIPES.items()
+}
 _FLOWS = Path(__file__).parents[1] / "flows"
 _CYLINDERS = {
     "laminar": ("-preset", "laminar"),

@@ -76,7 +76,7 @@ FLOWS = {
 }
 
 
-def _signal(kind: str, periods: Floats, band: tuple[float, float], number: int) -> Floats:
+def new_signal(kind: str, periods: Floats, band: tuple[float, float], number: int) -> Floats:
     """From 0, and reaching -1 or 1. Inputs of different `number` are not in step."""
     if kind == "step":
         first = 1 + 0.7 * number
@@ -96,7 +96,7 @@ def _new_signals(solved: Solved, case: Path, base: str, kind: str) -> None:
     times = float(start.name) + flow.period * periods
     conditions: dict[str, dict[str, str]] = {}
     for number, driven in enumerate(flow.inputs.values()):
-        signal = _signal(kind, periods, driven.band, number)
+        signal = new_signal(kind, periods, driven.band, number)
         conditions.setdefault(driven.field, {})[driven.patch] = driven.condition(times, signal)
     solve_under(solved(base), start, conditions)
 

@@ -188,6 +188,8 @@ class _PumpPreset:
     end_time: float
 
 
+# The impeller moves on by about one cell a step. With shorter steps, each cell that passes the interface makes the
+# pressure jitter.
 _PUMP_PRESETS = {
     "turbulent": _PumpPreset(
         impeller=PassageCells(30, (3, 5, 7, 4)),
@@ -198,12 +200,12 @@ _PUMP_PRESETS = {
         end_time=0.378,
     ),
     "turbulent3d": _PumpPreset(
-        impeller=PassageCells(16, (3, 5, 6, 2)),
-        diffuser=PassageCells(12, (2, 5, 4, 3)),
+        impeller=PassageCells(23, (2, 4, 5, 3)),
+        diffuser=PassageCells(21, (3, 4, 3, 3)),
         layers=6,
-        time_step=2.5e-4,
+        time_step=3.125e-4,
         record_from=0.21,
-        end_time=0.294,
+        end_time=0.335,
     ),
 }
 
@@ -221,6 +223,7 @@ def _pump(name: str, reynolds: float | None) -> Values:
         "turbulent": True,
         "plane": preset.layers == 1,
         "mesh": mesh,
+        "write_interval": 2 * preset.time_step,
         "taps": pressure_taps(),
         "speed": _SHAFT_SPEED,
         "flow_rate": _PUMP_FLOW_RATE,
