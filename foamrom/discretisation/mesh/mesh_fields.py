@@ -13,6 +13,7 @@ from foamrom.arrays import Bools, Floats, Ints
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.piece import Piece
 from foamrom.discretisation.mesh.subdomain import Subdomain, rows_of
+from foamrom.discretisation.mesh.turning import COMPONENT_PLACES
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import Field
@@ -23,8 +24,6 @@ from foamrom.parallel.threads import thread_map
 from foamrom.progress import Advance
 
 Snapshot = tuple[Case, Time]
-# Where the entries of a vector, a symmetric tensor and a tensor stand among a stored field's components.
-_COMPONENTS = {3: np.arange(3), 6: np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]]), 9: np.arange(9).reshape(3, 3)}
 
 
 @dataclass(frozen=True)
@@ -180,7 +179,7 @@ def extend_rows(mesh: LocalMesh, rows: list[Floats]) -> Floats:
 def fill_coupled(mesh: LocalMesh, extended: Floats) -> Floats:
     """Give the ghosts that stand for cells their values, in place. Collective."""
     behind = mesh.coupled_halo.fetch(extended)
-    if len(mesh.coupled_ghosts.turned) and (places := _COMPONENTS.get(extended.shape[1])) is not None:
+    if len(mesh.coupled_ghosts.turned) and (places := COMPONENT_PLACES.get(extended.shape[1])) is not None:
         tensors = behind.reshape(len(behind), extended.shape[1], -1).take(places, axis=1)
         behind.reshape(len(behind), extended.shape[1], -1)[:, places] = mesh.coupled_ghosts.transform(tensors)
     extended[mesh.size + mesh.coupled] = behind

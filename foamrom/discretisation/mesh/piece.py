@@ -1,6 +1,6 @@
 """The cells of one subdomain that one rank owns, and what lies behind each of their boundary faces."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -9,6 +9,7 @@ from foamrom.arrays import Bools, Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.errors import FoamromError
+from foamrom.openfoam.case.couples import rotation_about as rotation_about
 from foamrom.openfoam.case.poly_mesh import Patch, PolyMesh, mesh_geometry
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.layout import Layout
@@ -56,12 +57,13 @@ class PieceGeometry:
     empty_normals: Floats
 
 
-def cut_piece(index: int, mesh: PolyMesh, cells: slice) -> tuple[Piece, PieceGeometry]:
+def cut_piece(index: int, mesh: PolyMesh, cells: slice, sliding: Collection[str] = ()) -> tuple[Piece, PieceGeometry]:
     geometry = mesh_geometry(mesh)
     boundary, empty = _patch_faces(mesh, empty=False), _patch_faces(mesh, empty=True)
     normals = unit_vectors(geometry.face_areas[boundary])
     to_cell = geometry.cell_centres[mesh.owner[boundary]] - geometry.face_centres[boundary]
-    subdomain = Subdomain(index, mesh.layout, mesh.owner[boundary], normals, -np.sum(normals * to_cell, axis=1))
+    distances = -np.sum(normals * to_cell, axis=1)
+    subdomain = Subdomain(index, mesh.layout, mesh.owner[boundary], normals, distances, frozenset(sliding))
 
     def owned(labels: Ints) -> np.ndarray:
         return (labels >= cells.start) & (labels < cells.stop)
@@ -292,8 +294,3 @@ def _rotation_between(start: Floats, end: Floats) -> Floats:
     sine = float(np.linalg.norm(axis))
     # Rounded point coordinates tilt the faces of a translational pair slightly.
     return np.eye(3) if sine < 1e-4 else rotation_about(axis / sine, float(np.arctan2(sine, start @ end)))
-
-
-def rotation_about(axis: Floats, angle: float) -> Floats:
-    cross = np.cross(np.eye(3), axis)
-    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross

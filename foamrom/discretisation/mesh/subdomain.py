@@ -2,12 +2,13 @@
 
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.mesh.turning import Turning
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.condition_values import with_values
 from foamrom.openfoam.case.directory import Case
@@ -15,8 +16,9 @@ from foamrom.openfoam.case.field import Field, PatchField, face_values
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch
 from foamrom.openfoam.case.writing import field_file, result_patch_type
-from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, RELATIVE_VELOCITY, VELOCITY
 from foamrom.openfoam.setup.quantities import function_values
+from foamrom.openfoam.setup.rotation import SRF_FILE, readable_zones
 from foamrom.openfoam.setup.scalar_conditions import EXTERNAL_WALLS
 from foamrom.openfoam.syntax.foam_file import AddItems
 
@@ -88,6 +90,9 @@ class Subdomain:
     face_cells: Ints
     normals: Floats
     distances: Floats
+    #: The patches of interfaces that slide. On them, every field has zero gradient.
+    sliding: frozenset[str] = frozenset()
+    _turnings: dict[object, tuple[Case, Turning | None]] = field(default_factory=dict, repr=False)
 
     @property
     def cell_count(self) -> int:
@@ -110,9 +115,37 @@ class Subdomain:
         ends = np.cumsum([0] + [0 if patch.type == "empty" else patch.size for patch in self.layout.patches])
         return [(patch, slice(ends[k], ends[k + 1])) for k, patch in enumerate(self.layout.patches)]
 
+    def turning(self, case: Case) -> Turning | None:
+        """None if nothing in that case turns."""
+        # A case that is opened anew may have other speeds. Holding on to it keeps its id from being used again.
+        if (key := (id(case.copy), case.angle_offsets)) not in self._turnings:
+            zones = readable_zones(case)
+            face_cells = {patch.name: self.face_cells[faces] for patch, faces in self.patch_faces()}
+            self._turnings[key] = case, Turning(case, self.index, self.layout, zones, face_cells) if zones else None
+        return self._turnings[key][1]
+
     def read(self, case: Case, time: Time, name: str, in_place: bool = False) -> Field:
+        """In foamrom's frames, which `turning.py` describes. Only what is the same in those can stay `in_place`."""
+        turning = self.turning(case)
+        if name == VELOCITY and turning and turning.is_srf and case.has_field(time, RELATIVE_VELOCITY, self.index):
+            relative = self._stored(case, time, RELATIVE_VELOCITY, in_place=False)
+            known = {patch.name: self._patch_values(relative, patch, faces) for patch, faces in self.patch_faces()}
+            return turning.absolute(relative, known, time)
+        field = self._stored(case, time, name, in_place)
+        if name == VELOCITY and case.field_file(self.index, time, name).name.startswith(RELATIVE_VELOCITY):
+            raise FoamromError(
+                f"{case.path}: time {time.name} has {RELATIVE_VELOCITY} but no {VELOCITY}, and {SRF_FILE} does not "
+                "tell the frame's speed. Restore that file."
+            )
+        if turning and turning.moving_zones and field.internal.shape[1] > 1:
+            checked = field if field.offset is None else self._stored(case, time, name, in_place=False)
+            field = turning.turned_back(checked, time)
+        return turning.with_turning_walls(field, time) if turning and name == VELOCITY else field
+
+    def _stored(self, case: Case, time: Time, name: str, in_place: bool) -> Field:
         field = case.read_field(self.index, time, name, self.layout, in_place)
-        expected = {VELOCITY: 3, PRESSURE: 1, EDDY_VISCOSITY: 1}.get(name, field.internal.shape[1])
+        widths = {VELOCITY: 3, RELATIVE_VELOCITY: 3, PRESSURE: 1, EDDY_VISCOSITY: 1}
+        expected = widths.get(name, field.internal.shape[1])
         if field.internal.shape[1] != expected:
             raise FoamromError(
                 f"{case.field_file(self.index, time, name)}: the field has {field.internal.shape[1]} "
@@ -120,7 +153,7 @@ class Subdomain:
             )
         for patch in self.layout.patches:
             shape = patch.size, field.internal.shape[1]
-            condition = field.patches[patch.name]
+            condition = PatchField("zeroGradient") if patch.name in self.sliding else field.patches[patch.name]
             if condition.type == "uniformFixedGradient" and shape[1] == 1:
                 condition = _with_gradient(condition, case, time)
             field.patches[patch.name] = with_values(condition, shape, case.path, time.value)

@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,15 +21,16 @@ from foamrom.openfoam.case.value_tables import read_columns
 from foamrom.openfoam.case.zones import FLUX
 from foamrom.openfoam.names import PRESSURES, TEMPERATURE, VELOCITY
 from foamrom.openfoam.syntax.directives import included_path
-from foamrom.openfoam.syntax.values import Entries, as_items, word_of
+from foamrom.openfoam.syntax.units import to_si
+from foamrom.openfoam.syntax.values import Entries, Units, as_items, word_of
 
 # The solver writes a `value` for these, so a file without one was typed.
 _COMPUTED = frozenset(
     """uniformFixedValue codedFixedValue exprFixedValue timeVaryingMappedFixedValue fixedProfile flowRateInletVelocity
     rotatingWallVelocity uniformTotalPressure""".split()  # noqa: SIM905
 )
-# A table with other settings than these is no set of straight lines in seconds and SI units.
-_PLAIN_TABLE = {"interpolationScheme": "linear", "format": "foam", "readerType": "openFoam", "units": None}
+# A table with other settings than these is no set of straight lines.
+_PLAIN_TABLE = {"interpolationScheme": "linear", "format": "foam", "readerType": "openFoam"}
 _UNREADABLE = (KeyError, TypeError, ValueError, IndexError, OSError, FoamromError)
 
 
@@ -150,9 +152,13 @@ def tables_in(entries: Entries, case: Path) -> Iterator[Table]:
                 yield from tables_in(item, case)
 
 
-def table_of(entries: Entries, key: str, case: Path) -> Table | None:
-    """None for another function."""
+def table_of(entries: Entries, key: str, case: Path, unit: float = 1.0) -> Table | None:
+    """None for another function. Its values count in the `unit`, unless it names one."""
     items = as_items(entries[key])
+    units = None
+    if len(items) > 2 and isinstance(items[1], list):
+        units = items[1]
+        items = items[0], *items[2:]
     if len(items) == 3 and isinstance(items[2], list | np.ndarray) and items[1] == len(items[2]):
         items = items[0], items[2]  # decomposePar sets the count apart from the rows, in a condition that it lacks.
     settings = items[-1] if isinstance(items[-1], dict) else entries.get(f"{key}Coeffs")
@@ -169,7 +175,17 @@ def table_of(entries: Entries, key: str, case: Path) -> Table | None:
     else:
         rows = np.array([np.hstack(row) for row in settings.get("values", items[-1])], float)
     columns = list(settings.get("componentColumns", range(1, rows.shape[1])))
-    return Table(rows[:, settings.get("refColumn", 0)], rows[:, columns], settings.get("outOfBounds") == "repeat")
+    second, unit = _factors(units) if (units := units or settings.get("units")) else (1.0, unit)
+    times = second * rows[:, settings.get("refColumn", 0)]
+    return Table(times, unit * rows[:, columns], settings.get("outOfBounds") == "repeat")
+
+
+def _factors(units: Any) -> tuple[float, float]:
+    """To SI, from a table's pair such as ([s] [rpm])."""
+    known = [to_si(one) if isinstance(one, Units) else None for one in units] if isinstance(units, list) else []
+    if len(known) != 2 or not known[0] or not known[1] or known[0][1][:3] != (0, 0, 1):
+        raise ValueError("the table's units are not known")
+    return known[0][0], known[1][0]
 
 
 @lru_cache(16)

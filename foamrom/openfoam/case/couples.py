@@ -12,6 +12,11 @@ from foamrom.openfoam.syntax.values import Entries, as_vector, is_number, word_o
 COUPLE_TYPES = frozenset({"cyclicAMI", "nonConformalCyclic"})
 
 
+def rotation_about(axis: Floats, angle: float) -> Floats:
+    cross = np.cross(np.eye(3), axis)
+    return np.eye(3) + np.sin(angle) * cross + (1 - np.cos(angle)) * cross @ cross
+
+
 @dataclass(frozen=True, eq=False)
 class Transform:
     """What takes a couple's second side onto its first: a turn about an axis through a centre, or a shift."""

@@ -21,11 +21,12 @@ from foamrom.openfoam.case.folders import (
 )
 from foamrom.openfoam.case.poly_mesh import MESH_FILES, MeshLayout, Patch, PolyMesh, read_mesh, read_patches
 from foamrom.openfoam.case.source import Source
-from foamrom.openfoam.syntax.files import entry_names
+from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.parser import read_dictionary
-from foamrom.openfoam.syntax.values import Unevaluated, as_items, word_of
+from foamrom.openfoam.syntax.values import Entries, Unevaluated, as_items, word_of
 from foamrom.parallel.communicator import Communicator, on_root
 
+MOTION_FILE = "constant/dynamicMeshDict"
 _FLOW_SOLVER = re.compile(r"^$|(?i:ico|piso|pimple)Foam|^buoyant|[fF]luid|^foamRun")
 
 
@@ -38,6 +39,10 @@ class Case:
     mesh_times: tuple[Time, ...]  # Those that have a mesh of their own.
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    #: Those to which the solver has moved the mesh's points. They are not among the `mesh_times`.
+    moved_times: tuple[Time, ...] = ()
+    #: For each zone that moves the mesh, how far it is ahead of what its speed gives. Empty if none is.
+    angle_offsets: tuple[float, ...] = ()
 
     @property
     def path(self) -> Path:
@@ -213,12 +218,29 @@ def _with_mesh(copy: Copy, times: list[Time], warnings: list[str]) -> Case | Non
         for time in time_directories(copy.folders_of(0))
         if any(copy.find(0, f"{time.name}/polyMesh/{name}") for name in ("points", "faces"))
     ]
-    case = Case(copy, tuple(times), tuple(meshes), warnings=tuple(warnings))
+    moved = []
+    if meshes and _has_mover(copy.root):
+        moved = [time for time in meshes if not copy.find(0, f"{time.name}/polyMesh/faces")]
+        meshes = sorted(set(meshes) - set(moved), key=lambda time: time.value)
+    case = Case(copy, tuple(times), tuple(meshes), warnings=tuple(warnings), moved_times=tuple(moved))
     if any(copy.find(0, *replace(case, times=()).mesh_places(name)) for name in MESH_FILES):
         return case
     if times and case.decomposed:
         raise FoamromError(f"{copy.folders[0].path}: has times but no constant/polyMesh. Restore the mesh.")
     return None
+
+
+def mesh_movers(motion: Entries) -> list[str]:
+    """What the entries of dynamicMeshDict select to move or change the mesh."""
+    kinds = [word_of(motion.get(key), "type") or word_of(motion, key) for key in ("topoChanger", "mover")]
+    kinds = kinds if any(kinds) else [word_of(motion, "dynamicFvMesh")]
+    return [kind for kind in kinds if kind not in ("", "none", "staticFvMesh")]
+
+
+def _has_mover(root: Path) -> bool:
+    with suppress(FoamromError):
+        return bool(locate(root / MOTION_FILE) and mesh_movers(read_dictionary(root / MOTION_FILE, root)))
+    return True  # Whoever needs the motion says what is wrong with the file.
 
 
 def _why_no_mesh(root: Path) -> str:

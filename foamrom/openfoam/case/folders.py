@@ -11,6 +11,7 @@ from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.source import Source, count_blocks
+from foamrom.openfoam.names import RELATIVE_VELOCITY, VELOCITY
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.layout import Layout
@@ -72,6 +73,9 @@ class Copy:
                     block = subdomain - folder.subdomains.start if folder.collated else None
                     return Source(path, self.root, block)
             time, _, name = place.partition("/")
+            # Whoever reads it in U's place adds the frame's velocity.
+            if name == VELOCITY and (source := self.find(subdomain, f"{time}/{RELATIVE_VELOCITY}")):
+                return source
             if name in FROZEN_FIELDS and self.frozen_at not in ("", time) and TIME_NAME.fullmatch(time):
                 return self.find(subdomain, f"{self.frozen_at}/{name}")
         return None

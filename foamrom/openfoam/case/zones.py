@@ -16,8 +16,8 @@ from foamrom.openfoam.syntax.parser import Parser
 from foamrom.openfoam.syntax.values import Entries, as_switch, look_up, matches
 
 FLUX = "phi"
-# A cellSet serves as a zone whose name is its path in the mesh's folder.
-_SETS = "sets/"
+#: A cellSet serves as a zone whose name is its path in the mesh's folder.
+SETS = "sets/"
 
 
 def matching_zones(case: Case, pattern: str) -> tuple[str, ...]:
@@ -31,9 +31,9 @@ def matching_zones(case: Case, pattern: str) -> tuple[str, ...]:
 
 def stored_set(case: Case, name: str) -> str | None:
     """The cellSet's name as a zone, if every subdomain stores it."""
-    places = case.mesh_places(_SETS + name)
+    places = case.mesh_places(SETS + name)
     is_stored = name and all(case.copy.find(subdomain, *places) for subdomain in range(case.subdomains))
-    return _SETS + name if is_stored else None
+    return SETS + name if is_stored else None
 
 
 def zone_cells(case: Case, subdomain: int, names: Sequence[str], cell_count: int) -> Ints:
@@ -41,7 +41,7 @@ def zone_cells(case: Case, subdomain: int, names: Sequence[str], cell_count: int
     zones = _zones(case, subdomain, "cellZones")
     parts = []
     for name in names:
-        is_set = name.startswith(_SETS)
+        is_set = name.startswith(SETS)
         source = case.copy.require(subdomain, *case.mesh_places(name if is_set else "cellZones"))
         listed = _set_labels(source) if is_set else zones.get(name, {}).get("cellLabels")
         labels = np.asarray([] if isinstance(listed, int) and not listed else listed)

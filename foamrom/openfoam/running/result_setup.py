@@ -8,11 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.directory import MOTION_FILE, Case
 from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.case.zones import SETS
 from foamrom.openfoam.running.cloning import CaseFiles, append_entries, subdomain_folders
 from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS, actual_solver
 from foamrom.openfoam.setup.physics import VISCOSITY_FILES
+from foamrom.openfoam.setup.rotation import readable_zones
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.foam_file import entries_text
 from foamrom.openfoam.syntax.parser import read_dictionary
@@ -32,15 +34,9 @@ def write_setup(case: Case, target: Path, nu: float, named_files: Collection[str
         for name in sorted(entry_names(case.path / folder)):
             if not _LEFT_OUT.fullmatch(name.removesuffix(".gz")) and os.access(case.path / folder / name, os.R_OK):
                 files.add(case.path / folder / name, f"{folder}/{name}")
-    for subdomain, part in enumerate(subdomain_folders(case, Path())):
-        for name in ("cellZones", "faceZones", "pointZones"):
-            if source := case.copy.find(subdomain, *case.mesh_places(name)):
-                files.add_file(source, str(part / "constant/polyMesh" / name), may_name_files=False)
+    _add_zones(files)
     new_names = {name: files.add_named(name) for name in sorted(named_files)}
-    files.write(target)
-    for place in files.sources:
-        if place.count("/") == 1 or place.endswith("Zones"):
-            _add_version(target / place)
+    _write(files, target)
 
     append_entries(target / "system/controlDict", _CONTROLS)
     for name in _present(target, VISCOSITY_FILES):
@@ -56,6 +52,31 @@ def write_setup(case: Case, target: Path, nu: float, named_files: Collection[str
         controls = solution.get("PISO", {"pRefCell": 0, "pRefValue": 0})
         append_entries(target / "system/fvSolution", entries_text({"PIMPLE": controls}, ""))
     return new_names
+
+
+def write_motion(case: Case, target: Path) -> None:
+    """What tells a copy of the mesh which of its interfaces slide."""
+    if any(zone.moves_mesh for zone in readable_zones(case)):
+        files = CaseFiles(case)
+        files.add(locate(case.path / MOTION_FILE) or case.path / MOTION_FILE, MOTION_FILE)
+        _add_zones(files)
+        _write(files, target)
+
+
+def _add_zones(files: CaseFiles) -> None:
+    case = files.case
+    turning = [name for zone in readable_zones(case) for name in zone.cell_zones if name.startswith(SETS)]
+    for subdomain, part in enumerate(subdomain_folders(case, Path())):
+        for name in ("cellZones", "faceZones", "pointZones", *turning):
+            if source := case.copy.find(subdomain, *case.mesh_places(name)):
+                files.add_file(source, str(part / "constant/polyMesh" / name), may_name_files=False)
+
+
+def _write(files: CaseFiles, target: Path) -> None:
+    files.write(target)
+    for place in files.sources:
+        if place.count("/") == 1 or place.endswith("Zones"):
+            _add_version(target / place)
 
 
 def _present(target: Path, names: Collection[str]) -> Collection[str]:

@@ -2,18 +2,22 @@
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.directory import MOTION_FILE, Case, mesh_movers
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.setup.fluid import Fluid, find_fluid, pressure_is_in_pascal
 from foamrom.openfoam.setup.forks import PISO_SOLVERS, actual_solver, named_solver
+from foamrom.openfoam.setup.moved_mesh import interface_refusals, sliding_couples
 from foamrom.openfoam.setup.quantities import read_size
-from foamrom.openfoam.setup.rotation import RotatingZone, rotating_zones
+from foamrom.openfoam.setup.rotation import MRF_FILE, RotatingZone, rotating_zones, unread_files
 from foamrom.openfoam.setup.scalar_equations import Stated, TransportReading, read_transport
 from foamrom.openfoam.setup.schemes import steady_scheme
 from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_labels, read_sources
@@ -29,7 +33,7 @@ _COMPRESSIBLE = re.compile(
     r"(rho|sonic|compressible|reacting|cht|Xi|fire).*|(shock|isothermal|multicomponent)?[fF]luid"
 )
 _MULTIPHASE = re.compile(r"[iI]nter[A-Z]|VoF|[pP]haseEuler|[dD]riftFlux|^(cavitating|twoLiquid|sed|DPM|MPPIC)")
-_ONLY = "foamrom models incompressible single-phase flow on a fixed mesh."
+_ONLY = "foamrom models incompressible single-phase flow on a mesh that is fixed, or whose zones turn."
 _STEADY = (
     "The case is steady ({}), so its times are iterations and hold no dynamics. foamrom models neither those nor "
     "sets of steady solutions. Run a transient solver such as pimpleFoam on from the last one, and keep only its times."
@@ -103,8 +107,8 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
     for name in (
         *VISCOSITY_FILES,
         *(f"system/{name}" for name in ("controlDict", "fvSchemes", "fvSolution")),
-        *(f"constant/{name}Properties" for name in ("turbulence", "MRF", "SRF", "porosity")),
-        *(f"constant/{name}" for name in ("dynamicMeshDict", "momentumTransport", "thermophysicalTransport")),
+        *(f"constant/{name}Properties" for name in ("turbulence", "porosity")),
+        *(f"constant/{name}" for name in ("momentumTransport", "thermophysicalTransport")),
     ):
         try:
             files[name] = read_dictionary(case.path / name, case.path) if locate(case.path / name) else {}
@@ -116,10 +120,14 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
     rotating: tuple[RotatingZone, ...] = ()
     try:
         fluid = find_fluid(case, solver)
+        rotating = rotating_zones(case)
         refusals = tuple(f"{refusal} {_ONLY}" for refusal in _refusals(case, files, solver, fluid))
+        sliding = sliding_couples(case)
+        if any(zone.moves_mesh for zone in rotating):
+            refusals += tuple(interface_refusals(case, sliding))
         if not refusals:
-            rotating = rotating_zones(case)
             scalars = read_transport(case, solver, files, fluid, stated or {})
+            scalars = _on_a_moving_mesh(scalars, rotating, bool(sliding))
     except FoamromError as error:
         refusals = (str(error).removeprefix(f"{case.path}/"),)
     if sign := _sign_of_iterations(case, files, solver, scalars.transport):
@@ -143,12 +151,7 @@ def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str, tran
 
 
 def _refusals(case: Case, files: dict[str, Entries], solver: str, fluid: Fluid | None) -> Iterator[str]:
-    motion = files["constant/dynamicMeshDict"]
-    movers = [word_of(motion, "dynamicFvMesh")]
-    movers += [word_of(motion.get(key), "type") or word_of(motion, key) for key in ("mover", "topoChanger")]
-    if moving := [kind for kind in movers if kind not in ("", "none", "staticFvMesh")]:
-        yield f"The mesh moves or changes: constant/dynamicMeshDict selects {moving[0]}."
-    elif case.mesh_changes:
+    if case.mesh_changes:
         yield (
             f"The mesh moves or changes: time {case.mesh_changes[-1].name} has a polyMesh of its own. "
             "If it stays fixed from then on, leave the earlier times out with -time."
@@ -180,8 +183,29 @@ def _warnings(case: Case, files: dict[str, Entries], solver: str) -> Iterator[st
             f"system/controlDict names the application {named}, but the model follows the case's log of {solver}. "
             "If that log is left over from another run, remove it."
         )
-    for kind, term in (("MRF", "rotation"), ("porosity", "resistance")):
-        if zones := active_labels(files[f"constant/{kind}Properties"]):
-            yield f"constant/{kind}Properties has zones whose {term} the model lacks: {', '.join(zones)}."
-    if files["constant/SRFProperties"]:
-        yield "constant/SRFProperties sets a rotating frame (SRF), whose forces the model lacks."
+    if zones := active_labels(files["constant/porosityProperties"]):
+        yield f"constant/porosityProperties has zones whose resistance the model lacks: {', '.join(zones)}."
+    for file in unread_files(case):
+        with suppress(FoamromError):
+            entries = read_dictionary(case.path / file, case.path)
+            if {MOTION_FILE: mesh_movers, MRF_FILE: active_labels}.get(file, list)(entries):
+                yield f"{file} is passed over, as the case's solver does not read it."
+
+
+def _on_a_moving_mesh(scalars: TransportReading, zones: Sequence[RotatingZone], slides: bool) -> TransportReading:
+    """No scalar is handed across a sliding interface, and gravity is constant only along a zone's axis."""
+    transport = scalars.transport
+    warnings = list(scalars.warnings)
+    gravity = np.array(transport.buoyancy.gravity if transport.buoyancy else (0.0, 0.0, 0.0))
+    across = [np.linalg.norm(np.cross(gravity, zone.axis)) for zone in zones if zone.moves_mesh]
+    if transport.buoyancy and (slides or max(across, default=0.0) > 1e-3 * np.linalg.norm(gravity)):
+        cause = "has a sliding interface" if slides else "turns about an axis that is not vertical"
+        warnings.append(f"The model lacks the buoyancy, since the mesh {cause}. The fit may or may not make up for it.")
+        transport = replace(transport, buoyancy=None)
+    if slides and (names := " ".join(scalar.field for scalar in transport.scalars)):
+        warnings.append(
+            f"The model has no equation for {names.replace(' ', ', ')}, since the mesh has a sliding interface. "
+            f'-fields "({names})" adds a regression on the flow.'
+        )
+        transport = replace(transport, scalars=())
+    return replace(scalars, transport=transport, warnings=tuple(warnings))

@@ -85,7 +85,7 @@ def function_values(entries: Entries, key: str, case: Case, times: Floats, unit:
     """Those of a scalar Function1, in SI units. A plain number counts in the `unit`."""
     try:
         with np.errstate(divide="raise", over="raise", invalid="raise"):
-            return unit * _function_values(entries, key, case, times) + np.zeros(len(times))
+            return _function_values(entries, key, case, times, unit) + np.zeros(len(times))
     except (KeyError, TypeError, IndexError, ArithmeticError, OSError, FoamromError):
         raise ValueError(f"{key} cannot be read as a function of time") from None
 
@@ -104,29 +104,32 @@ def function_integrals(entries: Entries, key: str, case: Case, times: Floats, un
     return totals[np.searchsorted(ends, times)] - totals[np.searchsorted(ends, 0.0)]
 
 
-def _function_values(entries: Entries, key: str, case: Case, times: Floats) -> Floats | float:
+def _function_values(entries: Entries, key: str, case: Case, times: Floats, unit: float) -> Floats | float:
     items = as_items(entries[key])
     settings = items[-1] if isinstance(items[-1], dict) else entries.get(f"{key}Coeffs", entries)
     kind = word_of(items[-1], "type") or (items[0] if isinstance(items[0], str) else "constant")
 
-    def part(name: str, at: Floats = times) -> Floats | float:
-        return _function_values(settings, name, case, at)
+    def part(name: str, at: Floats = times, unit: float = 1.0) -> Floats | float:
+        return _function_values(settings, name, case, at, unit)
 
     if kind in ("constant", "uniform"):
-        is_nested = isinstance(items[-1], dict)
-        return read_constant(settings, "value", None) if is_nested else read_constant(entries, key, None)
+        holder, name = (settings, "value") if isinstance(items[-1], dict) else (entries, key)
+        has_units = any(isinstance(item, Units) for item in as_items(holder.get(name)))
+        return read_constant(holder, name, None) * (1.0 if has_units else unit)
     if kind in ("zero", "none", "one"):
         return float(kind == "one")
-    if table := table_of(entries, key, case.path):
+    if table := table_of(entries, key, case.path, unit):
         return table.at(times)[:, 0]
     if kind == "polynomial":
         terms = items[-1] if isinstance(items[-1], list) else settings["coeffs"]
+        if "units" in settings or any(isinstance(item, Units) for item in items):
+            raise ValueError(f"{key} is a polynomial with units, which foamrom cannot work out")
         # openfoam.org lists the factors of rising powers, where the others list pairs.
         pairs = [term if np.ndim(term) else (term, power) for power, term in enumerate(terms)]
-        return sum(factor * times**power for factor, power in pairs)
+        return unit * sum(factor * times**power for factor, power in pairs)
     if kind == "scale":
         stretched = times * (part("xScale") if "xScale" in settings else 1.0)
-        return part("scale", stretched) * part("value", stretched)
+        return part("scale", stretched) * part("value", stretched, unit)
     start = read_constant(settings, "t0" if "t0" in settings else "start", "s", 0.0)
     if kind == "step":
         return np.where(times > start, 1.0, 0.0)
@@ -135,8 +138,10 @@ def _function_values(entries: Entries, key: str, case: Case, times: Floats) -> F
     if kind not in ("sine", "cosine", "square"):
         raise ValueError(f"{key} is a function of the type {kind}, which foamrom cannot work out")
     cycles = (times - start) * (1 / part("period") if "period" in settings else part("frequency"))
-    amplitude = math.prod(part(name) for name in ("amplitude", "scale") if name in settings)
-    return part("level") + amplitude * _wave(kind, settings, cycles)
+    amplitude = (part("amplitude", unit=unit) if "amplitude" in settings else unit) * (
+        part("scale") if "scale" in settings else 1.0
+    )
+    return part("level", unit=unit) + amplitude * _wave(kind, settings, cycles)
 
 
 def _wave(kind: str, settings: Entries, cycles: Floats) -> Floats:

@@ -20,7 +20,8 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.writing import copy_mesh, write_case_skeleton, write_flux, write_wall_stress
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.running.result_setup import strings_in, write_setup
+from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.running.result_setup import strings_in, write_motion, write_setup
 from foamrom.parallel.communicator import on_root
 from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_count, thread_map
@@ -39,6 +40,7 @@ _BLOCK_BYTES = 4096
 def start_result_case(case: Case, mesh: LocalMesh, folder: Path) -> dict[int, Path]:
     """Write the mesh and the system files. Returns where the times of the rank's subdomains go."""
     on_root(mesh.comm, lambda: write_case_skeleton(case, folder, f"{folder.name}.foam"))
+    on_root(mesh.comm, lambda: write_motion(case, folder))
     indices = [piece.subdomain.index for piece in mesh.pieces]
     folders = {index: folder / f"processor{index}" if case.decomposed else folder for index in indices}
     if mesh.group.is_root:
@@ -124,7 +126,9 @@ def _write_setup(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, 
         ]
         for name, field in plan.cell_fields.items()
     }
-    if driving.are_new and (sources := [item.name for item in plan.inputs if not item.patch]):
+    if driving.are_new and (
+        sources := [item.name for item in plan.inputs if not item.patch and item.field != VELOCITY]
+    ):
         listener().say(f"In fields/, a restart would take the strength of {', '.join(sources)} from the case.")
     patches = [condition for parts in read.values() for part in parts for condition in part.steady.values()]
     strings = set().union(*mesh.comm.all_gather(set().union(*map(strings_in, patches))))

@@ -19,6 +19,7 @@ from foamrom.openfoam.case.directory import Case, case_folder, open_case
 from foamrom.openfoam.case.folders import Time, find_copies, time_directories
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.openfoam.names import PRESSURE, TEMPERATURE, VELOCITY
+from foamrom.openfoam.setup.moved_mesh import at_stated_speeds
 from foamrom.openfoam.setup.physics import inspect_physics, viscosity_of
 from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.openfoam.setup.scalar_solvers import field_of, scalar_solvers
@@ -71,9 +72,11 @@ def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> l
     """The main case, then those of -with, which take `time` and `caseNu` from their own dictionaries."""
     stated = {"transport": settings.transport}
     cases = [open_training_case(path, {"time": settings.time, "case_nu": settings.case_nu} | stated, comm)]
-    for folder in on_root(comm, lambda: _further_cases(path, settings.with_cases or ())):
+    for folder in on_root(comm, lambda: further_cases(path, settings.with_cases or ())):
         dictionary = on_root(comm, partial(dictionary_layer, folder))
         cases.append(open_training_case(folder, {"time": settings.time} | stated | dictionary, comm))
+    if settings.space == "cartesian" and any(zone.moves_mesh for zone in cases[0].rotating_zones):
+        raise FoamromError(f"{path}: its mesh moves, and the grid of -space cartesian cannot. Leave that option out.")
     cases = on_root(comm, partial(_with_common_scalars, cases))
     if (total := sum(len(item.times) for item in cases)) > MAX_SNAPSHOTS:
         raise FoamromError(f"{path}: has {total} snapshots, and the limit is {MAX_SNAPSHOTS}. Narrow -time.")
@@ -87,7 +90,7 @@ def read_viscosities(cases: Sequence[TrainingCase], comm: Communicator) -> list[
     return on_root(comm, lambda: [item.nu for item in cases])
 
 
-def _further_cases(main: Path, names: Sequence[str]) -> list[Path]:
+def further_cases(main: Path, names: Sequence[str]) -> list[Path]:
     """A folder of cases counts as all of them. None counts twice."""
     folders = []
     for folder in map(case_folder, names):
@@ -141,7 +144,7 @@ def with_used_times(case: Case, ranges: _TimeRanges) -> Case:
     case = replace(case, times=times)
     if len(case.mesh_directories) > 1:
         notes.append(f"Reading the mesh in time directory {case.mesh_directories[0]}.")
-    return replace(case, notes=tuple(notes))
+    return at_stated_speeds(replace(case, notes=tuple(notes)))
 
 
 def _starts_as_typed(case: Case) -> bool:
@@ -176,6 +179,8 @@ def fingerprint(cases: Sequence[TrainingCase], names: Collection[str], comm: Com
     """Of the meshes and the named fields, by size and time stamps. It does not depend on the ranks."""
     total = 0
     for number, item in enumerate(cases):
+        if item.rotating_zones and comm.is_root:
+            total += int(digest([number, *(_about_zone(zone, item.times) for zone in item.rotating_zones)]), 16)
         layout = Layout(item.case.subdomains, comm.size)
         # The conditions of p may lie in p_rgh.
         own_names = list(dict.fromkeys([*names, item.transport.solved_pressure] if PRESSURE in names else names))
@@ -193,6 +198,13 @@ def fingerprint(cases: Sequence[TrainingCase], names: Collection[str], comm: Com
     return digest(sum(comm.all_gather(total)))
 
 
+def _about_zone(zone: RotatingZone, times: Sequence[Time]) -> list[Any]:
+    """All of it that changes how the fields are read."""
+    values = [time.value for time in times]
+    place = [zone.kind, zone.cell_zones, zone.origin, zone.axis, zone.still_patches]
+    return [*place, zone.speeds(values).tolist(), zone.angles(values).tolist()]
+
+
 def check_matching(cases: Sequence[TrainingCase], mesh: LocalMesh) -> None:
     main = cases[0]
     stored = on_root(mesh.comm, lambda: [item.case.field_names(item.times[-1]) for item in cases])
@@ -201,7 +213,8 @@ def check_matching(cases: Sequence[TrainingCase], mesh: LocalMesh) -> None:
         if difference := next(filter(None, mesh.comm.all_gather(difference)), None):
             raise FoamromError(
                 f"{other.case.path}: does not go with {main.case.path}, because {difference}. "
-                "Runs may differ in their start, their prescribed boundary values and a Newtonian viscosity."
+                "Runs may differ in their start, their prescribed boundary values, their speeds of rotation "
+                "and a Newtonian viscosity."
             )
 
 
@@ -218,8 +231,26 @@ def _differences(main: TrainingCase, other: TrainingCase, mesh: LocalMesh, store
                 yield from _boundary_differences(main, other, piece.subdomain, name, fixed_types)
     if other.porous_zones != main.porous_zones:
         yield "its porous zones differ"
+    yield from rotation_differences(main.rotating_zones, other.rotating_zones)
     if other.viscosity_law != main.viscosity_law:
         yield "its law of viscosity differs, or its caseNu"
+
+
+def rotation_differences(ours: Sequence[RotatingZone], theirs: Sequence[RotatingZone]) -> Iterator[str]:
+    """In all but the speeds."""
+
+    def listed(zones: Sequence[RotatingZone]) -> str:
+        return ", ".join(f"{' and '.join(zone.cell_zones) or zone.name} ({zone.kind})" for zone in zones) or "none"
+
+    if listed(ours) != listed(theirs):
+        yield f"its rotating zones are {listed(theirs)}, not {listed(ours)}"
+    for one, other in zip(ours, theirs, strict=False):
+        if not _close(np.array(one.axis), np.array(other.axis)):
+            yield f"its zone {other.name} has another axis (to turn the other way, give omega the other sign)"
+        if np.linalg.norm(one.unit_velocities(np.array(other.origin))) > _ROUNDING * np.linalg.norm(one.origin):
+            yield f"its zone {other.name} has another origin"
+        if set(one.still_patches) != set(other.still_patches):
+            yield f"its zone {other.name} has other nonRotatingPatches"
 
 
 def mesh_differences(ours: PolyMesh, theirs: PolyMesh) -> Iterator[str]:
