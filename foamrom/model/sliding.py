@@ -70,7 +70,7 @@ class Handover:
 
 @compiled
 def _fill_features(
-    traces: Floats, senses: Floats, cubic: Floats, first_state: int, values: Floats, features: Floats
+    traces: np.ndarray, senses: Floats, cubic: Floats, first_state: int, values: Floats, features: Floats
 ) -> None:
     count, angles, size = traces.shape
     z = np.ones(size, features.dtype)
