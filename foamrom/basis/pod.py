@@ -88,7 +88,7 @@ def decompose(
     squares, vectors = spectrum(centred, leading)
     count = _mode_count(squares, int(np.count_nonzero(squares > floor)), modes, truncation, cases, aim, most)
     vectors = vectors[:, :count]
-    factors = roots[:, None] * vectors * _mode_signs(vectors) / np.sqrt(squares[:count])
+    factors = roots[:, None] * vectors * mode_signs(vectors) / np.sqrt(squares[:count])
     weights = np.zeros((len(shares), count + 1))
     weights[used] = np.column_stack([mean, factors - np.outer(mean, factors.sum(axis=0))])
     return Combination(weights, np.sqrt(squares))
@@ -132,7 +132,7 @@ def decompose_lifted(
     _, strengths, turn = np.linalg.svd(roots[:, None] * coefficients, full_matrices=False)
     squares[:count] = strengths**2
     weights = np.zeros((len(shares), design.shape[1] + count))
-    weights[used] = np.column_stack([regression, factors @ turn.T * _mode_signs(coefficients @ turn.T)])
+    weights[used] = np.column_stack([regression, factors @ turn.T * mode_signs(coefficients @ turn.T)])
     return Combination(weights, np.sqrt(squares), design.shape[1])
 
 
@@ -165,7 +165,7 @@ def spectrum(matrix: Floats, leading: int | None = None) -> tuple[Floats, Floats
     return np.append(squares, np.full(rest, max(np.trace(matrix) - squares.sum(), 0.0) / rest)), span @ turn
 
 
-def _mode_signs(states: Floats) -> Floats:
+def mode_signs(states: Floats) -> Floats:
     """Those that make each mode's first sizeable coefficient positive: rounding cannot tip that."""
     first = np.argmax(np.abs(states) > 0.37 * np.abs(states).max(axis=0), axis=0)
     return np.sign(states[first, range(states.shape[1])])

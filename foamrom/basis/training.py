@@ -10,7 +10,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.tuning import ROUNDING_NOISE
 from foamrom.model.inputs import Input
 from foamrom.model.trajectory import Trajectory
-from foamrom.model.variables import Block, Parameters, Variables
+from foamrom.model.variables import Block, Parameters, Shaft, Variables
 from foamrom.model.waveform import Waveform
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import VELOCITY
@@ -59,6 +59,17 @@ class Reference:
         states, plain_states = self.states[:, :modes], self.plain_states[:, :modes]
         overlaps = self.plain_overlaps[:modes, :modes]
         return replace(self, states=states, plain_states=plain_states, plain_overlaps=overlaps)
+
+    def with_leading(self, states: Floats) -> "Reference":
+        """With further states in front, whose fields are zero."""
+        count = states.shape[1]
+        return replace(
+            self,
+            states=np.hstack([states, self.states]),
+            squares=self.squares + np.sum(states**2, axis=1),
+            plain_states=np.pad(self.plain_states, ((0, 0), (count, 0))),
+            plain_overlaps=np.pad(self.plain_overlaps, (count, 0)),
+        )
 
     def spread(self) -> float:
         """Σ |u_m - their own mean|². What the modes miss is taken to have no mean."""
@@ -203,6 +214,8 @@ class Training:
     passive: tuple[Block, ...] = ()
     #: After that, the flow's own training.
     of_flow: "Training | None" = None
+    #: Their angles are the first states. The singular values are those of the others.
+    shafts: tuple[Shaft, ...] = ()
 
     @property
     def decisions(self) -> Decisions:
@@ -214,7 +227,7 @@ class Training:
 
     @property
     def variables(self) -> Variables:
-        return Variables(self.modes, tuple(item.name for item in self.inputs), self.planned_blocks)
+        return Variables(self.modes, tuple(item.name for item in self.inputs), self.planned_blocks, shafts=self.shafts)
 
     @property
     def references(self) -> Floats:

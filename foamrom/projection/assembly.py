@@ -22,10 +22,13 @@ from foamrom.basis.training import Decisions
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.face_convection import FaceConvection
 from foamrom.equations.terms import Bilinear, Term
+from foamrom.model.operators import Assembled
 from foamrom.model.polynomial import Part, Polynomial, products_of
 from foamrom.model.variables import Coefficient, Variables
+from foamrom.openfoam.names import VELOCITY
 from foamrom.progress import listener
 from foamrom.projection.face_sums import carried_in, conserving
+from foamrom.projection.handover import Sliding, projected_handover, turning
 from foamrom.projection.inner_products import (
     MODES,
     InnerProducts,
@@ -42,11 +45,20 @@ from foamrom.projection.inner_products import (
 _NOTABLY_DIVERGENT = 0.1
 
 
-def reduced_terms(equation: Equation, state: State, decisions: Decisions) -> tuple[Polynomial, Polynomial | None]:
+def reduced_terms(equation: Equation, state: State, decisions: Decisions, sliding: Sliding | None = None) -> Assembled:
     """The Galerkin part, and the memory term unless spare modes are to stand for its fine scales."""
-    if decisions.has_spare_modes:
-        return galerkin_operator(equation, state), None
-    return galerkin_and_memory(equation, state)
+    if not decisions.has_spare_modes:
+        return Assembled(*galerkin_and_memory(equation, state))
+    galerkin, tests = _galerkin_and_tests(equation, state)
+    variables = state.variables
+    if not variables.shafts:
+        return Assembled(galerkin, None)
+    parts = [*galerkin.parts(), *turning(variables)]
+    handover = None
+    if sliding:
+        of_own_side, handover = projected_handover(sliding, state, tests[VELOCITY])
+        parts.append(of_own_side)
+    return Assembled(polynomial_of(variables, variables.modes, parts), None, handover=handover)
 
 
 def galerkin_and_memory(equation: Equation, state: State) -> tuple[Polynomial, Polynomial]:
@@ -63,7 +75,12 @@ def galerkin_and_memory(equation: Equation, state: State) -> tuple[Polynomial, P
 
 
 def galerkin_operator(equation: Equation, state: State) -> Polynomial:
-    """Algorithm 1 alone, which needs no Jacobian, and so is within reach for many modes.
+    """Algorithm 1 alone, which needs no Jacobian, and so is within reach for many modes."""
+    return _galerkin_and_tests(equation, state)[0]
+
+
+def _galerkin_and_tests(equation: Equation, state: State) -> tuple[Polynomial, dict[str, BlockBasis]]:
+    """With each block's test functions.
 
     The solver's cell values are not quite free of divergence, so its pressure does act on the modes. It does not act
     on their part that is free of it, which therefore tests the equation: a Poisson solve for each mode.
@@ -78,8 +95,8 @@ def galerkin_operator(equation: Equation, state: State) -> Polynomial:
     plain = {term: tested_term(term, state, tests[term.feeds]) for term in terms}
     galerkin = _galerkin(equation, state, plain, plain, continuity)
     if convection := [term for term in terms if isinstance(term, FaceConvection) and has_pairs(term, state)]:
-        return conserving(galerkin, _making_energy(convection, state, plain), convection[0].sizes)
-    return galerkin
+        galerkin = conserving(galerkin, _making_energy(convection, state, plain), convection[0].sizes)
+    return galerkin, tests
 
 
 def _lifting_rates(state: State, block: str) -> Part:
@@ -200,7 +217,7 @@ def _time_step_errors(
         states = factors.sum(axis=1) - 1 - variables.state_places.start
         is_linear = (np.count_nonzero(factors, axis=1) == 1) & (states >= 0)
         matrix = np.zeros((len(columns), variables.modes))
-        np.add.at(matrix.T, states[is_linear], stepping.lead * columns[:, is_linear].T)
+        np.add.at(matrix.T, states[is_linear], stepping.delay(term, 1) * columns[:, is_linear].T)
         if isinstance(term, Bilinear) and stepping.lag:
             carrier, carried = (state.bases[name] for name in term.reads)
             mean = np.ascontiguousarray(carried.fields[..., :1])

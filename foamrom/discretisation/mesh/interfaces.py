@@ -2,10 +2,11 @@
 
 An overlap is an ordinary face between two cells, with the same area on both sides, so whatever leaves one enters the
 other. The face itself keeps the area that closes its cell: none on a plane, and a little on a curved surface. Its ghost
-is that cell, unless a stitched face is partly uncovered: then it stays on its patch.
+is that cell, unless a stitched face is partly uncovered: then it stays on its patch. The two sides of an interface
+that slides are not joined: each stays a patch.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -52,6 +53,8 @@ class Interfaces:
     weights: Floats = field(default_factory=lambda: np.empty(0))
     #: The patches that cannot be joined, each with a clause that says why. If there is one, no face is split.
     faults: Mapping[str, str] = field(default_factory=dict)
+    #: The two sides of each interface that slides.
+    sliding: Sequence[tuple["Side", "Side"]] = ()
 
     def on_faces(self, ghosts: Floats) -> Floats:
         """From the values of all ghosts to those without the overlaps', where a split face has its interpolated one."""
@@ -63,9 +66,10 @@ class Interfaces:
 
 
 @dataclass(frozen=True, eq=False)
-class _Side:
+class Side:
     """The faces of a patch on all ranks."""
 
+    name: str
     outlines: Polygons
     ranks: Ints
     ghosts: Ints  # On those ranks.
@@ -105,8 +109,9 @@ def join_interfaces(
     outlines: Sequence[Mapping[str, Polygons]],
     rim: Rim,
     cell_centres: Floats,
+    sliding: Collection[str] = (),
 ) -> tuple[Rim, Interfaces]:
-    """`outlines` are those of the rank's pieces. Collective.
+    """`outlines` are those of the rank's pieces, and `sliding` names patches. Collective.
 
     An interface is small beside the mesh, so every rank intersects all of it, and they agree to the last bit.
     """
@@ -115,24 +120,29 @@ def join_interfaces(
     sides = {}
     for name in dict.fromkeys(name for couple in couples for name in couple.sides):
         ghosts = np.flatnonzero(rim.boundary.patches == numbers[name])
-        sides[name] = _gather(comm, [part[name] for part in outlines], ghosts, rim, cell_centres)
-    joints = [_joint(couple, sides, axes) for couple in couples if any(len(sides[n].cells) for n in couple.sides)]
+        sides[name] = _gather(comm, name, [part[name] for part in outlines], ghosts, rim, cell_centres)
+    couples = [couple for couple in couples if any(len(sides[name].cells) for name in couple.sides)]
+    apart = [(sides[couple.sides[0]], sides[couple.sides[1]]) for couple in couples if couple.names[0] in sliding]
+    joints = [_joint(couple, sides, axes) for couple in couples if couple.names[0] not in sliding]
     for joint in joints:
         if fault := _lack_of_cover(joint, joints, sides):
             faults[joint.couple.names[0]] = fault
     if faults or not joints:
-        return rim, Interfaces(faults=faults)
-    return _split(comm.rank, rim, cell_centres, joints, sides)
+        return rim, Interfaces(faults=faults, sliding=apart)
+    rim, interfaces = _split(comm.rank, rim, cell_centres, joints, sides)
+    return rim, replace(interfaces, sliding=apart)
 
 
-def _gather(comm: Communicator, outlines: list[Polygons], ghosts: Ints, rim: Rim, cell_centres: Floats) -> _Side:
+def _gather(
+    comm: Communicator, name: str, outlines: list[Polygons], ghosts: Ints, rim: Rim, cell_centres: Floats
+) -> Side:
     ranks = np.full(len(ghosts), comm.rank)
     own = ranks, ghosts, rim.boundary.sources[ghosts], cell_centres[rim.owners[ghosts]], rim.centres[ghosts]
     polygons, *arrays = zip(*comm.all_gather((Polygons.joined(outlines), *own)), strict=True)
-    return _Side(Polygons.joined(polygons), *map(np.concatenate, arrays))
+    return Side(name, Polygons.joined(polygons), *map(np.concatenate, arrays))
 
 
-def _joint(couple: Couple, sides: Mapping[str, _Side], axes: Sequence[int]) -> _Joint:
+def _joint(couple: Couple, sides: Mapping[str, Side], axes: Sequence[int]) -> _Joint:
     first, second = (sides[name] for name in couple.sides)
     axes = axes or (0, 1, 2)
     has_faces = len(first.cells) and len(second.cells)
@@ -141,7 +151,7 @@ def _joint(couple: Couple, sides: Mapping[str, _Side], axes: Sequence[int]) -> _
     return _Joint(couple, rotation, shift, overlaps)
 
 
-def _placement(couple: Couple, first: _Side, second: _Side, axes: Sequence[int]) -> tuple[Floats, Floats]:
+def _placement(couple: Couple, first: Side, second: Side, axes: Sequence[int]) -> tuple[Floats, Floats]:
     transform = couple.transform
     tolerance = 1e-3 * np.linalg.norm(np.ptp(first.outlines.corners, axis=0)[list(axes)])
     if transform.axis is not None and transform.angle is None:
@@ -165,7 +175,7 @@ def _motion(transform: Transform) -> tuple[Floats, Floats]:
     return rotation, transform.centre - rotation @ transform.centre
 
 
-def _lack_of_cover(joint: _Joint, joints: Sequence[_Joint], sides: Mapping[str, _Side]) -> str:
+def _lack_of_cover(joint: _Joint, joints: Sequence[_Joint], sides: Mapping[str, Side]) -> str:
     """Stitched patches may cover each other in part, and through any of the couples that they serve."""
     couple = joint.couple
     shares = []
@@ -178,7 +188,7 @@ def _lack_of_cover(joint: _Joint, joints: Sequence[_Joint], sides: Mapping[str, 
     return f"where {first} and {second} overlap by only {min(shares):.0%} (check the transform in the boundary file)"
 
 
-def _overlap_faces(rank: int, rim: Rim, joint: _Joint, sides: Mapping[str, _Side], is_second: bool) -> tuple[Ints, Rim]:
+def _overlap_faces(rank: int, rim: Rim, joint: _Joint, sides: Mapping[str, Side], is_second: bool) -> tuple[Ints, Rim]:
     """Those on one side of a joint that are the rank's, and the ghosts of the faces that they are part of."""
     overlaps = joint.overlaps
     here, there = (sides[name] for name in joint.couple.sides)
@@ -208,7 +218,7 @@ def _overlap_faces(rank: int, rim: Rim, joint: _Joint, sides: Mapping[str, _Side
 
 
 def _split(
-    rank: int, rim: Rim, cell_centres: Floats, joints: Sequence[_Joint], sides: Mapping[str, _Side]
+    rank: int, rim: Rim, cell_centres: Floats, joints: Sequence[_Joint], sides: Mapping[str, Side]
 ) -> tuple[Rim, Interfaces]:
     found = []
     side_of = np.full(len(rim.owners), -1)

@@ -24,7 +24,8 @@ from foamrom.discretisation.space import Ghosts
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.poly_mesh import Patch
-from foamrom.parallel.communicator import Communicator
+from foamrom.openfoam.setup.moved_mesh import sliding_couples
+from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.parallel.halo import Halo
 from foamrom.parallel.layout import Layout, share
 
@@ -76,6 +77,10 @@ class LocalMesh:
         return slice(len(self.owners) - self.halo.size, len(self.owners))
 
     @property
+    def sliding_patches(self) -> frozenset[str]:
+        return self.pieces[0].subdomain.sliding
+
+    @property
     def overlap_count(self) -> int:
         return len(self.interfaces.parents)
 
@@ -121,7 +126,8 @@ class LocalMesh:
 
 def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
     layout = Layout(case.subdomains, comm.size)
-    loaded = [_load_piece(case, index, layout, comm.rank) for index in layout.subdomains_of(comm.rank)]
+    sliding = on_root(comm, lambda: {name for couple in sliding_couples(case) for name in couple.patches})
+    loaded = [_load_piece(case, index, layout, comm.rank, sliding) for index in layout.subdomains_of(comm.rank)]
     parts = [part for part, _ in loaded]
     pieces, geometries = [piece for piece, _ in parts], [geometry for _, geometry in parts]
     group = comm.split(pieces[0].subdomain.index) if comm.size > case.subdomains else Communicator()
@@ -156,7 +162,7 @@ def load_local_mesh(case: Case, comm: Communicator) -> LocalMesh:
     face_centres = by_face([geometry.face_centres for geometry in geometries])
     inner = len(owners) - len(boundary.sources)
     rim = Rim(owners[inner:], areas[inner:], face_centres[inner:], boundary)
-    rim, interfaces = join_interfaces(comm, patches, axes, [outlines for _, outlines in loaded], rim, centres)
+    rim, interfaces = join_interfaces(comm, patches, axes, [outlines for _, outlines in loaded], rim, centres, sliding)
     if len(interfaces.split):
         owners = np.concatenate([owners[:inner], rim.owners])
         areas = np.concatenate([areas[:inner], rim.areas])
@@ -191,12 +197,12 @@ def cell_count(mesh: LocalMesh) -> int:
 
 
 def _load_piece(
-    case: Case, index: int, layout: Layout, rank: int
+    case: Case, index: int, layout: Layout, rank: int, sliding: set[str]
 ) -> tuple[tuple[Piece, PieceGeometry], dict[str, Polygons]]:
     mesh = case.read_mesh(index)
     ranks = layout.ranks_of(index)
     cells = share(mesh.cell_count, rank - ranks.start, len(ranks))
-    return cut_piece(index, mesh, cells), interface_outlines(mesh, cells)
+    return cut_piece(index, mesh, cells, sliding), interface_outlines(mesh, cells)
 
 
 def _joined(arrays: list[Any]) -> Any:

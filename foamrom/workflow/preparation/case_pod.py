@@ -12,6 +12,7 @@ from foamrom.basis.pod import Combination, decompose, decompose_lifted, mode_ove
 from foamrom.basis.streaming import Extent, Products, combine, gram_matrix
 from foamrom.basis.training import Decisions, FieldView, Reference, Series
 from foamrom.basis.tuning import (
+    ANGLE_RADIUS,
     DEFAULT_TRUNCATION,
     SCALAR_ENERGY,
     SETTLING_TRUNCATION,
@@ -24,7 +25,7 @@ from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, fil
 from foamrom.errors import TooManyModesError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.inputs import Input
-from foamrom.model.variables import Block
+from foamrom.model.variables import Block, Shaft, Variables
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.tuning import RESTING_INPUT
@@ -34,7 +35,7 @@ from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.findings import InputFindings, Signal
 from foamrom.workflow.preparation.inputs import find_inputs, model_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
-from foamrom.workflow.preparation.training_plan import TrainingPlan, plan_training
+from foamrom.workflow.preparation.training_plan import TrainingPlan, moving_zones, plan_training
 from foamrom.workflow.preparation.waveforms import recorded_inputs
 from foamrom.workflow.settings.layers import Settings
 
@@ -63,6 +64,7 @@ class CasePod:
     inputs: tuple[Input, ...]
     decisions: Decisions
     time_scale: float | None  # As in `Training`.
+    shafts: tuple[Shaft, ...]
 
     @property
     def combination(self) -> Combination:
@@ -114,9 +116,12 @@ def pod_of_cases(
         inputs = model_inputs(signals, plan.shares, plan.waveforms[0])
         modes = _Modes(mesh, sampling, plan, inputs, values, spans, weights)
         parts = modes.of_flow([record for record in records if record.field not in passive], of_flow, settings)
+        shafts, angle_states = on_root(mesh.comm, lambda: _shafts(cases, inputs, parts[0].references))
+        parts = [_with_angles(part, angle_states) for part in parts] if shafts else parts
         parts += [modes.of_passive(record) for record in scalars if record.field in passive]
-    if of_flow:  # They are zero there but for rounding, and the boundary values are to be met exactly.
-        parts[0].basis[mesh.size + mesh.ghosts_on(findings.explained), :, -parts[0].block.modes :] = 0.0
+    # They are zero there but for rounding, and the boundary values are to be met exactly.
+    prescribed = mesh.ghosts_on(findings.explained if of_flow else findings.turning)
+    parts[0].basis[mesh.size + prescribed, :, -parts[0].block.modes :] = 0.0
     series = (
         Series(
             item.times,
@@ -128,7 +133,42 @@ def pod_of_cases(
         )
         for number, item in enumerate(cases)
     )
-    return CasePod(tuple(parts), tuple(series), findings, inputs, plan.decisions, plan.time_scale)
+    return CasePod(tuple(parts), tuple(series), findings, inputs, plan.decisions, plan.time_scale, shafts)
+
+
+def _shafts(
+    cases: Sequence[TrainingCase], inputs: Sequence[Input], references: Sequence[Reference]
+) -> tuple[tuple[Shaft, ...], list[Floats]]:
+    """Those of the zones that move the mesh; and for each case, the states that hold their angles."""
+    if not (zones := moving_zones(cases[0])):
+        return (), []
+    radius = ANGLE_RADIUS * float(np.sqrt(np.mean(np.concatenate([one.squares for one in references]))))
+    speeds = {zone.name: float(zone.speeds(cases[0].times[-1].value)) for zone in zones}
+    speeds |= {item.name: item.reference for item in inputs}
+    shafts = tuple(Shaft(zone.name, speeds[zone.name], radius) for zone in zones)
+    variables = Variables(2 * len(shafts), shafts=shafts)
+    states = []
+    for item in cases:
+        angles = np.column_stack([zone.angles([time.value for time in item.times]) for zone in moving_zones(item)])
+        states.append(variables.with_angles(np.zeros((len(angles), variables.modes)), angles))
+    return shafts, states
+
+
+def _with_angles(part: BlockPod, states: Sequence[Floats]) -> BlockPod:
+    """With these states of each case in front of the modes."""
+    modes = part.block.modes
+    places = [-modes] * states[0].shape[1]
+    references = [reference.with_leading(own) for reference, own in zip(part.references, states, strict=True)]
+    views = [
+        FieldView(reference)
+        if view.coordinates is None
+        else replace(view, coordinates=np.insert(view.coordinates, places, 0.0, axis=0))
+        for view, reference in zip(part.views, references, strict=True)
+    ]
+    block = replace(part.block, modes=modes + len(places))
+    return replace(
+        part, block=block, basis=np.insert(part.basis, places, 0.0, axis=2), references=references, views=views
+    )
 
 
 def _record(
@@ -250,7 +290,8 @@ class _Modes:
     def _lifted(self, records: Sequence[_Record]) -> Floats:
         """Only the fields' own boundary values need lifting: a prescribed pressure or a source leaves them free."""
         names = [record.field for record in records]
-        is_lifted = [bool(item.patch) and item.field in names for item in self.inputs]
+        # The speed of a shaft has no patch, but sets that of its walls.
+        is_lifted = [(bool(item.patch) or item.field == VELOCITY) and item.field in names for item in self.inputs]
         return (self.values - [item.reference for item in self.inputs]) * is_lifted
 
     def _blocks(self, records: Sequence[_Record], combination: Combination, lifted: Floats) -> list[BlockPod]:

@@ -12,6 +12,7 @@ from foamrom.basis.tuning import MANY_RUNS_HOLD_OUT, ROUNDING_NOISE
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.waveform import Waveform
+from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.progress import listener
 from foamrom.signals.period import swing_time
 from foamrom.signals.tuning import RESTING_INPUT
@@ -57,7 +58,12 @@ def plan_training(
         is_small = not has_inputs or _is_left_alone(lone_windows[0], records[0][1]) or _has_no_lag(*records[0])
     else:
         is_small = periodic and not has_inputs and len({f"{item.nu:.6g}" for item in cases}) == len(cases)
-    if is_small and settings.start_up != "keep" and (settings.modes or 0) <= MAX_CUBIC_MODES:
+    if (
+        is_small
+        and not moving_zones(cases[0])
+        and settings.start_up != "keep"
+        and (settings.modes or 0) <= MAX_CUBIC_MODES
+    ):
         plan = _of_small_model(cases, lone_windows)
     else:
         flow_period = _flow_period(times[0], records[0][0], mean_square) if _is_driven(records[0][1], records) else None
@@ -70,6 +76,17 @@ def plan_training(
         for note in windows.notes:
             listener().say(about_case(cases, number, note))
     return plan
+
+
+def moving_zones(item: TrainingCase) -> list[RotatingZone]:
+    return [zone for zone in item.rotating_zones if zone.moves_mesh]
+
+
+def _turn(cases: Sequence[TrainingCase], times: Sequence[Floats]) -> float | None:
+    """The time in which the fastest of the zones that move the mesh goes round, on average."""
+    speeds = [[zone.speeds(seconds) for zone in moving_zones(item)] for item, seconds in zip(cases, times, strict=True)]
+    fastest = np.abs(np.hstack(speeds)).mean(axis=1).max() if speeds[0] else 0.0
+    return float(2 * np.pi / fastest) if fastest else None
 
 
 def _is_left_alone(windows: Windows | FoamromError, inputs: Floats) -> bool:
@@ -124,12 +141,15 @@ def _of_many_runs(
     hold_out = settings.hold_out if settings.hold_out_is_given else MANY_RUNS_HOLD_OUT
     periods = [windows.period for windows in lone_windows if isinstance(windows, Windows) and windows.period]
     swings = (swing_time(seconds, coordinates(gram)) for seconds, (gram, _) in zip(times, records, strict=True))
-    time_scale = float(np.median(periods) if periods else min(swings))
+    turn = _turn(cases, times)
+    time_scale = turn or float(np.median(periods) if periods else min(swings))
+    # The start of a machine from rest is violent, and unlike all that it does later.
+    start_up = settings.start_up or ("drop" if turn else None)
     for item, seconds, (gram, inputs), own, lone in zip(cases, times, records, recorded, lone_windows, strict=True):
         known = lone if isinstance(lone, Windows) else None
         is_driven = _is_driven(inputs, records)
         try:
-            windows = run_windows(seconds, gram, hold_out, known, is_driven, settings.start_up, time_scale)
+            windows = run_windows(seconds, gram, hold_out, known, is_driven, start_up, time_scale)
             if cycle := max((waveform.period or 0.0 for waveform in own.waveforms), default=0.0):
                 is_free = len(cases) == 1 and not settings.hold_out_is_given
                 windows = cycle_windows(windows, seconds, cycle, may_move=is_free)

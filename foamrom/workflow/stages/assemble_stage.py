@@ -1,5 +1,6 @@
 """Galerkin and memory operators."""
 
+from dataclasses import replace
 from typing import Any
 
 from foamrom.equations.equation import Equation, State
@@ -15,6 +16,7 @@ from foamrom.workflow.preparation.case_equation import (
     time_stepping,
     wants_eddy_viscosity,
 )
+from foamrom.workflow.preparation.case_sliding import case_sliding
 from foamrom.workflow.preparation.cases import fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.results import ASSEMBLE, POD, Assembled, Outcome
@@ -70,13 +72,15 @@ def run(work: Workspace) -> Outcome[Assembled]:
         summary["viscosityLaw"] = item.viscosity_law.description
         listener().say(f"The model has the viscosity law {item.viscosity_law.description}.")
     equation, state = equation_of(work)
-    of_flow = reduced_terms(equation, state, training.decisions)
-    del equation
     others = OtherFields(work.snapshot_reader(), work.open_cases(), training.flow, work.fields(ASSEMBLE))
+    of_flow = reduced_terms(
+        equation, state, training.decisions, case_sliding(item, training.flow, others, work.settings)
+    )
+    del equation
     about = training, state.bases[VELOCITY], work.build_sampling(), work.fields(POD), others, work.settings
     equations = (passive_equation(item, block, *about) for block in training.passive)
     passive = tuple(PassiveEquation(galerkin_operator(equation, state), lead) for equation, state, lead in equations)
-    return Outcome(Assembled(*of_flow, passive), summary)
+    return Outcome(replace(of_flow, passive=passive), summary)
 
 
 def equation_of(work: Workspace) -> tuple[Equation, State]:

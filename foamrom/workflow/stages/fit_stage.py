@@ -41,6 +41,7 @@ def _fit(
     training: Training, assembled: Assembled, paths: list[Path], viscosities: list[float], settings: Settings
 ) -> Outcome[Fit]:
     missed = 1 - np.cumsum(training.singular_values**2) / np.sum(training.singular_values**2)
+    missed = np.append(np.ones(training.variables.angle_states.stop), missed)
     modes = settings.modes
     if settings.truncation:
         modes = min(1 + int(np.count_nonzero(missed > settings.truncation)), training.modes, MAX_MODES)

@@ -14,6 +14,8 @@ from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, subdomain_rows
 from foamrom.openfoam.names import PRESSURE, VELOCITY
+from foamrom.openfoam.setup.rotation import RotatingZone
+from foamrom.parallel.communicator import on_root
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import listener
 from foamrom.views.files import write_image
@@ -45,7 +47,14 @@ def depends_on(work: Workspace) -> Any:
     transport = cases[0].transport
     names = [VELOCITY, *(scalar.field for scalar in transport.scalars)]
     buoyant = transport.buoyancy and transport.buoyancy.field
-    return fingerprint(cases, names, work.comm), [item.warnings for item in cases], is_alike, buoyant
+    motions = on_root(work.comm, lambda: [_motion(item, zone) for item in cases for zone in item.rotating_zones])
+    return fingerprint(cases, names, work.comm), [item.warnings for item in cases], is_alike, buoyant, motions
+
+
+def _motion(item: TrainingCase, zone: RotatingZone) -> Any:
+    times = [time.value for time in item.times]
+    about = zone.name, zone.cell_zones, zone.origin, zone.axis, zone.still_patches, zone.stated.file
+    return about, zone.speeds(times).tolist(), zone.angles(times).tolist() if zone.moves_mesh else None
 
 
 def run(work: Workspace) -> Outcome[Training]:
@@ -77,6 +86,7 @@ def run(work: Workspace) -> Outcome[Training]:
         planned_blocks=tuple(part.block for part in pod.parts if part not in pod.passive),
         weights={part.block.name: part.weight for part in pod.parts},
         passive=tuple(part.block for part in pod.passive),
+        shafts=pod.shafts,
     )
     _write_modes(reader, snapshots[-1], sampling, pod, work.fields(POD), work.products(POD) / "modes")
     notes = pod.findings.notes if pod.inputs or pod.findings.outcomes else []
@@ -111,12 +121,14 @@ def _write_modes(
         block = part.block
         kinds = ["Mean", *(f"Lift_{item.name}" for item in pod.inputs), *(f"Mode{k + 1}" for k in range(block.modes))]
         names = [block.name + kind for kind in kinds]
+        angles = 1 + len(pod.inputs) + np.arange(0 if part in pod.passive else 2 * len(pod.shafts))
+        written = np.delete(np.arange(len(names)), angles)
         dimensions = tuple(map(float, reader.sample(block.field, snapshot).dimensions))
         for subdomain, rows in subdomain_rows(mesh, part.basis):
             # ParaView skips time 0 by default.
             time = targets[subdomain.index] / "1"
             jobs = [partial(np.save, stored.file(block.name, subdomain.index), rows)]
-            jobs += [partial(subdomain.write, time / name, dimensions, rows[:, :, k]) for k, name in enumerate(names)]
+            jobs += [partial(subdomain.write, time / names[k], dimensions, rows[:, :, k]) for k in written]
             thread_map(lambda job: job(), jobs)
         if isinstance(sampling, GridSampling):
             on_grid |= dict(zip(names, np.moveaxis(sampling.sample(part.basis), 2, 0), strict=True))
@@ -134,6 +146,7 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
     warnings += pod.findings.warnings if pod.decisions.takes_inputs or pod.inputs else []
     taken = {
         *pod.findings.outcomes,
+        *pod.findings.turning,
         *(item.patch for item in pod.inputs if not item.quantity),
         *(pod.findings.explained if pod.decisions.takes_inputs and pod.inputs else ()),
     }
