@@ -88,7 +88,10 @@ class StateFields:
         return self.bases[block] @ self.factors(block, inputs, state)
 
     def nearest_state(self, fields: Mapping[str, Floats], inputs: Floats) -> Floats:
-        """To a field for each block. Blocks that share their states are fitted together. Collective."""
+        """To a field for each block. Blocks that share their states are fitted together. Collective.
+
+        No field tells the angles, whose states are left at zero.
+        """
         offsets = np.append(1.0, inputs)
         products = np.zeros(self.variables.modes)
         for block, basis in self.bases.items():
@@ -127,7 +130,10 @@ class StateFields:
             states = self.variables.states_of(block)
             volumes = self._weighted_volumes(block)
             overlaps[states, states] += np.einsum("n,nci,ncj->ij", volumes, modes, modes, optimize=True)
-        return self.comm.sum(overlaps)
+        overlaps = self.comm.sum(overlaps)
+        angles = self.variables.angle_states
+        overlaps[angles, angles] = np.eye(angles.stop)  # Their fields are zero.
+        return overlaps
 
 
 def _weighted_squares(fields: Floats, weights: Floats, start: int, stop: int) -> Floats:

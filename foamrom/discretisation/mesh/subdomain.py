@@ -32,6 +32,7 @@ _NORMAL_SPEEDS = {
     "surfaceNormalUniformFixedValue": "uniformValue",
     "uniformNormalFixedValue": "uniformValue",
 }
+_KEPT_CASES = 64
 
 
 def _implied_values(condition: PatchField, cells: Floats, normals: Floats, distances: Floats) -> Floats | None:
@@ -118,11 +119,15 @@ class Subdomain:
     def turning(self, case: Case) -> Turning | None:
         """None if nothing in that case turns."""
         # A case that is opened anew may have other speeds. Holding on to it keeps its id from being used again.
-        if (key := (id(case.copy), case.angle_offsets)) not in self._turnings:
+        key = id(case.copy), case.angle_offsets
+        if (known := self._turnings.get(key)) is None:
             zones = readable_zones(case)
             face_cells = {patch.name: self.face_cells[faces] for patch, faces in self.patch_faces()}
-            self._turnings[key] = case, Turning(case, self.index, self.layout, zones, face_cells) if zones else None
-        return self._turnings[key][1]
+            known = case, Turning(case, self.index, self.layout, zones, face_cells) if zones else None
+            if len(self._turnings) >= _KEPT_CASES:
+                self._turnings.clear()
+            self._turnings[key] = known
+        return known[1]
 
     def read(self, case: Case, time: Time, name: str, in_place: bool = False) -> Field:
         """In foamrom's frames, which `turning.py` describes. Only what is the same in those can stay `in_place`."""

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.directory import MOTION_FILE, Case
+from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import PatchField
+from foamrom.openfoam.case.source import Source
 from foamrom.openfoam.case.zones import SETS
 from foamrom.openfoam.running.cloning import CaseFiles, append_entries, subdomain_folders
 from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS, actual_solver
@@ -55,10 +56,11 @@ def write_setup(case: Case, target: Path, nu: float, named_files: Collection[str
 
 
 def write_motion(case: Case, target: Path) -> None:
-    """What tells a copy of the mesh which of its interfaces slide."""
-    if any(zone.moves_mesh for zone in readable_zones(case)):
+    """What tells a copy of the mesh how its zones turn, and so which of its interfaces slide."""
+    if zones := readable_zones(case):
         files = CaseFiles(case)
-        files.add(locate(case.path / MOTION_FILE) or case.path / MOTION_FILE, MOTION_FILE)
+        for file in {zone.stated.file for zone in zones}:
+            files.add_file(Source(locate(case.path / file) or case.path / file, case.path), file, may_name_files=True)
         _add_zones(files)
         _write(files, target)
 

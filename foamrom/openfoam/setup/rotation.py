@@ -130,7 +130,7 @@ def unread_files(case: Case) -> list[str]:
     solver = ""
     with suppress(FoamromError):
         solver = actual_solver(case, read_dictionary(case.path / "system/controlDict", case.path)) if present else ""
-    has_relative_velocity = any(case.has_field(time, RELATIVE_VELOCITY) for time in case.times[-1:])
+    has_relative_velocity = all(case.has_field(time, RELATIVE_VELOCITY) for time in case.times[-1:])
     is_srf = SRF_FILE in present and (has_relative_velocity or solver.startswith("SRF"))
     is_read = {
         MOTION_FILE: bool(case.moved_times) or not (is_srf or solver in PISO_SOLVERS),

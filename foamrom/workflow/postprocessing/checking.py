@@ -25,7 +25,7 @@ from foamrom.workflow.postprocessing.derived_fields import FaceFields
 from foamrom.workflow.postprocessing.pictures import film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
-from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities
+from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities, rotation_differences
 from foamrom.workflow.preparation.common_scalars import physics_warnings
 from foamrom.workflow.preparation.waveforms import recorded_signals
 from foamrom.workflow.results import OutputMaps, OutputPlan
@@ -36,6 +36,8 @@ _OTHER_BOUNDARY = 0.01
 _VANISHING = 1e-6
 # A field that was steady in the training, and misses that by less than this share of its size, has no error.
 _OTHER_STEADY = 1e-3
+# A speed that is off by this share is another.
+_OTHER_SPEED = 1e-3
 # The film shows the end of the run, where the model has been on its own for longest.
 _FILMED_PERIODS = 3
 _FRAMES = 30
@@ -104,6 +106,7 @@ def check_run(
     values = model.variable_values(states, signals, times)
     warnings = extrapolations(family.runs, [model.nu]) + unlike_the_basis(basis, other, snapshots[0], start, model)
     warnings += physics_warnings(maps.transport, item.transport, model.nu) if maps.transport else []
+    warnings += _other_rotation(basis, other, model, times)
     warnings += departures(family, model, times, states, signals)
     if free.blow_up_time is not None:
         warnings.append(f"The model {model.name} blows up at t = {free.blow_up_time:.6g}.")
@@ -118,6 +121,7 @@ def check_run(
     unfilmed = np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
     frames = unfilmed + film_frames(times[unfilmed:], None, _FRAMES)
     on_plane: dict[str, list[Floats]] = {block.name: [] for block in training.blocks}
+    first_mode = training.variables.angle_states.stop
     leading = []
     measured = []
     boundaries = [_Prescribed(VELOCITY, mesh.size + fixed, training.speed)]
@@ -137,7 +141,7 @@ def check_run(
             for boundary in boundaries:
                 name = boundary.field
                 boundary.compare(fields[name].stored[boundary.rows] @ factors[name][number], other.read(time, name))
-            leading.append(basis.state_of(other, time, inputs[number])[0])
+            leading.append(basis.state_of(other, time, inputs[number])[first_mode])
             for block in training.blocks if number in frames else ():
                 on_plane[block.name].append(other.read(time, block.field)[plane.cells])
             advance(1)
@@ -175,12 +179,22 @@ def check_run(
         warnings,
         times,
         {one.name: column for one, column in zip(model.inputs, inputs.T, strict=True)},
-        {name: outputs[name] for name in drawn} | {"a₁": states[:, 0]},
+        {name: outputs[name] for name in drawn} | {"a₁": states[:, first_mode]},
         {name: true[name] for name in drawn} | {"a₁": np.array(leading)},
         is_at_rest,
     )
     changes = values[frames, training.variables.input_places]
     return checked, take_film(plane, basis.state_fields, times[frames], changes, states[frames], on_plane)
+
+
+def _other_rotation(basis: StoredBasis, other: OtherCase, model: Model, times: Floats) -> list[str]:
+    differences = list(rotation_differences(basis.zones, other.zones))
+    for ours, theirs in zip(basis.zones, () if differences else other.zones, strict=False):
+        held = (shaft.speed for shaft in model.variables.shafts if shaft.name == ours.name)
+        speed = next(held, float(ours.speeds(model.start_time)))
+        if ours.name not in model.variables.inputs and not np.allclose(theirs.speeds(times), speed, _OTHER_SPEED, 0):
+            differences.append(f"{ours.name} does not keep to {speed:g} rad/s, and the model has no input for it")
+    return [f"This run obeys other equations than the model: {text}." for text in differences]
 
 
 def _scalar_outputs(plan: OutputPlan) -> list[str]:

@@ -23,11 +23,13 @@ from foamrom.model.variables import Parameters
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import PRESSURES, VELOCITY
+from foamrom.openfoam.setup.moved_mesh import at_stored_angles
+from foamrom.openfoam.setup.rotation import RotatingZone, readable_zones, rotating_zones
 from foamrom.openfoam.setup.transport import Transport
 from foamrom.parallel.communicator import Communicator, on_each, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.postprocessing.output_maps import output_functionals
-from foamrom.workflow.preparation.cases import mesh_differences
+from foamrom.workflow.preparation.cases import mesh_differences, rotation_differences
 from foamrom.workflow.preparation.inputs import pressure_level
 from foamrom.workflow.preparation.scalar_inputs import case_transport, scalar_input
 from foamrom.workflow.results import OutputMaps
@@ -68,6 +70,16 @@ class OtherCase:
     @cached_property
     def transport(self) -> Transport:
         return self._transport or on_root(self.mesh.comm, lambda: case_transport(self.case))
+
+    @cached_property
+    def zones(self) -> tuple[RotatingZone, ...]:
+        return on_root(self.mesh.comm, lambda: rotating_zones(self.case))
+
+    def zone(self, name: str) -> RotatingZone:
+        """One that the model has."""
+        if zone := next((zone for zone in self.zones if zone.name == name), None):
+            return zone
+        raise FoamromError(f"{self.case.path}: has no rotating zone {name}, as the model does. Take a run that has.")
 
     def read(self, time: Time, name: str) -> Floats:
         """Extended."""
@@ -127,7 +139,16 @@ class StoredBasis:
 
     def other_case(self, case: Case, transport: Transport | None = None) -> OtherCase:
         """Without its `transport`, that is read from the case when an input needs it."""
-        return OtherCase(self.mesh, self.case, case, transport)
+        other = OtherCase(self.mesh, self.case, case, transport)
+        moving = ([zone for zone in zones if zone.moves_mesh] for zones in (self.zones, other.zones))
+        if difference := next(rotation_differences(*moving), None):
+            raise FoamromError(f"{case.path}: does not go with the model, because {difference}.")
+        return other
+
+    @cached_property
+    def zones(self) -> tuple[RotatingZone, ...]:
+        """Their speeds are those of the first training case."""
+        return on_root(self.mesh.comm, lambda: readable_zones(self.case))
 
     def inputs_of(self, other: OtherCase, time: Time) -> Floats:
         """In the user's units. A pressure is NaN at a time that lacks it."""
@@ -143,7 +164,9 @@ class StoredBasis:
         """The state whose fields are nearest to a snapshot's. A caller that has its `inputs` saves finding them."""
         fields = self._snapshot(other, time)
         changes = self._lifted(other, time) if inputs is None else inputs - self._references
-        return self.state_fields.nearest_state(fields, np.nan_to_num(changes))
+        variables = self.state_fields.variables
+        angles = np.array([other.zone(shaft.name).angles(time.value) for shaft in variables.shafts])
+        return variables.with_angles(self.state_fields.nearest_state(fields, np.nan_to_num(changes)), angles)
 
     def field(self, block: str, inputs: Floats, state: Floats) -> Floats:
         """Extended, for inputs in the user's units."""
@@ -162,14 +185,17 @@ class StoredBasis:
 
     def _velocity_inputs(self, other: OtherCase, time: Time) -> Floats:
         """Counted from their references. Any other input is left at 0."""
-        numbers = [number for number, item in enumerate(self.inputs) if item.field == VELOCITY]
+        numbers = [number for number, item in enumerate(self.inputs) if item.field == VELOCITY and item.patch]
         changes = np.zeros(len(self.inputs))
+        for number, item in enumerate(self.inputs):
+            if item.field == VELOCITY and not item.patch:
+                changes[number] = other.zone(item.name).speeds(time.value) - item.reference
         if numbers:
             rows = self.mesh.size + self.mesh.ghosts_on([self.inputs[number].patch for number in numbers])
             mean, lifting, modes = np.split(self.fields[rows], [1, 1 + len(self.inputs)], axis=2)
             # Where a condition prescribes a flow rate alone, the modes hold its changes of profile.
             shapes = np.concatenate([lifting[..., numbers], modes], axis=2)
-            change = other.read(time, VELOCITY)[rows] - mean[..., 0]
+            change = other.read(time, VELOCITY)[rows] - mean[..., 0] - lifting @ changes
             changes[numbers] = driving_inputs(shapes, change, self.mesh.comm)[: len(numbers)]
         return changes
 
@@ -233,4 +259,4 @@ def open_time(path: Path, comm: Communicator) -> tuple[Case, Time]:
     case = open_case(root, comm, is_wanted)
     if not (times := tuple(filter(is_wanted, case.times))):
         raise FoamromError(f"{path}: holds no {VELOCITY} field.")
-    return replace(case, times=times), times[0]
+    return on_root(comm, lambda: at_stored_angles(replace(case, times=times), times[0])), times[0]
