@@ -4,25 +4,27 @@
 2. For each mode count, the fine modes' coefficients are regressed on their own right-hand side F and on z, which gives
    b(z) = Θ F(z) + K(z). Then L is regressed on what remains of the data's time derivatives. A ridge draws both to zero.
 3. Each candidate runs freely over the stretches that were left out.
-4. The plainest of those that do about as well as the best is regressed again, on all the data.
+4. The plainest of those that do about as well as the best is regressed again, on all the data. With many modes, its
+   ridge then follows from what the regression leaves unexplained.
 
 K and L are linear in the state, unless the data clearly ask for `has_losses`, and Θ is positive. So the closure drains
 the energy that convection hands to the fine modes, and adds none that grows faster than the energy itself.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
+from itertools import islice, pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from foamrom.arrays import Bools, Floats
 from foamrom.basis.tuning import MODE_COUNTS, USUAL_STATES
 from foamrom.calibration.tuning import (
+    BOUNDED_SLACK,
+    BOUNDED_TRIES,
     DAMPINGS,
-    EASED_RIDGE,
     FAINT_MODE,
     FEWER_RIDGES,
     FRAIL,
@@ -37,8 +39,10 @@ from foamrom.calibration.tuning import (
     MOST_LEFT_OUT,
     MOST_MODES_WITH_LOSSES,
     NEARLY_AS_GOOD,
+    NOISE_MARGIN,
     RIDGES,
     ROUGH_EDGE,
+    SETTLED_RIDGE,
     SHORTEST_MEMORY,
     STRETCH_PERIODS,
     UNTELLING_LOSS,
@@ -55,6 +59,8 @@ from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import trained_viscosities, viscosity
 from foamrom.progress import listener
 from foamrom.signals.period import find_gaps
+
+_Model = TypeVar("_Model")
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,15 +132,39 @@ def calibrations(
             if not scores or sum(data.missed(count, one) for one in stretches) <= size * _enough(scores) ** 2:
                 scores |= Regression(galerkin_term, count, data, handover).validate(left_out, rarest)
             advance(count)
+    if (chosen := plainest(scores, leads_beyond)).modes >= MANY_MODES:
+        # Each stretch has weak modes of its own, so leaving it out can tell only which ridge is too strong.
+        bearable = LARGER_SLACK * scores[chosen].overall
+        strongest = max(one.ridge for one in scores if one.modes == chosen.modes and scores[one].overall <= bearable)
+        regression = Regression(galerkin_term, chosen.modes, data, handover)
+        ridge = regression.ridge_for_noise(strongest)
+        yield regression.calibrated(chosen._replace(ridge=ridge), scores[chosen].left_out)
+        scores = {one: scores[one] for one in scores if one.ridge > ridge}
     while scores:
         chosen = plainest(scores, leads_beyond)
-        is_eased = chosen.modes >= MANY_MODES and not galerkin_term.variables.carrier
-        eased = chosen._replace(ridge=chosen.ridge * (EASED_RIDGE if is_eased else 1.0))
-        yield Regression(galerkin_term, chosen.modes, data, handover).calibrated(eased, scores[chosen].left_out)
+        yield Regression(galerkin_term, chosen.modes, data, handover).calibrated(chosen, scores[chosen].left_out)
         # Whoever asks again needs a model that is damped, or else held closer to the equations.
         closer = {one: scores[one] for one in scores if one.ridge > chosen.ridge}
         damped = {one: scores[one] for one in scores if one.ridge >= chosen.ridge and one.damping}
         scores = closer if chosen.damping or not damped else damped
+
+
+def most_stable(candidates: Iterator[Calibrated], judged: Callable[[Calibrated], tuple[_Model, int]]) -> _Model:
+    """The first that is stable, or else the least unstable. `judged` gives a model and its fault, which is 0 or more.
+
+    A stable model is of no use if it is far less accurate than one that is told to be unstable.
+    """
+    tried = []
+    worst_error = np.inf
+    for candidate in islice(candidates, BOUNDED_TRIES):
+        if not tried:
+            worst_error = BOUNDED_SLACK * candidate.validation_error
+        elif candidate.validation_error > worst_error:
+            break
+        tried.append(judged(candidate))
+        if not tried[-1][1]:
+            break
+    return min(tried, key=lambda pair: pair[1])[0]
 
 
 def _mode_counts(available: int) -> list[int]:
@@ -169,13 +199,12 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
     return [rare[-1], *(usual[place] for place in sorted(places))], rare[0]
 
 
-def _handicapped(scores: dict[Candidate, Score], has_spares: bool) -> dict[Candidate, Score]:
-    """A model must do clearly better if it may make energy, if less ridge wrecks it, or if it is only a spare."""
+def _handicapped(scores: dict[Candidate, Score]) -> dict[Candidate, Score]:
+    """A model must do clearly better if it may make energy, or if less ridge wrecks it."""
     handicapped = {}
     for weaker, one in pairwise([next(iter(scores)), *scores]):
         is_frail = weaker.ridge < one.ridge and scores[weaker].overall > FRAIL * scores[one].overall
-        is_spare = has_spares and one.ridge > FEWER_RIDGES[0]
-        factor = HANDICAP ** (is_frail + one.has_losses + 2 * is_spare)
+        factor = HANDICAP ** (is_frail + one.has_losses)
         handicapped[one] = scores[one]._replace(overall=factor * scores[one].overall)
     return handicapped
 
@@ -232,8 +261,6 @@ class Regression:
         self.spans = []
         for run in self.runs:
             values = run_values(run, data.references)
-            if run.carriers is not None:
-                values = np.hstack([values[:, : -self.modes], run.carriers, run.states])
             if run.inputs is not None and run.inputs.size:
                 # A state that follows an input must meet a rate that is differenced as its own is.
                 values[:, galerkin_term.variables.rate_places] = time_derivatives(replace(run, states=run.inputs))[0]
@@ -245,6 +272,7 @@ class Regression:
         galerkin, features = zip(*(equation.terms(batch) for equation, batch in self._batches), strict=True)
         self.features = np.vstack(features).astype(float)
         self.targets = np.vstack(derivatives) - np.vstack(galerkin)
+        self._squared_rates = np.sum(np.vstack(derivatives) ** 2, axis=1)
         self._equation, values = self._batches[0]
         self.fine = self.features.shape[1] - len(self._equation.corrected_factors)
         self.fine_states = np.vstack([run.states[:, modes : modes + self.fine] for run in data.runs])
@@ -342,8 +370,29 @@ class Regression:
                 misses = np.sum((states - run.states) ** 2, axis=2)
                 squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
         errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in (slice(-1), slice(None)))
-        scores = dict(zip(candidates, map(Score, *errors), strict=True))
-        return _handicapped(scores, has_spares=self.modes >= MANY_MODES and not is_passive)
+        return _handicapped(dict(zip(candidates, map(Score, *errors), strict=True)))
+
+    def ridge_for_noise(self, strongest: float) -> float:
+        """The one that hides from the closure what is too faint beside the noise, which is what stays unexplained.
+
+        A ridge leaves something unexplained itself. So it falls from the `strongest` for as long as that allows.
+        """
+        ridge = strongest
+        while True:
+            wanted = float(np.clip((NOISE_MARGIN * self._unexplained(ridge)) ** 2, RIDGES[0], ridge))
+            if wanted >= SETTLED_RIDGE * ridge:
+                return wanted
+            ridge = wanted
+
+    def _unexplained(self, ridge: float) -> float:
+        """The RMS share of da/dt that the calibrated equation misses."""
+        (closure,) = self.closures([Candidate(self.modes, ridge)])
+        closed = (
+            self._coupled(self.features @ closure.fine_map.T) + self.features[:, self.fine :] @ closure.correction.T
+        )
+        weights = self._weights()
+        missed = weights @ np.sum((self.targets - closed) ** 2, axis=1)
+        return float(np.sqrt(missed / (weights @ self._squared_rates or 1.0)))
 
     def calibrated(self, chosen: Candidate, error: float) -> Calibrated:
         (closure,) = self.closures([chosen])

@@ -1,14 +1,13 @@
 """Calibrating a passive scalar's equation, on the flow that the snapshots show and the fitted model's modes hold."""
 
 from dataclasses import dataclass, replace
-from itertools import islice
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.training import Training
-from foamrom.calibration.least_squares import PooledRuns, calibrations, time_derivatives
-from foamrom.calibration.tuning import BOUNDED_SLACK, BOUNDED_TRIES, FIELD_RIDGE, PASSIVE_GROWTH, PASSIVE_PERIODS
+from foamrom.calibration.least_squares import Calibrated, PooledRuns, calibrations, most_stable, time_derivatives
+from foamrom.calibration.tuning import FIELD_RIDGE, PASSIVE_GROWTH, PASSIVE_PERIODS
 from foamrom.model.operators import Closure, OpenEquation, PassiveEquation
 from foamrom.model.polynomial import Polynomial, monomial_places, products_of
 from foamrom.model.trajectory import Trajectory
@@ -41,16 +40,13 @@ def fit_passive(equation: PassiveEquation, training: Training, flow_runs: tuple[
     advance = equation.lead * _rates(runs, training.references)
     data = PooledRuns(runs, squares, training.references, period)
     term = carried_by(equation.galerkin_term, advance)
-    tried: list[PassiveFit] = []
-    for one in islice(calibrations(term, data, None), BOUNDED_TRIES):
-        if tried and one.validation_error > BOUNDED_SLACK * tried[0].validation_error:
-            break
+
+    def judged(one: Calibrated) -> tuple[PassiveFit, bool]:
         is_unstable = not growth(term, one.closure, data) < PASSIVE_GROWTH
         own = replace(block, modes=len(one.correction))
-        tried.append(PassiveFit(own, one.closure, advance, period, one.validation_error, is_unstable))
-        if not is_unstable:
-            return tried[-1]
-    return tried[0]
+        return PassiveFit(own, one.closure, advance, period, one.validation_error, is_unstable), is_unstable
+
+    return most_stable(calibrations(term, data, None), judged)
 
 
 def growth(term: Polynomial, closure: Closure, data: PooledRuns) -> float:

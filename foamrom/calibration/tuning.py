@@ -74,18 +74,17 @@ MOST_MAP_FIELDS = 64
 #: How much worse than the best a smaller model may predict and still be chosen, and the RMS error that always does.
 NEARLY_AS_GOOD, GOOD_ENOUGH = 1.1, 0.002
 #: Where only the equation leads beyond the runs, a larger model is chosen if it is within this factor of the best.
+#: Nor may the noise ask for a ridge that errs by more.
 LARGER_SLACK = 1.5
 #: A loss of RMS error, over the best, that is no reason for a weaker ridge: away from the data, that would cost more.
 UNTELLING_LOSS = 1.05
 #: How strongly the closure is drawn to zero, beside the mean square of what each entry multiplies.
 RIDGES = (1e-5, 1e-4, 1e-3, 1e-2, 1e-1, 1.0)
-#: So many modes have much data behind them, and are dear to try. They get no damping, and these ridges alone. The
-#: later ones are there for a model that the first leaves unstable.
+#: So many modes have much data behind them, and are dear to try. They get no damping, and these ridges alone.
 MANY_MODES, FEWER_RIDGES = 96, (1e-2, 1e-1, 1.0)
-#: A weak mode of a driven wake belongs to one stretch, and the others say nothing of it. Leaving that out thus asks for
-#: a stronger ridge than a new run does. So with that many modes, the final fit takes this share of it.
-#: A passive scalar has no waves of its own, and keeps the ridge that does best.
-EASED_RIDGE = 0.1
+#: Their final ridge is the square of so many times the share of da/dt that stays unexplained: a direction of the
+#: features that is fainter than that would fit noise. The search ends on a ridge that keeps this share of the last.
+NOISE_MARGIN, SETTLED_RIDGE = 5.0, 0.7
 #: A disturbance of a passive scalar is followed for so many periods, and may grow by this in their later half: in a
 #: closed and insulated domain, it neither grows nor decays.
 PASSIVE_PERIODS, PASSIVE_GROWTH = 32, 1.1

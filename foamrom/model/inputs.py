@@ -167,7 +167,8 @@ def _function(name: str, stated: Any, times: Floats) -> _Function:
 
 def run_values(run: Trajectory, references: Floats) -> Floats:
     """z without its 1, at each of the run's times."""
-    return np.hstack([Signals.of(run).given(run.times, references), run.states])
+    carriers = [] if run.carriers is None else [run.carriers]
+    return np.hstack([Signals.of(run).given(run.times, references), *carriers, run.states])
 
 
 def inputs_of_runs(signals: Sequence[Signals], references: Floats) -> Callable[[Floats, Ints], Floats]:

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from foamrom.calibration.least_squares import (
     Score,
     calibrations,
     choose_stretches,
+    most_stable,
     plainest,
     time_derivatives,
 )
@@ -94,6 +96,41 @@ def test_among_equals_the_fewest_modes_and_the_strongest_ridge_win():
     scores = {Candidate(modes, ridge): Score(0, error) for (modes, ridge), error in errors.items()}
     assert plainest(scores) == Candidate(24, 1e-2)
     assert plainest(scores, leads_beyond=True) == Candidate(32, 1e-4)
+
+
+def test_the_ridge_follows_the_square_of_what_no_closure_can_explain():
+    """The flow feels a fast push that is no input, and so is a known share of da/dt."""
+
+    def ridge(hidden, strongest=1.0):
+        run = mean_field_run(lambda t: 3 * np.sin(5 * t) + hidden * np.sin(23 * t), 12)
+        share = hidden / np.sqrt(2 * np.mean(np.sum(time_derivatives(run)[0] ** 2, axis=1)))
+        told = replace(run, inputs=3 * np.sin(5 * run.times)[:, None])
+        return Regression(mean_field_term(), 3, pooled([told])).ridge_for_noise(strongest), (5 * share) ** 2
+
+    for hidden in (0.03, 0.3):
+        found, wanted = ridge(hidden)
+        assert found == pytest.approx(wanted, rel=0.2)
+    assert ridge(0.0)[0] == 1e-5
+    assert ridge(0.3, strongest=1e-3)[0] == 1e-3
+
+
+def test_the_first_model_of_many_modes_has_the_ridge_of_the_noise_and_the_next_a_stronger_one(runs, monkeypatch):
+    monkeypatch.setattr("foamrom.calibration.least_squares.MANY_MODES", 3)
+    term = mean_field_term(lambda x, y, shift, push: mean_field(x, y, shift, push, growth=1.4))
+    first, second, *_ = calibrations(term, pooled(runs), 3)
+    weak, strong = Regression(term, 3, pooled(runs)).closures([Candidate(3, 1e-5), Candidate(3, 1e-2)])
+    assert_allclose(first.correction, weak.correction, atol=1e-5)
+    assert_allclose(second.correction, strong.correction, atol=1e-5)
+    assert np.abs(weak.correction - strong.correction).max() > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("errors", "faults", "taken"),
+    [((1, 2, 3), (2, 0, 0), 1), ((1, 9), (2, 0), 0), ((1, 1, 1), (2, 1, 1), 1), ((1,) * 5, (1, 1, 1, 1, 0), 0)],
+)
+def test_a_stable_model_wins_unless_it_is_far_worse_or_far_down_the_list(errors, faults, taken):
+    candidates = (SimpleNamespace(validation_error=error, number=k) for k, error in enumerate(errors))
+    assert most_stable(candidates, lambda one: (one.number, faults[one.number])) == taken
 
 
 def test_derivatives_are_not_taken_across_a_gap():
