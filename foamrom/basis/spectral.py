@@ -1,0 +1,214 @@
+"""Spectral POD and dynamic mode decomposition, from the inner products of evenly spaced samples alone.
+
+Each mode comes out as a combination of the snapshots, which one more pass over the files turns into a field.
+SPOD is that of Towne, Schmidt and Colonius (2018). DMD is Schmid's (2010), centred as by Hirsh et al. (2020).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv
+
+from foamrom.arrays import Bools, Floats, Ints
+from foamrom.basis.pod import spectrum
+from foamrom.basis.tuning import ROUNDING_NOISE
+from foamrom.errors import FoamromError
+from foamrom.limits import MAX_MODES
+from foamrom.signals.stretches import EvenRecord
+
+SHORTEST_BLOCK = 4
+#: With fewer periods in a block, the window smears each harmonic into the next.
+_FEWEST_PERIODS = 3
+#: Of the strongest peak's energy. Hamming's window leaks half as much to any other frequency.
+_LEAKAGE = 1e-4
+#: Of the first singular value. Weaker directions would only let DMD fit the solver's tolerance.
+_WEAKEST_DIRECTION = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Wave:
+    """The real part of field × exp((growth rate + 2πi frequency) (t − time))."""
+
+    frequency: float
+    growth_rate: float
+    time: float
+    #: Its mean square, in the record.
+    energy: float
+    #: Complex. They make the field from all snapshots, and sum to zero.
+    weights: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Spod:
+    record: EvenRecord
+    block: int
+    starts: Ints  # Of the blocks, among the samples.
+    #: One-sided, and such that a wave at one of the frequencies has its mean square: (frequencies, blocks).
+    energies: Floats
+    #: The modes as combinations of the blocks' transforms: (frequencies, blocks, modes).
+    vectors: np.ndarray
+
+    @property
+    def frequencies(self) -> Floats:
+        return np.arange(len(self.energies), dtype=float) / (self.block * self.record.step)
+
+    @property
+    def confidence(self) -> list[float]:
+        """The factors between which the true energy of a random flow lies, 95 times in 100."""
+        return (len(self.starts) / gammaincinv(len(self.starts), [0.975, 0.025])).tolist()
+
+    def peaks(self) -> list[int]:
+        """The numbers of the frequencies at which the first mode has one, strongest first. Never none."""
+        first = self.energies[:, 0]
+        is_peak = (first[1:] > first[:-1]) & (first[1:] >= np.append(first[2:], 0.0))
+        found = 1 + np.flatnonzero(is_peak & (first[1:] > _LEAKAGE * first.max()))
+        return found[np.argsort(-first[found])].tolist() or [1 + int(first[1:].argmax())]
+
+    def wave(self, frequency: int, mode: int) -> Wave:
+        """By their numbers. It has the size of its energy, and the phase that it has as a block begins."""
+        vector = self.vectors[frequency, :, mode]
+        block = _first_sizeable(np.abs(vector))
+        factors = vector * np.exp(-1j * np.angle(vector[block])) / np.sqrt(len(vector))
+        transform = _window(self.block) * np.exp(-2j * np.pi * frequency * np.arange(self.block) / self.block)
+        weights = np.zeros(len(self.record.times), complex)
+        for start, factor in zip(self.starts, factors, strict=True):
+            weights[start : start + self.block] += factor * transform
+        return Wave(
+            float(self.frequencies[frequency]),
+            0.0,
+            float(self.record.times[self.starts[block]]),
+            float(self.energies[frequency, mode]),
+            self.record.of_snapshots(_sides(self.block)[frequency] * weights),
+        )
+
+
+def spod(record: EvenRecord, products: Floats, block: int) -> Spod:
+    """From the record's `products`, by Welch's blocks of so many samples, which overlap by half."""
+    starts = np.concatenate([np.arange(at.start, at.stop - block + 1, block // 2) for at in record.stretches])
+    if not len(starts):
+        longest = max(record.lengths)
+        raise FoamromError(f"-block is {block}, but at most {longest} snapshots follow each other. Give no more.")
+    samples = starts[:, None] + np.arange(block)
+    window = _window(block)
+    numbers = np.arange(block // 2 + 1)
+    transforms = window * np.exp(-2j * np.pi * np.outer(numbers, np.arange(block)) / block)
+    matrices = np.zeros((len(numbers), len(starts), len(starts)), complex)
+    for number, rows in enumerate(samples):
+        halfway = np.fft.rfft(window[:, None] * products[rows], axis=0).conj()
+        # `eigh` reads the lower triangle alone.
+        matrices[:, number, : number + 1] = np.einsum("fbn,fn->fb", halfway[:, samples[: number + 1]], transforms)
+    energies, vectors = np.linalg.eigh(matrices / len(starts))
+    return Spod(record, block, starts, _sides(block)[:, None] * np.maximum(energies[:, ::-1], 0.0), vectors[..., ::-1])
+
+
+def default_block(lengths: Sequence[int], per_period: float) -> int:
+    """A whole number of periods, so that a cycle's harmonics fall on the frequencies, and about as many as blocks.
+
+    A longer record thus buys both finer frequencies and surer energies. At least half of it lies in stretches that
+    hold a block. Their `lengths` and the period count samples.
+    """
+    rising = sorted(lengths)
+    room = rising[np.searchsorted(np.cumsum(rising), sum(lengths) / 2, side="right")]
+    periods = max(round(np.sqrt(2 * sum(lengths) / per_period)), _FEWEST_PERIODS)
+    periods = min(periods, int((room + 1) / per_period))
+    return max(2 * min(round(periods * per_period / 2) or room, room // 2), SHORTEST_BLOCK)
+
+
+def _window(block: int) -> Floats:
+    window = np.hamming(block)
+    return window / window.sum()
+
+
+def _sides(block: int) -> Floats:
+    """For each frequency, 2 if it stands for its negative too."""
+    return np.where(2 * np.arange(block // 2 + 1) % block, 2.0, 1.0)
+
+
+def _first_sizeable(sizes: Floats) -> int:
+    """Rounding could tip which is the largest."""
+    return int(np.argmax(sizes >= 0.37 * sizes.max()))
+
+
+@dataclass(frozen=True, eq=False)
+class Dmd:
+    rank: int
+    #: One for each real eigenvalue and each complex pair, strongest first.
+    waves: list[Wave]
+    #: For each, the share of its mode's motion that it explains: 1 unless its phase or its size wanders.
+    coherences: list[float]
+
+    def nearest(self, frequency: float, reach: float) -> int:
+        """The number of the strongest wave within `reach` of the frequency, or else of the nearest."""
+        return int(np.argmin([max(abs(wave.frequency - frequency), reach) for wave in self.waves]))
+
+
+def dmd(record: EvenRecord, products: Floats, rank: int | None = None) -> Dmd:
+    """The best rule x' = A x + b from each sample to the next, in the leading POD modes. Each run has its own b.
+
+    Without b, the flow's mean would have to be a mode. Taking it off first would bend the growth rates.
+    """
+    is_followed = record.is_known & np.append(record.is_known[1:], False)
+    is_followed[[at.stop - 1 for at in record.stretches]] = False
+    before = np.flatnonzero(is_followed)
+    centred = record.about_means(record.about_means(products[np.ix_(before, before)], before).T, before)
+    squares, vectors = spectrum(centred, MAX_MODES)
+    rank = _rank(squares[: len(before) - len(np.unique(record.run_numbers))], rank)
+    modes = np.zeros((len(products), rank))
+    modes[before] = record.about_means(vectors[:, :rank] / np.sqrt(squares[:rank]), before)
+    states = products @ modes
+    now, then = (record.about_means(states[at], at) for at in (before, before + 1))
+    rule = np.linalg.lstsq(now, then)[0].T
+    values, shapes = np.linalg.eig(rule)
+    coefficients = np.linalg.lstsq(shapes, states.T)[0]
+    found = [
+        _wave(record, complex(value), modes @ shape, series)
+        for value, shape, series in zip(values, shapes.T, coefficients, strict=True)
+        if value.imag >= 0
+    ]
+    found.sort(key=lambda pair: -pair[0].energy)
+    return Dmd(rank, [wave for wave, _ in found], [coherence for _, coherence in found])
+
+
+def _rank(squares: Floats, wanted: int | None) -> int:
+    """By default the directions that are not faint. Unless they end abruptly, they must also stand out from the noise."""
+    available = int(np.count_nonzero(squares > ROUNDING_NOISE * squares.sum()))
+    if not available:
+        raise FoamromError("The snapshots that are used are all alike. Give other times, or '-startUp keep'.")
+    if wanted and wanted > available:
+        raise FoamromError(f"-rank is {wanted}, but the snapshots hold only {available} directions. Give no more.")
+    sizes = np.sqrt(squares)
+    count = int(np.count_nonzero(sizes > _WEAKEST_DIRECTION * sizes[0]))
+    if count == len(sizes) or sizes[count] > 0.1 * sizes[count - 1]:
+        # Gavish and Donoho's threshold lies between 1.4 and 2.9 medians, by the shape of the data.
+        count = min(count, max(int(np.count_nonzero(sizes > 2 * np.median(sizes))), 2))
+    return wanted or min(count, available, MAX_MODES)
+
+
+def _wave(record: EvenRecord, value: complex, weights: np.ndarray, series: np.ndarray) -> tuple[Wave, float]:
+    """With its coherence. In each stretch, the mode's coefficient is fitted by a constant and powers of its `value`."""
+    exponent = complex(np.log(abs(value) or 1e-300), abs(np.angle(value)))
+    fits = [_fit_powers(exponent, series[at], record.is_known[at]) for at in record.stretches]
+    firsts, explained, whole = map(np.array, zip(*fits, strict=True))
+    stretch = _first_sizeable(explained / record.lengths)
+    sides = 2 if value.imag else 1
+    wave = Wave(
+        exponent.imag / (2 * np.pi * record.step),
+        exponent.real / record.step,
+        float(record.times[record.stretches[stretch].start]),
+        float(sides * explained.sum() / record.is_known.sum()),
+        record.of_snapshots(sides * firsts[stretch] * weights),
+    )
+    return wave, float(explained.sum() / (whole.sum() or 1.0))
+
+
+def _fit_powers(exponent: complex, series: np.ndarray, is_known: Bools) -> tuple[complex, float, float]:
+    """The fit's first value less its constant; and about their means, the summed squares of the fit and the series."""
+    steps = np.flatnonzero(is_known)
+    # Counted from where they are largest, so that they cannot overflow.
+    powers = np.exp(exponent * steps - max(exponent.real, 0.0) * steps[-1])
+    shape = powers - powers.mean()
+    motion = series[steps] - series[steps].mean()
+    size = np.vdot(shape, shape).real
+    factor = np.vdot(shape, motion) / (size or 1.0)
+    return complex(factor * powers[0]), float(abs(factor) ** 2 * size), float(np.vdot(motion, motion).real)
