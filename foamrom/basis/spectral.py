@@ -171,7 +171,7 @@ def dmd(record: EvenRecord, products: Floats, rank: int | None = None) -> Dmd:
 
 
 def _rank(squares: Floats, wanted: int | None) -> int:
-    """By default the directions that are not faint. Unless they end abruptly, they must also stand out from the noise."""
+    """By default the directions that are not faint. Unless these end abruptly, they must also exceed the noise."""
     available = int(np.count_nonzero(squares > ROUNDING_NOISE * squares.sum()))
     if not available:
         raise FoamromError("The snapshots that are used are all alike. Give other times, or '-startUp keep'.")

@@ -21,8 +21,11 @@ from foamrom.workflow.settings.options import (
 _GROUPS = {
     "To try it out": {
         "demo": "copy the bundled case to DIR and run it; needs neither OpenFOAM nor MPI",
-        "new": "write a case to start from: a cylinder, a vessel or a heated bar",
+        "new": "write a case to start from: a cylinder, a vessel, a heated bar or a pump",
         "simulate": "mesh, decompose and solve that case with OpenFOAM",
+    },
+    "To look into the snapshots": {
+        "spectra": "SPOD and DMD: frequencies, growth rates, and modes for ParaView; needs no model",
     },
     "To build a model": {
         "info": "what the case holds, and what would stop a model",
@@ -51,6 +54,7 @@ _GROUPS = {
 _SETTINGS: dict[str, Container[str]] = {
     **dict.fromkeys(("demo", "run", *STAGE_COMMANDS), RunSettings.__annotations__),
     "sweep": SweepSettings.__annotations__,
+    "spectra": ("output", "time", "with_cases"),
     "check": ("output", "model"),
     "sensors": ("output",),
     "estimate": ("output", "model", "nu", "inputs", "write_interval"),
@@ -111,6 +115,8 @@ class _Parser(argparse.ArgumentParser):
 
 def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
     """The command, and its arguments by their Python names. Help and version end the program."""
+    if words and words[0] == "help":
+        words = [*words[1:2], "-help"]
     if not words or words[0] not in _COMMANDS:
         listing = "".join(
             f"\n\n{title}:" + "".join(f"\n  {name:<12} {job}" for name, job in group.items())
@@ -120,7 +126,7 @@ def parse(words: Sequence[str]) -> tuple[str, dict[str, Any]]:
             prog="foamrom",
             usage="foamrom COMMAND [options]",
             description=f"Reduced order models from unsteady incompressible OpenFOAM cases.{listing}",
-            epilog="'foamrom COMMAND -help' lists a command's options. Under mpirun a command runs in parallel.",
+            epilog="'foamrom help COMMAND' lists a command's options. Under mpirun a command runs in parallel.",
         )
         parser.option("version", action="version", version=f"foamrom {__version__}", help="show the version")
         if words and not words[0].startswith("-"):
@@ -168,9 +174,11 @@ def _command_parser(command: str) -> _Parser:
         parser.add_argument(
             "template",
             metavar="TEMPLATE",
-            help="cylinder (the paper's), vessel (under a heartbeat), or heated (a bar in a draught)",
+            help="cylinder (the paper's), vessel (under a heartbeat), heated (a bar in a draught), "
+            "or pump (with a sliding mesh)",
         )
-        presets = "of the cylinder: laminar, coarse, turbulent (default), turbulent3d, paper"
+        presets = "of the cylinder: laminar, coarse, turbulent (default), turbulent3d, paper; "
+        presets += "of the pump: turbulent (default), turbulent3d"
         parser.option("preset", metavar="NAME", help=presets)
         parser.option("np", dest="ranks", metavar="N", type=int, default=1, help="how many ranks solve it (1)")
         parser.option("Re", dest="reynolds", metavar="RE", type=float, help="the Reynolds number (the preset's)")
@@ -181,8 +189,14 @@ def _command_parser(command: str) -> _Parser:
     if command == "check":
         parser.add_argument("other", metavar="OTHER", help="a solved case with the same mesh")
         parser.option("time", metavar="a:b", help="the snapshots of OTHER to use (all)")
-    if command in ("info", "check", "estimate"):
+    if command in ("info", "check", "estimate", "spectra"):
         parser.option("json", action="store_true", help="print JSON")
+    if command == "spectra":
+        parser.option("field", metavar="NAME", help="the field to analyse (U)")
+        parser.option("frequencies", metavar="LIST", help='write the modes at these: "(12.5 25)" (the strongest)')
+        parser.option("block", metavar="N", help="snapshots in a block of SPOD (from the record's length)")
+        parser.option("rank", metavar="R", help="POD modes in which DMD works (those above the noise)")
+        parser.option("startUp", dest="start_up", metavar="keep|drop", help="the way to a developed flow (drop)")
     if command == "sweep":
         parser.option("input", dest="swept", metavar=_SWEPT, help="hold this input at n values from a to b")
         parser.option("inputs", metavar="NAME=VALUE,...", help="hold the others so, or as in a table (at their means)")

@@ -54,6 +54,10 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
             _measure(foamrom.check, arguments, as_json, check_table)
         case "estimate":
             _measure(foamrom.estimate, arguments, as_json, estimate_text)
+        case "spectra":
+            from foamrom.views.spectra import spectra_text
+
+            _measure(foamrom.spectra, arguments, as_json, spectra_text)
         case "sensors":
             from foamrom.workflow.twin.sensing import probes_dictionary
 

@@ -5,12 +5,14 @@ import time
 import warnings
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+from foamrom.basis.spectral import SHORTEST_BLOCK
 from foamrom.errors import FoamromError, UsageError, explained
-from foamrom.limits import MAX_PREDICTED_TIMES, MAX_SENSORS, MAX_WRITTEN_TIMES
+from foamrom.limits import MAX_MODES, MAX_PREDICTED_TIMES, MAX_SENSORS, MAX_SNAPSHOTS, MAX_WRITTEN_TIMES
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import case_folder
@@ -27,6 +29,7 @@ from foamrom.workflow.postprocessing.derived_fields import FaceFields, require_f
 from foamrom.workflow.postprocessing.forces import require_patches
 from foamrom.workflow.postprocessing.scenario import count_times
 from foamrom.workflow.postprocessing.stored_basis import StoredBasis
+from foamrom.workflow.preparation import case_spectra
 from foamrom.workflow.preparation.cases import has_snapshots, open_training_case, read_viscosities
 from foamrom.workflow.results import Checks, Outcome, Stage
 from foamrom.workflow.settings import checks, layers
@@ -41,6 +44,7 @@ from foamrom.workflow.settings.options import (
     EstimateSettings,
     RunSettings,
     SensorSettings,
+    SpectraSettings,
     SweepSettings,
 )
 from foamrom.workflow.stages import (
@@ -53,6 +57,7 @@ from foamrom.workflow.stages import (
     predict_stage,
     reconstruct_stage,
     report_stage,
+    spectra_stage,
     sweep_stage,
 )
 from foamrom.workflow.summary import summarise
@@ -191,6 +196,42 @@ def sensors(
     return {"field": field, "places": places} | ({"warnings": doubts} if doubts else {})
 
 
+def spectra(
+    case: AnyPath = ".",
+    field: str = VELOCITY,
+    block: int | None = None,
+    rank: int | None = None,
+    frequencies: str | float | Iterable[float] | None = None,
+    **options: Unpack[SpectraSettings],
+) -> dict[str, Any]:
+    """SPOD and DMD of a `field`, from the snapshots alone. Their modes go to spectra/ in the output folder.
+
+    SPOD averages over blocks of `block` snapshots, and DMD works in `rank` POD modes. Modes are written at the
+    `frequencies`, or else at the strongest peaks. Returns the spectra, under "spod" and "dmd", and the "modes" written.
+    """
+    asked = case_spectra.Request(
+        field,
+        block=checked("block", checks.count(MAX_SNAPSHOTS, SHORTEST_BLOCK), block),
+        rank=checked("rank", checks.count(MAX_MODES), rank),
+        frequencies=checked("frequencies", checks.frequencies, frequencies),
+    )
+    # Its choice of snapshots is its own, and must not reach the model whose report it renews.
+    chosen = option_layer({name: options.get(name) for name in ("time", "with_cases", "start_up")})
+    others = {name: value for name, value in options.items() if name not in chosen}
+    with _command(case, others, ("output",), stages=(), inherits=tuple(_STAGES)) as work:
+        request = replace(
+            asked,
+            time=(on_root(work.comm, lambda: dictionary_layer(work.case_path)) | chosen).get("time"),
+            with_cases=chosen.get("with_cases", ()),
+            keeps_start_up=chosen.get("start_up") == "keep",
+        )
+        cases = case_spectra.open_runs(work.case_path, request, work.comm)
+        inputs = spectra_stage.depends_on(work, cases, request)
+        _ensure(work, results.SPECTRA, inputs, partial(spectra_stage.run, cases=cases, request=request))
+        _renew_report(work)
+    return work.records["spectra"].summary["spectra"] | {"output": work.settings.output}
+
+
 def record_control(case: Path, outcome: Outcome, **options: Unpack[CheckSettings]) -> None:
     """Add a finished control to the summary and the report of the case's model."""
     with _trained(case, options, CheckSettings, inherits=(*TRAINING_STAGES, "predict")) as work:
@@ -275,7 +316,8 @@ def _command(
             command = {"dictionary": dictionary, "options": of_other_stages | of_stages(in_force, stages)}
             on_root(comm, lambda: store.publish(work.records, summarise(work.records), command))
         stage_summary = summarise({name: work.records[name] for name in stages if name in work.records})
-        for text in (*layers.unread_options(typed, read), *layers.idle_settings(dictionary, typed, stage_summary)):
+        idle = layers.idle_settings(dictionary, typed, stage_summary) if stages else ()
+        for text in (*layers.unread_options(typed, read), *idle):
             warnings.warn(text, stacklevel=4)
 
 

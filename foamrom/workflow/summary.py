@@ -16,7 +16,8 @@ def summarise(records: Mapping[str, Record]) -> dict[str, Any]:
     summary: dict[str, Any] = {"format": FORMAT, "warnings": [], "models": {}}
     for record in records.values():
         summary = _merged(summary, record.summary)
-    summary["ranks"] = records["pod"].summary["ranks"]
+    if "pod" in records:
+        summary["ranks"] = records["pod"].summary["ranks"]
     if "fit" in records:
         # Only now is the figure final: the written fields' own error replaces the fit's.
         best = best_model(summary, DEFAULT_MODEL)

@@ -19,6 +19,7 @@ PENDING = ".pending"
 _JOURNAL = "journal.json"
 # What each stage may put into the output folder, beside work/<stage>. Later stages depend on earlier ones.
 _PRODUCTS = {
+    "spectra": ("spectra",),
     "pod": ("modes",),
     "assemble": (),
     "fit": (),

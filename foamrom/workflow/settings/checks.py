@@ -42,8 +42,9 @@ def within(accept: Callable[[float], bool], expected: str) -> Check:
 positive = within(lambda value: value > 0, "a positive number")
 
 
-def count(most: int) -> Check:
-    check = within(lambda value: value.is_integer() and 1 <= value <= most, f"a whole number from 1 to {most}")
+def count(most: int, least: int = 1) -> Check:
+    expected = f"a whole number from {least} to {most}"
+    check = within(lambda value: value.is_integer() and least <= value <= most, expected)
     return lambda value: int(check(value))
 
 
@@ -181,6 +182,15 @@ def spacing(value: Any) -> list[float]:
     if len(steps) not in (1, 3) or min(steps) <= 0:
         raise ValueError("a positive length, or three: (dx dy dz)")
     return steps * (3 // len(steps))
+
+
+def frequencies(value: Any) -> list[float]:
+    try:
+        if (listed := _numbers(value)) and min(listed) >= 0:
+            return listed
+    except ValueError:
+        pass
+    raise ValueError("frequencies in Hz, such as (12.5 25)")
 
 
 def time_ranges(value: Any) -> list[list[float | None]]:

@@ -183,5 +183,14 @@ class RunSettings(EstimateSettings, total=False):
 # fmt: on
 
 
+class SpectraSettings(TypedDict, total=False):
+    """Those of the table that choose the snapshots of `foamrom.spectra`, and its folder."""
+
+    output: AnyPath | None
+    time: str | float | Sequence[Any] | None
+    with_cases: AnyPath | Sequence[AnyPath] | None
+    start_up: _StartUp | None
+
+
 _listed = [replace(hint.__metadata__[0], name=name) for name, hint in RunSettings.__annotations__.items()]
 OPTIONS = tuple(option for stage in (*TRAINING_STAGES, "predict") for option in _listed if option.stage == stage)
