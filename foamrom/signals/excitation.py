@@ -1,11 +1,13 @@
 """Signals that make a flow visit the states that later inputs will lead it to. Time counts in the flow's periods."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
+from scipy.linalg import hadamard
 from scipy.special import expit, logit
 
 from foamrom.arrays import Floats
@@ -32,6 +34,8 @@ _LEVELS = (0.85, -0.4, 0.35, -0.85)
 _SLOW_LEVELS = (0.5, 1.0, -0.4, -1.0)
 # Levels that are drawn by chance are held for about so many periods: long enough for a wake to answer.
 _HELD_PERIODS = 3.0
+# A step to a steady stretch takes this many times less than the shortest wave, which leaves the flow time to settle.
+_QUICK_STEP = 2.5
 # The rates at which a waveform is played, by kind, and its strengths from one cycle to the next. The strongest cycles
 # come in pairs, since the second starts from what the first has left.
 _RATES = {OWN_KINDS[0]: (1.1, 1.4), OWN_KINDS[1]: (0.7, 0.9)}
@@ -114,6 +118,17 @@ class Excitation:
             return KINDS
         return _OWN_SLOW_KINDS if self.response else OWN_KINDS
 
+    def stepped(self, times: Floats, shares: Sequence[float]) -> Floats:
+        """Steady at each of these `shares` of its reach in turn, after a quick step."""
+        steps = _held(times, np.array(shares) * self.reach + self.centre - self.last, _QUICK_STEP * self.band[1])
+        return self.last + steps
+
+    def drawn_level(self, seed: int, focus: Focus | None = None) -> float:
+        """For a whole run. It keeps away from the middle, where hardly anything would change."""
+        random = np.random.default_rng(seed)
+        share = random.choice([-1, 1]) * random.uniform(0.3, 1.0)
+        return float(np.interp(share, (-1, 1), np.interp((focus or Focus()).levels, (0, 1), self.ends)))
+
     def signal(self, kind: str, times: Floats, seed: int, clock_seed: int, focus: Focus | None = None) -> Floats:
         """Without a `focus`, its sweep and its levels are the standard ones. With one, they are drawn by chance.
 
@@ -140,6 +155,14 @@ class Excitation:
         if self.pattern and self.pattern.is_cycle:
             unchanged += self.pattern.curve(times) - self.pattern.curve(0.0)
         return unchanged + onset * (wanted - unchanged)
+
+
+def corners(count: int) -> list[tuple[float, ...]]:
+    """Of the range of so many inputs, as shares of their reach: enough to tell each one's effect from the others'."""
+    if count == 1:
+        return [(1.0,), (-0.5,), (-1.0,), (0.5,)]
+    signs = hadamard(2 ** count.bit_length(), float)[:, 1 : 1 + count]
+    return list(map(tuple, signs.tolist()))
 
 
 def pattern_band(pattern: Pattern, band: tuple[float, float]) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from pathlib import Path
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.folders import Copy, Time, file_names, find_copies, time_directories
+from foamrom.openfoam.case.poly_mesh import read_point_file
 from foamrom.openfoam.running import slurm
 from foamrom.openfoam.running.cloning import is_clone, replace_content
 from foamrom.openfoam.running.programs import command_for, fatal_error, log_tail, run_program, wait_for_programs
@@ -22,7 +23,8 @@ from foamrom.parallel.threads import thread_count
 from foamrom.progress import Advance, listener
 
 #: The fields that a solver goes on from. Those of the step before end in _0.
-SOLVED_FIELDS = {"U", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut", "T", "p_rgh", "alphat"}
+SOLVED_FIELDS = {"U", "Urel", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut", "T", "p_rgh", "alphat"}
+_POINTS = "polyMesh/points"
 _END_TIME = re.compile(rb"\nendTime \S+; // Set by foamrom\.\n")
 
 
@@ -96,6 +98,8 @@ def latest_time(copy: Copy) -> Time:
         earlier_names = set() if earlier == times[0] else file_names(copy.folders, earlier)
         solved = {name for name in names | earlier_names if name.removesuffix("_0") in SOLVED_FIELDS}
         solved |= always | (carried & earlier_names)
+        # A mesh that moves writes its points with every time.
+        solved |= {_POINTS} if earlier != times[0] and copy.find(0, f"{earlier.name}/{_POINTS}") else set()
         others = (name for name in (names & earlier_names) - solved if _is_whole(copy, earlier, name))
         if all(_is_whole(copy, time, name) for name in (*solved, *others)):
             return time
@@ -115,7 +119,11 @@ def _always_written(case: Path) -> set[str]:
 def _is_whole(copy: Copy, time: Time, name: str) -> bool:
     try:
         for subdomain in range(copy.subdomains):
-            copy.require(subdomain, f"{time.name}/{name}").check_complete()
+            source = copy.require(subdomain, f"{time.name}/{name}")
+            if name == _POINTS:
+                read_point_file(source)
+            else:
+                source.check_complete()
     except FoamromError:
         return False
     return True

@@ -60,6 +60,8 @@ class CaseFiles:
         case = self.case
         for subdomain, folder in enumerate(subdomain_folders(case, Path())):
             self._add_part(subdomain, time.name, folder / time_name(time), ("polyMesh", "time", "functionObjects"))
+            if time in case.moved_times:
+                self._add_part(subdomain, f"{time.name}/polyMesh", folder / time_name(time) / "polyMesh")
             for name in FROZEN_FIELDS if case.copy.frozen_at else ():
                 if source := case.copy.find(subdomain, f"{time.name}/{name}"):
                     self.add_file(source, str(folder / time_name(time) / name), may_name_files=True)

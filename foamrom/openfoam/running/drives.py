@@ -82,6 +82,8 @@ class Drive:
     #: For a vector: its value is `offset` plus `direction` times the input.
     direction: list[float] | None = None
     offset: list[float] | None = None
+    #: Whether it takes no table, and so has one value for a whole run.
+    is_held: bool = False
 
     @property
     def name(self) -> str:
@@ -114,10 +116,7 @@ class Drive:
 
     def condition(self, table: str, is_com: bool) -> str:
         """`table` is the file's path in the case."""
-        file = f'file "$FOAM_CASE/{table}";'
-        if is_com:
-            return f"{self.entries} {self.key} tableFile; {self.key}Coeffs {{ {file} }}"
-        return f"{self.entries} {self.key} {{ type table; {file} }}"
+        return f"{self.entries} {table_entry(self.key, table, is_com)}"
 
     def table(self, times: Floats, values: Floats, others: Sequence[tuple["Drive", Floats]] = ()) -> str:
         """`others` drive further components of the same vector."""
@@ -129,6 +128,11 @@ class Drive:
         else:
             cells = [f"{value:.10g}" for value in values]
         return "(\n" + "".join(f"({time:.12g} {cell})\n" for time, cell in zip(times, cells, strict=True)) + ")\n"
+
+
+def table_entry(key: str, table: str, is_com: bool) -> str:
+    file = f'file "$FOAM_CASE/{table}";'
+    return f"{key} tableFile; {key}Coeffs {{ {file} }}" if is_com else f"{key} {{ type table; {file} }}"
 
 
 def choose_drive(state: PatchState, stream: Floats, direction: Sequence[float] | None) -> Drive:

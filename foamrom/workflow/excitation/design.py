@@ -11,6 +11,7 @@ from foamrom.discretisation.mesh.mesh_fields import read_extended
 from foamrom.errors import FoamromError
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.running.scalar_drives import ScalarDrive
+from foamrom.openfoam.running.zone_drives import ZoneDrive
 from foamrom.openfoam.setup.fluid import pressure_is_in_pascal
 from foamrom.openfoam.setup.scalar_conditions import AMBIENT, INLET_VALUE, REFERENCE_VALUE, VALUE
 from foamrom.progress import listener
@@ -21,6 +22,7 @@ from foamrom.signals.excitation import (
     Excitation,
     Focus,
     Pattern,
+    corners,
     pattern_band,
 )
 from foamrom.signals.tuning import FEW_PER_PERIOD, MIN_SNAPSHOTS
@@ -28,6 +30,7 @@ from foamrom.workflow.excitation.driven import DrivenInput
 from foamrom.workflow.excitation.runs import TRAINING_SNAPSHOTS, RunPlan, write_interval
 from foamrom.workflow.excitation.scalars import response_times
 from foamrom.workflow.excitation.start import TIME_SCALE, Start, without_time_scale
+from foamrom.workflow.excitation.zones import blade_count
 
 #: The multiples of the fluctuation that disturbed runs start from. A return takes about six periods.
 DISTURBED_STARTS = (0.3, 1.7, 0.65, 1.35, 0.4, 1.6, 0.55, 1.45)
@@ -37,6 +40,14 @@ SWINGING_PERIODS = 53
 # further input adds half as much.
 _CYCLES = 14
 _CALM_PERIODS = 18
+# A machine's time scale is its turn. Its runs last so many for up to two inputs, and a third more for each further one.
+TURN = "turn"
+_TURNS = 25
+# Snapshots for each passing of a blade, and the fewest for a turn.
+_PER_BLADE = 12
+_FEWEST_PER_TURN = 64
+# The levels of two inputs that a run can only hold, by run. The last three start where the first three end.
+_HELD_LEVELS = ((1.0, 1.0), (-1.0, 1.0), (0.4, -1.0), (-1.0, -1.0), (1.0, -1.0), (-0.4, 0.4))
 # The runs for one input of a scalar last so many of its response times, so that it nearly reaches each held level.
 # But they last at most the second many of the flow's time scales.
 _RESPONSES = 18
@@ -69,6 +80,8 @@ class Recipe:
     disturbance: float | None = None
     #: For each input. Without them, it has the standard signals.
     foci: Sequence[Focus] | None = None
+    #: In their place: the points at which all inputs stay in turn, as shares of their reach.
+    levels: Sequence[Sequence[float]] | None = None
 
     @property
     def name(self) -> str:
@@ -87,6 +100,10 @@ class Design:
     usual_periods: float
 
     @property
+    def is_machine(self) -> bool:
+        return _is_machine(self.start, self.inputs)
+
+    @property
     def moved_fields(self) -> set[str]:
         """Passive scalars move nothing else."""
         transport = self.start.transport
@@ -96,6 +113,8 @@ class Design:
         return driven if driven and driven <= passive and not self.nu else {VELOCITY, *scalars}
 
     def standard_runs(self, periods: float, count: int | None = None) -> list[Recipe]:
+        if self.is_machine and self.inputs and not self.nu and not count:
+            return self._runs_of_a_machine(periods)
         count = 4 if self.nu else count or 3 * len(self.inputs) or len(DISTURBED_STARTS)
         recipes = [Recipe(number, periods / count, number) for number in range(count)]
         if self.nu:  # Two chains: a then b, and b then a.
@@ -104,6 +123,15 @@ class Design:
         if not self.inputs:
             return [replace(one, disturbance=DISTURBED_STARTS[one.number]) for one in recipes]
         return recipes
+
+    def _runs_of_a_machine(self, periods: float) -> list[Recipe]:
+        """Two wander, and the others stay at two corners each: a machine's curves must be right at the range's ends."""
+        if any(item.drive.is_held for item in self.inputs):
+            half = len(_HELD_LEVELS) // 2
+            return [Recipe(k, periods / (2 * half), k, after=k - half if k >= half else None) for k in range(2 * half)]
+        points = corners(len(self.inputs))
+        pairs = [None, None, *(points[first : first + 2] for first in range(0, len(points), 2))]
+        return [Recipe(number, periods / len(pairs), number, levels=pair) for number, pair in enumerate(pairs)]
 
     def duration(self, periods: float) -> float:
         """Of a run, in seconds."""
@@ -116,7 +144,8 @@ class Design:
 
     def kinds(self, recipe: Recipe) -> list[str]:
         """Of each input's signal. Waveforms are played together, as in the case."""
-        return [one.kinds[(recipe.turn + (0 if one.pattern else k)) % 3] for k, one in enumerate(self.excitations)]
+        shifts = (0 if one.pattern or self.is_machine else k for k, one in enumerate(self.excitations))
+        return [one.kinds[(recipe.turn + shift) % 3] for shift, one in zip(shifts, self.excitations, strict=True)]
 
     def signals(self, recipe: Recipe) -> list[Floats]:
         """Each input's values, at evenly spaced times from the run's start to its end."""
@@ -128,10 +157,24 @@ class Design:
         signals = []
         for k, (excitation, kind) in enumerate(zip(self.excitations, self.kinds(recipe), strict=True)):
             # A steady patch with an amplitude keeps the signals that earlier releases gave it.
-            if before and (excitation.pattern or excitation.response or not self.inputs[k].wish.amplitude):
+            is_released = self.inputs[k].wish.amplitude and not (excitation.pattern or excitation.response)
+            if before and (self.is_machine or not is_released):
                 excitation = replace(excitation, last=before[k][-1])
-            signals.append(excitation.signal(kind, phases, seed + k, seed, recipe.foci[k] if recipe.foci else None))
+            focus = recipe.foci[k] if recipe.foci else None
+            if self.inputs[k].drive.is_held:
+                signals.append(np.full(rows, self._held_level(recipe, k, seed + k, focus)))
+            elif recipe.levels:
+                signals.append(excitation.stepped(phases, [point[k] for point in recipe.levels]))
+            else:
+                signals.append(excitation.signal(kind, phases, seed + k, seed, focus))
         return signals
+
+    def _held_level(self, recipe: Recipe, number: int, seed: int, focus: Focus | None) -> float:
+        """Of the input with this number."""
+        excitation = self.excitations[number]
+        if focus or self.seed or number >= len(_HELD_LEVELS[0]):
+            return excitation.drawn_level(seed, focus)
+        return excitation.centre + excitation.reach * _HELD_LEVELS[recipe.number % len(_HELD_LEVELS)][number]
 
     def plan(self, recipe: Recipe) -> RunPlan:
         first = self.start.time.value
@@ -151,7 +194,7 @@ def design_runs(
     start: Start, inputs: Sequence[DrivenInput], nu: Sequence[float] | None, seed: int, period: float | None
 ) -> Design:
     """`period` is the user's own time scale."""
-    if not inputs and not nu and start.period_name != "period":
+    if not inputs and not nu and start.period_name != "period" and not _is_machine(start, inputs):
         raise FoamromError(
             f"{start.case.path}: the flow does not swing and none of its inputs varies, so there is nothing to "
             "disturb. Give an -input or a -patch."
@@ -165,12 +208,16 @@ def design_runs(
         raise FoamromError(
             f"{start.case.path}: {start.solver} reads no nu, so the runs cannot have another. Leave -nu out."
         )
+    if _is_machine(start, inputs) and not period:
+        start = _with_its_turn(start, inputs)
     responses = response_times(start) if inputs else {}
     if inputs and start.period_name == TIME_SCALE and all(item.drive.field in responses for item in inputs):
         start = replace(start, period=_scalar_time_scale(start, max(responses[item.drive.field] for item in inputs)))
     cycle = max((item.record.period or 0.0 for item in inputs), default=0.0)
     further = (len(inputs) + 1) / 2
-    if cycle and _only_follows(start, cycle):
+    if _is_machine(start, inputs):
+        usual = max(_TURNS * max(len(inputs) + 1, 3) / 3, _FEWEST_CYCLES * cycle / start.period)
+    elif cycle and _only_follows(start, cycle):
         start = start if period else replace(start, period=cycle, period_name="period")
         usual = further * _CYCLES * cycle / start.period
     elif inputs and not nu and start.has_come_to_rest():
@@ -182,6 +229,25 @@ def design_runs(
     usual = max(usual, min(further * _time_for_scalars(start, inputs, responses) / start.period, _MOST_PERIODS))
     excitations = [_excitation(item, start, responses.get(item.drive.field, 0.0)) for item in inputs]
     return Design(start, inputs, excitations, nu, seed, usual)
+
+
+def _is_machine(start: Start, inputs: Sequence[DrivenInput]) -> bool:
+    """Whether its time scale is a turn. A frame at a steady speed only adds forces."""
+    moves = any(zone.moves_mesh for zone in start.item.rotating_zones)
+    return moves or any(isinstance(item.drive, ZoneDrive) for item in inputs)
+
+
+def _with_its_turn(start: Start, inputs: Sequence[DrivenInput]) -> Start:
+    """That of the fastest zone. A flow on a mesh that stands keeps a period of its own, if that is longer."""
+    speeds = {zone.name: abs(float(zone.speeds(start.time.value))) for zone in start.item.rotating_zones}
+    for item in (item for item in inputs if isinstance(item.drive, ZoneDrive)):
+        centre, reach = item.centre_and_reach()
+        speeds[item.drive.name] = max(abs(centre), reach / 2)
+    if not any(speeds.values()):
+        return start
+    turn = math.tau / max(speeds.values())
+    moves = any(zone.moves_mesh for zone in start.item.rotating_zones)
+    return start if not moves and (start.own_period or 0.0) > turn else replace(start, period=turn, period_name=TURN)
 
 
 def _time_for_scalars(start: Start, inputs: Sequence[DrivenInput], responses: dict[str, float]) -> float:
@@ -226,6 +292,8 @@ def tell_ranges(design: Design) -> None:
             digits = max(math.ceil(math.log10(max(-low, high) / (high - low))) + 3, 6)
             listener().say(f"{place}: its {drive.what} varies from {low:.{digits}g} to {high:.{digits}g}.")
         name = item.wish.name
+        if item.drive.is_held:
+            listener().say(f"Under SRF the solver takes no table for {name}, so each run holds one value of it.")
         if item.drive.unit == "K" and excitation.ends[1] < item.drive.centre - 200:
             listener().warn(f"{name} is {item.drive.centre:g} K in the case. Was its -range meant in °C? Add 273.15.")
         if item.wish.amplitude and item.still_varies:
@@ -262,13 +330,21 @@ def with_time_steps(design: Design) -> Design:
         parts = math.ceil(expected / max(_SAFE_COURANT, _STEP_RESERVE * present) - 1e-9)
         outlook = f"The Courant number, {present:.2g} in the case, may reach {expected:.2g} in the runs."
         # A wake's period depends on the step, and its runs are of use only with the case's own.
-        if parts > 1 and start.own_period and not any(one.pattern for one in design.excitations):
+        is_wake = start.own_period and start.period_name != TURN
+        if parts > 1 and is_wake and not any(one.pattern for one in design.excitations):
             listener().say(f"{outlook} If the solver fails, narrow the range, or solve the case with a shorter deltaT.")
         elif parts > 1:
             start = replace(start, step=start.step / parts)
             listener().say(f"{outlook} So their deltaT is {start.step:.4g}, 1/{parts} of the case's.")
-    if tops := [one.pattern.top_frequency for one in design.excitations if one.pattern]:
-        wanted = start.period / np.clip(_PER_WAVE * max(tops), TRAINING_SNAPSHOTS, _MOST_SNAPSHOTS)
+    tops = [one.pattern.top_frequency for one in design.excitations if one.pattern]
+    counts = [min(_PER_WAVE * top, _MOST_SNAPSHOTS) for top in tops]
+    if moving := [zone for zone in start.item.rotating_zones if zone.moves_mesh]:
+        turns = start.period * max(abs(float(zone.speeds(start.time.value))) for zone in moving) / math.tau
+        counts.append(
+            max(_PER_BLADE * blade_count(start), _FEWEST_PER_TURN) * (1 if start.period_name == TURN else turns)
+        )
+    if counts:
+        wanted = start.period / max(*counts, TRAINING_SNAPSHOTS)
         steps = max(round(wanted / start.step), 1)
         start = replace(start, interval=float(f"{wanted:.2g}") if start.adjusts_step else steps * start.step)
     return replace(design, start=start)
@@ -295,6 +371,9 @@ def _courant_numbers(design: Design) -> tuple[float, float]:
         present = max(present, own)
         if item.drive.shape is not None:
             expected = max(expected, start.courant_number(start.time, item.drive.patch, largest * item.drive.shape))
+        if isinstance(item.drive, ZoneDrive) and not sizes[strongest]:  # From rest, the fluid is left behind.
+            frame = start.frames[start.item.rotating_zones.index(item.drive.zone)]
+            expected = max(expected, start.courant_number_of(largest * frame.motion(mesh)))
         if item.drive.is_inflow and sizes[strongest] and _leads(start, item, strongest):
             expected = max(expected, own * largest / sizes[strongest])
     return present, max(present, expected)

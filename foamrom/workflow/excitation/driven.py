@@ -16,12 +16,15 @@ from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.workflow.excitation.runs import require_drivable
 from foamrom.workflow.excitation.scalars import require_no_lost_scalar, scalar_drive, scalar_history
 from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.excitation.zones import walls_on_the_shaft, within_zones, zone_drive
 from foamrom.workflow.preparation.waveforms import OnPatch, recorded_inputs
 
 # An input has stopped varying if the last third of the record holds less than this share of its range.
 _STOPPED = 0.02
 # A record that goes beyond its last cycle by more than this share of it has a start-up, which is not the input's range.
 _START_UP = 0.2
+# Unasked, a machine's steady speed and inflow vary by this share either way. Much more would stall a pump.
+_USUAL_SHARE = 0.15
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,9 @@ class DrivenInput:
 
 def find_drive(start: Start, patch: str, direction: Sequence[float] | None, state: PatchState | None = None) -> Drive:
     """For the patch as it is at the start, or in another `state`."""
+    state = state or start.patch_state(patch)
     try:
-        drive = choose_drive(state or start.patch_state(patch), start.stream(), direction)
+        drive = within_zones(start, choose_drive(state, start.stream(), direction), state)
     except ValueError as error:
         raise FoamromError(f"{start.case.path}: patch {patch} cannot be driven, as {error}.") from None
     require_drivable(start, drive)
@@ -81,8 +85,8 @@ def find_drive(start: Start, patch: str, direction: Sequence[float] | None, stat
 
 
 def named_drive(start: Start, name: str) -> Drive:
-    """For a patch, PATCH_FIELD or a source, as it is at the start."""
-    if drive := _scalar_drive(start, name):
+    """For a rotating zone, a patch, PATCH_FIELD or a source, as it is at the start."""
+    if drive := zone_drive(start, name) or _scalar_drive(start, name):
         return drive
     return find_drive(start, name, None)
 
@@ -108,7 +112,11 @@ def driven_inputs(start: Start, wishes: Sequence[Wish], direction: Sequence[floa
     if not wishes and start.own_period and not any(still_vary):
         return []
     wishes = wishes or [Wish(one.name) for one in signals]
-    inputs = [_of_scalar(start, times, wish) or _on_patch(start, times, wish, direction) for wish in wishes]
+    inputs = [
+        _of_zone(start, times, wish) or _of_scalar(start, times, wish) or _on_patch(start, times, wish, direction)
+        for wish in wishes
+    ]
+    inputs = list(map(_with_usual_amplitude, inputs)) if start.item.rotating_zones else inputs
     for number, item in enumerate(inputs):
         if not (item.wish.amplitude or item.wish.ends or np.ptp(item.history)):
             raise UsageError(f"{item.wish.name} does not vary in the case. Give its -amplitude or its -range.")
@@ -118,6 +126,14 @@ def driven_inputs(start: Start, wishes: Sequence[Wish], direction: Sequence[floa
     return [
         replace(item, followers=tuple(pair for pair in item.followers if pair[0].name not in names)) for item in inputs
     ]
+
+
+def _with_usual_amplitude(item: DrivenInput) -> DrivenInput:
+    """A speed that was only ramped up has not told its range."""
+    drive = item.drive
+    if item.wish.amplitude or item.wish.ends or item.still_varies or not (drive.is_inflow and drive.field == VELOCITY):
+        return item
+    return replace(item, wish=replace(item.wish, amplitude=_USUAL_SHARE * abs(drive.centre) or None))
 
 
 def _record(start: Start, item: OnPatch, values: Floats) -> Waveform:
@@ -141,6 +157,22 @@ def _require_apart(first: DrivenInput, second: DrivenInput) -> None:
         )
 
 
+def _of_zone(start: Start, times: Floats, wish: Wish) -> DrivenInput | None:
+    """It goes first where a patch has the same name."""
+    if not (drive := zone_drive(start, wish.name)):
+        return None
+    history = drive.zone.speeds(times)
+    signal = next((signal for signal in start.findings.signals if signal.name == wish.name), None)
+    followers = dict.fromkeys(walls_on_the_shaft(start, drive))
+    followers |= dict.fromkeys(patch for patch, _ in (signal.followers if signal else ()))
+    pairs = []
+    for patch in followers:
+        follower, values = _drive_and_history(start, patch, None, patch)
+        factor = np.polyfit(history, values, 1)[0] if signal else np.sign(follower.centre / drive.centre)
+        pairs.append((follower, float(factor)))
+    return DrivenInput(wish, drive, times, history, _record(start, drive, history), tuple(pairs))
+
+
 def _of_scalar(start: Start, times: Floats, wish: Wish) -> DrivenInput | None:
     if not (drive := _scalar_drive(start, wish.name)):
         return None
@@ -157,7 +189,14 @@ def _on_patch(start: Start, times: Floats, wish: Wish, direction: Sequence[float
     """The name is that of an input that the case shows, of a patch, or of a component of a patch's velocity."""
     signal = next((signal for signal in start.findings.signals if signal.name == wish.name), None)
     patch = signal.patch if signal else wish.name
-    names = [one.name for one in start.reader.mesh.patches]
+    patches = start.reader.mesh.patches
+    names = [one.name for one in patches]
+    zones = [zone.name for zone in start.item.rotating_zones]
+    if zones and not match_patches([patch, re.sub("_[xyz]$", "", patch)], patches):
+        raise FoamromError(
+            f"{start.case.path}: has no input {patch}. Give a rotating zone ({', '.join(zones)}), or a patch "
+            f"({', '.join(one.name for one in patches if not one.is_constraint)})."
+        )
     if patch not in names and (component := re.fullmatch(r"(.+)_([xyz])", patch)) and component[1] in names:
         patch = component[1]
         direction = np.eye(3)["xyz".index(component[2])].tolist()

@@ -29,6 +29,7 @@ from foamrom.workflow.excitation.driven import Wish, driven_inputs
 from foamrom.workflow.excitation.runs_folder import EXCITE_RECORD, claimed_folder
 from foamrom.workflow.excitation.scalars import scalar_drive
 from foamrom.workflow.excitation.start import Start, find_start
+from foamrom.workflow.excitation.zones import require_moved_mesh
 from foamrom.workflow.preparation.findings import InputFindings
 from foamrom.workflow.settings import checks
 
@@ -56,7 +57,8 @@ def excite(
 ) -> list[str]:
     """Make training runs from the case's last time in the folder `to`, and solve them. Returns their paths.
 
-    An `input` is a patch, PATCH_FIELD for a scalar's value, gradient or flux there, or the name of a scalar's source.
+    An `input` is a patch, PATCH_FIELD for a scalar's value, gradient or flux there, or the name of a scalar's source
+    or of a rotating zone. Where zones rotate, a steady speed or inflow that is given no size varies by 15% either way.
     Each `patch`, and then each `input`, is driven by up to its `amplitude` either way, or over its `range`: "a:b" or a
     pair. In a list of these, None stands for an input that has the other, or that keeps the range it has covered.
     With `nu`, the runs step between those two viscosities. With none of them, the inputs that vary in the case are
@@ -78,6 +80,7 @@ def excite(
     folder = Path(os.path.abspath(to))
     with explained(), single_threaded_blas(), claimed_folder(folder, source, EXCITE_RECORD) as runs:
         start = find_start(source, folder, request["period"])
+        require_moved_mesh(start)
         wishes = list(map(Wish, request["patch"], request["amplitude"], request["range"]))
         stored = runs.stored_request()
         budget = request["periods"]

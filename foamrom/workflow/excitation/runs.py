@@ -14,7 +14,7 @@ from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import PRESSURES, VELOCITY
+from foamrom.openfoam.names import PRESSURES, RELATIVE_VELOCITY, VELOCITY
 from foamrom.openfoam.running.batch import SOLVED_FIELDS, solve_cases
 from foamrom.openfoam.running.cloning import (
     add_to_boundary,
@@ -30,9 +30,11 @@ from foamrom.openfoam.running.drives import PROFILE, Drive
 from foamrom.openfoam.running.restarted_functions import carry_scalars_on
 from foamrom.openfoam.running.scalar_drives import ExpressionDrive, ScalarDrive, SourceDrive, include
 from foamrom.openfoam.running.slurm import JOB_FILE
+from foamrom.openfoam.running.zone_drives import HeldInlet, ZoneDrive
 from foamrom.openfoam.setup.fluid import pressure_is_in_pascal
 from foamrom.openfoam.setup.forks import solver_release
 from foamrom.openfoam.setup.physics import VISCOSITY_FILES
+from foamrom.openfoam.setup.rotation import RotatingZone, rotating_zones
 from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.syntax.directives import STEPS_SUFFIX
 from foamrom.openfoam.syntax.files import locate
@@ -43,6 +45,7 @@ from foamrom.progress import listener
 from foamrom.workflow.cache.records import remove
 from foamrom.workflow.excitation.scalars import shown_value
 from foamrom.workflow.excitation.start import Start
+from foamrom.workflow.excitation.zones import as_stored
 from foamrom.workflow.preparation.findings import last_digit
 from foamrom.workflow.preparation.scalar_inputs import age_of
 from foamrom.workflow.settings.layers import dictionary_layer
@@ -119,9 +122,16 @@ def prepare_run(start: Start, plan: RunPlan, folder: Path) -> None:
             path.unlink()
     for name in dict.fromkeys(drive.name for drive, _ in plan.drives):
         (drive, values), *others = (pair for pair in plan.drives if pair[0].name == name)
-        write_drive_table(draft, drive, np.linspace(plan.start, plan.end, len(values)), values, others)
-        _set_drive(start, case, draft, folders, drive)
+        if isinstance(drive, ZoneDrive):  # An earlier run has turned it further.
+            drive = replace(drive, zone=_zone_in(case, drive))
+        if not drive.is_held:
+            write_drive_table(draft, drive, np.linspace(plan.start, plan.end, len(values)), values, others)
+        _set_drive(start, case, draft, folders, drive, float(values[0]))
     draft.rename(folder)
+
+
+def _zone_in(case: Case, drive: ZoneDrive) -> RotatingZone:
+    return next(zone for zone in rotating_zones(case) if zone.name == drive.name)
 
 
 def write_drive_table(
@@ -176,26 +186,38 @@ def _disturb(start: Start, folders: list[Path], factor: float, phase: float) -> 
     scalars = [scalar.field for scalar in start.transport.scalars]
     pressures = [name for name in PRESSURES if start.case.has_field(start.time, name)]
     for name in (VELOCITY, *pressures, *scalars):
-        for subdomain, rows in subdomain_rows(start.reader.mesh, start.disturbed(name, factor, phase)):
-            set_internal_field(folders[subdomain.index] / name, rows[: subdomain.cell_count])
+        disturbed = start.disturbed(name, factor, phase)
+        # An SRF solver writes U too, and starts from the other.
+        for file, values in dict([(name, disturbed), as_stored(start, start.case, name, disturbed)]).items():
+            for subdomain, rows in subdomain_rows(start.reader.mesh, values):
+                set_internal_field(folders[subdomain.index] / file, rows[: subdomain.cell_count])
     # These belong to the undisturbed flow. The solver makes them anew.
     for folder in folders:
         for path in (folder / FLUX, folder / "Uf", folder / "rho", *folder.glob("*_0")):
             path.unlink(missing_ok=True)
 
 
-def _set_drive(start: Start, case: Case, run: Path, folders: list[Path], drive: Drive) -> None:
+def _set_drive(start: Start, case: Case, run: Path, folders: list[Path], drive: Drive, value: float) -> None:
+    """`value` is the one that it starts with."""
     require_drivable(start, drive)
+    is_com = solver_release(start.case).is_com
+    if isinstance(drive, ZoneDrive):
+        append_entries(run / drive.zone.stated.file, drive.amendment(table_place(drive), value, is_com))
+        return
     if isinstance(drive, SourceDrive):
         append_entries(run / drive.source.file, drive.amendment(table_place(drive)))
         return
-    entries = drive.condition(table_place(drive), solver_release(start.case).is_com)
+    entries = (
+        drive.held_condition(value) if isinstance(drive, HeldInlet) else drive.condition(table_place(drive), is_com)
+    )
+    mesh = start.reader.mesh
+    file, stored = as_stored(start, case, drive.field, read_extended(mesh, case, case.times[-1], drive.field))
     first = 0
-    for subdomain in (piece.subdomain for piece in start.reader.mesh.pieces):
+    for subdomain, rows in subdomain_rows(mesh, stored):
         faces = next(faces for patch, faces in subdomain.patch_faces() if patch.name == drive.patch)
-        values = subdomain.boundary_values(subdomain.read(case, case.times[-1], drive.field))[faces]
+        values = rows[subdomain.cell_count :][faces]
         profile = values if drive.shape is None else drive.shape[first : first + len(values)]
-        set_condition(folders[subdomain.index] / drive.field, drive.patch, entries, values, profile)
+        set_condition(folders[subdomain.index] / file, drive.patch, entries, values, profile)
         first += len(values)
 
 
@@ -237,6 +259,8 @@ def _why_unrepeatable(start: Start) -> str:
     needed = case.field_names(last) & (SOLVED_FIELDS - {FLUX})
     if lacking := sorted(needed - case.field_names(earlier)):
         return f"its time {earlier.name} has no {lacking[0]}"
+    if last in case.moved_times and earlier not in case.moved_times and earlier.value:
+        return f"its time {earlier.name} has no polyMesh/points"
     if last.value - earlier.value > _LONGEST_STRETCH * start.period:
         return "its last two snapshots are too far apart"
     if any(map(_RANDOM_INLET.fullmatch, start.reader.condition_types(VELOCITY, [(case, last)]).values())):
@@ -268,7 +292,9 @@ def _repeat(start: Start, clone: Path) -> str:
     before, after = (read_extended(mesh, case, time, VELOCITY)[: mesh.size] for time in (earlier, last))
     again = read_extended(mesh, repeated, repeated.times[-1], VELOCITY)[: mesh.size]
     miss, change, size = (np.sqrt(mesh.volumes @ np.sum(u**2, axis=1)) for u in (again - after, after - before, after))
-    older = [f"{name}_0" for name in (VELOCITY, *(scalar.field for scalar in start.transport.scalars))]
+    older = [
+        f"{name}_0" for name in (VELOCITY, RELATIVE_VELOCITY, *(scalar.field for scalar in start.transport.scalars))
+    ]
     written = repeated.field_names(repeated.times[-1]) & {FLUX, *older}
     lacking = written - case.field_names(earlier)
     shares = _EXACT if is_fixed else _OTHER_STEPS
@@ -324,6 +350,8 @@ def check_signal(start: Start, run: Path, drive: Drive, times: Floats, values: F
         allowed = 0.02 * np.ptp(values) + 1e-6 * np.abs(values).max() + 1e-12
         if isinstance(drive, ScalarDrive):
             shown = shown_value(start, drive, case, time)
+        elif isinstance(drive, ZoneDrive):
+            shown = float(_zone_in(case, drive).speeds(time.value))
         else:
             state = start.patch_state(drive.patch, (case, time))
             shown = drive.measure(state)

@@ -4,6 +4,7 @@ import re
 import shutil
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from foamrom.basis.streaming import Extent, gram_matrix
 from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, FIXED_VELOCITY
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, read_extended
+from foamrom.equations.frames import Frame, relative_to
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
@@ -22,6 +24,7 @@ from foamrom.openfoam.running.programs import find_program, log_tail
 from foamrom.openfoam.setup.fluid import pressure_is_in_pascal
 from foamrom.openfoam.setup.force_settings import match_patches
 from foamrom.openfoam.setup.forks import fields_rule_out, logged_solvers, named_solver
+from foamrom.openfoam.setup.rotation import SRF_FILE
 from foamrom.openfoam.setup.schemes import solver_step
 from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.syntax.parser import read_dictionary
@@ -30,6 +33,7 @@ from foamrom.parallel.communicator import Communicator
 from foamrom.signals.period import dominant_period
 from foamrom.signals.windows import choose_windows, coordinates
 from foamrom.workflow.postprocessing.forces import require_patches
+from foamrom.workflow.preparation.case_frames import frame_of
 from foamrom.workflow.preparation.cases import TrainingCase, open_training_case
 from foamrom.workflow.preparation.findings import InputFindings
 from foamrom.workflow.preparation.inputs import find_inputs
@@ -46,6 +50,7 @@ _AT_REST = 0.02
 _USUAL_SOLVERS = {"pimpleFoam": "PIMPLE", "foamRun": "PIMPLE", "pisoFoam": "PISO", "icoFoam": "PISO"}
 _BUOYANT_SOLVERS = {"buoyantBoussinesqPimpleFoam": "PIMPLE"}
 _THERMAL_SOLVERS = {"buoyantPimpleFoam": "PIMPLE", "buoyantFoam": "PIMPLE", "foamRun": "PIMPLE"}
+_SRF_SOLVERS = {"SRFPimpleFoam": "PIMPLE"}
 _FROZEN_SOLVERS = {"scalarTransportFoam": "solvers", "foamRun": "solvers"}
 
 
@@ -88,6 +93,11 @@ class Start:
     def time(self) -> Time:
         return self.case.times[-1]
 
+    @cached_property
+    def frames(self) -> list[Frame]:
+        """Those of the rotating zones, at 1 rad/s."""
+        return [frame_of(zone, self.case, self.reader.mesh) for zone in self.item.rotating_zones]
+
     def seconds_per_step(self) -> float:
         with suppress(OSError):
             tail = log_tail(self.case.path / f"log.{self.solver}", 100_000)
@@ -118,10 +128,18 @@ class Start:
         """The largest, at the present step. With a `patch`, that of a flow with these `velocities` in its cells."""
         mesh = self.reader.mesh
         velocity = read_extended(mesh, self.case, time, VELOCITY)
+        zones = zip(self.item.rotating_zones, self.frames, strict=True)
+        frames = [replace(frame, speed=float(zone.speeds(time.value))) for zone, frame in zones]
+        velocity = relative_to(frames, mesh, velocity)
         if patch is not None:
             cells = mesh.owners[mesh.boundary_faces][mesh.ghosts_on([patch])]
             velocity = np.zeros_like(velocity)
             velocity[cells] = velocities
+        return self.courant_number_of(velocity)
+
+    def courant_number_of(self, velocity: Floats) -> float:
+        """For an extended one."""
+        mesh = self.reader.mesh
         fluxes = np.zeros(len(velocity))
         for side in (mesh.owners, mesh.neighbours):
             fluxes += np.bincount(side, np.abs(np.einsum("fc,fc->f", velocity[side], mesh.areas)), len(velocity))
@@ -180,7 +198,7 @@ class Start:
 def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
     comm = Communicator()
     item = open_whole_case(folder, folder)
-    solvers = _likely_solvers(item.case, item.transport)
+    solvers = _likely_solvers(item)
     scalars = [scalar.field for scalar in item.transport.scalars]
     pressures = [] if item.transport.is_frozen else [item.transport.solved_pressure]
     if lacking := [name for name in (*pressures, *scalars) if not item.case.has_field(item.times[-1], name)]:
@@ -200,7 +218,7 @@ def find_start(folder: Path, scratch: Path, period: float | None) -> Start:
     if not period:
         period = _passing_time(case, reader.mesh)
         name = TIME_SCALE
-    if period == np.inf and not scalars:
+    if period == np.inf and not scalars and not item.rotating_zones:
         raise without_time_scale(case)
     return Start(item, reader, solvers, solver_step(case, case.times[-1]), period, name, settled, own_period, findings)
 
@@ -215,24 +233,27 @@ def without_time_scale(case: Case) -> FoamromError:
     return FoamromError(f"{case.path}: the fluid is at rest, so it has no time scale. Give one with -period.")
 
 
-def _solvers_for(case: Case, transport: Transport) -> dict[str, str]:
-    if transport.is_frozen:
+def _solvers_for(item: TrainingCase) -> dict[str, str]:
+    if item.transport.is_frozen:
         return _FROZEN_SOLVERS
-    if pressure_is_in_pascal(case):
+    if any(zone.stated.file == SRF_FILE for zone in item.rotating_zones):
+        return _SRF_SOLVERS
+    if pressure_is_in_pascal(item.case):
         return _THERMAL_SOLVERS
-    return _BUOYANT_SOLVERS if transport.weight else _USUAL_SOLVERS
+    return _BUOYANT_SOLVERS if item.transport.weight else _USUAL_SOLVERS
 
 
-def _likely_solvers(case: Case, transport: Transport) -> tuple[str, ...]:
+def _likely_solvers(item: TrainingCase) -> tuple[str, ...]:
     """By the logs, then by controlDict and the dictionaries in fvSolution."""
+    case = item.case
     application = named_solver(read_dictionary(case.path / "system/controlDict", case.path))
     loops: Entries = {}
     with suppress(FoamromError):
         loops = read_dictionary(case.path / "system/fvSolution", case.path)
     logged = logged_solvers(case)
-    fitting = _solvers_for(case, transport)
+    fitting = _solvers_for(item)
     usual = [name for name, loop in fitting.items() if loop in loops and shutil.which(name)]
-    others = {*_USUAL_SOLVERS, *_BUOYANT_SOLVERS, *_THERMAL_SOLVERS, *_FROZEN_SOLVERS} - set(fitting)
+    others = {*_USUAL_SOLVERS, *_BUOYANT_SOLVERS, *_THERMAL_SOLVERS, *_SRF_SOLVERS, *_FROZEN_SOLVERS} - set(fitting)
     is_unfit = application in others or application.lower().endswith("simplefoam") or fields_rule_out(case, application)
     named = [application] if application else []
     solvers = [*named, *logged] if application in logged else logged

@@ -1,11 +1,11 @@
 """A case's rotating zones on the mesh: their frames, their speeds as inputs, and the walls that turn with them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Bools, Floats, Ints
 from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
 from foamrom.discretisation.finite_volume.gauss import unit_normals
@@ -18,11 +18,11 @@ from foamrom.equations.terms import Term
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.setup.rotation import RotatingZone
+from foamrom.parallel.communicator import on_root
 from foamrom.signals.tuning import STEADY_INPUT
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.findings import Signal
 
-SPEED_UNIT = "rad/s"
 #: The solver takes these from the mesh's last step, so they lag the speed, and follow a chord and not the circle.
 MOVING_WALLS = frozenset({"movingWallVelocity"})
 # A wall keeps to its frame within this share of the frame's velocity: six digits, of the time and so the angle too.
@@ -52,35 +52,54 @@ def case_frames(item: TrainingCase, training: Training, mesh: LocalMesh) -> list
     return frames
 
 
-def zone_speeds(cases: Sequence[TrainingCase]) -> list[Signal]:
-    """Each zone's at the snapshots of all cases, whether it varies or not."""
+@dataclass(frozen=True, eq=False)
+class RecordedRotation:
+    """What the zones did in the snapshots of all cases. Its methods are collective."""
+
+    mesh: LocalMesh
+    #: For each zone: its frame at 1 rad/s, and its speed whether that varies or not.
+    frames: list[Frame]
+    speeds: list[Signal]
+    #: The snapshots but each run's first, whose walls still have the old speed if the run was started at a new one.
+    later: Bools
+
+    @classmethod
+    def of(cls, cases: Sequence[TrainingCase], mesh: LocalMesh) -> "RecordedRotation":
+        frames = [frame_of(zone, cases[0].case, mesh) for zone in cases[0].rotating_zones]
+        later = np.concatenate([np.arange(len(item.times)) >= min(len(item.times) - 1, 1) for item in cases])
+        return cls(mesh, frames, on_root(mesh.comm, lambda: _speeds(cases)), later)
+
+    def signals(self) -> list[Signal]:
+        return [one for one in self.speeds if np.ptp(one.values) > STEADY_INPUT * np.abs(one.values).max()]
+
+    def reaches(self, ghosts: Ints) -> bool:
+        return any(self.mesh.comm.sum(int(frame.inside[self.mesh.size + ghosts].sum())) for frame in self.frames)
+
+    def explains(self, kinds: set[str], ghosts: Ints, velocities: Floats) -> bool:
+        """Whether a patch with these types of condition and velocities (snapshots, ghosts, 3) only turns along."""
+        if kinds <= MOVING_WALLS:
+            return True
+        if "rotatingWallVelocity" in kinds and self.signals():  # It has a speed of its own, which follows the input.
+            return False
+        mesh = self.mesh
+        values = velocities[self.later]
+        carried = np.zeros_like(values)
+        for frame, speed in zip(self.frames, self.speeds, strict=True):
+            carried += speed.values[self.later, None, None] * frame.motion(mesh)[mesh.size + ghosts]
+        # A face may also stand, and has the frame's rounding even then, if its velocity was stored relative to that.
+        misses = np.minimum(*(np.ptp(part, axis=0).max(axis=1) for part in (values, values - carried)))
+        own, of_frames = (np.abs(part).max(axis=(0, 2)) for part in (values, carried))
+        rounding = STEADY_INPUT * max(mesh.comm.all_gather(float(of_frames.max(initial=0.0))))
+        return not mesh.comm.sum(int(np.sum(misses > _WITH_THE_FRAME * np.minimum(own, of_frames) + rounding)))
+
+
+def _speeds(cases: Sequence[TrainingCase]) -> list[Signal]:
     by_case = [
         {zone.name: zone.speeds([time.value for time in item.times]) for zone in item.rotating_zones} for item in cases
     ]
     return [
-        Signal(name, "", VELOCITY, SPEED_UNIT, np.concatenate([speeds[name] for speeds in by_case]))
-        for name in by_case[0]
+        Signal(name, "", VELOCITY, "rad/s", np.concatenate([speeds[name] for speeds in by_case])) for name in by_case[0]
     ]
-
-
-def is_varying(speed: Signal) -> bool:
-    return bool(np.ptp(speed.values) > STEADY_INPUT * np.abs(speed.values).max())
-
-
-def turns_with_frames(
-    mesh: LocalMesh, ghosts: Ints, values: Floats, frames: Sequence[Frame], speeds: Sequence[Signal]
-) -> bool:
-    """Whether the velocities (snapshots, ghosts, 3) on a patch in a frame vary only as the frame's do. Collective."""
-    if not mesh.comm.sum(sum(int(frame.inside[mesh.size + ghosts].sum()) for frame in frames)):
-        return False
-    carried = np.zeros_like(values)
-    for frame, speed in zip(frames, speeds, strict=True):
-        carried += speed.values[:, None, None] * frame.motion(mesh)[mesh.size + ghosts]
-    # A face may also stand, and has the frame's rounding even then, if its velocity was stored relative to that.
-    misses = np.minimum(*(np.ptp(part, axis=0).max(axis=1) for part in (values, values - carried)))
-    own, of_frames = (np.abs(part).max(axis=(0, 2)) for part in (values, carried))
-    rounding = STEADY_INPUT * max(mesh.comm.all_gather(float(of_frames.max(initial=0.0))))
-    return not mesh.comm.sum(int(np.sum(misses > _WITH_THE_FRAME * np.minimum(own, of_frames) + rounding)))
 
 
 def seal_walls(basis: Floats, mesh: LocalMesh, ghosts: Ints, frames: Sequence[Frame]) -> None:

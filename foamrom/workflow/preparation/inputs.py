@@ -14,7 +14,6 @@ from foamrom.discretisation.finite_volume.conditions import FIXED_PRESSURE, pres
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, SnapshotFiles, read_extended
 from foamrom.discretisation.mesh.subdomain import NO_SLIP_TYPES
-from foamrom.equations.frames import Frame
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
 from foamrom.model.waveform import Waveform
@@ -33,7 +32,7 @@ from foamrom.openfoam.syntax.values import Unevaluated, as_items, as_switch, is_
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.outlets import OutletRecord, response_lag
 from foamrom.signals.tuning import STEADY_INPUT
-from foamrom.workflow.preparation.case_frames import MOVING_WALLS, frame_of, is_varying, turns_with_frames, zone_speeds
+from foamrom.workflow.preparation.case_frames import RecordedRotation
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.findings import (
     WEAKEST_SHAPE,
@@ -68,10 +67,9 @@ def find_inputs(
     scalars: Mapping[str, SnapshotFiles] = {},
 ) -> InputFindings:
     """`velocities` and `scalars` hold the snapshots of all cases, on the mesh. The flow's come first. Collective."""
-    speeds = on_root(reader.mesh.comm, lambda: zone_speeds(cases))
-    frames = [frame_of(zone, cases[0].case, reader.mesh) for zone in cases[0].rotating_zones]
+    rotation = RecordedRotation.of(cases, reader.mesh)
     # They go first, so that what moves in proportion to a speed follows it, and not the other way round.
-    findings = InputFindings(list(filter(is_varying, speeds)))
+    findings = InputFindings(rotation.signals())
     runs = [[(item.case, time) for time in item.times] for item in cases]
     velocity_conditions = [reader.sample(VELOCITY, snapshots[-1]).patches for snapshots in runs]
     transport = cases[0].transport
@@ -84,11 +82,7 @@ def find_inputs(
         of_velocity = [conditions[patch.name] for conditions in velocity_conditions]
         of_pressure = [conditions.get(patch.name, PatchField("")) for conditions in pressure_conditions]
         if all(prescribes_velocity(u.type, p.type or None) for u, p in zip(of_velocity, of_pressure, strict=True)):
-            if frames and _turns(reader.mesh, patch.name, of_velocity, velocities, frames, speeds):
-                findings.turning.append(patch.name)
-                findings.explained.append(patch.name)
-            else:
-                _add_velocity(findings, reader.mesh, patch.name, of_velocity, velocities)
+            _add_velocity(findings, reader.mesh, patch.name, of_velocity, velocities, rotation)
         elif not patch.is_constraint and all(
             map(partial(_prescribes_pressure, reader, solved, patch.name), of_pressure, runs)
         ):
@@ -96,7 +90,7 @@ def find_inputs(
     for name, files in scalars.items():
         add_scalar(findings, reader, cases, name, files)
     # A zone may have the name of a patch.
-    zones = [speed.name for speed in speeds]
+    zones = [speed.name for speed in rotation.speeds]
     findings.signals, notes = independent(
         [
             replace(one, name=f"{one.name}_{one.field}") if one.patch and one.name in zones else one
@@ -107,27 +101,21 @@ def find_inputs(
     return findings
 
 
-def _turns(
+def _add_velocity(
+    findings: InputFindings,
     mesh: LocalMesh,
     patch: str,
     conditions: list[PatchField],
     velocities: SnapshotFiles,
-    frames: Sequence[Frame],
-    speeds: Sequence[Signal],
-) -> bool:
-    """Whether the patch moves with a zone, unbidden. A wall that is given the same speed follows that input."""
-    if all(condition.type in MOVING_WALLS for condition in conditions):
-        return True
-    if any(map(is_varying, speeds)) and any(condition.type == "rotatingWallVelocity" for condition in conditions):
-        return False
-    ghosts = mesh.ghosts_on([patch])
-    return turns_with_frames(mesh, ghosts, _boundary_velocities(mesh, velocities, ghosts), frames, speeds)
-
-
-def _add_velocity(
-    findings: InputFindings, mesh: LocalMesh, patch: str, conditions: list[PatchField], velocities: SnapshotFiles
+    rotation: RecordedRotation,
 ) -> None:
-    is_still = all(condition.type in NO_SLIP_TYPES for condition in conditions)
+    kinds = {condition.type for condition in conditions}
+    ghosts = mesh.ghosts_on([patch])
+    if rotation.reaches(ghosts) and rotation.explains(kinds, ghosts, _boundary_velocities(mesh, velocities, ghosts)):
+        findings.turning.append(patch)
+        findings.explained.append(patch)
+        return
+    is_still = kinds <= NO_SLIP_TYPES
     signals = [] if is_still else _velocity_signals(mesh, patch, conditions, velocities)
     if signals != [] and all(condition.type in _ANSWERING for condition in conditions):
         _add_outcome(findings, patch, "velocity", conditions[0].type)
