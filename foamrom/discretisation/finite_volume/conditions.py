@@ -146,12 +146,17 @@ def _slip_shares(normals: Floats, on_face: Floats, in_cell: Floats) -> Floats:
 
 
 def fixed_pressure(mesh: LocalMesh, pressure_types: Mapping[str, str], velocity: VelocityConditions) -> Ints:
-    """The ghosts on which p is prescribed. Where its type does not tell, it is wherever the velocity is free."""
+    """The ghosts on which p is prescribed. Where its type does not tell, it is wherever the velocity is free.
+
+    On a sliding interface, the other side prescribes it.
+    """
     fixed = np.zeros(mesh.halo.size, bool)
     for number, patch in enumerate(mesh.patches):
         faces = mesh.boundary.patches == number
         kind = pressure_types.get(patch.name)
-        if kind not in _FREE_PRESSURE:
+        if patch.name in mesh.sliding_patches:
+            fixed[faces] = True
+        elif kind not in _FREE_PRESSURE:
             fixed[faces] = (kind in FIXED_PRESSURE) | (velocity.kinds[faces] == _FREE)
     return np.flatnonzero(fixed)
 
