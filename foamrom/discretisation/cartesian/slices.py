@@ -33,6 +33,8 @@ class Slice:
     cells: Ints
     #: On the root, for each pixel its row among the gathered values, or -1 in solids.
     pixels: Ints
+    #: Of the pixels' centres, in their order.
+    grid: Grid
 
     def gather(self, fields: Floats) -> Floats:
         """The values of the slice's cells, on the root."""
@@ -65,9 +67,11 @@ def is_three_dimensional(mesh: LocalMesh) -> bool:
     return len(mesh.axes) == 3 and not any(patch.type == "wedge" for patch in mesh.patches)
 
 
-def slices(mesh: LocalMesh, region: Region) -> list[Slice]:
-    """One view of a 2D or wedge case, and two of a 3D case."""
+def slices(mesh: LocalMesh, region: Region, first_normal: int | None = None) -> list[Slice]:
+    """One view of a 2D or wedge case, and two of a 3D case, whose first may be chosen."""
     by_length = np.argsort(mesh.box[1] - mesh.box[0], kind="stable").tolist()
+    if is_three_dimensional(mesh):
+        by_length.sort(key=lambda axis: axis != first_normal)
     normals = [axis for axis in by_length if axis not in mesh.axes][:1]
     normals = normals or by_length[: 1 + is_three_dimensional(mesh)]
     return [_slice(mesh, region.box, normal, region.middle[normal]) for normal in normals]
@@ -80,7 +84,8 @@ def _slice(mesh: LocalMesh, view: Floats, normal: int, place: float) -> Slice:
     counts[normal] = 1
     origin = view[0] + lengths / counts / 2
     origin[normal] = place
-    located = locate_points(mesh, Grid(origin, lengths / counts, counts))
+    grid = Grid(origin, lengths / counts, counts)
+    located = locate_points(mesh, grid)
     cells, rows = np.unique(located.cells, return_inverse=True)
     pixels = np.full(counts[across] * counts[up], -1, np.int32)
     first = 0
@@ -88,4 +93,4 @@ def _slice(mesh: LocalMesh, view: Floats, normal: int, place: float) -> Slice:
         pixels[indices] = first + their_rows
         first += count
     extent = np.array([*view[:, across], *view[:, up], place])
-    return Slice(mesh, (across, up, normal), extent, cells, pixels.reshape(counts[up], counts[across]))
+    return Slice(mesh, (across, up, normal), extent, cells, pixels.reshape(counts[up], counts[across]), grid)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -17,7 +18,8 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import Field, PatchField, face_values
 from foamrom.openfoam.case.folders import Time, time_directories
 from foamrom.openfoam.case.poly_mesh import MeshLayout, Patch, mesh_geometry
-from foamrom.openfoam.setup.moved_mesh import zone_numbers
+from foamrom.openfoam.case.writing import write_moved_points
+from foamrom.openfoam.setup.moved_mesh import points_of_cells, zone_numbers
 from foamrom.openfoam.setup.rotation import MRF_FILE, SRF_FILE, RotatingZone
 from foamrom.openfoam.syntax.values import as_switch, matches
 
@@ -92,15 +94,44 @@ class Turning:
             velocities[numbers == number] = zone.unit_velocities(points[numbers == number])
         return velocities
 
+    def frame_on_rows(self) -> Floats:
+        """k × r in the cells, and then on the boundary."""
+        return np.vstack([self._frame_in_cells, *self._frame_on_patches.values()])
+
+    @cached_property
+    def _moving_points(self) -> tuple[Floats, list[Ints]]:
+        mesh = self.case.read_mesh(self.subdomain)
+        return mesh.points, [points_of_cells(mesh, self.numbers == k) for k in range(len(self.moving_zones))]
+
+    def points(self, angles: Floats) -> Floats:
+        """The mesh's, with the zones that move it at these angles."""
+        first, labels = self._moving_points
+        points = first.copy()
+        for zone, moving, angle in zip(self.moving_zones, labels, angles, strict=True):
+            points[moving] = zone.turned(first[moving], angle)
+        return points
+
+    def write_points(self, time_folder: Path, angles: Floats) -> None:
+        if self.moving_zones:
+            write_moved_points(time_folder, self.points(angles))
+
+    def turned(self, values: Floats, angles: Floats, cells: Ints | slice | None = None) -> Floats:
+        """Into the solver's frame: the values at these cells, or else on all rows."""
+        if cells is None:
+            cells = np.concatenate([np.arange(len(self.numbers)), *self.face_cells.values()])
+        return turn(values, self.numbers[cells], self.rotations(angles))
+
     def rotations(self, angles: Floats) -> list[Floats]:
         return [zone.rotation(angle) for zone, angle in zip(self.moving_zones, angles, strict=True)]
 
     def turned_back(self, field: Field, time: Time) -> Field:
         rotations = self.rotations(-self._motion_at(time)[1])
-        patches = {name: self.turned_condition(name, condition, rotations) for name, condition in field.patches.items()}
+        patches = {
+            name: self._turned_condition(name, condition, rotations) for name, condition in field.patches.items()
+        }
         return replace(field, internal=turn(field.internal, self.numbers, rotations), patches=patches, offset=None)
 
-    def turned_condition(self, patch: str, condition: PatchField, rotations: Sequence[Floats]) -> PatchField:
+    def _turned_condition(self, patch: str, condition: PatchField, rotations: Sequence[Floats]) -> PatchField:
         numbers = self.numbers[self.face_cells[patch]]
         if not np.any((numbers >= 0) & (numbers < len(rotations))):
             return condition

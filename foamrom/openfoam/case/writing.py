@@ -160,6 +160,10 @@ def copy_mesh(case: Case, subdomain: int, target_polymesh_dir: Path) -> None:
     _write_labels(target_polymesh_dir / "boundaryProcAddressing", np.array(numbers, np.int32))
 
 
+def write_moved_points(time_folder: Path, points: Floats) -> None:
+    _write_points(time_folder / "polyMesh/points", points)
+
+
 def write_case_skeleton(case: Case, target: Path, foam_file_name: str) -> None:
     """Write system/, the .foam file and, for a decomposed case that has it, the undecomposed mesh."""
     parts = {"numberOfSubdomains": case.subdomains, "method": "simple"}

@@ -202,10 +202,10 @@ def _on_a_moving_mesh(scalars: TransportReading, zones: Sequence[RotatingZone], 
         cause = "has a sliding interface" if slides else "turns about an axis that is not vertical"
         warnings.append(f"The model lacks the buoyancy, since the mesh {cause}. The fit may or may not make up for it.")
         transport = replace(transport, buoyancy=None)
-    if slides and (names := " ".join(scalar.field for scalar in transport.scalars)):
+    if slides and (names := tuple(scalar.field for scalar in transport.scalars)):
         warnings.append(
-            f"The model has no equation for {names.replace(' ', ', ')}, since the mesh has a sliding interface. "
-            f'-fields "({names})" adds a regression on the flow.'
+            f"The model has no equation for {', '.join(names)}, since the mesh has a sliding interface. What is "
+            f'written is a regression on the flow, whose error -fields "({" ".join(names)})" reports.'
         )
-        transport = replace(transport, scalars=())
+        transport = replace(transport, scalars=(), regressed=names)
     return replace(scalars, transport=transport, warnings=tuple(warnings))

@@ -79,3 +79,5 @@ class Transport:
     weight: Buoyancy | None = None
     #: The level that the solver adds to p_rgh in p, in their units.
     pressure_reference: float = 0.0
+    #: The scalars whose equations the model cannot have, and which are written as regressions on the flow.
+    regressed: tuple[str, ...] = ()

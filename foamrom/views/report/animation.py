@@ -66,14 +66,17 @@ def _film_images(film: Film, frames: _Frames) -> list[Image.Image]:
         colormaps[name](np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes()
         for name in (frames.colour_map, "magma_r")
     )
-    shrink = max(np.sqrt(film.pixels.size / _MOST_PANEL_PIXELS), 1.0)
-    pixels = film.pixels[::-1][np.ix_(*(np.arange(0, count - 0.5, shrink).astype(int) for count in film.pixels.shape))]
-    height, width = pixels.shape
+    # They differ from frame to frame where the mesh turns.
+    rasters = np.broadcast_to(film.pixels, (len(film.times), *film.pixels.shape[-2:]))[:, ::-1]
+    shrink = max(np.sqrt(rasters[0].size / _MOST_PANEL_PIXELS), 1.0)
+    kept = np.ix_(*(np.arange(0, count - 0.5, shrink).astype(int) for count in rasters.shape[1:]))
+    height, width = rasters[0][kept].shape
     font = ImageFont.truetype(f"{get_data_path()}/fonts/ttf/DejaVuSans.ttf", 13)
     step = np.array((0, height + _LABEL_HEIGHT) if width > _WIDE * height else (max(width, 260) + _GAP, 0))
     size = 2 * step + (max(width, 260), height + _LABEL_HEIGHT)
     images = []
-    for time, frame in zip(film.times, levels, strict=True):
+    for time, frame, raster in zip(film.times, levels, rasters, strict=True):
+        pixels = raster[kept]
         image = Image.new("P", tuple(size.tolist()), _PAPER)
         image.putpalette(palette + bytes((150, 150, 150, 255, 255, 255, 28, 28, 28)))
         labels = (

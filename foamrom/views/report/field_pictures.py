@@ -38,9 +38,11 @@ class Gallery:
 def basis_gallery(view: View, is_steady: bool = False) -> Gallery:
     """A steady flow has no modes to show."""
     pictures = [_speed(view, "Mean flow, |U|", view.basis[:, :, 0], view.basis[:, :, 0])]
-    for mode in () if is_steady else range(1, min(view.basis.shape[2], LEADING_MODES + 1)):
-        component = int(np.argmax(np.sum(view.basis[view.pixels[view.pixels >= 0], :, mode] ** 2, axis=0)))
-        pictures.append(_signed(view, f"Mode {mode}, {'xyz'[component]} component", view.basis[:, component, mode]))
+    # The first states may hold an angle, and have no field.
+    modes = [mode for mode in np.moveaxis(view.basis, 2, 0)[1:] if mode.any() and not is_steady]
+    for k, mode in enumerate(modes[:LEADING_MODES], 1):
+        component = int(np.argmax(np.sum(mode[view.pixels[view.pixels >= 0]] ** 2, axis=0)))
+        pictures.append(_signed(view, f"Mode {k}, {'xyz'[component]} component", mode[:, component]))
     shown = LEADING_MODES if is_steady else _SCALAR_MODES
     for name, fields in view.scalars.items():
         mean, *modes = fields.T
@@ -102,7 +104,8 @@ def _picture(view: View | Film, title: str, shares: Floats, colour_map: str, end
     colours = colormaps[colour_map]
     # A solid's pixel is -1, and so takes the level that is appended.
     levels = np.append(np.rint(np.clip(shares, 0, 1) * (_LEVELS - 1)), _LEVELS).astype(np.uint8)
-    image = Image.fromarray(levels[view.pixels[::-1]])
+    last = view.pixels.reshape(-1, *view.pixels.shape[-2:])[-1]
+    image = Image.fromarray(levels[last[::-1]])
     image.putpalette(colours(np.linspace(0, 1, _LEVELS), bytes=True)[:, :3].tobytes() + bytes(_SOLID))
     return Picture(title, embedded_image(image), colour_bar(colour_map), ends)
 

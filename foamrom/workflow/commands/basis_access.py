@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.mesh.turning import Turning, turn
 from foamrom.errors import FoamromError, explained
 from foamrom.model.inputs import GivenInputs
 from foamrom.openfoam.case.poly_mesh import read_label_file
@@ -56,7 +58,10 @@ class Basis:
 
     @cached_property
     def modes(self) -> dict[str, Floats]:
-        """By the field that they belong to: (r, cells, 3) for a vector, and (r, cells) for a scalar."""
+        """By the field that they belong to: (r, cells, 3) for a vector, and (r, cells) for a scalar.
+
+        Where the mesh moves they are in each zone's own frame, and those of the angles' states are zero.
+        """
         return {
             block.field: _plain(np.moveaxis(self._stored(block.field)[..., -block.modes :], 2, 0).copy())
             for block in self._model.variables.blocks
@@ -92,6 +97,7 @@ class Basis:
 
         `inputs` and `times` are as for `Model.outputs`. A prediction, or any part of one, brings its own.
         "phi" is (..., faces), and "wallShearStress" (..., wall faces, 3) at the case's viscosity or `nu`: see `faces`.
+        Where the mesh moves, vectors are as the solver stores them: in fixed axes, at the cells that have turned.
         """
         model = self._model
         if model.inputs and inputs is None and times is None and getattr(states, "times", None) is None:
@@ -106,7 +112,7 @@ class Basis:
         fields = _Fields(partial(self._face_values, values=values, nu=viscosity))
         for name, field in self._fields.items():
             factors = field.factors(values.reshape(-1, values.shape[-1]))
-            rows = _plain(np.tensordot(factors, self._stored(name), (1, 2)))
+            rows = _plain(self._turned(np.tensordot(factors, self._stored(name), (1, 2)), values, self._order))
             fields[name] = rows.reshape(*values.shape[:-1], *rows.shape[1:])
         fields.update({name: fields[name] for name in self._on_faces.derived.asked})
         return fields
@@ -131,7 +137,8 @@ class Basis:
         """The mesh as a `pyvista.UnstructuredGrid`, with the fields of one state as cell data."""
         if np.ndim(state) != 1:
             raise FoamromError(f"to_pyvista takes one state, not an array of the shape {np.shape(state)}")
-        grid = self._grid.copy(deep=False)
+        angles = self._model.variables.angles(np.asarray(state))
+        grid = self._grid_at(angles) if len(angles) else self._grid.copy(deep=False)
         fields = self.fields(state, inputs)
         grid.cell_data.update({name: fields[name] for name in self._fields})
         return grid
@@ -144,6 +151,12 @@ class Basis:
             starts = np.cumsum([0, *(part.subdomain.face_count for part in parts)])
             walls = np.concatenate([start + part.labels for start, part in zip(starts, parts, strict=False)])
             order = np.searchsorted(walls, order[np.isin(order, walls)])
+            firsts = np.cumsum([0, *(part.subdomain.cell_count for part in parts)])
+            cells = [
+                first + part.subdomain.face_cells[np.isin(part.subdomain.boundary_labels(), part.labels)]
+                for first, part in zip(firsts, parts, strict=False)
+            ]
+            made = self._turned(made, values, np.concatenate(cells))
         rows = _plain(made[:, order])
         return rows.reshape(*values.shape[:-1], *rows.shape[1:])
 
@@ -177,6 +190,22 @@ class Basis:
             order = order[np.argsort(of_faces[order], kind="stable")]
         return of_faces[order], order
 
+    def _turned(self, fields: Floats, values: Floats, cells: Ints) -> Floats:
+        """Fields (times, places, components) into the solver's frame, in place. They are in or beside these cells."""
+        variables = self._model.variables
+        if variables.shafts:
+            turnings = self._turnings
+            numbers = np.concatenate([turning.numbers for turning in turnings])[cells]
+            states = values.reshape(-1, values.shape[-1])[:, variables.state_places.start - 1 :]
+            for field, angles in zip(fields, variables.angles(states), strict=True):
+                field[:] = turn(field, numbers, turnings[0].rotations(angles))
+        return fields
+
+    @property
+    def _turnings(self) -> list[Turning]:
+        """One for each subdomain, or none."""
+        return list(filter(None, (piece.subdomain.turning(self._basis.case) for piece in self._basis.mesh.pieces)))
+
     def _stored(self, name: str) -> Floats:
         if name not in self._in_order:
             self._in_order[name] = self._fields[name].load()[self._order]
@@ -195,6 +224,11 @@ class Basis:
     def _grid(self) -> Any:
         case = self._basis.case
         return polyhedral_grid([case.read_mesh(number) for number in range(case.subdomains)], self._order)
+
+    def _grid_at(self, angles: Floats) -> Any:
+        case = self._basis.case
+        meshes = [replace(case.read_mesh(one.subdomain), points=one.points(angles)) for one in self._turnings]
+        return polyhedral_grid(meshes, self._order)
 
 
 def _plain(fields: Floats) -> Floats:

@@ -6,7 +6,9 @@ import numpy as np
 
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import EDDY_VISCOSITY, TEMPERATURE, THERMAL_DIFFUSIVITY
+from foamrom.openfoam.setup.moved_mesh import sliding_couples
 from foamrom.openfoam.setup.physics import Physics
+from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme
 from foamrom.openfoam.setup.transport import Scalar, ScalarSource
 from foamrom.workflow.settings.layers import Settings
@@ -25,12 +27,14 @@ def describe(case: Case, physics: Physics, nu: float | None, settings: Settings)
         equations = [
             _momentum(physics, nu, scheme, is_turbulent and bool(settings.eddy_viscosity)),
             *_pressure(physics),
+            *_rotation(case, physics.rotating_zones),
         ]
         left_out += _left_out_of_momentum(case, physics, scheme, is_turbulent, settings)
     for scalar in transport.scalars:
-        equations.append(_scalar_equation(scalar, is_turbulent))
+        equations.append(_scalar_equation(scalar, is_turbulent, bool(physics.rotating_zones)))
         left_out += _left_out_of_scalar(case, scalar, is_turbulent)
-    has_equation = TEMPERATURE in (*(scalar.field for scalar in transport.scalars), *(settings.transport or ()))
+    solved = (*(scalar.field for scalar in transport.scalars), *transport.regressed)
+    has_equation = TEMPERATURE in (*solved, *(settings.transport or ()))
     if not has_equation and len(case.times) > 1 and case.has_field(case.times[-1], TEMPERATURE):
         left_out.append(
             f"The equation of {TEMPERATURE}, which the snapshots hold. "
@@ -56,6 +60,9 @@ def _momentum(physics: Physics, nu: float | None, scheme: ConvectionScheme, has_
         details = [f"nu follows the strain rate: {law.description}"]
     if has_eddy_viscosity:
         terms.append("+ div(mean(nut) (grad(U) + grad(U)^T))")
+    if physics.rotating_zones:
+        terms.append("+ omega ((k x r).grad(U) - k x U)")
+        details.append(f"omega acts in {', '.join(zone.name for zone in physics.rotating_zones)}")
     if physics.porous_zones:
         is_inertial = any(np.any(zone.forchheimer) for zone in physics.porous_zones)
         terms.append("- (nu d + |U| f/2) U" if is_inertial else "- nu d U")
@@ -78,12 +85,23 @@ def _pressure(physics: Physics) -> Iterator[str]:
         yield f"p: stored as {stored}{level}, with the boundary conditions of {transport.solved_pressure}"
 
 
-def _scalar_equation(scalar: Scalar, is_turbulent: bool) -> str:
+def _rotation(case: Case, zones: Sequence[RotatingZone]) -> Iterator[str]:
+    sliding = sliding_couples(case)
+    for zone in zones:
+        speeds = zone.speeds([time.value for time in case.times] or [0.0])
+        speed = " to ".join(dict.fromkeys(f"{value:.5g}" for value in (speeds.min(), speeds.max())))
+        details = [f"omega = {speed} rad/s about k = {_vector(zone.axis)} through {_vector(zone.origin)}"]
+        details += [f"slides along {' and '.join(one.couple.sides)}" for one in sliding if zone in one.zones]
+        yield f"{zone.name}: {zone.kind}, from {zone.stated.file}; {'; '.join(details)}"
+
+
+def _scalar_equation(scalar: Scalar, is_turbulent: bool, is_in_frames: bool) -> str:
     name = scalar.field
     parts = [f"{scalar.diffusivity:g}"] if scalar.diffusivity else []
     parts += [_times(scalar.of_viscosity, "nu")] if scalar.of_viscosity else []
     parts += [_times(scalar.of_eddy_viscosity, "mean(nut)")] if scalar.of_eddy_viscosity and is_turbulent else []
     terms = [f"div(D grad({name}))"] if parts else []
+    terms += [f"omega (k x r).grad({name})"] if is_in_frames else []
     terms += [source.name for source in scalar.sources]
     details = [f"D = {' + '.join(parts)}"] if parts else []
     details += [_source(source, name) for source in scalar.sources]
@@ -108,6 +126,8 @@ def _left_out_of_momentum(
         yield "In U: the turbulent stress, for which the fit makes up. -eddyViscosity on adds that of the mean nut."
     if physics.viscosity_law or any(np.any(zone.forchheimer) for zone in physics.porous_zones):
         yield "In U: friction beyond a parabola in the local strain or velocity, for which the fit makes up."
+    if sliding_couples(case):
+        yield "In U: the pressure and the friction that act across a sliding interface, for which the fit makes up."
     if scheme.note:
         yield scheme.note
     conditions = _condition_types(case, physics.transport.solved_pressure)

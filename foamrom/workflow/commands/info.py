@@ -147,8 +147,10 @@ def _rehearse(
 def _conditions(case: Case, mesh: LocalMesh) -> dict[str, str]:
     conditions = {}
     for piece in mesh.pieces if case.times else ():
-        field = piece.subdomain.read(case, case.times[-1], VELOCITY)
+        subdomain = piece.subdomain
+        field = subdomain.read(case, case.times[-1], VELOCITY)
         conditions = {patch.name: field.patches[patch.name].type for patch in mesh.patches}
+        conditions |= dict.fromkeys(subdomain.sliding, "sliding")
     return conditions
 
 

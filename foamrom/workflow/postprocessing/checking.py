@@ -8,7 +8,6 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import CheckedRun, RunningError, are_steady, curve_error, is_calm, rms_from
 from foamrom.basis.training import Training
-from foamrom.discretisation.cartesian.slices import Region, slices
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import run_values
@@ -22,7 +21,7 @@ from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.views.report.content import Film
 from foamrom.workflow.postprocessing.derived_fields import FaceFields
-from foamrom.workflow.postprocessing.pictures import film_frames, take_film
+from foamrom.workflow.postprocessing.pictures import MovingZones, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities, rotation_differences
@@ -117,8 +116,10 @@ def check_run(
         running[WALL_SHEAR_STRESS] = RunningError()
     roots = np.sqrt(mesh.volumes)[:, None]
     activity = basis.state_fields.activity(np.vstack([run.states for run in family.runs]))
-    plane = slices(mesh, Region.around(mesh, activity))[0]
-    unfilmed = np.count_nonzero(times < times[-1] - _FILMED_PERIODS * model.swing_time)
+    moving = replace(MovingZones.of(mesh, basis.case), zones=[zone for zone in other.zones if zone.moves_mesh])
+    plane = moving.planes(moving.region(activity))[0]
+    filmed = moving.turn_time(times[-1]) or _FILMED_PERIODS * model.swing_time
+    unfilmed = np.count_nonzero(times < times[-1] - filmed)
     frames = unfilmed + film_frames(times[unfilmed:], None, _FRAMES)
     on_plane: dict[str, list[Floats]] = {block.name: [] for block in training.blocks}
     first_mode = training.variables.angle_states.stop
@@ -184,7 +185,7 @@ def check_run(
         is_at_rest,
     )
     changes = values[frames, training.variables.input_places]
-    return checked, take_film(plane, basis.state_fields, times[frames], changes, states[frames], on_plane)
+    return checked, take_film(plane, moving, basis.state_fields, times[frames], changes, states[frames], on_plane)
 
 
 def _other_rotation(basis: StoredBasis, other: OtherCase, model: Model, times: Floats) -> list[str]:

@@ -34,6 +34,7 @@ from foamrom.progress import listener
 from foamrom.signals.tuning import MIN_SNAPSHOTS
 from foamrom.workflow.cache.archives import FieldFolder, load_result, save_result
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields, StoredField
+from foamrom.workflow.preparation.case_frames import case_frames
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import MOST_CELLS_UNASKED, OtherFields
 from foamrom.workflow.preparation.snapshots import SnapshotReader
@@ -148,7 +149,8 @@ def save_derived(
             lacking[FLUX] = "its fit failed"
     latest = on_root(mesh.comm, lambda: item.case.field_names(item.times[-1]))
     law = item.viscosity_law
-    stored = [name for name in RESTART_FIELDS if name in latest and name not in fields and others.has(name)]
+    wanted = (*RESTART_FIELDS, *item.transport.regressed)
+    stored = [name for name in wanted if name in latest and name not in fields and others.has(name)]
     turbulence = {}
     for name in stored:
         is_asked = name == EDDY_VISCOSITY and WALL_SHEAR_STRESS in asked
@@ -233,6 +235,11 @@ def _save_flux(
     is_free[np.concatenate([conditions.fixed, conditions.slipping])] = False
     is_free[fixed_pressure(mesh, others.reader.condition_types(PRESSURE, others.snapshots), conditions)] = True
     fluxes = interpolated_fluxes(mesh, velocity.stored)
+    walls = mesh.boundary_faces.start + mesh.ghosts_on([patch.name for patch in mesh.patches if patch.type == "wall"])
+    for frame in case_frames(item, others.training, mesh):
+        # The solver's flux is relative to the frame, and nothing passes through a wall that turns with it.
+        fluxes -= np.outer(frame.fluxes(mesh), frame.speeds(np.eye(fluxes.shape[1])))
+        fluxes[walls[frame.inside[mesh.owners[walls]]]] = 0.0
     fluxes *= item.transport.density
     if others.has(FLUX):
         held = others.reader.holding(FLUX, others.snapshots)

@@ -4,24 +4,26 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Floats, Ints
 from foamrom.basis.predicted import Rebuilder
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import Segment
 from foamrom.discretisation.mesh.regions import faces_of_patches
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.model.inputs import Input
+from foamrom.model.variables import Variables
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.writing import copy_mesh, write_case_skeleton, write_flux, write_wall_stress
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.names import RELATIVE_VELOCITY, VELOCITY
 from foamrom.openfoam.running.result_setup import strings_in, write_motion, write_setup
+from foamrom.openfoam.setup.rotation import SRF_FILE, readable_zones
 from foamrom.parallel.communicator import on_root
 from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_count, thread_map
@@ -30,6 +32,12 @@ from foamrom.workflow.budget import require_disk
 from foamrom.workflow.postprocessing.derived_fields import FaceFields, FaceValues
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.postprocessing.written_conditions import ConditionTexts, Driving, written_conditions
+from foamrom.workflow.postprocessing.written_motion import (
+    ZoneMotion,
+    predicted_motion,
+    relative_velocity,
+    restate_speeds,
+)
 
 # So many times share a pass over the modes, which takes so many cells at a time.
 _BATCH = 7
@@ -67,10 +75,32 @@ class WritingPlan:
     inputs: Sequence[Input]
     #: Whether their values are other than the case's own conditions give.
     has_new_inputs: bool
+    variables: Variables
 
     @property
+    def times(self) -> Floats:
+        return np.array(self.time_names, float)
+
+    @cached_property
+    def motions(self) -> list[ZoneMotion]:
+        return predicted_motion(readable_zones(self.case), self.variables, self.inputs, self.times, self.values)
+
+    @cached_property
     def cell_fields(self) -> PredictedFields:
-        return self.derived.fields
+        fields = PredictedFields(self.derived.fields)
+        for motion in self.motions:
+            if motion.zone.stated.file == SRF_FILE:
+                mesh = self.derived.mesh
+                fields[RELATIVE_VELOCITY] = relative_velocity(fields[VELOCITY], mesh, self.case, motion, self.inputs)
+        return fields
+
+    def angles(self, time: int) -> Floats:
+        return np.array([motion.angles[time] for motion in self.motions if motion.zone.moves_mesh])
+
+    def turned(self, subdomain: Subdomain, time: int, values: Floats, cells: Ints | slice) -> Floats:
+        """From the zones' own frames to the solver's, for values in or beside these cells."""
+        turning = subdomain.turning(self.case)
+        return turning.turned(values, self.angles(time), cells) if turning else values
 
 
 @dataclass(eq=False)
@@ -111,6 +141,10 @@ def write_fields(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, 
             for part in plan.derived.parts(name):
                 write = partial(_write_faces, plan, name, part, targets[part.subdomain.index], advance)
                 thread_map(write, _batches(times))
+        for piece in mesh.pieces:
+            if turning := piece.subdomain.turning(plan.case):
+                for time in times:
+                    turning.write_points(targets[piece.subdomain.index] / plan.time_names[time], plan.angles(time))
     return {name: misses[name] for name in plan.fields}
 
 
@@ -133,6 +167,7 @@ def _write_setup(plan: WritingPlan, mesh: LocalMesh, folder: Path) -> dict[str, 
     patches = [condition for parts in read.values() for part in parts for condition in part.steady.values()]
     strings = set().union(*mesh.comm.all_gather(set().union(*map(strings_in, patches))))
     new_names = on_root(mesh.comm, lambda: write_setup(case, folder, plan.nu, strings))
+    on_root(mesh.comm, lambda: restate_speeds(plan.motions, plan.times, case, folder))
     return {name: [part.texts(new_names) for part in parts] for name, parts in read.items()}
 
 
@@ -150,6 +185,7 @@ def _write_faces(
         else:
             boundary = np.zeros((len(labels), 3))
             boundary[np.isin(labels, part.labels)] = values
+            boundary = plan.turned(subdomain, time, boundary, subdomain.face_cells)
             write_wall_stress(path, subdomain.computed_patches(boundary), has_density)
     advance(len(times))
 
@@ -193,6 +229,8 @@ def _require_disk(plan: WritingPlan, mesh: LocalMesh, folder: Path, times: range
         for name in plan.derived.derived.written:
             size = subdomain.face_count if name == FLUX else 3 * len(subdomain.face_cells)
             needed += (8 * size + 2 * _BLOCK_BYTES) * len(times)
+        # A mesh of hexahedra has a point for each cell, or two where it is one cell thick.
+        needed += (48 * subdomain.cell_count + 2 * _BLOCK_BYTES) * len(times) * bool(plan.variables.shafts)
     require_disk(mesh.comm, folder, needed, "Give an earlier -endTime or a longer -writeInterval")
 
 
@@ -245,14 +283,16 @@ class _Writer:
             for k, (time, boundary) in enumerate(zip(times, boundaries, strict=True)):
                 path = folder / plan.time_names[time] / self.name
                 conditions = self.conditions(plan.values[time], fields, self.factors[time])
-                written.append(files.enter_context(subdomain.writing(path, dimensions, boundary, conditions)))
+                turned = plan.turned(subdomain, time, boundary, subdomain.face_cells)
+                written.append(files.enter_context(subdomain.writing(path, dimensions, turned, conditions)))
                 if self._is_compared(time):
                     readers[k], on_boundary = self._snapshot(plan.snapshots[time])
                     factors[k] = np.vstack([factors[k], np.eye(1, factors[k].shape[1])])
                     if self.name in plan.free_runs:
                         factors[k] = np.vstack([factors[k], plan.free_runs[self.name][time]])
                         path = path.with_name(f"{self.name}Error")
-                        errors[k] = files.enter_context(subdomain.writing(path, dimensions, boundary - on_boundary))
+                        missed = plan.turned(subdomain, time, boundary - on_boundary, subdomain.face_cells)
+                        errors[k] = files.enter_context(subdomain.writing(path, dimensions, missed))
             rebuilder = Rebuilder(factors, min(_CELLS, count), fields.shape[1])
             measured = [k for k in readers if times[k] >= plan.first_measured]
             for first in range(0, count, _CELLS):
@@ -264,9 +304,9 @@ class _Writer:
                     add_to_total(cells, np.sum(rebuilder.snapshots[measured, :size] - fields[cells, :, 0], axis=0))
                 rebuilder.make(fields[cells], self.volumes[cells])
                 for k, add in enumerate(written):
-                    add(rebuilder.made[k, :size])
+                    add(plan.turned(subdomain, times[k], rebuilder.made[k, :size], cells))
                 for k, add in errors.items():
-                    add(rebuilder.snapshots[k, :size])
+                    add(plan.turned(subdomain, times[k], rebuilder.snapshots[k, :size], cells))
         for k in readers:
             self._record(times[k], rebuilder.misses(k))
         self.advance(len(times))

@@ -10,6 +10,7 @@ from foamrom.model.inputs import Input
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import PatchField, read_conditions
 from foamrom.openfoam.case.writing import condition_text
+from foamrom.openfoam.names import RELATIVE_VELOCITY, VELOCITY
 from foamrom.openfoam.running.result_setup import ends_with_a_table, is_code, renamed
 from foamrom.openfoam.setup.scalar_conditions import (
     EXTERNAL_WALLS,
@@ -41,6 +42,7 @@ class Driving:
     areas: Mapping[str, float]  # Of their patches.
 
     def on_patch(self, name: str, patch: str) -> list[Input]:
+        name = VELOCITY if name == RELATIVE_VELOCITY else name
         return [item for item in self.inputs if item.field == name and patch in (item.patch, *item.followers)]
 
     def outruns(self, condition: PatchField) -> bool:
@@ -80,11 +82,14 @@ def written_conditions(case: Case, name: str, width: int, subdomain: Subdomain, 
     time = next((time for time in case.times[::-1] if case.has_field(time, name, subdomain.index)), None)
     if time is None:  # Only the further cases have the field.
         return conditions
+    source = case.copy.require(subdomain.index, f"{time.name}/{name}")
+    if source.path.name.removesuffix(".gz") != name:  # Urel stands in for U, whose conditions are not its own.
+        return conditions
     patches = subdomain.layout.patches
-    own = read_conditions(case.copy.require(subdomain.index, f"{time.name}/{name}"), patches, width)
+    own = read_conditions(source, patches, width)
     for patch in patches:
         condition = _without_its_state(own[patch.name])
-        inputs = driving.on_patch(name, patch.name)
+        inputs = driving.on_patch(name, patch.name) if condition.type != "calculated" else []
         entries = {key: entry for key, entry in condition.entries.items() if key not in ("value", "neighbourValue")}
         is_replaced = is_code(condition) or (inputs and driving.outruns(condition))
         held = _held(condition, patch.name, inputs, driving)

@@ -46,6 +46,7 @@ class OtherFields:
     ) -> None:
         self.reader = reader
         self.transport = cases[0].transport
+        self.training = training
         self.inputs = training.inputs
         self._folder = folder
         self._earlier = earlier

@@ -48,6 +48,7 @@ def run(work: Workspace) -> Outcome[Pictures]:
         nu=prediction.nu,
         inputs=training.inputs,
         has_new_inputs=bool(work.settings.inputs or work.settings.start),
+        variables=training.variables,
     )
     misses = write_fields(plan, mesh, folder)
     scalars = [block.field for block in training.blocks if block.field != VELOCITY]
