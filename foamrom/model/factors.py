@@ -323,8 +323,10 @@ class OpenEquation:
         return np.einsum("ins,...ns->...ni", coupling, fine)
 
     def galerkin_jacobian(self, values: Floats) -> Floats:
-        """By the states, at one z without its 1."""
-        return self._factors.derivatives(values)[0][:, self.variables.state_places]
+        """By the modes' states, at one z without its 1. An angle is no disturbance, and is held."""
+        jacobian = self._factors.derivatives(values)[0][:, self.variables.state_places]
+        jacobian[:, self.variables.angle_states] = 0.0
+        return jacobian
 
     def slope(self, maps: Floats, chosen: Ints, values: Floats) -> Floats:
         """Each row of `values` has its `chosen` one of the closures, in rising order. Their `maps` give b and L."""

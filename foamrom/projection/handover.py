@@ -20,12 +20,12 @@ from foamrom.basis.pod import mode_signs, spectrum
 from foamrom.discretisation.mesh.interfaces import Side
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.overlaps import find_overlaps
-from foamrom.discretisation.mesh.piece import rotation_about
 from foamrom.equations.equation import BlockBasis, State
 from foamrom.errors import FoamromError
 from foamrom.model.polynomial import Part, products_of
 from foamrom.model.sliding import Handover
 from foamrom.model.variables import Variables
+from foamrom.openfoam.case.couples import rotation_about
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener

@@ -13,8 +13,8 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.mesh.overlaps import Overlaps, Polygons, find_overlaps
-from foamrom.discretisation.mesh.piece import Boundary, rotation_about, unit_vectors
-from foamrom.openfoam.case.couples import Couple, Transform, read_couples
+from foamrom.discretisation.mesh.piece import Boundary, unit_vectors
+from foamrom.openfoam.case.couples import Couple, Transform, read_couples, rotation_about
 from foamrom.openfoam.case.poly_mesh import Patch, PolyMesh
 from foamrom.parallel.communicator import Communicator
 
