@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
 from typing import cast
 
 import numpy as np
@@ -11,10 +10,9 @@ from foamrom.arrays import Floats
 from foamrom.assessment.evaluation import Evaluation, evaluate
 from foamrom.assessment.long_run import Stability, assess
 from foamrom.basis.training import Training
-from foamrom.calibration.least_squares import PooledRuns, calibrations
+from foamrom.calibration.least_squares import Calibrated, PooledRuns, calibrations, most_stable
 from foamrom.calibration.memory_length import fit_memory
 from foamrom.calibration.passive import PassiveFit, carried_by, fit_passive
-from foamrom.calibration.tuning import BOUNDED_SLACK, BOUNDED_TRIES
 from foamrom.model.anchoring import anchored
 from foamrom.model.experience import Calibration
 from foamrom.model.model_file import ModelFamily
@@ -111,16 +109,12 @@ def _calibrate(
     period = cast(float, training.time_scale)
     squares = [series.reference.squares[series.windows.fit] for series in training.series]
     data = PooledRuns(runs, squares, training.references, period)
-    candidates = calibrations(assembled.galerkin_term, data, modes, assembled.handover)
-    tried = []
-    for candidate in islice(candidates, BOUNDED_TRIES):
+
+    def judged(candidate: Calibrated) -> tuple[tuple[Fit, Stability], int]:
         truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)
         calibration = _calibration(training, period, candidate.correction, candidate.fine_map)
         fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
         long_run = assess(fit.family(assembled).model(), truncated[0])
-        tried.append((fit, long_run))
-        if long_run.verdict not in ("blowing up", "drifting"):
-            # A stable model is of no use if it is far less accurate than one that is told to be unstable.
-            is_close = candidate.validation_error < BOUNDED_SLACK * cast(float, tried[0][0].validation_error)
-            return tried[-1] if is_close else tried[0]
-    return next((pair for pair in tried if pair[1].verdict == "drifting"), tried[0])
+        return (fit, long_run), {"drifting": 1, "blowing up": 2}.get(long_run.verdict, 0)
+
+    return most_stable(calibrations(assembled.galerkin_term, data, modes, assembled.handover), judged)
