@@ -154,7 +154,7 @@ def most_stable(candidates: Iterator[Calibrated], judged: Callable[[Calibrated],
 
     A stable model is of no use if it is far less accurate than one that is told to be unstable.
     """
-    tried = []
+    tried: list[tuple[_Model, int]] = []
     worst_error = np.inf
     for candidate in islice(candidates, BOUNDED_TRIES):
         if not tried:
