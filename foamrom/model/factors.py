@@ -302,13 +302,15 @@ class OpenEquation:
         self._factors = _Factors(operators, parameters, np.float32)
         self.variables = self._factors.variables
         self._corrected = operators.corrected
-        #: How many of the coefficients c a handover has.
-        self.traces = len(handover.traces) if handover else 0
         #: The two places in (z, c) whose product each column of L multiplies.
         self.corrected_factors = monomial_indices(self.variables.count, 2)[corrected_monomials(self.variables)]
         inputs = np.arange(1 + len(self.variables.inputs))
-        traces = 1 + self.variables.count + np.arange(self.traces)
+        is_wave = handover.is_wave if handover else np.empty(0, bool)
+        traces = 1 + self.variables.count + np.arange(len(is_wave))
         self.corrected_factors = np.vstack([self.corrected_factors, products_of(inputs[:, None], traces[:, None])])
+        #: Whether a column follows from the inputs and the angles alone.
+        last = self.corrected_factors[:, 1]
+        self.is_given = (last <= self.variables.carrier_places.start) | np.isin(last, traces[is_wave])
 
     def terms(self, values: Floats) -> tuple[Floats, Floats]:
         """For rows of z without its 1: G, and what a closure multiplies, which is F and the corrected monomials."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Bools, Floats
 from foamrom.compiler import compiled
 from foamrom.model.variables import Variables
 
@@ -25,6 +25,11 @@ class Handover:
     senses: Floats
     #: For the states' equations and then the fine modes': (rows, features).
     columns: Floats
+
+    @property
+    def is_wave(self) -> Bools:
+        """For each trace, whether it depends on nothing but the angle."""
+        return np.count_nonzero(self.traces[..., 1:], axis=(1, 2)) == 0
 
     def check(self, variables: Variables, rows: int) -> None:
         count = len(self.traces)

@@ -17,6 +17,7 @@ from scipy.sparse import csr_array
 
 from foamrom.arrays import Floats
 from foamrom.basis.pod import mode_signs, spectrum
+from foamrom.basis.tuning import ROUNDING_NOISE
 from foamrom.discretisation.mesh.interfaces import Side
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.overlaps import find_overlaps
@@ -32,6 +33,8 @@ from foamrom.progress import listener
 
 #: A side gets traces until they miss this share of the RMS fluctuation that it sees, but no more than so many.
 _MISSED, _MOST_TRACES = 3e-3, 48
+#: And so many harmonics of the angle.
+_MOST_WAVES = 12
 #: The table has so many angles to a face's width, within these bounds.
 _ANGLES_PER_FACE, _ANGLES = 2, (96, 720)
 #: At every angle the smaller side must be covered this well, or the interface is no whole surface of revolution.
@@ -58,6 +61,8 @@ class Sliding:
     viscosities: Floats
     #: The factors of the velocity's basis in typical snapshots.
     samples: Floats
+    #: The angle by which each shaft usually turns from one snapshot to the next.
+    steps: Floats
 
 
 def turning(variables: Variables) -> list[Part]:
@@ -75,36 +80,57 @@ def turning(variables: Variables) -> list[Part]:
 
 def projected_handover(sliding: Sliding, state: State, tests: BlockBasis) -> tuple[Part, Handover]:
     """The part in u_own, which is a polynomial, and that in u_other."""
-    mesh = sliding.mesh
     variables = state.variables
-    basis = state.bases[VELOCITY]
     places = variables.of_block(VELOCITY)
-    factors = sliding.samples[:, : 1 + len(variables.inputs)]
-    shaft_angles = variables.angles(sliding.samples[:, factors.shape[1] :])
     count = _angle_count(sliding.crossings)
-    own_parts, traces, senses, columns = [], [], [], []
-    for crossing in sliding.crossings:
-        own, other = (_in_cells(mesh, side, basis.fields) for side in (crossing.own, crossing.other))
-        tested = _in_cells(mesh, crossing.own, tests.modes)
-        weights = _weights(
-            crossing, mesh.axes, own, _in_cells(mesh, crossing.own, sliding.viscosities), sliding.samples, factors
-        )
-        view = _View(crossing, mesh.axes, other, count)
-        nearest = np.round(shaft_angles @ crossing.senses * count / (2 * np.pi)).astype(int) % count
-        shapes, table, cover = on_root(mesh.comm, lambda: view.traces(weights[:, 0], sliding.samples, nearest))  # noqa: B023
-        weighted = np.einsum("fg,fci->gifc", weights, tested)
-        own_parts.append(-np.tensordot(weighted, cover[:, None, None] * own, 2))
-        columns.append(np.tensordot(weighted, shapes, 2))
-        traces.append(np.zeros((*table.shape[:2], 1 + variables.count), np.float32))
-        traces[-1][..., places] = table
-        senses += [crossing.senses] * len(table)
+    own_parts, tables, columns = zip(
+        *(_projected(crossing, sliding, state, tests, count) for crossing in sliding.crossings), strict=True
+    )
+    traces = np.zeros((sum(map(len, tables)), count, 1 + variables.count), np.float32)
+    traces[..., places] = np.concatenate(tables)
+    senses = np.repeat([crossing.senses for crossing in sliding.crossings], list(map(len, tables)), axis=0)
+    of_own, of_other = (
+        state.in_rows(VELOCITY, np.hstack(list(by_factor)))
+        for by_factor in (np.sum(own_parts, axis=0), np.concatenate(columns, axis=2))
+    )
+    products = products_of(np.arange(1 + len(variables.inputs))[:, None], places[:, None])
+    return ((), products, of_own), Handover(traces, senses, of_other)
 
-    def in_rows(by_factor: Floats) -> Floats:
-        return state.in_rows(VELOCITY, np.hstack(list(by_factor)))
 
-    products = products_of(np.arange(factors.shape[1])[:, None], places[:, None])
-    handover = Handover(np.concatenate(traces), np.array(senses), in_rows(np.concatenate(columns, axis=2)))
-    return ((), products, in_rows(np.sum(own_parts, axis=0))), handover
+def _projected(
+    crossing: Crossing, sliding: Sliding, state: State, tests: BlockBasis, count: int
+) -> tuple[Floats, Floats, Floats]:
+    """For 1 and each input, the rows of the own side's fields; the table of the traces; and the rows of those."""
+    mesh = sliding.mesh
+    fields = state.bases[VELOCITY].fields
+    own = _in_cells(mesh, crossing.own, fields)
+    factors, states = np.split(sliding.samples, [1 + len(state.variables.inputs)], axis=1)
+    viscosities = _in_cells(mesh, crossing.own, sliding.viscosities)
+    weights = _weights(crossing, mesh.axes, own @ sliding.samples.T, viscosities, factors)
+    weighted = np.einsum("fg,fci->gifc", weights, _in_cells(mesh, crossing.own, tests.modes))
+    view = _View(crossing, mesh.axes, _in_cells(mesh, crossing.other, fields), count)
+    angles = state.variables.angles(states) @ crossing.senses
+    shapes, table, cover = on_root(mesh.comm, lambda: view.traces(weights[:, 0], sliding.samples, angles))
+    waves = _waves(table[..., 0], np.pi / abs(float(sliding.steps @ crossing.senses) or 1e-9), table.shape[2])
+    of_other = np.pad(np.tensordot(weighted, shapes, 2), ((0, 0), (0, 0), (0, len(waves))))
+    return -np.tensordot(weighted, cover[:, None, None] * own, 2), np.concatenate([table, waves]), of_other
+
+
+def _waves(of_mean: Floats, highest: float, fields: int) -> Floats:
+    """Further traces, which depend on the angle alone: the strongest harmonics in those of the mean flow.
+
+    The equations have no use for them. The calibration puts the blades' pressure down to them as far as it can, since
+    unlike the state they cannot make a model unstable. The snapshots show no harmonic above the `highest`.
+    """
+    count = of_mean.shape[1]
+    energies = np.sum(np.abs(np.fft.rfft(of_mean)) ** 2, axis=0)[: int(np.ceil(min(highest, count)))]
+    orders = 1 + np.argsort(-energies[1:])[:_MOST_WAVES]
+    phases = np.outer(np.sort(orders[energies[orders] > _MISSED**2 * energies[1:].sum()]), np.arange(count) / count)
+    waves = np.zeros((2 * len(phases), count, fields))
+    waves[..., 0] = np.abs(of_mean).max(initial=0.0) * np.vstack(
+        [np.cos(2 * np.pi * phases), np.sin(2 * np.pi * phases)]
+    )
+    return waves
 
 
 def _in_cells(mesh: LocalMesh, side: Side, values: Floats) -> Floats:
@@ -114,24 +140,24 @@ def _in_cells(mesh: LocalMesh, side: Side, values: Floats) -> Floats:
 
 
 def _angle_count(crossings: Sequence[Crossing]) -> int:
+    return int(np.clip(_ANGLES_PER_FACE * max(_faces_around(crossing) for crossing in crossings), *_ANGLES))
+
+
+def _faces_around(crossing: Crossing) -> int:
+    """How many of the coarser side's usual faces would go round the axis."""
     widths = []
-    for crossing in crossings:
-        outlines = crossing.own.outlines
-        arms = np.cross(crossing.axis, outlines.corners - crossing.origin)
-        middles = np.repeat(
-            np.cross(crossing.axis, outlines.middles - crossing.origin), np.diff(outlines.offsets), axis=0
-        )
-        ahead = np.abs(np.arctan2(np.cross(middles, arms) @ crossing.axis, np.vecdot(middles, arms)))
-        widths.append(2 * np.median(np.maximum.reduceat(ahead, outlines.offsets[:-1])))
-    return int(np.clip(round(_ANGLES_PER_FACE * 2 * np.pi / min(widths)), *_ANGLES))
+    for outlines in (crossing.own.outlines, crossing.other.outlines):
+        corners = np.cross(crossing.axis, outlines.corners - crossing.origin)
+        middles = np.cross(crossing.axis, outlines.middles - crossing.origin).repeat(np.diff(outlines.offsets), axis=0)
+        offsets = np.abs(np.arctan2(np.cross(middles, corners) @ crossing.axis, np.vecdot(middles, corners)))
+        widths.append(2 * np.median(np.maximum.reduceat(offsets, outlines.offsets[:-1])))
+    return round(2 * np.pi / max(widths))
 
 
-def _weights(
-    crossing: Crossing, axes: Sequence[int], own: Floats, viscosities: Floats, samples: Floats, factors: Floats
-) -> Floats:
-    """w on each face, for 1 and for each input."""
+def _weights(crossing: Crossing, axes: Sequence[int], own: Floats, viscosities: Floats, factors: Floats) -> Floats:
+    """w on each face, for 1 and each input. The `own` velocities (faces, d, M) go with those `factors`."""
     outlines = crossing.own.outlines
-    fluxes = np.einsum("f,fc,fcj->fj", outlines.sizes, outlines.normals[:, list(axes)], own) @ samples.T
+    fluxes = np.einsum("f,fc,fcm->fm", outlines.sizes, outlines.normals[:, list(axes)], own)
     scales = np.maximum(np.abs(factors).max(axis=0), 1e-300)
     weights = np.maximum(-fluxes, 0.0) @ np.linalg.pinv(factors / scales).T / scales
     near, far = (
@@ -151,34 +177,26 @@ class _View:
     fields: Floats  # (the other's faces, d, m)
     count: int
 
-    def traces(self, weights: Floats, samples: Floats, nearest: Floats) -> tuple[Floats, Floats, Floats]:
+    def traces(self, weights: Floats, samples: Floats, angles: Floats) -> tuple[Floats, Floats, Floats]:
         """Their shapes (faces, d, k), their table (k, angles, m), and the share of each face that is covered.
 
-        The shapes are the POD of what is seen in the `samples`, each at its `nearest` angle.
+        The shapes are the POD of what is seen in the `samples`, in the norm of the faces' `weights`.
         """
+        shares = []
         with listener().task("Sliding the interface", self.count) as advance:
-            shares = []
             for number in range(self.count):
                 shares.append(self._shares(number))
                 advance(1)
-        roots = np.sqrt(weights)[:, None]
-        at_samples = np.tensordot(samples, self.fields, (1, 2))
-        seen = np.array(
-            [(roots * self._seen(shares[k], k, one)).ravel() for k, one in zip(nearest, at_samples, strict=True)]
-        )
-        squares, vectors = spectrum(seen @ seen.T)
-        from_each_on = np.cumsum(squares[::-1])[::-1]
-        needed = from_each_on > max(_MISSED**2 * len(seen) * seen.var(axis=0).sum(), 1e-12 * from_each_on[0])
-        vectors = vectors[:, : min(np.count_nonzero(needed), _MOST_TRACES)]
-        units = (seen.T @ (vectors * mode_signs(vectors)) / np.sqrt(squares[: vectors.shape[1]])).reshape(
-            len(roots), len(self.axes), -1
-        )
-        table = [
-            np.tensordot(roots[..., None] * units, self._seen(part, k, self.fields), ([0, 1], [0, 1]))
-            for k, part in enumerate(shares)
-        ]
+        roots = np.sqrt(weights)[:, None, None]
+        nearest = np.round(angles * self.count / (2 * np.pi)).astype(int) % self.count
+        seen = [self._seen(shares[k], k, self.fields @ sample) for k, sample in zip(nearest, samples, strict=True)]
+        units = _leading_shapes(roots * np.stack(seen, axis=2))
+        tests = (roots * units).transpose(2, 0, 1)
+        table = np.stack([np.tensordot(tests, self._seen(part, k, self.fields), 2) for k, part in enumerate(shares)], 1)
+        # Shorter waves come from the faces passing each other, and would only shorten the model's steps.
+        harmonics = np.fft.rfft(table, axis=1)[:, : 1 + _faces_around(self.crossing) // 2]
         cover = np.mean([part.sum(axis=1) for part in shares], axis=0)
-        return units / roots[..., None], np.stack(table, axis=1), cover
+        return units / roots, np.fft.irfft(harmonics, self.count, axis=1), cover
 
     def _rotation(self, number: int) -> Floats:
         return rotation_about(self.crossing.axis, 2 * np.pi * number / self.count)
@@ -203,3 +221,14 @@ class _View:
     def _seen(self, shares: csr_array, number: int, fields: Floats) -> Floats:
         on_own = (shares @ fields.reshape(len(fields), -1)).reshape(-1, *fields.shape[1:])
         return np.einsum("ck,fk...->fc...", self._rotation(number)[np.ix_(self.axes, self.axes)], on_own)
+
+
+def _leading_shapes(seen: Floats) -> Floats:
+    """Orthonormal ones that span the snapshots (faces, d, M), their mean included."""
+    columns = seen.reshape(-1, seen.shape[2])
+    squares, vectors = spectrum(columns.T @ columns)
+    from_each_on = np.cumsum(squares[::-1])[::-1]
+    fluctuation = seen.shape[2] * columns.var(axis=1).sum()
+    is_needed = from_each_on > max(_MISSED**2 * fluctuation, ROUNDING_NOISE * from_each_on[0])
+    vectors = vectors[:, : min(int(np.count_nonzero(is_needed)), _MOST_TRACES)]
+    return seen @ (vectors * mode_signs(vectors) / np.sqrt(squares[: vectors.shape[1]]))

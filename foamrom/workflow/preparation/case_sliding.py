@@ -40,7 +40,8 @@ def case_sliding(item: TrainingCase, training: Training, others: OtherFields, se
     # An even stride could keep in step with the blades.
     chosen = np.sort(np.random.default_rng(0).permutation(len(values))[:_TYPICAL_SNAPSHOTS])
     samples = np.column_stack([np.ones(len(values)), values])[np.ix_(chosen, training.variables.of_block(VELOCITY))]
-    return Sliding(mesh, crossings, viscosities, samples)
+    interval = np.median(np.concatenate([np.diff(series.run({}).times) for series in training.series]))
+    return Sliding(mesh, crossings, viscosities, samples, interval * np.array([one.speed for one in training.shafts]))
 
 
 def _both_ways(couple: SlidingCouple, first: Side, second: Side, shafts: Sequence[str]) -> Iterator[Crossing]:
