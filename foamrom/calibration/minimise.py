@@ -10,6 +10,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.calibration.misfit import ShootingMisfit
 from foamrom.calibration.tuning import BARRIER_ITERATIONS, CORRECTIONS, RETRIES
+from foamrom.compiler import compiled
 
 # The shares of a Newton step that are tried.
 _LENGTHS = (0.5 ** np.arange(20)).tolist()
@@ -27,34 +28,51 @@ class Prior:
     strength: float
 
     def value(self, weights: Floats) -> float:
-        return self.values(weights[None])[0]
+        return self.strength * _barrier(weights / self.centre)
 
-    def values(self, several: Floats) -> list[float]:
-        """For a stack of W."""
-        x = several / self.centre
-        spectra = np.linalg.eigvalsh(x + x.mT).reshape(len(x), -1) / 2
-        logarithms = np.log(spectra, out=np.full_like(spectra, -np.inf), where=spectra > 0)
-        squares = ((x - np.eye(x.shape[-1])) ** 2).reshape(len(x), -1)
-        totals = (spectra - 1 - logarithms).sum(axis=1) + squares.sum(axis=1) / 2
-        return (self.strength * totals / spectra.shape[1]).tolist()
-
-    def gradient(self, weights: Floats) -> Floats:
+    def derivatives(self, weights: Floats) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian, by the flattened W."""
         x = weights / self.centre
-        return self._factor(x) * (x - np.linalg.inv((x + x.mT) / 2)).ravel()
+        inverses = np.asarray(np.linalg.inv((x + x.mT) / 2), float)
+        factor = self.strength / (self.centre * x.shape[0] * x.shape[1])
+        return factor * (x - inverses).ravel(), _barrier_hessian(inverses, factor / self.centre)
 
-    def hessian(self, weights: Floats) -> Floats:
-        x = weights / self.centre
-        size = x[0].size
-        hessian = np.eye(x.size)
-        for index, inverse in enumerate(np.linalg.inv((x + x.mT) / 2)):
-            block = slice(index * size, (index + 1) * size)
-            product = inverse[:, None, :, None] * inverse[:, None, :]
-            hessian[block, block] += (product + product.mT).reshape(size, size) / 2
-        hessian *= self._factor(x) / self.centre
-        return hessian
 
-    def _factor(self, x: Floats) -> float:
-        return self.strength / (self.centre * x.shape[0] * x.shape[1])
+@compiled
+def _barrier(x: Floats) -> float:
+    """The prior of unit strength. Eliminating S gives pivots that are all positive if S is, with the product det S."""
+    count, r = x.shape[0], x.shape[1]
+    rest = np.empty((r, r))
+    total = 0.0
+    for block in range(count):
+        for i in range(r):
+            total += x[block, i, i] - 1
+            for j in range(r):
+                total += (x[block, i, j] - (i == j)) ** 2 / 2
+                rest[i, j] = (x[block, i, j] + x[block, j, i]) / 2
+        for i in range(r):
+            if not rest[i, i] > 0:
+                return np.inf
+            total -= np.log(rest[i, i])
+            for j in range(i + 1, r):
+                for k in range(j, r):
+                    rest[j, k] -= rest[i, j] * rest[i, k] / rest[i, i]
+    return total / (count * r)
+
+
+@compiled
+def _barrier_hessian(inverses: Floats, factor: float) -> Floats:
+    """From the inverses of the S."""
+    r = inverses.shape[1]
+    hessian = np.zeros((inverses.size, inverses.size))
+    for row in range(inverses.size):
+        block, i, j = row // (r * r), row // r % r, row % r
+        for k in range(r):
+            for m in range(r):
+                bend = inverses[block, i, k] * inverses[block, j, m] + inverses[block, i, m] * inverses[block, j, k]
+                hessian[row, (block * r + k) * r + m] = factor * bend / 2
+        hessian[row, row] += factor
+    return hessian
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,20 +131,20 @@ def _least_of_quadratic(gradient: Floats, curvature: Floats, prior: Prior, start
 
     weights = start
     for _ in range(BARRIER_ITERATIONS):
-        hessian = curvature + prior.hessian(weights)
-        slope = gradient + prior.gradient(weights)
+        slope, hessian = prior.derivatives(weights)
+        slope += gradient
+        hessian += curvature
         _, step, is_indefinite = dposv(hessian, -slope)
         # Rounding or overflow may have spoilt the matrix; more damping may mend it.
         if is_indefinite or not np.isfinite(hessian).all() or not -slope @ step > 1e-3 * scale:
             break
         bend = curvature @ step
         change = step.reshape(weights.shape)
-        least, *priors = prior.values(weights + np.multiply.outer([0.0, *_LENGTHS], change))
+        linear, quadratic = float(gradient @ step), float(bend @ step) / 2
+        least = prior.value(weights)
         best = 0.0
-        for length, of_prior in zip(_LENGTHS, priors, strict=True):
-            if of_prior == np.inf:
-                continue
-            value = length * (gradient + length / 2 * bend) @ step + of_prior
+        for length in _LENGTHS:
+            value = length * (linear + length * quadratic) + prior.value(weights + length * change)
             if value < least:
                 best, least = length, value
             elif best:

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.compiler import compiled
 from foamrom.model.kernels import RK4_NODES, RK4_WEIGHTS, in_lanes, runge_kutta_stages
 from foamrom.model.polynomial import Polynomial, as_cubic, differentiate, kronecker_form, monomial_count, monomials
 from foamrom.model.steppers import System, fastest_rate
@@ -121,20 +123,33 @@ class Shooting:
         by_start, by_slope = self._slope.step_derivatives(stages, shot.steps)
         blocks = np.array_split(stages[:-1].reshape(-1, r), 1 + len(stages) * self._memory.shape[1] // _BLOCK)
         memory = np.vstack([monomials(block, 3) @ self._memory.T for block in blocks])
+        after_steps, from_stops = _carried_to_stops(by_start, shot.stops)
+        by_memory = (after_steps[:, None] @ by_slope).reshape(-1, r * r)
         result = np.empty((len(shot.stops), r, r * r))
         total = np.zeros((r, r * r))
-        identity = np.eye(r)
-        first = 0
-        for index, stop in enumerate(shot.stops):
-            # to_stop[n] carries a change after n of these steps on to the stop.
-            to_stop = np.empty((stop - first + 1, r, r))
-            to_stop[-1] = identity
-            for n in reversed(range(stop - first)):
-                np.dot(to_stop[n + 1], by_start[first + n], out=to_stop[n])
-            forced = (to_stop[1:, None] @ by_slope[first:stop]).reshape(-1, r * r).T @ memory[4 * first : 4 * stop]
-            total = result[index] = to_stop[0] @ total + forced.reshape(r, r * r)
-            first = stop
+        for index, (first, stop) in enumerate(pairwise([0, *(4 * shot.stops).tolist()])):
+            forced = by_memory[first:stop].T @ memory[first:stop]
+            total = result[index] = from_stops[index] @ total + forced.reshape(r, r * r)
         return stages[shot.stops, 0], result
+
+
+@compiled
+def _carried_to_stops(by_start: Floats, stops: Ints) -> tuple[Floats, Floats]:
+    """What carries a change on to the next stop: from the end of each step, and from the stop before."""
+    r = by_start.shape[1]
+    after_steps = np.zeros((len(by_start), r, r))
+    from_stops = np.zeros((len(stops), r, r))
+    for index in range(len(stops)):
+        first = stops[index - 1] if index else 0
+        for i in range(r):
+            after_steps[stops[index] - 1, i, i] = 1.0
+        for n in range(stops[index] - 1, first - 1, -1):
+            earlier = after_steps[n - 1] if n > first else from_stops[index]
+            for i in range(r):
+                for j in range(r):
+                    for k in range(r):
+                        earlier[i, k] += after_steps[n, i, j] * by_start[n, j, k]
+    return after_steps, from_stops
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,7 @@
 """A run in reduced form, which a model is fitted to and judged by, and its cycle as a smooth curve."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, get_args
 
 import numpy as np
@@ -99,7 +100,7 @@ class Orbit:
 
     def nearest(self, states: Floats) -> tuple[Floats, Floats]:
         """The phases (M,) nearest to states (M, r), and their derivatives by those states (M, r)."""
-        phases = PHASES[((states[:, None] - self.at(PHASES)) ** 2).sum(axis=2).argmin(axis=1)]
+        phases = PHASES[((states[:, None] - self._samples) ** 2).sum(axis=2).argmin(axis=1)]
         for _ in range(4):
             offset = states - self.at(phases)
             tangent = self.at(phases, 1)
@@ -108,3 +109,7 @@ class Orbit:
             curvature = np.maximum(speed - (offset * self.at(phases, 2)).sum(axis=1), 0.1 * speed)
             phases = phases + np.clip((offset * tangent).sum(axis=1) / curvature, -PHASES[1], PHASES[1])
         return phases, tangent / curvature[:, None]
+
+    @cached_property
+    def _samples(self) -> Floats:
+        return self.at(PHASES)

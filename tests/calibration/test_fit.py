@@ -134,8 +134,8 @@ def test_derivatives_agree_with_differences():
     shift = 1e-6 * random.normal(size=weights.shape)
     for function, derivative in [
         (misfit.residual, misfit.jacobian),
-        (prior.value, prior.gradient),
-        (prior.gradient, prior.hessian),
+        (prior.value, lambda at: prior.derivatives(at)[0]),
+        (lambda at: prior.derivatives(at)[0], lambda at: prior.derivatives(at)[1]),
     ]:
         difference = (function(weights + shift) - function(weights - shift)) / 2
         assert_allclose(derivative(weights) @ shift.ravel(), difference, atol=1e-6 * np.abs(difference).max())
