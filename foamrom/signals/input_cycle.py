@@ -4,6 +4,7 @@ Unlike a flow, they hold no noise and may have kinks. A record is `times` (M,) w
 squared distance over the variance.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -111,13 +112,16 @@ class _Record:
         # Values that rest match after any lag.
         least_variance = 1e-3 * variance(values[is_known])
         shortest = max(int(2.5 * (0 if self.is_table else self.usual_step) / spacing), 2)
+        values -= values[is_known].mean(axis=0)
+        # One product with these gives the count and the variance at a lag.
+        powers = np.column_stack([np.ones(_GRID_POINTS), np.sum(values**2, axis=1), values])
         mismatches = np.full(_GRID_POINTS, np.inf)
         for lag in range(shortest, int(_GRID_POINTS / (1 + LEAST_OVERLAP))):
             first = max(lag, min(_GRID_POINTS - lag, _GRID_POINTS // 2 + lag))
-            are_known = is_known[first:] & is_known[first - lag : -lag]
-            late = values[first:][are_known]
-            if len(late) > 1 and (size := variance(late)) > least_variance:
-                mismatches[lag] = np.sum((late - values[first - lag : -lag][are_known]) ** 2) / len(late) / size
+            weights = (is_known[first:] & is_known[first - lag : -lag]).astype(float)
+            count, squares, *sums = (weights @ powers[first:]).tolist()
+            if count > 1 and (size := squares / count - (math.hypot(*sums) / count) ** 2) > least_variance:
+                mismatches[lag] = np.sum(weights @ (values[first:] - values[first - lag : -lag]) ** 2) / count / size
         before, inner, after = mismatches[:-2], mismatches[1:-1], mismatches[2:]
         is_minimum = (inner < before) & (inner <= after) & np.isfinite(before + after)
         lags = 1 + np.flatnonzero(is_minimum & (inner < NEAR_RETURN))

@@ -17,6 +17,7 @@ from foamrom.signals.tuning import CLOSING_STEPS, GAP, JUMP, LEAST_JUMP, MAX_HAR
 
 # Snapshots that the next one is extrapolated from.
 _POINTS = 4
+_LAGS_AT_ONCE = 32
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,8 @@ def return_times(times: Floats, states: Floats) -> list[float]:
     path = make_interp_spline(times, states, k=3)
     # The last lag lies past the longest, so that a minimum there has a neighbour on each side.
     lags = shortest * 1.005 ** np.arange(np.log(longest / shortest) / np.log(1.005) + 2)
-    mismatches = np.array([_return_mismatch(path, times, lag) for lag in lags])
+    blocks = 1 + len(lags) // _LAGS_AT_ONCE
+    mismatches = np.concatenate([_return_mismatches(path, times, some) for some in np.array_split(lags, blocks)])
     inner = mismatches[1:-1]
     is_minimum = (inner < NEAR_RETURN) & (inner < mismatches[:-2]) & (inner <= mismatches[2:])
     return [float(lag) for lag in lags[1:-1][is_minimum]]
@@ -73,10 +75,10 @@ def closes(times: Floats, states: Floats, period: float) -> bool:
     With less than two periods, a Fourier series fits well even where it does not.
     """
     fine, coarse = (make_interp_spline(times, states, k=order) for order in (5, 3))
-    late = _overlap(times, period)
+    (late,) = _overlaps(times, np.array([period]))
     ends = np.concatenate([late, late - period])
     uncertainty = np.mean(np.sum((fine(ends) - coarse(ends)) ** 2, axis=1)) / variance(states)
-    return bool(_return_mismatch(fine, times, period) < min(1e-4 + 4 * uncertainty, 0.03))
+    return bool(_return_mismatches(fine, times, np.array([period]))[0] < min(1e-4 + 4 * uncertainty, 0.03))
 
 
 def fit_cycle(times: Floats, states: Floats, guess: float) -> FourierCycle:
@@ -111,19 +113,20 @@ def waves(times: Floats, period: float, harmonics: int) -> Floats:
     return np.hstack([np.ones((len(times), 1)), np.cos(angles), np.sin(angles)])
 
 
-def _overlap(times: Floats, lag: float) -> Floats:
-    """Times in the last period that have data `lag` earlier, reaching past both ends only if need be."""
-    shared = times[-1] - times[0] - lag
-    length = min(max(shared, (times[-1] - times[-2]) / 2), lag)
-    return times[-1] + max(length - shared, 0) / 2 - length * np.arange(11) / 10.5
+def _overlaps(times: Floats, lags: Floats) -> Floats:
+    """For each lag, times in the last period that have data a lag earlier, reaching past both ends only if need be."""
+    shared = times[-1] - times[0] - lags[:, None]
+    length = np.minimum(np.maximum(shared, (times[-1] - times[-2]) / 2), lags[:, None])
+    return times[-1] + np.maximum(length - shared, 0) / 2 - length * np.arange(11) / 10.5
 
 
-def _return_mismatch(path: BSpline, times: Floats, lag: float) -> float:
+def _return_mismatches(path: BSpline, times: Floats, lags: Floats) -> Floats:
     """Relative to the variance within one lag, so that a short lag is not good merely for being short."""
-    late = _overlap(times, lag)
-    within = times[-1] - min(lag, times[-1] - times[0]) * np.sqrt(np.arange(11) / 11)
-    now, before, spread = path(np.stack([late, late - lag, within]))
-    return float(np.sum((now - before) ** 2) / len(late) / max(variance(spread), np.finfo(float).tiny))
+    late = _overlaps(times, lags)
+    within = times[-1] - np.minimum(lags[:, None], times[-1] - times[0]) * np.sqrt(np.arange(11) / 11)
+    now, before, spread = path(np.stack([late, late - lags[:, None], within]))
+    variances = np.maximum(spread.var(axis=1).sum(axis=1), np.finfo(float).tiny)
+    return np.sum((now - before) ** 2, axis=(1, 2)) / late.shape[1] / variances
 
 
 def dominant_period(times: Floats, states: Floats) -> float | None:
@@ -159,22 +162,29 @@ def find_jumps(times: Floats, states: Floats) -> list[int]:
     """
     forward, backward = _misses(times, states), np.roll(_misses(-times[::-1], states[::-1])[::-1], 1)
     by_rule = _misses_of_linear_rule(times, states)
+    misses = np.array([np.fmin(forward, backward), by_rule])
+    usual = np.array([_usual_around(forward, backward), _usual_around(by_rule, by_rule)])
+    stands_out = misses > JUMP * usual
     gaps = find_gaps(times)
     jumps: list[int] = []
-    for index in range(_POINTS + 1, len(times)):
-        if any(abs(index - gap) < _POINTS for gap in gaps):
+    for index in np.flatnonzero(stands_out.any(axis=0)).tolist():
+        # Near the end of the record there is no other side, and a jump spoils the next few extrapolations too.
+        if index <= _POINTS or any(abs(index - other) < _POINTS for other in gaps + jumps):
             continue
-        before, after = slice(max(index - NEIGHBOURS, 0), index), slice(index + 1, index + 1 + NEIGHBOURS)
         least = LEAST_JUMP * variance(states[max(index - 3 * NEIGHBOURS, 0) : index + 3 * NEIGHBOURS])
-        for miss, around in (
-            (np.fmin(forward[index], backward[index]), (forward[before], backward[after])),
-            (by_rule[index], (by_rule[before], by_rule[after])),
-        ):
-            usual = [np.nanmedian(part) for part in around if np.isfinite(part).any()]
-            # Near the end of the record there is no other side, and a jump spoils the next few extrapolations too.
-            if usual and miss > max(JUMP * max(usual), least) and (not jumps or index - jumps[-1] >= _POINTS):
-                jumps.append(index)
+        if misses[stands_out[:, index], index].max() > least:
+            jumps.append(index)
     return jumps
+
+
+def _usual_around(before: Floats, after: Floats) -> Floats:
+    """At each snapshot, the larger of the medians over its neighbours on either side. NaN where they have no value."""
+
+    def medians(values: Floats) -> Floats:
+        windows = sliding_window_view(np.pad(values, NEIGHBOURS, constant_values=np.nan), NEIGHBOURS)
+        return np.ma.median(np.ma.masked_invalid(windows), axis=1).filled(np.nan)
+
+    return np.fmax(medians(before)[: len(before)], medians(after)[NEIGHBOURS + 1 :])
 
 
 def _misses_of_linear_rule(times: Floats, states: Floats) -> Floats:
