@@ -50,6 +50,15 @@ def test_values(read, text, value):
     assert repr(read(f"key {text};\nnext 1;")) == repr({"key": value, "next": 1})
 
 
+@pytest.mark.parametrize("mode", ["merge", "protect", "overwrite"])
+def test_plain_entries_are_read_as_their_tokens_are(read, mode):
+    """A comment before each entry keeps the scanner from taking it whole."""
+    entries = ["inlet\n{", "type  nan;", "value uniform (1 -2.5e-3 .5);", "type slip;", "}", "inlet {", "k uniform 7;"]
+    entries += ["a { }", "}", "b uniform (1 2);", "c uniform 1e5;"]
+    plain, by_tokens = (read(f"#inputMode {mode}\nall {{ {gap.join(['', *entries])} }}") for gap in ("\n", "/**/"))
+    assert repr(plain) == repr(by_tokens) and plain["all"]["c"] == ("uniform", 1e5)
+
+
 def test_a_table_that_comes_again_is_read_as_it_stands(read):
     rows = [[k, [k / 8, 0, 1]] for k in range(60)]
     for expected in (rows, rows, [*rows, [60, 2.5]], rows[:-1], [*rows[:30], [30, 7], *rows[31:]], rows):

@@ -134,6 +134,8 @@ class Parser:
     def _dictionary(self, opening: Token) -> Entries:
         self.scopes.append({})
         with self._nested(opening):
+            for key, value in self.scanner.plain_entries():
+                self.store(key, self._dictionary(value) if isinstance(value, Token) else value)
             while not self.scanner.accept("}"):
                 if self.scanner.peek().kind == "end":
                     raise self.scanner.error("this '{' is never closed; is the file truncated?", opening.start)

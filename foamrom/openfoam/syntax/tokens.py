@@ -2,6 +2,7 @@
 
 import re
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -25,6 +26,11 @@ _TOKEN = re.compile(
 _INTEGER = re.compile(rb"[-+]?\d{1,18}")
 _REAL = re.compile(rb"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?")
 _ROW = re.compile(rb"\s*+\(\s*+(%b)[ \t]++(?:(%b)|\(((?:\s*+%b(?=[\s)]))++)\s*+\))\s*+\)" % ((_REAL.pattern,) * 3))
+# Most of what a solver writes into a snapshot is like `inlet {`, `type noSlip;` and `value uniform (1 0 0);`.
+_PLAIN_ENTRY = re.compile(
+    rb"\s*+([A-Za-z]\w*+)(?:\s*+\{| ++([A-Za-z]\w*+);| ++uniform (?:(%b)|\((%b %b %b)\));)" % ((_REAL.pattern,) * 4)
+)
+_PLAIN_HEADER_ENTRY = re.compile(rb'\s*+([A-Za-z]\w*+) ++(?:([A-Za-z]\w*+|2\.0)|"([\w./;=+-]++)");')
 _WORD_TAIL = re.compile(rb'[^\x00-\x20;{}"]{1,1024}')
 _UNCLOSED = {b'"': "a string", b"/*": "a comment", b"[": "a '['", b"#{": "a block of code"}
 
@@ -105,6 +111,21 @@ class Scanner:
             truncated = "; the file is truncated" if token.kind == "end" else ""
             raise self.error(f"expected {what}, but found {token}{truncated}", token.start)
         return token
+
+    def plain_entries(self) -> Iterator[tuple[str, Any]]:
+        """Take the entries that come next, as long as they are plain enough to need no tokens, which are slow.
+
+        A dictionary comes as the token of its '{', and the caller reads on to its end.
+        """
+        while match := _PLAIN_ENTRY.match(self.data, self.position):
+            stop = self.position = match.end()
+            key, word, number, vector = match.groups()
+            if word:
+                yield key.decode(), word.decode()
+            elif number or vector:
+                yield key.decode(), ("uniform", _number(number) if number else list(map(_number, vector.split())))
+            else:
+                yield key.decode(), Token("{", "{", stop - 1, stop)
 
     def table_rows(self) -> list[Any]:
         """Take the rows like (0.1 5) or (0.1 (5 0 0)) that come next. Tables are long, and tokens are slow."""
@@ -211,6 +232,9 @@ def read_header(scanner: Scanner) -> Header:
     scanner.take()
     scanner.expect("{", "the '{' of the FoamFile header")
     header = {}
+    while plain := _PLAIN_HEADER_ENTRY.match(scanner.data, scanner.position):
+        header[plain[1].decode()] = (plain[2] or plain[3]).decode()
+        scanner.position = plain.end()
     while not scanner.accept("}"):
         if scanner.accept(";"):
             continue

@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from functools import lru_cache
 
 import numpy as np
 
@@ -119,6 +120,7 @@ _DENSITY_POWERS: dict[Dimensions, int] = {(1, -3, 0, 0, 0, 0, 0): 1, (-1, 3, 0, 
 KINEMATIC_VISCOSITY: Dimensions = (0, 2, -1, 0, 0, 0, 0)
 
 
+@lru_cache(maxsize=256)
 def to_si(units: Units) -> tuple[float, Dimensions] | None:
     """The factor to SI and the dimensions; None if the units are not known."""
     if len(units.text) > _LONGEST:
