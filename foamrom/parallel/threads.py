@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from foamrom.parallel.launcher import ranks_on_node
 
@@ -111,6 +111,12 @@ def over_rows(function: Callable[[int, int], _Result], rows: int) -> list[_Resul
 
 def single_threaded_blas() -> AbstractContextManager[object]:
     """Our own threads and the other ranks already fill the cores."""
+    return _libraries().limit(limits=1)
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Finding them takes longer than a small model's runs."""
     import scipy.linalg  # noqa: F401  Compiled loops use SciPy's BLAS, and only a loaded one can be limited.
 
-    return threadpool_limits(1)
+    return ThreadpoolController()

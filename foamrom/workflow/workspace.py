@@ -41,6 +41,8 @@ class Workspace:
         self.store = Store(Path(settings.output))
         #: The results that this command has made or found up to date.
         self.records: dict[str, Record] = {}
+        #: The one that was loaded last, by the key of its fit.
+        self._trainings: dict[str, Training] = {}
         self._cases: list[TrainingCase] | None = None
         self._mesh: LocalMesh | None = None
         self._sampling: Sampling | None = None
@@ -63,7 +65,10 @@ class Workspace:
 
     def training(self) -> Training:
         """With as many modes as the model has."""
-        return self.result(FIT).training(self.result(POD))
+        key = self.records[FIT.name].key
+        if key not in self._trainings:
+            self._trainings = {key: self.result(FIT).training(self.result(POD))}
+        return self._trainings[key]
 
     def family(self) -> ModelFamily:
         return load_family(self.products(OUTPUTS) / "model.npz")

@@ -80,6 +80,14 @@ class Copy:
                 return self.find(subdomain, f"{self.frozen_at}/{name}")
         return None
 
+    def find_fields(self, subdomain: int, time: str, names: Iterable[str]) -> dict[str, Source]:
+        """Those that exist at this time, by their place. One listing costs less than a look for each that does not."""
+        listed = {name for folder in self.folders_of(subdomain) for name in entry_names(folder.path / time)}
+        # Another file may stand in for those of the flow.
+        likely = (name for name in names if name in listed or f"{name}.gz" in listed or name in FROZEN_FIELDS)
+        places = (f"{time}/{name}" for name in likely)
+        return {place: source for place in places if (source := self.find(subdomain, place))}
+
     def require(self, subdomain: int, *places: str) -> Source:
         if source := self.find(subdomain, *places):
             return source
@@ -136,6 +144,17 @@ def time_directories(folders: Iterable[Folder]) -> list[Time]:
     names = {name for folder in folders for name in entry_names(folder.path) if TIME_NAME.fullmatch(name)}
     times = (Time(name, float(name)) for name in names if math.isfinite(float(name)))
     return sorted(times, key=_order)
+
+
+def mesh_times(copy: Copy) -> list[Time]:
+    """Those that have a mesh, or its points, of their own."""
+    folders = copy.folders_of(0)
+    return [
+        time
+        for time in time_directories(folders)
+        if any(os.path.isdir(f"{folder.path}/{time.name}/polyMesh") for folder in folders)
+        and copy.find(0, f"{time.name}/polyMesh/points", f"{time.name}/polyMesh/faces")
+    ]
 
 
 def file_names(folders: Iterable[Folder], time: Time) -> set[str]:

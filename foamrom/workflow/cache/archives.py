@@ -9,7 +9,7 @@ import json
 import os
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, is_dataclass
 from functools import cache
 from pathlib import Path
@@ -28,6 +28,7 @@ from foamrom.parallel.communicator import on_root
 
 FORMAT = 3
 _Result = TypeVar("_Result")
+_type_hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 def digest(content: Any) -> str:
@@ -129,7 +130,7 @@ def load_result(folder: Path, kind: type[_Result]) -> _Result:
         if origin in (np.ndarray, NDArray):
             return arrays[value]
         if is_dataclass(kind):
-            hints = get_type_hints(kind)
+            hints = _type_hints(kind)
             return cast(type, kind)(**{name: typed(item, hints[name]) for name, item in value.items()})
         if origin in (dict, Mapping):
             return {key: typed(item, arguments[1]) for key, item in value.items()}
