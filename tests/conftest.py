@@ -1,10 +1,11 @@
+import gc
 import os
 import shutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
-from support.processes import end_standing_ranks
+from support.processes import end_standing_processes
 from support.slurm import DAEMON_PATH, private_slurm
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -19,8 +20,13 @@ os.environ.setdefault("OMPI_MCA_mpi_yield_when_idle", "1")
 TOOLS = {"openfoam": "pimpleFoam", "mpi": "mpirun", "paraview": "pvpython", "compiler": "cc", "slurm": "slurmd"}
 
 
+def pytest_collection_finish():
+    """The imports have made a million lasting objects, which every full collection would search for cycles."""
+    gc.freeze()
+
+
 def pytest_sessionfinish():
-    end_standing_ranks()
+    end_standing_processes()
 
 
 @pytest.hookimpl(tryfirst=True)

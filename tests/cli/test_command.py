@@ -40,7 +40,7 @@ with event.install_recorder("numba:compile") as compiled:
         foamrom.run(sys.argv[1], output=sys.argv[2] + space, space=space, model="galerkin")
 print(len(compiled.buffer))
 """
-    processes.python("-c", script, case, case / "first")
+    processes.warm_python("-c", script, case, case / "first")
     assert processes.python("-c", script, case, case / "second").stdout == "0\n"
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support.flows import box_mesh, decompose, new_case, waves, write_snapshot, write_text
 from support.interfaces import ABOUT_Z, ami_pair, bent, sector, stitched, two_boxes
-from support.processes import TESTS, execute, python
+from support.processes import TESTS, execute, warm_python
 from support.spaces import local_mesh, mesh_space, orders, rms
 
 from foamrom.discretisation.cartesian.grid import Grid
@@ -203,4 +203,4 @@ def test_one_to_four_ranks_agree_where_cuts_cross_the_interfaces_and_part_their_
     whole = two_boxes((4, 6, 2), (4, 9, 3), sector, **ami_pair("bottom", "top", **ROTATIONAL))
     write_snapshot(new_case(tmp_path / "whole", whole), whole, 1, "U", lambda x: waves(x, 0.1))
     parts = decompose(shutil.copytree(tmp_path / "whole", tmp_path / "parts"), (1, 3, 1))
-    python("-m", "mpi4py", TESTS / "support/interfaces_on_ranks.py", tmp_path / "whole", parts, ranks=4)
+    warm_python("-m", "mpi4py", TESTS / "support/interfaces_on_ranks.py", tmp_path / "whole", parts, ranks=4)

@@ -4,9 +4,12 @@ import json
 import os
 import select
 import shutil
+import socket
 import subprocess
 import sys
 import tempfile
+from contextlib import ExitStack
+from functools import cache
 from pathlib import Path
 
 TESTS = Path(__file__).parents[1]
@@ -48,13 +51,34 @@ def python(*words, **options):
     return execute(sys.executable, *words, **options)
 
 
+def warm_python(*words, **options):
+    """The same, but with foamrom imported already. It is not for a test of imports, or of a variable that they read."""
+    return execute(*warm_command(), *words, **options)
+
+
+def warm_command():
+    """The words that stand for `python` there."""
+    return [sys.executable, "-I", "-S", TESTS / "support/warm_client.py", _warm_server()]
+
+
+@cache
+def _warm_server():
+    """Its address."""
+    address = os.path.join(_until_the_end.enter_context(tempfile.TemporaryDirectory()), "socket")
+    with socket.create_server(address, family=socket.AF_UNIX) as listener:
+        words = [sys.executable, "-P", TESTS / "support/warm_server.py", str(listener.fileno())]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        _until_the_end.enter_context(subprocess.Popen(words, env=environment(), pass_fds=[listener.fileno()], **pipes))
+    return address
+
+
 def foamrom(*words, ranks=1, cwd=None, status=0):
     """The command, on ranks that stay for the next one: each takes longer to start than a tiny case does to run.
 
     One that is to fail gets ranks of its own. A test of how it starts or ends calls `python("-m", "foamrom")`.
     """
     if status:
-        return python("-m", "foamrom", *words, ranks=ranks, cwd=cwd, status=status)
+        return warm_python("-m", "foamrom", *words, ranks=ranks, cwd=cwd, status=status)
     variables = environment()
     variables.pop("PYTEST_CURRENT_TEST", None)
     if ranks in _standing and _standing[ranks].variables != variables:
@@ -77,7 +101,7 @@ class _StandingRanks:
     def __init__(self, ranks, variables):
         self.variables = variables
         self.log = tempfile.TemporaryFile("w+", errors="replace")  # noqa: SIM115
-        words = command_line([sys.executable, "-P", TESTS / "support/standing.py"], ranks)
+        words = command_line([*warm_command(), TESTS / "support/standing.py"], ranks)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": self.log}
         self.process = subprocess.Popen(words, cwd=TESTS, env=variables, text=True, **pipes)
 
@@ -96,8 +120,10 @@ class _StandingRanks:
 
 #: By their number.
 _standing = {}
+_until_the_end = ExitStack()
 
 
-def end_standing_ranks():
+def end_standing_processes():
     while _standing:
         _standing.popitem()[1].end()
+    _until_the_end.close()

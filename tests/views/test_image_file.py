@@ -30,7 +30,7 @@ def write(path):
 
 @pytest.mark.parametrize("ranks", [1, pytest.param(3, marks=pytest.mark.mpi)])
 def test_vtk_finds_each_value_at_its_point(tmp_path, ranks):
-    processes.python(__file__, tmp_path / "grid.vti", ranks=ranks)
+    processes.warm_python(__file__, tmp_path / "grid.vti", ranks=ranks)
     image = pyvista.read(tmp_path / "grid.vti")
     assert image.dimensions == (7, 5, 4)
     points = np.array(image.points) * is_fluid(image.points)[:, None]

@@ -21,3 +21,10 @@ def driven(tmp_path_factory):
 def output(driven, tmp_path):
     """A copy of the result that a test may change."""
     return shutil.copytree(driven / "case/rom", tmp_path / "rom")
+
+
+@pytest.fixture
+def unreported(output):
+    """The same without its report, which each check and estimate would draw again."""
+    (output / "report.html").unlink()
+    return output

@@ -164,7 +164,7 @@ def test_one_to_four_ranks_agree(driven, tmp_path, space):
     assert errors[0][0] < 0.15
 
 
-def test_a_run_that_is_decomposed_otherwise_checks_alike(driven, output, tmp_path):
+def test_a_run_that_is_decomposed_otherwise_checks_alike(driven, unreported, tmp_path):
     parts = decompose(shutil.copytree(driven / "gusty", tmp_path / "parts"), (2, 1, 1))
-    whole, cut = (errors_of(foamrom.check(driven / "case", c, output=output)) for c in (driven / "gusty", parts))
+    whole, cut = (errors_of(foamrom.check(driven / "case", c, output=unreported)) for c in (driven / "gusty", parts))
     assert cut == pytest.approx(whole, rel=1e-6)

@@ -18,8 +18,8 @@ pytestmark = [
 ]
 
 
-def test_pressure_and_forces_are_as_accurate_as_the_velocity(driven, output):
-    errors = foamrom.check(driven / "case", driven / "gusty", output=output)["rmsErrors"]
+def test_pressure_and_forces_are_as_accurate_as_the_velocity(driven, unreported):
+    errors = foamrom.check(driven / "case", driven / "gusty", output=unreported)["rmsErrors"]
     assert max(errors[name] for name in ("p", "left_p", "pressureRise")) < 1.3 * errors["U"] < 0.01
     assert errors["Cd"] < 2 * errors["U"]
 

@@ -9,7 +9,7 @@ import pytest
 from support.duct import table
 from support.flows import decompose, write_text
 from support.heated_duct import BOUSSINESQ, CARRIED, FROZEN, STEP, THERMAL, fixed, following, found_in, heated_duct
-from support.processes import python
+from support.processes import warm_python
 
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.field import PatchField
@@ -73,7 +73,7 @@ def test_each_input_has_the_whole_value_that_the_user_gave(varied):
 @pytest.mark.mpi
 def test_ranks_and_subdomains_find_the_same(varied, tmp_path):
     case = decompose(shutil.copytree(varied, tmp_path / "case"), (2, 1, 1))
-    found = json.loads(python("-m", "support.heated_duct", case, ranks=3).stdout)
+    found = json.loads(warm_python("-m", "support.heated_duct", case, ranks=3).stdout)
     expected = by_name(found_in(varied)[2])
     assert found.keys() == expected.keys()
     for name, (values, last) in found.items():

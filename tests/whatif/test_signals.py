@@ -33,10 +33,10 @@ def lab(tmp_path_factory):
 
 
 @pytest.fixture
-def estimate(driven, output, lab):
+def estimate(driven, unreported, lab):
     def from_files(*names):
         files = [lab / "postProcessing" / name for name in names]
-        options = {"truth": lab, "output": output, "inputs": lab / "inputs.csv", "write_interval": 0.5}
+        options = {"truth": lab, "output": unreported, "inputs": lab / "inputs.csv", "write_interval": 0.5}
         return foamrom.estimate(driven / "case", files, **options)
 
     return from_files

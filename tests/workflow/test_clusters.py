@@ -19,7 +19,7 @@ SLURM = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_TASKS_PER_NODE": "4", "SLURM_P
 def test_a_serial_command_inside_a_slurm_task_runs_serially(case, monkeypatch, shell):
     for name, value in (SLURM | shell).items():
         monkeypatch.setenv(name, value)
-    assert "pod: done" in processes.python("-m", "foamrom", "pod", cwd=case).stdout
+    assert "pod: done" in processes.warm_python("-m", "foamrom", "pod", cwd=case).stdout
 
 
 @pytest.mark.parametrize(("number", "granted"), [(524, True), (errno.ENOLCK, True), (errno.EWOULDBLOCK, False)])

@@ -10,10 +10,16 @@ from support.results import operator_gap
 import foamrom
 
 
+@pytest.fixture(scope="module")
+def reference(waves, tmp_path_factory):
+    output = tmp_path_factory.mktemp("reference")
+    foamrom.run(waves, "fit", modes=4, output=output)
+    return output
+
+
 @pytest.mark.openfoam
 @pytest.mark.parametrize("form", ["binary", "ascii", "ascii gzip", "decomposed", "collated", "collated ascii"])
-def test_every_form_gives_the_same_model(case, tmp_path, form):
-    foamrom.run(case, "fit", modes=4, output=tmp_path / "reference")
+def test_every_form_gives_the_same_model(case, reference, tmp_path, form):
     controls = case / "system/controlDict"
     text = controls.read_text().replace("writePrecision 14", "writePrecision 10")
     text = text.replace("binary", "ascii") if "ascii" in form else text
@@ -27,5 +33,5 @@ def test_every_form_gives_the_same_model(case, tmp_path, form):
     foam_file = shutil.move(case, tmp_path / "écoulement n°1") / "case.foam"
     foam_file.touch()
     foamrom.run(foam_file, "reconstruct", modes=4, model="galerkin")
-    assert operator_gap(tmp_path / "reference", foam_file.with_name("rom")) < 1e-6
+    assert operator_gap(reference, foam_file.with_name("rom")) < 1e-6
     assert foamrom.info(foam_file.with_name("rom") / "fields")["cells"] == foamrom.info(foam_file)["cells"] == 90

@@ -202,7 +202,7 @@ def test_ranks_and_decompositions_agree(buoyant, tmp_path):
     """Three ranks share two subdomains, and check a run that is not decomposed."""
     parts = decompose(shutil.copytree(buoyant, tmp_path / "parts", ignore=shutil.ignore_patterns("rom")), (2, 1, 1))
     run = f"foamrom.run({str(parts)!r}, 'reconstruct', probes=[(1.1, 0.3, 0.5)], modes=12)"
-    processes.python(
+    processes.warm_python(
         "-c", f"import foamrom; {run}; foamrom.check({str(parts)!r}, {str(buoyant)!r}, time='3:')", ranks=3
     )
     serial, parallel = (read_table(case / "rom/outputs.dat") for case in (buoyant, parts))

@@ -176,7 +176,7 @@ def test_ranks_and_decompositions_agree(solved, tmp_path):
     case, theirs = solved
     parts = decompose(shutil.copytree(case, tmp_path / "parts", ignore=shutil.ignore_patterns("rom")), (1, 2, 1))
     code = f"import foamrom; foamrom.run({str(parts)!r}, 'fit', fields=['T'], probes=[(0.93, 0.35, 0.5)], modes=12)"
-    processes.python("-c", f"{code}; foamrom.check({str(parts)!r}, {str(case)!r}, time='8:')", ranks=3)
+    processes.warm_python("-c", f"{code}; foamrom.check({str(parts)!r}, {str(case)!r}, time='8:')", ranks=3)
     serial, parallel = (load_family(folder / "rom/model.npz").runs[0] for folder in (case, parts))
     expected = foamrom.load(case).outputs(serial.states, times=serial.times)
     ours = foamrom.load(parts).outputs(parallel.states, times=parallel.times)

@@ -94,7 +94,7 @@ def test_written_fields_have_no_seams_and_openfoam_reads_them(cases, serial, tmp
 
 def test_each_rank_reads_and_writes_its_own_processor_folder_alone(cases, tmp_path):
     words = ["run", "-case", cases / "parts", "-output", tmp_path / "rom", "-model", "galerkin"]
-    processes.python(processes.TESTS / "support/watched.py", "reads", tmp_path, *words, ranks=3)
+    processes.warm_python(processes.TESTS / "support/watched.py", "reads", tmp_path, *words, ranks=3)
     for rank in range(3):
         parts = {part for line in (tmp_path / str(rank)).read_text().splitlines() for part in line.split("/")}
         assert {part for part in parts if part[:-1] == "processor"} == {f"processor{rank}"}
@@ -126,7 +126,7 @@ def test_a_closed_domain_and_a_second_case_under_mpi(tmp_path):
 def test_a_real_flow_gives_the_same_fitted_model_on_four_ranks(tmp_path):
     case = demo_case(tmp_path / "case")
     serial = foamrom.run(case, "fit", output=tmp_path / "serial")
-    processes.python("-m", "foamrom", "fit", cwd=decompose(case, (2, 2, 1)), ranks=4)
+    processes.warm_python("-m", "foamrom", "fit", cwd=decompose(case, (2, 2, 1)), ranks=4)
     assert operator_gap(tmp_path / "serial", case / "rom") < 1e-10
     ours, theirs = (summary["models"]["eapg-matrix"]["heldOutError"] for summary in (summary_of(case / "rom"), serial))
     assert ours == pytest.approx(theirs, rel=0.01)
@@ -165,7 +165,7 @@ matrix = scipy.sparse.random_array((len(found[comm.rank]), 9 + comm.rank), densi
 field, (weights, halo) = random.normal(size=(9 + comm.rank, 3)), handover.move_weights(Stencil.from_matrix(matrix))
 assert np.allclose(weights.times(np.vstack([field, halo.fetch(field)])), handover.move(matrix @ field), atol=1e-14)
 """
-    processes.python("-c", code, ranks=4)
+    processes.warm_python("-c", code, ranks=4)
 
 
 def test_ranks_take_turns_so_that_a_loop_is_compiled_once(tmp_path, monkeypatch):

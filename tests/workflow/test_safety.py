@@ -3,7 +3,6 @@
 import json
 import shutil
 import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -45,7 +44,7 @@ def test_a_kill_in_any_stage_loses_nothing_and_the_next_run_carries_on(case, tmp
     foamrom.run(case, modes=2, model="galerkin")
     earlier = contents(output)
     for stage, event in KILLS.items():
-        words = processes.command_line([sys.executable, WATCHED, "kill", event, *command(case, 4)], ranks)
+        words = processes.command_line([*processes.warm_command(), WATCHED, "kill", event, *command(case, 4)], ranks)
         killed = subprocess.run(words, env=processes.environment(), capture_output=True, text=True, timeout=600)
         assert killed.returncode in (-9, 137), stage
         assert killed.stdout.count("up to date") == max(list(KILLS).index(stage) - 1, 0)
@@ -60,7 +59,7 @@ def test_a_kill_in_any_stage_loses_nothing_and_the_next_run_carries_on(case, tmp
 def test_a_full_disk_leaves_the_earlier_results_whole(case, size):
     foamrom.run(case, modes=2, model="galerkin")
     earlier = contents(case / "rom")
-    done = processes.python(WATCHED, "limit", size, *command(case, 4), status=1)
+    done = processes.warm_python(WATCHED, "limit", size, *command(case, 4), status=1)
     assert "Free some disk space" in done.stderr and "Traceback" not in done.stderr
     assert contents(case / "rom", without=[".pending"]) == earlier
     assert foamrom.run(case, modes=4, model="galerkin")["modes"] == 4
