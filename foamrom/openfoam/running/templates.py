@@ -33,7 +33,7 @@ _DRAUGHT = 0.15
 
 # A water pump at its design point, in SI units.
 _SHAFT_SPEED = 150
-_PUMP_FLOW_RATE = 0.036
+_PUMP_FLOW_RATE = 0.033
 _WATER_VISCOSITY = 1e-6
 
 
@@ -193,15 +193,15 @@ class _PumpPreset:
 _PUMP_PRESETS = {
     "turbulent": _PumpPreset(
         impeller=PassageCells(30, (3, 5, 7, 4)),
-        diffuser=PassageCells(26, (4, 5, 4, 4)),
+        diffuser=PassageCells(26, (3, 4, 3, 7)),
         layers=1,
         time_step=2.5e-4,
         record_from=0.252,
         end_time=0.378,
     ),
     "turbulent3d": _PumpPreset(
-        impeller=PassageCells(23, (2, 4, 5, 3)),
-        diffuser=PassageCells(21, (3, 4, 3, 3)),
+        impeller=PassageCells(22, (2, 4, 5, 3)),
+        diffuser=PassageCells(22, (2, 3, 2, 6)),
         layers=6,
         time_step=3.125e-4,
         record_from=0.21,
