@@ -18,6 +18,7 @@ BENCHMARKS = {
     "lanes": "vector_lanes:tables",
     "paper-size": "paper_size:tables",
     "pod-peers": "pod_peers:tables",
+    "spectra-peers": "spectra_peers:tables",
     "scaling-ranks": "scaling_ranks:speed",
     "scaling-memory": "scaling_ranks:memory_and_messages",
     "scaling-commands": "scaling_commands:tables",
@@ -60,6 +61,14 @@ BENCHMARKS = {
     "friction-driven": "friction:driven",
     "friction-wake": "friction:wake",
     "room": "heat:room",
+    "pump-point": "pump:point",
+    "pump-signals": "pump:signals",
+    "pump-held": "pump:held",
+    "pump-cost": "pump:cost",
+    "pump-stall": "pump:stall",
+    "pump-3d": "pump:three_dimensions",
+    "frames": "frames:new_speeds",
+    "mixer": "pump:mixer",
 }
 
 
@@ -95,7 +104,7 @@ def main() -> int:
         nargs="*",
         type=_selected,
         metavar="NAME",
-        help=f"scaling, modes, online, accuracy, whatif, twin, internal, heat, friction, {', '.join(BENCHMARKS)}",
+        help=f"scaling, modes, online, accuracy, whatif, twin, internal, heat, friction, pump, {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

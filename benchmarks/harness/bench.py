@@ -7,12 +7,21 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from harness import chaotic_flows, extrusion, heated_flows, internal_flows, nonlinear_friction, pumps, recipes
+from harness import (
+    chaotic_flows,
+    extrusion,
+    heated_flows,
+    internal_flows,
+    nonlinear_friction,
+    pumps,
+    recipes,
+    turning_frames,
+)
 from harness.processes import execute
 
 RECIPES = {
     name: recipe
-    for flows in (recipes, internal_flows, heated_flows, nonlinear_friction, chaotic_flows, pumps)
+    for flows in (recipes, internal_flows, heated_flows, nonlinear_friction, chaotic_flows, pumps, turning_frames)
     for name, recipe in flows.RECIPES.items()
 }
 _FLOWS = Path(__file__).parents[1] / "flows"

@@ -7,6 +7,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from foamrom.arrays import Floats
+
 _Result = TypeVar("_Result")
 
 
@@ -28,3 +30,8 @@ def require_agreement(what: str, found: ArrayLike, reference: ArrayLike, toleran
     if not difference <= tolerance:
         raise RuntimeError(f"{what}: the results differ by {difference:.2g}, more than {tolerance:g}")
     return difference
+
+
+def rms_error(found: Floats, true: Floats) -> float:
+    """Over the fluctuation of the truth. The first axis is time."""
+    return float(np.linalg.norm(found - true) / np.linalg.norm(true - true.mean(axis=0)))

@@ -11,20 +11,24 @@ from foamlib import FoamCase
 
 import foamrom
 from foamrom.arrays import Floats
+from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.running.programs import run_program
+from foamrom.openfoam.running.simulation import simulate
 from foamrom.openfoam.running.templates import write_template
+from foamrom.openfoam.setup.rotation import rotating_zones
 from harness.heated_flows import SIGNALS, new_signal
 from harness.recipes import Recipe, Solved
 from harness.variations import edit, onset, restart, solve_under, table
 
 #: The design point, in rad/s and m³/s, by the names that foamrom gives the inputs.
-DESIGN = {"rotor": 150.0, "inlet": 0.036}
+DESIGN = {"rotor": 150.0, "inlet": 0.033}
 TURN = 2 * math.pi / DESIGN["rotor"]
 #: The share by which each input moves either way.
 SWING = 0.15
 #: The speed and the flow rate of points that are held, over those of the design.
 HELD = {"fast": (1.1, 0.92), "slow": (0.9, 1.08), "low": (0.94, 0.88)}
-_STALL = (1.0, 0.35)
+STALL = (1.0, 0.35)
 _STEP = 2.5e-4
 #: Cycles a turn. The flow takes about a turn to pass through the pump.
 _BAND = (0.03, 0.8)
@@ -46,12 +50,18 @@ _TOTAL_PRESSURE = """functions
 """
 
 
-def _from_rest(_: Solved, case: Path, preset: str) -> None:
-    write_template("pump", case, preset)
+def _from_rest(_: Solved, case: Path) -> None:
+    write_template("pump", case)
     edit(case / "system/controlDict", "^recordFrom.*", "recordFrom 0;")
     edit(case / "system/controlDict", r"^functions\n\{", _TOTAL_PRESSURE)
     run_program(case, "blockMesh")
     run_program(case, "pimpleFoam")
+
+
+def _three_dimensional(_: Solved, case: Path) -> None:
+    write_template("pump", case, "turbulent3d")
+    simulate(case)
+    _drop_unused_fields(case)
 
 
 def _drop_unused_fields(case: Path) -> None:
@@ -91,14 +101,46 @@ def _held(solved: Solved, case: Path, point: tuple[float, float], turns: float, 
 
 
 def _training(solved: Solved, folder: Path) -> None:
-    foamrom.excite(solved("pump"), folder, input=list(DESIGN), amplitude=[SWING * value for value in DESIGN.values()])
+    foamrom.excite(solved("pump"), folder, input=list(DESIGN))
+    for run in folder.glob("run*"):
+        _drop_unused_fields(run)
+
+
+def shaft_motion(case: Path, times: Floats) -> tuple[Floats, Floats]:
+    """Its speeds and its angles."""
+    (zone,) = rotating_zones(open_case(case))
+    return zone.speeds(times), zone.angles(times)
+
+
+def solver_flow_rates(path: Path, times: Floats) -> Floats:
+    """From the velocities that the solver wrote on the inlet, which are normal to it."""
+    case = open_case(path)
+    mesh = case.read_mesh(0)
+    inlet = next(patch for patch in mesh.patches if patch.name == "inlet")
+    areas = np.linalg.norm(mesh_geometry(mesh).face_areas[inlet.start :][: inlet.size], axis=1)
+    chosen = (time for time in case.times if time.value in times)
+    velocities = [case.read_field(0, time, "U", mesh.layout).patches["inlet"].values for time in chosen]
+    return np.linalg.norm(velocities, axis=2) @ areas
+
+
+def solver_outputs(case: Path, times: Floats) -> dict[str, Floats]:
+    """From its function objects, by the names that foamrom gives them."""
+
+    def recorded(pattern: str, column: int) -> Floats:
+        lines = [line for file in case.glob(f"postProcessing/{pattern}") for line in file.read_text().splitlines()]
+        rows = np.loadtxt([line.replace("(", " ").replace(")", " ") for line in lines])
+        rows = rows[np.argsort(rows[:, 0])]
+        return np.interp(times, rows[:, 0], rows[:, column])
+
+    rise = recorded("outletTotal/*/*.dat", 1) - recorded("inletTotal/*/*.dat", 1)
+    return {"pressureRise": rise, "rotor_torque": -recorded("forces/*/moment*.dat", 3)}
 
 
 RECIPES: dict[str, Recipe] = {
-    "pump": partial(_from_rest, preset="turbulent"),
-    "pump3d": partial(_from_rest, preset="turbulent3d"),
+    "pump": _from_rest,
+    "pump3d": _three_dimensional,
     "pump-training": _training,
     **{f"pump-{kind}": partial(_new_signals, kind=kind) for kind in SIGNALS},
     **{f"pump-{name}": partial(_held, point=point, turns=6, dropped_turns=5) for name, point in HELD.items()},
-    "pump-stall": partial(_held, point=_STALL, turns=14, dropped_turns=4),
+    "pump-stall": partial(_held, point=STALL, turns=14, dropped_turns=4),
 }

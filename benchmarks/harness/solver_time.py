@@ -11,12 +11,12 @@ from harness.forces import shedding
 
 
 @cache
-def solver_seconds(bench: Bench, name: str) -> float:
-    """On one core, from the last snapshot on, and with no fields written."""
+def solver_seconds(bench: Bench, name: str, period: float | None = None) -> float:
+    """On one core, from the last snapshot on, and with no fields written. The period is the shedding's by default."""
     case, copy = bench.solved(name), bench.scratch("solver")
     last = open_case(case).times[-1]
     for folder in ("system", "constant", last.name):
         shutil.copytree(case / folder, copy / folder)
     with (copy / "system/controlDict").open("a") as file:
-        file.write(f"\nendTime {last.value + shedding(case).period:.10g};\nwriteInterval 1000;\n")
+        file.write(f"\nendTime {last.value + (period or shedding(case).period):.10g};\nwriteInterval 1000;\n")
     return fastest(lambda: run_program(copy, "pimpleFoam"), repeats=1)[0]
