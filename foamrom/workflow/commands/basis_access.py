@@ -196,7 +196,7 @@ class Basis:
         if variables.shafts:
             turnings = self._turnings
             numbers = np.concatenate([turning.numbers for turning in turnings])[cells]
-            states = values.reshape(-1, values.shape[-1])[:, variables.state_places.start - 1 :]
+            states = values.reshape(-1, values.shape[-1])[:, variables.state_places]
             for field, angles in zip(fields, variables.angles(states), strict=True):
                 field[:] = turn(field, numbers, turnings[0].rotations(angles))
         return fields

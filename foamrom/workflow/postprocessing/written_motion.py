@@ -41,7 +41,7 @@ def predicted_motion(
 ) -> list[ZoneMotion]:
     """`values` are rows of z without its 1."""
     shafts = [shaft.name for shaft in variables.shafts]
-    on_circle = variables.angles(values[:, variables.state_places.start - 1 :])
+    on_circle = variables.angles(values[:, variables.state_places])
     motions = []
     for zone in zones:
         stated = speeds = zone.speeds(times)
