@@ -16,6 +16,7 @@ from foamrom.openfoam.case.folders import (
     file_names,
     find_copies,
     frozen_times,
+    mesh_times,
     snapshot_times,
     time_directories,
 )
@@ -213,11 +214,7 @@ def _as_frozen(copy: Copy, flow_times: list[Time]) -> tuple[Copy, list[Time], li
 
 
 def _with_mesh(copy: Copy, times: list[Time], warnings: list[str]) -> Case | None:
-    meshes = [
-        time
-        for time in time_directories(copy.folders_of(0))
-        if any(copy.find(0, f"{time.name}/polyMesh/{name}") for name in ("points", "faces"))
-    ]
+    meshes = mesh_times(copy)
     moved = []
     if meshes and _has_mover(copy.root):
         moved = [time for time in meshes if not copy.find(0, f"{time.name}/polyMesh/faces")]

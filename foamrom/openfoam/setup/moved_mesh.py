@@ -59,6 +59,9 @@ class SlidingCouple:
     def patches(self) -> set[str]:
         return {*self.couple.names, *self.couple.sides}
 
+    def moves_with(self, name: str) -> bool:
+        return any(zone and zone.name == name for zone in self.zones)
+
 
 def sliding_couples(case: Case) -> list[SlidingCouple]:
     """Those whose sides move with different zones. It may read any subdomain, so one rank calls it for all."""

@@ -91,7 +91,7 @@ def _rotation(case: Case, zones: Sequence[RotatingZone]) -> Iterator[str]:
         speeds = zone.speeds([time.value for time in case.times] or [0.0])
         speed = " to ".join(dict.fromkeys(f"{value:.5g}" for value in (speeds.min(), speeds.max())))
         details = [f"omega = {speed} rad/s about k = {_vector(zone.axis)} through {_vector(zone.origin)}"]
-        details += [f"slides along {' and '.join(one.couple.sides)}" for one in sliding if zone in one.zones]
+        details += [f"slides along {' and '.join(one.couple.sides)}" for one in sliding if one.moves_with(zone.name)]
         yield f"{zone.name}: {zone.kind}, from {zone.stated.file}; {'; '.join(details)}"
 
 

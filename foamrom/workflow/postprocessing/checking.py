@@ -15,6 +15,7 @@ from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model, run_freely
 from foamrom.model.variables import Block
 from foamrom.model.viscosities import extrapolations
+from foamrom.openfoam.case.field import read_conditions
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import EDDY_VISCOSITY, VELOCITY, WALL_SHEAR_STRESS
 from foamrom.parallel.communicator import on_root
@@ -24,6 +25,7 @@ from foamrom.workflow.postprocessing.derived_fields import FaceFields
 from foamrom.workflow.postprocessing.pictures import MovingZones, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
+from foamrom.workflow.preparation.case_frames import MOVING_WALLS
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities, rotation_differences
 from foamrom.workflow.preparation.common_scalars import physics_warnings
 from foamrom.workflow.preparation.waveforms import recorded_signals
@@ -125,7 +127,7 @@ def check_run(
     first_mode = training.variables.angle_states.stop
     leading = []
     measured = []
-    boundaries = [_Prescribed(VELOCITY, mesh.size + fixed, training.speed)]
+    boundaries = [_Prescribed(VELOCITY, mesh.size + np.setdiff1d(fixed, _moving_walls(other)), training.speed)]
     boundaries += [_Prescribed.of_scalar(basis, block) for block in training.blocks if block.field != VELOCITY]
     with listener().task("Comparing", len(times)) as advance:
         for number, time in enumerate(snapshots):
@@ -186,6 +188,16 @@ def check_run(
     )
     changes = values[frames, training.variables.input_places]
     return checked, take_film(plane, moving, basis.state_fields, times[frames], changes, states[frames], on_plane)
+
+
+def _moving_walls(other: OtherCase) -> Ints:
+    """Their ghosts. They lag a changing speed by half of the solver's step, and `_other_rotation` speaks for them."""
+    if not any(zone.moves_mesh for zone in other.zones):
+        return np.empty(0, int)
+    case = other.case
+    source = case.copy.require(0, f"{case.times[-1].name}/{VELOCITY}")
+    conditions = on_root(other.mesh.comm, lambda: read_conditions(source, case.read_patches(0), 3))
+    return other.mesh.ghosts_on([name for name, one in conditions.items() if one.type in MOVING_WALLS])
 
 
 def _other_rotation(basis: StoredBasis, other: OtherCase, model: Model, times: Floats) -> list[str]:

@@ -1,7 +1,6 @@
 """The training cases: opening them, choosing their times, checking that they go together, and noticing changes."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -18,10 +17,10 @@ from foamrom.openfoam.case.condition_values import has_guessed_boundary
 from foamrom.openfoam.case.directory import Case, case_folder, open_case
 from foamrom.openfoam.case.folders import Time, find_copies, time_directories
 from foamrom.openfoam.case.poly_mesh import PolyMesh
-from foamrom.openfoam.names import PRESSURE, TEMPERATURE, VELOCITY
+from foamrom.openfoam.names import PRESSURE, RELATIVE_VELOCITY, TEMPERATURE, VELOCITY
 from foamrom.openfoam.setup.moved_mesh import at_stated_speeds
 from foamrom.openfoam.setup.physics import inspect_physics, viscosity_of
-from foamrom.openfoam.setup.rotation import RotatingZone
+from foamrom.openfoam.setup.rotation import SRF_FILE, RotatingZone
 from foamrom.openfoam.setup.scalar_solvers import field_of, scalar_solvers
 from foamrom.openfoam.setup.sources import PorousZone
 from foamrom.openfoam.setup.transport import Transport
@@ -184,13 +183,15 @@ def fingerprint(cases: Sequence[TrainingCase], names: Collection[str], comm: Com
         layout = Layout(item.case.subdomains, comm.size)
         # The conditions of p may lie in p_rgh.
         own_names = list(dict.fromkeys([*names, item.transport.solved_pressure] if PRESSURE in names else names))
+        if VELOCITY in names and any(zone.stated.file == SRF_FILE for zone in item.rotating_zones):
+            own_names.append(RELATIVE_VELOCITY)
         for subdomain in layout.subdomains_of(comm.rank):
             ranks = layout.ranks_of(subdomain)
             files = [(path.name, path) for path in item.case.mesh_files(subdomain) if comm.rank == ranks.start]
             for time in item.times[share(len(item.times), comm.rank - ranks.start, len(ranks))]:
-                for name in own_names:
-                    with suppress(FoamromError):  # Whoever needs a missing file says so.
-                        files.append((f"{time.name}/{name}", item.case.field_file(subdomain, time, name)))
+                # Whoever needs a missing file says so.
+                found = item.case.copy.find_fields(subdomain, time.name, own_names)
+                files += [(place, source.path) for place, source in found.items()]
             for label, path in files:
                 status = path.stat()
                 stamp = [number, subdomain, label, status.st_size, status.st_mtime_ns, status.st_ctime_ns]
