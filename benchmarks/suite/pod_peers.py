@@ -26,7 +26,7 @@ def tables(bench: Bench) -> Iterator[Table]:
     times = [snapshot.name for snapshot in open_case(case).times]
     run = large_run(bench, case, bench.size, "mesh", "pod")
     stage, ours = run.measurement, measure("harness.pipeline_jobs:decomposition", case, bench.scratch("pod"), MODES)
-    volumes = _volume_seconds(case, bench.scratch("volumes"))
+    volumes = volume_seconds(case, bench.scratch("volumes"))
     rows: list[list[Cell]] = [["foamrom", "64 bits", ours.seconds, ours.gib, None, None, None]]
     for name, (job, bits) in _PEERS.items():
         peer = measure(job, case, times, MODES)
@@ -44,7 +44,7 @@ def tables(bench: Bench) -> Iterator[Table]:
     )
 
 
-def _volume_seconds(case: Path, copy: Path) -> float:
+def volume_seconds(case: Path, copy: Path) -> float:
     for name in ("system", "constant/polyMesh"):
         shutil.copytree(case / name, copy / name)
     started = time.perf_counter()
