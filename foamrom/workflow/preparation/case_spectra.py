@@ -18,6 +18,7 @@ from foamrom.errors import FoamromError
 from foamrom.limits import MAX_SNAPSHOTS
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.setup.rotation import readable_zones
 from foamrom.parallel.communicator import Communicator, on_root
 from foamrom.parallel.threads import thread_count
 from foamrom.progress import listener
@@ -60,7 +61,7 @@ def open_runs(path: Path, request: Request, comm: Communicator) -> list[Case]:
     folders = on_root(comm, lambda: further_cases(path, request.with_cases))
     selections = on_root(comm, lambda: [dictionary_layer(folder).get("time", request.time) for folder in folders])
     cases = [
-        on_root(comm, partial(_with_field, open_selected(folder, ranges, comm), ranges, request.field))
+        on_root(comm, partial(_to_analyse, open_selected(folder, ranges, comm), ranges, request.field))
         for folder, ranges in zip([path, *folders], [request.time, *selections], strict=True)
     ]
     if (total := sum(len(case.times) for case in cases)) > MAX_SNAPSHOTS:
@@ -68,7 +69,7 @@ def open_runs(path: Path, request: Request, comm: Communicator) -> list[Case]:
     return cases
 
 
-def _with_field(whole: Case, ranges: list[list[float | None]] | None, name: str) -> Case:
+def _to_analyse(whole: Case, ranges: list[list[float | None]] | None, name: str) -> Case:
     case = with_used_times(whole, ranges)
     times = tuple(time for time in case.times if case.has_field(time, name))
     if not times:
@@ -76,7 +77,12 @@ def _with_field(whole: Case, ranges: list[list[float | None]] | None, name: str)
         raise FoamromError(f"{case.path}: its snapshots have no field {name}. Give -field one of {stored}.")
     lacking = len(case.times) - len(times)
     notes = [f"Left out: {lacking} time(s) without {name}."] if lacking else []
-    return replace(case, times=times, notes=(*case.notes, *notes))
+    warnings = []
+    if any(zone.moves_mesh for zone in readable_zones(case)):
+        notes.append("Frequencies and modes are those in each zone's own frame.")
+    elif case.mesh_changes or any(times[0].value <= time.value <= times[-1].value for time in case.moved_times):
+        warnings.append("The mesh moves. The spectra follow its cells, and the modes lie on the mesh before it moved.")
+    return replace(case, times=times, notes=(*case.notes, *notes), warnings=(*case.warnings, *warnings))
 
 
 def spectra_of_cases(cases: Sequence[Case], reader: SnapshotReader, request: Request) -> CaseSpectra:

@@ -9,6 +9,7 @@ from typing import Any
 from foamrom.discretisation.mesh.local_mesh import load_local_mesh
 from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.setup.rotation import readable_zones
 from foamrom.parallel.communicator import on_root
 from foamrom.parallel.threads import thread_map
 from foamrom.views.spectra import write_tables
@@ -22,7 +23,8 @@ from foamrom.workflow.workspace import Workspace
 
 
 def depends_on(work: Workspace, cases: Sequence[Case], request: Request) -> Any:
-    files = fingerprint([TrainingCase(case, None, (), ()) for case in cases], [request.field], work.comm)
+    runs = [TrainingCase(case, None, (), (), rotating_zones=readable_zones(case)) for case in cases]
+    files = fingerprint(runs, [request.field], work.comm)
     return files, asdict(request), [[str(case.path), *case.warnings] for case in cases]
 
 
