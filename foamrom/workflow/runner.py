@@ -360,7 +360,8 @@ def _check_early(work: Workspace, stages: tuple[str, ...]) -> None:
     if "predict" in stages and (inputs := work.settings.inputs):
         on_root(work.comm, lambda: len(read_columns(Path(inputs))))
     if "predict" in stages and not work.settings.start:
-        count_times(times, work.settings, MAX_WRITTEN_TIMES if "reconstruct" in stages else MAX_PREDICTED_TIMES)
+        writes_all = "reconstruct" in stages and work.settings.writes_all_times
+        count_times(times, work.settings, MAX_WRITTEN_TIMES if writes_all else MAX_PREDICTED_TIMES)
 
 
 def _published(work: Workspace) -> dict[str, Record]:

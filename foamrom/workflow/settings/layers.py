@@ -22,7 +22,8 @@ from foamrom.workflow.settings.options import OPTIONS, Option, suggestion
 Layer = dict[str, Any]
 _BY_NAME = {option.name: option for option in OPTIONS}
 _BY_KEY = {option.key: option for option in OPTIONS}
-_MODE_COUNT_SETTINGS = {"modes", "truncation"}
+#: Of each pair, one takes the place of the other.
+_RIVALS = (("modes", "truncation"), ("from_time", "latest_time"))
 _GRID_SETTINGS = {"spacing", "box"}
 _PATH_SETTINGS = {"output", "start", "inputs", "with_cases"}
 
@@ -63,6 +64,12 @@ class Settings:
     euler_step: float | None
     start: str | None
     inputs: str | None
+    from_time: float | None
+    latest_time: bool | None
+
+    @property
+    def writes_all_times(self) -> bool:
+        return self.from_time is None and not self.latest_time
 
     def of_stage(self, stage: str) -> dict[str, Any]:
         """By dictionary key. Where the results go does not change them."""
@@ -78,8 +85,8 @@ def option_layer(options: Mapping[str, Any], case: Path = Path()) -> Layer:
             raise UsageError(f"There is no setting '{name}'. {suggestion(name, _BY_NAME)}")
         if value is not None:
             layer[name] = _checked(_BY_NAME[name], value, UsageError, f"-{_BY_NAME[name].key}")
-    if layer.keys() >= _MODE_COUNT_SETTINGS:
-        raise UsageError("Give -modes or -truncation, not both.")
+    for first, second in _rivals_in(layer):
+        raise UsageError(f"Give -{first} or -{second}, not both.")
     if layer.get("space") == "mesh" and layer.keys() & _GRID_SETTINGS:
         raise UsageError("-spacing and -box describe a Cartesian grid. Drop them, or give -space cartesian.")
     if "start" in layer:
@@ -101,8 +108,8 @@ def dictionary_layer(case: Path) -> Layer:
         if isinstance(value, Unevaluated):
             raise FoamromError(f"{file}: {key} is needed, but {value}. Write its value out.")
         layer[_BY_KEY[key].name] = _checked(_BY_KEY[key], value, FoamromError, f"{file}: {key}")
-    if layer.keys() >= _MODE_COUNT_SETTINGS:
-        raise FoamromError(f"{file}: has both modes and truncation. Keep one.")
+    for first, second in _rivals_in(layer):
+        raise FoamromError(f"{file}: has both {first} and {second}. Keep one.")
     return _completed(layer, case, case, entries)
 
 
@@ -111,8 +118,7 @@ def remembered_layer(command: Mapping[str, Layer] | None, dictionary: Layer) -> 
     if command is None:
         return {}
     edited = {name for name in _BY_NAME if dictionary.get(name) != command["dictionary"].get(name)}
-    if edited & _MODE_COUNT_SETTINGS:
-        edited |= _MODE_COUNT_SETTINGS
+    edited |= _with_rivals(edited)
     return {name: value for name, value in command["options"].items() if name not in edited}
 
 
@@ -121,7 +127,7 @@ def of_stages(layer: Layer, stages: Container[str]) -> Layer:
 
 
 def overlaid(lower: Layer, upper: Layer) -> Layer:
-    replaced = _MODE_COUNT_SETTINGS if upper.keys() & _MODE_COUNT_SETTINGS else set()
+    replaced = _with_rivals(upper)
     merged = {name: value for name, value in lower.items() if name not in replaced} | upper
     if "forces" in lower and "forces" in upper:
         merged["forces"] = lower["forces"] | upper["forces"]
@@ -163,6 +169,17 @@ def idle_settings(dictionary: Layer, options: Layer, summary: Mapping[str, Any])
         last_snapshot = (summary["times"]["heldOut"] or summary["times"]["fit"])[1]
         if not used["start"] and summary["prediction"]["times"][1] <= last_snapshot:
             yield "writeInterval has no effect: it spaces the times after the last snapshot. Give a later -endTime."
+
+
+def _rivals_in(layer: Layer) -> list[list[str]]:
+    """The keys of each pair of which it asks for both."""
+    pairs = (pair for pair in _RIVALS if all(layer.get(name, False) is not False for name in pair))
+    return [[_BY_NAME[name].key for name in pair] for pair in pairs]
+
+
+def _with_rivals(names: Container[str]) -> set[str]:
+    """The pairs that any of these belongs to."""
+    return {name for pair in _RIVALS if pair[0] in names or pair[1] in names for name in pair}
 
 
 def _checked(option: Option, value: Any, error: type[FoamromError], where: str) -> Any:

@@ -26,6 +26,9 @@ _Scheme = Literal["linear", "linearUpwind", "LUST", "QUICK"]
 _Space = Literal["mesh", "cartesian"]
 _StartUp = Literal["keep", "drop"]
 
+#: Keys that Python reserves.
+_KEYWORDS = {"with_cases": "with", "from_time": "from"}
+
 _fraction = checks.within(lambda value: 0 < value < 1, "a fraction between 0 and 1")
 _held_out = checks.within(lambda value: 0 <= value < 1, "a fraction from 0 to below 1")
 _viscosity = checks.measured("m^2/s", checks.positive)
@@ -107,7 +110,7 @@ class Option:
     @property
     def key(self) -> str:
         """In the dictionary, and with a dash on the command line."""
-        return "with" if self.name == "with_cases" else re.sub("_(.)", lambda match: match[1].upper(), self.name)
+        return _KEYWORDS.get(self.name) or re.sub("_(.)", lambda match: match[1].upper(), self.name)
 
 
 # fmt: off
@@ -180,6 +183,10 @@ class RunSettings(EstimateSettings, total=False):
         "begin at this time of the case, or time directory on the same mesh")]
     euler_step: Annotated[float | None, Option("predict", _duration, "DT",
         "integrate by explicit Euler with this step (adaptive Dormand-Prince)")]
+    from_time: Annotated[float | None, Option("reconstruct", checks.measured("s", checks.number), "T",
+        "write fields only from this time on (all)")]
+    latest_time: Annotated[bool | None, Option("reconstruct", checks.switch, "on|off",
+        "write fields only at the last predicted time (off)")]
 # fmt: on
 
 
@@ -193,4 +200,4 @@ class SpectraSettings(TypedDict, total=False):
 
 
 _listed = [replace(hint.__metadata__[0], name=name) for name, hint in RunSettings.__annotations__.items()]
-OPTIONS = tuple(option for stage in (*TRAINING_STAGES, "predict") for option in _listed if option.stage == stage)
+OPTIONS = tuple(sorted(_listed, key=lambda option: (*TRAINING_STAGES, "predict", "reconstruct").index(option.stage)))

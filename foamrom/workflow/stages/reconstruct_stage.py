@@ -8,6 +8,7 @@ from foamrom.arrays import Floats
 from foamrom.assessment.measures import comes_to_rest
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
+from foamrom.errors import FoamromError
 from foamrom.limits import MAX_WRITTEN_TIMES
 from foamrom.openfoam.names import VELOCITY
 from foamrom.parallel.communicator import on_root
@@ -16,6 +17,7 @@ from foamrom.workflow.postprocessing.field_writer import Misses, WritingPlan, wr
 from foamrom.workflow.postprocessing.pictures import take_pictures
 from foamrom.workflow.postprocessing.scenario import too_many_times
 from foamrom.workflow.results import FIT, PREDICT, RECONSTRUCT, Outcome, Pictures
+from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.workspace import Workspace
 
 
@@ -29,21 +31,23 @@ def run(work: Workspace) -> Outcome[Pictures]:
     mesh = work.load_mesh()
     series = training.own
     folder = work.products(RECONSTRUCT) / "fields"
-    if len(prediction.states) > MAX_WRITTEN_TIMES:
-        raise too_many_times(float(prediction.time_names[-1]), len(prediction.states), MAX_WRITTEN_TIMES)
+    first = _first_written(prediction.time_names, work.settings)
+    snapshots = series.times[series.used][first : len(prediction.states)] if prediction.is_replay else ()
     free_runs = _free_runs(work.result(FIT))
     held_out = series.windows.held_out.start - series.used.start
     state_fields = work.load_state_fields()
     of_models = np.nan_to_num(np.stack(list(free_runs.values()), axis=1), posinf=0.0, neginf=0.0)
     inputs = _inputs(training)[:, None]
+    of_blocks = {block.field: state_fields.factors(block.name, inputs, of_models) for block in training.blocks}
+    first_measured = 0 if comes_to_rest(training, series) else held_out
     plan = WritingPlan(
-        prediction.time_names,
+        prediction.time_names[first:],
         work.load_fields(),
-        prediction.values,
+        prediction.values[first:],
         work.open_cases()[0].case,
-        snapshots=series.times[series.used][: len(prediction.states)] if prediction.is_replay else (),
-        first_measured=0 if comes_to_rest(training, series) else held_out,
-        free_runs={block.field: state_fields.factors(block.name, inputs, of_models) for block in training.blocks},
+        snapshots=snapshots,
+        first_measured=len(snapshots) if first else first_measured,
+        free_runs={name: factors[first:] for name, factors in of_blocks.items()},
         derived=work.load_face_fields(),
         nu=prediction.nu,
         inputs=training.inputs,
@@ -53,11 +57,30 @@ def run(work: Workspace) -> Outcome[Pictures]:
     misses = write_fields(plan, mesh, folder)
     scalars = [block.field for block in training.blocks if block.field != VELOCITY]
     on_root(work.comm, lambda: write_paraview_script(folder, scalars))
+    if first:  # An error over some of the times must not pass for that over all.
+        return Outcome(pictures(work), {})
     leading = training.leading_block
     squares = misses[leading].largest if leading == VELOCITY else misses[leading].integrals
     largest = squares[: len(series.windows.weights), _place_of(work.settings.model, free_runs)]
     worst = series.used.start + (int(np.argmax(largest)) if plan.snapshots else 0)
     return Outcome(pictures(work, worst), _summary(misses, free_runs, held_out, training))
+
+
+def _first_written(time_names: list[str], settings: Settings) -> int:
+    times = np.array(time_names, float)
+    first = len(times) - 1 if settings.latest_time else 0
+    if (start := settings.from_time) is not None:
+        first = int(np.searchsorted(times, start - 1e-9 * abs(start)))
+        # A prediction that ends before endTime has blown up, which is the thing to report.
+        if first == len(times) and (settings.end_time is None or settings.end_time < start):
+            raise FoamromError(
+                f"-from is {start:g}, but the prediction ends at t = {time_names[-1]}. "
+                "Give an earlier -from, or a later -endTime."
+            )
+        first = min(first, len(times) - 1)
+    if len(times) - first > MAX_WRITTEN_TIMES:
+        raise too_many_times(float(times[-1]), len(times) - first, MAX_WRITTEN_TIMES)
+    return first
 
 
 def pictures(work: Workspace, snapshot: int | None = None) -> Pictures:
