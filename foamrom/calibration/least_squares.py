@@ -346,7 +346,7 @@ class Regression:
         rates *= rates * self.data.period > 1e-3 * inputs
         of_variables = np.append(of_variables, of_traces)
         of_monomials[:] = of_variables[first] * of_variables[second] * (has_losses | (first <= len(variables.inputs)))
-        of_monomials[second <= variables.carrier_places.start] /= INPUTS_FIRST
+        of_monomials[self._equation.is_given] /= INPUTS_FIRST
         return np.divide(1.0, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
     def validate(self, left_out: Sequence[Stretch], rarest: Stretch) -> dict[Candidate, Score]:
