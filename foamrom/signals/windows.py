@@ -113,7 +113,7 @@ def _not_periodic(times: Floats, states: Floats, used: slice, hold_out: float, m
         regime = name_trend(times[used], states[used], find_repetition(times[used], states[used]))
     fit = slice(used.start, used.start + max(training_count(used.stop - used.start, hold_out), 2))
     warnings = [f"{_TRENDS[regime]} No period is imposed: trust the model only as far as it was tested."]
-    if moving and _roughness(states[used]) > 0.3:
+    if moving and roughness(states[used]) > 0.3:
         warnings.append(f"The flow changes much from one snapshot to the next. {WRITE_MORE_OFTEN}")
     steps = np.diff(times[fit])
     weights = _time_weights(steps, before=steps[0], after=steps[-1])
@@ -137,7 +137,7 @@ def _periodic(
     elapsed = times[fit] - times[start]
     if any(start < gap < fit.stop for gap in gaps):
         basis = fit
-        weights = _phase_weights(elapsed, period)
+        weights = phase_weights(elapsed, period)
         extent = "all phases"
     else:
         periods = max(1, int((elapsed[-1] + CLOSING_STEPS * step) / period))
@@ -182,7 +182,7 @@ def _own_cycle(times: Floats, gram: Floats, of_record: FourierCycle) -> FourierC
     return of_record
 
 
-def _phase_weights(elapsed: Floats, period: float) -> Floats:
+def phase_weights(elapsed: Floats, period: float) -> Floats:
     """The trapezoidal rule around the cycle."""
     order = np.argsort(elapsed % period)
     steps = np.diff(elapsed[order] % period, append=period)
@@ -221,7 +221,7 @@ def coordinates(gram: Floats) -> Floats:
     return vectors[:, is_sizeable] * np.sqrt(values[is_sizeable])
 
 
-def _roughness(states: Floats) -> float:
+def roughness(states: Floats) -> float:
     """The squared step between late snapshots over their variance: 2 − 2 cos(2π/n) for n a period."""
     late = states[len(states) // 2 :]
     return float(np.mean(np.sum(np.diff(late, axis=0) ** 2, axis=1)) / variance(late))
@@ -232,7 +232,7 @@ def _is_moving(times: Floats, states: Floats, mean_square: float) -> bool:
     late = variance(states[len(states) // 2 :])
     if late <= STEADY * mean_square:
         return False
-    if _roughness(states) < 1.6:
+    if roughness(states) < 1.6:
         return True
     if late > 1e-6 * mean_square:
         raise undersampled_error()
@@ -304,7 +304,7 @@ def run_windows(
     start, stop = start + close.start, start + close.stop
     period = alone.period if alone and regime == "periodic" else None
     learnt = slice(start, start + training_count(stop - start, hold_out))
-    return _learning_from(times, learnt, stop, regime, period, left_out, warnings)
+    return learning_from(times, learnt, stop, regime, period, left_out, warnings)
 
 
 def _is_torn(gram: Floats, cycle: Windows) -> bool:
@@ -316,7 +316,7 @@ def _is_torn(gram: Floats, cycle: Windows) -> bool:
     return bool((ends > 4 * steps[first:last].max()).any())
 
 
-def _learning_from(
+def learning_from(
     times: Floats, fit: slice, stop: int, regime: Regime, period: float | None, notes: list[str], warnings: list[str]
 ) -> Windows:
     steps = np.diff(times[fit])
@@ -343,7 +343,7 @@ def cycle_windows(windows: Windows, times: Floats, cycle: float, may_move: bool)
     elif may_move and times[fit.stop - 1] - times[start] + CLOSING_STEPS * step < cycle:
         fit = slice(start, stop)
         warnings.append(_ONE_PERIOD)
-    return _learning_from(times, fit, stop, windows.regime, windows.period, list(windows.notes[:-1]), warnings)
+    return learning_from(times, fit, stop, windows.regime, windows.period, list(windows.notes[:-1]), warnings)
 
 
 def _until_swinging(times: Floats, gram: Floats, period: float) -> int:
