@@ -170,6 +170,17 @@ def test_what_only_openfoam_org_writes_is_cloned(case, tmp_path):
     assert enabled == {"forces", "loads", "probes", "flow"}
 
 
+def test_bytes_of_a_binary_list_that_spell_a_file_name_stay_as_they_are(case, tmp_path):
+    add(tmp_path / "a", "level 2;")
+    time = open_case(case).times[-1]
+    values = b'nonuniform List<scalar> 1("../a"\0\0)'
+    header = b'FoamFile { format binary; class volScalarField; }\ninternalField %b;\n#include "../../a"\n'
+    (case / time.name / "s").write_bytes(header % values)
+    clone_case(open_case(case), time, tmp_path / "far/clone", {})
+    copied = (tmp_path / "far/clone" / time.name / "s").read_bytes()
+    assert values in copied and b'#include "../constant/foamromFiles/a"' in copied
+
+
 @pytest.mark.mpi
 @pytest.mark.parametrize("handler", ["uncollated", "collated"])
 def test_cell_sets_reach_every_processor(case, tmp_path, handler):

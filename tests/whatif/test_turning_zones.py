@@ -115,6 +115,11 @@ def test_what_is_no_input_of_a_machine_is_refused(ramped, tmp_path, name, messag
         foamrom.excite(ramped, tmp_path / "runs", input=name, amplitude=1)
 
 
+def test_a_law_may_not_drive_a_zone(ramped, tmp_path):
+    with pytest.raises(foamrom.FoamromError, match="zone rotor cannot be changed while the solver is in the loop"):
+        foamrom.control(ramped, tmp_path / "control", input="rotor", limit=1, minimise="energy")
+
+
 def test_a_last_time_without_its_points_is_refused(ramped, tmp_path):
     case = shutil.copytree(ramped, tmp_path / "case")
     shutil.rmtree(case / "1.2/polyMesh")

@@ -7,6 +7,7 @@ import hashlib
 import os
 import re
 import shutil
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,8 +18,9 @@ from foamrom.openfoam.case.folders import FROZEN_FIELDS, TIME_NAME, Time
 from foamrom.openfoam.case.source import Source
 from foamrom.openfoam.running.drives import PROFILE
 from foamrom.openfoam.syntax.directives import included_path
-from foamrom.openfoam.syntax.files import entry_names, locate, read_content
+from foamrom.openfoam.syntax.files import HEAD_BYTES, entry_names, locate, read_content
 from foamrom.openfoam.syntax.foam_file import entries_text
+from foamrom.openfoam.syntax.lists import COMPONENTS
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, Quoted
 
@@ -36,6 +38,7 @@ _COMMENT = rb"//[^\n]*|/\*.*?\*/"
 _INCLUDE = rb"#(?:s?include|includeIfPresent|calcInclude|codeInclude)"
 # Whatever may name a file: a string, an include without quotes, and openfoam.org's $file!key.
 _FILE_NAME = re.compile(rb'"([^"\n\0]+)"|%b[ \t]+([^\s";]+)|\$\{?([^\s;!{}\0]+)!' % _INCLUDE)
+_TYPED_LIST = re.compile(rb"List<(label|%b)>\s*(\d+)\s*\(" % "|".join(COMPONENTS).encode())
 # Function objects that end a run, run the user's commands, or put the user's controlDict back.
 _STOPPING = rb"(?:runTimeControl|abort|stopAt\w+|systemCall)"
 _STOPPING_TEMPLATE = re.compile(rb"#includeFunc\s+%b\b(?:\s*\((?:[^()]|\([^()]*\))*\))?" % _STOPPING)
@@ -181,7 +184,12 @@ class CaseFiles:
             new_name = os.path.relpath(clone / new_place, folder) if is_include else f"$FOAM_CASE/{new_place}"
             return match[0].replace(written, os.fsencode(f'"{new_name}"' if match[2] else new_name))
 
-        return _FILE_NAME.sub(renamed, text)
+        parts = []
+        position = 0
+        for match in (match for span in _readable_spans(source, text) for match in _FILE_NAME.finditer(text, *span)):
+            parts += [text[position : match.start()], renamed(match)]
+            position = match.end()
+        return b"".join([*parts, text[position:]])
 
     def _place_for(self, wanted: Path, path: Path) -> str:
         """The same as in the case, if that is a part of the set-up. `path` may be the gzipped form of `wanted`."""
@@ -194,6 +202,23 @@ class CaseFiles:
         while key not in self._gathered and (place in self._gathered.values() or locate(self.case.path / place)):
             place += "_"
         return self._gathered.setdefault(key, place)
+
+
+def _readable_spans(source: Source, text: bytes) -> Iterator[tuple[int, int]]:
+    """Those between the binary lists of a file with this text, in whose bytes a name may stand by chance."""
+    position = 0
+    if re.search(rb"\bformat\s+binary\s*;", text[:HEAD_BYTES]):
+        scanner, header = source.open()
+        if header.get("class", "").endswith("List"):
+            return
+        while found := _TYPED_LIST.search(text, position):
+            yield position, found.end()
+            if (kind := found[1].decode()) == "label":
+                size = scanner.encoding.label_bytes or 4
+            else:
+                size = COMPONENTS[kind] * (scanner.encoding.scalar_bytes or 8)
+            position = found.end() + int(found[2]) * size
+    yield position, len(text)
 
 
 def _without_stopping(text: bytes) -> bytes:

@@ -343,6 +343,8 @@ def with_time_steps(design: Design) -> Design:
         counts.append(
             max(_PER_BLADE * blade_count(start), _FEWEST_PER_TURN) * (1 if start.period_name == TURN else turns)
         )
+    elif start.period_name == TURN and start.own_period:  # The flow swings by itself, and faster than its frame turns.
+        counts.append(min(TRAINING_SNAPSHOTS * start.period / start.own_period, _MOST_SNAPSHOTS))
     if counts:
         wanted = start.period / max(*counts, TRAINING_SNAPSHOTS)
         steps = max(round(wanted / start.step), 1)

@@ -85,10 +85,17 @@ def find_drive(start: Start, patch: str, direction: Sequence[float] | None, stat
 
 
 def named_drive(start: Start, name: str) -> Drive:
-    """For a rotating zone, a patch, PATCH_FIELD or a source, as it is at the start."""
-    if drive := zone_drive(start, name) or _scalar_drive(start, name):
+    """For a patch, PATCH_FIELD or a source, as it is at the start. Its table may be written anew as the run goes on."""
+    if zone_drive(start, name):
+        raise FoamromError(
+            f"{start.case.path}: the speed of the zone {name} cannot be changed while the solver is in the loop. Drive "
+            "a patch, or try the speed on the model with foamrom predict -inputs."
+        )
+    if drive := _scalar_drive(start, name):
         return drive
-    return find_drive(start, name, None)
+    if (drive_on_patch := find_drive(start, name, None)).is_held:
+        raise FoamromError(f"{start.case.path}: patch {name} takes no table under SRF, so no law can drive it.")
+    return drive_on_patch
 
 
 def _scalar_drive(start: Start, name: str) -> ScalarDrive | None:

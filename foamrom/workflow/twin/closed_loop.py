@@ -91,7 +91,7 @@ class Rig:
 
 def _find_actuators(start: Start, basis: StoredBasis, moved: Sequence[int]) -> list[Actuator]:
     """For the inputs of these numbers, and the patches that follow them."""
-    of_velocity = [number for number in moved if basis.inputs[number].field == VELOCITY]
+    of_velocity = [number for number in moved if basis.inputs[number].field == VELOCITY and basis.inputs[number].patch]
     patches = {
         patch: basis.inputs[number]
         for number in of_velocity
@@ -125,7 +125,7 @@ def _find_actuators(start: Start, basis: StoredBasis, moved: Sequence[int]) -> l
 
 
 def drive_of(start: Start, item: Input) -> Drive:
-    return named_drive(start, item.patch if item.field in (VELOCITY, *PRESSURES) else item.name)
+    return named_drive(start, item.patch if item.patch and item.field in (VELOCITY, *PRESSURES) else item.name)
 
 
 def _undrivable(start: Start, item: Input, place: str, cause: str) -> FoamromError:
