@@ -147,6 +147,8 @@ class CheckedRun:
     solver: dict[str, Floats]
     #: Whether the run hardly moves, so that the errors are over the fluctuation of the training runs.
     is_at_rest: bool = False
+    #: All that the snapshots measure, by name.
+    measured: dict[str, Floats] = field(default_factory=dict)
 
 
 class RunningError:

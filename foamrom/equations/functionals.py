@@ -13,7 +13,7 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.finite_volume.gauss import viscous_forces
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.regions import Faces, Region, faces_of_patches
+from foamrom.discretisation.mesh.regions import Faces, Region, faces_of_patches, outer_patches
 from foamrom.equations.friction import relative_viscosities, viscosity_causes
 from foamrom.model.variables import VISCOSITY, Coefficient, Parameters, value_of
 from foamrom.openfoam.case.zones import FLUX
@@ -94,18 +94,17 @@ def probe(names: Sequence[str], field: str, cells: Ints, components: Sequence[in
 def loads(
     names: Sequence[str],
     mesh: LocalMesh,
-    patches: Sequence[str],
+    faces: Faces,
     centre: Floats,
     axes: Floats,
     ambient: float = 0.0,
     density: float = 1.0,
     law: ViscosityLaw | None = None,
 ) -> Functional:
-    """`axes` (names, 6) times the force on the patches and its moment about the centre, with p above `ambient`.
+    """`axes` (names, 6) times the force on the faces and its moment about the centre, with p above `ambient`.
 
     All is over density. The `density`, here and below, is that of a solver that stores p in Pa and a flux of mass.
     """
-    faces = faces_of_patches(mesh, patches)
     areas, arms = faces.areas[..., None], (mesh.centres[faces.rows] - centre)[..., None]
     viscous = partial(viscous_forces, mesh, faces)
 
@@ -169,7 +168,7 @@ def flow_rate(
     So the `free_patches` share out what is left over, by area. One alone then needs no flux, and takes all that enters.
     """
     faces = faces_of_patches(mesh, patches, density)
-    boundary = faces_of_patches(mesh, [patch.name for patch in mesh.patches if not patch.is_constraint], density)
+    boundary = faces_of_patches(mesh, outer_patches(mesh), density)
     free_area = faces_of_patches(mesh, free_patches).size
     share = faces_of_patches(mesh, [name for name in free_patches if name in patches]).size / (free_area or 1.0)
     field = FLUX if 0 < share < 1 else VELOCITY

@@ -16,6 +16,7 @@ from foamrom.model.cascade import Cascade
 from foamrom.model.cubic import Operators
 from foamrom.model.experience import Calibration
 from foamrom.model.factors import FactoredOperators
+from foamrom.model.formulas import Formula
 from foamrom.model.inputs import Input
 from foamrom.model.operators import ReducedOperators
 from foamrom.model.polynomial import Outputs, Polynomial
@@ -95,7 +96,8 @@ class Archive:
             "verdicts": np.array([self.verdicts.get(name, "") for name in self.memory], dtype=str),
             "default": self.default,
             "chosen_nu": self.chosen_nu or 0.0,
-            "output_names": np.array(self.outputs.names, dtype=str),
+            "output_names": np.array(self.outputs.row_names, dtype=str),
+            "output_formulas": json.dumps([asdict(formula) for formula in self.outputs.formulas]),
             VISCOSITY: [viscosity(run) for run in self.runs],
             "period": [run.period or 0.0 for run in self.runs],
             "regime": [run.regime for run in self.runs],
@@ -205,11 +207,12 @@ class Archive:
             fine_map = numbers("fine_map") if "fine_map" in stored else None
             calibration = Calibration(correction, inputs, float(flow_period), recorded[0], recorded[1], fine_map)
         names = stored["models"].tolist()
+        formulas = tuple(map(Formula.from_entries, json.loads(str(stored.get("output_formulas", "[]")))))
         return cls(
             Cascade(flow, scalars) if scalars else flow,
             {name: numbers(f"memory_length_{name}") for name in names},
             tuple(runs),
-            Outputs(tuple(stored["output_names"].tolist()), polynomial("output_coefficients", 2, variables)),
+            Outputs(tuple(stored["output_names"].tolist()), polynomial("output_coefficients", 2, variables), formulas),
             str(stored["default"]),
             {name: text for name, text in zip(names, stored["verdicts"].tolist(), strict=True) if text},
             calibration,

@@ -245,7 +245,7 @@ class FactoredSlope:
     def c_parts(self) -> list[dict[str, Any]]:
         rows, fine, size = self._coupling.shape
         tables = {"rhs": self._double.quadratic.T, "coupling": self._coupling.T, "places": np.arange(size)}
-        return [tables | {"first": 0, "rows": rows, "fine": fine, "cubic": 0}]
+        return [tables | {"first": 0, "rows": rows, "fine": fine, "cubic": 0, "handover": self._double.handover}]
 
     def matlab_tensors(self) -> dict[str, Floats]:
         """In the place of K, T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z)."""
@@ -255,6 +255,14 @@ class FactoredSlope:
         polynomial = self._double.quadratic[:, : self._double.monomial_count]
         for letter, rows in zip("CLQ", kronecker_form(polynomial, self._variables.count, 2), strict=True):
             tensors |= {letter: rows[:r], f"{letter}f": rows[r:]}
+        if handover := self._double.handover:
+            of_states, of_fine = np.split(self._double.quadratic[:, self._double.monomial_count :], [r])
+            tensors |= {
+                "S": of_states,
+                "Sf": of_fine,
+                "traces": handover.traces.mT.astype(float),
+                "senses": handover.senses,
+            }
         return tensors
 
     @cached_property

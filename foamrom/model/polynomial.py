@@ -1,10 +1,10 @@
-"""Polynomials in a model's variables, with coefficients in its parameters; and the outputs, which are quadratic ones.
+"""Polynomials in a model's variables, with coefficients in its parameters; and the outputs, which rest on them.
 
 Monomials are the distinct products of the entries of b = (1, a), ordered as by `combinations_with_replacement`. Since
 b₀ = 1, those of one degree are the first ones of the next: (1, a) leads the quadratic list, and that the cubic list.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations_with_replacement, permutations
@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.model.formulas import ONE, Formula, angle_names, angle_quantities
 from foamrom.model.kernels import fill_monomial_table
 from foamrom.model.variables import Coefficient, Parameters, Variables, value_of
 
@@ -157,16 +158,34 @@ class Polynomial:
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
-    names: tuple[str, ...]
-    polynomial: Polynomial  # Quadratic, with a row for each name.
+    row_names: tuple[str, ...]
+    polynomial: Polynomial  # Quadratic, with a row for each of those.
+    #: One for each output. Without any, the rows are the outputs.
+    formulas: tuple[Formula, ...] = ()
 
     def __post_init__(self) -> None:
-        if (self.polynomial.degree, self.polynomial.rows) != (2, len(self.names)):
-            raise ValueError(f"{len(self.names)} outputs need as many quadratic rows")
+        if (self.polynomial.degree, self.polynomial.rows) != (2, len(self.row_names)):
+            raise ValueError(f"{len(self.row_names)} outputs need as many quadratic rows")
+        if unknown := {name for formula in self.formulas for name in formula.reads} - set(self.quantity_names):
+            raise ValueError(f"the outputs have no row {min(unknown)!r}")
 
     @classmethod
     def none(cls, variables: Variables) -> "Outputs":
         return cls((), Polynomial(variables, 2, ((),), np.zeros((1, 0, monomial_count(variables.count, 2)))))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(formula.name for formula in self.formulas) or self.row_names
+
+    @property
+    def quantity_names(self) -> tuple[str, ...]:
+        """In the order that exported code has them in."""
+        shafts = self.polynomial.variables.shafts
+        return (ONE, *self.row_names, *(name for shaft in shafts for name in angle_names(shaft.name)))
+
+    @property
+    def by_name(self) -> dict[str, Formula]:
+        return {formula.name: formula for formula in self.formulas or map(Formula.of, self.row_names)}
 
     @property
     def coefficients(self) -> Floats:
@@ -175,16 +194,46 @@ class Outputs:
     def joined(self, *later: "Outputs") -> "Outputs":
         """Rows of the same name are added up."""
         parts = (self, *later)
-        names = tuple(dict.fromkeys(name for part in parts for name in part.names))
+        names = tuple(dict.fromkeys(name for part in parts for name in part.row_names))
         coefficients = tuple(sorted({coefficient for part in parts for coefficient in part.polynomial.coefficients}))
         tables = np.zeros((len(coefficients), len(names), self.coefficients.shape[2]))
         for part in parts:
-            rows = [names.index(name) for name in part.names]
+            rows = [names.index(name) for name in part.row_names]
             for coefficient, table in zip(part.polynomial.coefficients, part.coefficients, strict=True):
                 tables[coefficients.index(coefficient), rows] += table
-        return Outputs(names, Polynomial(self.polynomial.variables, 2, coefficients, tables))
+        formulas = {name: formula for part in parts for name, formula in part.by_name.items()}
+        polynomial = Polynomial(self.polynomial.variables, 2, coefficients, tables)
+        return Outputs(names, polynomial, tuple(formulas.values()) if any(part.formulas for part in parts) else ())
+
+    def given_by(self, formulas: Sequence[Formula]) -> "Outputs":
+        """Those outputs, with only the rows that they need."""
+        is_plain = all(formula == Formula.of(formula.name) for formula in formulas)
+        read = {name for formula in formulas for name in formula.reads}
+        names = [formula.name for formula in formulas] if is_plain else [row for row in self.row_names if row in read]
+        tables = self.coefficients[:, [self.row_names.index(name) for name in names]]
+        return Outputs(tuple(names), replace(self.polynomial, tables=tables), () if is_plain else tuple(formulas))
+
+    def is_constant(self, name: str, parameters: Parameters) -> bool:
+        formula = self.by_name[name]
+        own = self.given_by([formula])
+        return formula.reads <= {ONE, *own.row_names} and not own.polynomial.at(parameters)[:, 1:].any()
 
     def evaluate(self, values: Floats, parameters: Parameters) -> dict[str, Floats]:
         """By name, each of shape (...), for z without its 1 of shape (..., len(z) - 1)."""
+        if not self.formulas:
+            return self._rows(values, parameters)
+        quantities = self.quantities(values, parameters)
+        return {formula.name: formula.value(quantities) for formula in self.formulas}
+
+    def quantities(self, values: Floats, parameters: Parameters) -> dict[str, Floats]:
+        """The same of what the formulas read."""
+        variables = self.polynomial.variables
+        quantities = {ONE: np.ones(values.shape[:-1])} | self._rows(values, parameters)
+        angles = variables.angles(values[..., variables.state_places])
+        for number, shaft in enumerate(variables.shafts):
+            quantities |= angle_quantities(shaft.name, angles[..., number])
+        return quantities
+
+    def _rows(self, values: Floats, parameters: Parameters) -> dict[str, Floats]:
         rows = quadratic_values(values.reshape(-1, values.shape[-1]), self.polynomial.at(parameters).T)
-        return {name: rows[:, k].reshape(values.shape[:-1])[()] for k, name in enumerate(self.names)}
+        return {name: rows[:, k].reshape(values.shape[:-1])[()] for k, name in enumerate(self.row_names)}

@@ -60,6 +60,10 @@ PHASES_TRIED, PHASE_SPREAD = 8, 0.1
 SEARCH_TIME, SEARCH_MEMORY = 1.5, 0.3
 #: After a gap of this length the phase is lost, and the filter begins anew.
 LONGEST_GAP = 50.0
+#: A shaft's angle is sought from so many starts. A prime count spreads evenly over the pitch of any other count.
+ANGLES_TRIED = 17
+#: In radians: how well each start knows its angle, and how far the angle drifts from its speed's integral in a period.
+ANGLE_SPREAD, ANGLE_DRIFT = 0.1, 0.03
 
 
 def fine_modes(states: int) -> int:

@@ -1,6 +1,7 @@
 """Results as plain text."""
 
 from collections.abc import Sequence
+from pathlib import PurePath
 from typing import Any
 
 from foamrom.openfoam.names import VELOCITY
@@ -85,6 +86,18 @@ def input_sweep_table(sweep: dict[str, Any]) -> str:
             for point in sweep["points"]
         ]
         parts.append(_table([sweep["input"], *heads, "verdict"], rows))
+    if solved := sweep.get("solver"):
+        heads = names[: _MOST_COLUMNS // 2]
+        rows = [
+            [
+                ", ".join(f"{name} = {value:.6g}" for name, value in point["inputs"].items()),
+                *(f"{_number(point['means'].get(name))} ({_number(point['modelMeans'].get(name))})" for name in heads),
+                PurePath(point["case"]).name,
+            ]
+            for point in solved
+        ]
+        parts.append("The solver's means where a run held its inputs, and the model's there in brackets:")
+        parts.append(_table(["at", *heads, "run"], rows))
     return "\n\n".join(parts)
 
 
@@ -159,4 +172,6 @@ def estimate_text(estimate: dict[str, Any]) -> str:
         lines.append(
             f"After two periods {name} is off by {rms}% RMS (the modes miss {basis}%); {inside}% is within 2 sigma."
         )
+    for name, error in estimate.get("angleErrors", {}).items():
+        lines.append(f"The angle of {name} is off by {error:.2g} rad RMS, with the blades numbered as in the truth.")
     return "\n".join(lines)

@@ -7,10 +7,12 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from foamrom.arrays import Floats
+from foamrom.assessment.input_sweep import SolverRun
 from foamrom.assessment.measures import CheckedRun
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
 from foamrom.equations.functionals import Diffusivity
+from foamrom.model.formulas import Formula
 from foamrom.model.operators import Assembled
 from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.names import PRESSURE
@@ -19,8 +21,8 @@ from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.setup.viscosity import ViscosityLaw
 from foamrom.views.report.content import Comparison, Film, View, Volume
 from foamrom.workflow.postprocessing.forces import ForceFrame
+from foamrom.workflow.postprocessing.rotors import PRESSURE_RISE, Rotor, rotor_outputs
 
-PRESSURE_RISE = "pressureRise"
 _Result = TypeVar("_Result")
 
 
@@ -71,6 +73,17 @@ class OutputPlan:
     density: float = 1.0
     #: That of the stress on the walls.
     viscosity_law: ViscosityLaw | None = None
+    rotors: list[Rotor] = field(default_factory=list)
+    #: The numbers of the probes past which the mesh moves. They have no outputs.
+    moving_probes: list[int] = field(default_factory=list)
+
+    @property
+    def shafts(self) -> list[Rotor]:
+        """Those that move the mesh, in the order of the model's."""
+        return [rotor for rotor in self.rotors if rotor.moves_mesh]
+
+    def of_rotors(self) -> list[tuple[Formula, str]]:
+        return list(rotor_outputs(self.rotors, PRESSURE in self.components, bool(self.inlets)))
 
     def meanings(self) -> dict[str, str]:
         """Of the outputs that are neither probes nor the first forces, by name."""
@@ -79,7 +92,8 @@ class OutputPlan:
             meanings[PRESSURE_RISE] = f"of total pressure, from {' '.join(self.inlets)} to {' '.join(self.outlets)}"
         for label, frame in self.further_forces.items():
             meanings |= {f"{label}_{name}": f"on {' '.join(frame.patches)}" for name in frame.names}
-        return meanings | {flow.name: str(flow) for flow in self.scalar_flows}
+        meanings |= {flow.name: str(flow) for flow in self.scalar_flows}
+        return meanings | {formula.name: text for formula, text in self.of_rotors() if formula.name not in meanings}
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +107,10 @@ class OutputMaps:
     plan: OutputPlan = field(default_factory=OutputPlan)
     #: The training case's, for a check to hold another run's against.
     transport: Transport | None = None
+    #: The ends of the stretches over which a training run held its inputs.
+    held: list[SolverRun] = field(default_factory=list)
+    #: The pressures that a turning mesh sets pulsing, over the last turns of the case that holds the result.
+    pulsation: SolverRun | None = None
 
     def tables(self, names: Sequence[str]) -> dict[str, list[str]]:
         """The model's outputs, by the file that holds them."""

@@ -37,7 +37,7 @@ def test_the_projection_gives_what_is_measured_on_the_predicted_fields(mesh):
     }
     left, right = (faces_of_patches(mesh, [name]) for name in ("left", "right"))
     functionals = [
-        loads(list("abcdef"), mesh, ["top"], np.array([0.1, 0.2, 0.0]), np.eye(6), 0.4),
+        loads(list("abcdef"), mesh, faces_of_patches(mesh, ["top"]), np.array([0.1, 0.2, 0.0]), np.eye(6), 0.4),
         pressure_rise("rise", left, right),
         flow_rate("flow", mesh, ["right"], ["right"]),
         probe(["v"], "U", np.array([5]), [1]),

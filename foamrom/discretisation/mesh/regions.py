@@ -1,11 +1,11 @@
 """The cells and faces that an output sums over, and a snapshot's fields on them. What takes a mesh is collective."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Bools, Floats, Ints
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_at_patches, read_extended
 from foamrom.discretisation.mesh.subdomain import Subdomain
@@ -54,6 +54,11 @@ class Faces(Region):
     def values(self, fields: Floats) -> Floats:
         return (fields[self.rows] + fields[self.other_rows]) / 2
 
+    def within(self, is_inside: Bools) -> "Faces":
+        """Those whose first row is marked."""
+        chosen = is_inside[self.rows]
+        return replace(self, **{name: part[chosen] for name, part in vars(self).items() if name != "comm"})
+
     def fluxes(self, fields: Floats) -> Floats:
         """Shape (faces, 1, m), from extended vector fields or from the solver's own flux."""
         if fields.shape[1] == 3:
@@ -68,6 +73,11 @@ def cells_of_zones(mesh: LocalMesh, case: Case, zones: Sequence[str]) -> Region:
     """Without zones, all cells."""
     rows = np.flatnonzero(in_zones(mesh, case, zones)) if zones else slice(mesh.size)
     return Region(mesh.comm, rows, mesh.volumes[rows], np.ones_like(mesh.volumes[rows]))
+
+
+def outer_patches(mesh: LocalMesh) -> list[str]:
+    """Those that bound the fluid. The sides of a sliding interface lie within it."""
+    return [patch.name for patch in mesh.patches if not patch.is_constraint and patch.name not in mesh.sliding_patches]
 
 
 def faces_of_patches(mesh: LocalMesh, patches: Sequence[str], density: float = 1.0) -> Faces:

@@ -7,6 +7,7 @@ import sys
 import tempfile
 import uuid
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,8 @@ from foamrom.model import tuning
 from foamrom.model.feedback.kalman import expected_errors
 from foamrom.model.feedback.law import Law
 from foamrom.model.feedback.thermostat import Thermostat
-from foamrom.model.polynomial import kronecker_form
+from foamrom.model.formulas import Term
+from foamrom.model.polynomial import Outputs, kronecker_form
 from foamrom.model.rom import Model
 from foamrom.model.variables import VISCOSITY
 
@@ -40,16 +42,31 @@ def export_c(model: Model, path: str | Path, law: Law | Thermostat | None = None
 
 
 def _c_source(model: Model, law: Law | None = None) -> str:
+    outputs = model.output_map
     tables = {
         "initial": model.initial_state,
         "references": model.references,
-        "outputs": model.output_map.polynomial.at(model.parameters).T,
+        "outputs": outputs.polynomial.at(model.parameters).T,
     }
-    errors = expected_errors(model.slope, model.experience, model.output_map, model.parameters)
-    starts = np.vstack([errors.mean, errors.phases])
+    errors = expected_errors(model.slope, model.experience, outputs, model.parameters)
     cycles = _cycles(model) if _has_cycles(model) else []
-    about = {"model": model, "law": law, "tables": tables, "errors": errors, "starts": starts, "cycles": cycles}
-    return render("model.c.in", tuning=tuning, parts=model.slope.c_parts(), **about)
+    parts = model.slope.c_parts()
+    about = {"model": model, "law": law, "tables": tables, "errors": errors, "cycles": cycles, "parts": parts}
+    turning = {"shafts": model.variables.shafts, "handover": parts[0].get("handover")}
+    return render("model.c.in", tuning=tuning, formulas=_numbered_formulas(outputs), **about, **turning)
+
+
+def _numbered_formulas(outputs: Outputs) -> list[dict[str, Any]]:
+    """With each quantity's place in the place of its name."""
+    places = {name: place for place, name in enumerate(outputs.quantity_names)}
+
+    def numbered(terms: Sequence[Term]) -> list[tuple[float, int, int]]:
+        return [(weight, places[first], places[second]) for weight, first, second in terms]
+
+    return [
+        {"terms": numbered(formula.terms), "divisor": numbered(formula.divisor), "is_angle": formula.is_angle}
+        for formula in outputs.by_name.values()
+    ]
 
 
 def _cycles(model: Model) -> list[Floats]:
@@ -91,7 +108,8 @@ def render(template: str, **values: Any) -> str:
 
 
 def _table(values: Floats) -> str:
-    numbers = [f"{value!r}," for value in values.ravel().tolist() or [0.0]]  # C has no empty array.
+    written = "{:.8e}f,".format if values.dtype == np.float32 else "{!r},".format
+    numbers = list(map(written, values.ravel().tolist() or [0.0]))  # C has no empty array.
     return "\n".join("    " + " ".join(numbers[i : i + 4]) for i in range(0, len(numbers), 4))
 
 
@@ -131,7 +149,7 @@ def _compile(folder: Path, identifier: str) -> bool:
         return False
     (folder / "binaries/linux64").mkdir(parents=True)
     flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-DFMI2_OVERRIDE_FUNCTION_PREFIX"]
-    command = [compiler, *flags, "sources/unit.c", "-o", f"binaries/linux64/{identifier}.so"]
+    command = [compiler, *flags, "sources/unit.c", "-o", f"binaries/linux64/{identifier}.so", "-lm"]
     if (done := subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace")).returncode:
         raise FoamromError(f"{compiler} could not compile the unit: {done.stderr.strip()[-300:]}")
     return True
@@ -143,6 +161,7 @@ def export_mat(model: Model, path: str | Path) -> None:
     One of many modes has z = [u - u0; dudt; a] in the place of a, and in the place of K its factored memory term:
     T*(Jf*f + Jzf*kron(z, f)), with f = Cf + Lf*z + Qf*kron(z, z). `cycles` holds the inputs that repeat.
     With passive scalars these are the flow's equations, on z(places). Each of `scalars` has the same, with T = 1.
+    The manual has what rotation adds.
     """
     from scipy.io import savemat
 
@@ -154,8 +173,9 @@ def export_mat(model: Model, path: str | Path) -> None:
         for number, cycle in enumerate(_cycles(model)):
             variables["cycles"][number] = cycle
     if names := model.output_map.names:
-        outputs = kronecker_form(model.output_map.polynomial.at(model.parameters), model.variables.count, 2)
-        variables |= dict(zip(("Cy", "Ly", "Qy"), outputs, strict=True)) | {"outputs": np.array(names, dtype=object)}
+        variables |= _matlab_outputs(model) | {"outputs": np.array(names, dtype=object)}
+    if shafts := model.variables.shafts:
+        variables["shafts"] = np.array([shaft.name for shaft in shafts], dtype=object)
     variables |= {
         "T": model.memory_length,
         "a0": model.initial_state,
@@ -166,3 +186,22 @@ def export_mat(model: Model, path: str | Path) -> None:
     }
     with Path(path).open("wb") as file:
         savemat(file, variables, oned_as="column", do_compression=True)
+
+
+def _matlab_outputs(model: Model) -> dict[str, Any]:
+    """Formulas are y = (Ny*kron(q, q))./(Dy*kron(q, q)), and the rows of q then have other names than those of y."""
+    from scipy.sparse import lil_matrix
+
+    outputs = model.output_map
+    rows = kronecker_form(outputs.polynomial.at(model.parameters), model.variables.count, 2)
+    if not outputs.formulas:
+        return dict(zip(("Cy", "Ly", "Qy"), rows, strict=True))
+    tensors = dict(zip(("Cq", "Lq", "Qq"), rows, strict=True))
+    count = len(outputs.quantity_names)
+    for name, part in (("Ny", "terms"), ("Dy", "divisor")):
+        matrix = lil_matrix((len(outputs.names), count**2))
+        for number, formula in enumerate(_numbered_formulas(outputs)):
+            for weight, first, second in formula[part]:
+                matrix[number, first * count + second] += weight
+        tensors[name] = matrix.tocsc()
+    return tensors

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from math import remainder
 from numbers import Real
 
 import numpy as np
@@ -10,12 +11,16 @@ from numpy.typing import ArrayLike
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.model.experience import Experience
+from foamrom.model.formulas import ONE, angle_names, angle_quantities
 from foamrom.model.inputs import GivenInputs, Signals, run_values
 from foamrom.model.operators import Slope
 from foamrom.model.polynomial import Outputs, monomial_indices
 from foamrom.model.steppers import fastest_rate, runge_kutta_step
 from foamrom.model.trajectory import Orbit, Trajectory
 from foamrom.model.tuning import (
+    ANGLE_DRIFT,
+    ANGLE_SPREAD,
+    ANGLES_TRIED,
     DRIFT_FLOOR,
     ERROR_MEMORY,
     LEAST_MISS,
@@ -43,8 +48,9 @@ class ExpectedErrors:
     #: What is known of the state before any sample: the training data's mean and covariance.
     mean: Floats
     covariance: Floats
-    #: Further states to start from, (k, r): round the cycle of a small periodic model.
-    phases: Floats
+    #: The states that the search starts from, (k, r), and the share of that covariance which each has.
+    starts: Floats
+    spreads: Floats
     #: How fast the model's errors add to the covariance, (r, r).
     drift: Floats
     #: By output: its RMS fluctuation, and the share of that which the model cannot give.
@@ -68,27 +74,55 @@ def expected_errors(slope: Slope, experience: Experience, outputs: Outputs, para
     spread = errors.T @ errors / len(errors)
     drift = ERROR_MEMORY * period * (spread + np.diag(np.diag(spread)))
     drift += DRIFT_FLOOR**2 / period * np.diag(np.diag(covariance))
+    covariance = _with_own_angles(covariance, variables, ANGLE_SPREAD**2)
+    drift = _with_own_angles(drift, variables, ANGLE_DRIFT**2 / period)
 
     curves = outputs.evaluate(values[:: 1 + len(values) // 1000], parameters)
-    sizes = np.array([curve.std() for curve in curves.values()])
+    sizes = np.array([curves[name].std() for name in outputs.names])
     # Each output misses what the block misses to which it answers most.
-    slopes = outputs.polynomial.at(parameters)[:, 1:][:, variables.state_places]
+    table = outputs.polynomial.at(parameters)
+    formulas = outputs.by_name
+    reads = np.array([[row in formulas[name].reads for row in outputs.row_names] for name in outputs.names], bool)
+    reads = reads.reshape(len(sizes), len(table))
+    slopes = table[:, 1:][:, variables.state_places]
     blocks = state_blocks(variables)
-    answers = [slopes[:, block] ** 2 @ np.diag(covariance)[block] for block in blocks]
+    answers = [reads @ slopes[:, block] ** 2 @ np.diag(covariance)[block] for block in blocks]
     misses = np.array([truncation_miss(np.diag(covariance)[block]) for block in blocks])[np.argmax(answers, axis=0)]
     if experience.calibration:  # There, what is quadratic in the state is a regression that misses more.
-        is_regressed = outputs.polynomial.at(parameters)[:, monomial_indices(variables.count, 2)[:, 0] > 0].any(axis=1)
+        is_regressed = reads @ table[:, monomial_indices(variables.count, 2)[:, 0] > 0].any(axis=1)
         misses[is_regressed] = np.maximum(misses[is_regressed], REGRESSION_MISS)
 
-    phases = np.empty((0, variables.modes))
+    starts = states.mean(axis=0, keepdims=True)
+    spreads = np.ones(1)
     if experience.replays_a_cycle:
         phases = Orbit.through(experience.nearest[0], period).at(np.linspace(0, 2 * np.pi, PHASES_TRIED, False))
-    return ExpectedErrors(states.mean(axis=0), covariance, phases, drift, sizes, misses, step)
+        starts = np.vstack([starts, phases])
+        spreads = np.append(spreads, np.full(PHASES_TRIED, PHASE_SPREAD))
+    elif variables.shafts:
+        starts = variables.with_angles(starts.repeat(ANGLES_TRIED, axis=0), _tried_angles(len(variables.shafts)))
+        spreads = np.ones(ANGLES_TRIED)
+    return ExpectedErrors(states.mean(axis=0), covariance, starts, spreads, drift, sizes, misses, step)
+
+
+def _with_own_angles(covariance: Floats, variables: Variables, variance: float) -> Floats:
+    """A copy in which each shaft's angle has that variance, and goes with no other state."""
+    own = variables.angle_states
+    changed = covariance.copy()
+    changed[own] = 0.0
+    changed[:, own] = 0.0
+    changed[own, own] = variance * np.diag(np.repeat([shaft.radius**2 for shaft in variables.shafts], 2))
+    return changed
+
+
+def _tried_angles(shafts: int) -> Floats:
+    """Each shaft goes through all of them, in an order of its own."""
+    random = np.random.default_rng(0)
+    angles = np.linspace(0, 2 * np.pi, ANGLES_TRIED, endpoint=False)
+    return np.column_stack([random.permutation(angles) for _ in range(shafts)])
 
 
 def chosen_outputs(outputs: Outputs, names: Sequence[str]) -> Outputs:
-    table = outputs.polynomial
-    return Outputs(tuple(names), replace(table, tables=table.tables[:, [outputs.names.index(name) for name in names]]))
+    return outputs.given_by([outputs.by_name[name] for name in names])
 
 
 def state_blocks(variables: Variables) -> list[slice]:
@@ -131,10 +165,56 @@ def _stepped(slope: Slope, states: Floats, driving: Floats, step: Floats | float
 
 @dataclass(eq=False)
 class _Guess:
+    start: Floats
     state: Floats
     covariance: Floats
     #: Its recent misses of the signals, squared and over their sizes.
     missed: float = 0.0
+
+    def keep_on_circles(self, variables: Variables) -> None:
+        """The two states of an angle, and their errors, which can only lie along the circle."""
+        if not variables.shafts:
+            return
+        angles = variables.angles(self.state)
+        self.state = variables.with_angles(self.state, angles)
+        self.covariance = self.covariance.copy()
+        for number, angle in enumerate(angles):
+            own = slice(2 * number, 2 * number + 2)
+            tangent = np.array([-np.sin(angle), np.cos(angle)])
+            self.covariance[own] = np.outer(tangent, tangent @ self.covariance[own])
+            self.covariance[:, own] = np.outer(self.covariance[:, own] @ tangent, tangent)
+
+
+class _Sensors:
+    """What each of some outputs reads at one z, and its derivative by the state."""
+
+    def __init__(self, outputs: Outputs, parameters: Parameters) -> None:
+        self._formulas = outputs.formulas
+        self._rows = outputs.row_names
+        self.are_angles = [formula.is_angle for formula in outputs.formulas] or [False] * len(self._rows)
+        self._variables = outputs.polynomial.variables
+        forms = _symmetric(outputs.polynomial.at(parameters), self._variables.count)
+        self._forms = dict(zip(outputs.row_names, forms, strict=True))
+
+    def linearised(self, number: int, z: Floats) -> tuple[float, Floats]:
+        variables = self._variables
+        if not self._formulas:
+            half = self._forms[self._rows[number]] @ z
+            return half @ z, 2 * half[1:][variables.state_places]
+        formula = self._formulas[number]
+        halves = {name: self._forms[name] @ z for name in sorted(formula.reads) if name in self._forms}
+        quantities = {ONE: 1.0} | {name: half @ z for name, half in halves.items()}
+        angles = variables.angles(z[1:][variables.state_places])
+        for shaft, angle in zip(variables.shafts, angles, strict=True):
+            quantities |= angle_quantities(shaft.name, angle)
+        by_quantity = formula.derivatives(quantities)
+        by_z = sum((2 * by_quantity[name] * half for name, half in halves.items()), np.zeros(len(z)))
+        slope = by_z[1:][variables.state_places]
+        for k, (shaft, angle) in enumerate(zip(variables.shafts, angles, strict=True)):
+            tangent = np.array([-np.sin(angle), np.cos(angle)])
+            by_angle = np.dot([by_quantity.get(name, 0.0) for name in angle_names(shaft.name)], [*tangent, 1.0])
+            slope[2 * k : 2 * k + 2] += by_angle * tangent / shaft.radius
+        return float(formula.value(quantities)), slope
 
 
 class Estimator:
@@ -148,7 +228,9 @@ class Estimator:
         parameters: Parameters,
         sensors: Sequence[str],
         noise: float,
+        start: Floats | None = None,
     ) -> None:
+        """With a `start`, no other state is tried."""
         self.sensors = (sensors,) if isinstance(sensors, str) else tuple(sensors)
         known = outputs.names
         if not self.sensors or any(name not in known for name in self.sensors):
@@ -164,8 +246,13 @@ class Estimator:
         self._slope = slope
         self._experience = experience
         self._errors = expected_errors(slope, experience, self.outputs, parameters)
-        self._forms = _symmetric(self.outputs.polynomial.at(parameters), outputs.polynomial.variables.count)
-        self._sizes = np.maximum(self._errors.sizes, 1e-9 * np.abs(self._forms[:, 0, 0]) + 1e-150)
+        if start is not None:
+            self._errors = replace(self._errors, starts=start[None], spreads=np.ones(1))
+        self._variables = outputs.polynomial.variables
+        self._sensors = _Sensors(self.outputs, parameters)
+        at_mean = np.eye(1 + self._variables.count)[0]
+        levels = [self._sensors.linearised(number, at_mean)[0] for number in range(len(self.sensors))]
+        self._sizes = np.maximum(self._errors.sizes, 1e-9 * np.abs(levels) + 1e-150)
         self._begin(0.0)
         self.time: float | None = None
         #: z without its 1.
@@ -187,6 +274,11 @@ class Estimator:
     @property
     def covariance(self) -> Floats:
         return self._guesses[0].covariance
+
+    @property
+    def start(self) -> Floats:
+        """Of the states that were tried, the one from which the estimate came."""
+        return self._guesses[0].start
 
     def update(
         self, t: float, y: ArrayLike | Mapping[str, float], inputs: GivenInputs | Signals | None = None
@@ -240,8 +332,10 @@ class Estimator:
     def _begin(self, t: float) -> None:
         self._began = t
         self._searched = 0.0
-        self._guesses = [_Guess(self._errors.mean, self._errors.covariance)]
-        self._guesses += [_Guess(state, PHASE_SPREAD * self._errors.covariance) for state in self._errors.phases]
+        starts = zip(self._errors.starts, self._errors.spreads, strict=True)
+        self._guesses = [_Guess(state, state, spread * self._errors.covariance) for state, spread in starts]
+        for guess in self._guesses:
+            guess.keep_on_circles(self._variables)
 
     def _advance(self, start: float, end: float, signals: Signals) -> None:
         count = int(np.ceil((end - start) / self._errors.step * (1 - 1e-9)))
@@ -266,6 +360,7 @@ class Estimator:
                 carried = unit + change @ carried / order
             guess.state = new
             guess.covariance = carried @ guess.covariance @ carried.T + step * self._errors.drift
+            guess.keep_on_circles(self._variables)
         return True
 
     def _alive(self, t: float, measured: Floats) -> Floats:
@@ -307,14 +402,16 @@ class Estimator:
         """Returns the squared miss over the one that was expected."""
         z = np.concatenate([[1.0], driving, guess.state])
         size = self._sizes[k] ** 2
-        half = self._forms[k] @ z
-        innovation = value - half @ z
-        slope = 2 * half[1:][self.outputs.polynomial.variables.state_places]
+        reading, slope = self._sensors.linearised(k, z)
+        innovation = value - reading
+        if self._sensors.are_angles[k]:
+            innovation = remainder(innovation, 2 * np.pi)
         along = guess.covariance @ slope
         expected = slope @ along + size * (self.noise**2 + self._errors.misses[k] ** 2)
         variance = max(expected + size * (repeated - 1) * self._errors.misses[k] ** 2, (innovation / OUTLIER) ** 2)
         guess.state = guess.state + along * innovation / variance
         guess.covariance = guess.covariance - np.outer(along, along) / variance
+        guess.keep_on_circles(self._variables)
         guess.missed += min(innovation**2 / size, OUTLIER**2)
         return float(innovation**2 / expected)
 

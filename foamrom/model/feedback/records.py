@@ -1,12 +1,12 @@
 """The filter over whole records of signals, and the fields that follow from it with their uncertainty."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from foamrom.arrays import Bools, Floats
-from foamrom.model.feedback.kalman import last_modes
+from foamrom.model.feedback.kalman import Estimator, last_modes
 from foamrom.model.inputs import Signals
 from foamrom.model.polynomial import quadratic_values
 from foamrom.model.rom import Model
@@ -31,13 +31,23 @@ class Filtered:
     #: Directions whose squares add up to the state's covariance, (times, directions, r).
     spreads: Floats
     warnings: list[str]
+    #: Of the states that were tried, the one from which the estimate came.
+    start: Floats | None = None
 
 
 def filter_records(
-    model: Model, records: Records, inputs: Signals, noise: float, interval: float, wanted: Floats
+    model: Model,
+    records: Records,
+    inputs: Signals,
+    noise: float,
+    interval: float,
+    wanted: Floats,
+    start: Floats | None = None,
 ) -> Filtered:
-    """See `written_times` for `interval` and `wanted`."""
-    estimator = model.estimator(list(records), noise)
+    """See `written_times` for `interval` and `wanted`. With a `start`, no other state is tried."""
+    estimator = Estimator(
+        model.slope, model.experience, model.output_map, model.parameters, list(records), noise, start
+    )
     samples = np.unique(np.concatenate([times for times, _ in records.values()]))
     written = written_times(samples, interval, wanted, SAME_TIME * model.swing_time)
     times = np.union1d(samples, written)
@@ -63,7 +73,20 @@ def filter_records(
             "Check their positions, units and the inputs, or give a larger -noise."
         )
     warnings += [f"The estimate left all bounds at t = {time:.6g}, and began anew." for time in estimator.restarts[:1]]
-    return Filtered(written, np.array(values), np.array(spreads), warnings)
+    return Filtered(written, np.array(values), np.array(spreads), warnings, estimator.start)
+
+
+def renumbered_start(variables: Variables, filtered: Filtered, angles: Floats, blades: Sequence[int]) -> Floats | None:
+    """The start of an estimate whose blades are numbered as at these `angles`, one row for each time. None if they are.
+
+    No sensor at rest tells one blade from the next, so an estimate's angle may be off by whole pitches.
+    """
+    assert filtered.start is not None
+    counts = np.maximum(blades, 1)
+    gaps = angles - variables.angles(filtered.values[:, variables.state_places])
+    gap = np.angle(np.exp(1j * gaps[len(gaps) // 2 :]).sum(axis=0))
+    shifts = np.round(gap * counts / (2 * np.pi)) * 2 * np.pi / counts
+    return variables.with_angles(filtered.start, variables.angles(filtered.start) + shifts) if shifts.any() else None
 
 
 def written_times(samples: Floats, interval: float, wanted: Floats, tolerance: float) -> Floats:
@@ -114,8 +137,8 @@ class EstimatedField:
         self._share = LEAST_MISS if is_linear else REGRESSION_MISS
         self._missed = missed
 
-    def at(self, number: int) -> tuple[Floats, Floats]:
-        """The field and its standard deviation."""
+    def at(self, number: int, turned: Callable[[Floats], Floats] = np.asarray) -> tuple[Floats, Floats]:
+        """The field and its standard deviation. That is of the components which are `turned` into other axes."""
         values = self._filtered.values[number]
         directions = np.vstack([self._filtered.spreads[number], self._missed])
         moves = np.pad(directions, ((0, 0), (len(values) - directions.shape[1], 0)))
@@ -123,6 +146,7 @@ class EstimatedField:
         unmodelled = self._share * (self._factors[number] - self._factors.mean(axis=0))
         columns = np.vstack([self._factors[number], unmodelled, (ahead - behind) / 2]).T
         both = (self._stored.reshape(-1, len(columns)) @ columns).reshape(*self._stored.shape[:2], -1)
+        both = turned(both)
         return both[..., 0], np.sqrt(np.einsum("nck,nck->nc", both[..., 1:], both[..., 1:]))
 
 

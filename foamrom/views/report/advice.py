@@ -16,6 +16,7 @@ MISSING = "–"
 # Another model is advised over the default only if its error is smaller by this factor.
 _CLEARLY_BETTER = 2.0
 _ROUNDING = 1e-6
+_OF_A_PUMP = ("pressureRise", "power", "efficiency", "torque")
 
 Tone = Literal["good", "careful", "bad"]
 
@@ -172,8 +173,11 @@ def estimated_fields(estimate: dict[str, Any]) -> dict[str, dict[str, Any]]:
 
 
 def telling_outputs(values: Mapping[str, Floats], scalars: Sequence[str]) -> list[str]:
-    """Those that vary by more than the rounding of their kind, such as all flow rates. The scalars' come first."""
-    kinds = {name: name.rpartition("_")[2] for name in values}
+    """Those that vary by more than the rounding of their kind, such as all flow rates. A shaft's angle tells nothing.
+
+    The scalars' come first, and then those that a pump is known by.
+    """
+    kinds = {name: name.rpartition("_")[2] for name in values if not name.endswith("_angle")}
     # Fx, Fy and Fz are of one kind.
     families = {name: kind.rstrip("xyz") for name, kind in kinds.items()}
     sizes: dict[str, float] = {}
@@ -181,7 +185,9 @@ def telling_outputs(values: Mapping[str, Floats], scalars: Sequence[str]) -> lis
         sizes[family] = max(sizes.get(family, 0.0), np.abs(values[name]).max())
     varying = [name for name, family in families.items() if np.ptp(values[name]) > _ROUNDING * sizes[family]]
     flows = ["heatFlow", *(f"{name}Flow" for name in scalars)]
-    return sorted(varying, key=lambda name: (kinds[name] not in flows, kinds[name] not in scalars))
+    leading = _OF_A_PUMP if "power" in kinds.values() else ()
+    places = {name: leading.index(kind) if kind in leading else len(leading) for name, kind in kinds.items()}
+    return sorted(varying, key=lambda name: (kinds[name] not in flows, kinds[name] not in scalars, places[name]))
 
 
 def what_to_try(remedy: str, regime: str) -> str:

@@ -31,7 +31,7 @@ class Film:
 
     axes: Ints
     extent: Floats
-    pixels: Ints  # These three are as in a `View`.
+    pixels: Ints  # These three are as in a `View`. Where the mesh turns, this is (times, rows, columns).
     times: Floats
     #: The solver's speed, the model's, and the length of their difference: (times, 3, cells).
     speeds: Floats
@@ -61,6 +61,16 @@ class Comparison:
 
 
 @dataclass(frozen=True, eq=False)
+class Pulsation:
+    """Pressures by name, of the model's free run and of the snapshots."""
+
+    curves: Comparison
+    #: By shaft: its speed at those times, and its number of blades or 0.
+    speeds: dict[str, Floats]
+    blades: dict[str, int]
+
+
+@dataclass(frozen=True, eq=False)
 class Content:
     summary: dict[str, Any]  # as in summary.json
     default_model: str
@@ -87,6 +97,7 @@ class Content:
     volume: Volume | None = None
     #: By the case of a check.
     check_films: dict[str, Film] = field(default_factory=dict)
+    pulsation: Pulsation | None = None
 
     @property
     def chosen(self) -> str:

@@ -1,9 +1,10 @@
 """The report: one HTML page that needs no other file."""
 
+from functools import cache
 from importlib.resources import files
 from pathlib import PurePath
 
-from jinja2 import Environment, StrictUndefined
+from jinja2 import Environment, StrictUndefined, Template
 
 from foamrom import __version__
 from foamrom.openfoam.names import VELOCITY
@@ -21,9 +22,10 @@ from foamrom.views.report.advice import (
 )
 from foamrom.views.report.animation import Animation, animation
 from foamrom.views.report.content import LEADING_MODES, Content, Film
-from foamrom.views.report.curves import curves_figure
+from foamrom.views.report.curves import curves_figure, pulsation_figure, shaft_frequencies
 from foamrom.views.report.drawing import MODEL_COLOURS, embedded, house_style
 from foamrom.views.report.field_pictures import basis_gallery, error_gallery, scalar_gallery
+from foamrom.views.report.spectra_plots import spectra_figure
 from foamrom.views.report.vortices import vortex_gallery
 
 _TABULATED_MODES = 10
@@ -34,18 +36,22 @@ _MOST_CHECK_FILMS = 3
 _MOST_FILMED_FIELDS = 2
 
 
-def render_page(content: Content) -> str:
+@cache
+def _template() -> Template:
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     environment.filters |= {"number": number, "percent": percent, "count": count, "listed": listed}
     environment.filters["folder"] = lambda path: PurePath(path).name
-    template = environment.from_string((files("foamrom.views.report") / "page.html").read_text("utf-8"))
+    return environment.from_string((files("foamrom.views.report") / "page.html").read_text("utf-8"))
+
+
+def render_page(content: Content) -> str:
     summary = content.summary
     truncation = enumerate(plots.truncation_errors(content.singular_values).tolist(), 1)
     field = leading_field(summary)
     is_steady = field != VELOCITY
     check_films = list(content.check_films.items())[-_MOST_CHECK_FILMS:]
     film = content.film
-    return template.render(
+    return _template().render(
         version=__version__,
         content=content,
         summary=summary,
@@ -64,6 +70,7 @@ def render_page(content: Content) -> str:
         vortices=content.volume and vortex_gallery(content.volume, content.chosen),
         films=_animations(film, is_steady) if film else [],
         check_films={case: _animations(one, is_steady) for case, one in check_films},
+        shaft_frequencies=shaft_frequencies(content.pulsation) if content.pulsation else {},
         plots=_plots(content),
     )
 
@@ -96,6 +103,8 @@ def _plots(content: Content) -> dict[str, str]:
             "outputs": plots.prediction_figure(content, dict(varying[:_MOST_OUTPUT_PANELS])),
             "sweep": plots.sweep_figure(summary["sweep"]) if "sweep" in summary else None,
             "curves": curves_figure(summary["inputSweep"]) if "inputSweep" in summary else None,
+            "pulsation": pulsation_figure(content.pulsation, content.chosen) if content.pulsation else None,
+            "spectra": spectra_figure(summary["spectra"]) if "spectra" in summary else None,
             "singular": plots.singular_value_figure(content.singular_values, summary["modes"]),
             "costs": plots.cost_figure(summary),
         }

@@ -20,8 +20,10 @@ from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import EDDY_VISCOSITY, VELOCITY, WALL_SHEAR_STRESS
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
+from foamrom.views.report.advice import telling_outputs
 from foamrom.views.report.content import Film
 from foamrom.workflow.postprocessing.derived_fields import FaceFields
+from foamrom.workflow.postprocessing.output_maps import as_curves
 from foamrom.workflow.postprocessing.pictures import MovingZones, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
@@ -151,11 +153,8 @@ def check_run(
 
     warnings += [text for boundary in boundaries for text in boundary.warnings(mesh)]
     outputs = model.output_map.evaluate(values, model.parameters)
-    true = {
-        name: np.array([row.get(name, np.nan) for row in measured])
-        for name in ("Cd", "Cl", "Cm", *maps.plan.meanings())
-        if any(name in row for row in measured)
-    }
+    curves = as_curves(measured)
+    true = {name: curves[name] for name in ("Cd", "Cl", "Cm", *maps.plan.meanings()) if name in curves}
     sums = {name: mesh.comm.sum(error.sums()) for name, error in running.items()}
     usual = sum(one.reference[one.used].spread() for one in training.series)
     usual /= sum(len(one.times[one.used]) for one in training.series)
@@ -172,7 +171,12 @@ def check_run(
     of_scalars = [name for name in _scalar_outputs(maps.plan) if name in swinging][:_SCALAR_CURVES]
     # A flow that sheds nothing is mostly solved for its flow rates and pressures.
     of_flow = forces + swinging if any(run.period for run in family.runs) else swinging + forces
-    drawn = list(dict.fromkeys(of_scalars + of_flow))[:_CURVES]
+    of_pump = (
+        telling_outputs({name: true[name][np.isfinite(true[name])] for name in swinging}, ())
+        if maps.plan.rotors
+        else []
+    )
+    drawn = list(dict.fromkeys(of_scalars + of_pump + of_flow))[:_CURVES]
     checked = CheckedRun(
         str(item.case.path),
         model.name,
@@ -185,6 +189,7 @@ def check_run(
         {name: outputs[name] for name in drawn} | {"a₁": states[:, first_mode]},
         {name: true[name] for name in drawn} | {"a₁": np.array(leading)},
         is_at_rest,
+        curves,
     )
     changes = values[frames, training.variables.input_places]
     return checked, take_film(plane, moving, basis.state_fields, times[frames], changes, states[frames], on_plane)

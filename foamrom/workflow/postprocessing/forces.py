@@ -10,12 +10,10 @@ from foamrom.arrays import Floats
 from foamrom.discretisation.finite_volume.gauss import guessed_settings
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.regions import faces_of_patches
-from foamrom.equations.functionals import Functional, loads
 from foamrom.errors import FoamromError
 from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.setup.force_settings import ForceSettings, match_patches
-from foamrom.openfoam.setup.viscosity import ViscosityLaw
 from foamrom.views.files import table_text
 from foamrom.workflow.settings.options import suggestion
 
@@ -59,12 +57,6 @@ class ForceFrame:
 
     def named(self, force_and_moment: Floats) -> dict[str, Floats]:
         return dict(zip(self.names, self.axes @ force_and_moment, strict=True))
-
-    def functional(
-        self, mesh: LocalMesh, prefix: str = "", density: float = 1.0, law: ViscosityLaw | None = None
-    ) -> Functional:
-        names = [prefix + name for name in self.names]
-        return loads(names, mesh, self.patches, np.array(self.centre), self.axes, self.reference_pressure, density, law)
 
 
 def require_patches(case: Case, mesh: LocalMesh, patterns: Iterable[str], purpose: str = "to sum forces on") -> None:

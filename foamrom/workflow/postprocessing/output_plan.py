@@ -1,14 +1,15 @@
 """Which outputs a case gets, and their names. What takes fields is collective."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from foamrom.arrays import Floats
+from foamrom.arrays import Bools, Floats
+from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import read_at_patches
-from foamrom.discretisation.mesh.regions import inlets_and_outlets, patch_flows
+from foamrom.discretisation.mesh.regions import inlets_and_outlets, outer_patches, patch_flows
 from foamrom.equations.functionals import Diffusivity
 from foamrom.model.inputs import Input
 from foamrom.model.polynomial import FORCE_NAMES
@@ -24,10 +25,11 @@ from foamrom.openfoam.setup.transport import Scalar
 from foamrom.parallel.communicator import on_root
 from foamrom.progress import listener
 from foamrom.workflow.postprocessing.forces import further_frames
-from foamrom.workflow.postprocessing.output_maps import all_probe_names
+from foamrom.workflow.postprocessing.output_maps import all_probe_names, locate_probes, region_of
+from foamrom.workflow.postprocessing.rotors import PRESSURE_RISE, Rotor, moving_places
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.other_fields import OtherFields
-from foamrom.workflow.results import PRESSURE_RISE, OutputPlan, ScalarFlow
+from foamrom.workflow.results import OutputPlan, ScalarFlow
 
 #: Each output is a row of every exported table, so at most so many patches get theirs unasked.
 MOST_PATCHES = 24
@@ -43,6 +45,7 @@ def plan_outputs(
     further_sets: Sequence[ForceSettings],
     probes: Sequence[Sequence[float]],
     variables: Variables,
+    rotors: Sequence[Rotor] = (),
 ) -> OutputPlan:
     """Of two outputs with one name, the case's function object has it."""
     mesh = others.reader.mesh
@@ -50,15 +53,28 @@ def plan_outputs(
     # Exported code goes by the order of the outputs, in which the scalars follow p.
     components = {name: fields[name].stored.shape[1] for name in (VELOCITY, PRESSURE, *fields) if name in fields}
     areas, flows = patch_flows(mesh, fields[VELOCITY].stored, fields[VELOCITY].factors(others.values))
+    outer = outer_patches(mesh)
+    turning = {name for rotor in rotors for name in rotor.walls}
+    # The velocity is the absolute one, and so seems to pass through a blade.
+    flows[:, [patch.name in (*mesh.sliding_patches, *turning) for patch in mesh.patches]] = 0.0
+    areas[[patch.name not in outer for patch in mesh.patches]] = 0.0
     inlets, outlets = ([mesh.patches[k].name for k in numbers] for numbers in inlets_and_outlets(flows))
     frames, notes = further_frames(further_sets)
     candidates, case_notes = on_root(mesh.comm, lambda: read_field_values(case, components))
+    is_moving = moving_places(rotors, mesh, case)
+    causes = [_frame_cause(mesh, case, value, is_moving, turning) for value in candidates]
+    case_notes += [
+        f"The function object {value.function_object} is not modelled {cause}."
+        for value, cause in zip(candidates, causes, strict=True)
+        if cause
+    ]
+    candidates = [value for value, cause in zip(candidates, causes, strict=True) if not cause]
     chosen, patch_notes = chosen_patches(mesh.patches, areas, flows)
     for number in chosen:
         patch = mesh.patches[number]
         means = {name: _mean_name(patch, name, others.inputs) for name, count in components.items() if count == 1}
         values, about = patch_outputs(patch, flows[:, number], patch.name in outlets, means, density)
-        candidates += values
+        candidates += [value for value in values if not (patch.name in turning and value.field == FLUX)]
         patch_notes += about
 
     taken = {"Time", *FORCE_NAMES, *variables.names, *OutputPlan(further_forces=frames).meanings()}
@@ -80,9 +96,24 @@ def plan_outputs(
     for note in (*notes, *case_notes, *patch_notes):
         listener().say(note)
     points = [list(point) for point in probes]
-    return OutputPlan(
+    plan = OutputPlan(
         points, components, frames, field_values, inlets, outlets, free_patches, scalar_flows, pressure, density
     )
+    moving = [k for k, cells in enumerate(locate_probes(case, mesh, points)) if mesh.comm.sum(is_moving[cells].sum())]
+    return replace(plan, rotors=list(rotors), moving_probes=moving)
+
+
+def _frame_cause(mesh: LocalMesh, case: Case, value: FieldValue, is_moving: Bools, turning: Set[str]) -> str:
+    """Why the fields in a zone's own frame do not give it, if they do not."""
+    patches = set(value.parts if value.region == "patch" else ())
+    if patches & set(mesh.sliding_patches):
+        return "on a sliding interface"
+    if patches & turning and FLUX in (value.field, value.weight):
+        return f"for {FLUX} on a wall that turns"
+    if len(value.names) > 1 and mesh.comm.sum(is_moving.sum()):
+        is_within = mesh.comm.sum(is_moving[region_of(mesh, case, value).rows].sum())
+        return f"for the vector {value.field} where the mesh turns" if is_within else ""
+    return ""
 
 
 def chosen_patches(patches: Sequence[Patch], areas: Floats, flows: Floats) -> tuple[list[int], list[str]]:

@@ -16,7 +16,6 @@ from foamrom.basis.training import PressurePatch, Training
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, load_local_mesh
 from foamrom.discretisation.mesh.mesh_fields import fill_coupled
 from foamrom.discretisation.mesh.regions import SnapshotFields, matching_rows
-from foamrom.equations.functionals import Functional, measure
 from foamrom.errors import FoamromError
 from foamrom.model.inputs import Input
 from foamrom.model.variables import Parameters
@@ -28,7 +27,7 @@ from foamrom.openfoam.setup.rotation import RotatingZone, readable_zones, rotati
 from foamrom.openfoam.setup.transport import Transport
 from foamrom.parallel.communicator import Communicator, on_each, on_root
 from foamrom.workflow.cache.archives import FieldFolder
-from foamrom.workflow.postprocessing.output_maps import output_functionals
+from foamrom.workflow.postprocessing.output_maps import OutputMeter
 from foamrom.workflow.preparation.cases import mesh_differences, rotation_differences
 from foamrom.workflow.preparation.inputs import pressure_level
 from foamrom.workflow.preparation.scalar_inputs import case_transport, scalar_input
@@ -58,7 +57,7 @@ class OtherCase:
         #: The mesh that the case's files fit.
         self._its_mesh = mesh
         self._latest: SnapshotFields | None = None
-        self._functionals: dict[OutputMaps, list[Functional]] = {}
+        self._meters: dict[OutputMaps, OutputMeter] = {}
         alike = case.subdomains == model_case.subdomains and not any(
             any(mesh_differences(model_case.read_mesh(piece.subdomain.index), case.read_mesh(piece.subdomain.index)))
             for piece in mesh.pieces
@@ -97,11 +96,9 @@ class OtherCase:
 
     def outputs(self, maps: OutputMaps, time: Time, parameters: Parameters) -> dict[str, float]:
         """The true values of the model's outputs, as far as the time has their fields and the case their zones."""
-        if maps not in self._functionals:
-            values = [value for value in maps.plan.field_values if value.has_its_zones(self.case)]
-            plan = replace(maps.plan, field_values=values)
-            self._functionals[maps] = list(output_functionals(self._its_mesh, self.case, maps.forces, plan))
-        return measure(self._functionals[maps], self.fields_at(time), parameters, self._its_mesh.comm)
+        if maps not in self._meters:
+            self._meters[maps] = OutputMeter(self._its_mesh, self.case, maps.forces, maps.plan)
+        return self._meters[maps].at(self.fields_at(time), parameters)
 
     def _matching_rows(self) -> Ints:
         try:

@@ -1,25 +1,30 @@
 """The whole flow from measured signals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from foamrom.arrays import Floats
 from foamrom.basis.training import Training
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_WRITTEN_TIMES
-from foamrom.model.feedback.records import filter_records, missed_spreads
+from foamrom.model.feedback.records import Filtered, filter_records, missed_spreads, renumbered_start
 from foamrom.model.inputs import Signals
 from foamrom.model.rom import Model
 from foamrom.model.viscosities import extrapolations
-from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.directory import Case, open_case
 from foamrom.openfoam.case.post_processing import read_signals
 from foamrom.openfoam.case.value_tables import Column
+from foamrom.openfoam.setup.rotation import rotating_zones
 from foamrom.parallel.communicator import on_root
 from foamrom.views.files import write_table
 from foamrom.views.report.content import Comparison
+from foamrom.workflow.postprocessing.rotors import Rotor
 from foamrom.workflow.postprocessing.scenario import read_inputs, too_many_times, write_step
 from foamrom.workflow.results import ESTIMATE, OUTPUTS, Outcome
 from foamrom.workflow.twin.estimating import SETTLING_PERIODS, against_truth, sort_signals, write_estimate
@@ -77,7 +82,12 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
             f"the flow, and the signals' end at {last:.6g}. Give longer signals, or leave -truth out."
         )
     inputs, missing = _inputs(model, signals.inputs, work.settings.inputs, first, last)
-    filtered = on_root(work.comm, lambda: filter_records(model, records, inputs, request.noise, interval, wanted))
+    follow = partial(filter_records, model, records, inputs, request.noise, interval, wanted)
+    filtered = on_root(work.comm, follow)
+    of_angles: dict[str, Any] = {}
+    if truth and (shafts := whole.maps.plan.shafts):
+        whole.basis.other_case(truth)  # It refuses one whose zones are others.
+        filtered, of_angles = on_root(work.comm, lambda: _beside_truth(model, filtered, follow, shafts, truth, settled))
     states = filtered.values[:, model.variables.state_places]
     warnings = [text for _, texts in files for text in texts] + signals.warnings + missing
     warnings += extrapolations(work.family().runs, [model.nu]) + filtered.warnings
@@ -90,8 +100,8 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
     theirs = {name: np.interp(filtered.times, *records[name], np.nan, np.nan) for name in ours}
     if truth:
         errors, theirs["a₁"] = against_truth(whole, filtered, missed, truth)
-        ours["a₁"] = states[:, 0]
-        summary |= errors
+        ours["a₁"] = states[:, model.variables.angle_states.stop]
+        summary |= errors | of_angles
     folder = work.products(ESTIMATE)
     write_estimate(whole, filtered, missed, folder / "estimate")
     table = {"Time": filtered.times} | {f"a{k + 1}": row for k, row in enumerate(states.T)}
@@ -99,6 +109,25 @@ def run(work: Workspace, request: Request) -> Outcome[Comparison]:
     about = {"model": model.name, **model.parameters}
     on_root(work.comm, lambda: write_table(folder / "estimate.dat", "Estimate", about, table))
     return Outcome(Comparison(filtered.times, ours, theirs), {"estimate": summary})
+
+
+def _beside_truth(
+    model: Model,
+    filtered: Filtered,
+    follow: Callable[[Floats], Filtered],
+    shafts: list[Rotor],
+    truth: Case,
+    settled: float,
+) -> tuple[Filtered, dict[str, Any]]:
+    """The estimate with its blades numbered as the truth's, and the RMS errors of its angles once it has settled."""
+    variables = model.variables
+    zones = {zone.name: zone for zone in rotating_zones(truth)}
+    angles = np.column_stack([zones[rotor.name].angles(filtered.times) for rotor in shafts])
+    if (start := renumbered_start(variables, filtered, angles, [rotor.blades for rotor in shafts])) is not None:
+        filtered = follow(start)
+    gaps = (angles - variables.angles(filtered.values[:, variables.state_places]))[filtered.times >= settled]
+    errors = np.sqrt(np.mean(np.angle(np.exp(1j * gaps)) ** 2, axis=0))
+    return filtered, {"angleErrors": {rotor.name: float(error) for rotor, error in zip(shafts, errors, strict=True)}}
 
 
 def _missed_sizes(training: Training) -> dict[str, float]:

@@ -9,10 +9,13 @@ import numpy as np
 
 from foamrom.arrays import Floats, Ints
 from foamrom.assessment.measures import solver_mismatch, thinned
+from foamrom.basis.training import Training
 from foamrom.calibration.correction import output_correction
 from foamrom.calibration.field_map import interpolate_forces
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.regions import outer_patches
+from foamrom.equations.frames import Frame
 from foamrom.equations.functionals import Functional
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import save_family
@@ -29,10 +32,13 @@ from foamrom.progress import listener
 from foamrom.projection.output_forms import in_order, is_quadratic, is_smooth, project
 from foamrom.workflow.postprocessing.derived_fields import RESTART_FIELDS, save_derived
 from foamrom.workflow.postprocessing.forces import force_frame, guesses
-from foamrom.workflow.postprocessing.output_maps import output_functionals
+from foamrom.workflow.postprocessing.output_maps import output_formulas, output_functionals
 from foamrom.workflow.postprocessing.output_plan import eddy_diffusivities, plan_outputs
+from foamrom.workflow.postprocessing.rotors import Rotor, find_rotor, speed_rows
+from foamrom.workflow.postprocessing.solver_runs import held_runs, pulsing_pressures
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.boundaries import load_conditions, solid_walls
+from foamrom.workflow.preparation.case_frames import case_frames
 from foamrom.workflow.preparation.case_pressure import CasePressure, mesh_equation, needs_equation, replayed_values
 from foamrom.workflow.preparation.cases import TrainingCase, fingerprint
 from foamrom.workflow.preparation.hydrostatics import map_solved_pressure
@@ -94,11 +100,14 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     ]
     conditions = load_conditions(work.fields(POD), mesh)
     first_set, *further_sets = on_root(comm, lambda: _force_sets(cases[0]))
+    frames = case_frames(cases[0], training, mesh)
+    rotors = _rotors(cases[0], frames, training, mesh, state_fields)
     frame = None
     if PRESSURE in names:
         mean = state_fields[VELOCITY].stored[:, :, 0]
         entries = first_set.entries | (settings.forces or {})
         walls = solid_walls(mesh, mean, conditions, training.speed)
+        walls = [name for name in outer_patches(mesh) if name in walls or any(name in one.walls for one in rotors)]
         frame = force_frame(case, mesh, entries, mean, training.speed, walls)
         warnings += _tell_of_forces(first_set, guesses(frame, entries)) if frame else []
         if frame and frame.patches != first_set.entries.get("patches", frame.patches):
@@ -127,14 +136,18 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         flow_fields = fields if flow is training else work.load_fields(mapped, of_flow=True)
         free_patches = _free_patches(mesh, conditions, fixed)
         probes = settings.probes or ()
-        plan = plan_outputs(case, with_scalars, fields, free_patches, further_sets, probes, training.variables)
+        plan = plan_outputs(case, with_scalars, fields, free_patches, further_sets, probes, training.variables, rotors)
         plan = replace(plan, viscosity_law=cases[0].viscosity_law)
+        warnings += [
+            f"probe{number} lies where the mesh turns, and has no outputs. Move it out of that zone."
+            for number in plan.moving_probes
+        ]
         functionals = list(output_functionals(mesh, case, frame, plan))
         warnings += save_derived(
             cases[0], others, fields, flow_fields[VELOCITY], conditions, folder, settings.face_fields
         )
         means = eddy_diffusivities(plan, others)
-        if frame and others.has(EDDY_VISCOSITY):
+        if (frame or rotors) and others.has(EDDY_VISCOSITY):
             means[EDDY_VISCOSITY] = others.mean(EDDY_VISCOSITY)
         if plan.viscosity_law:
             means[VELOCITY] = flow_fields[VELOCITY].stored[..., 0]
@@ -156,12 +169,17 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
     if any(FLUX in functional.reads for functional in functionals) and not others.has(FLUX):
         listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
 
+    held = held_runs(mesh, cases, training, fit, frame, plan)
+    pulsation = pulsing_pressures(mesh, case, training.own, fit.runs[0].parameters, frame, plan)
+
     def finish() -> Outcome[OutputMaps]:
         assembled = work.result(ASSEMBLE)
         interpolated = flow_outputs
         if training.decisions.interpolates_forces:
             interpolated = interpolate_forces(flow_outputs, fit.family(assembled).flow.runs)
-        family = fit.family(assembled, in_order(functionals, training.variables, interpolated, outputs))
+        rows = in_order(functionals, training.variables, interpolated, outputs)
+        rows = rows.joined(speed_rows(rotors, frames, training.variables))
+        family = fit.family(assembled, rows.given_by(output_formulas(rows.names, frame, plan)))
         save_family(family, work.products(OUTPUTS) / "model.npz")
         table = read_force_table(case.path, first_set.name) if frame and not settings.forces else {}
         data = fit.runs[0].part(slice(training.decisions.skipped_snapshots, None))
@@ -173,7 +191,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
             "warnings": warnings + differing,
         }
         solver_forces = thinned(table, data.times[0], _TABLE_ROWS)
-        return Outcome(OutputMaps(mapped, frame, solver_forces, plan, others.transport), summary)
+        return Outcome(OutputMaps(mapped, frame, solver_forces, plan, others.transport, held, pulsation), summary)
 
     return on_root(comm, finish)
 
@@ -200,6 +218,20 @@ def _scalar_outputs(
     return others.corrected(outputs, [one for one in inexact if one not in smooth], parameters)
 
 
+def _rotors(
+    item: TrainingCase, frames: Sequence[Frame], training: Training, mesh: LocalMesh, fields: PredictedFields
+) -> list[Rotor]:
+    """Walls that turn show best at the fastest speed that was trained."""
+    rotors = []
+    for zone, frame in zip(item.rotating_zones, frames, strict=True):
+        stored = fields[VELOCITY].stored
+        ends = [end for one in training.inputs if one.name == frame.input for end in (one.low, one.high)]
+        speed = max(ends, key=abs, default=frame.speed)
+        velocity = stored[..., 0] + (speed - frame.speed) * stored[..., frame.lifting]
+        rotors.append(find_rotor(zone, frame, mesh, velocity, speed))
+    return rotors
+
+
 def _force_sets(item: TrainingCase) -> list[ForceSettings]:
     sets = read_force_sets(item.case)
     density = item.transport.density
@@ -224,7 +256,8 @@ def _free_patches(mesh: LocalMesh, conditions: VelocityConditions, fixed: Ints) 
     is_free[np.concatenate([conditions.fixed, conditions.slipping])] = False
     is_free[fixed] = True
     numbers = set().union(*mesh.comm.all_gather(set(mesh.boundary.patches[is_free].tolist())))
-    return [patch.name for k, patch in enumerate(mesh.patches) if k in numbers and not patch.is_constraint]
+    outer = outer_patches(mesh)
+    return [patch.name for k, patch in enumerate(mesh.patches) if k in numbers and patch.name in outer]
 
 
 def _tell_of_forces(settings: ForceSettings, guessed: str) -> list[str]:

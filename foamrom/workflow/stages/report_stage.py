@@ -3,17 +3,19 @@
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from foamrom.model.model_file import ModelFamily
 from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.communicator import on_root
-from foamrom.views.report.content import Content
+from foamrom.views.report.content import Comparison, Content, Pulsation
 from foamrom.workflow import results
 from foamrom.workflow.preparation.cases import has_snapshots
-from foamrom.workflow.results import Checks, Outcome, Pictures
+from foamrom.workflow.results import Checks, Outcome, OutputMaps, Pictures
 from foamrom.workflow.stages import reconstruct_stage
 from foamrom.workflow.summary import summarise
 from foamrom.workflow.workspace import Workspace
@@ -49,7 +51,7 @@ def gather(work: Workspace, pictures: Pictures | None = None) -> Content:
         pictures = (
             work.result(results.RECONSTRUCT) if "reconstruct" in work.records else Pictures(series.used.start, [])
         )
-    return Content(
+    content = Content(
         summary=summarise(work.records),
         default_model=family.default,
         singular_values=training.singular_values,
@@ -69,6 +71,20 @@ def gather(work: Workspace, pictures: Pictures | None = None) -> Content:
         volume=pictures.volume,
         check_films=checks.films,
         comparisons={stage.name: work.result(stage) for stage in _COMPARED if stage.name in work.records},
+    )
+    return replace(content, pulsation=_pulsation(content, family, maps))
+
+
+def _pulsation(content: Content, family: ModelFamily, maps: OutputMaps) -> Pulsation | None:
+    if not (solver := maps.pulsation):
+        return None
+    states = content.runs[content.chosen].states[-len(solver.times) :]
+    outputs = family.model_of(family.runs[0], content.chosen).outputs(states, times=solver.times)
+    theirs = {name: curve for name, curve in solver.curves.items() if name in outputs}
+    return Pulsation(
+        Comparison(solver.times, {name: outputs[name] for name in theirs}, theirs),
+        {rotor.name: solver.curves[rotor.speed] for rotor in maps.plan.shafts},
+        {rotor.name: rotor.blades for rotor in maps.plan.shafts},
     )
 
 

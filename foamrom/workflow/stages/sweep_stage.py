@@ -1,17 +1,20 @@
 """The limit cycle over a range of viscosities, or the outputs over the range of an input."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from foamrom.assessment.input_sweep import HeldPoint, held_points
+from foamrom.assessment.input_sweep import HeldPoint, SolverRun, held_ends, held_points, solver_points
+from foamrom.assessment.measures import CheckedRun
 from foamrom.assessment.sweep import sweep
 from foamrom.calibration.memory_length import leave_one_out
 from foamrom.errors import FoamromError
 from foamrom.model.model_file import ModelFamily
 from foamrom.model.rom import Model
+from foamrom.model.tuning import INPUT_SLACK, TYPED_VISCOSITY
 from foamrom.model.variables import VISCOSITY
 from foamrom.model.viscosities import extrapolations, viscosity
 from foamrom.openfoam.case.value_tables import named_columns, read_columns
@@ -21,7 +24,7 @@ from foamrom.views.files import write_table
 from foamrom.views.report.advice import telling_outputs
 from foamrom.workflow.postprocessing.forces import ForceFrame
 from foamrom.workflow.postprocessing.scenario import read_inputs
-from foamrom.workflow.results import OUTPUTS, SWEEP, Outcome
+from foamrom.workflow.results import CHECK, OUTPUTS, SWEEP, Outcome
 from foamrom.workflow.settings.options import suggestion
 from foamrom.workflow.summary import camel_case
 from foamrom.workflow.workspace import Workspace
@@ -41,7 +44,8 @@ def depends_on(work: Workspace, request: list[float] | OverInput) -> Any:
         return [request, work.settings.model]
     table = request.others or work.settings.inputs
     text = on_root(work.comm, lambda: isinstance(table, str) and Path(table).read_bytes().hex())
-    return [vars(request), work.settings.model, work.settings.nu, text]
+    checked = work.records["check"].key if "check" in work.records else None
+    return [vars(request), work.settings.model, work.settings.nu, text, checked]
 
 
 def run(work: Workspace, request: list[float] | OverInput) -> Outcome[None]:
@@ -54,7 +58,9 @@ def run(work: Workspace, request: list[float] | OverInput) -> Outcome[None]:
     if isinstance(request, list):
         return on_root(work.comm, lambda: _sweep(work.family(), name, work.result(OUTPUTS).forces, request, folder))
     whole = replace(request, nu=request.nu or settings.nu, others=request.others or settings.inputs)
-    return on_root(work.comm, lambda: _sweep_input(work.family(), name, whole, folder))
+    held = work.result(OUTPUTS).held
+    checks = work.result(CHECK).runs if "check" in work.records else []
+    return on_root(work.comm, lambda: _sweep_input(work.family(), name, whole, held, checks, folder))
 
 
 def _sweep(
@@ -91,7 +97,9 @@ def _sweep(
     return Outcome(None, {"sweep": result, "warnings": warnings})
 
 
-def _sweep_input(family: ModelFamily, name: str, request: OverInput, folder: Path) -> Outcome[None]:
+def _sweep_input(
+    family: ModelFamily, name: str, request: OverInput, trained: list[SolverRun], checks: list[CheckedRun], folder: Path
+) -> Outcome[None]:
     from foamrom.views.report.curves import save_curves_picture
 
     model = family.unchecked_model(name, request.nu or family.nu)
@@ -100,7 +108,7 @@ def _sweep_input(family: ModelFamily, name: str, request: OverInput, folder: Pat
     settings = np.array([list((held | {request.name: value}).values()) for value in request.values])
     del held[request.name]
     points = held_points(model, settings)
-    names = model.output_map.names
+    names = [output for output, formula in model.output_map.by_name.items() if not formula.is_angle]
     columns: dict[str, list[Any]] = {request.name: request.values}
     for output in names:
         columns[f"{output}_mean"] = [point.means.get(output) for point in points]
@@ -117,7 +125,8 @@ def _sweep_input(family: ModelFamily, name: str, request: OverInput, folder: Pat
         "unit": item.unit,
         "trained": [item.low, item.high],
         "held": held,
-        "varying": _varying(model, points, item.name),
+        "varying": _varying(model, points, [output for output in names if output != item.name]),
+        "solver": _solver_entries(model, [*trained, *_held_in(model, checks)], held),
         "points": [
             {"value": value, "verdict": point.verdict, "extrapolated": point.is_extrapolated}
             | {"periods": point.periods, "means": point.means, "swings": point.swings}
@@ -154,14 +163,40 @@ def _other_inputs(model: Model, request: OverInput) -> tuple[dict[str, float], l
     return {item.name: mean for item, mean in zip(others, means, strict=True)}, warnings
 
 
-def _varying(model: Model, points: list[HeldPoint], swept: str) -> list[str]:
+def _held_in(model: Model, checks: list[CheckedRun]) -> Iterator[SolverRun]:
+    for run in checks:
+        inputs = np.column_stack([run.inputs[name] for name in model.variables.inputs])
+        for end in held_ends(run.times, inputs, model.inputs, model.swing_time):
+            curves = {name: curve[end] for name, curve in (run.measured | run.inputs).items()}
+            yield SolverRun(run.case, run.nu, run.times[end], curves)
+
+
+def _solver_entries(model: Model, runs: list[SolverRun], held: dict[str, float]) -> list[dict[str, Any]]:
+    """The solver's points at the model's viscosity, each with the model's means at just its setting.
+
+    One is `onCurve` if its other inputs are nearly those that the sweep holds.
+    """
+    alike = (run for run in runs if np.isclose(run.nu, model.nu, rtol=TYPED_VISCOSITY, atol=0))
+    points = list({repr((one.case, one.inputs)): one for one in solver_points(model, alike) if one.means}.values())
+    if not points:
+        return []
+    slacks = {item.name: INPUT_SLACK * (item.high - item.low) for item in model.inputs}
+    ours = held_points(model, np.array([list(point.inputs.values()) for point in points]))
+    return [
+        asdict(point)
+        | {"onCurve": all(abs(point.inputs[name] - value) <= slacks[name] for name, value in held.items())}
+        | {"modelMeans": own.means}
+        for point, own in zip(points, ours, strict=True)
+    ]
+
+
+def _varying(model: Model, points: list[HeldPoint], names: list[str]) -> list[str]:
     """The outputs that are worth showing. Zero stands beside a lone point, so that its steady values count too."""
     found = [point for point in points if point.means]
     lone = [0.0] if len(found) < 2 else []
     ends = {
         name: np.array(lone + [point.means[name] + side * point.swings[name] for point in found for side in (-1, 1)])
-        for name in model.output_map.names
-        if name != swept
+        for name in names
     }
     return telling_outputs(ends, [block.field for block in model.variables.blocks if block.field != VELOCITY])
 

@@ -257,9 +257,8 @@ def _require_output(name: str, names: Sequence[str]) -> None:
 
 
 def _require_aim(model: Model, name: str) -> None:
-    names = model.output_map.names
-    _require_output(name, names)
-    if not model.output_map.polynomial.at(model.parameters)[names.index(name), 1:].any():
+    _require_output(name, model.output_map.names)
+    if model.output_map.is_constant(name, model.parameters):
         raise FoamromError(f"The output {name} is a constant, which no law can change. Take another.")
 
 

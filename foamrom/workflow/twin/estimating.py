@@ -2,8 +2,9 @@
 
 import dataclasses
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -15,10 +16,13 @@ from foamrom.assessment.measures import RunningError, rms_from
 from foamrom.discretisation.cartesian.slices import probe_cells
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.mesh.mesh_fields import subdomain_rows
-from foamrom.equations.functionals import probe
+from foamrom.discretisation.mesh.regions import outer_patches
+from foamrom.discretisation.mesh.turning import turn
+from foamrom.equations.functionals import Functional, probe
 from foamrom.errors import FoamromError
 from foamrom.model.feedback.records import SAME_TIME, EstimatedField, Filtered
-from foamrom.model.polynomial import FORCE_NAMES, Outputs, Polynomial
+from foamrom.model.formulas import Formula
+from foamrom.model.polynomial import FORCE_NAMES
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.post_processing import join_restarts
@@ -37,9 +41,11 @@ _REFERENCES = ("magUInf", "lRef", "Aref", "CofR", "dragDir", "liftDir", "pitchAx
 _MEANING = (*_REFERENCES, "patches", "interpolationScheme")
 # By the ending of an output's name. The rest end in that of a field.
 _UNITS = {
-    "C[dlm]": "1",
+    "(C[dlm]|efficiency)": "1",
     "F[xyz]": "m⁴/s²",
-    "M[xyz]": "m⁵/s²",
+    "(M[xyz]|torque)": "m⁵/s²",
+    "power": "m⁵/s³",
+    "angle": "rad",
     "pressureRise": "m²/s²",
     "flowRate": "m³/s",
     "heatFlow": "K m³/s",
@@ -71,28 +77,31 @@ def sort_signals(observable: Observable, columns: Sequence[Column]) -> _SortedSi
     }
     signals, causes, notes = _joined_signals(observable, columns, list(components))
     inputs = {signal.name: signal for signal in signals if signal.label in model.variables.inputs}
-    outputs = dict(zip(model.output_map.names, model.output_map.polynomial.at(model.parameters), strict=True))
     # The third direction of a 2D case tells nothing.
     idle = [vector + "xyz"[axis] for vector in (VELOCITY, "F") for axis in {0, 1, 2} - set(observable.basis.mesh.axes)]
-    rows = []
+    probes = []
+    formulas = []
     sensors: dict[str, Column] = {}
     for signal in (signal for signal in signals if signal.label not in inputs and signal.name not in idle):
+        label = f"{signal.label} #{len(sensors) + 1}" if signal.label in sensors else signal.label
         try:
             if np.isnan(signal.values).all():
                 raise _UnusableError(f"the sensor {signal.label} has no values")
             if signal.place:
-                rows.append(_probe_row(observable, signal, *components[signal.name]))
+                probes.append(replace(_probe(observable, signal, *components[signal.name]), names=[label]))
+                formulas.append(Formula.of(label))
+            elif signal.name in FORCE_NAMES:
+                formulas.append(replace(_force(observable, signal), name=label))
             else:
-                is_force = signal.name in FORCE_NAMES
-                rows.append(_force_row(observable, signal, outputs) if is_force else outputs[signal.name])
-            sensors[f"{signal.label} #{len(rows)}" if signal.label in sensors else signal.label] = signal
+                formulas.append(replace(model.output_map.by_name[signal.name], name=label))
+            sensors[label] = signal
         except _UnusableError as cause:
             causes.append(f"{signal.path}: {cause}.")
     if not sensors:
         raise FoamromError([*causes, *notes, f"{columns[0].path}: holds no value of any sensor."][0])
     for note in notes:
         listener().say(f"Passed over in {note}")
-    measured = Outputs(tuple(sensors), Polynomial(model.variables, 2, ((),), np.array([rows])))
+    measured = observable.with_outputs(probes).given_by(formulas)
     warnings = [f"Passed over in {cause}" for cause in causes]
     return _SortedSignals(replace(model, output_map=measured), sensors, inputs, warnings)
 
@@ -160,28 +169,31 @@ def _field_value_name(observable: Observable, column: Column) -> str | None:
     return None
 
 
-def _probe_row(observable: Observable, signal: Column, field: str, component: int) -> Floats:
+def _probe(observable: Observable, signal: Column, field: str, component: int) -> Functional:
     mesh = observable.basis.mesh
     place = np.array(signal.place)
     cells = probe_cells(mesh, place)
     is_inside = bool(mesh.comm.sum(len(cells)))
     kind = signal.notes.get("type")
-    walls = [patch.name for patch in mesh.patches if not patch.is_constraint]
+    walls = outer_patches(mesh)
     if kind == "patchProbes":
         walls = _patches_of(mesh, signal, walls) or walls
     face, is_near, is_on_it = nearest_face(mesh, place, walls)
     # A tap or a thermocouple in a wall reads the wall's own value. OpenFOAM's probes read a cell if they find one.
     is_in_a_wall = signal.name == field and (is_on_it and kind != "probes" if is_inside else is_near)
-    if kind == "patchProbes" or is_in_a_wall:
-        return observable.row_of(probe([signal.label], field, face, [component]))
+    is_on_a_face = kind == "patchProbes" or is_in_a_wall
+    if mesh.comm.sum(observable.is_moving[cells if is_inside and not is_on_a_face else face].sum()):
+        raise _UnusableError(f"the sensor {signal.label} lies where the mesh turns. Measure outside that zone")
+    if is_on_a_face:
+        return probe([signal.label], field, face, [component])
     if not is_inside:
         raise FoamromError(f"{signal.path}: the sensor {signal.label} is outside the mesh. Check its position.")
     # The other schemes that interpolate differ little from cellPoint.
     if signal.notes.get("interpolationScheme", "cell") not in ("cell", "cellPatchConstrained"):
-        return observable.row_of(observable.interpolated_probe(field, component, cells, place))
+        return observable.interpolated_probe(field, component, cells, place)
     if component == 0 and lies_on_a_face(mesh, place):
         listener().warn(f"The sensor {signal.label} lies between two cells, and OpenFOAM may read the other one.")
-    return observable.row_of(probe([signal.label], field, cells, [component]))
+    return probe([signal.label], field, cells, [component])
 
 
 def _patches_of(mesh: LocalMesh, signal: Column, usual: Sequence[str]) -> list[str]:
@@ -191,9 +203,10 @@ def _patches_of(mesh: LocalMesh, signal: Column, usual: Sequence[str]) -> list[s
     return list(match_patches(patterns, mesh.patches))
 
 
-def _force_row(observable: Observable, signal: Column, outputs: dict[str, Floats]) -> Floats:
+def _force(observable: Observable, signal: Column) -> Formula:
     """From the set of forces on the signal's patches, for the references that its file states."""
     maps = observable.maps
+    outputs = observable.model.output_map.by_name
     frames = {"": maps.forces} if maps.forces else {}
     frames |= {f"{name}_": frame for name, frame in maps.plan.further_forces.items()}
     patches = _patches_of(observable.basis.mesh, signal, frames[""].patches)
@@ -209,9 +222,10 @@ def _force_row(observable: Observable, signal: Column, outputs: dict[str, Floats
         if all(np.size(ours[key]) and np.allclose(stated[key], ours[key], rtol=1e-5, atol=1e-12) for key in stated):
             return outputs[prefix + signal.name]
         theirs = ForceFrame.from_entries(ours | stated)
-        force, moment = np.split(np.array([outputs[prefix + name] for name in FORCE_NAMES[3:]]), 2)
+        force, moment = np.split(np.eye(6), 2)
         moment += np.cross(np.subtract(ours["CofR"], theirs.centre), force, axis=0)
-        return theirs.named(np.vstack([force, moment]))[signal.name]
+        weights = theirs.named(np.vstack([force, moment]))[signal.name]
+        return Formula.combining(signal.name, weights, [outputs[prefix + name] for name in FORCE_NAMES[3:]])
     except (KeyError, TypeError, ValueError):
         raise _UnusableError(f"its {signal.name} cannot be converted from the references {stated}") from None
 
@@ -227,17 +241,42 @@ def write_estimate(observable: Observable, filtered: Filtered, missed: Floats, f
     size = 16 * (len(observable.fields) + 2) * len(mesh.centres) * count
     require_disk(mesh.comm, folder.parent, size, "Give a longer -writeInterval")
     targets = start_result_case(observable.basis.case, mesh, folder)
+    variables = observable.model.variables
+    angles = variables.angles(filtered.values[:, variables.state_places])
+    turned = _turning(observable)
     with listener().task("Writing fields", count * len(observable.fields)) as advance:
         for name in observable.fields:
             field = _estimated(observable, name, filtered, missed)
             dimensions = observable.fields[name].dimensions
             for number, time in enumerate(filtered.times):
-                for label, values in zip((name, f"{name}Sigma"), field.at(number), strict=True):
+                both = field.at(number, partial(turned, angles[number]))
+                for label, values in zip((name, f"{name}Sigma"), both, strict=True):
                     for subdomain, rows in subdomain_rows(mesh, values):
                         (directory := targets[subdomain.index] / f"{time:.12g}").mkdir(parents=True, exist_ok=True)
                         subdomain.write(directory / label, dimensions, rows)
                 advance(1)
+    for subdomain in (piece.subdomain for piece in mesh.pieces if mesh.group.is_root):
+        if turning := subdomain.turning(observable.basis.case):
+            for time, row in zip(filtered.times, angles, strict=True):
+                turning.write_points(targets[subdomain.index] / f"{time:.12g}", row)
     mesh.comm.barrier()
+
+
+def _turning(observable: Observable) -> Callable[[Floats, Floats], Floats]:
+    """What takes the shafts' angles, and extended fields from each zone's own frame to the fixed axes."""
+    basis = observable.basis
+    turning = basis.mesh.pieces[0].subdomain.turning(basis.case)
+    zones = np.full(len(basis.mesh.centres), -1)
+    for number, rotor in enumerate(observable.maps.plan.shafts):
+        zones[rotor.inside(basis.mesh, basis.case)] = number
+
+    def turned(angles: Floats, fields: Floats) -> Floats:
+        if not (turning and len(angles)):
+            return fields
+        rotations = turning.rotations(angles)
+        return np.stack([turn(field, zones, rotations) for field in np.moveaxis(fields, 2, 0)], axis=2)
+
+    return turned
 
 
 @dataclass
@@ -283,7 +322,7 @@ def against_truth(
             continue
         inputs = basis.inputs_of(other, time)
         state = basis.state_of(other, time, inputs)
-        leading[number] = state[0]
+        leading[number] = state[observable.model.variables.angle_states.stop]
         for block in blocks if time.value >= filtered.times[0] + SETTLING_PERIODS * period else ():
             nearest = basis.field(block.name, np.nan_to_num(inputs), state)
             scores[block.field].add(basis.mesh, fields[block.field].at(number), nearest, other.read(time, block.field))

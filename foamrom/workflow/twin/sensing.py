@@ -6,19 +6,21 @@ from functools import cached_property
 
 import numpy as np
 
-from foamrom.arrays import Floats, Ints
+from foamrom.arrays import Bools, Floats, Ints
 from foamrom.discretisation.cartesian.slices import probe_cells
 from foamrom.discretisation.mesh.cell_point import cell_point_weights
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.equations.functionals import Functional, Integral, probe
 from foamrom.errors import FoamromError
 from foamrom.model.feedback.sensor_places import choose_places
+from foamrom.model.polynomial import Outputs
 from foamrom.model.rom import Model
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import PolyMesh
 from foamrom.openfoam.names import VELOCITY
 from foamrom.projection.output_forms import project
 from foamrom.views.files import table_text
+from foamrom.workflow.postprocessing.rotors import moving_places
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
 from foamrom.workflow.results import OutputMaps
 
@@ -52,13 +54,15 @@ class Observable:
     def with_sensors(self, sensors: Probes) -> Model:
         """The model with those as further outputs."""
         probes = [probe([label], field, cells, [component]) for label, (field, component, cells) in sensors.items()]
-        added = project(probes, self.fields, self.model.variables, self.basis.mesh.comm)
-        return replace(self.model, output_map=self.model.output_map.joined(added))
+        return replace(self.model, output_map=self.with_outputs(probes))
 
-    def row_of(self, sensor: Functional) -> Floats:
-        """Its factors of the quadratic monomials of z."""
-        outputs = project([sensor], self.fields, self.model.variables, self.basis.mesh.comm)
-        return outputs.polynomial.at(self.model.parameters)[0]
+    def with_outputs(self, further: Sequence[Functional]) -> Outputs:
+        return self.model.output_map.joined(project(further, self.fields, self.model.variables, self.basis.mesh.comm))
+
+    @cached_property
+    def is_moving(self) -> Bools:
+        """For each cell and ghost. A sensor stands still, and those pass it by."""
+        return moving_places(self.maps.plan.rotors, self.basis.mesh, self.basis.case)
 
     def interpolated_probe(self, field: str, component: int, cells: Ints, place: Floats) -> Functional:
         rows, weights = cell_point_weights(self.basis.mesh, self._outlines, cells, place)
@@ -104,6 +108,9 @@ def best_places(
     mesh = observable.basis.mesh
     measured = observable.fields[field]
     cells = np.unique(mesh.owners[mesh.boundary_faces][mesh.ghosts_on(patches)]) if patches else np.arange(mesh.size)
+    if mesh.comm.sum(len(cells)) and not mesh.comm.sum(np.sum(~observable.is_moving[cells])):
+        raise FoamromError("All of these cells turn with the mesh, and a sensor stands still. Give a -patch at rest.")
+    cells = cells[~observable.is_moving[cells]]
     if within:
         is_inside = (mesh.centres[cells] >= within[0]) & (mesh.centres[cells] <= within[1])
         cells = cells[is_inside[:, list(mesh.axes)].all(axis=1)]
