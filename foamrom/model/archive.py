@@ -65,11 +65,15 @@ class Archive:
         ):
             raise ValueError(f"the runs, memory lengths and outputs must all be for {self.operators.modes} modes")
 
-    @cached_property
+    @property
     def flow(self) -> Self:
         """Without the passive scalars. If there are any, it has no outputs."""
+        return self._without_scalars or self
+
+    @cached_property
+    def _without_scalars(self) -> Self | None:
         if not isinstance(cascade := self.operators, Cascade):
-            return self
+            return None
         return replace(
             self,
             operators=cascade.flow,

@@ -34,7 +34,7 @@ class Cascade:
     def variables(self) -> Variables:
         blocks = tuple(block for part in (self.flow, *self.scalars) for block in part.variables.blocks)
         modes = sum(part.modes for part in (self.flow, *self.scalars))
-        return Variables(modes, self.scalars[0].variables.inputs, blocks)
+        return Variables(modes, self.scalars[0].variables.inputs, blocks, shafts=self.flow.variables.shafts)
 
     @property
     def modes(self) -> int:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Final
 
 import numpy as np
@@ -91,11 +92,11 @@ class Variables:
     def rate_places(self) -> slice:
         return slice(len(self.inputs), 2 * len(self.inputs))
 
-    @property
+    @cached_property
     def carrier_places(self) -> slice:
         return slice(2 * len(self.inputs), 2 * len(self.inputs) + (self.carrier.modes if self.carrier else 0))
 
-    @property
+    @cached_property
     def state_places(self) -> slice:
         return slice(self.carrier_places.stop, self.count)
 
