@@ -23,6 +23,7 @@ from foamrom.assessment.tuning import (
     PERIOD_TOLERANCE,
     RANDOM_DISTURBANCE,
     RANDOM_STARTS,
+    SAMPLES,
     SCALED_STARTS,
     WINDOWS,
 )
@@ -45,6 +46,9 @@ class Stability:
     energy_ratio: float | None = None  # the model's fluctuation energy in the long run over the data's
     horizon: float | None = None  # for data with no period: how long the error stays below 10%
     orbit: Floats | None = None  # the stable cycle that a run from the data ends on, (n, r)
+    # Of a calibrated model's long runs, after their first lap: the mean state, and the fluctuation energy.
+    mean: Floats | None = None
+    energy: float | None = None
 
 
 def assess(model: Model, run: Trajectory, unseen: bool = True) -> Stability:
@@ -170,6 +174,7 @@ def assess_long_run(model: Model, runs: Sequence[Trajectory]) -> Stability:
     """A thousand periods in all, under the training's signals, forwards and backwards, and their extremes held."""
     under = " under inputs within their range" if model.inputs else ""
     farthest = 0.0
+    late = []
     signals = _long_signals(model, runs)
     sizes = np.vstack([run.states for run in runs]).std(axis=0)
     moves = LONG_RUN_DISTURBANCE * sizes * np.random.default_rng(0).normal(size=(LONG_RUNS, model.modes))
@@ -183,6 +188,7 @@ def assess_long_run(model: Model, runs: Sequence[Trajectory]) -> Stability:
             # The disturbed runs have the first lap to come back.
             judged = states if times[0] else states[:1]
             farthest = max(farthest, float(model.experience.coverage.distances(judged).max()))
+            late += [states[:, :: SAMPLES // 8].reshape(-1, model.modes)] if times[0] else []
             advance(LAP * LONG_RUNS)
     fate = measured_fate(model, times, states[0])
     bounded = f"It stays bounded for {LONG_RUN:,} periods in {LONG_RUNS} runs{under}"
@@ -197,7 +203,8 @@ def assess_long_run(model: Model, runs: Sequence[Trajectory]) -> Stability:
         return Stability("drifting", f"{bounded}, but goes {farthest:.1f} times as far out as the training data.")
     detail = f"{bounded}, and stays with the training data."
     if model.inputs or not fate.cycle or not runs[0].period:
-        return Stability("attracting", detail)
+        visited = np.vstack(late)
+        return Stability("attracting", detail, mean=visited.mean(axis=0), energy=fluctuation_energy(visited))
     ratio = fate.cycle.energy / runs[0].energy
     return Stability("attracting", detail, fate.cycle.period, energy_ratio=ratio, orbit=fate.cycle.states)
 

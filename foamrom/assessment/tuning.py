@@ -59,3 +59,16 @@ DYING_DOWN, STEADY_INPUT = 1 / 3, 0.01
 #: A long run under inputs is split over so many runs, which share each pass over the operators. All but the first
 #: start off the data by this share of their amplitude.
 LONG_RUNS, LONG_RUN_DISTURBANCE = 10, 0.2
+
+# Flows that do not repeat.
+
+#: So many forecasts start among the held-out snapshots, and last at most so many periods.
+FORECAST_STARTS, FORECAST_PERIODS = 24, 8
+#: A forecast is lost once its RMS error is this share of the fluctuation. The mean flow itself errs by 1.
+LOST_FORECAST = 0.5
+#: The record's sampling error follows from the scatter of so many parts of it.
+RECORD_PARTS = 8
+#: A record is long enough if its halves agree this well in their mean, over the fluctuation, and in their energy.
+WANTED_MEAN, WANTED_ENERGY = 0.15, 0.05
+#: A long run may be off by so many times that, or so many times the sampling error if that is larger.
+SAMPLING_SLACK = 2.0

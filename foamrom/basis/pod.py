@@ -95,7 +95,12 @@ def decompose(
 
 
 def decompose_lifted(
-    gram: Floats, shares: Floats, inputs: Floats, states: int | None, least: float = 1.0
+    gram: Floats,
+    shares: Floats,
+    inputs: Floats,
+    states: int | None,
+    least: float = 1.0,
+    worth: float = WORTH_MORE_STATES,
 ) -> Combination:
     """As `decompose`, with modes for so many `states` and their fine ones. `inputs` (M, k) count from their mean.
 
@@ -104,6 +109,7 @@ def decompose_lifted(
     fields: the states need not jump when an input does, and the inputs' rates drop out of the equations.
 
     Joint modes are chosen for the field with the `least` share of the energy, in which all that they miss may lie.
+    An unusual number of them must miss more than `worth`.
     """
     used = np.flatnonzero(shares)
     roots = np.sqrt(shares[used])
@@ -117,7 +123,7 @@ def decompose_lifted(
     squares, vectors = spectrum(roots[:, None] * remainder * roots, most + fine_modes(most))
     mean = shares[used] / shares.sum()
     fluctuation = shares.sum() * (mean @ np.diag(products) - mean @ products @ mean)
-    states = states or _most_states(squares / (least * fluctuation or 1.0))
+    states = states or _most_states(squares / (least * fluctuation or 1.0), worth)
     count = min(
         states + fine_modes(states),
         int(np.count_nonzero(squares > ROUNDING_NOISE * float(shares[used] @ np.diag(products)))),
@@ -136,12 +142,12 @@ def decompose_lifted(
     return Combination(weights, np.sqrt(squares), design.shape[1])
 
 
-def _most_states(energies: Floats) -> int:
+def _most_states(energies: Floats, worth: float) -> int:
     """Of the counts that a calibration tries, the largest that is worth its cost. `energies` are shares."""
     for count, larger in pairwise(MODE_COUNTS):
         missed = np.sqrt(energies[count:].sum())
         is_dear = larger > USUAL_STATES
-        if missed < (WORTH_MORE_STATES if is_dear else RESOLVED):
+        if missed < (worth if is_dear else RESOLVED):
             return count
         if is_dear and len(energies) < SNAPSHOTS_PER_STATE * larger:
             return count

@@ -23,11 +23,13 @@ MODE_COUNTS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 192, 256)
 RESOLVED = 5e-4
 #: A step costs the cube of the states. So beyond the usual count they must miss more than this, and have the data.
 USUAL_STATES, WORTH_MORE_STATES, SNAPSHOTS_PER_STATE = 128, 0.007, 8
-#: The size of the states that hold an angle, over the RMS of the others.
-ANGLE_RADIUS = 1e-3
+#: The same where the flow does not repeat. Its forecasts last only as the logarithm of what the modes miss.
+WORTH_MORE_FORECASTING = 0.03
 #: In joint modes, each scalar's fluctuation weighs so many times the velocity's. A scalar has finer structure, and at
 #: equal weight takes the modes that the velocity needs to keep its phase.
 SCALAR_ENERGY = 0.1
 #: Variances over mean squares. Six digits leave a temperature of 300 K a quarter of the first. Below the second, a flow
 #: that carries a scalar counts as steady: what is left of its convergence would only take the scalar's modes.
 STEADY_SCALAR, STILL_FLOW = 4e-12, 1e-6
+#: The size of the states that hold an angle, over the RMS of the others.
+ANGLE_RADIUS = 1e-3

@@ -8,6 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.assessment.evaluation import Evaluation, evaluate
+from foamrom.assessment.forecasts import does_not_repeat, held_to_statistics
 from foamrom.assessment.long_run import Stability, assess
 from foamrom.basis.training import Training
 from foamrom.calibration.least_squares import Calibrated, PooledRuns, calibrations, most_stable
@@ -115,6 +116,8 @@ def _calibrate(
         calibration = _calibration(training, period, candidate.correction, candidate.fine_map)
         fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
         long_run = assess(fit.family(assembled).model(), truncated[0])
+        if does_not_repeat(training):
+            long_run = held_to_statistics(long_run, fit.training(training))
         return (fit, long_run), {"drifting": 1, "blowing up": 2}.get(long_run.verdict, 0)
 
     return most_stable(calibrations(assembled.galerkin_term, data, modes, assembled.handover), judged)

@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse
 from scipy.interpolate import make_interp_spline
+from scipy.ndimage import uniform_filter1d
 
 from foamrom.arrays import Bools, Floats, Ints
 from foamrom.errors import FoamromError
@@ -146,14 +147,15 @@ def start_up(times: Floats, states: Floats, jumps: Bools) -> int | None:
     """How many snapshots come before the flow is statistically steady. None if it does not get there.
 
     White's rule: leave out what makes the mean of the rest most certain. It is applied to how fast the flow changes,
-    and to how far it is from its late mean.
+    and to how far it is from its late mean, both smoothed over a swing.
     """
     steps = np.diff(times)
     speeds = np.linalg.norm(np.diff(states, axis=0), axis=1) / steps
     speeds[jumps[: len(steps)] | (steps > GAP * np.median(steps))] = np.median(speeds)
     distances = np.linalg.norm(states - states[len(states) // 2 :].mean(axis=0), axis=1)
     starts = []
-    for series in (speeds, distances):
+    width = max(round(swing_time(times, states) / float(np.median(steps))), 1)
+    for series in (uniform_filter1d(values, width) for values in (speeds, distances)):
         counts = np.arange(len(series), 0, -1)
         means, squares = (np.cumsum(series[::-1] ** power)[::-1] / counts for power in (1, 2))
         # The last term keeps a series that hardly varies from being cut at its slightest bump.

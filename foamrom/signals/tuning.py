@@ -52,3 +52,13 @@ REPEATS, NEARLY_REPEATS = 1e-6, 2.5e-3
 #: An input is seen to repeat if the record is longer than its period by this share. One that is shorter than the
 #: second many periods counts as one cycle.
 LEAST_OVERLAP, ONE_CYCLE = 0.15, 1.3
+
+#: The RMS change from one turn of a machine to the next, up to which its flow repeats, and below which it has settled.
+REPEATING_TURN, SETTLED_TURN = 0.1, 0.02
+#: Turns that change so many times as much as the last are its start-up. At least so many are kept all the same.
+START_UP_TURN, FEWEST_TURNS = 2.0, 2.5
+
+#: A flow that does not repeat needs so many of its swings, and so many snapshots, for a model of many modes.
+FEWEST_SWINGS, FEWEST_WANDERING = 6, 96
+#: So many swings of it are held out, to try forecasts on, within these shares of the record.
+FORECAST_SWINGS, FORECAST_SHARES = 10, (0.1, 0.25)

@@ -81,13 +81,16 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
         raise _steady_error(times[first:])
     gaps = [first + index for index in find_gaps(times[first:])]
     jumps = [first + index for index in find_jumps(times[first:], states[first:])]
-    longest = max((slice(a, b) for a, b in pairwise([first, *jumps, total])), key=lambda at: at.stop - at.start)
+    longest = _longest_between(first, jumps, total)
     moving = _is_moving(times[longest], states[longest], mean_square)
     repeat = find_cycle_stretch(times[first:], states[first:], [index - first for index in jumps]) if moving else None
     if repeat:
         used = slice(first + repeat.on_cycle.start, first + repeat.on_cycle.stop)
         windows = _periodic(times, gram, repeat, used, hold_out, gaps)
     else:
+        if moving and jumps and name_trend(times[first:], states[first:], None) == "irregular":
+            jumps = _beyond_bursts(states[first:], jumps, first)
+            longest = _longest_between(first, jumps, total)
         windows = _not_periodic(times, states, longest, hold_out, moving)
 
     start, stop = windows.fit.start, windows.held_out.stop
@@ -105,6 +108,19 @@ def choose_windows(times: Floats, gram: Floats, hold_out: float, mean_square: fl
     held_out = [f"Held out: {describe(times[windows.held_out])}."] if len(times[windows.held_out]) else []
     notes = (windows.notes[0], *left_out, *windows.notes[1:], *held_out)
     return replace(windows, notes=notes, warnings=(*odd, *windows.warnings))
+
+
+def _longest_between(first: int, jumps: list[int], total: int) -> slice:
+    return max((slice(a, b) for a, b in pairwise([first, *jumps, total])), key=lambda at: at.stop - at.start)
+
+
+def _beyond_bursts(states: Floats, jumps: list[int], first: int) -> list[int]:
+    """A flow that does not repeat has sudden turns of its own. A true jump is longer than its steps ever are."""
+    steps = np.linalg.norm(np.diff(states, axis=0), axis=1)
+    places = np.array(jumps) - first - 1
+    return [
+        jump for jump, place in zip(jumps, places, strict=True) if steps[place] > 1.5 * np.delete(steps, places).max()
+    ]
 
 
 def _not_periodic(times: Floats, states: Floats, used: slice, hold_out: float, moving: bool) -> Windows:

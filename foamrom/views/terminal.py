@@ -40,6 +40,7 @@ def model_table(summary: dict[str, Any]) -> str:
         if any(model.get("recordRmsError") is not None for model in summary["models"].values()):
             columns = {"recordRmsError": "RMS record"} | columns
             heading += " in the whole record"
+        heading += ", in one run through the record" if (summary["headline"] or {}).get("of") == "forecast" else ""
         heading += ", in this case alone" if summary["with"] else ""
         heading += f"; ² marks the paper's squared errors (truncation {_percent(summary['truncationError'])})"
     models = summary["models"]

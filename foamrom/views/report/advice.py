@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from foamrom.arrays import Floats
-from foamrom.assessment.tuning import VISIBLE_ERROR
+from foamrom.assessment.tuning import LOST_FORECAST, VISIBLE_ERROR
 from foamrom.openfoam.names import VELOCITY
 
 MISSING = "–"
@@ -79,6 +79,8 @@ def _is_stable(summary: dict[str, Any], name: str) -> bool:
 
 def _largest_error(summary: dict[str, Any], name: str) -> float:
     """Squared."""
+    if _test(summary, name) == "forecast":
+        return _forecast_error(summary["models"][name]["forecast"]) ** 2
     if _test(summary, name) == "newSignal":
         error = summary["models"][name]["newSignalError"]
         return inf if error is None else error**2
@@ -87,6 +89,10 @@ def _largest_error(summary: dict[str, Any], name: str) -> float:
         inf if result[key] is None else result["recordRmsError"] ** 2 if _is_at_rest(result) else result[key]
         for result in _results(summary, name)
     )
+
+
+def _forecast_error(forecast: dict[str, Any]) -> float:
+    return forecast["errorAfterPeriod"] or forecast["errors"][-1]
 
 
 def _is_at_rest(result: dict[str, Any]) -> bool:
@@ -98,6 +104,10 @@ def _test(summary: dict[str, Any], name: str) -> str:
     """The hardest one that training offers."""
     if "newSignalError" in summary["models"][name]:
         return "newSignal"
+    # A flow that is only modulated can be followed through its whole record, which says more than any forecast.
+    followed = summary["models"][name].get("heldOutRmsError")
+    if "forecast" in summary["models"][name] and (followed is None or followed**2 > VISIBLE_ERROR):
+        return "forecast"
     if not summary["times"]["heldOut"]:
         return "training"
     results = [result for result in _results(summary, name) if result["heldOutError"] is not None]
@@ -107,6 +117,10 @@ def _test(summary: dict[str, Any], name: str) -> str:
 def headline_error(summary: dict[str, Any], name: str) -> dict[str, Any]:
     """The one figure to go by, of a model that does not blow up on its training runs."""
     test = _test(summary, name)
+    if test == "forecast":
+        model = summary["models"][name]
+        figure = {"model": name, "rmsError": _forecast_error(model["forecast"]), "of": test}
+        return figure | {"horizon": model["horizon"], "statistics": model.get("statistics")}
     errors = (_rms_error(result, test != "training") for result in _results(summary, name))
     error = summary["models"][name]["newSignalError"] if test == "newSignal" else max(errors)
     figure = {"model": name, "rmsError": error, "of": test}
@@ -116,7 +130,7 @@ def headline_error(summary: dict[str, Any], name: str) -> dict[str, Any]:
 def errors_by_field(summary: dict[str, Any], name: str) -> dict[str, float | None]:
     """In the hardest test, for each field that moves. Empty for a flow that carries no scalar."""
     test = _test(summary, name)
-    if not summary.get("scalars") or test == "training":
+    if not summary.get("scalars") or test in ("training", "forecast"):
         return {}
     if test == "newSignal":
         return summary["models"][name].get("newSignalByField") or {}
@@ -143,6 +157,9 @@ def _in_words(summary: dict[str, Any], name: str) -> str:
     figure = headline_error(summary, name)
     by_field = [f"{percent(error)} for {field}" for field, error in figure.get("byField", {}).items()]
     shown = listed(by_field) or percent(figure["rmsError"])
+    if figure["of"] == "forecast":
+        forecast = summary["models"][name]["forecast"]
+        return f"forecasts are off by {shown} (RMS) after {number(min(forecast['period'], forecast['leads'][-1]), 3)} s"
     if figure["of"] == "newSignal":
         return f"RMS error under a new signal is about {shown}"
     where = {"heldOut": "on the held-out snapshots", "training": "on the training snapshots"}
@@ -154,7 +171,11 @@ def _in_words(summary: dict[str, Any], name: str) -> str:
 def accuracy_warnings(summary: dict[str, Any], default: str) -> list[str]:
     """Results of formats 1 and 2 name no remedy, and hold this warning already."""
     test = _test(summary, default)
-    if "remedy" not in summary or test == "training" or not VISIBLE_ERROR < _largest_error(summary, default) < inf:
+    if (
+        "remedy" not in summary
+        or test in ("training", "forecast")
+        or not VISIBLE_ERROR < _largest_error(summary, default) < inf
+    ):
         return []
     where = ""
     if summary["with"] and test != "newSignal":
@@ -222,6 +243,8 @@ def first_sentence(summary: dict[str, Any], name: str | None) -> tuple[Tone, str
     """Of the report and of the terminal's results, for the `best_model`."""
     if name is None:
         return "bad", "Use none of these models: every one blows up."
+    if _test(summary, name) == "forecast":
+        return _promise(summary, name)
     measured = _in_words(summary, name)
     if _largest_error(summary, name) > VISIBLE_ERROR:
         return "bad", f"No model is accurate. The best choice is {name}, whose {measured}."
@@ -238,7 +261,38 @@ def first_sentence(summary: dict[str, Any], name: str | None) -> tuple[Tone, str
     return "good", f"Use {name}: it is stable, and its {measured}."
 
 
+def _promise(summary: dict[str, Any], name: str) -> tuple[Tone, str]:
+    """Of a flow that does not repeat."""
+    model = summary["models"][name]
+    lost = f"{LOST_FORECAST:.0%}"
+    if model["horizon"] is None:
+        reach = f"by less than {lost} for all of the {number(model['forecast']['leads'][-1], 3)} s that could be tried"
+    else:
+        reach = f"by {lost} after {number(model['horizon'], 3)} s"
+    ahead = f"{_in_words(summary, name)}, and {reach}"
+    if _forecast_error(model["forecast"]) > LOST_FORECAST:
+        ahead = _in_words(summary, name)
+        advice: tuple[Tone, str] = "bad", f"The flow does not repeat, and no model can forecast it. The best is {name}"
+    else:
+        advice = "careful", f"The flow does not repeat. Use {name} for short forecasts"
+    if not _is_stable(summary, name) or not (found := model.get("statistics")):
+        return advice[0], f"{advice[1]}: its {ahead}. Its long runs are not to be trusted."
+    return advice[0], (
+        f"{advice[1]}: its {ahead}. A long run gives statistics: its energy is off by {found['energyError']:.1%}, and "
+        f"its mean by {found['meanError']:.1%} of the fluctuation, where the record's own halves would differ by "
+        f"{found['energySampling']:.1%} and {found['meanSampling']:.1%}."
+    )
+
+
 def _accuracy(summary: dict[str, Any], name: str) -> str:
+    if _test(summary, name) == "forecast":
+        forecast = summary["models"][name]["forecast"]
+        return (
+            f"Those are errors of {leading_field(summary)} over its fluctuation, from {forecast['starts']} starts "
+            f"among snapshots that neither basis nor fit saw. The modes alone miss {percent(forecast['errors'][0])} "
+            "of those. Beyond that horizon the written fields are typical of the flow, but not the solver's own. "
+            "foamrom statistics compares the Reynolds stresses and the spectra."
+        )
     if _test(summary, name) == "newSignal":
         field = "each field" if len(errors_by_field(summary, name)) > 1 else leading_field(summary)
         return (
@@ -305,6 +359,8 @@ def _flow(summary: dict[str, Any]) -> str:
             f"It settles under steady boundary values, and was solved up to t = {number(last, 6)}. "
             "To predict it under others, train the model with foamrom excite."
         )
+    if any("forecast" in model for model in summary["models"].values()):
+        return "It does not repeat: it is modulated, quasi-periodic or chaotic."
     return f"Not periodic ({summary['regime']}). Nothing tests the model beyond t = {number(last, 6)}."
 
 

@@ -16,6 +16,8 @@ from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.progress import listener
 from foamrom.signals.period import swing_time
 from foamrom.signals.tuning import RESTING_INPUT
+from foamrom.signals.turns import turn_windows
+from foamrom.signals.wandering import wandering_span, wandering_windows
 from foamrom.signals.windows import Windows, choose_windows, coordinates, cycle_windows, run_windows
 from foamrom.workflow.preparation.cases import TrainingCase, about_case
 from foamrom.workflow.preparation.waveforms import OnPatch, RecordedInputs, recorded_inputs
@@ -40,7 +42,8 @@ def plan_training(
 ) -> TrainingPlan:
     """`records` holds each case's Gram matrix, and its values of the `signals`.
 
-    Cycles that differ in their viscosity alone get the small model, and so does a lone flow that is not driven.
+    Cycles that differ in their viscosity alone get the small model, and so does a lone flow that is not driven, as
+    long as it repeats or is on its way somewhere.
     """
     times = [np.array([time.value for time in item.times]) for item in cases]
     has_inputs = records[0][1].shape[1] > 0
@@ -58,12 +61,14 @@ def plan_training(
         is_small = not has_inputs or _is_left_alone(lone_windows[0], records[0][1]) or _has_no_lag(*records[0])
     else:
         is_small = periodic and not has_inputs and len({f"{item.nu:.6g}" for item in cases}) == len(cases)
-    if (
-        is_small
-        and not moving_zones(cases[0])
-        and settings.start_up != "keep"
-        and (settings.modes or 0) <= MAX_CUBIC_MODES
-    ):
+    is_free = not moving_zones(cases[0]) and not any(_is_driven(inputs, records) for _, inputs in records)
+    wandering = [
+        wandering_span(lone, seconds, gram, mean_square) if is_free and isinstance(lone, Windows) else None
+        for lone, seconds, (gram, _) in zip(lone_windows, times, records, strict=True)
+    ]
+    # It takes many modes to hold a flow that does not repeat, unless the user asks for few.
+    needs_many = bool(moving_zones(cases[0]) or (wandering[0] and not settings.modes and not settings.truncation))
+    if is_small and not needs_many and settings.start_up != "keep" and (settings.modes or 0) <= MAX_CUBIC_MODES:
         plan = _of_small_model(cases, lone_windows)
     else:
         flow_period = _flow_period(times[0], records[0][0], mean_square) if _is_driven(records[0][1], records) else None
@@ -71,7 +76,7 @@ def plan_training(
             recorded_inputs(item.case, signals, inputs, flow_period if item is cases[0] else None)
             for item, (_, inputs) in zip(cases, records, strict=True)
         ]
-        plan = _of_many_runs(cases, times, records, recorded, lone_windows, settings)
+        plan = _of_many_runs(cases, times, records, recorded, lone_windows, wandering, settings)
     for number, windows in enumerate(plan.windows):
         for note in windows.notes:
             listener().say(about_case(cases, number, note))
@@ -133,6 +138,7 @@ def _of_many_runs(
     records: Sequence[tuple[Floats, Floats]],
     recorded: Sequence[RecordedInputs],
     lone_windows: list[Windows | FoamromError],
+    wandering: Sequence[slice | None],
     settings: Settings,
 ) -> TrainingPlan:
     """Every stretch of time weighs the same."""
@@ -140,19 +146,29 @@ def _of_many_runs(
     shares = []
     hold_out = settings.hold_out if settings.hold_out_is_given else MANY_RUNS_HOLD_OUT
     periods = [windows.period for windows in lone_windows if isinstance(windows, Windows) and windows.period]
-    swings = (swing_time(seconds, coordinates(gram)) for seconds, (gram, _) in zip(times, records, strict=True))
+    swings = (
+        swing_time(seconds[at], coordinates(gram[at, at]))
+        for at, seconds, (gram, _) in zip((span or slice(None) for span in wandering), times, records, strict=True)
+    )
     turn = _turn(cases, times)
     time_scale = turn or float(np.median(periods) if periods else min(swings))
-    # The start of a machine from rest is violent, and unlike all that it does later.
-    start_up = settings.start_up or ("drop" if turn else None)
-    for item, seconds, (gram, inputs), own, lone in zip(cases, times, records, recorded, lone_windows, strict=True):
+    start_up = "keep" if turn else settings.start_up
+    about = zip(cases, times, records, recorded, lone_windows, wandering, strict=True)
+    for item, seconds, (gram, inputs), own, lone, span in about:
         known = lone if isinstance(lone, Windows) else None
         is_driven = _is_driven(inputs, records)
         try:
             windows = run_windows(seconds, gram, hold_out, known, is_driven, start_up, time_scale)
-            if cycle := max((waveform.period or 0.0 for waveform in own.waveforms), default=0.0):
-                is_free = len(cases) == 1 and not settings.hold_out_is_given
-                windows = cycle_windows(windows, seconds, cycle, may_move=is_free)
+            if span and start_up != "keep":
+                share = settings.hold_out if settings.hold_out_is_given else None
+                windows = wandering_windows(windows, seconds, span, time_scale, share)
+            cycle = max((waveform.period or 0.0 for waveform in own.waveforms), default=0.0)
+            if not is_driven and (own_turn := _turn([item], [seconds])):
+                windows = turn_windows(windows, seconds, gram, own_turn, settings.start_up == "keep")
+                cycle = own_turn
+            if cycle:
+                may_move = len(cases) == 1 and not settings.hold_out_is_given
+                windows = cycle_windows(windows, seconds, cycle, may_move)
         except FoamromError as error:
             raise FoamromError(f"{item.case.path}: {error}") from error
         chosen.append(replace(windows, warnings=(*windows.warnings, *(own.warnings if item is cases[0] else ()))))

@@ -8,6 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.assessment.evaluation import Evaluation
+from foamrom.assessment.forecasts import climate, does_not_repeat, forecasts
 from foamrom.assessment.measures import are_steady, by_itself, new_signal_error
 from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit, fit_models
@@ -23,8 +24,11 @@ from foamrom.workflow.preparation.case_equation import projects_pressure
 from foamrom.workflow.preparation.cases import read_viscosities
 from foamrom.workflow.results import ASSEMBLE, POD, Outcome
 from foamrom.workflow.settings.layers import Settings
-from foamrom.workflow.summary import model_entry
+from foamrom.workflow.summary import camel_case, model_entry
 from foamrom.workflow.workspace import Workspace
+
+# The estimate of a sampling error is itself uncertain by a quarter.
+_NOTABLY_SHORT = 1.5
 
 
 def depends_on(work: Workspace) -> Any:
@@ -63,7 +67,30 @@ def _fit(
     fitted = fit.training(training)
     for name, entry in summary["models"].items():
         entry |= _new_signal_errors(fitted, [models[name].states for models in evaluations])
+    if does_not_repeat(training.flow):
+        entries, shortfall = _promises(fit, training, assembled)
+        summary["models"][DEFAULT_MODEL] |= entries
+        summary["warnings"] += shortfall
     return Outcome(fit, summary)
+
+
+def _promises(fit: Fit, training: Training, assembled: Assembled) -> tuple[dict[str, Any], list[str]]:
+    """Of a flow that does not repeat; and a warning if its record is too short."""
+    of_flow = fit.training(training).flow
+    entries: dict[str, Any] = {}
+    if ahead := forecasts(fit.family(assembled).model().flow, of_flow):
+        entries |= {"forecast": camel_case(ahead), "horizon": ahead.horizon}
+    if not (statistics := climate(fit.evaluations[DEFAULT_MODEL].stability, of_flow)):
+        return entries, []
+    entries["statistics"] = camel_case(statistics) | {"shortfall": statistics.shortfall}
+    if statistics.shortfall < _NOTABLY_SHORT:
+        return entries, []
+    needed = statistics.shortfall * np.ptp(of_flow.own.seconds[of_flow.own.used])
+    return entries, [
+        f"The record is too short to show the flow's own statistics: its halves are likely to differ by "
+        f"{statistics.energy_sampling:.0%} in energy, and in their means by {statistics.mean_sampling:.0%} of the "
+        f"fluctuation. Solve for about {statistics.shortfall:.2g} times as long, {float(f'{needed:.2g}'):g} s in all."
+    ]
 
 
 def _new_signal_errors(training: Training, free_runs: list[Floats]) -> dict[str, Any]:

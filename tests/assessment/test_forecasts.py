@@ -1,0 +1,126 @@
+"""Flows that do not repeat, with Lorenz's system standing in for one."""
+
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from support.systems import polynomial
+
+from foamrom.assessment.forecasts import climate, forecasts, held_to_statistics
+from foamrom.assessment.long_run import Stability
+from foamrom.basis.training import Reference, Series, Training
+from foamrom.model.operators import Assembled
+from foamrom.model.polynomial import Polynomial
+from foamrom.model.variables import Variables
+from foamrom.openfoam.case.folders import Time
+from foamrom.views.report.advice import advise
+from foamrom.workflow.preparation.training_plan import plan_training
+from foamrom.workflow.stages.fit_stage import _fit
+from foamrom.workflow.summary import summarise
+
+SETTINGS = SimpleNamespace(
+    hold_out=0.25, hold_out_is_given=False, start_up=None, modes=None, truncation=None, space="mesh"
+)
+#: What the modes miss of each snapshot, beside a fluctuation of about 15.
+MISSED = 0.3
+
+
+def lorenz(x, y, z, rho=28.0):
+    return [10 * (y - x), x * (rho - z) - y, x * y - 8 / 3 * z]
+
+
+@pytest.fixture(scope="module")
+def record():
+    """It takes 15 s to reach its full swing, as a wake does that starts from rest."""
+    times = np.arange(0, 90, 0.03)
+    states = solve_ivp(lambda _, a: lorenz(*a), (0, 90), [3, -5, 20], t_eval=times, rtol=1e-9, method="DOP853").y.T
+    return times, np.minimum(times / 15, 1)[:, None] ** 12 * (states - [0, 0, 23]) + [0, 0, 23]
+
+
+def planned(times, states, **settings):
+    names = tuple(Time(f"{time:g}", float(time)) for time in times)
+    item = SimpleNamespace(times=names, rotating_zones=(), case=SimpleNamespace(times=names))
+    records = [(states @ states.T, np.empty((len(times), 0)))]
+    return names, plan_training([item], records, [], 1e3, SimpleNamespace(**vars(SETTINGS) | settings))
+
+
+@pytest.fixture(scope="module")
+def training(record):
+    times, states = (part[::2] for part in record)
+    names, plan = planned(times, states)
+    reference = Reference.without_plain(states, np.sum(states**2, axis=1) + MISSED**2)
+    series = Series(names, plan.windows[0], reference)
+    return Training((series,), np.ones(3), 1, 1, 1.0, 1.0, plan.time_scale, planned=plan.decisions)
+
+
+@pytest.fixture(scope="module")
+def fitted(training):
+    """From an equation that is a tenth off in its forcing."""
+    table = polynomial(lambda x, y, z: lorenz(x, y, z, rho=25.0), 3, 2)
+    assembled = Assembled(Polynomial(Variables(3), 2, ((),), table[None]), None)
+    outcome = _fit(training, assembled, [Path("lorenz")], [1.0], SimpleNamespace(**vars(SETTINGS) | {"modes": 3}))
+    return outcome, outcome.result.family(assembled)
+
+
+def test_chaos_gets_many_modes_and_loses_its_start_up(record, training):
+    windows = training.own.windows
+    assert training.decisions.has_spare_modes and windows.regime == "irregular"
+    assert 12 < training.own.seconds[windows.fit.start] < 18
+    assert not planned(*(part[::2] for part in record), modes=3)[1].decisions.has_spare_modes
+
+
+@pytest.mark.parametrize("envelope", [lambda t: 1 - np.exp(-t / 3), lambda t: np.exp(t / 9), lambda t: np.exp(-t / 9)])
+def test_a_flow_on_its_way_somewhere_keeps_the_small_model(envelope):
+    times = np.arange(0, 30, 0.05)
+    states = envelope(times)[:, None] * np.column_stack([np.cos(6 * times), np.sin(6 * times)])
+    assert not planned(times, states)[1].decisions.has_spare_modes
+
+
+def test_the_errors_of_forecasts_are_those_of_plain_runs(training, fitted):
+    model = fitted[1].model("galerkin")
+    found = forecasts(model, training)
+    series = training.own
+    held_out = series.reference.states[series.windows.held_out]
+    ahead = 5
+    squares = [
+        np.sum((solve_ivp(lambda _, a: lorenz(*a, rho=25.0), (0, 0.06 * ahead), start).y[:, -1] - end) ** 2)
+        for start, end in zip(held_out, held_out[ahead:], strict=False)
+    ]
+    variance = series.reference.states[series.used].var(axis=0).sum()
+    assert found.errors[0] == pytest.approx(MISSED / variance**0.5, rel=0.01)
+    assert found.errors[ahead] == pytest.approx(np.sqrt(np.mean(squares) / variance), rel=0.25)
+    assert found.leads[np.argmax(np.array(found.errors) > 0.5) - 1] < found.horizon < found.leads[-1]
+
+
+def test_the_headline_is_a_horizon_and_the_statistics(training, fitted):
+    outcome, family = fitted
+    about = {"regime": "irregular", "period": None, "times": {"heldOut": [0, 1]}, "ranks": 1}
+    about["prediction"] = {"model": "eapg-matrix", "nu": 1, "atCaseNu": True, "blowUpTime": None, "times": [0, 1]}
+    summary = summarise({"fit": SimpleNamespace(summary=outcome.summary | about)})
+    entry = summary["models"]["eapg-matrix"]
+    assert entry["heldOutRmsError"] > 1 and entry["verdict"] == "attracting"
+    assert summary["headline"]["of"] == "forecast" and summary["headline"]["rmsError"] < 0.15
+    assert (entry["horizon"] or np.inf) > 2 * forecasts(family.model("galerkin"), training).horizon
+    assert entry["statistics"]["energyError"] < 0.05
+    assert advise(summary, "eapg-matrix").headline.startswith("The flow does not repeat. Use eapg-matrix for short")
+    assert not any("does not predict well" in text for text in summary["warnings"])
+
+
+def test_a_long_run_with_other_statistics_is_not_vouched_for(training):
+    states = training.own.reference.states[training.own.used]
+    right = Stability("attracting", "", mean=states.mean(axis=0), energy=states.var(axis=0).sum() / 2)
+    assert held_to_statistics(right, training).verdict == "attracting"
+    for wrong in (replace(right, energy=1.5 * right.energy), replace(right, mean=right.mean + np.array([0, 0, 12]))):
+        assert held_to_statistics(wrong, training).verdict == "drifting"
+
+
+def test_the_sampling_error_is_that_of_independent_snapshots(training):
+    noise = np.random.default_rng(0).normal(size=(len(training.own.times), 50))
+    series = replace(training.own, reference=Reference.without_plain(noise, np.sum(noise**2, axis=1)))
+    found = climate(Stability("attracting", "", mean=np.zeros(50), energy=25.0), replace(training, series=(series,)))
+    count = len(noise[series.used])
+    assert found.mean_sampling == pytest.approx(2 / count**0.5, rel=0.15)
+    assert found.energy_sampling == pytest.approx(2 * (2 / 50 / count) ** 0.5, rel=0.6)
