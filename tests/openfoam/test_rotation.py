@@ -362,3 +362,23 @@ def test_an_srf_case_has_the_solvers_absolute_velocity_without_its_file(tmp_path
     (case / SRF).unlink()
     with pytest.raises(FoamromError, match="has Urel but no U"):
         read_extended(mesh, open_case(case), item.times[-1], "U")
+
+
+@pytest.mark.openfoam
+@pytest.mark.parametrize(("cells", "name"), [("", "frame"), ("cellSet spun;", "spun")])
+def test_a_whole_mesh_or_a_set_of_cells_turns(tmp_path, cells, name):
+    case = sliding_pump(tmp_path, end=0.08, solve=False)
+    labels = range(pump_mesh()[1])
+    write_text(case / "constant/polyMesh/sets/spun", f"{len(labels)}({' '.join(map(str, labels))})", "cellSet")
+    go_on(case, 0.08, MOTION, "cellZone rotor;", cells)
+    item, mesh = opened(case)
+    assert [zone.name for zone in item.rotating_zones] == [name] and bool(mesh.overlap_count) == (name == "frame")
+    count = len(labels) if cells else mesh.size
+    ours = read_extended(mesh, item.case, item.times[-1], "U")[:count]
+    np.testing.assert_allclose(turned(ours, 0.08 * SPEED), field_of(case, "0.08", "U").internal[:count], atol=1e-12)
+
+
+def test_a_zone_that_drags_its_neighbours_along_is_refused(case_with):
+    files = {MOTION: f"{ROTOR} {TURNS} omega 1;", "constant/polyMesh/cellZones": "1(rotor { cellLabels 2(0 1); })"}
+    with pytest.raises(FoamromError, match="shares faces with cells outside it"):
+        opened(case_with(files).path)

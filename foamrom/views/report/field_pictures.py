@@ -39,8 +39,9 @@ def basis_gallery(view: View, is_steady: bool = False) -> Gallery:
     """A steady flow has no modes to show."""
     pictures = [_speed(view, "Mean flow, |U|", view.basis[:, :, 0], view.basis[:, :, 0])]
     # The first states may hold an angle, and have no field.
-    modes = [mode for mode in np.moveaxis(view.basis, 2, 0)[1:] if mode.any() and not is_steady]
-    for k, mode in enumerate(modes[:LEADING_MODES], 1):
+    numbers = [k for k in range(1, view.basis.shape[2]) if view.basis[..., k].any() and not is_steady]
+    for k in numbers[:LEADING_MODES]:
+        mode = view.basis[..., k]
         component = int(np.argmax(np.sum(mode[view.pixels[view.pixels >= 0]] ** 2, axis=0)))
         pictures.append(_signed(view, f"Mode {k}, {'xyz'[component]} component", mode[:, component]))
     shown = LEADING_MODES if is_steady else _SCALAR_MODES

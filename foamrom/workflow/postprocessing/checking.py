@@ -127,6 +127,7 @@ def check_run(
     frames = unfilmed + film_frames(times[unfilmed:], None, _FRAMES)
     on_plane: dict[str, list[Floats]] = {block.name: [] for block in training.blocks}
     first_mode = training.variables.angle_states.stop
+    mode_name = f"a{first_mode + 1}".translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
     leading = []
     measured = []
     boundaries = [_Prescribed(VELOCITY, mesh.size + np.setdiff1d(fixed, _moving_walls(other)), training.speed)]
@@ -186,8 +187,8 @@ def check_run(
         warnings,
         times,
         {one.name: column for one, column in zip(model.inputs, inputs.T, strict=True)},
-        {name: outputs[name] for name in drawn} | {"a₁": states[:, first_mode]},
-        {name: true[name] for name in drawn} | {"a₁": np.array(leading)},
+        {name: outputs[name] for name in drawn} | {mode_name: states[:, first_mode]},
+        {name: true[name] for name in drawn} | {mode_name: np.array(leading)},
         is_at_rest,
         curves,
     )
