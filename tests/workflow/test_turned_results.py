@@ -168,12 +168,12 @@ def test_info_names_the_zone_and_its_terms(pump):
 
 @pytest.mark.mpi
 def test_a_decomposed_result_under_a_new_speed_restarts(tmp_path):
-    case = sliding_pump(tmp_path / "pump", end=3.4, omega=WANDERING)
+    case = sliding_pump(tmp_path / "pump", end=4, omega=WANDERING)
     for name in time_names(case)[1:25]:
         shutil.rmtree(case / name)
     decompose(case, (2, 1, 1))
     (tmp_path / "speed.csv").write_text("time,rotor\n1,6\n1.2,6.6\n3,6.6\n")
-    foamrom.run(case, "reconstruct", modes=16, inputs=tmp_path / "speed.csv", end_time=2)
+    foamrom.run(case, "reconstruct", modes=24, inputs=tmp_path / "speed.csv", end_time=2)
     fields = case / "rom/fields"
     execute("reconstructPar", "-time", "2", cwd=fields)
     predicted = shutil.move(fields / "2", tmp_path / "2")

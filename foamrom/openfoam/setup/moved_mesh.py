@@ -2,6 +2,7 @@
 
 import math
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -25,7 +26,7 @@ _ANGLE_TOLERANCE = 2e-3
 _POINT_ROUNDING = 1e-4
 # The share of a frame's speed that the flux can tell.
 _SPEED_TOLERANCE = 0.02
-# So many times are checked: as many as hold this number of cells between them, but no fewer than that.
+# The times that are checked hold so many cells between them, unless they would then be too few.
 _CHECKED_CELLS = 300_000
 _LEAST_CHECKED = 6
 
@@ -100,7 +101,7 @@ def interface_refusals(case: Case, sliding: Sequence[SlidingCouple]) -> Iterator
             yield f"The mesh slides along {couple.names[0]}, which has a transform, as a sector does. {way_out}"
 
 
-class _Witness:
+class _Witness(ABC):
     """What the solver wrote of one zone's motion, in the first subdomain that has some of its cells."""
 
     def __init__(self, case: Case, zone: RotatingZone) -> None:
@@ -114,9 +115,9 @@ class _Witness:
                 return
         raise FoamromError(f"{case.path}: the zone {zone.name} of {zone.stated.file} has no cells. Make it again.")
 
+    @abstractmethod
     def disagreement(self, time: Time) -> str:
         """With the zone's speed, as a clause. Empty if there is none."""
-        raise NotImplementedError
 
 
 class _Points(_Witness):
