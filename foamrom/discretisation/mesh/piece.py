@@ -9,7 +9,7 @@ from foamrom.arrays import Bools, Floats, Ints
 from foamrom.compiler import compiled
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.errors import FoamromError
-from foamrom.openfoam.case.couples import rotation_about as rotation_about
+from foamrom.openfoam.case.couples import rotation_about
 from foamrom.openfoam.case.poly_mesh import Patch, PolyMesh, mesh_geometry
 from foamrom.parallel.communicator import Communicator
 from foamrom.parallel.layout import Layout
