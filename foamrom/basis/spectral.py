@@ -135,8 +135,10 @@ class Dmd:
     rank: int
     #: One for each real eigenvalue and each complex pair, strongest first.
     waves: list[Wave]
-    #: For each, the share of its mode's motion that it explains: 1 unless its phase or its size wanders.
-    coherences: list[float]
+    #: For each, how far the two halves of the record put its growth rate and its 2π × frequency from it, in 1/s.
+    uncertainties: list[float]
+    #: For each, whether that is less than a radian over the whole record.
+    are_confirmed: list[bool]
 
     def nearest(self, frequency: float, reach: float) -> int:
         """The number of the strongest wave within `reach` of the frequency, or else of the nearest."""
@@ -153,62 +155,87 @@ def dmd(record: EvenRecord, products: Floats, rank: int | None = None) -> Dmd:
     before = np.flatnonzero(is_followed)
     centred = record.about_means(record.about_means(products[np.ix_(before, before)], before).T, before)
     squares, vectors = spectrum(centred, MAX_MODES)
-    rank = _rank(squares[: len(before) - len(np.unique(record.run_numbers))], rank)
+    runs = record.run_numbers[before]
+    squares = squares[: len(before) - len(np.unique(runs))]
+    available = int(np.count_nonzero(squares > ROUNDING_NOISE * squares.sum()))
+    if not available:
+        raise FoamromError("The snapshots that are used are all alike. Give other times, or '-startUp keep'.")
+    if rank and rank > available:
+        raise FoamromError(f"-rank is {rank}, but the snapshots hold only {available} directions. Give no more.")
+    # How far into its run each sample lies, from 0 to 1.
+    progress = (np.arange(len(runs)) - np.searchsorted(runs, runs)) / np.bincount(runs)[runs]
+    rank = rank or min(_default_rank(squares, centred, progress < 0.75), available, MAX_MODES)
     modes = np.zeros((len(products), rank))
     modes[before] = record.about_means(vectors[:, :rank] / np.sqrt(squares[:rank]), before)
     states = products @ modes
-    now, then = (record.about_means(states[at], at) for at in (before, before + 1))
-    rule = np.linalg.lstsq(now, then)[0].T
-    values, shapes = np.linalg.eig(rule)
+    values, shapes = np.linalg.eig(_rule(record, states, before))
     coefficients = np.linalg.lstsq(shapes, states.T)[0]
-    found = [
+    waves = [
         _wave(record, complex(value), modes @ shape, series)
         for value, shape, series in zip(values, shapes.T, coefficients, strict=True)
         if value.imag >= 0
     ]
-    found.sort(key=lambda pair: -pair[0].energy)
-    return Dmd(rank, [wave for wave, _ in found], [coherence for _, coherence in found])
+    waves.sort(key=lambda wave: -wave.energy)
+    exponents = np.array([wave.growth_rate + 2j * np.pi * wave.frequency for wave in waves])
+    # With enough modes, waves fit any record closely. Only those of the flow itself are found twice.
+    halves = (np.linalg.eigvals(_rule(record, states, before[half])) for half in (progress < 0.5, progress >= 0.5))
+    distances = [np.abs(exponents[:, None] - _logarithm(of_half) / record.step).min(axis=1) for of_half in halves]
+    uncertainties = np.max(distances, axis=0)
+    return Dmd(rank, waves, uncertainties.tolist(), (uncertainties * record.step * len(before) < 1).tolist())
 
 
-def _rank(squares: Floats, wanted: int | None) -> int:
-    """By default the directions that are not faint. Unless these end abruptly, they must also exceed the noise."""
-    available = int(np.count_nonzero(squares > ROUNDING_NOISE * squares.sum()))
-    if not available:
-        raise FoamromError("The snapshots that are used are all alike. Give other times, or '-startUp keep'.")
-    if wanted and wanted > available:
-        raise FoamromError(f"-rank is {wanted}, but the snapshots hold only {available} directions. Give no more.")
+def _rule(record: EvenRecord, states: Floats, before: Ints) -> Floats:
+    """A, from these samples and the ones that follow them."""
+    now, then = (record.about_means(states[at], at) for at in (before, before + 1))
+    return np.linalg.lstsq(now, then, rcond=ROUNDING_NOISE**0.5)[0].T
+
+
+def _logarithm(values: np.ndarray) -> np.ndarray:
+    """Of the one in each complex pair that has a positive frequency."""
+    return np.log(np.maximum(np.abs(values), 1e-300)) + 1j * np.abs(np.angle(values))
+
+
+def _default_rank(squares: Floats, products: Floats, is_early: Bools) -> int:
+    """The directions that are not faint. Unless these end abruptly, they must be neither noise nor chance.
+
+    What the early samples' directions miss of the later ones is the share of the energy that is left to chance.
+    """
     sizes = np.sqrt(squares)
     count = int(np.count_nonzero(sizes > _WEAKEST_DIRECTION * sizes[0]))
-    if count == len(sizes) or sizes[count] > 0.1 * sizes[count - 1]:
-        # Gavish and Donoho's threshold lies between 1.4 and 2.9 medians, by the shape of the data.
-        count = min(count, max(int(np.count_nonzero(sizes > 2 * np.median(sizes))), 2))
-    return wanted or min(count, available, MAX_MODES)
+    if count < len(sizes) and sizes[count] < 0.1 * sizes[count - 1]:
+        return count
+    # Gavish and Donoho's threshold lies between 1.4 and 2.9 medians, by the shape of the data.
+    above_noise = int(np.count_nonzero(sizes > 2 * np.median(sizes)))
+    early, vectors = spectrum(products[np.ix_(is_early, is_early)], MAX_MODES)
+    known = min(int(np.count_nonzero(early > ROUNDING_NOISE * early.sum())), MAX_MODES)
+    held = np.sum((products[np.ix_(~is_early, is_early)] @ vectors[:, :known]) ** 2 / early[:known])
+    foreseen = held / (np.diag(products)[~is_early].sum() or 1.0)
+    general = 1 + int(np.count_nonzero(np.cumsum(squares) < foreseen * squares.sum()))
+    return min(count, max(min(above_noise, general), 2))
 
 
-def _wave(record: EvenRecord, value: complex, weights: np.ndarray, series: np.ndarray) -> tuple[Wave, float]:
-    """With its coherence. In each stretch, the mode's coefficient is fitted by a constant and powers of its `value`."""
-    exponent = complex(np.log(abs(value) or 1e-300), abs(np.angle(value)))
+def _wave(record: EvenRecord, value: complex, weights: np.ndarray, series: np.ndarray) -> Wave:
+    """In each stretch, the mode's coefficient is fitted by a constant and the powers of its eigenvalue."""
+    exponent = complex(_logarithm(np.array(value)))
     fits = [_fit_powers(exponent, series[at], record.is_known[at]) for at in record.stretches]
-    firsts, explained, whole = map(np.array, zip(*fits, strict=True))
-    stretch = _first_sizeable(explained / record.lengths)
+    firsts, squares = map(np.array, zip(*fits, strict=True))
+    stretch = _first_sizeable(squares / record.lengths)
     sides = 2 if value.imag else 1
-    wave = Wave(
+    return Wave(
         exponent.imag / (2 * np.pi * record.step),
         exponent.real / record.step,
         float(record.times[record.stretches[stretch].start]),
-        float(sides * explained.sum() / record.is_known.sum()),
+        float(sides * squares.sum() / record.is_known.sum()),
         record.of_snapshots(sides * firsts[stretch] * weights),
     )
-    return wave, float(explained.sum() / (whole.sum() or 1.0))
 
 
-def _fit_powers(exponent: complex, series: np.ndarray, is_known: Bools) -> tuple[complex, float, float]:
-    """The fit's first value less its constant; and about their means, the summed squares of the fit and the series."""
+def _fit_powers(exponent: complex, series: np.ndarray, is_known: Bools) -> tuple[complex, float]:
+    """The fit's first value less its constant, and its summed squares about its mean."""
     steps = np.flatnonzero(is_known)
     # Counted from where they are largest, so that they cannot overflow.
     powers = np.exp(exponent * steps - max(exponent.real, 0.0) * steps[-1])
     shape = powers - powers.mean()
-    motion = series[steps] - series[steps].mean()
     size = np.vdot(shape, shape).real
-    factor = np.vdot(shape, motion) / (size or 1.0)
-    return complex(factor * powers[0]), float(abs(factor) ** 2 * size), float(np.vdot(motion, motion).real)
+    factor = np.vdot(shape, series[steps]) / (size or 1.0)
+    return complex(factor * powers[0]), float(abs(factor) ** 2 * size)

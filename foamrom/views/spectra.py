@@ -24,7 +24,12 @@ def write_tables(spectra: dict[str, Any], folder: Path) -> None:
         notes | {key: spod[key] for key in ("block", "blocks", "confidence")},
         {"frequency": spod["frequencies"], **energies, "total": spod["totals"]},
     )
-    lists = {"frequency": "frequencies", "growthRate": "growthRates", "energy": "energies", "coherence": "coherences"}
+    lists = {
+        "frequency": "frequencies",
+        "growthRate": "growthRates",
+        "uncertainty": "uncertainties",
+        "energy": "energies",
+    }
     write_table(
         folder / "dmd.dat",
         f"DMD of {spectra['field']}: its waves, strongest first",
@@ -50,10 +55,10 @@ def spectra_text(spectra: dict[str, Any]) -> str:
         f"SPOD: {spod['blocks']} block(s) of {spod['block']}, which resolve {spod['frequencies'][1]:.3g} Hz. "
         f"DMD: rank {spectra['dmd']['rank']}.",
         "",
-        f"{'mode':<{width}}  frequency, Hz  energy, %  growth rate, 1/s  coherence",
+        f"{'mode':<{width}}  frequency, Hz  energy, %  growth rate, 1/s  uncertainty, 1/s",
     ]
     for mode in spectra["modes"]:
         share = 100 * mode["energy"] / spectra["energy"]
-        of_dmd = f"  {mode['growthRate']:16.4g}  {mode['coherence']:9.2f}" if mode["method"] == "DMD" else ""
+        of_dmd = f"  {mode['growthRate']:16.4g}  {mode['uncertainty']:16.2g}" if mode["method"] == "DMD" else ""
         lines.append(f"{mode['name']:<{width}}  {mode['frequency']:13.6g}  {share:9.3g}{of_dmd}")
     return "\n".join(lines)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from foamrom.basis.spectral import default_block, dmd, spod
@@ -33,12 +34,14 @@ def gram_of(snapshots):
     return (snapshots - snapshots[-1]) @ (snapshots - snapshots[-1]).T
 
 
-def prepared(*runs, keeps=True):
+def prepared(*runs, chooses=False):
     """From the times and snapshots of each run: the record, its products, and all snapshots."""
     snapshots = np.vstack([values for _, values in runs])
     firsts = np.cumsum([0] + [len(times) for times, _ in runs])
     chosen = [
-        choose_run(times, gram_of(values), values[-1] @ values[-1], keeps, first)
+        choose_run(times, gram_of(values), values[-1] @ values[-1], False, first)
+        if chooses
+        else Run(first + np.arange(len(times)), times, np.zeros(len(times) - 1, bool), time_scale=1.2)
         for (times, values), first in zip(runs, firsts, strict=False)
     ]
     record = even_record(chosen, len(snapshots))
@@ -55,7 +58,7 @@ def assert_exact(record, products, snapshots, tolerance):
     for wave, exponent, shape in zip(result.waves[:3], EXPONENTS, SHAPES, strict=True):
         assert abs(wave.growth_rate + 2j * np.pi * wave.frequency - exponent) < tolerance
         assert np.abs(wave.weights @ snapshots - shape * np.exp(exponent * wave.time)).max() < 10 * tolerance
-    assert min(result.coherences[:3]) > 1 - tolerance
+    assert all(result.are_confirmed[:3])
     return result
 
 
@@ -90,11 +93,10 @@ def test_dmd_agrees_with_pydmd(rank):
         misses = np.abs(np.log(theirs.eigs + 0j) / STEP / (wave.growth_rate + 2j * np.pi * wave.frequency) - 1)
         assert misses.min() < 1e-6
         assert misalignment(wave.weights @ snapshots, theirs.modes[:, misses.argmin()]) < 1e-6
-    assert max(ours.coherences) < 0.6
 
 
 def test_dmd_finds_steady_growing_and_decaying_waves_with_their_sizes_and_phases():
-    result = assert_exact(*prepared((EVEN, waves(EVEN)), keeps=False), 1e-9)
+    result = assert_exact(*prepared((EVEN, waves(EVEN)), chooses=True), 1e-9)
     assert result.rank == 6
     assert result.waves[0].energy == pytest.approx(0.5 * len(PLACES), rel=0.01)
     assert result.nearest(1.3, 0.01) == 1 and result.nearest(1.3, 0.5) == 0
@@ -111,6 +113,17 @@ def test_dmd_finds_a_plain_decay_and_a_flip_at_every_step():
 def test_the_default_rank_leaves_noise_out():
     noisy = waves(EVEN[:50]) + 1e-3 * np.random.default_rng(0).standard_normal((50, 60))
     assert assert_exact(*prepared((EVEN[:50], noisy)), 3e-3).rank <= 8
+
+
+def test_waves_that_only_fit_a_smooth_random_record_are_few_and_uncertain():
+    rng = np.random.default_rng(0)
+    random = gaussian_filter1d(rng.standard_normal((200, 300)), 3, axis=0) / (1 + np.arange(300))
+    snapshots = random + np.outer(np.cos(5 * EVEN), np.eye(300)[-1]) + np.outer(np.sin(5 * EVEN), np.eye(300)[-2])
+    record, products, _ = prepared((EVEN, snapshots))
+    assert dmd(record, products).rank < 30
+    result = dmd(record, products, 30)
+    assert result.waves[0].frequency == pytest.approx(5 / (2 * np.pi), rel=1e-3)
+    assert result.are_confirmed[0] and sum(result.are_confirmed) <= 2
 
 
 def test_spod_has_a_cycles_harmonics_with_their_energies_sizes_and_phases():
@@ -147,7 +160,7 @@ UNEVEN = {
 
 @pytest.mark.parametrize(("times", "tolerance"), UNEVEN.values(), ids=UNEVEN)
 def test_uneven_times(times, tolerance):
-    record, products, snapshots = prepared((times, waves(times)))
+    record, products, snapshots = prepared((times, waves(times)), chooses=True)
     assert len(record.times) >= 140 and len(record.notes[0]) >= (tolerance > 1e-9)
     assert_exact(record, products, snapshots, tolerance)
     for at in record.stretches:
@@ -177,7 +190,7 @@ def test_nothing_reaches_across_a_jump():
     snapshots = waves(np.append(EVEN[:120], EVEN[120:] + 0.5))
     run = choose_run(EVEN, gram_of(snapshots), 1.0, False)
     assert "jumps between t = 6 and 6.05" in run.warnings[0]
-    record, products, _ = prepared((EVEN, snapshots), keeps=False)
+    record, products, _ = prepared((EVEN, snapshots), chooses=True)
     assert record.stretches == [slice(0, 120), slice(120, 200)]
     assert_exact(record, products, snapshots, 1e-9)
     assert spod(record, products, 80).starts.tolist() == [0, 40, 120]
@@ -200,7 +213,7 @@ def test_a_coarse_record_gets_a_spectrum_and_a_warning():
     times = 8 * EVEN[:40]
     snapshots = waves(times, EXPONENTS[:1])
     assert "false, lower frequency" in choose_run(times, gram_of(snapshots), 1.0, False).warnings[0]
-    assert dmd(*prepared((times, snapshots), keeps=False)[:2]).waves[0].frequency == pytest.approx(0.83)
+    assert dmd(*prepared((times, snapshots), chooses=True)[:2]).waves[0].frequency == pytest.approx(0.83)
 
 
 def test_what_has_no_spectrum_is_refused():
@@ -213,7 +226,7 @@ def test_what_has_no_spectrum_is_refused():
         (bursts, waves(bursts), "No 8 snapshots follow each other"),
     ):
         with pytest.raises(FoamromError, match=message):
-            prepared((times, snapshots))
+            prepared((times, snapshots), chooses=True)
     record, products, _ = prepared((EVEN, waves(EVEN)))
     with pytest.raises(FoamromError, match="at most 200 snapshots"):
         spod(record, products, 202)

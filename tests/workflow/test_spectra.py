@@ -1,6 +1,8 @@
 """`foamrom spectra`, from the case to the files, on a flow of two exact waves."""
 
+import base64
 import json
+import re
 import shutil
 
 import numpy as np
@@ -63,6 +65,12 @@ def mode_in(folder, name):
     centres = grid.cell_centers().points
     order = np.linalg.norm(centres - GEOMETRY.cell_centres[:, None], axis=2).argmin(axis=1)
     return (grid.cell_data[f"{name}Real"] + 1j * grid.cell_data[f"{name}Imag"])[order]
+
+
+def svg_texts(output):
+    """Of the report's plot of the spectra."""
+    address = re.search(r'id="spectra"><img src="[^,]*,([^"]*)"', (output / "report.html").read_text())[1]
+    return base64.b64decode(address).decode()
 
 
 def test_the_waves_are_found_and_written_with_their_sizes_and_phases(case, result):
@@ -131,6 +139,26 @@ def test_a_scalar_of_two_runs_with_uneven_times_and_a_gap(case, tmp_path, capsys
     write_text(other / "system/foamromDict", 'time ":5";')
     assert main(words) == 0 and len(summary_of(tmp_path / "rom")["spectra"]["stretches"]) == 2
     assert (tmp_path / "rom/spectra/1/TDmd1Real").is_file()
+
+
+@pytest.mark.filterwarnings("ignore:The model eapg-matrix is")
+def test_the_report_gets_the_plots_and_the_model_keeps_its_own_options(waves, tmp_path):
+    output = tmp_path / "rom"
+    foamrom.run(waves, "predict", output=output, modes=4, model="galerkin", time="0.2:")
+    model = (output / "model.npz").read_bytes()
+    assert foamrom.spectra(waves, output=output, time=":2")["stretches"] == [pytest.approx([0.055, 1.98])]
+    foamrom.run(waves, "report", output=output)
+    assert "of U, from 1 block" in svg_texts(output) and (output / "model.npz").read_bytes() == model
+    foamrom.spectra(waves, output=output, field="p", block=16)
+    assert "of p, from 4 block" in svg_texts(output) and not (output / "spectra/1/UMean").exists()
+    assert summary_of(output)["settings"]["time"] == [[0.2, None]]
+
+
+def test_help_names_a_commands_options(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["help", "spectra"])
+    assert "-frequencies" in capsys.readouterr().out
+    assert main(["help", "spectrum"]) == 2 and "Did you mean 'spectra'" in capsys.readouterr().err
 
 
 def test_bad_requests_say_what_to_do_and_leave_the_result_alone(case, result, tmp_path):

@@ -14,8 +14,6 @@ _COLOURS = (MODEL_COLOURS["eapg-matrix"], MODEL_COLOURS["eapg"], MODEL_COLOURS["
 _ORDINALS = ("first", "second", "third")
 #: Of the strongest energy. Anything weaker is off the plots.
 _FAINTEST = 1e-7
-#: A wave with less of it is drawn hollow.
-_COHERENT = 0.5
 
 
 def spectra_figure(spectra: dict[str, Any]) -> Figure:
@@ -46,7 +44,7 @@ def _highest_frequency(spectra: dict[str, Any]) -> float:
 def _energy_axis(axes: Axes, shares: Floats) -> None:
     top = shares.max() or 1.0
     logarithmic(axes, "y", "%")
-    axes.set(ylabel="Of the energy", ylim=(max(shares.min(), _FAINTEST * top) / 3, 10 * top))
+    axes.set(ylim=(max(shares.min(), _FAINTEST * top) / 3, 10 * top))
 
 
 def _draw_spod(axes: Axes, spectra: dict[str, Any]) -> None:
@@ -58,7 +56,9 @@ def _draw_spod(axes: Axes, spectra: dict[str, Any]) -> None:
         axes.fill_between(spod["frequencies"], *band, color=_COLOURS[0], alpha=0.15, linewidth=0, label="95% band")
     for curve, colour, ordinal in zip(shares.T, _COLOURS, _ORDINALS, strict=False):
         axes.plot(spod["frequencies"], curve, color=colour, label=f"{ordinal} mode")
-    axes.set_title(f"SPOD of {spectra['field']}, from {spod['blocks']} block(s) of {spod['block']} snapshots")
+    axes.set_title(
+        f"Share of the energy: SPOD of {spectra['field']}, from {spod['blocks']} block(s) of {spod['block']} snapshots"
+    )
     axes.legend(loc="upper right", ncols=4)
 
 
@@ -67,24 +67,21 @@ def _draw_dmd(energies: Axes, rates: Axes, spectra: dict[str, Any]) -> None:
     shares = 100 * np.array(dmd["energies"]) / spectra["energy"]
     is_shown = shares >= _FAINTEST * shares.max()
     shares = shares[is_shown]
-    frequencies, growth, coherences = (
-        np.array(dmd[key])[is_shown] for key in ("frequencies", "growthRates", "coherences")
+    frequencies, growth, is_confirmed = (
+        np.array(dmd[key])[is_shown] for key in ("frequencies", "growthRates", "areConfirmed")
     )
     _energy_axis(energies, shares)
     energies.vlines(frequencies, energies.get_ylim()[0], shares, GREY, linewidth=0.8)
     rates.axhline(0.0, color=GREY, linewidth=0.8)
     sizes = 6 + 60 * (shares / (shares.max() or 1.0)) ** 0.25
-    is_coherent = coherences >= _COHERENT
-    for chosen, fill, label in ((is_coherent, INK, "keeps its phase"), (~is_coherent, "white", "loses its phase")):
+    for chosen, fill, label in ((is_confirmed, INK, "found in both halves"), (~is_confirmed, "white", "uncertain")):
         if chosen.any():
             energies.scatter(frequencies[chosen], shares[chosen], 20, fill, edgecolors=INK, zorder=3, label=label)
             rates.scatter(frequencies[chosen], growth[chosen], sizes[chosen], fill, edgecolors=INK, zorder=3)
     # A wave that changes by a hundredth in the whole record is steady, and should look it.
     least = 0.01 / (spectra["snapshots"] * spectra["step"])
-    rates.set(
-        title="Growth rates of the same waves", ylabel="In 1/s", ylim=frame(np.append(growth, [-least, least]), 0.1)
-    )
-    energies.set_title(f"DMD of {spectra['field']}, of rank {dmd['rank']}")
+    rates.set(title="Growth rate in 1/s, of the same waves", ylim=frame(np.append(growth, [-least, least]), 0.1))
+    energies.set_title(f"Share of the energy: DMD of {spectra['field']}, of rank {dmd['rank']}")
     energies.legend(loc="upper right", ncols=2)
 
 

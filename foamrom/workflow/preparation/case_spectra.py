@@ -141,6 +141,11 @@ def _analyse(cases: Sequence[Case], gram: Floats, square: float, request: Reques
             f"SPOD averages only {len(by_blocks.starts)} block(s), so the energies of what is random in the flow are "
             "rough. Solve for longer, add runs with -with, or give a shorter -block."
         )
+    if not by_steps.are_confirmed[0]:
+        warnings.append(
+            "The two halves of the record disagree on DMD's strongest wave, so it may only fit these snapshots. "
+            "If the record is short, solve for longer. If the flow is chaotic, go by SPOD."
+        )
     written = [*_spod_waves(by_blocks, request), *_dmd_waves(by_steps, by_blocks, request)]
     summary = {
         "field": request.field,
@@ -191,8 +196,8 @@ def _dmd_waves(result: Dmd, beside: Spod, request: Request) -> Iterator[tuple[di
     """Each is numbered by its place among all waves."""
     asked = [result.nearest(frequency, beside.frequencies[1] / 2) for frequency in request.frequencies or ()]
     for place in dict.fromkeys(asked or range(min(_WRITTEN, len(result.waves)))):
-        about = {"name": f"{request.field}Dmd{place + 1}", "method": "DMD", "coherence": result.coherences[place]}
-        yield about, result.waves[place]
+        name = f"{request.field}Dmd{place + 1}"
+        yield {"name": name, "method": "DMD", "uncertainty": result.uncertainties[place]}, result.waves[place]
 
 
 def _wave_summary(wave: Wave) -> dict[str, float]:
@@ -216,5 +221,6 @@ def _dmd_summary(result: Dmd) -> dict[str, Any]:
         "frequencies": [wave.frequency for wave in result.waves],
         "growthRates": [wave.growth_rate for wave in result.waves],
         "energies": [wave.energy for wave in result.waves],
-        "coherences": result.coherences,
+        "uncertainties": result.uncertainties,
+        "areConfirmed": result.are_confirmed,
     }
