@@ -154,6 +154,15 @@ def test_the_report_gets_the_plots_and_the_model_keeps_its_own_options(waves, tm
     assert summary_of(output)["settings"]["time"] == [[0.2, None]]
 
 
+def test_a_mesh_that_deforms_is_followed_cell_by_cell_with_a_warning(tmp_path):
+    moving = write_case(tmp_path / "moving", TIMES[:12])
+    for time in TIMES[:12]:
+        (moving / f"{time:g}/polyMesh").mkdir()
+        shutil.copy(moving / "constant/polyMesh/points", moving / f"{time:g}/polyMesh")
+    found = foamrom.spectra(moving, start_up="keep")
+    assert found["dmd"]["frequencies"] == pytest.approx([1.25, 2.1]) and "The mesh moves" in found["warnings"][0]
+
+
 def test_help_names_a_commands_options(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["help", "spectra"])
