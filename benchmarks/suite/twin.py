@@ -145,7 +145,7 @@ def thermostat(bench: Bench) -> Iterator[Table]:
     folder = bench.scratch("thermostat")
     folder.mkdir()
     np.savetxt(folder / "cold", np.c_[times, 0.1 + 0.025 * waves / np.abs(waves).max()], header="time cold")
-    options = {"hold": "outlet_T", "at": 304, "disturbance": folder / "cold", "output": result.output}
+    options = {"hold": "outlet_T", "at": 304, "sensors": 1, "disturbance": folder / "cold", "output": result.output}
     found = foamrom.control(case, folder / "held", "hot_T", 15, **options)
     swings = found["swing"]["free"], found["swing"]["controlled"]
     distances = found["free"], min(found["rounds"])
@@ -156,7 +156,8 @@ def thermostat(bench: Bench) -> Iterator[Table]:
             [name, free, held, at_least(free / held, 2)]
             for name, (free, held) in (("Swing about its mean", swings), ("Distance from 304 K", distances))
         ],
-        "The law sees the outlet's temperature alone. The first quarter of the runs does not count.",
+        "The law sees the outlet's temperature, and one thermocouple that it places. "
+        "The first quarter of the runs does not count.",
     )
 
 

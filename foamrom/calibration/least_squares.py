@@ -7,7 +7,7 @@
 4. The plainest of those that do about as well as the best is regressed again, on all the data. With many modes, its
    ridge then follows from what the regression leaves unexplained.
 
-K and L are linear in the state, unless the data clearly ask for `has_losses`, and Θ is positive. So the closure drains
+K and L are linear in the state, unless the data ask for `has_losses`, and Θ is positive. So the closure drains
 the energy that convection hands to the fine modes, and adds none that grows faster than the energy itself.
 """
 
@@ -72,6 +72,17 @@ class PooledRuns:
     squares: Sequence[Floats]
     references: Floats  # Of the inputs.
     period: float
+    #: The equation has only a parabola for such a law, so its products are known to be rough.
+    has_viscosity_law: bool = False
+
+    def followed(self, stretch: "Stretch") -> list["Stretch"]:
+        """The parts of it that a free run is to follow. A flow that does not repeat is lost after a few periods."""
+        run = self.runs[stretch.run]
+        if any(one.regime != "irregular" for one in self.runs):
+            return [stretch]
+        numbers = np.arange(len(run.times))[stretch.snapshots]
+        count = np.clip(round(np.ptp(run.times[numbers]) / self.period), 1, len(numbers) // 4 or 1)
+        return [Stretch(stretch.run, slice(part[0], part[-1] + 1)) for part in np.array_split(numbers, count)]
 
     def missed(self, modes: int, stretch: "Stretch") -> float:
         """The squares that so many modes miss there."""
@@ -140,13 +151,21 @@ def calibrations(
         ridge = regression.ridge_for_noise(strongest)
         yield regression.calibrated(chosen._replace(ridge=ridge), scores[chosen].left_out)
         scores = {one: scores[one] for one in scores if one.ridge > ridge}
+    is_first = True
     while scores:
         chosen = plainest(scores, leads_beyond)
         yield Regression(galerkin_term, chosen.modes, data, handover).calibrated(chosen, scores[chosen].left_out)
-        # Whoever asks again needs a model that is damped, or else held closer to the equations.
-        closer = {one: scores[one] for one in scores if one.ridge > chosen.ridge}
-        damped = {one: scores[one] for one in scores if one.ridge >= chosen.ridge and one.damping}
-        scores = closer if chosen.damping or not damped else damped
+        scores = _more_cautious(scores, chosen, insists=not is_first)
+        is_first = False
+
+
+def _more_cautious(scores: dict[Candidate, Score], failed: Candidate, insists: bool) -> dict[Candidate, Score]:
+    """Those that are held closer to the equations, or damped. Damping is surer but dearer, so it first competes."""
+    closer = {one: scores[one] for one in scores if one.ridge > failed.ridge}
+    damped = {one: scores[one] for one in scores if one.ridge >= failed.ridge and one.damping}
+    if failed.damping or not damped:
+        return closer
+    return damped if insists else {one: scores[one] for one in scores if one in closer or one in damped}
 
 
 def most_stable(candidates: Iterator[Calibrated], judged: Callable[[Calibrated], tuple[_Model, int]]) -> _Model:
@@ -199,12 +218,12 @@ def choose_stretches(data: PooledRuns) -> tuple[list[Stretch], Stretch]:
     return [rare[-1], *(usual[place] for place in sorted(places))], rare[0]
 
 
-def _handicapped(scores: dict[Candidate, Score]) -> dict[Candidate, Score]:
-    """A model must do clearly better if it may make energy, or if less ridge wrecks it."""
+def _handicapped(scores: dict[Candidate, Score], needs_losses: bool) -> dict[Candidate, Score]:
+    """A model must do clearly better if it may make energy without need, or if less ridge wrecks it."""
     handicapped = {}
     for weaker, one in pairwise([next(iter(scores)), *scores]):
         is_frail = weaker.ridge < one.ridge and scores[weaker].overall > FRAIL * scores[one].overall
-        factor = HANDICAP ** (is_frail + one.has_losses)
+        factor = HANDICAP ** (is_frail + (one.has_losses and not needs_losses))
         handicapped[one] = scores[one]._replace(overall=factor * scores[one].overall)
     return handicapped
 
@@ -355,10 +374,11 @@ class Regression:
         dampings = DAMPINGS if self.modes < MANY_MODES else DAMPINGS[:1]
         candidates = [Candidate(self.modes, ridge, damping) for damping in dampings for ridge in ridges]
         # A passive scalar's equation is linear in it.
-        if self.modes <= MOST_MODES_WITH_LOSSES and not is_passive:
+        if (self.modes <= MOST_MODES_WITH_LOSSES or self.data.has_viscosity_law) and not is_passive:
             candidates += [Candidate(self.modes, ridge, has_losses=True) for ridge in ridges]
         closures = self.closures(candidates, left_out)
-        stretches = (*left_out, rarest)
+        tried = [piece for stretch in left_out for piece in self.data.followed(stretch)]
+        stretches = (*tried, *self.data.followed(rarest))
         runs = [self.runs[one.run].part(one.snapshots) for one in stretches]
         sizes = np.array([self.data.missed(0, one) for one in stretches])
         bound = BLOW_UP_FROM_CYCLE * max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs)
@@ -369,8 +389,9 @@ class Regression:
             for (k, run), states in zip(alike.items(), free, strict=True):
                 misses = np.sum((states - run.states) ** 2, axis=2)
                 squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
-        errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in (slice(-1), slice(None)))
-        return _handicapped(dict(zip(candidates, map(Score, *errors), strict=True)))
+        parts = slice(len(tried)), slice(None)
+        errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in parts)
+        return _handicapped(dict(zip(candidates, map(Score, *errors), strict=True)), self.data.has_viscosity_law)
 
     def ridge_for_noise(self, strongest: float) -> float:
         """The one that hides from the closure what is too faint beside the noise, which is what stays unexplained.

@@ -109,7 +109,7 @@ LEFT_OUT_EVERY, MOST_LEFT_OUT = 4, 5
 #: Snapshots at each end of a run, and beside a gap, whose time derivatives are too poor to fit.
 ROUGH_EDGE = 2
 #: So many of the best candidates are tried until one stays bounded in the long run.
-BOUNDED_TRIES = 4
+BOUNDED_TRIES = 5
 #: That one is taken unless it errs so many times as much as the best.
 BOUNDED_SLACK = 4.0
 #: Their other fields are linear in all variables, and quadratic in the inputs and so many modes.

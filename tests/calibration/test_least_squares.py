@@ -126,11 +126,33 @@ def test_the_first_model_of_many_modes_has_the_ridge_of_the_noise_and_the_next_a
 
 @pytest.mark.parametrize(
     ("errors", "faults", "taken"),
-    [((1, 2, 3), (2, 0, 0), 1), ((1, 9), (2, 0), 0), ((1, 1, 1), (2, 1, 1), 1), ((1,) * 5, (1, 1, 1, 1, 0), 0)],
+    [((1, 2, 3), (2, 0, 0), 1), ((1, 9), (2, 0), 0), ((1, 1, 1), (2, 1, 1), 1), ((1,) * 6, (1, 1, 1, 1, 1, 0), 0)],
 )
 def test_a_stable_model_wins_unless_it_is_far_worse_or_far_down_the_list(errors, faults, taken):
     candidates = (SimpleNamespace(validation_error=error, number=k) for k, error in enumerate(errors))
     assert most_stable(candidates, lambda one: (one.number, faults[one.number])) == taken
+
+
+def test_after_an_unstable_model_a_stronger_ridge_competes_with_damping_once(runs, monkeypatch):
+    errors = {(1e-3, 0.0): 0.01, (1e-2, 0.0): 0.02, (1e-1, 0.0): 0.03, (1e-2, 1.0): 0.04, (1e-1, 1.0): 0.05}
+    scores = {Candidate(3, *settings): Score(error, error) for settings, error in errors.items()}
+    monkeypatch.setattr(Regression, "validate", lambda *_: scores)
+    offered = calibrations(mean_field_term(), pooled(runs), 3)
+    assert [one.validation_error for one in offered] == [0.01, 0.02, 0.04, 0.05]
+
+
+def test_with_a_viscosity_law_products_are_corrected_however_many_the_modes(runs, monkeypatch):
+    monkeypatch.setattr("foamrom.calibration.least_squares.MOST_MODES_WITH_LOSSES", 2)
+
+    def flawed(x, y, shift, push):
+        first, second, third = mean_field(x, y, shift, push)
+        return [first + 0.5 * x * y, second, third]
+
+    plain, with_law = (
+        next(calibrations(mean_field_term(flawed), replace(pooled(runs), has_viscosity_law=has_law), 3))
+        for has_law in (False, True)
+    )
+    assert with_law.validation_error < 0.005 < plain.validation_error
 
 
 def test_derivatives_are_not_taken_across_a_gap():
