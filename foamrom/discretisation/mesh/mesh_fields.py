@@ -104,7 +104,10 @@ def read_at_patches(mesh: LocalMesh, case: Case, time: Time, name: str) -> Float
     """The same, with zeros but on the boundary and in the cells next to it. A binary file is hardly read."""
     fields = [piece.subdomain.read(case, time, name, in_place=True) for piece in mesh.pieces]
     extended = np.zeros((len(mesh.centres), fields[0].internal.shape[1]))
-    cells = np.unique(mesh.owners[mesh.boundary_faces])
+    # np.unique would take longer than all the rest.
+    is_next = np.zeros(mesh.size, bool)
+    is_next[mesh.owners[mesh.boundary_faces]] = True
+    cells = np.flatnonzero(is_next)
     extended[cells] = _in_cells(mesh, fields, cells)
     ghosts = [
         _ghost_values(piece, piece.subdomain.boundary_values(field))
