@@ -117,7 +117,7 @@ def _solve(case: Path, duration: float) -> None:
     run_program(case, "pimpleFoam")
 
 
-def _pinball(_: Solved, case: Path, duration: float = 650) -> None:
+def _pinball(_: Solved, case: Path, duration: float = 750) -> None:
     """The fluidic pinball at Re = 150: three cylinders on the corners of a triangle, half a diameter apart."""
     _copy("chaotic-wake", case)
     columns = ((-1.949, 9, 0.14), (-0.6495, 11, 1), (0.6495, 11, 1), (6, 32, 2.2), (20, 34, 2.5))
@@ -130,7 +130,7 @@ def _pinball(_: Solved, case: Path, duration: float = 650) -> None:
     _solve(case, duration)
 
 
-def _prisms(_: Solved, case: Path, duration: float = 650) -> None:
+def _prisms(_: Solved, case: Path, duration: float = 750) -> None:
     """Three rectangular prisms of different sizes, staggered across a duct with walls, at Re = 150."""
     _copy("chaotic-wake", case)
     columns = ((-0.5, 10, 0.15), (0.5, 9, 1), (1.3, 7, 1), (6, 28, 2), (18, 32, 2.2))
