@@ -93,6 +93,8 @@ class Equation:
     stepping: TimeStepping | None = None
     #: In 1/s: how fast the pressure takes the divergence out of a state of many modes. The solver's does so at once.
     relaxation: float = 0.0
+    #: Forces (n, d, k) on the velocity, each as strong as it must be to hold a mean. `pressure_parts` has their part.
+    holding_forces: Floats | None = None
 
     def residual(self, state: State, u: Fields, values: Parameters) -> Fields:
         """R(u) for one extended field in each block, without the terms on the boundary."""

@@ -21,8 +21,9 @@ from dataclasses import replace
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
-from foamrom.discretisation.helmholtz import potential_gradients
+from foamrom.discretisation.helmholtz import Helmholtz, potential_gradients
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.equations.bulk_velocity import HeldMeans
 from foamrom.equations.equation import BlockBasis, State
 from foamrom.equations.terms import Term
 from foamrom.lanes import WIDTH
@@ -39,14 +40,18 @@ _NO_VELOCITY = 1e-12
 _CELLS = 4096
 
 
-def pressure_tests(mesh: LocalMesh, state: State, modes: Floats, fixed: Ints) -> Floats:
+def pressure_tests(mesh: LocalMesh, state: State, modes: Floats, fixed: Ints, forces: Floats | None = None) -> Floats:
     """The test function of each c_j, (n, d, k).
 
     The `modes` of p are orthonormal and extended, (points, k). p is prescribed on the ghosts `fixed`.
+    The `forces` are the equation's `holding_forces`.
     """
     velocity = state.bases[VELOCITY]
     space = velocity.space
     tests = potential_gradients(space, mesh, fixed, modes[: space.size])
+    if forces is not None:
+        # Their strength is as unknown as p, so the tests must not see them.
+        tests -= HeldMeans(space, forces, Helmholtz(space, mesh, fixed).gradient_part).of_forces(tests)
     # Without their part along the velocity's modes, the tests do not see da/dt. That part is small but not zero: the
     # solver's flux is free of divergence, and its cell values only nearly so.
     overlaps = tested(velocity, velocity.modes[: space.size])

@@ -67,7 +67,7 @@ def test_openfoam_org_is_read(case, holder):
 @pytest.mark.parametrize(
     ("text", "zones", "words"),
     [
-        (option() + "fan { type meanVelocityForce; }", 1, "lacks: fan (meanVelocityForce)."),
+        (option() + "fan { type rotorDisk; }", 1, "lacks: fan (rotorDisk)."),
         (option("type powerLaw; C0 1; C1 1;"), 0, "its model is powerLaw"),
         (option(zone="elsewhere"), 0, "no cellZone of the mesh"),
         (option(frame="rotation { type cylindrical; e3 (0 0 1); }"), 0, "type cylindrical"),

@@ -102,11 +102,11 @@ class Case:
         frozen = (name for name in FROZEN_FIELDS if self.copy.frozen_at and self.has_field(time, name))
         return file_names(self.copy.folders_of(0), time).union(frozen)
 
-    def last_conditions(self, name: str) -> dict[str, PatchField]:
-        """Those of a scalar field at the last time, in the first subdomain. Empty if it is missing or damaged."""
+    def last_conditions(self, name: str, width: int = 1) -> dict[str, PatchField]:
+        """Those of a field at the last time, in the first subdomain. Empty if it is missing or damaged."""
         source = self.copy.find(0, f"{self.times[-1].name}/{name}") if self.times else None
         with suppress(FoamromError):  # Damage is reported where the values are read.
-            return read_conditions(source, self.read_patches(0), 1) if source else {}
+            return read_conditions(source, self.read_patches(0), width) if source else {}
         return {}
 
     def has_field(self, time: Time, name: str, subdomain: int = 0) -> bool:

@@ -20,8 +20,9 @@ from foamrom.openfoam.setup.quantities import read_size
 from foamrom.openfoam.setup.rotation import MRF_FILE, RotatingZone, rotating_zones, unread_files
 from foamrom.openfoam.setup.scalar_equations import Stated, TransportReading, read_transport
 from foamrom.openfoam.setup.schemes import steady_scheme
-from foamrom.openfoam.setup.sources import UNCHECKED, PorousZone, active_labels, read_sources
+from foamrom.openfoam.setup.sources import UNCHECKED, HeldVelocity, PorousZone, active_labels, read_sources
 from foamrom.openfoam.setup.transport import Transport
+from foamrom.openfoam.setup.turbulence import random_inlet_warnings
 from foamrom.openfoam.setup.viscosity import ViscosityLaw, read_viscosity_law
 from foamrom.openfoam.syntax.files import entry_names, locate
 from foamrom.openfoam.syntax.parser import read_dictionary
@@ -98,6 +99,7 @@ class Physics:
     transport: Transport = field(default_factory=Transport)
     viscosity_law: ViscosityLaw | None = None
     rotating_zones: tuple[RotatingZone, ...] = ()
+    held_velocities: tuple[HeldVelocity, ...] = ()
 
 
 def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
@@ -132,10 +134,11 @@ def inspect_physics(case: Case, stated: Stated | None = None) -> Physics:
         refusals = (str(error).removeprefix(f"{case.path}/"),)
     if sign := _sign_of_iterations(case, files, solver, scalars.transport):
         refusals = (_STEADY.format(sign), *refusals)
-    zones, lacking = read_sources(case, solver, scalars.sources)
+    sources = read_sources(case, solver, scalars.sources)
     law, of_viscosity = read_viscosity_law(case, partial(_constant_viscosity, case))
-    warnings = (*lacking, *of_viscosity, *scalars.warnings, *_warnings(case, files, solver), *unreadable)
-    return Physics(refusals, warnings, zones, scalars.transport, law, rotating)
+    warnings = (*sources.warnings, *of_viscosity, *scalars.warnings, *_warnings(case, files, solver), *unreadable)
+    held = tuple(dict.fromkeys(sources.held_velocities))
+    return Physics(refusals, warnings, tuple(sources.porous_zones), scalars.transport, law, rotating, held)
 
 
 def _sign_of_iterations(case: Case, files: dict[str, Entries], solver: str, transport: Transport) -> str | None:
@@ -183,6 +186,7 @@ def _warnings(case: Case, files: dict[str, Entries], solver: str) -> Iterator[st
             f"system/controlDict names the application {named}, but the model follows the case's log of {solver}. "
             "If that log is left over from another run, remove it."
         )
+    yield from random_inlet_warnings(case)
     if zones := active_labels(files["constant/porosityProperties"]):
         yield f"constant/porosityProperties has zones whose resistance the model lacks: {', '.join(zones)}."
     for file in unread_files(case):

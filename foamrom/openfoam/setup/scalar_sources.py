@@ -8,12 +8,11 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.zones import matching_zones, stored_set
 from foamrom.openfoam.setup.function_objects import function_objects
 from foamrom.openfoam.setup.quantities import function_values, read_constant
-from foamrom.openfoam.setup.sources import SourceList, read_source_list
-from foamrom.openfoam.setup.transport import Point, ScalarSource
-from foamrom.openfoam.syntax.values import Entries, as_vector, coefficients_of, is_number, word_of, words_in
+from foamrom.openfoam.setup.sources import SourceList, read_source_list, selected_cells
+from foamrom.openfoam.setup.transport import ScalarSource
+from foamrom.openfoam.syntax.values import Entries, coefficients_of, is_number, word_of
 
 #: Where `excite` drives a source by stepwise ones, this entry of the source holds its strength over time.
 STRENGTH_TABLE = "foamromStrength"
@@ -76,7 +75,7 @@ def _read_source(case: Case, name: str, source: Entries, variable: SolvedVariabl
         raise ValueError("its implicit part varies in time")
     if growth[-1] and variable.name in _ENERGIES:
         raise ValueError(f"it has a part in proportion to {variable.name}")
-    zones, points = _selected_cells(case, source | settings)
+    zones, points = selected_cells(case, source | settings)
     return ScalarSource(
         name,
         zones,
@@ -87,27 +86,6 @@ def _read_source(case: Case, name: str, source: Entries, variable: SolvedVariabl
         points=points,
         equation=variable.name,
     )
-
-
-def _selected_cells(case: Case, entries: Entries) -> tuple[tuple[str, ...], tuple[Point, ...]]:
-    """The zones or the points in which a source acts. With neither, it acts in all cells."""
-    mode = word_of(entries, "selectionMode") or word_of(entries, "select")
-    mode = mode or next((key for key in ("cellZone", "cellSet", "points") if key in entries), "")
-    if mode == "cellSet":
-        if not (name := stored_set(case, word_of(entries, mode))):
-            raise ValueError(f"the mesh does not store its cellSet {word_of(entries, mode)} (make it with topoSet)")
-        return (name,), ()
-    if mode == "points":
-        listed = np.asarray(entries.get(mode), object).tolist()
-        points = [as_vector(point) for point in listed] if isinstance(listed, list) else []
-        if not points or None in points:
-            raise ValueError("its points cannot be read")
-        return (), tuple(filter(None, points))
-    patterns = words_in(entries.get("cellZones", entries.get(mode))) if mode == "cellZone" else []
-    names = tuple(dict.fromkeys(name for pattern in patterns for name in matching_zones(case, pattern)))
-    if not (names or mode == "all" or patterns == ["all"]):
-        raise ValueError("the mesh does not store its cells as a cellZone (make one, with topoSet or createZones)")
-    return names, ()
 
 
 def _sample_times(case: Case) -> Floats:

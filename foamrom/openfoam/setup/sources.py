@@ -1,8 +1,8 @@
-"""A case's fvOptions, fvModels and fvConstraints. Porous zones become terms, and the others are named."""
+"""A case's fvOptions, fvModels and fvConstraints: porous zones, held velocities, and the names of all else."""
 
 from collections.abc import Container
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,12 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
-from foamrom.openfoam.case.zones import matching_zones
+from foamrom.openfoam.case.zones import matching_zones, stored_set
 from foamrom.openfoam.setup.force_settings import read_frame
 from foamrom.openfoam.setup.forks import LAMINAR_SOLVERS
 from foamrom.openfoam.setup.function_objects import included_model
+from foamrom.openfoam.setup.quantities import read_vector
+from foamrom.openfoam.setup.transport import Point
 from foamrom.openfoam.syntax.files import locate
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.units import to_si
@@ -25,9 +27,12 @@ from foamrom.openfoam.syntax.values import (
     as_vector,
     coefficients_of,
     word_of,
+    words_in,
 )
 
 _POROSITY_TYPES = ("explicitPorositySource", "porosityForce")
+# The second holds the mean over a patch. On a cyclic one across the flow, that goes with the mean over the cells.
+_HOLDING_TYPES = ("meanVelocityForce", "patchMeanVelocityForce")
 UNCHECKED = "A file could not be checked for physics that the model lacks:"
 # A solver takes its sources from the first of these that exists.
 _MODEL_FILES = ("constant/fvModels", "constant/fvOptions", "system/fvOptions", "system/fvModels")
@@ -41,6 +46,26 @@ class PorousZone:
     resistance: list[list[float]]
     #: Forchheimer's F in 1/m, likewise.
     forchheimer: list[list[float]]
+
+
+@dataclass(frozen=True)
+class HeldVelocity:
+    """A uniform force along `velocity` in some cells, which keeps their mean velocity along it at that."""
+
+    name: str = field(compare=False)
+    #: Empty for all cells.
+    cell_zones: tuple[str, ...]
+    velocity: tuple[float, float, float]
+
+
+@dataclass
+class Sources:
+    """Those of the velocity."""
+
+    porous_zones: list[PorousZone] = field(default_factory=list)
+    held_velocities: list[HeldVelocity] = field(default_factory=list)
+    #: Of what the model lacks.
+    warnings: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -121,33 +146,69 @@ def _resistances(entries: Entries, key: str, power_of_length: int) -> Floats:
     return np.where(values < 0, -values * max(values.max(), 0.0), values)
 
 
-def read_sources(case: Case, solver: str, of_scalars: Container[str] = ()) -> tuple[tuple[PorousZone, ...], list[str]]:
-    """The porous zones, and warnings of all else but the sources `of_scalars`."""
-    zones = []
-    warnings = []
+def _read_held_velocity(name: str, source: Entries, case: Case) -> HeldVelocity:
+    """A ValueError says why the model cannot have it."""
+    entries = source | coefficients_of(source)
+    if words_in(entries.get("fields", entries.get("fieldNames", entries.get("U", "U")))) != ["U"]:
+        raise ValueError("it does not act on U")
+    if not any(velocity := read_vector(entries, "Ubar", "m/s")):
+        raise ValueError("its Ubar has no direction")
+    zones, points = selected_cells(case, entries)
+    if points:
+        raise ValueError("it acts at points")
+    return HeldVelocity(name, zones, velocity)
+
+
+def selected_cells(case: Case, entries: Entries) -> tuple[tuple[str, ...], tuple[Point, ...]]:
+    """The zones or the points in which a source acts. With neither, it acts in all cells."""
+    mode = word_of(entries, "selectionMode") or word_of(entries, "select")
+    mode = mode or next((key for key in ("cellZone", "cellSet", "points") if key in entries), "")
+    if mode == "cellSet":
+        if not (name := stored_set(case, word_of(entries, mode))):
+            raise ValueError(f"the mesh does not store its cellSet {word_of(entries, mode)} (make it with topoSet)")
+        return (name,), ()
+    if mode == "points":
+        listed = np.asarray(entries.get(mode), object).tolist()
+        points = [as_vector(point) for point in listed] if isinstance(listed, list) else []
+        if not points or None in points:
+            raise ValueError("its points cannot be read")
+        return (), tuple(filter(None, points))
+    patterns = words_in(entries.get("cellZones", entries.get(mode))) if mode == "cellZone" else []
+    names = tuple(dict.fromkeys(name for pattern in patterns for name in matching_zones(case, pattern)))
+    if not (names or mode == "all" or patterns == ["all"]):
+        raise ValueError("the mesh does not store its cells as a cellZone (make one, with topoSet or createZones)")
+    return names, ()
+
+
+def read_sources(case: Case, solver: str, of_scalars: Container[str] = ()) -> Sources:
+    """Those `of_scalars` draw no warning."""
+    found = Sources()
     present = [name for name in (*_MODEL_FILES, *_CONSTRAINT_FILES) if locate(case.path / name)]
     for name in present:
         try:
             entries = _read_sources_file(case, name)
         except FoamromError as error:
-            warnings.append(f"{UNCHECKED} {error}")
+            found.warnings.append(f"{UNCHECKED} {error}")
             continue
-        is_read = name == present[0] and name in _MODEL_FILES and solver not in LAMINAR_SOLVERS
+        of_its_kind = _MODEL_FILES if name in _MODEL_FILES else _CONSTRAINT_FILES
+        is_read = name == next(one for one in present if one in of_its_kind) and solver not in LAMINAR_SOLVERS
         lacking = []
         for key, source in SourceList.of(entries, name).entries.items():
-            label = label_of(key, source)
             if name == present[0] and key in of_scalars:
                 continue
-            if not is_read or word_of(source, "type") not in _POROSITY_TYPES:
-                lacking.append(label)
-                continue
+            kind = word_of(source, "type") if is_read else ""
             try:
-                zones.append(_read_porosity(source, case))
+                if kind in _POROSITY_TYPES and name in _MODEL_FILES:
+                    found.porous_zones.append(_read_porosity(source, case))
+                elif kind in _HOLDING_TYPES:
+                    found.held_velocities.append(_read_held_velocity(key, source, case))
+                else:
+                    lacking.append(label_of(key, source))
             except (ValueError, FoamromError) as error:
-                lacking.append(f"{label}, since {str(error).rstrip('.')}")
+                lacking.append(f"{label_of(key, source)}, since {str(error).rstrip('.')}")
         if lacking:
-            warnings.append(f"{name} has sources or constraints that the model lacks: {', '.join(lacking)}.")
-    return tuple(zones), warnings
+            found.warnings.append(f"{name} has sources or constraints that the model lacks: {', '.join(lacking)}.")
+    return found
 
 
 def _active(entries: Any) -> Entries:

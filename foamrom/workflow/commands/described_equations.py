@@ -11,6 +11,7 @@ from foamrom.openfoam.setup.physics import Physics
 from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.openfoam.setup.schemes import ConvectionScheme, read_convection_scheme
 from foamrom.openfoam.setup.transport import Scalar, ScalarSource
+from foamrom.openfoam.setup.turbulence import running_averages, wall_function_patches
 from foamrom.workflow.settings.layers import Settings
 
 
@@ -40,6 +41,8 @@ def describe(case: Case, physics: Physics, nu: float | None, settings: Settings)
             f"The equation of {TEMPERATURE}, which the snapshots hold. "
             f"Give it as 'transport {{ {TEMPERATURE} {{ D 1e-5; }} }}' in system/foamromDict."
         )
+    if names := running_averages(case):
+        left_out.append(f"The running averages {' '.join(names)}, which are no snapshots.")
     return {"equations": equations, "leftOut": left_out}
 
 
@@ -59,7 +62,7 @@ def _momentum(physics: Physics, nu: float | None, scheme: ConvectionScheme, has_
     if law:
         details = [f"nu follows the strain rate: {law.description}"]
     if has_eddy_viscosity:
-        terms.append("+ div(mean(nut) (grad(U) + grad(U)^T))")
+        terms.append("+ div(mean(nut) grad(U))")
     if physics.rotating_zones:
         terms.append("+ omega ((k x r).grad(U) - k x U)")
         details.append(f"omega acts in {', '.join(zone.name for zone in physics.rotating_zones)}")
@@ -67,6 +70,10 @@ def _momentum(physics: Physics, nu: float | None, scheme: ConvectionScheme, has_
         is_inertial = any(np.any(zone.forchheimer) for zone in physics.porous_zones)
         terms.append("- (nu d + |U| f/2) U" if is_inertial else "- nu d U")
         details.append(f"porous in {', '.join(name for zone in physics.porous_zones for name in zone.cell_zones)}")
+    for held in physics.held_velocities:
+        terms.append(f"+ {held.name}")
+        cells = ", ".join(held.cell_zones) or "all cells"
+        details.append(f"{held.name} is the uniform force that holds the mean of {cells} at {_vector(held.velocity)}")
     if buoyancy := physics.transport.buoyancy:
         terms.append(f"- beta ({buoyancy.field} - TRef) g")
         details.append(f"beta = {buoyancy.expansion:g}, TRef = {buoyancy.reference:g}, g = {_vector(buoyancy.gravity)}")
@@ -121,7 +128,9 @@ def _left_out_of_momentum(
     case: Case, physics: Physics, scheme: ConvectionScheme, is_turbulent: bool, settings: Settings
 ) -> Iterator[str]:
     if is_turbulent and settings.eddy_viscosity:
-        yield "In U: the changes of nut about its mean, and the turbulence model's own equations."
+        yield "In U: the changes of nut about its mean, div(nut grad(U)^T), and the turbulence model's own equations."
+        if walls := ", ".join(wall_function_patches(case)):
+            yield f"In U: how the wall function on {walls} answers to the flow. Each face has its mean nut."
     elif is_turbulent:
         yield "In U: the turbulent stress, for which the fit makes up. -eddyViscosity on adds that of the mean nut."
     if physics.viscosity_law or any(np.any(zone.forchheimer) for zone in physics.porous_zones):

@@ -13,7 +13,9 @@ from foamrom.discretisation.finite_volume.conditions import fixed_pressure
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.mesh_fields import in_zones
 from foamrom.discretisation.space import Space
+from foamrom.equations.bulk_velocity import holding_means
 from foamrom.equations.equation import BlockBasis, Equation, State, TimeStepping
 from foamrom.equations.face_convection import face_convection
 from foamrom.equations.frames import relative_to
@@ -63,6 +65,8 @@ MOST_PROJECTED_CELLS = 50_000
 _RELAXATION = 100.0
 # So many tell how each face's flux swings.
 _TYPICAL_SNAPSHOTS = 400
+# A mean velocity is held if this share of the snapshots have it within this share of Ubar. A start takes a few steps.
+_HELD_SHARE, _HELD_WITHIN = 0.9, 0.005
 
 
 def _convects_through_faces(training: Training, settings: Settings) -> bool:
@@ -178,6 +182,8 @@ def case_equation(
     equation = navier_stokes(space, terms, pressure, convection)
     if not training.weights[VELOCITY]:
         equation = Equation([term for term in equation.terms if term.feeds != VELOCITY])
+    elif forces := list(_holding_forces(item, training, bases[VELOCITY], mesh, sampling)):
+        equation = holding_means(equation, space, np.stack(forces, axis=2))
     relaxation = _RELAXATION / (training.time_scale or np.inf)
     return replace(equation, stepping=stepping, relaxation=relaxation), State(training.variables, bases)
 
@@ -315,6 +321,23 @@ def _mean_pressures(
         return [face_pressures(*_faces(mesh, fixed), values - mesh.comm.extremes(values)[0])]
     # This takes a single solve, and so is done even where the projection would cost too much.
     return [driving_pressure(pressure or Helmholtz(space, mesh, fixed), values)]
+
+
+def _holding_forces(
+    item: TrainingCase, training: Training, velocity: BlockBasis, mesh: LocalMesh, sampling: Sampling
+) -> Iterator[Floats]:
+    """Those that the snapshots bear out. A file may be left over, or have had another Ubar for a part of them."""
+    volumes = velocity.space.volumes
+    for held in item.held_velocities:
+        cells = in_zones(mesh, item.case, held.cell_zones) if held.cell_zones else np.ones(mesh.size, bool)
+        inside = sampling.of_cells(cells)
+        speed = np.linalg.norm(held.velocity)
+        force = flow_components(mesh, np.outer(inside, held.velocity) / speed)
+        integrals = mesh.comm.sum(np.tensordot(volumes[:, None] * force, velocity.fields[: len(volumes)], 2))
+        totals = _basis_factors(training) @ integrals
+        swing = np.quantile(np.abs(totals - np.median(totals)), _HELD_SHARE)
+        if swing < _HELD_WITHIN * speed * mesh.comm.sum(float(volumes @ inside)):
+            yield force
 
 
 def _typical_factors(training: Training) -> Floats:

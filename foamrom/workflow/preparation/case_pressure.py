@@ -90,6 +90,7 @@ class CasePressure:
         self._reader = others.reader
         self._density = others.transport.density
         self._state = state
+        self._holding_forces = equation.holding_forces
         self._parameters = parameters
         holding = np.array(others.reader.holding(PRESSURE, others.snapshots))
         chosen = holding[_evenly(len(holding), MOST_SNAPSHOTS)]
@@ -118,7 +119,7 @@ class CasePressure:
         mean = np.eye(monomial_count(self._state.variables.count, 2), 1)
         if not coefficients.size:
             return fields, mean
-        tests = pressure_tests(self._reader.mesh, self._state, fields[:, 0, 1:], fixed)
+        tests = pressure_tests(self._reader.mesh, self._state, fields[:, 0, 1:], fixed, self._holding_forces)
         tests *= self._density  # The equation is for a unit of mass. Its pressure differs from p by a steady field.
         linear = forms(self._other_terms, self._state, tests, self._usual) + acceleration_forms(self._state, tests)
 

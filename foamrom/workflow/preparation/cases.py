@@ -22,7 +22,7 @@ from foamrom.openfoam.setup.moved_mesh import at_stated_speeds
 from foamrom.openfoam.setup.physics import inspect_physics, viscosity_of
 from foamrom.openfoam.setup.rotation import SRF_FILE, RotatingZone
 from foamrom.openfoam.setup.scalar_solvers import field_of, scalar_solvers
-from foamrom.openfoam.setup.sources import PorousZone
+from foamrom.openfoam.setup.sources import HeldVelocity, PorousZone
 from foamrom.openfoam.setup.transport import Transport
 from foamrom.openfoam.setup.viscosity import ViscosityLaw
 from foamrom.parallel.communicator import Communicator, on_root
@@ -49,6 +49,7 @@ class TrainingCase:
     #: With this case's `nu`.
     viscosity_law: ViscosityLaw | None = None
     rotating_zones: tuple[RotatingZone, ...] = ()
+    held_velocities: tuple[HeldVelocity, ...] = ()
 
     @property
     def times(self) -> tuple[Time, ...]:
@@ -123,7 +124,16 @@ def _training_case(whole: Case, layer: Mapping[str, Any]) -> TrainingCase:
     warnings = (*case.warnings, *physics.warnings)
     nu = layer.get("case_nu")
     law = physics.viscosity_law and replace(physics.viscosity_law, nu=nu or viscosity_of(case, physics.transport))
-    return TrainingCase(case, nu, warnings, physics.porous_zones, physics.transport, law, physics.rotating_zones)
+    return TrainingCase(
+        case,
+        nu,
+        warnings,
+        physics.porous_zones,
+        physics.transport,
+        law,
+        physics.rotating_zones,
+        physics.held_velocities,
+    )
 
 
 def _with_common_scalars(cases: Sequence[TrainingCase]) -> list[TrainingCase]:
@@ -232,6 +242,8 @@ def _differences(main: TrainingCase, other: TrainingCase, mesh: LocalMesh, store
                 yield from _boundary_differences(main, other, piece.subdomain, name, fixed_types)
     if other.porous_zones != main.porous_zones:
         yield "its porous zones differ"
+    if other.held_velocities != main.held_velocities:
+        yield "its meanVelocityForce differs"
     yield from rotation_differences(main.rotating_zones, other.rotating_zones)
     if other.viscosity_law != main.viscosity_law:
         yield "its law of viscosity differs, or its caseNu"

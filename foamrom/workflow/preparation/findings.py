@@ -38,7 +38,7 @@ class InputFindings:
     pressure_patches: tuple[PressurePatch, ...] = ()
     #: The patches whose velocities are all of the inputs' making, or steady.
     explained: list[str] = field(default_factory=list)
-    #: Those whose velocity or pressure varies because the flow does.
+    #: Those whose velocity or pressure varies because the flow does, or at random.
     outcomes: list[str] = field(default_factory=list)
     #: Those of the explained ones that lie in a rotating zone, and vary with nothing but its motion.
     turning: list[str] = field(default_factory=list)

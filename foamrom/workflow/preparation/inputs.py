@@ -28,6 +28,7 @@ from foamrom.openfoam.running.drives import (
     total_pressures,
 )
 from foamrom.openfoam.setup.transport import Transport
+from foamrom.openfoam.setup.turbulence import is_random
 from foamrom.openfoam.syntax.values import Unevaluated, as_items, as_switch, is_number, word_of
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.outlets import OutletRecord, response_lag
@@ -117,7 +118,10 @@ def _add_velocity(
         return
     is_still = kinds <= NO_SLIP_TYPES
     signals = [] if is_still else _velocity_signals(mesh, patch, conditions, velocities)
-    if signals != [] and all(condition.type in _ANSWERING for condition in conditions):
+    if signals != [] and any(map(is_random, conditions)):
+        # On a patch of few faces, the noise of each would pass for an input.
+        findings.outcomes.append(patch)
+    elif signals != [] and all(condition.type in _ANSWERING for condition in conditions):
         _add_outcome(findings, patch, "velocity", conditions[0].type)
     elif signals is not None and any(map(_extrapolates, conditions)):
         findings.signals += signals

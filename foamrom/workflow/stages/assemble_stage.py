@@ -17,7 +17,7 @@ from foamrom.workflow.preparation.case_equation import (
     wants_eddy_viscosity,
 )
 from foamrom.workflow.preparation.case_sliding import case_sliding
-from foamrom.workflow.preparation.cases import fingerprint
+from foamrom.workflow.preparation.cases import TrainingCase, fingerprint
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.results import ASSEMBLE, POD, Assembled, Outcome
 from foamrom.workflow.workspace import Workspace
@@ -41,7 +41,7 @@ def depends_on(work: Workspace) -> Any:
     stepping = time_stepping(cases[0], training.decisions.time_step_error, settings, work.comm)
     return (
         fingerprint(cases, [name for name in is_read if is_read[name]], work.comm),
-        repr((scheme, stepping, cases[0].transport, cases[0].porous_zones, law)),
+        repr((scheme, stepping, cases[0].transport, cases[0].porous_zones, cases[0].held_velocities, law)),
     )
 
 
@@ -72,6 +72,8 @@ def run(work: Workspace) -> Outcome[Assembled]:
         summary["viscosityLaw"] = item.viscosity_law.description
         listener().say(f"The model has the viscosity law {item.viscosity_law.description}.")
     equation, state = equation_of(work)
+    if item.held_velocities and training.weights[VELOCITY]:
+        summary["warnings"] += _tell_of_held_velocities(item, equation)
     others = OtherFields(work.snapshot_reader(), work.open_cases(), training.flow, work.fields(ASSEMBLE))
     of_flow = reduced_terms(
         equation, state, training.decisions, case_sliding(item, training.flow, others, work.settings)
@@ -81,6 +83,18 @@ def run(work: Workspace) -> Outcome[Assembled]:
     equations = (passive_equation(item, block, *about) for block in training.passive)
     passive = tuple(PassiveEquation(galerkin_operator(equation, state), lead) for equation, state, lead in equations)
     return Outcome(replace(of_flow, passive=passive), summary)
+
+
+def _tell_of_held_velocities(item: TrainingCase, equation: Equation) -> list[str]:
+    """Returns the warnings."""
+    names = [held.name for held in item.held_velocities]
+    if equation.holding_forces is not None and equation.holding_forces.shape[2] == len(names):
+        listener().say(f"The model holds the mean velocity, as {' and '.join(names)} does.")
+        return []
+    return [
+        f"The mean velocity that {' or '.join(names)} is to hold varies in the snapshots, so the model lacks that "
+        "force. If Ubar was changed, give a -time in which it was not. If the entry is left over, remove it."
+    ]
 
 
 def equation_of(work: Workspace) -> tuple[Equation, State]:
