@@ -15,7 +15,7 @@ from foamrom.workflow.commands.info import info
 from foamrom.workflow.commands.loading import load
 from foamrom.workflow.commands.on_arrays import assemble, fit, grid_space
 from foamrom.workflow.excitation.excite import excite
-from foamrom.workflow.runner import check, estimate, run, sensors, spectra, sweep
+from foamrom.workflow.runner import check, estimate, run, sensors, spectra, statistics, sweep
 from foamrom.workflow.settings.options import RunSettings
 from foamrom.workflow.twin.control import control
 
@@ -24,5 +24,5 @@ __all__ = [
     "Basis", "BlowUpError", "Estimator", "ExtrapolationWarning", "FoamromError", "Input", "Law", "Model", "Operators",
     "Pod", "RunSettings", "Space", "TooManyModesError", "UsageError", "assemble", "check", "control", "estimate",
     "excite", "export", "fit", "grid_space", "info", "load", "load_basis", "pod", "run", "sensors", "spectra",
-    "sweep",
+    "statistics", "sweep",
 ]  # fmt: skip

@@ -75,7 +75,7 @@ def test_the_public_names_are_these():
     """Whatever is released keeps working, so a name may be added here but never removed."""
     names = """Basis BlowUpError Estimator ExtrapolationWarning FoamromError Input Law Model Operators Pod RunSettings
     Space TooManyModesError UsageError assemble check control estimate excite export fit grid_space info load load_basis
-    pod run sensors spectra sweep"""
+    pod run sensors spectra statistics sweep"""
     assert foamrom.__all__ == names.split() and all(callable(getattr(foamrom, name)) for name in foamrom.__all__)
 
 

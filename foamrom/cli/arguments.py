@@ -39,6 +39,7 @@ _GROUPS = {
         "predict": "integrate, and write coefficients, forces and probes as tables",
         "reconstruct": "write the predicted fields as time directories",
         "sweep": "every output over the range of an input, or the limit cycle over a range of viscosities",
+        "statistics": "mean, Reynolds stresses and spectra of a long run, beside the snapshots' own",
     },
     "To see how far to trust it": {
         "check": "run the model against a solved case, and print its RMS errors",
@@ -55,6 +56,7 @@ _SETTINGS: dict[str, Container[str]] = {
     **dict.fromkeys(("demo", "run", *STAGE_COMMANDS), RunSettings.__annotations__),
     "sweep": SweepSettings.__annotations__,
     "spectra": ("output", "time", "with_cases"),
+    "statistics": ("output", "model", "nu", "inputs", "write_interval"),
     "check": ("output", "model"),
     "sensors": ("output",),
     "estimate": ("output", "model", "nu", "inputs", "write_interval"),
@@ -189,8 +191,10 @@ def _command_parser(command: str) -> _Parser:
     if command == "check":
         parser.add_argument("other", metavar="OTHER", help="a solved case with the same mesh")
         parser.option("time", metavar="a:b", help="the snapshots of OTHER to use (all)")
-    if command in ("info", "check", "estimate", "spectra"):
+    if command in ("info", "check", "estimate", "spectra", "statistics"):
         parser.option("json", action="store_true", help="print JSON")
+    if command == "statistics":
+        parser.option("endTime", dest="end_time", metavar="T", help="run up to this time (ten times the record)")
     if command == "spectra":
         parser.option("field", metavar="NAME", help="the field to analyse (U)")
         parser.option("frequencies", metavar="LIST", help='write the modes at these: "(12.5 25)" (the strongest)')

@@ -58,6 +58,10 @@ def execute(command: str, arguments: dict[str, Any]) -> None:
             from foamrom.views.spectra import spectra_text
 
             _measure(foamrom.spectra, arguments, as_json, spectra_text)
+        case "statistics":
+            from foamrom.views.statistics import statistics_text
+
+            _measure(foamrom.statistics, arguments, as_json, statistics_text)
         case "sensors":
             from foamrom.workflow.twin.sensing import probes_dictionary
 

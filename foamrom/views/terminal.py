@@ -42,34 +42,34 @@ def model_table(summary: dict[str, Any]) -> str:
             heading += " in the whole record"
         heading += ", in one run through the record" if (summary["headline"] or {}).get("of") == "forecast" else ""
         heading += ", in this case alone" if summary["with"] else ""
-        heading += f"; ² marks the paper's squared errors (truncation {_percent(summary['truncationError'])})"
+        heading += f"; ² marks the paper's squared errors (truncation {percent_text(summary['truncationError'])})"
     models = summary["models"]
     first, *others = ((head, {name: model.get(key) for name, model in models.items()}) for key, head in columns.items())
     scalars = [(f"RMS of {field}", errors) for field, errors in further_errors(summary).items()]
     shown = dict([first, *scalars, *others])
     rows = [
-        [name, *(_percent(errors[name]) for errors in shown.values()), model["verdict"]]
+        [name, *(percent_text(errors[name]) for errors in shown.values()), model["verdict"]]
         for name, model in models.items()
     ]
-    return f"{lead}\n\n{heading}:\n" + _table(["model", *shown, "verdict"], rows)
+    return f"{lead}\n\n{heading}:\n" + text_table(["model", *shown, "verdict"], rows)
 
 
 def sweep_table(sweep: dict[str, Any]) -> str:
-    rows = [[*(_number(point[key]) for key in _SWEEP), point["verdict"]] for point in sweep["points"]]
-    text = _table([*_SWEEP.values(), "verdict"], rows)
+    rows = [[*(number_text(point[key]) for key in _SWEEP), point["verdict"]] for point in sweep["points"]]
+    text = text_table([*_SWEEP.values(), "verdict"], rows)
     text += "\n\nHere attracting means only that a run arrives on a stable cycle: there are no data to match."
     if not sweep["leaveOneOut"]:
         return text + "\nTrain on three or more cases (-with) to get a leave-one-out error."
     rows = [
         [
-            _number(case["nu"]),
-            *(_percent(case[key]) for key in ("periodError", "energyError", "romError")),
+            number_text(case["nu"]),
+            *(percent_text(case[key]) for key in ("periodError", "energyError", "romError")),
             f"{case['verdict']}, extrapolated" if case["extrapolated"] else case["verdict"],
         ]
         for case in sweep["leaveOneOut"]
     ]
     heading = "Leave-one-out errors in %, each from a memory fit without that case (the basis still holds it):"
-    return f"{text}\n\n{heading}\n" + _table(["nu", "period", "energy", "ROM", "verdict"], rows)
+    return f"{text}\n\n{heading}\n" + text_table(["nu", "period", "energy", "ROM", "verdict"], rows)
 
 
 def input_sweep_table(sweep: dict[str, Any]) -> str:
@@ -86,19 +86,22 @@ def input_sweep_table(sweep: dict[str, Any]) -> str:
             ]
             for point in sweep["points"]
         ]
-        parts.append(_table([sweep["input"], *heads, "verdict"], rows))
+        parts.append(text_table([sweep["input"], *heads, "verdict"], rows))
     if solved := sweep.get("solver"):
         heads = names[: _MOST_COLUMNS // 2]
         rows = [
             [
                 ", ".join(f"{name} = {value:.6g}" for name, value in point["inputs"].items()),
-                *(f"{_number(point['means'].get(name))} ({_number(point['modelMeans'].get(name))})" for name in heads),
+                *(
+                    f"{number_text(point['means'].get(name))} ({number_text(point['modelMeans'].get(name))})"
+                    for name in heads
+                ),
                 PurePath(point["case"]).name,
             ]
             for point in solved
         ]
         parts.append("The solver's means where a run held its inputs, and the model's there in brackets:")
-        parts.append(_table(["at", *heads, "run"], rows))
+        parts.append(text_table(["at", *heads, "run"], rows))
     return "\n\n".join(parts)
 
 
@@ -108,13 +111,13 @@ def _mean_and_swing(point: dict[str, Any], name: str) -> str:
 
 def info_text(info: dict[str, Any]) -> str:
     times = info["times"]
-    corners = " ".join("(" + " ".join(map(_number, corner)) + ")" for corner in info["box"])
+    corners = " ".join("(" + " ".join(map(number_text, corner)) + ")" for corner in info["box"])
     rows = {
         "case": info["case"],
         "layout": f"{info['layout']}, {info['subdomains']} subdomain(s)",
         "mesh": f"{info['cells']} cells, {info['dimensions']}D, volume {info['volume']:.6g}, box {corners}",
         "patches": ", ".join(f"{name} ({patch[VELOCITY] or patch['type']})" for name, patch in info["patches"].items()),
-        "nu": _number(info["nu"]),
+        "nu": number_text(info["nu"]),
         "times": f"{len(times)}, from {times[0]:.10g} to {times[-1]:.10g}" if times else "none",
         "fields": " ".join(info["fields"]) or "none",
     }
@@ -128,7 +131,7 @@ def info_text(info: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+def text_table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     """The first and last columns are words, and flush left."""
     widths = [max(map(len, column)) for column in zip(heads, *rows, strict=True)]
     return "\n".join(
@@ -136,11 +139,11 @@ def _table(heads: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     )
 
 
-def _number(value: float | None) -> str:
+def number_text(value: float | None) -> str:
     return "-" if value is None else f"{value:.5g}"
 
 
-def _percent(fraction: float | None) -> str:
+def percent_text(fraction: float | None) -> str:
     return "-" if fraction is None else f"{100 * fraction:.3g}"
 
 
@@ -161,15 +164,15 @@ def check_table(check: dict[str, Any]) -> str:
     tables = []
     for start in range(0, len(names), _MOST_COLUMNS):
         heads = names[start : start + _MOST_COLUMNS]
-        row = [check["model"], *(_percent(errors[name]) for name in heads), ""]
-        tables.append(_table(["model", *heads, ""], [row]))
+        row = [check["model"], *(percent_text(errors[name]) for name in heads), ""]
+        tables.append(text_table(["model", *heads, ""], [row]))
     return f"\n{heading}\n" + "\n\n".join(tables)
 
 
 def estimate_text(estimate: dict[str, Any]) -> str:
     lines = [f"The estimate from {len(estimate['sensors'])} signal(s) is in {estimate['output']}/estimate"]
     for name, errors in estimated_fields(estimate).items():
-        rms, basis, inside = (_percent(errors[key]) for key in ("rmsError", "basisRmsError", "withinTwoSigma"))
+        rms, basis, inside = (percent_text(errors[key]) for key in ("rmsError", "basisRmsError", "withinTwoSigma"))
         lines.append(
             f"After two periods {name} is off by {rms}% RMS (the modes miss {basis}%); {inside}% is within 2 sigma."
         )

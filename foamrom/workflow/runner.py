@@ -58,6 +58,7 @@ from foamrom.workflow.stages import (
     reconstruct_stage,
     report_stage,
     spectra_stage,
+    statistics_stage,
     sweep_stage,
 )
 from foamrom.workflow.summary import summarise
@@ -128,6 +129,20 @@ def sweep(
     with _trained(case, options, SweepSettings) as work:
         _ensure(work, results.SWEEP, sweep_stage.depends_on(work, request), partial(sweep_stage.run, request=request))
     return summarise(work.records) | {"output": work.settings.output}
+
+
+def statistics(
+    case: AnyPath = ".", end_time: float | None = None, **options: Unpack[EstimateSettings]
+) -> dict[str, Any]:
+    """The means, Reynolds stresses and spectra of a run up to `end_time`, as statistics/ in the output folder.
+
+    Unasked, the run is ten times as long as the record. Returns its "errors" by field, and the "outputs".
+    """
+    end = option_layer({"end_time": end_time}).get("end_time")
+    with _trained(case, options, EstimateSettings) as work:
+        inputs = statistics_stage.depends_on(work, end)
+        _ensure(work, results.STATISTICS, inputs, partial(statistics_stage.run, end_time=end))
+    return summarise(work.records)["statistics"] | {"output": work.settings.output}
 
 
 def check(case: AnyPath, other: AnyPath, time: Any = None, **options: Unpack[CheckSettings]) -> dict[str, Any]:

@@ -25,6 +25,7 @@ _PRODUCTS = {
     "fit": (),
     "outputs": ("model.npz",),
     "sweep": ("sweep.dat", "sweep.png"),
+    "statistics": ("statistics",),
     "check": (),
     "estimate": ("estimate", "estimate.dat"),
     "control": (),
