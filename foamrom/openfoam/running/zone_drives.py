@@ -34,10 +34,8 @@ class ZoneDrive(Drive):
         """What to append to the zone's file, for a table at this path in the case that begins with this speed."""
         changes = [f"{self.key} {first / self.zone.stated.unit:.12g};"]
         if not self.is_held:  # A dictionary would be merged with the user's, so numbers replace those first.
-            changes = [
-                f"{changes[0]} {self.key}Coeffs 0;" if is_com else changes[0],
-                table_entry(self.key, table, is_com),
-            ]
+            changes += [f"{self.key}Coeffs 0;"] if is_com else []
+            changes.append(table_entry(self.key, table, is_com))
         way = self.zone.stated.keys[::-1]
         return "\n".join(reduce(lambda inner, key: f"{key}\n{{\n{inner}\n}}", way, change) for change in changes)
 

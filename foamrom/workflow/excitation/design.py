@@ -1,7 +1,7 @@
 """Which runs a case gets: their signals, their length, their time step, and how often they are written."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -157,8 +157,8 @@ class Design:
         signals = []
         for k, (excitation, kind) in enumerate(zip(self.excitations, self.kinds(recipe), strict=True)):
             # A steady patch with an amplitude keeps the signals that earlier releases gave it.
-            is_released = self.inputs[k].wish.amplitude and not (excitation.pattern or excitation.response)
-            if before and (self.is_machine or not is_released):
+            is_steady_patch = not (excitation.pattern or excitation.response or self.is_machine)
+            if before and not (is_steady_patch and self.inputs[k].wish.amplitude):
                 excitation = replace(excitation, last=before[k][-1])
             focus = recipe.foci[k] if recipe.foci else None
             if self.inputs[k].drive.is_held:
@@ -336,20 +336,23 @@ def with_time_steps(design: Design) -> Design:
         elif parts > 1:
             start = replace(start, step=start.step / parts)
             listener().say(f"{outlook} So their deltaT is {start.step:.4g}, 1/{parts} of the case's.")
-    tops = [one.pattern.top_frequency for one in design.excitations if one.pattern]
-    counts = [min(_PER_WAVE * top, _MOST_SNAPSHOTS) for top in tops]
-    if moving := [zone for zone in start.item.rotating_zones if zone.moves_mesh]:
-        turns = start.period * max(abs(float(zone.speeds(start.time.value))) for zone in moving) / math.tau
-        counts.append(
-            max(_PER_BLADE * blade_count(start), _FEWEST_PER_TURN) * (1 if start.period_name == TURN else turns)
-        )
-    elif start.period_name == TURN and start.own_period:  # The flow swings by itself, and faster than its frame turns.
-        counts.append(min(TRAINING_SNAPSHOTS * start.period / start.own_period, _MOST_SNAPSHOTS))
-    if counts:
+    if counts := list(_snapshot_counts(design)):
         wanted = start.period / max(*counts, TRAINING_SNAPSHOTS)
         steps = max(round(wanted / start.step), 1)
         start = replace(start, interval=float(f"{wanted:.2g}") if start.adjusts_step else steps * start.step)
     return replace(design, start=start)
+
+
+def _snapshot_counts(design: Design) -> Iterator[float]:
+    """How many a period needs for each thing that may be faster than it."""
+    start = design.start
+    for pattern in filter(None, (one.pattern for one in design.excitations)):
+        yield min(_PER_WAVE * pattern.top_frequency, _MOST_SNAPSHOTS)
+    if speeds := [abs(float(zone.speeds(start.time.value))) for zone in start.item.rotating_zones if zone.moves_mesh]:
+        turns = 1.0 if start.period_name == TURN else start.period * max(speeds) / math.tau
+        yield turns * max(_PER_BLADE * blade_count(start), _FEWEST_PER_TURN)
+    elif start.period_name == TURN and start.own_period:  # The flow sheds faster than its frame turns.
+        yield min(TRAINING_SNAPSHOTS * start.period / start.own_period, _MOST_SNAPSHOTS)
 
 
 def _courant_numbers(design: Design) -> tuple[float, float]:

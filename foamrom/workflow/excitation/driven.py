@@ -89,7 +89,7 @@ def named_drive(start: Start, name: str) -> Drive:
     if zone_drive(start, name):
         raise FoamromError(
             f"{start.case.path}: the speed of the zone {name} cannot be changed while the solver is in the loop. Drive "
-            "a patch, or try the speed on the model with foamrom predict -inputs."
+            "a patch, or try the speed on the model with foamrom reconstruct -inputs."
         )
     if drive := _scalar_drive(start, name):
         return drive

@@ -207,9 +207,10 @@ def _set_drive(start: Start, case: Case, run: Path, folders: list[Path], drive: 
     if isinstance(drive, SourceDrive):
         append_entries(run / drive.source.file, drive.amendment(table_place(drive)))
         return
-    entries = (
-        drive.held_condition(value) if isinstance(drive, HeldInlet) else drive.condition(table_place(drive), is_com)
-    )
+    if isinstance(drive, HeldInlet):
+        entries = drive.held_condition(value)
+    else:
+        entries = drive.condition(table_place(drive), is_com)
     mesh = start.reader.mesh
     file, stored = as_stored(start, case, drive.field, read_extended(mesh, case, case.times[-1], drive.field))
     first = 0
@@ -292,9 +293,8 @@ def _repeat(start: Start, clone: Path) -> str:
     before, after = (read_extended(mesh, case, time, VELOCITY)[: mesh.size] for time in (earlier, last))
     again = read_extended(mesh, repeated, repeated.times[-1], VELOCITY)[: mesh.size]
     miss, change, size = (np.sqrt(mesh.volumes @ np.sum(u**2, axis=1)) for u in (again - after, after - before, after))
-    older = [
-        f"{name}_0" for name in (VELOCITY, RELATIVE_VELOCITY, *(scalar.field for scalar in start.transport.scalars))
-    ]
+    stepped = VELOCITY, RELATIVE_VELOCITY, *(scalar.field for scalar in start.transport.scalars)
+    older = [f"{name}_0" for name in stepped]
     written = repeated.field_names(repeated.times[-1]) & {FLUX, *older}
     lacking = written - case.field_names(earlier)
     shares = _EXACT if is_fixed else _OTHER_STEPS
