@@ -6,9 +6,10 @@ import shutil
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.flows import write_text
+from support.flows import write_snapshot, write_text
 from support.processes import execute
-from support.sliding import SPEED, sliding_pump
+from support.sliding import SPEED, pump_mesh, sliding_pump
+from support.spaces import local_mesh
 
 import foamrom
 from foamrom.openfoam.case.directory import open_case
@@ -17,10 +18,12 @@ from foamrom.openfoam.running.cloning import append_entries
 from foamrom.openfoam.running.programs import run_program
 from foamrom.openfoam.running.zone_drives import ZoneDrive
 from foamrom.openfoam.setup.rotation import rotating_zones
+from foamrom.openfoam.setup.schemes import read_convection_scheme
 from foamrom.workflow.excitation.design import design_runs, with_time_steps
 from foamrom.workflow.excitation.driven import Wish, driven_inputs
 from foamrom.workflow.excitation.start import find_start, open_whole_case
 from foamrom.workflow.excitation.zones import blade_count
+from foamrom.workflow.preparation.case_frames import RecordedRotation
 from foamrom.workflow.preparation.inputs import find_inputs
 from foamrom.workflow.preparation.waveforms import recorded_inputs
 
@@ -166,6 +169,27 @@ def test_srf_runs_hold_a_speed_and_an_inflow_each_and_start_from_each_other(tmp_
     signals = findings_of(case, [run.path for run in runs], tmp_path).signals
     assert [signal.name for signal in signals] == ["frame", "inlet"]
     assert_allclose([signals[1].values.min(), signals[1].values.max()], [0.425, 0.575], rtol=1e-6)
+
+
+@pytest.mark.parametrize("wake", [0.0, 0.8], ids=["far", "near a body"])
+def test_the_free_stream_that_srf_turns_round_is_a_pair_of_inputs_unless_wakes_blur_it(tmp_path, wake):
+    mesh, _ = pump_mesh()
+    case = sliding_pump(tmp_path / "case", kind="SRF", solve=False)
+    times = np.arange(1, 10) / 10
+    streams = np.column_stack([np.cos(SPEED * times), np.sin(SPEED * times), 0 * times])
+    for time, stream in zip(times, streams, strict=True):
+
+        def relative(points, stream=stream):
+            return stream * (1 - wake * (points @ stream > 0))[:, None] - np.cross([0, 0, SPEED], points)
+
+        write_snapshot(case, mesh, time, "Urel", relative, {"outlet": "SRFFreestreamVelocity"})
+    item = open_whole_case(case, case)
+    signals = RecordedRotation.of([item], local_mesh(case)).signals()
+    assert [signal.name for signal in signals] == ([] if wake else ["outlet_x", "outlet_y"])
+    for signal, expected in zip(signals, streams.T, strict=False):
+        assert_allclose(signal.values, expected, atol=1e-6)
+    replace_in(case / "system/fvSchemes", "divSchemes {", "divSchemes { div(phi,Urel) Gauss upwind;")
+    assert read_convection_scheme(item.case).is_first_order
 
 
 def test_the_table_replaces_a_speed_in_rpm_within_the_mover_of_openfoam_org(ramped, tmp_path):

@@ -6,7 +6,7 @@ from typing import Any
 from foamrom.errors import FoamromError
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
-from foamrom.openfoam.names import VELOCITY
+from foamrom.openfoam.names import RELATIVE_VELOCITY, VELOCITY
 from foamrom.openfoam.setup.forks import PISO_SOLVERS, actual_solver
 from foamrom.openfoam.syntax.parser import read_dictionary
 from foamrom.openfoam.syntax.values import Entries, as_items, is_number, look_up
@@ -39,6 +39,12 @@ def steady_scheme(schemes: Entries, name: str) -> str | None:
     return next((word for word in words if isinstance(word, str) and word in ("steadyState", "localEuler")), None)
 
 
+def _as_solved(case: Case, field: str) -> str:
+    """The SRF solvers name their schemes after the relative velocity."""
+    is_relative = field == VELOCITY and any(case.has_field(time, RELATIVE_VELOCITY) for time in case.times[-1:])
+    return RELATIVE_VELOCITY if is_relative else field
+
+
 def read_convection_scheme(case: Case) -> ConvectionScheme:
     path = case.path / "system/fvSchemes"
     advice = "The model takes it as linear: give -convectionScheme for another."
@@ -46,10 +52,11 @@ def read_convection_scheme(case: Case) -> ConvectionScheme:
         schemes = read_dictionary(path, case.path)
     except FoamromError as error:
         return ConvectionScheme("linear", warning=f"The convection scheme cannot be read. {error} {advice}")
-    words = [str(item) for item in scheme_items(schemes, "divSchemes", "div(phi,U)")]
+    term = f"div(phi,{_as_solved(case, VELOCITY)})"
+    words = [str(item) for item in scheme_items(schemes, "divSchemes", term)]
     if "Gauss" not in words[:-1]:
         return ConvectionScheme(
-            "linear", warning=f"{path}: div(phi,U) cannot be read ({' '.join(words) or 'missing'}). {advice}"
+            "linear", warning=f"{path}: {term} cannot be read ({' '.join(words) or 'missing'}). {advice}"
         )
     stated = words[words.index("Gauss") + 1]
     name = _SMOOTH_FORMS.get(stated.removesuffix("V"), "linear")
@@ -93,7 +100,7 @@ def read_time_stepping(case: Case, time: Time, field: str = VELOCITY) -> tuple[f
         read_dictionary(case.path / "system" / name, case.path) for name in ("controlDict", "fvSchemes", "fvSolution")
     )
     step = solver_step(case, time)
-    words = scheme_items(schemes, "ddtSchemes", f"ddt({field})")
+    words = scheme_items(schemes, "ddtSchemes", f"ddt({_as_solved(case, field)})")
     name = next((word for word in words if word != "bounded"), None)
     off_centring = {"Euler": 0.0, "backward": 1.0, "CrankNicolson": words[-1] if words else None}.get(str(name))
     if not is_number(off_centring):

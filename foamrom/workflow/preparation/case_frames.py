@@ -10,14 +10,14 @@ from foamrom.basis.training import Training
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
 from foamrom.discretisation.finite_volume.gauss import unit_normals
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.discretisation.mesh.mesh_fields import in_zones
+from foamrom.discretisation.mesh.mesh_fields import in_zones, read_at_patches
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import TimeStepping
 from foamrom.equations.frames import Frame, FrameConvection, turning_terms
 from foamrom.equations.terms import Term
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.names import VELOCITY
-from foamrom.openfoam.setup.rotation import RotatingZone
+from foamrom.openfoam.setup.rotation import SRF_FILE, RotatingZone
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.tuning import STEADY_INPUT
 from foamrom.workflow.preparation.cases import TrainingCase
@@ -27,6 +27,8 @@ from foamrom.workflow.preparation.findings import Signal
 MOVING_WALLS = frozenset({"movingWallVelocity"})
 # A wall keeps to its frame within this share of the frame's velocity: six digits, of the time and so the angle too.
 _WITH_THE_FRAME = 1e-3
+# Wakes may change the mean over a free stream's patch by this share of it.
+_STREAM_TOLERANCE = 0.1
 
 
 def frame_of(zone: RotatingZone, case: Case, mesh: LocalMesh, speed: float = 1.0) -> Frame:
@@ -62,14 +64,19 @@ class RecordedRotation:
     speeds: list[Signal]
     #: The snapshots but each run's first, whose walls still have the old speed if the run was started at a new one.
     later: Bools
+    #: The components of each free stream, which SRF turns round in its frame.
+    streams: list[Signal]
 
     @classmethod
     def of(cls, cases: Sequence[TrainingCase], mesh: LocalMesh) -> "RecordedRotation":
         frames = [frame_of(zone, cases[0].case, mesh) for zone in cases[0].rotating_zones]
         later = np.concatenate([np.arange(len(item.times)) >= min(len(item.times) - 1, 1) for item in cases])
-        return cls(mesh, frames, on_root(mesh.comm, lambda: _speeds(cases)), later)
+        return cls(mesh, frames, on_root(mesh.comm, lambda: _speeds(cases)), later, list(_streams(cases, mesh)))
 
     def signals(self) -> list[Signal]:
+        return [*self._varying_speeds(), *self.streams]
+
+    def _varying_speeds(self) -> list[Signal]:
         return [one for one in self.speeds if np.ptp(one.values) > STEADY_INPUT * np.abs(one.values).max()]
 
     def reaches(self, ghosts: Ints) -> bool:
@@ -79,7 +86,7 @@ class RecordedRotation:
         """Whether a patch with these types of condition and velocities (snapshots, ghosts, 3) only turns along."""
         if kinds <= MOVING_WALLS:
             return True
-        if "rotatingWallVelocity" in kinds and self.signals():  # It has a speed of its own, which follows the input.
+        if "rotatingWallVelocity" in kinds and self._varying_speeds():  # It has its own, which follows the input.
             return False
         mesh = self.mesh
         values = velocities[self.later]
@@ -100,6 +107,31 @@ def _speeds(cases: Sequence[TrainingCase]) -> list[Signal]:
     return [
         Signal(name, "", VELOCITY, "rad/s", np.concatenate([speeds[name] for speeds in by_case])) for name in by_case[0]
     ]
+
+
+def _streams(cases: Sequence[TrainingCase], mesh: LocalMesh) -> Iterator[Signal]:
+    """Each face of such a patch lets the flow out for half of the time, so only the mean over it can be an input.
+
+    That must be near the velocity where the flow enters. Close to a body it is not, and would tell the answer.
+    """
+    own = cases[0]
+    if not any(zone.stated.file == SRF_FILE for zone in own.rotating_zones):
+        return
+    conditions = mesh.pieces[0].subdomain.read(own.case, own.times[-1], VELOCITY).patches
+    for patch in (patch.name for patch in mesh.patches if conditions[patch.name].type == "SRFFreestreamVelocity"):
+        ghosts = mesh.ghosts_on([patch])
+        areas = mesh.areas[mesh.boundary_faces][ghosts]
+        sums = []
+        for case, time in ((item.case, time) for item in cases for time in item.times):
+            values = read_at_patches(mesh, case, time, VELOCITY)[mesh.size + ghosts]
+            weights = np.array([np.linalg.norm(areas, axis=1), np.maximum(-np.vecdot(areas, values), 0.0)])
+            sums.append(weights @ np.column_stack([values, np.ones(len(values))]))
+        totals = mesh.comm.sum(np.array(sums))
+        means, entering = np.moveaxis(totals[..., :3] / np.maximum(totals[..., 3:], 1e-300), 1, 0)
+        tolerance = _STREAM_TOLERANCE * np.linalg.norm(entering, axis=1).max()
+        if np.median(np.linalg.norm(means - entering, axis=1)) < tolerance:
+            for axis in np.flatnonzero(np.ptp(means, axis=0) > tolerance):
+                yield Signal(f"{patch}_{'xyz'[axis]}", patch, VELOCITY, "m/s", means[:, axis])
 
 
 def seal_walls(basis: Floats, mesh: LocalMesh, ghosts: Ints, frames: Sequence[Frame]) -> None:
