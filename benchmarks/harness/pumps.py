@@ -2,6 +2,7 @@
 
 import math
 import shutil
+import subprocess
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from foamrom.openfoam.running.simulation import simulate
 from foamrom.openfoam.running.templates import write_template
 from foamrom.openfoam.setup.rotation import rotating_zones
 from harness.heated_flows import SIGNALS, new_signal
-from harness.recipes import Recipe, Solved
+from harness.recipes import Recipe, Solved, tutorial
 from harness.variations import edit, onset, restart, solve_under, table
 
 #: The design point, in rad/s and m³/s, by the names that foamrom gives the inputs.
@@ -136,7 +137,19 @@ def solver_outputs(case: Path, times: Floats) -> dict[str, Floats]:
     return {"pressureRise": rise, "rotor_torque": -recorded("forces/*/moment*.dat", 3)}
 
 
+def _mixer(solved: Solved, case: Path) -> None:
+    """As it is shipped, but for twice the turns and five times the snapshots in each. Its mesh needs m4."""
+    controls = "system/controlDict"
+    edits = {(controls, "^endTime.*"): "endTime 10;", (controls, "^writeInterval.*"): "writeInterval 0.02;"}
+    tutorial(solved, case, "pimpleFoam/laminar/mixerVesselAMI2D", "", edits)
+    with (case / "system/blockMeshDict").open("w") as mesh:
+        subprocess.run(["m4", case / "system/blockMeshDict.m4"], stdout=mesh, check=True)
+    for program in ("blockMesh", "topoSet", "pimpleFoam"):
+        run_program(case, program)
+
+
 RECIPES: dict[str, Recipe] = {
+    "mixer": _mixer,
     "pump": _from_rest,
     "pump3d": _three_dimensional,
     "pump-training": _training,

@@ -74,7 +74,7 @@ def tail(solved: Solved, case: Path, source: str, start: float) -> None:
         shutil.copytree(whole / name, case / name)
 
 
-def _tutorial(_: Solved, case: Path, name: str, programs: str, edits: dict[tuple[str, str], str]) -> None:
+def tutorial(_: Solved, case: Path, name: str, programs: str, edits: dict[tuple[str, str], str]) -> None:
     """One of OpenFOAM's own, from Debian's package openfoam-examples."""
     examples = Path(find_program("pimpleFoam")).resolve().parents[1] / "share/doc/openfoam-examples/examples"
     shutil.copytree(examples / "incompressible" / name, case)
@@ -91,7 +91,7 @@ def _junction(ramp: str) -> Recipe:
     controls = "system/controlDict"
     edits = {(controls, "^writeInterval.*"): "writeInterval 0.02;", (controls, r"^functions[\s\S]*"): ""}
     edits["0/p", r"\(0 10\)\s*\(1 40\)"] = ramp
-    return partial(_tutorial, name="pimpleFoam/RAS/TJunction", programs="blockMesh pimpleFoam", edits=edits)
+    return partial(tutorial, name="pimpleFoam/RAS/TJunction", programs="blockMesh pimpleFoam", edits=edits)
 
 
 def _excited(source: str, **options: object) -> Recipe:
@@ -122,7 +122,7 @@ RECIPES: dict[str, Recipe] = {
     "steady": partial(from_rest, change=_symmetric),
     "rest-other": partial(from_rest, change=_other_asymmetry),
     "porousBlockage": partial(
-        _tutorial, name="pisoFoam/laminar/porousBlockage", programs="blockMesh topoSet pisoFoam", edits=_LONGER
+        tutorial, name="pisoFoam/laminar/porousBlockage", programs="blockMesh topoSet pisoFoam", edits=_LONGER
     ),
     "junction": _junction("(0 10) (1 40)"),
     "junction-new": _junction("(0 14) (0.7 45) (1.2 25)"),

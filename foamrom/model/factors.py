@@ -109,14 +109,15 @@ def corrected_monomials(variables: Variables) -> Ints:
     """Those that a calibration may add to, of which a stored one may have only the first.
 
     They are 1 and z; the products among the inputs and the first two modes; and each input times further modes
-    and the first carriers. The states of an angle are no modes here.
+    and the first carriers. The states of an angle are no modes here. A shaft's speed scales the rates of all modes.
     """
     pairs = monomial_indices(variables.count, 2)
     inputs, modes = np.split(variables.of_basis[1:], [len(variables.inputs)])
     modes = modes[variables.angle_states.stop :]
     is_early = (pairs[:, 0] == 0) | np.isin(pairs, [*inputs, *modes[:2]]).all(axis=1)
     carriers = 1 + np.arange(variables.count)[variables.carrier_places]
-    is_driven = np.isin(pairs[:, 0], inputs) & np.isin(pairs[:, 1], [*modes[:DRIVEN_MODES], *carriers[:DRIVEN_MODES]])
+    driven = modes if variables.shafts else modes[:DRIVEN_MODES]
+    is_driven = np.isin(pairs[:, 0], inputs) & np.isin(pairs[:, 1], [*driven, *carriers[:DRIVEN_MODES]])
     return np.concatenate([np.flatnonzero(is_early), np.flatnonzero(is_driven & ~is_early)])
 
 
