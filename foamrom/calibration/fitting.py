@@ -109,7 +109,7 @@ def _calibrate(
     """The most accurate model that stays bounded, with its long run."""
     period = cast(float, training.time_scale)
     squares = [series.reference.squares[series.windows.fit] for series in training.series]
-    data = PooledRuns(runs, squares, training.references, period)
+    data = PooledRuns(runs, squares, training.references, period, assembled.has_viscosity_law)
 
     def judged(candidate: Calibrated) -> tuple[tuple[Fit, Stability], int]:
         truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)

@@ -32,6 +32,7 @@ class Assembled:
     memory_term: Polynomial | None
     passive: tuple[PassiveEquation, ...] = ()
     handover: Handover | None = None
+    has_viscosity_law: bool = False
 
     @property
     def form(self) -> str:

@@ -82,7 +82,7 @@ def run(work: Workspace) -> Outcome[Assembled]:
     about = training, state.bases[VELOCITY], work.build_sampling(), work.fields(POD), others, work.settings
     equations = (passive_equation(item, block, *about) for block in training.passive)
     passive = tuple(PassiveEquation(galerkin_operator(equation, state), lead) for equation, state, lead in equations)
-    return Outcome(replace(of_flow, passive=passive), summary)
+    return Outcome(replace(of_flow, passive=passive, has_viscosity_law=item.viscosity_law is not None), summary)
 
 
 def _tell_of_held_velocities(item: TrainingCase, equation: Equation) -> list[str]:
