@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import welch
 from support import flows, processes
 from support.flows import PERIOD, box_mesh, decompose, new_case, write_text
+from support.heated_duct import FROZEN, fixed, following, heated_duct
 from support.results import field_of, read_table, time_names
 from support.spaces import cyclic_pair
 
@@ -214,3 +215,33 @@ def test_a_cycle_has_the_statistics_of_whole_periods(case):
     assert later["errors"]["state"]["modes"]["energy"] == pytest.approx(errors["modes"]["energy"], rel=1e-3)
     assert later["errors"]["state"]["model"]["energy"] == pytest.approx(errors["model"]["energy"], abs=1e-3)
     assert (case / "rom/statistics" / later["time"] / "UPrime2Mean").is_file()
+
+
+@pytest.mark.openfoam
+def test_a_heater_that_repeats_is_averaged_over_its_cycle(tmp_path):
+    """The flow is frozen and the problem linear, so the mean is the steady field under the heater's mean."""
+    heater = following(lambda time: 310 + 5 * np.sin(np.pi * time), 12)
+    case = heated_duct(tmp_path / "case", FROZEN, 12, bottom=heater)
+    steady = heated_duct(tmp_path / "steady", FROZEN, 12, bottom=fixed(310))
+    result = foamrom.statistics(case, modes=6)
+    assert result["times"][1] > 200 and result["snapshotTimes"][0] > 1
+    for name in ("TMean", "TMean_snapshots"):
+        np.testing.assert_allclose(
+            written(case, result, name).internal, field_of(steady, "12", "T").internal, atol=0.03
+        )
+    assert written(case, result, "TPrime2Mean").patches["bottom"].values == pytest.approx(5**2 / 2, rel=0.01)
+    assert list(result["errors"]) == ["T"] and result["errors"]["T"]["model"]["rmsField"] < 0.01
+
+    (tmp_path / "off.csv").write_text("time,bottom_T\n0,305\n50,305\n")
+    held = foamrom.statistics(case, inputs=tmp_path / "off.csv")
+    assert held["time"] == "50" and "other inputs than the snapshots" in held["warnings"][-1]
+    assert written(case, held, "TMean").patches["bottom"].values == pytest.approx(305, abs=0.01)
+
+
+@pytest.mark.parametrize("stored", ["format-1", "format-2-inputs", "format-3"])
+def test_a_stored_result_has_statistics(tmp_path, stored):
+    output = shutil.copytree(processes.TESTS / "stored" / stored, tmp_path / "rom")
+    times = read_table(output / "coefficients.dat")["Time"]
+    result = foamrom.statistics(tmp_path, end_time=2)
+    assert result["times"][0] >= times[0] and np.isfinite(written(tmp_path, result, "UPrime2Mean").internal).all()
+    assert result["errors"]["state"]["modes"]["mean"] < 1e-9
