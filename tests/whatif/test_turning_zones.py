@@ -171,8 +171,7 @@ def test_srf_runs_hold_a_speed_and_an_inflow_each_and_start_from_each_other(tmp_
     assert_allclose([signals[1].values.min(), signals[1].values.max()], [0.425, 0.575], rtol=1e-6)
 
 
-@pytest.mark.parametrize("wake", [0.0, 0.8], ids=["far", "near a body"])
-def test_the_free_stream_that_srf_turns_round_is_a_pair_of_inputs_unless_wakes_blur_it(tmp_path, wake):
+def test_the_free_stream_that_srf_turns_round_is_a_pair_of_inputs_whatever_wakes_leave(tmp_path):
     mesh, _ = pump_mesh()
     case = sliding_pump(tmp_path / "case", kind="SRF", solve=False)
     times = np.arange(1, 10) / 10
@@ -180,12 +179,12 @@ def test_the_free_stream_that_srf_turns_round_is_a_pair_of_inputs_unless_wakes_b
     for time, stream in zip(times, streams, strict=True):
 
         def relative(points, stream=stream):
-            return stream * (1 - wake * (points @ stream > 0))[:, None] - np.cross([0, 0, SPEED], points)
+            return stream * (1 - 0.8 * (points @ stream > 0))[:, None] - np.cross([0, 0, SPEED], points)
 
         write_snapshot(case, mesh, time, "Urel", relative, {"outlet": "SRFFreestreamVelocity"})
     item = open_whole_case(case, case)
     signals = RecordedRotation.of([item], local_mesh(case)).signals()
-    assert [signal.name for signal in signals] == ([] if wake else ["outlet_x", "outlet_y"])
+    assert [signal.name for signal in signals] == ["outlet_x", "outlet_y"]
     for signal, expected in zip(signals, streams.T, strict=False):
         assert_allclose(signal.values, expected, atol=1e-6)
     replace_in(case / "system/fvSchemes", "divSchemes {", "divSchemes { div(phi,Urel) Gauss upwind;")

@@ -28,6 +28,7 @@ from foamrom.openfoam.setup.transport import Transport
 from foamrom.parallel.communicator import Communicator, on_each, on_root
 from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.postprocessing.output_maps import OutputMeter
+from foamrom.workflow.preparation.case_frames import free_streams
 from foamrom.workflow.preparation.cases import mesh_differences, rotation_differences
 from foamrom.workflow.preparation.inputs import pressure_level
 from foamrom.workflow.preparation.scalar_inputs import case_transport, scalar_input
@@ -182,11 +183,16 @@ class StoredBasis:
 
     def _velocity_inputs(self, other: OtherCase, time: Time) -> Floats:
         """Counted from their references. Any other input is left at 0."""
-        numbers = [number for number, item in enumerate(self.inputs) if item.field == VELOCITY and item.patch]
+        streams = free_streams(self.mesh, other.case, time)
+        numbers = []
         changes = np.zeros(len(self.inputs))
         for number, item in enumerate(self.inputs):
-            if item.field == VELOCITY and not item.patch:
+            if item.name in streams:
+                changes[number] = streams[item.name] - item.reference
+            elif item.field == VELOCITY and not item.patch:
                 changes[number] = other.zone(item.name).speeds(time.value) - item.reference
+            elif item.field == VELOCITY:
+                numbers.append(number)
         if numbers:
             rows = self.mesh.size + self.mesh.ghosts_on([self.inputs[number].patch for number in numbers])
             mean, lifting, modes = np.split(self.fields[rows], [1, 1 + len(self.inputs)], axis=2)

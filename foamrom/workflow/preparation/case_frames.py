@@ -16,8 +16,9 @@ from foamrom.equations.equation import TimeStepping
 from foamrom.equations.frames import Frame, FrameConvection, turning_terms
 from foamrom.equations.terms import Term
 from foamrom.openfoam.case.directory import Case
+from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.names import VELOCITY
-from foamrom.openfoam.setup.rotation import SRF_FILE, RotatingZone
+from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.tuning import STEADY_INPUT
 from foamrom.workflow.preparation.cases import TrainingCase
@@ -27,8 +28,8 @@ from foamrom.workflow.preparation.findings import Signal
 MOVING_WALLS = frozenset({"movingWallVelocity"})
 # A wall keeps to its frame within this share of the frame's velocity: six digits, of the time and so the angle too.
 _WITH_THE_FRAME = 1e-3
-# Wakes may change the mean over a free stream's patch by this share of it.
-_STREAM_TOLERANCE = 0.1
+# A free stream's component that varies by less than this share of it lies along the axis.
+_TURNING_STREAM = 0.02
 
 
 def frame_of(zone: RotatingZone, case: Case, mesh: LocalMesh, speed: float = 1.0) -> Frame:
@@ -110,28 +111,32 @@ def _speeds(cases: Sequence[TrainingCase]) -> list[Signal]:
 
 
 def _streams(cases: Sequence[TrainingCase], mesh: LocalMesh) -> Iterator[Signal]:
-    """Each face of such a patch lets the flow out for half of the time, so only the mean over it can be an input.
-
-    That must be near the velocity where the flow enters. Close to a body it is not, and would tell the answer.
-    """
-    own = cases[0]
-    if not any(zone.stated.file == SRF_FILE for zone in own.rotating_zones):
+    if not (names := free_streams(mesh, cases[0].case, cases[0].times[-1])):
         return
-    conditions = mesh.pieces[0].subdomain.read(own.case, own.times[-1], VELOCITY).patches
+    recorded = [free_streams(mesh, item.case, time) for item in cases for time in item.times]
+    components = np.array([[streams[name] for streams in recorded] for name in names])
+    for name, values in zip(names, components, strict=True):
+        if np.ptp(values) > _TURNING_STREAM * np.abs(components).max():
+            yield Signal(name, name.rpartition("_")[0], VELOCITY, "m/s", values)
+
+
+def free_streams(mesh: LocalMesh, case: Case, time: Time) -> dict[str, float]:
+    """The components of each `SRFFreestreamVelocity`, as PATCH_x and so on. Collective.
+
+    It is prescribed only where it enters, and those faces change as it turns.
+    """
+    subdomain = mesh.pieces[0].subdomain
+    if not ((turning := subdomain.turning(case)) and turning.is_srf):
+        return {}
+    conditions = subdomain.read(case, time, VELOCITY).patches
+    streams = {}
     for patch in (patch.name for patch in mesh.patches if conditions[patch.name].type == "SRFFreestreamVelocity"):
         ghosts = mesh.ghosts_on([patch])
-        areas = mesh.areas[mesh.boundary_faces][ghosts]
-        sums = []
-        for case, time in ((item.case, time) for item in cases for time in item.times):
-            values = read_at_patches(mesh, case, time, VELOCITY)[mesh.size + ghosts]
-            weights = np.array([np.linalg.norm(areas, axis=1), np.maximum(-np.vecdot(areas, values), 0.0)])
-            sums.append(weights @ np.column_stack([values, np.ones(len(values))]))
-        totals = mesh.comm.sum(np.array(sums))
-        means, entering = np.moveaxis(totals[..., :3] / np.maximum(totals[..., 3:], 1e-300), 1, 0)
-        tolerance = _STREAM_TOLERANCE * np.linalg.norm(entering, axis=1).max()
-        if np.median(np.linalg.norm(means - entering, axis=1)) < tolerance:
-            for axis in np.flatnonzero(np.ptp(means, axis=0) > tolerance):
-                yield Signal(f"{patch}_{'xyz'[axis]}", patch, VELOCITY, "m/s", means[:, axis])
+        values = read_at_patches(mesh, case, time, VELOCITY)[mesh.size + ghosts]
+        inflows = np.maximum(-np.vecdot(mesh.areas[mesh.boundary_faces][ghosts], values), 0.0)
+        entering = mesh.comm.sum(inflows @ values) / (mesh.comm.sum(float(inflows.sum())) or 1.0)
+        streams |= {f"{patch}_{axis}": value for axis, value in zip("xyz", entering.tolist(), strict=True)}
+    return streams
 
 
 def seal_walls(basis: Floats, mesh: LocalMesh, ghosts: Ints, frames: Sequence[Frame]) -> None:
