@@ -6,6 +6,7 @@ SPOD is that of Towne, Schmidt and Colonius (2018). DMD is Schmid's (2010), cent
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain, compress
 
 import numpy as np
 from scipy.special import gammaincinv
@@ -24,6 +25,8 @@ _FEWEST_PERIODS = 3
 _LEAKAGE = 1e-4
 #: Of the first singular value. Weaker directions would only let DMD fit the solver's tolerance.
 _WEAKEST_DIRECTION = 1e-4
+#: DMD takes the first of these many samples in a row with which its confirmed waves hold this share of the energy.
+_IN_A_ROW, _EXPLAINED = (32, 16, 8, 4, 2), 0.98
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,12 +136,18 @@ def _first_sizeable(sizes: Floats) -> int:
 @dataclass(frozen=True, eq=False)
 class Dmd:
     rank: int
+    #: How many samples make a state.
+    in_a_row: int
     #: One for each real eigenvalue and each complex pair, strongest first.
     waves: list[Wave]
     #: For each, how far the two halves of the record put its growth rate and its 2π × frequency from it, in 1/s.
     uncertainties: list[float]
     #: For each, whether that is less than a radian over the whole record.
     are_confirmed: list[bool]
+
+    @property
+    def confirmed_energy(self) -> float:
+        return sum(wave.energy for wave in compress(self.waves, self.are_confirmed))
 
     def nearest(self, frequency: float, reach: float) -> int:
         """The number of the strongest wave within `reach` of the frequency, or else of the nearest."""
@@ -150,38 +159,72 @@ def dmd(record: EvenRecord, products: Floats, rank: int | None = None) -> Dmd:
 
     Without b, the flow's mean would have to be a mode. Taking it off first would bend the growth rates.
     """
-    is_followed = record.is_known & np.append(record.is_known[1:], False)
-    is_followed[[at.stop - 1 for at in record.stretches]] = False
-    before = np.flatnonzero(is_followed)
+    before = _followed(record, 1)
     centred = record.about_means(record.about_means(products[np.ix_(before, before)], before).T, before)
     squares, vectors = spectrum(centred, MAX_MODES)
-    runs = record.run_numbers[before]
-    squares = squares[: len(before) - len(np.unique(runs))]
+    squares = squares[: len(before) - len(np.unique(record.run_numbers))]
     available = int(np.count_nonzero(squares > ROUNDING_NOISE * squares.sum()))
     if not available:
         raise FoamromError("The snapshots that are used are all alike. Give other times, or '-startUp keep'.")
     if rank and rank > available:
         raise FoamromError(f"-rank is {rank}, but the snapshots hold only {available} directions. Give no more.")
-    # How far into its run each sample lies, from 0 to 1.
-    progress = (np.arange(len(runs)) - np.searchsorted(runs, runs)) / np.bincount(runs)[runs]
-    rank = rank or min(_default_rank(squares, centred, progress < 0.75), available, MAX_MODES)
-    modes = np.zeros((len(products), rank))
-    modes[before] = record.about_means(vectors[:, :rank] / np.sqrt(squares[:rank]), before)
+    count = rank or min(_default_rank(squares, centred, _progress(record, before) < 0.75), available, MAX_MODES)
+    modes = np.zeros((len(products), count))
+    modes[before] = record.about_means(vectors[:, :count] / np.sqrt(squares[:count]), before)
     states = products @ modes
+    plain = _fit(record, states, modes, np.eye(count), 1)
+    # A standing wave has one shape, and a pulsing flow fewer shapes than harmonics. One sample then does not tell
+    # the next, but a few in a row do.
+    lengths = [n for n in _IN_A_ROW if n * count <= 2 * MAX_MODES and 2 * len(_followed(record, n)) > len(before)]
+    results = chain([plain], (_fit_rows(record, states, modes, length) for length in lengths if not rank))
+    needed = _EXPLAINED * np.trace(products) / len(products)
+    return next((result for result in results if result.confirmed_energy > needed), plain)
+
+
+def _followed(record: EvenRecord, steps: int) -> Ints:
+    """The known samples that so many known ones follow in their stretch."""
+    is_followed = record.is_known & np.append(record.is_known[1:], False)
+    is_followed[[at.stop - 1 for at in record.stretches]] = False
+    return np.flatnonzero(np.all([np.roll(is_followed, -step) for step in range(steps)], axis=0))
+
+
+def _progress(record: EvenRecord, samples: Ints) -> Floats:
+    """How far each lies among those of its run, from 0 to 1."""
+    runs = record.run_numbers[samples]
+    return (np.arange(len(runs)) - np.searchsorted(runs, runs)) / np.bincount(runs)[runs]
+
+
+def _fit_rows(record: EvenRecord, states: Floats, modes: Floats, length: int) -> Dmd:
+    """With states that hold so many samples in a row: time delays, as in Hankel DMD."""
+    rows = np.hstack([np.roll(states, -step, axis=0) for step in range(length)])
+    whole = _followed(record, length)
+    _, sizes, directions = np.linalg.svd(record.about_means(rows[whole], whole), full_matrices=False)
+    leading = directions[sizes > _WEAKEST_DIRECTION * sizes[0]][: min(MAX_MODES, len(whole) // 3 or 1)].T
+    return _fit(record, rows @ leading, modes, leading[: states.shape[1]], length)
+
+
+def _fit(record: EvenRecord, states: Floats, modes: Floats, to_modes: Floats, in_a_row: int) -> Dmd:
+    """`to_modes` turns a state into the coefficients of the orthonormal `modes`."""
+    before = _followed(record, in_a_row)
+    has_state = np.isin(np.arange(len(states)), [before, before + 1])
     values, shapes = np.linalg.eig(_rule(record, states, before))
     coefficients = np.linalg.lstsq(shapes, states.T)[0]
+    shapes = to_modes @ shapes
+    sizes = np.maximum(np.linalg.norm(shapes, axis=0), 1e-300)
     waves = [
-        _wave(record, complex(value), modes @ shape, series)
-        for value, shape, series in zip(values, shapes.T, coefficients, strict=True)
+        _wave(record, complex(value), modes @ shape / size, series * size, has_state)
+        for value, shape, series, size in zip(values, shapes.T, coefficients, sizes, strict=True)
         if value.imag >= 0
     ]
     waves.sort(key=lambda wave: -wave.energy)
     exponents = np.array([wave.growth_rate + 2j * np.pi * wave.frequency for wave in waves])
     # With enough modes, waves fit any record closely. Only those of the flow itself are found twice.
-    halves = (np.linalg.eigvals(_rule(record, states, before[half])) for half in (progress < 0.5, progress >= 0.5))
+    is_early = _progress(record, before) < 0.5
+    halves = (np.linalg.eigvals(_rule(record, states, before[half])) for half in (is_early, ~is_early))
     distances = [np.abs(exponents[:, None] - _logarithm(of_half) / record.step).min(axis=1) for of_half in halves]
     uncertainties = np.max(distances, axis=0)
-    return Dmd(rank, waves, uncertainties.tolist(), (uncertainties * record.step * len(before) < 1).tolist())
+    are_confirmed = uncertainties * record.step * len(before) < 1
+    return Dmd(states.shape[1], in_a_row, waves, uncertainties.tolist(), are_confirmed.tolist())
 
 
 def _rule(record: EvenRecord, states: Floats, before: Ints) -> Floats:
@@ -214,10 +257,10 @@ def _default_rank(squares: Floats, products: Floats, is_early: Bools) -> int:
     return min(count, max(min(above_noise, general), 2))
 
 
-def _wave(record: EvenRecord, value: complex, weights: np.ndarray, series: np.ndarray) -> Wave:
+def _wave(record: EvenRecord, value: complex, weights: np.ndarray, series: np.ndarray, is_known: Bools) -> Wave:
     """In each stretch, the mode's coefficient is fitted by a constant and the powers of its eigenvalue."""
     exponent = complex(_logarithm(np.array(value)))
-    fits = [_fit_powers(exponent, series[at], record.is_known[at]) for at in record.stretches]
+    fits = [_fit_powers(exponent, series[at], is_known[at]) for at in record.stretches]
     firsts, squares = map(np.array, zip(*fits, strict=True))
     stretch = _first_sizeable(squares / record.lengths)
     sides = 2 if value.imag else 1
@@ -225,7 +268,7 @@ def _wave(record: EvenRecord, value: complex, weights: np.ndarray, series: np.nd
         exponent.imag / (2 * np.pi * record.step),
         exponent.real / record.step,
         float(record.times[record.stretches[stretch].start]),
-        float(sides * squares.sum() / record.is_known.sum()),
+        float(sides * squares.sum() / is_known.sum()),
         record.of_snapshots(sides * firsts[stretch] * weights),
     )
 
@@ -233,9 +276,12 @@ def _wave(record: EvenRecord, value: complex, weights: np.ndarray, series: np.nd
 def _fit_powers(exponent: complex, series: np.ndarray, is_known: Bools) -> tuple[complex, float]:
     """The fit's first value less its constant, and its summed squares about its mean."""
     steps = np.flatnonzero(is_known)
+    if not len(steps):
+        return 0.0, 0.0
     # Counted from where they are largest, so that they cannot overflow.
-    powers = np.exp(exponent * steps - max(exponent.real, 0.0) * steps[-1])
+    level = max(exponent.real, 0.0) * steps[-1]
+    powers = np.exp(exponent * steps - level)
     shape = powers - powers.mean()
     size = np.vdot(shape, shape).real
     factor = np.vdot(shape, series[steps]) / (size or 1.0)
-    return complex(factor * powers[0]), float(abs(factor) ** 2 * size)
+    return complex(factor * np.exp(-level)), float(abs(factor) ** 2 * size)

@@ -33,7 +33,7 @@ def write_tables(spectra: dict[str, Any], folder: Path) -> None:
     write_table(
         folder / "dmd.dat",
         f"DMD of {spectra['field']}: its waves, strongest first",
-        notes | {"rank": dmd["rank"]},
+        notes | {key: dmd[key] for key in ("rank", "inARow")},
         {"number": range(1, len(dmd["energies"]) + 1)} | {head: dmd[key] for head, key in lists.items()},
     )
     heads = ("name", "frequency", "growthRate", "energy", "time")

@@ -97,7 +97,7 @@ def test_dmd_agrees_with_pydmd(rank):
 
 def test_dmd_finds_steady_growing_and_decaying_waves_with_their_sizes_and_phases():
     result = assert_exact(*prepared((EVEN, waves(EVEN)), chooses=True), 1e-9)
-    assert result.rank == 6
+    assert (result.rank, result.in_a_row) == (6, 1)
     assert result.waves[0].energy == pytest.approx(0.5 * len(PLACES), rel=0.01)
     assert result.nearest(1.3, 0.01) == 1 and result.nearest(1.3, 0.5) == 0
 
@@ -108,6 +108,16 @@ def test_dmd_finds_a_plain_decay_and_a_flip_at_every_step():
     assert (decay.frequency, decay.growth_rate) == pytest.approx((0, -0.4), abs=1e-8)
     assert (flip.frequency, flip.growth_rate) == pytest.approx((0.5 / STEP, np.log(0.99) / STEP))
     np.testing.assert_allclose(decay.weights @ snapshots, np.exp(-0.4 * STEP) * PLACES, atol=1e-8)
+
+
+def test_dmd_finds_standing_waves_that_share_one_shape():
+    times = np.delete(EVEN, [3, *range(100, 110)])
+    record, products, snapshots = prepared((times, np.outer(waves(times)[:, 0], PLACES)))
+    result = dmd(record, products)
+    assert result.in_a_row == 32 and dmd(record, products, rank=1).in_a_row == 1
+    for wave, exponent, size in zip(result.waves, EXPONENTS, SHAPES[:, 0], strict=True):
+        assert wave.growth_rate + 2j * np.pi * wave.frequency == pytest.approx(exponent)
+        np.testing.assert_allclose(wave.weights @ snapshots, size * np.exp(exponent * wave.time) * PLACES, atol=1e-6)
 
 
 def test_the_default_rank_leaves_noise_out():

@@ -129,12 +129,16 @@ def _analyse(cases: Sequence[Case], gram: Floats, square: float, request: Reques
     for label, case, run, of_record in zip(labels, cases, runs, record.notes, strict=True):
         notes += [label + text for text in (*case.notes, *run.notes, *of_record)]
         warnings += [label + text for text in (*case.warnings, *run.warnings)]
-    for note in notes:
-        listener().say(note)
     products = record.products(gram)
     block = request.block or default_block(record.lengths, runs[0].time_scale / record.step)
     by_blocks = spod(record, products, block)
     by_steps = dmd(record, products, request.rank)
+    if by_steps.in_a_row > 1:
+        notes.append(
+            f"DMD takes {by_steps.in_a_row} snapshots in a row as its state, since one does not tell the next."
+        )
+    for note in notes:
+        listener().say(note)
     is_periodic = all(run.is_periodic for run in runs)
     if len(by_blocks.starts) < _FEW_BLOCKS and not is_periodic:
         warnings.append(
@@ -218,6 +222,7 @@ def _spod_summary(result: Spod) -> dict[str, Any]:
 def _dmd_summary(result: Dmd) -> dict[str, Any]:
     return {
         "rank": result.rank,
+        "inARow": result.in_a_row,
         "frequencies": [wave.frequency for wave in result.waves],
         "growthRates": [wave.growth_rate for wave in result.waves],
         "energies": [wave.energy for wave in result.waves],
