@@ -12,7 +12,7 @@ import numpy as np
 
 from foamrom.discretisation.mesh.local_mesh import NO_AXES, LocalMesh, cell_count, load_local_mesh
 from foamrom.errors import FoamromError, explained
-from foamrom.limits import MAX_WRITTEN_TIMES
+from foamrom.limits import MAX_PREDICTED_TIMES, MAX_WRITTEN_TIMES
 from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.case.directory import Case, case_folder
 from foamrom.openfoam.names import EDDY_VISCOSITY, PRESSURE, VELOCITY
@@ -121,7 +121,7 @@ def _rehearse(
     check_matching(cases, mesh)
     read_viscosities(cases, mesh.comm)
     if not settings.start:  # From there, endTime may be a duration.
-        count_times(case.times, settings, MAX_WRITTEN_TIMES)
+        count_times(case.times, settings, MAX_WRITTEN_TIMES if settings.writes_all_times else MAX_PREDICTED_TIMES)
     locate_probes(case, mesh, settings.probes or ())
     require_patches(case, mesh, (settings.forces or {}).get("patches", ()))
     sampling = choose_sampling(mesh, settings, sum(len(item.times) for item in cases))
