@@ -129,7 +129,7 @@ def free_streams(mesh: LocalMesh, case: Case, time: Time) -> dict[str, float]:
     if not ((turning := subdomain.turning(case)) and turning.is_srf):
         return {}
     conditions = subdomain.read(case, time, VELOCITY).patches
-    streams = {}
+    streams: dict[str, float] = {}
     for patch in (patch.name for patch in mesh.patches if conditions[patch.name].type == "SRFFreestreamVelocity"):
         ghosts = mesh.ghosts_on([patch])
         values = read_at_patches(mesh, case, time, VELOCITY)[mesh.size + ghosts]
