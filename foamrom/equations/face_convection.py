@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from foamrom.arrays import Floats, Ints
+from foamrom.discretisation.finite_volume.fluxes import Continuity
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Space
 from foamrom.equations.frames import Frame
@@ -67,11 +68,26 @@ class _Scheme:
     #: α and β for each face of the mesh. Empty for `linear`.
     floors: Floats
     leanings: Floats
+    #: Without it, the fluxes are those of the interpolated velocities.
+    continuity: Continuity | None = None
 
     def batches(self, width: int) -> Iterator[_Faces]:
         size = max(_BATCH_VALUES // width, 128)
         for first in range(0, self.mesh.size, size):
             yield _Faces.of(self.mesh, np.arange(first, min(first + size, self.mesh.size)))
+
+    def fluxes(self, velocities: Floats) -> Callable[[_Faces], Floats]:
+        """What gives them on some cells' faces, (cells, slots, m). Collective."""
+        if not (continuity := self.continuity):
+            return lambda faces: faces.fluxes(velocities)
+        potentials = continuity.potentials_of(velocities)
+
+        def corrected(faces: _Faces) -> Floats:
+            conductances = np.abs(faces.signs) * continuity.conductances[faces.numbers]
+            rises = potentials[faces.others] - potentials[faces.cells, None]
+            return faces.fluxes(velocities) - conductances[..., None] * rises
+
+        return corrected
 
     def blends(self, faces: _Faces) -> Floats:
         """The upwind value's share of the face value. The boundary has a value of its own."""
@@ -134,8 +150,9 @@ class FaceConvection(Bilinear):
 
     def factors(self, first: Floats, second: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
         """For some cells at a time: F (cells, slots, m), and v_face - v_cell (cells, slots, components, m)."""
+        fluxes = self.scheme.fluxes(first)
         for faces, rises in self.scheme.rises(second):
-            yield faces.cells, faces.fluxes(first), rises
+            yield faces.cells, fluxes(faces), rises
 
     def on_open_faces(self, velocities: Floats, carried: Floats) -> tuple[Floats, Floats]:
         """Fluxes (faces, m) and values (faces, components, m) where any of the velocities cross the boundary."""
@@ -191,13 +208,14 @@ def face_convection(
     modes: int,
     carried: str = VELOCITY,
     frames: Sequence[Frame] = (),
+    continuity: Continuity | None = None,
 ) -> list[Term]:
     """The terms of the scheme `name`, for the `carried` block on its `space`.
 
     The rows of `samples` are the factors of the velocity's `basis` in typical snapshots.
     """
     sizes = np.sqrt(np.mean(samples[:, -modes:] ** 2, axis=0))
-    scheme = _Scheme(mesh, space, name, np.empty(0), np.empty(0))
+    scheme = _Scheme(mesh, space, name, np.empty(0), np.empty(0), continuity)
     of_frames = {frame: frame.fluxes(mesh) for frame in frames}
     damping = []
     if name != "linear":
@@ -214,10 +232,11 @@ def face_convection(
 def _fitted(scheme: _Scheme, basis: Floats, samples: Floats, of_frames: Mapping[Frame, Floats]) -> _Scheme:
     """With the α and β of the flux that is relative to the frames."""
     floors, leanings = np.zeros((2, len(scheme.mesh.owners)))
+    of_basis = scheme.fluxes(basis)
     for faces in scheme.batches(len(samples)):
         is_real = faces.signs != 0
         numbers = faces.numbers[is_real]
-        fluxes = (faces.signs[..., None] * faces.fluxes(basis))[is_real] @ samples.T
+        fluxes = (faces.signs[..., None] * of_basis(faces))[is_real] @ samples.T
         for frame, of_frame in of_frames.items():
             fluxes -= np.outer(of_frame[numbers], frame.speeds(samples))
         mean = fluxes.mean(axis=1)

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from support.flows import warp, warp_plane
 from support.spaces import box_case, cyclic_pair, local_mesh, mesh_space, orders, rms
 
+from foamrom.discretisation.finite_volume.fluxes import Continuity
 from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.equations.equation import Equation, State, TimeStepping
 from foamrom.equations.face_convection import face_convection
@@ -94,6 +95,19 @@ def test_the_states_make_no_energy_but_what_they_carry_across_the_boundary(tmp_p
     carried = -np.vecdot(mesh.areas[mesh.boundary_faces][ghosts, :2], u) @ np.vecdot(u, u) / 2
     assert a @ kept @ np.kron(a, a) == pytest.approx(carried, abs=1e-9)
     assert abs(a @ raw @ np.kron(a, a) - carried) > 0.1
+
+
+def test_with_continuity_convection_only_moves_momentum_about(tmp_path):
+    """In a closed box, whatever the divergence of the cells' velocities."""
+    mesh = local_mesh(box_case(tmp_path, (9, 8, 1), move=warp_plane))
+    space = mesh_space(mesh, ["left", "right", "bottom", "top"])
+    state, samples = random_state(mesh, space, 12)
+    fields = state.bases["U"].fields
+    totals = []
+    for continuity in (None, Continuity(mesh, np.empty(0, int))):
+        (term,) = face_convection(mesh, space, "linear", fields, samples, 12, continuity=continuity)
+        totals.append(np.abs(np.tensordot(mesh.volumes, term.apply(fields, fields), 1)).max())
+    assert totals[1] < 1e-6 * totals[0]
 
 
 def test_a_mode_that_is_a_gradient_dies_away_and_a_vortex_does_not(tmp_path):

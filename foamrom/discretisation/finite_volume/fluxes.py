@@ -68,23 +68,45 @@ def interpolated_fluxes(mesh: LocalMesh, velocities: Floats) -> Floats:
     return fluxes
 
 
-def make_conservative(mesh: LocalMesh, fluxes: Floats, free: Ints) -> None:
-    """Change (faces, m) as little as makes each cell's sum 0. On the boundary only the `free` ghosts' may. Collective.
+class Continuity:
+    """A solver's pressure correction, with p fixed on the `free` ghosts. Collective.
 
-    This is a solver's pressure correction, with p fixed on those ghosts.
+    It changes fluxes as little as makes each cell's sum 0. On the boundary, only the free ghosts' may change.
     """
-    from foamrom.discretisation.poisson import Poisson  # pyamg takes a while to import.
 
-    space = finite_volume_space(mesh, free, np.empty(0, int))
-    # Any balanced flux will do, so the correction for non-orthogonal faces is not needed.
-    space = replace(space, laplacian=Operator(space.laplacian.on_values))
-    poisson = Poisson(space, mesh.boundary.sources)
-    conductances = _conductances(mesh)[:, None]
+    def __init__(self, mesh: LocalMesh, free: Ints) -> None:
+        from foamrom.discretisation.poisson import Poisson  # pyamg takes a while to import.
+
+        self._mesh = mesh
+        space = finite_volume_space(mesh, free, np.empty(0, int))
+        # Any balanced flux will do, so the correction for non-orthogonal faces is not needed.
+        self._space = replace(space, laplacian=Operator(space.laplacian.on_values))
+        self._poisson = Poisson(self._space, mesh.boundary.sources)
+        #: A face's flux loses this times the rise of the potential across it.
+        self.conductances = _conductances(mesh)
+
+    def potentials(self, fluxes: Floats) -> Floats:
+        """Extended, for at most `WIDTH` fluxes (faces, m)."""
+        divergence = np.column_stack([_outflows(self._mesh, flux) / self._mesh.volumes for flux in fluxes.T])
+        return self._space.ghosts.extend(np.ascontiguousarray(self._poisson.solve(divergence)))
+
+    def potentials_of(self, velocities: Floats) -> Floats:
+        """Those of the interpolated fluxes of any number of extended velocities, with the flow's components."""
+        potentials = np.empty((len(velocities), velocities.shape[2]))
+        for first in range(0, velocities.shape[2], WIDTH):
+            batch = np.zeros((len(velocities), 3, min(WIDTH, velocities.shape[2] - first)))
+            batch[:, list(self._mesh.axes)] = velocities[..., first : first + WIDTH]
+            potentials[:, first : first + WIDTH] = self.potentials(interpolated_fluxes(self._mesh, batch))
+        return potentials
+
+
+def make_conservative(mesh: LocalMesh, fluxes: Floats, free: Ints) -> None:
+    """Apply a `Continuity` to (faces, m). Collective."""
+    continuity = Continuity(mesh, free)
     for first in range(0, fluxes.shape[1], WIDTH):
         batch = fluxes[:, first : first + WIDTH]
-        divergence = np.column_stack([_outflows(mesh, flux) / mesh.volumes for flux in batch.T])
-        potentials = space.ghosts.extend(np.ascontiguousarray(poisson.solve(divergence)))
-        batch -= conductances * (potentials[mesh.neighbours] - potentials[mesh.owners])
+        potentials = continuity.potentials(batch)
+        batch -= continuity.conductances[:, None] * (potentials[mesh.neighbours] - potentials[mesh.owners])
 
 
 def _outflows(mesh: LocalMesh, flux: Floats) -> Floats:

@@ -41,6 +41,7 @@ SWINGING_PERIODS = 53
 _CYCLES = 14
 _CALM_PERIODS = 18
 # A machine's time scale is its turn. Its runs last so many for up to two inputs, and a third more for each further one.
+# Where the mesh moves, as many again wander: what the blades do to each other has far more shapes.
 TURN = "turn"
 _TURNS = 25
 # Snapshots for each passing of a blade, and the fewest for a turn.
@@ -125,12 +126,13 @@ class Design:
         return recipes
 
     def _runs_of_a_machine(self, periods: float) -> list[Recipe]:
-        """Two wander, and the others stay at two corners each: a machine's curves must be right at the range's ends."""
+        """Some stay at two corners each, as a machine's curves must be right at the range's ends. The others wander."""
         if any(item.drive.is_held for item in self.inputs):
             half = len(_HELD_LEVELS) // 2
             return [Recipe(k, periods / (2 * half), k, after=k - half if k >= half else None) for k in range(2 * half)]
         points = corners(len(self.inputs))
         pairs = [None, None, *(points[first : first + 2] for first in range(0, len(points), 2))]
+        pairs += [None] * len(pairs) if _moves_mesh(self.start) else []
         return [Recipe(number, periods / len(pairs), number, levels=pair) for number, pair in enumerate(pairs)]
 
     def duration(self, periods: float) -> float:
@@ -216,7 +218,8 @@ def design_runs(
     cycle = max((item.record.period or 0.0 for item in inputs), default=0.0)
     further = (len(inputs) + 1) / 2
     if _is_machine(start, inputs):
-        usual = max(_TURNS * max(len(inputs) + 1, 3) / 3, _FEWEST_CYCLES * cycle / start.period)
+        turns = _TURNS * (1 + _moves_mesh(start)) * max(len(inputs) + 1, 3) / 3
+        usual = max(turns, _FEWEST_CYCLES * cycle / start.period)
     elif cycle and _only_follows(start, cycle):
         start = start if period else replace(start, period=cycle, period_name="period")
         usual = further * _CYCLES * cycle / start.period
@@ -231,10 +234,13 @@ def design_runs(
     return Design(start, inputs, excitations, nu, seed, usual)
 
 
+def _moves_mesh(start: Start) -> bool:
+    return any(zone.moves_mesh for zone in start.item.rotating_zones)
+
+
 def _is_machine(start: Start, inputs: Sequence[DrivenInput]) -> bool:
     """Whether its time scale is a turn. A frame at a steady speed only adds forces."""
-    moves = any(zone.moves_mesh for zone in start.item.rotating_zones)
-    return moves or any(isinstance(item.drive, ZoneDrive) for item in inputs)
+    return _moves_mesh(start) or any(isinstance(item.drive, ZoneDrive) for item in inputs)
 
 
 def _with_its_turn(start: Start, inputs: Sequence[DrivenInput]) -> Start:
@@ -246,8 +252,11 @@ def _with_its_turn(start: Start, inputs: Sequence[DrivenInput]) -> Start:
     if not any(speeds.values()):
         return start
     turn = math.tau / max(speeds.values())
-    moves = any(zone.moves_mesh for zone in start.item.rotating_zones)
-    return start if not moves and (start.own_period or 0.0) > turn else replace(start, period=turn, period_name=TURN)
+    return (
+        start
+        if not _moves_mesh(start) and (start.own_period or 0.0) > turn
+        else replace(start, period=turn, period_name=TURN)
+    )
 
 
 def _time_for_scalars(start: Start, inputs: Sequence[DrivenInput], responses: dict[str, float]) -> float:

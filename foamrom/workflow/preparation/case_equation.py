@@ -10,6 +10,7 @@ from foamrom.basis.training import Decisions, Training
 from foamrom.discretisation.cartesian.differences import cartesian_space
 from foamrom.discretisation.cartesian.sampling import GridSampling, Sampling, flow_components
 from foamrom.discretisation.finite_volume.conditions import fixed_pressure
+from foamrom.discretisation.finite_volume.fluxes import Continuity
 from foamrom.discretisation.finite_volume.gauss import finite_volume_space
 from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
@@ -151,7 +152,12 @@ def case_equation(
     scheme = convection_scheme(item.case, training, settings, mesh.comm).name
     typical = _typical_factors(training) if _convects_through_faces(training, settings) else None
     if typical is not None:
-        convection = face_convection(mesh, space, scheme, velocities, typical, bases[VELOCITY].count, frames=frames)
+        # The flux relative to a frame is a small difference of large ones, so the errors of interpolation tell in it.
+        continuity = (
+            Continuity(mesh, _fixed_pressure(others, pod)) if frames and projects_pressure(training, settings) else None
+        )
+        modes = bases[VELOCITY].count
+        convection = face_convection(mesh, space, scheme, velocities, typical, modes, VELOCITY, frames, continuity)
     else:
         terms += frame_convection(frames, space, mesh, sampling)
         if scheme != "linear":
