@@ -23,8 +23,9 @@ MODE_COUNTS = (2, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 192, 256)
 RESOLVED = 5e-4
 #: A step costs the cube of the states. So beyond the usual count they must miss more than this, and have the data.
 USUAL_STATES, WORTH_MORE_STATES, SNAPSHOTS_PER_STATE = 128, 0.007, 8
-#: The same where the flow does not repeat. Its forecasts last only as the logarithm of what the modes miss.
-WORTH_MORE_FORECASTING = 0.03
+#: What they must miss where more gain little. The forecasts of a flow that does not repeat last only as the logarithm
+#: of that, and a sliding mesh's error is mostly that of its equations.
+WORTH_DEAR_STATES = 0.03
 #: In joint modes, each scalar's fluctuation weighs so many times the velocity's. A scalar has finer structure, and at
 #: equal weight takes the modes that the velocity needs to keep its phase.
 SCALAR_ENERGY = 0.1

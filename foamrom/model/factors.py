@@ -26,6 +26,7 @@ from foamrom.model.tuning import (
     LEAST_SINGLE_RTOL,
     MANY_MODES_RTOL,
     MOST_FOLDED_PRODUCTS,
+    SLIDING_RTOL,
     STEPS_PER_PERIOD,
     TRIAL_RTOL,
     fine_modes,
@@ -195,14 +196,13 @@ class _Factors:
 class FactoredSlope:
     """da/dt = G(z) + T J(z) F(z) + L(z). Its methods are those of `CubicSlope`."""
 
-    default_rtol = MANY_MODES_RTOL
-
     def __init__(
         self, operators: FactoredOperators, parameters: Parameters, memory_length: Floats, correction: Floats | None
     ) -> None:
         self._factors_in = partial(_Factors, operators, parameters, correction=correction)
         self._memory_length = memory_length
         self._variables = operators.variables
+        self.default_rtol = SLIDING_RTOL if operators.handover else MANY_MODES_RTOL
 
     def __call__(self, values: Floats) -> Floats:
         rows = self._double.slope(self._memory_length, values.reshape(-1, values.shape[-1]))

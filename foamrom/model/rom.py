@@ -148,9 +148,9 @@ class Model:
         With rows of initial states, or a list of `inputs`, it makes one run for each, on all cores: the shape is then
         (runs, len(times), r).
 
-        `rtol` defaults to 1e-8, and to 1e-4 for a model of many modes; `atol` to rtol/100 of the usual size of the
-        state. `method="euler"` takes fixed steps of size `step` and ignores the tolerances. A solution that leaves all
-        bounds raises `BlowUpError`.
+        `rtol` defaults to 1e-8, to 1e-4 for a model of many modes, and to 2e-3 with a sliding interface; `atol` to
+        rtol/100 of the usual size of the state. `method="euler"` takes fixed steps of size `step` and ignores the
+        tolerances. A solution that leaves all bounds raises `BlowUpError`.
         """
         state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
         if state.ndim > 2 or not np.isfinite(state).all():

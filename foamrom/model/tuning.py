@@ -8,6 +8,8 @@ BLOW_UP_FROM_CYCLE, BLOW_UP_OTHERWISE = 10.0, 1e4
 LEAST_RTOL = 1e-14
 #: A model of many modes is far less accurate than this. Down to the second, it is run in single precision.
 MANY_MODES_RTOL, LEAST_SINGLE_RTOL = 1e-4, 1e-6
+#: A machine's blades set its phase, so the errors of steps do not add up: this leaves a thousandth of the fluctuation.
+SLIDING_RTOL = 2e-3
 #: Enough to compare the candidates of a calibration, and to see whether one stays bounded.
 TRIAL_RTOL = 1e-3
 #: So many modes after the last state, or this share of the states, stand for the fine scales in a factored memory term.

@@ -18,8 +18,6 @@ from foamrom.basis.tuning import (
     SETTLING_TRUNCATION,
     STEADY_SCALAR,
     STILL_FLOW,
-    WORTH_MORE_FORECASTING,
-    WORTH_MORE_STATES,
 )
 from foamrom.discretisation.cartesian.sampling import GridSampling, MeshSampling, Sampling
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
@@ -336,9 +334,7 @@ def _decompose_flow(gram: Floats, plan: TrainingPlan, lifted: Floats, least: flo
         aim = (SETTLING_TRUNCATION if settles else DEFAULT_TRUNCATION) * least
         cases = len(plan.windows)
         return decompose(gram, plan.shares, settings.modes, settings.truncation, cases, MAX_CUBIC_MODES + 1, aim)
-    wanders = all(windows.regime == "irregular" for windows in plan.windows)
-    worth = WORTH_MORE_FORECASTING if wanders else WORTH_MORE_STATES
-    combination = decompose_lifted(gram, plan.shares, lifted, settings.modes, least, worth)
+    combination = decompose_lifted(gram, plan.shares, lifted, settings.modes, least, plan.worth_more_states)
     if settings.modes and settings.modes > combination.modes:
         raise TooManyModesError(settings.modes, combination.modes)
     return combination

@@ -8,7 +8,7 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.training import MANY_MODES, Decisions
-from foamrom.basis.tuning import MANY_RUNS_HOLD_OUT, ROUNDING_NOISE
+from foamrom.basis.tuning import MANY_RUNS_HOLD_OUT, ROUNDING_NOISE, WORTH_DEAR_STATES, WORTH_MORE_STATES
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.waveform import Waveform
@@ -31,6 +31,8 @@ class TrainingPlan:
     decisions: Decisions
     waveforms: list[tuple[Waveform, ...]]  # By case and input.
     time_scale: float | None = None  # As in `Training`.
+    #: What the usual number of modes must miss, for there to be more.
+    worth_more_states: float = WORTH_MORE_STATES
 
 
 def plan_training(
@@ -176,4 +178,6 @@ def _of_many_runs(
         shares[-1][windows.basis] = windows.weights * np.median(np.diff(seconds[windows.basis]))
     whole = np.concatenate(shares)
     waveforms = [own.waveforms for own in recorded]
-    return TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, waveforms, time_scale)
+    gains_little = turn or all(windows.regime == "irregular" for windows in chosen)
+    worth = WORTH_DEAR_STATES if gains_little else WORTH_MORE_STATES
+    return TrainingPlan(chosen, whole / whole[whole > 0].mean(), MANY_MODES, waveforms, time_scale, worth)
