@@ -153,7 +153,7 @@ def test_the_force_brings_the_unfitted_model_nearer_to_the_solver(les, tmp_path)
 
 @pytest.mark.openfoam
 @pytest.mark.mpi
-@pytest.mark.parametrize(("parts", "ranks"), [(1, 4), (4, 3)])
+@pytest.mark.parametrize(("parts", "ranks"), [(1, 3), (4, 3)])
 def test_ranks_agree(les, tmp_path, parts, ranks):
     serial, expected = les
     case = shutil.copytree(serial, tmp_path / "case", ignore=shutil.ignore_patterns("rom", "*Mean", "*_0", "phi"))
