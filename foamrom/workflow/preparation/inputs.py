@@ -33,7 +33,7 @@ from foamrom.openfoam.syntax.values import Unevaluated, as_items, as_switch, is_
 from foamrom.parallel.communicator import on_root
 from foamrom.signals.outlets import OutletRecord, response_lag
 from foamrom.signals.tuning import STEADY_INPUT
-from foamrom.workflow.preparation.case_frames import RecordedRotation
+from foamrom.workflow.preparation.case_frames import MOVING_WALLS, RecordedRotation
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.findings import (
     WEAKEST_SHAPE,
@@ -112,7 +112,9 @@ def _add_velocity(
 ) -> None:
     kinds = {condition.type for condition in conditions}
     ghosts = mesh.ghosts_on([patch])
-    if rotation.reaches(ghosts) and rotation.explains(kinds, ghosts, _boundary_velocities(mesh, velocities, ghosts)):
+    # Such a wall that stands still beside a turning zone has the rounding of the mesh's motion.
+    may_turn = rotation.reaches(ghosts) or (rotation.frames and kinds <= MOVING_WALLS)
+    if may_turn and rotation.explains(kinds, ghosts, _boundary_velocities(mesh, velocities, ghosts)):
         findings.turning.append(patch)
         findings.explained.append(patch)
         return
