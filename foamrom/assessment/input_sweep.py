@@ -31,6 +31,7 @@ _MOST_RUNS = 32
 _HELD = 2e-3
 # In periods: the end of such a stretch counts if the stretch is as long as the first, and is no longer than the second.
 _SHORTEST_HOLD, _LONGEST_END = 2.5, 4.5
+_FEWEST_SNAPSHOTS = 8
 # An output of the solver has settled if its mean moves by less than these shares, which are as above.
 _SOLVER_OF_TRAINING, _SOLVER_OF_SWING = 0.02, 0.1
 
@@ -180,8 +181,9 @@ def held_ends(times: Floats, values: Floats, inputs: Sequence[Input], period: fl
         has_moved = (np.abs(values[:stop] - values[stop - 1]) > slack).any(axis=1)
         first = int(np.flatnonzero(has_moved).max(initial=-1)) + 1
         periods = (times[stop - 1] - times[first]) / period
-        if periods >= _SHORTEST_HOLD:
-            yield slice(int(times.searchsorted(times[stop - 1] - period * min(0.8 * periods, _LONGEST_END))), stop)
+        start = int(times.searchsorted(times[stop - 1] - period * min(0.8 * periods, _LONGEST_END)))
+        if periods >= _SHORTEST_HOLD and stop - start >= _FEWEST_SNAPSHOTS:
+            yield slice(start, stop)
         stop = first
 
 

@@ -107,8 +107,10 @@ def loads(
     """
     areas, arms = faces.areas[..., None], (mesh.centres[faces.rows] - centre)[..., None]
     viscous = partial(viscous_forces, mesh, faces)
+    is_solved = np.isin(range(3), mesh.axes)[:, None]
 
     def total(forces: Floats) -> Floats:
+        forces = forces * is_solved  # Across a 2D mesh there is only rounding.
         return axes @ np.concatenate([forces.sum(axis=0), np.cross(arms, forces, axis=1).sum(axis=0)])
 
     def non_newtonian(law: ViscosityLaw) -> Functional:

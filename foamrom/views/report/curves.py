@@ -41,7 +41,7 @@ def curves_figure(sweep: dict[str, Any]) -> Figure:
             axes.plot(places[~is_settled], heights, "x", color=INK, transform=edge, label="not settled")
         axes.set(title=name, xlabel=f"{sweep['input']} in {sweep['unit']}")
         axes.set_xlim(frame(np.concatenate([places, sweep["trained"], solved_places]), 0.04))
-    made[0].legend()
+    made[-1].legend()  # The first panels matter most.
     return figure
 
 

@@ -99,7 +99,8 @@ def plan_outputs(
     plan = OutputPlan(
         points, components, frames, field_values, inlets, outlets, free_patches, scalar_flows, pressure, density
     )
-    moving = [k for k, cells in enumerate(locate_probes(case, mesh, points)) if mesh.comm.sum(is_moving[cells].sum())]
+    located = locate_probes(case, mesh, points) if rotors else []
+    moving = [number for number, cells in enumerate(located) if mesh.comm.sum(is_moving[cells].sum())]
     return replace(plan, rotors=list(rotors), moving_probes=moving)
 
 
