@@ -97,6 +97,18 @@ class OutputPlan:
 
 
 @dataclass(frozen=True, eq=False)
+class Taps:
+    """The pressures that a turning mesh sets pulsing, at the last snapshots of the case that holds the result."""
+
+    times: Floats
+    #: By tap: the snapshots' values, and the model's factors of the quadratic monomials of z.
+    curves: dict[str, Floats]
+    rows: dict[str, Floats]
+    #: By shaft.
+    speeds: dict[str, Floats]
+
+
+@dataclass(frozen=True, eq=False)
 class OutputMaps:
     """The polynomials of the outputs are in model.npz."""
 
@@ -109,8 +121,7 @@ class OutputMaps:
     transport: Transport | None = None
     #: The ends of the stretches over which a training run held its inputs.
     held: list[SolverRun] = field(default_factory=list)
-    #: The pressures that a turning mesh sets pulsing, over the last turns of the case that holds the result.
-    pulsation: SolverRun | None = None
+    taps: Taps | None = None
 
     def tables(self, names: Sequence[str]) -> dict[str, list[str]]:
         """The model's outputs, by the file that holds them."""

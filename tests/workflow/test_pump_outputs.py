@@ -22,13 +22,9 @@ from foamrom.workflow.results import OutputPlan
 
 LOADS = "type forces; libs (forces); rho rhoInf; rhoInf 1;"
 CENTRE = [0.3, -0.2, 0.5]
-TAPS = [(1.15, 0.1, 0.05), (-0.4, 1.1, 0.05), (-0.5, -1.2, 0.05)]
 FUNCTIONS = f"""functions {{
     both {{ {LOADS} patches (blades vanes); CofR (0.3 -0.2 0.5); }}
     impeller {{ {LOADS} patches (blades); CofR (0 0 0); }}
-    mixed {{ type volFieldValue; libs (fieldFunctionObjects); operation volAverage; fields (U p); writeFields no; }}
-    taps {{ type probes; libs (sampling); fields (p); probeLocations
-        ((1.15 0.1 0.05) (-0.4 1.1 0.05) (-0.5 -1.2 0.05) (0.95 0.05 0.05)); }}
 }}"""
 
 
@@ -36,7 +32,7 @@ def solved_pump(case, **options):
     sliding_pump(case, solve=False, **options)
     with (case / "system/controlDict").open("a") as controls:
         controls.write(FUNCTIONS)
-    execute("SRFPimpleFoam" if options.get("kind") == "SRF" else "pimpleFoam", cwd=case)
+    execute("pimpleFoam", cwd=case)
     return case
 
 

@@ -1,5 +1,6 @@
 """Models of a real sliding mesh."""
 
+import re
 import shutil
 
 import numpy as np
@@ -8,10 +9,13 @@ from scipy.integrate import quad
 from support import processes
 from support.duct import from_time, table
 from support.flows import decompose
-from support.sliding import SPEED, sliding_pump
+from support.results import field_of, time_names
+from support.sliding import SPEED, pump_mesh, sliding_pump
 
 import foamrom
 from foamrom.model.operators import Assembled
+from foamrom.openfoam.case.poly_mesh import mesh_geometry, read_point_file
+from foamrom.openfoam.case.source import Source
 from foamrom.workflow.cache.archives import load_result
 
 pytestmark = pytest.mark.openfoam
@@ -63,3 +67,40 @@ def test_ranks_agree_where_their_cuts_cross_the_interface(driven, tmp_path):
         values = 0.01 * np.random.default_rng(0).normal(size=(20, operators.variables.count))
         slopes.append(operators.slope({"nu": 0.05}, 0.01 * np.eye(8))(values))
     assert np.abs(slopes[0] - slopes[1]).max() < 1e-4 * np.abs(slopes[0]).max()
+
+
+def test_taps_in_the_casing_give_the_flow_and_the_angle(driven, tmp_path):
+    case, later = driven
+    centres = mesh_geometry(pump_mesh()[0]).cell_centres
+    places = foamrom.sensors(case, 3, field="p")["places"]
+    assert np.hypot(*np.transpose(places)[:2]).min() > 1
+    cells = [np.linalg.norm(centres - place, axis=1).argmin() for place in places] + [0]
+    names = time_names(later)
+    rows = [
+        [float(name), speed(float(name)), -inflow(float(name)), *field_of(later, name, "p").internal[cells, 0]]
+        for name in names
+    ]
+    heads = ",".join(f"p({x} {y} {z})" for x, y, z in centres[cells])
+    np.savetxt(tmp_path / "taps.csv", rows, delimiter=",", header=f"time,rotor,inlet,{heads}", comments="")
+    found = foamrom.estimate(case, tmp_path / "taps.csv", truth=later)
+    assert len(found["sensors"]) == 3 and "where the mesh turns" in found["warnings"][0]
+    assert found["angleErrors"]["rotor"] < 0.02 and found["rmsError"] < 0.15
+
+    # The files are as the solver's: in the fixed axes, at the moved points.
+    ours, theirs = (field_of(folder, names[-1], "U").internal for folder in (case / "rom/estimate", later))
+    assert np.linalg.norm(ours - theirs) < 0.05 * np.linalg.norm(theirs)
+    ours, theirs = (
+        read_point_file(Source(folder / names[-1] / "polyMesh/points", folder))
+        for folder in (case / "rom/estimate", later)
+    )
+    assert np.abs(ours - theirs).max() < 0.04
+
+
+def test_the_report_has_the_pulsation_and_counts_the_blades(driven):
+    case, _ = driven
+    foamrom.run(case, "report", **TRAINING)
+    caption = re.search(
+        r'id="pulsation".*?at ([\d.]+) Hz on average, and its 3 blades pass at ([\d.]+) Hz',
+        (case / "rom/report.html").read_text(),
+    )
+    assert [float(text) for text in caption.groups()] == pytest.approx(np.array([1, 3]) * SPEED / (2 * np.pi), rel=0.02)

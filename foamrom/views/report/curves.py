@@ -98,5 +98,5 @@ def pulsation_figure(pulsation: Pulsation, model: str) -> Figure | None:
             axes.vlines(passing, 0, 1, GREY, label="blade passing", transform=edge, zorder=1)
         axes.set(title=name, xlabel="f in Hz", xlim=(0, 1.03 * max([orders[-1] * frequencies[fastest], *passing])))
         axes.set_ylim(theirs.max() * 10.0**-_DECADES, 3 * theirs.max())
-    made[0].legend(loc="upper right")
+    made[-1].legend(loc="lower left", ncols=2)
     return figure

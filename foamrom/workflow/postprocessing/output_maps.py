@@ -1,6 +1,6 @@
 """The functionals of a case's outputs on a mesh. What takes a mesh is collective."""
 
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import product
 
@@ -122,25 +122,20 @@ class OutputMeter:
         zones = on_root(mesh.comm, lambda: {zone.name: zone for zone in rotating_zones(case)}) if plan.rotors else {}
         self._zones = [(rotor, zones[rotor.name]) for rotor in plan.rotors if rotor.name in zones]
 
-    def at(
-        self, fields: SnapshotFields, parameters: Parameters, only: Container[str] | None = None
-    ) -> dict[str, float]:
-        """By name, with the quantities that they follow from. `only` spares the functionals that have no such row."""
-        functionals = [one for one in self._functionals if only is None or any(name in only for name in one.names)]
-        quantities = measure(functionals, fields, parameters, self._mesh.comm)
+    def at(self, fields: SnapshotFields, parameters: Parameters) -> dict[str, float]:
+        """By name, with the quantities that they follow from."""
+        quantities = measure(self._functionals, fields, parameters, self._mesh.comm)
         for rotor, zone in self._zones:
             quantities[rotor.speed] = float(zone.speeds(fields.time.value))
             quantities |= angle_quantities(rotor.name, float(zone.angles(fields.time.value)))
         known = {ONE: 1.0} | quantities
         return quantities | {one.name: float(one.value(known)) for one in self._formulas if one.reads <= known.keys()}
 
-    def curves(
-        self, times: Sequence[Time], parameters: Parameters, only: Container[str] | None = None
-    ) -> dict[str, Floats]:
+    def curves(self, times: Sequence[Time], parameters: Parameters) -> dict[str, Floats]:
         rows = []
         with listener().task("Measuring outputs", len(times)) as advance:
             for time in times:
-                rows.append(self.at(SnapshotFields(self._mesh, self._case, time), parameters, only))
+                rows.append(self.at(SnapshotFields(self._mesh, self._case, time), parameters))
                 advance(1)
         return as_curves(rows)
 

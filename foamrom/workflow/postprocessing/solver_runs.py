@@ -4,21 +4,27 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from foamrom.arrays import Bools, Floats, Ints
 from foamrom.assessment.input_sweep import SolverRun, held_ends
-from foamrom.basis.training import Series, Training
+from foamrom.basis.training import Training
 from foamrom.calibration.fitting import Fit
 from foamrom.discretisation.mesh.local_mesh import LocalMesh
-from foamrom.model.variables import VISCOSITY, Parameters
-from foamrom.openfoam.case.directory import Case
+from foamrom.discretisation.mesh.regions import SnapshotFields
+from foamrom.equations.functionals import measure, probe
+from foamrom.model.inputs import run_values
+from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.names import PRESSURE
+from foamrom.views.files import table_text
 from foamrom.workflow.postprocessing.forces import ForceFrame
-from foamrom.workflow.postprocessing.output_maps import OutputMeter
+from foamrom.workflow.postprocessing.output_maps import OutputMeter, as_curves, locate_probes
+from foamrom.workflow.postprocessing.rotors import moving_places
+from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.preparation.cases import TrainingCase
-from foamrom.workflow.results import OutputPlan
+from foamrom.workflow.results import OutputPlan, Taps
 
 # Each snapshot is read once more, so there are no more than a spectrum needs.
 _MOST_SNAPSHOTS = 600
-_MOST_TAPS, _MOST_PATCHES = 6, 2
+_MOST_TAPS = 6
 
 
 def held_runs(
@@ -46,20 +52,42 @@ def held_runs(
 
 
 def pulsing_pressures(
-    mesh: LocalMesh, case: Case, series: Series, parameters: Parameters, forces: ForceFrame | None, plan: OutputPlan
-) -> SolverRun | None:
-    """At the probes, or else on the patches at rest where they swing most. With the speeds of the shafts."""
-    if not plan.shafts or PRESSURE not in plan.components:
+    mesh: LocalMesh, item: TrainingCase, training: Training, plan: OutputPlan, fields: PredictedFields
+) -> Taps | None:
+    """At the probes, or else at one tap of its own: over a whole patch, the pulses of the blades mostly cancel."""
+    if not plan.shafts or PRESSURE not in fields:
         return None
-    taps = [f"probe{number}_{PRESSURE}" for number in range(len(plan.probes)) if number not in plan.moving_probes]
-    turning = {name for rotor in plan.rotors for name in rotor.walls}
-    means = [value for value in plan.field_values if value.field == PRESSURE and not value.function_object]
-    names = taps[:_MOST_TAPS] or [value.names[0] for value in means if turning.isdisjoint(value.parts)]
-    times = series.times[series.used][-_MOST_SNAPSHOTS:]
-    curves = OutputMeter(mesh, case, forces, plan).curves(times, parameters, names)
-    swings = {name: np.nanstd(curves[name]) for name in names if name in curves}
-    swinging = [name for name, swing in swings.items() if swing > 1e-6 * max(swings.values())]
-    kept = swinging if taps else sorted(swinging, key=lambda name: -swings[name])[:_MOST_PATCHES]
-    curves = {name: curves[name] for name in (*kept, *(rotor.speed for rotor in plan.shafts))}
-    seconds = np.array([time.value for time in times])
-    return SolverRun(str(case.path), parameters[VISCOSITY], seconds, curves) if kept else None
+    series = training.own
+    last = slice(max(series.used.start, series.used.stop - _MOST_SNAPSHOTS), series.used.stop)
+    pressure = fields[PRESSURE]
+    located = enumerate(locate_probes(item.case, mesh, plan.probes))
+    places = {f"probe{number}_{PRESSURE}": cells for number, cells in located if number not in plan.moving_probes}
+    if not places:
+        factors = pressure.factors(run_values(series.run({}, last), training.references))
+        places = _loudest_place(mesh, ~moving_places(plan.rotors, mesh, item.case), pressure.stored, factors)
+    taps = [probe([name], PRESSURE, cells) for name, cells in places.items()][:_MOST_TAPS]
+    curves = as_curves(
+        [measure(taps, SnapshotFields(mesh, item.case, time), {}, mesh.comm) for time in series.times[last]]
+    )
+    if not curves:
+        return None
+    rows = {name: pressure.features @ mesh.comm.sum(pressure.stored[places[name], 0].sum(axis=0)) for name in curves}
+    speeds = {zone.name: zone.speeds(series.seconds[last]) for zone in item.rotating_zones if zone.moves_mesh}
+    return Taps(series.seconds[last], curves, rows, speeds)
+
+
+def _loudest_place(mesh: LocalMesh, is_fixed: Bools, stored: Floats, factors: Floats) -> dict[str, Ints]:
+    """Of the cells at rest along the walls, that in which the pressure changes most from one snapshot to the next."""
+    cells = np.flatnonzero(is_fixed[: mesh.size])
+    walls = [patch.name for patch in mesh.patches if patch.type == "wall" and patch.name not in mesh.sliding_patches]
+    along_walls = np.intersect1d(cells, mesh.owners[mesh.boundary_faces][mesh.ghosts_on(walls)])
+    if mesh.comm.sum(len(along_walls)):
+        cells = along_walls
+    changes = np.diff(factors, axis=0)
+    # In single precision, rounding does not decide between equal places.
+    strengths = np.vecdot(stored[cells, 0] @ (changes.T @ changes), stored[cells, 0]).astype(np.float32)
+    own = max(zip(strengths.tolist(), mesh.centres[cells].tolist(), strict=True), default=(0.0, []))
+    strength, centre = max(mesh.comm.all_gather(own))
+    if not strength:
+        return {}
+    return {f"{PRESSURE} at {table_text(centre, 3)}": cells[(mesh.centres[cells] == centre).all(axis=1)]}

@@ -170,7 +170,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
         listener().say(f"The snapshots have no {FLUX}, so the outputs take the flux from the velocity on the faces.")
 
     held = held_runs(mesh, cases, training, fit, frame, plan)
-    pulsation = pulsing_pressures(mesh, case, training.own, fit.runs[0].parameters, frame, plan)
+    taps = pulsing_pressures(mesh, cases[0], training, plan, fields)
 
     def finish() -> Outcome[OutputMaps]:
         assembled = work.result(ASSEMBLE)
@@ -191,7 +191,7 @@ def run(work: Workspace) -> Outcome[OutputMaps]:
             "warnings": warnings + differing,
         }
         solver_forces = thinned(table, data.times[0], _TABLE_ROWS)
-        return Outcome(OutputMaps(mapped, frame, solver_forces, plan, others.transport, held, pulsation), summary)
+        return Outcome(OutputMaps(mapped, frame, solver_forces, plan, others.transport, held, taps), summary)
 
     return on_root(comm, finish)
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from foamrom.model.model_file import ModelFamily
+from foamrom.model.polynomial import quadratic_values
 from foamrom.model.variables import VISCOSITY
 from foamrom.parallel.communicator import on_root
 from foamrom.views.report.content import Comparison, Content, Pulsation
@@ -76,16 +77,13 @@ def gather(work: Workspace, pictures: Pictures | None = None) -> Content:
 
 
 def _pulsation(content: Content, family: ModelFamily, maps: OutputMaps) -> Pulsation | None:
-    if not (solver := maps.pulsation):
+    if not (taps := maps.taps):
         return None
-    states = content.runs[content.chosen].states[-len(solver.times) :]
-    outputs = family.model_of(family.runs[0], content.chosen).outputs(states, times=solver.times)
-    theirs = {name: curve for name, curve in solver.curves.items() if name in outputs}
-    return Pulsation(
-        Comparison(solver.times, {name: outputs[name] for name in theirs}, theirs),
-        {rotor.name: solver.curves[rotor.speed] for rotor in maps.plan.shafts},
-        {rotor.name: rotor.blades for rotor in maps.plan.shafts},
-    )
+    states = content.runs[content.chosen].states[-len(taps.times) :]
+    values = family.model_of(family.runs[0], content.chosen).variable_values(states, times=taps.times)
+    ours = {name: quadratic_values(values, row[:, None])[:, 0] for name, row in taps.rows.items()}
+    blades = {rotor.name: rotor.blades for rotor in maps.plan.shafts}
+    return Pulsation(Comparison(taps.times, ours, taps.curves), taps.speeds, blades)
 
 
 def _write(path: Path, content: Content) -> None:
