@@ -7,6 +7,9 @@ The zones' own equations take the interface as an open boundary. Each of its fac
 That is upwind convection and diffusion through the face. The jump is small wherever the two sides agree, so w need be
 only the straight line in the inputs that fits the training. The pressure that one zone exerts on the other is left to
 the calibration, which has the other side's traces for that.
+
+Where the flow goes both ways, as in a mixer, only that pressure keeps the zones' normal velocities alike, and little
+else holds the zones together. There the jump of the normal velocity has a further weight of its own.
 """
 
 from collections.abc import Sequence
@@ -37,6 +40,8 @@ _MISSED, _MOST_TRACES = 3e-3, 48
 _MOST_WAVES = 12
 #: The table has so many angles to a face's width, within these bounds.
 _ANGLES_PER_FACE, _ANGLES = 2, (96, 720)
+#: That further weight, over the speed at which the sides pass each other. With far less a mixer's model blows up.
+_NORMAL_WEIGHT = 0.5
 #: At every angle the smaller side must be covered this well, or the interface is no whole surface of revolution.
 _LEAST_COVER = 0.8
 
@@ -106,11 +111,16 @@ def _projected(
     own = _in_cells(mesh, crossing.own, fields)
     factors, states = np.split(sliding.samples, [1 + len(state.variables.inputs)], axis=1)
     viscosities = _in_cells(mesh, crossing.own, sliding.viscosities)
-    weights = _weights(crossing, mesh.axes, own @ sliding.samples.T, viscosities, factors)
-    weighted = np.einsum("fg,fci->gifc", weights, _in_cells(mesh, crossing.own, tests.modes))
+    normals = crossing.own.outlines.normals[:, list(mesh.axes)]
+    fluxes = np.einsum("f,fc,fcj->fj", crossing.own.outlines.sizes, normals, own) @ sliding.samples.T
+    weights = _weights(crossing, fluxes, viscosities, factors)
+    of_normal = _normal_weights(crossing, fluxes, state.variables)
+    tested = _in_cells(mesh, crossing.own, tests.modes)
+    weighted = np.einsum("fg,fci->gifc", weights, tested)
+    weighted[0] += np.einsum("f,fk,fki,fc->ifc", of_normal, normals, tested, normals)
     view = _View(crossing, mesh.axes, _in_cells(mesh, crossing.other, fields), count)
     angles = state.variables.angles(states) @ crossing.senses
-    shapes, table, cover = on_root(mesh.comm, lambda: view.traces(weights[:, 0], sliding.samples, angles))
+    shapes, table, cover = on_root(mesh.comm, lambda: view.traces(weights[:, 0] + of_normal, sliding.samples, angles))
     waves = _waves(table[..., 0], np.pi / abs(float(sliding.steps @ crossing.senses) or 1e-9), table.shape[2])
     of_other = np.pad(np.tensordot(weighted, shapes, 2), ((0, 0), (0, 0), (0, len(waves))))
     return -np.tensordot(weighted, cover[:, None, None] * own, 2), np.concatenate([table, waves]), of_other
@@ -154,10 +164,9 @@ def _faces_around(crossing: Crossing) -> int:
     return round(2 * np.pi / max(widths))
 
 
-def _weights(crossing: Crossing, axes: Sequence[int], own: Floats, viscosities: Floats, factors: Floats) -> Floats:
-    """w on each face, for 1 and each input. The `own` velocities (faces, d, M) go with those `factors`."""
+def _weights(crossing: Crossing, fluxes: Floats, viscosities: Floats, factors: Floats) -> Floats:
+    """w on each face, for 1 and each input. The `fluxes` (faces, M) go with those `factors`."""
     outlines = crossing.own.outlines
-    fluxes = np.einsum("f,fc,fcm->fm", outlines.sizes, outlines.normals[:, list(axes)], own)
     scales = np.maximum(np.abs(factors).max(axis=0), 1e-300)
     weights = np.maximum(-fluxes, 0.0) @ np.linalg.pinv(factors / scales).T / scales
     near, far = (
@@ -166,6 +175,14 @@ def _weights(crossing: Crossing, axes: Sequence[int], own: Floats, viscosities: 
     )
     weights[:, 0] = np.maximum(weights[:, 0], 0.0) + viscosities * outlines.sizes / (near + np.median(far))
     return weights
+
+
+def _normal_weights(crossing: Crossing, fluxes: Floats, variables: Variables) -> Floats:
+    """They count in full where as much flows one way as the other, and hardly at all beside a little backflow."""
+    two_way = 1 - np.abs(fluxes.sum(axis=0)).sum() / (np.abs(fluxes).sum() or np.inf)
+    speed = abs(crossing.senses @ [shaft.speed for shaft in variables.shafts])
+    radii = np.linalg.norm(np.cross(crossing.axis, crossing.own.centres - crossing.origin), axis=1)
+    return _NORMAL_WEIGHT * two_way**4 * speed * radii * crossing.own.outlines.sizes
 
 
 @dataclass(frozen=True, eq=False)

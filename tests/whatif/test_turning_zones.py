@@ -95,11 +95,11 @@ def test_a_machines_runs_wander_and_then_stay_at_each_corner(ramped, tmp_path):
     assert blade_count(start) == 3
     assert design.start.period == pytest.approx(TURN)
     recipes = design.standard_runs(design.usual_periods)
-    assert sum(design.duration(recipe.periods) for recipe in recipes) == pytest.approx(50 * TURN, rel=0.01)
+    assert sum(design.duration(recipe.periods) for recipe in recipes) == pytest.approx(62.5 * TURN, rel=0.01)
     shares = np.hstack([np.divide(design.signals(recipe), [[SPEED], [0.3]]) - 1 for recipe in recipes]).T
     assert np.abs(shares).max() < 0.1501
     for corner in np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]):
-        assert 50 * np.mean(np.abs(shares - 0.15 * corner).max(axis=1) < 1e-4) > 2.5
+        assert 62.5 * np.mean(np.abs(shares - 0.15 * corner).max(axis=1) < 1e-4) > 5
 
 
 def test_the_speed_keeps_the_corner_of_its_table_between_the_snapshots(ramped, tmp_path):

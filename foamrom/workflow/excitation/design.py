@@ -41,9 +41,9 @@ SWINGING_PERIODS = 53
 _CYCLES = 14
 _CALM_PERIODS = 18
 # A machine's time scale is its turn. Its runs last so many for up to two inputs, and a third more for each further one.
-# Where the mesh moves, as many again wander: what the blades do to each other has far more shapes.
+# Where the mesh moves they last longer: what the blades do to each other has far more shapes.
 TURN = "turn"
-_TURNS = 25
+_TURNS, _SLIDING_TURNS = 25, 62.5
 # Snapshots for each passing of a blade, and the fewest for a turn.
 _PER_BLADE = 12
 _FEWEST_PER_TURN = 64
@@ -126,14 +126,17 @@ class Design:
         return recipes
 
     def _runs_of_a_machine(self, periods: float) -> list[Recipe]:
-        """Some stay at two corners each, as a machine's curves must be right at the range's ends. The others wander."""
+        """Some stay at the corners, as a machine's curves must be right at the range's ends. The others wander."""
         if any(item.drive.is_held for item in self.inputs):
             half = len(_HELD_LEVELS) // 2
             return [Recipe(k, periods / (2 * half), k, after=k - half if k >= half else None) for k in range(2 * half)]
         points = corners(len(self.inputs))
-        pairs = [None, None, *(points[first : first + 2] for first in range(0, len(points), 2))]
-        pairs += [None] * len(pairs) if _moves_mesh(self.start) else []
-        return [Recipe(number, periods / len(pairs), number, levels=pair) for number, pair in enumerate(pairs)]
+        if _moves_mesh(self.start):  # A separation behind its vanes takes all of a run to settle.
+            alone = [[point] for point in points]
+            plan = [None, None, *alone[:2], None, None, None, None, *alone[2:]]
+        else:
+            plan = [None, None, *(points[first : first + 2] for first in range(0, len(points), 2))]
+        return [Recipe(number, periods / len(plan), number, levels=levels) for number, levels in enumerate(plan)]
 
     def duration(self, periods: float) -> float:
         """Of a run, in seconds."""
@@ -218,7 +221,7 @@ def design_runs(
     cycle = max((item.record.period or 0.0 for item in inputs), default=0.0)
     further = (len(inputs) + 1) / 2
     if _is_machine(start, inputs):
-        turns = _TURNS * (1 + _moves_mesh(start)) * max(len(inputs) + 1, 3) / 3
+        turns = (_SLIDING_TURNS if _moves_mesh(start) else _TURNS) * max(len(inputs) + 1, 3) / 3
         usual = max(turns, _FEWEST_CYCLES * cycle / start.period)
     elif cycle and _only_follows(start, cycle):
         start = start if period else replace(start, period=cycle, period_name="period")
