@@ -78,7 +78,7 @@ def pulsing_pressures(
 
 def _loudest_place(mesh: LocalMesh, is_fixed: Bools, stored: Floats, factors: Floats) -> dict[str, Ints]:
     """Of the cells at rest along the walls, that in which the pressure changes most from one snapshot to the next."""
-    cells = np.flatnonzero(is_fixed[: mesh.size])
+    cells: Ints = np.flatnonzero(is_fixed[: mesh.size])
     walls = [patch.name for patch in mesh.patches if patch.type == "wall" and patch.name not in mesh.sliding_patches]
     along_walls = np.intersect1d(cells, mesh.owners[mesh.boundary_faces][mesh.ghosts_on(walls)])
     if mesh.comm.sum(len(along_walls)):
@@ -86,8 +86,8 @@ def _loudest_place(mesh: LocalMesh, is_fixed: Bools, stored: Floats, factors: Fl
     changes = np.diff(factors, axis=0)
     # In single precision, rounding does not decide between equal places.
     strengths = np.vecdot(stored[cells, 0] @ (changes.T @ changes), stored[cells, 0]).astype(np.float32)
-    own = max(zip(strengths.tolist(), mesh.centres[cells].tolist(), strict=True), default=(0.0, []))
-    strength, centre = max(mesh.comm.all_gather(own))
+    places = zip(strengths.tolist(), mesh.centres[cells].tolist(), strict=True)
+    strength, centre = max(mesh.comm.all_gather(max([(0.0, [0.0] * 3), *places])))
     if not strength:
         return {}
     return {f"{PRESSURE} at {table_text(centre, 3)}": cells[(mesh.centres[cells] == centre).all(axis=1)]}
