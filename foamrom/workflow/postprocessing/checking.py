@@ -27,7 +27,7 @@ from foamrom.workflow.postprocessing.output_maps import as_curves
 from foamrom.workflow.postprocessing.pictures import MovingZones, film_frames, take_film
 from foamrom.workflow.postprocessing.scenario import departures, unlike_the_basis
 from foamrom.workflow.postprocessing.stored_basis import OtherCase, PredictedFields, StoredBasis
-from foamrom.workflow.preparation.case_frames import MOVING_WALLS
+from foamrom.workflow.preparation.case_frames import MOVING_WALLS, free_streams
 from foamrom.workflow.preparation.cases import TrainingCase, read_viscosities, rotation_differences
 from foamrom.workflow.preparation.common_scalars import physics_warnings
 from foamrom.workflow.preparation.waveforms import recorded_signals
@@ -130,7 +130,10 @@ def check_run(
     mode_name = f"a{first_mode + 1}".translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
     leading = []
     measured = []
-    boundaries = [_Prescribed(VELOCITY, mesh.size + np.setdiff1d(fixed, _moving_walls(other)), training.speed)]
+    # The wakes leave through the patch of a free stream, so its inputs give only a part of it.
+    streams = mesh.ghosts_on([name.rpartition("_")[0] for name in free_streams(mesh, other.case, snapshots[-1])])
+    prescribed = np.setdiff1d(fixed, np.union1d(_moving_walls(other), streams))
+    boundaries = [_Prescribed(VELOCITY, mesh.size + prescribed, training.speed)]
     boundaries += [_Prescribed.of_scalar(basis, block) for block in training.blocks if block.field != VELOCITY]
     with listener().task("Comparing", len(times)) as advance:
         for number, time in enumerate(snapshots):
