@@ -68,6 +68,8 @@ BENCHMARKS = {
     "pump-stall": "pump:stall",
     "pump-3d": "pump:three_dimensions",
     "frames": "frames:new_speeds",
+    "chaos-pinball": "chaos:pinball",
+    "chaos-prisms": "chaos:prisms",
     "mixer": "pump:mixer",
 }
 
@@ -104,7 +106,7 @@ def main() -> int:
         nargs="*",
         type=_selected,
         metavar="NAME",
-        help=f"scaling, modes, online, accuracy, whatif, twin, internal, heat, friction, pump, {', '.join(BENCHMARKS)}",
+        help=f"one of these, or its part before a hyphen: {', '.join(BENCHMARKS)}",
     )
     arguments = parser.parse_intermixed_args()
     bench, machine = Bench(arguments.work.resolve(), arguments.scale == "small"), describe_machine()

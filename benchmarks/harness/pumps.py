@@ -155,5 +155,5 @@ RECIPES: dict[str, Recipe] = {
     "pump-training": _training,
     **{f"pump-{kind}": partial(_new_signals, kind=kind) for kind in SIGNALS},
     **{f"pump-{name}": partial(_held, point=point, turns=6, dropped_turns=4) for name, point in HELD.items()},
-    "pump-stall": partial(_held, point=STALL, turns=12, dropped_turns=4),
+    "pump-stall": partial(_held, point=STALL, turns=8, dropped_turns=2),
 }
