@@ -7,5 +7,7 @@ MAX_GRID_POINTS = 10**10
 MAX_SNAPSHOTS = 20_000
 MAX_PREDICTED_TIMES = 10_000_000
 MAX_WRITTEN_TIMES = 100_000
+#: The runs of an ensemble.
+MAX_MEMBERS = 1000
 #: That `foamrom sensors` places.
 MAX_SENSORS = 1000

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from math import inf
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from foamrom.arrays import Floats
 from foamrom.errors import FoamromError, explained
 from foamrom.model.archive import Archive
 from foamrom.model.cascade import Cascade
+from foamrom.model.ensemble import Disturbances, disturbed_runs, learn_disturbances
 from foamrom.model.experience import Experience, ExtrapolationWarning
 from foamrom.model.feedback.kalman import Estimator
 from foamrom.model.free_runs import Runs, adaptive_stepping, on_all_cores
@@ -152,12 +153,7 @@ class Model:
         rtol/100 of the usual size of the state. `method="euler"` takes fixed steps of size `step` and ignores the
         tolerances. A solution that leaves all bounds raises `BlowUpError`.
         """
-        state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
-        if state.ndim > 2 or not np.isfinite(state).all():
-            raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers, or a row for each run")
-        if start_time is not None and not (isinstance(start_time, Real) and np.isfinite(start_time)):
-            raise FoamromError(f"start_time must be a number, not {start_time!r}")
-        start = self.start_time if start_time is None else float(start_time)
+        state, start = self._start(initial_state, start_time)
         steppings = [model._stepping(method, step, rtol, atol) for model in (self.flow, self)]
         moments = _ascending(times, start)
         if isinstance(inputs, Sequence):
@@ -176,6 +172,38 @@ class Model:
             for message in self.departures(moments, run, signals[number]):
                 warnings.warn(message if is_lone else f"Run {number}: {message}", ExtrapolationWarning, stacklevel=2)
         return PredictedStates.of(states, moments.copy(), signals) if self.inputs else states
+
+    def ensemble(
+        self,
+        times: ArrayLike,
+        members: int,
+        initial_state: ArrayLike | None = None,
+        inputs: GivenInputs | Signals | None = None,
+        start_time: float | None = None,
+        seed: int = 0,
+    ) -> Floats:
+        """So many runs that stray from each other as far as the model does from the flow: (members, len(times), r).
+
+        The other arguments are those of `predict`, for one run. The same `seed` gives the same runs.
+        """
+        if not isinstance(members, Integral) or int(members) < 2:
+            raise FoamromError(f"members must be a whole number from 2 on, not {members!r}")
+        if not isinstance(seed, Integral) or int(seed) < 0:
+            raise FoamromError(f"seed must be a whole number from 0 on, not {seed!r}")
+        state, start = self._start(initial_state, start_time)
+        if state.ndim > 1 or isinstance(inputs, Sequence):
+            raise FoamromError("an ensemble has one initial_state and one set of inputs: make one for each")
+        moments = _ascending(times, start)
+        signals = [self.signals(inputs, moments)] * members
+        runs = Runs(moments, np.tile(state, (members, 1)), start, signals)
+        free = disturbed_runs(self, runs, self._disturbances, seed)
+        angles = self.variables.angle_states
+        free.states[..., angles] = free.states[0, :, angles]  # They differ by the errors of their steps alone.
+        if free.blow_up_time is not None:
+            raise BlowUpError(free.blow_up_time, free.states)
+        for message in self.departures(moments, free.states.mean(axis=0), signals[0]):
+            warnings.warn(message, ExtrapolationWarning, stacklevel=2)
+        return PredictedStates.of(free.states, moments.copy(), signals) if self.inputs else free.states
 
     def rhs(self, a: ArrayLike, inputs: GivenInputs | None = None, rates: GivenInputs | None = None) -> Floats:
         """da/dt for states (..., r). An input that is not given has its value at the start, and no rate."""
@@ -264,6 +292,18 @@ class Model:
                 signals = remembered.signals[number].replaced(self.variables.inputs, inputs, at)
             driving[runs == number] = signals.given(at, self.references)
         return np.hstack([driving, rows]).reshape(*plain.shape[:-1], self.variables.count)
+
+    @cached_property
+    def _disturbances(self) -> Disturbances:
+        return learn_disturbances(self, self.variables)
+
+    def _start(self, initial_state: ArrayLike | None, start_time: float | None) -> tuple[Floats, float]:
+        state = self.initial_state if initial_state is None else self._states(initial_state, "initial_state")
+        if state.ndim > 2 or not np.isfinite(state).all():
+            raise FoamromError(f"initial_state must be one row of {self.modes} finite numbers, or a row for each run")
+        if start_time is not None and not (isinstance(start_time, Real) and np.isfinite(start_time)):
+            raise FoamromError(f"start_time must be a number, not {start_time!r}")
+        return state, self.start_time if start_time is None else float(start_time)
 
     def _under_steady_inputs(self, states: Floats, inputs: InputsOfRuns) -> Floats:
         if isinstance(inputs, Sequence) and states.ndim == 3 and len(states) == len(inputs):

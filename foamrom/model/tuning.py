@@ -41,6 +41,19 @@ STATE_SLACK = 1.5
 #: No mode counts as smaller than this share of the largest: what weaker ones do is harmless.
 WEAK_MODE = 0.03
 
+# Ensembles. Times are in periods.
+
+#: A run is disturbed once in this time. The model's errors keep their sign for about as long.
+DISTURBANCE_INTERVAL = 0.5
+#: So many forecasts over that time give the disturbances their shapes.
+DISTURBANCE_SAMPLES = 128
+#: At its start a run gets this share of one. Errors grow at once, and then more slowly.
+START_DISTURBANCE = 0.3
+#: Their size is matched to the errors of so many forecasts, of this length.
+MATCHED_FORECASTS, MATCHED_PERIODS = 24, 4.0
+#: Up to this share of the fluctuation, an error is in proportion to its cause.
+LINEAR_ERROR = 0.5
+
 # The Kalman filter. Times are in periods, and sizes are shares of the training data's fluctuation.
 
 #: The model's errors keep their sign for about this long, and are larger on new runs than on those it was fitted to.

@@ -29,3 +29,5 @@ COMPONENTS = {
     6: ["xx", "xy", "xz", "yy", "yz", "zz"],
     9: [a + b for a in "xyz" for b in "xyz"],
 }
+#: What the name of a standard deviation ends in.
+SIGMA = "Sigma"

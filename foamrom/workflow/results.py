@@ -1,10 +1,11 @@
 """What each stage hands to the later ones, and which of them it rests on."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from foamrom.arrays import Floats
 from foamrom.assessment.input_sweep import SolverRun
@@ -145,11 +146,29 @@ class Prediction:
     given: Floats | None = None
     #: Whether it starts as the snapshots do, and has their inputs and viscosity.
     is_replay: bool = True
+    #: Of an ensemble, whose mean the `states` are: how each member differs from those, (members, times, r).
+    deviations: NDArray[np.float32] | None = None
 
     @property
     def values(self) -> Floats:
         """z without its 1."""
         return self.states if self.given is None else np.hstack([self.given, self.states])
+
+    def members(self, first: int = 0) -> Iterator[Floats]:
+        """The `values` of each run, from the time with that number on."""
+        values = self.values[first:]
+        if self.deviations is None:
+            yield values
+            return
+        for deviation in self.deviations[:, first:]:
+            yield values + np.pad(deviation, ((0, 0), (values.shape[1] - deviation.shape[1], 0)))
+
+
+@dataclass(frozen=True, eq=False)
+class OutputMisses:
+    """By output: the RMS of what the model misses of it on the training snapshots, in their own states."""
+
+    sizes: dict[str, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,6 +214,7 @@ STATISTICS = Stage("statistics", type(None), ("pod", "outputs"))
 CHECK = Stage("check", Checks, ("pod", "outputs"))
 ESTIMATE = Stage("estimate", Comparison, ("pod", "outputs"))
 CONTROL = Stage("control", Comparison, ("pod", "outputs"))
+MISSES = Stage("misses", OutputMisses, ("pod", "outputs"))
 PREDICT = Stage("predict", Prediction, ("pod", "outputs"))
 RECONSTRUCT = Stage("reconstruct", Pictures, ("pod", "fit", "outputs", "predict"))
 REPORT = Stage("report", type(None), ("pod", "fit", "outputs"))

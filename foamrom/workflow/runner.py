@@ -52,6 +52,7 @@ from foamrom.workflow.stages import (
     check_stage,
     estimate_stage,
     fit_stage,
+    misses_stage,
     outputs_stage,
     pod_stage,
     predict_stage,
@@ -358,6 +359,8 @@ def _bring_up_to_date(work: Workspace, stages: tuple[str, ...], needs_snapshots:
         listener().say(f"{work.case_path} has no snapshots to train on, so the stored model is used as it is.")
         work.records = {name: stored[name] for name in built_on}
     for name in stages:
+        if name == "predict" and name not in work.records and work.settings.ensemble:
+            _ensure(work, results.MISSES, misses_stage.depends_on(work), misses_stage.run)
         if name == "report":
             _make_report(work)
         elif name not in work.records:

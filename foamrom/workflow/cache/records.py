@@ -29,6 +29,7 @@ _PRODUCTS = {
     "check": (),
     "estimate": ("estimate", "estimate.dat"),
     "control": (),
+    "misses": (),
     "predict": ("coefficients.dat", "forceCoeffs.dat", "probes.dat", "outputs.dat"),
     "reconstruct": ("fields",),
     "report": ("report.html",),

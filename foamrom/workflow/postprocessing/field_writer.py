@@ -1,7 +1,7 @@
 """Writing predicted fields as a case on the input's mesh, and comparing them with the snapshots on the way."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -21,7 +21,7 @@ from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.writing import copy_mesh, write_case_skeleton, write_flux, write_wall_stress
 from foamrom.openfoam.case.zones import FLUX
-from foamrom.openfoam.names import RELATIVE_VELOCITY, VELOCITY
+from foamrom.openfoam.names import RELATIVE_VELOCITY, SIGMA, VELOCITY
 from foamrom.openfoam.running.result_setup import strings_in, write_motion, write_setup
 from foamrom.openfoam.setup.rotation import SRF_FILE, readable_zones
 from foamrom.parallel.communicator import on_root
@@ -29,6 +29,7 @@ from foamrom.parallel.layout import share
 from foamrom.parallel.threads import thread_count, thread_map
 from foamrom.progress import Advance, listener
 from foamrom.workflow.budget import require_disk
+from foamrom.workflow.cache.archives import FieldFolder
 from foamrom.workflow.postprocessing.derived_fields import FaceFields, FaceValues
 from foamrom.workflow.postprocessing.stored_basis import PredictedFields
 from foamrom.workflow.postprocessing.written_conditions import ConditionTexts, Driving, written_conditions
@@ -76,6 +77,10 @@ class WritingPlan:
     #: Whether their values are other than the case's own conditions give.
     has_new_inputs: bool
     variables: Variables
+    #: The `values` of each run. The mean of their fields is written.
+    members: Callable[[], Iterable[Floats]]
+    #: Of an ensemble: what the modes miss of each of the `fields`. With it, their standard deviations are written.
+    missed: FieldFolder | None
 
     @property
     def times(self) -> Floats:
@@ -208,13 +213,17 @@ def _write_field(
     # The rank's threads fill this in, each at its own times.
     shape = len(plan.snapshots), plan.free_runs[name].shape[1] if name in plan.free_runs else 0
     misses = Misses(np.zeros(shape), np.zeros(shape), np.zeros((len(plan.snapshots), 2)))
-    factors = plan.cell_fields[name].factors(plan.values)
+    of_members = np.array([plan.cell_fields[name].factors(values) for values in plan.members()])
+    factors = of_members.mean(axis=0)
     for number, piece in enumerate(mesh.pieces):
         volumes = _subdomain_volumes(mesh, number)
         writer = _Writer(plan, misses, piece.subdomain, name, conditions[number], factors, volumes, advance)
         total, compared = (mesh.group.sum(part) for part in writer.write(targets[piece.subdomain.index], times))
         if compared and mesh.group.is_root:
             misses.offset += float(np.einsum("n,nc,nc->", volumes, total, total)) / compared
+        if plan.missed and name in plan.fields:
+            missed = plan.missed.rows(name, piece.subdomain.index)
+            thread_map(partial(writer.write_sigma, targets[piece.subdomain.index], of_members, missed), times)
     sums = (mesh.comm.sum(part) for part in (misses.integrals, misses.measured, misses.offset))
     return Misses(np.max(mesh.comm.all_gather(misses.largest), axis=0), *sums)
 
@@ -226,6 +235,7 @@ def _require_disk(plan: WritingPlan, mesh: LocalMesh, folder: Path, times: range
         for name, field in plan.cell_fields.items():
             size = 8 * field.rows(subdomain.index)[..., 0].size + 2 * _BLOCK_BYTES
             needed += size * (len(times) + compared if name in plan.free_runs else len(times))
+            needed += size * len(times) * bool(plan.missed and name in plan.fields)
         for name in plan.derived.derived.written:
             size = subdomain.face_count if name == FLUX else 3 * len(subdomain.face_cells)
             needed += (8 * size + 2 * _BLOCK_BYTES) * len(times)
@@ -310,6 +320,22 @@ class _Writer:
         for k in readers:
             self._record(times[k], rebuilder.misses(k))
         self.advance(len(times))
+
+    def write_sigma(self, folder: Path, of_members: Floats, missed: Floats, time: int) -> None:
+        """The standard deviation of each component: from the members' factors, and vectors for what is `missed`."""
+        subdomain = self.subdomain
+        field = self.plan.cell_fields[self.name]
+        deviations = (of_members[:, time] - self.factors[time]) / np.sqrt(len(of_members) - 1)
+        fields = field.rows(subdomain.index)[..., : deviations.shape[1]]
+        cells = np.append(np.arange(subdomain.cell_count), subdomain.face_cells)
+        sigma = np.empty(fields.shape[:2])
+        for first in range(0, len(cells), _CELLS):
+            rows = slice(first, first + _CELLS)
+            spreads = np.vstack([np.tensordot(deviations, fields[rows], (1, 2)), np.moveaxis(missed[rows], 2, 0)])
+            flat = spreads.reshape(-1, spreads.shape[2])
+            spreads = self.plan.turned(subdomain, time, flat, np.tile(cells[rows], len(spreads))).reshape(spreads.shape)
+            sigma[rows] = np.sqrt(np.einsum("knc,knc->nc", spreads, spreads))
+        subdomain.write(folder / self.plan.time_names[time] / (self.name + SIGMA), field.dimensions, sigma)
 
     def _is_compared(self, time: int) -> bool:
         plan = self.plan

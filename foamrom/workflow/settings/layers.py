@@ -23,7 +23,7 @@ Layer = dict[str, Any]
 _BY_NAME = {option.name: option for option in OPTIONS}
 _BY_KEY = {option.key: option for option in OPTIONS}
 #: Of each pair, one takes the place of the other.
-_RIVALS = (("modes", "truncation"), ("from_time", "latest_time"))
+_RIVALS = (("modes", "truncation"), ("from_time", "latest_time"), ("euler_step", "ensemble"))
 _GRID_SETTINGS = {"spacing", "box"}
 _PATH_SETTINGS = {"output", "start", "inputs", "with_cases"}
 
@@ -62,6 +62,7 @@ class Settings:
     write_interval: float | None
     nu: float | None
     euler_step: float | None
+    ensemble: int | None
     start: str | None
     inputs: str | None
     from_time: float | None

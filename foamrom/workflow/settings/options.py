@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Annotated, Any, Literal, TypedDict, get_args
 
-from foamrom.limits import MAX_MODES
+from foamrom.limits import MAX_MEMBERS, MAX_MODES
 from foamrom.model.tuning import DEFAULT_MODEL
 from foamrom.openfoam.names import EDDY_VISCOSITY, HYDROSTATIC_FREE_PRESSURE, PRESSURE, VELOCITY
 from foamrom.workflow.settings import checks
@@ -183,6 +183,8 @@ class RunSettings(EstimateSettings, total=False):
         "begin at this time of the case, or time directory on the same mesh")]
     euler_step: Annotated[float | None, Option("predict", _duration, "DT",
         "integrate by explicit Euler with this step (adaptive Dormand-Prince)")]
+    ensemble: Annotated[int | None, Option("predict", checks.count(MAX_MEMBERS, 2), "N",
+        "the mean and spread of N runs that are as uncertain as the model (one run)")]
     from_time: Annotated[float | None, Option("reconstruct", checks.measured("s", checks.number), "T",
         "write fields only from this time on (all)")]
     latest_time: Annotated[bool | None, Option("reconstruct", checks.switch, "on|off",

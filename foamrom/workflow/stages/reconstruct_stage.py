@@ -1,5 +1,6 @@
 """The predicted fields as time directories, and their errors on the case's own mesh."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from foamrom.views.files import write_paraview_script
 from foamrom.workflow.postprocessing.field_writer import Misses, WritingPlan, write_fields
 from foamrom.workflow.postprocessing.pictures import take_pictures
 from foamrom.workflow.postprocessing.scenario import too_many_times
-from foamrom.workflow.results import FIT, PREDICT, RECONSTRUCT, Outcome, Pictures
+from foamrom.workflow.results import FIT, MISSES, PREDICT, RECONSTRUCT, Outcome, Pictures
 from foamrom.workflow.settings.layers import Settings
 from foamrom.workflow.workspace import Workspace
 
@@ -53,6 +54,8 @@ def run(work: Workspace) -> Outcome[Pictures]:
         inputs=training.inputs,
         has_new_inputs=bool(work.settings.inputs or work.settings.start),
         variables=training.variables,
+        members=partial(prediction.members, first),
+        missed=work.fields(MISSES) if work.settings.ensemble else None,
     )
     misses = write_fields(plan, mesh, folder)
     scalars = [block.field for block in training.blocks if block.field != VELOCITY]
