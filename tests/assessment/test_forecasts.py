@@ -124,3 +124,19 @@ def test_the_sampling_error_is_that_of_independent_snapshots(training):
     count = len(noise[series.used])
     assert found.mean_sampling == pytest.approx(2 / count**0.5, rel=0.15)
     assert found.energy_sampling == pytest.approx(2 * (2 / 50 / count) ** 0.5, rel=0.6)
+
+
+def test_an_ensemble_holds_new_chaos_and_its_spread_grows_with_the_error(fitted, training):
+    model = fitted[1].model()
+    leads = np.linspace(0, 12 * model.swing_time, 49)
+    errors = []
+    spreads = []
+    for seed, start in enumerate(training.own.reference.states[training.own.windows.held_out][::6]):
+        true = solve_ivp(lambda _, a: lorenz(*a), leads[[0, -1]], start, t_eval=leads, rtol=1e-8, method="DOP853").y.T
+        runs = model.ensemble(leads, 24, start, start_time=0.0, seed=seed)
+        errors.append(np.abs(runs.mean(axis=0) - true))
+        spreads.append(runs.std(axis=0, ddof=1))
+    for span in (slice(1, 9), slice(9, 25), slice(25, None)):
+        error, spread = (np.array(part)[:, span] for part in (errors, spreads))
+        assert np.mean(error < 2 * spread) > 0.85
+        assert 0.4 < np.linalg.norm(error) / np.linalg.norm(spread) < 1.3
