@@ -21,6 +21,7 @@ from scipy.interpolate import CubicSpline
 import foamrom
 from foamrom.arrays import Floats
 from foamrom.openfoam.case.directory import open_case
+from foamrom.openfoam.case.writing import write_moved_points
 from foamrom.openfoam.running.programs import run_program
 
 _ERRORS = "RMS errors in % of the solver's fluctuation, in each zone's own frame"
@@ -228,6 +229,11 @@ def _decomposed(bench: Bench, name: str) -> Path:
     run_program(case, "decomposePar", "-time", "0:")
     for link in links:
         link.unlink()
+    # decomposePar leaves the moved points behind.
+    for processor in case.glob("processor*"):
+        labels = FoamFile(processor / "constant/polyMesh/pointProcAddressing")[None]
+        for points in whole.glob("[0-9]*/polyMesh/points"):
+            write_moved_points(processor / points.parents[1].name, np.asarray(FoamFile(points)[None])[labels])
     return case
 
 

@@ -34,7 +34,7 @@ class BladeRow:
 
     @property
     def stations(self) -> list[float]:
-        """The radii at which the blocks of a passage meet. blockMesh would join a blade's sides if it had only one."""
+        """The radii at which the blocks of a passage meet. A blade takes two, or blockMesh would join its sides."""
         entry, leading, trailing, exit_ = self.radii
         return [entry, leading, math.sqrt(leading * trailing), trailing, exit_]
 

@@ -204,8 +204,8 @@ _PUMP_PRESETS = {
         diffuser=PassageCells(22, (2, 3, 2, 6)),
         layers=6,
         time_step=3.125e-4,
-        record_from=0.21,
-        end_time=0.335,
+        record_from=0.5,
+        end_time=0.625,
     ),
 }
 
