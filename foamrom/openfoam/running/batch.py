@@ -25,6 +25,8 @@ from foamrom.progress import Advance, listener
 #: The fields that a solver goes on from. Those of the step before end in _0.
 SOLVED_FIELDS = {"U", "Urel", "p", "phi", "k", "omega", "epsilon", "nuTilda", "nut", "T", "p_rgh", "alphat"}
 _POINTS = "polyMesh/points"
+# The function objects write it after all else, and the solver cannot start from half of it.
+_RESULTS = "uniform/functionObjects/functionObjectProperties"
 _END_TIME = re.compile(rb"\nendTime \S+; // Set by foamrom\.\n")
 
 
@@ -100,7 +102,8 @@ def latest_time(copy: Copy) -> Time:
         solved |= always | (carried & earlier_names)
         # A mesh that moves writes its points with every time.
         solved |= {_POINTS} if earlier != times[0] and copy.find(0, f"{earlier.name}/{_POINTS}") else set()
-        others = (name for name in (names & earlier_names) - solved if _is_whole(copy, earlier, name))
+        shared = (names & earlier_names) | ({_RESULTS} if copy.find(0, f"{time.name}/{_RESULTS}") else set())
+        others = (name for name in shared - solved if _is_whole(copy, earlier, name))
         if all(_is_whole(copy, time, name) for name in (*solved, *others)):
             return time
     return times[0]
