@@ -186,6 +186,8 @@ def test_a_kill_loses_nothing_and_both_patches_follow_the_law(paired, tmp_path, 
     (forces,) = map(read_table, run.glob("postProcessing/forces/*/*"))
     assert np.diff(forces["Time"]).min() > 0.02 and len(forces["Time"]) >= round(np.ptp(forces["Time"]) / 0.025)
     free = read_table(next(duct(tmp_path / "on", forces["Time"][-1]).glob("postProcessing/forces/0/*")))
-    for figure, solver, tolerance in ((found["rounds"][0], forces, 0.02), (found["free"], free, 0.002)):
-        late = solver["Time"] > forces["Time"][[0, -1]].mean()
+    # The figures are taken at the snapshots. Between those, each change of the input gives the drag a spike.
+    for figure, solver, tolerance in ((found["rounds"][0], forces, 0.005), (found["free"], free, 0.002)):
+        is_written = np.isin(solver["Time"].round(6), np.array(time_names(run), float).round(6))
+        late = is_written & (solver["Time"] > forces["Time"][[0, -1]].mean())
         assert figure == pytest.approx(np.sqrt(np.mean(solver["Cd"][late] ** 2)), rel=tolerance)

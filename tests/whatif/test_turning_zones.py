@@ -73,7 +73,7 @@ def test_a_decomposed_sliding_mesh_goes_on_from_its_angle_and_follows_the_signal
     execute("decomposePar", cwd=case)
     run_program(case, "pimpleFoam", ranks=2)
     runs = foamrom.excite(case, tmp_path / "runs", input=["rotor", "inlet"], periods=1.2)
-    run = open_case(runs[2])
+    run = open_case(runs[3])
     first, second = (read_point_file(run.copy.require(0, f"{time}/polyMesh/points")) for time in ("constant", "0.4"))
     rows = np.array(re.findall(r"\((\S+) (\S+)\)", (run.path / "constant/foamromInputs/rotor").read_text()), float)
     times, speeds = rows[2:-1].T
@@ -147,7 +147,7 @@ def test_a_wall_on_the_shaft_is_driven_with_an_mrf_zone(tmp_path):
     execute("pimpleFoam", cwd=case)
     assert not find_start(case, tmp_path, None).findings.signals
     runs = foamrom.excite(case, tmp_path / "runs", input="rotor", range="4:7", periods=4.8)
-    run = open_case(runs[2])
+    run = open_case(runs[3])
     for time, speed in ((run.times[len(run.times) // 2 - 1], 7.0), (run.times[-1], 4.75)):
         assert_allclose([stored_spin(run, time, "U", patch) for patch in ("blades", "inlet")], speed, rtol=1e-6)
     (signal,) = findings_of(case, [run.path], tmp_path).signals
