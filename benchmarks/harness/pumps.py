@@ -138,9 +138,9 @@ def solver_outputs(case: Path, times: Floats) -> dict[str, Floats]:
 
 
 def _mixer(solved: Solved, case: Path) -> None:
-    """As it is shipped, but for twice the turns and five times the snapshots in each. Its mesh needs m4."""
+    """As it is shipped, but for the 40 turns in which it settles, with 50 snapshots in each. Its mesh needs m4."""
     controls = "system/controlDict"
-    edits = {(controls, "^endTime.*"): "endTime 10;", (controls, "^writeInterval.*"): "writeInterval 0.02;"}
+    edits = {(controls, "^endTime.*"): "endTime 40;", (controls, "^writeInterval.*"): "writeInterval 0.02;"}
     tutorial(solved, case, "pimpleFoam/laminar/mixerVesselAMI2D", "", edits)
     with (case / "system/blockMeshDict").open("w") as mesh:
         subprocess.run(["m4", case / "system/blockMeshDict.m4"], stdout=mesh, check=True)
