@@ -147,7 +147,7 @@ def test_a_wall_on_the_shaft_is_driven_with_an_mrf_zone(tmp_path):
     execute("pimpleFoam", cwd=case)
     assert not find_start(case, tmp_path, None).findings.signals
     runs = foamrom.excite(case, tmp_path / "runs", input="rotor", range="4:7", periods=4.8)
-    run = open_case(runs[3])
+    run = open_case(runs[2])
     for time, speed in ((run.times[len(run.times) // 2 - 1], 7.0), (run.times[-1], 4.75)):
         assert_allclose([stored_spin(run, time, "U", patch) for patch in ("blades", "inlet")], speed, rtol=1e-6)
     (signal,) = findings_of(case, [run.path], tmp_path).signals
