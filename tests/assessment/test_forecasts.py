@@ -42,7 +42,7 @@ def record():
 
 def planned(times, states, **settings):
     names = tuple(Time(f"{time:g}", float(time)) for time in times)
-    item = SimpleNamespace(times=names, rotating_zones=(), case=SimpleNamespace(times=names))
+    item = SimpleNamespace(times=names, moving_zones=(), case=SimpleNamespace(times=names))
     records = [(states @ states.T, np.empty((len(times), 0)))]
     return names, plan_training([item], records, [], 1e3, SimpleNamespace(**vars(SETTINGS) | settings))
 

@@ -131,7 +131,7 @@ class Design:
             half = len(_HELD_LEVELS) // 2
             return [Recipe(k, periods / (2 * half), k, after=k - half if k >= half else None) for k in range(2 * half)]
         points = corners(len(self.inputs))
-        if _moves_mesh(self.start):  # A separation behind its vanes takes all of a run to settle.
+        if self.start.item.moving_zones:  # A separation behind its vanes takes all of a run to settle.
             alone = [[point] for point in points]
             plan = [None, None, *alone[:2], None, None, None, None, *alone[2:]]
         else:
@@ -221,7 +221,7 @@ def design_runs(
     cycle = max((item.record.period or 0.0 for item in inputs), default=0.0)
     further = (len(inputs) + 1) / 2
     if _is_machine(start, inputs):
-        turns = (_SLIDING_TURNS if _moves_mesh(start) else _TURNS) * max(len(inputs) + 1, 3) / 3
+        turns = (_SLIDING_TURNS if start.item.moving_zones else _TURNS) * max(len(inputs) + 1, 3) / 3
         usual = max(turns, _FEWEST_CYCLES * cycle / start.period)
     elif cycle and _only_follows(start, cycle):
         start = start if period else replace(start, period=cycle, period_name="period")
@@ -237,13 +237,9 @@ def design_runs(
     return Design(start, inputs, excitations, nu, seed, usual)
 
 
-def _moves_mesh(start: Start) -> bool:
-    return any(zone.moves_mesh for zone in start.item.rotating_zones)
-
-
 def _is_machine(start: Start, inputs: Sequence[DrivenInput]) -> bool:
     """Whether its time scale is a turn. A frame at a steady speed only adds forces."""
-    return _moves_mesh(start) or any(isinstance(item.drive, ZoneDrive) for item in inputs)
+    return bool(start.item.moving_zones) or any(isinstance(item.drive, ZoneDrive) for item in inputs)
 
 
 def _with_its_turn(start: Start, inputs: Sequence[DrivenInput]) -> Start:
@@ -257,7 +253,7 @@ def _with_its_turn(start: Start, inputs: Sequence[DrivenInput]) -> Start:
     turn = math.tau / max(speeds.values())
     return (
         start
-        if not _moves_mesh(start) and (start.own_period or 0.0) > turn
+        if not start.item.moving_zones and (start.own_period or 0.0) > turn
         else replace(start, period=turn, period_name=TURN)
     )
 
@@ -360,7 +356,7 @@ def _snapshot_counts(design: Design) -> Iterator[float]:
     start = design.start
     for pattern in filter(None, (one.pattern for one in design.excitations)):
         yield min(_PER_WAVE * pattern.top_frequency, _MOST_SNAPSHOTS)
-    if speeds := [abs(float(zone.speeds(start.time.value))) for zone in start.item.rotating_zones if zone.moves_mesh]:
+    if speeds := [abs(float(zone.speeds(start.time.value))) for zone in start.item.moving_zones]:
         turns = 1.0 if start.period_name == TURN else start.period * max(speeds) / math.tau
         yield turns * max(_PER_BLADE * blade_count(start), _FEWEST_PER_TURN)
     elif start.period_name == TURN and start.own_period:  # The flow sheds faster than its frame turns.

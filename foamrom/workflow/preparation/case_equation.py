@@ -174,7 +174,7 @@ def case_equation(
             pressure = Helmholtz(space, mesh, fixed) if projects_pressure(training, settings) else None
             terms += _mean_pressures(others, space, fixed, pressure, settings)
             # Those hold the mean of the dynamic pressure already.
-            terms += [feedback.minus_its_mean(velocities, _basis_factors(training)) for feedback in feedbacks]
+            terms += [feedback.minus_its_mean(velocities, basis_factors(training)) for feedback in feedbacks]
     if wants_eddy_viscosity(training.decisions, settings) and others.has(EDDY_VISCOSITY):
         terms.append(EddyViscosity(space, _mean_eddy_viscosity(others, sampling, space)))
     if training.weights[VELOCITY]:
@@ -340,18 +340,18 @@ def _holding_forces(
         speed = np.linalg.norm(held.velocity)
         force = flow_components(mesh, np.outer(inside, held.velocity) / speed)
         integrals = mesh.comm.sum(np.tensordot(volumes[:, None] * force, velocity.fields[: len(volumes)], 2))
-        totals = _basis_factors(training) @ integrals
+        totals = basis_factors(training) @ integrals
         swing = np.quantile(np.abs(totals - np.median(totals)), _HELD_SHARE)
         if swing < _HELD_WITHIN * speed * mesh.comm.sum(float(volumes @ inside)):
             yield force
 
 
 def _typical_factors(training: Training) -> Floats:
-    samples = _basis_factors(training)
+    samples = basis_factors(training)
     return samples[:: 1 + len(samples) // _TYPICAL_SNAPSHOTS]
 
 
-def _basis_factors(training: Training) -> Floats:
+def basis_factors(training: Training) -> Floats:
     """Those of the velocity's basis, at the times of its mean."""
     values = np.vstack([run_values(series.run({}), training.references) for series in training.series])
     return np.column_stack([np.ones(len(values)), values])[:, training.variables.of_block(VELOCITY)]

@@ -35,7 +35,7 @@ from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.findings import InputFindings, Signal
 from foamrom.workflow.preparation.inputs import find_inputs, model_inputs
 from foamrom.workflow.preparation.snapshots import SnapshotReader
-from foamrom.workflow.preparation.training_plan import TrainingPlan, moving_zones, plan_training
+from foamrom.workflow.preparation.training_plan import TrainingPlan, plan_training
 from foamrom.workflow.preparation.waveforms import recorded_inputs
 from foamrom.workflow.settings.layers import Settings
 
@@ -140,7 +140,7 @@ def _shafts(
     cases: Sequence[TrainingCase], inputs: Sequence[Input], references: Sequence[Reference]
 ) -> tuple[tuple[Shaft, ...], list[Floats]]:
     """Those of the zones that move the mesh; and for each case, the states that hold their angles."""
-    if not (zones := moving_zones(cases[0])):
+    if not (zones := cases[0].moving_zones):
         return (), []
     radius = ANGLE_RADIUS * float(np.sqrt(np.mean(np.concatenate([one.squares for one in references]))))
     speeds = {zone.name: float(zone.speeds(cases[0].times[-1].value)) for zone in zones}
@@ -149,7 +149,7 @@ def _shafts(
     variables = Variables(2 * len(shafts), shafts=shafts)
     states = []
     for item in cases:
-        angles = np.column_stack([zone.angles([time.value for time in item.times]) for zone in moving_zones(item)])
+        angles = np.column_stack([zone.angles([time.value for time in item.times]) for zone in item.moving_zones])
         states.append(variables.with_angles(np.zeros((len(angles), variables.modes)), angles))
     return shafts, states
 

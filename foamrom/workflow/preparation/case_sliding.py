@@ -7,12 +7,11 @@ import numpy as np
 from foamrom.basis.training import Training
 from foamrom.discretisation.mesh.interfaces import Side
 from foamrom.errors import FoamromError
-from foamrom.model.inputs import run_values
-from foamrom.openfoam.names import EDDY_VISCOSITY, VELOCITY
+from foamrom.openfoam.names import EDDY_VISCOSITY
 from foamrom.openfoam.setup.moved_mesh import SlidingCouple, sliding_couples
 from foamrom.parallel.communicator import on_root
 from foamrom.projection.handover import Crossing, Sliding
-from foamrom.workflow.preparation.case_equation import wants_eddy_viscosity
+from foamrom.workflow.preparation.case_equation import basis_factors, wants_eddy_viscosity
 from foamrom.workflow.preparation.cases import TrainingCase
 from foamrom.workflow.preparation.other_fields import OtherFields
 from foamrom.workflow.settings.layers import Settings
@@ -36,10 +35,9 @@ def case_sliding(item: TrainingCase, training: Training, others: OtherFields, se
     viscosities = np.full(mesh.size, on_root(mesh.comm, lambda: item.nu))
     if wants_eddy_viscosity(training.decisions, settings) and others.has(EDDY_VISCOSITY):
         viscosities += others.mean(EDDY_VISCOSITY)[: mesh.size, 0]
-    values = np.vstack([run_values(series.run({}), training.references) for series in training.series])
+    factors = basis_factors(training)
     # An even stride could keep in step with the blades.
-    chosen = np.sort(np.random.default_rng(0).permutation(len(values))[:_TYPICAL_SNAPSHOTS])
-    samples = np.column_stack([np.ones(len(values)), values])[np.ix_(chosen, training.variables.of_block(VELOCITY))]
+    samples = factors[np.sort(np.random.default_rng(0).permutation(len(factors))[:_TYPICAL_SNAPSHOTS])]
     interval = np.median(np.concatenate([np.diff(series.run({}).times) for series in training.series]))
     return Sliding(mesh, crossings, viscosities, samples, interval * np.array([one.speed for one in training.shafts]))
 

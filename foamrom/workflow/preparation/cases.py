@@ -56,6 +56,10 @@ class TrainingCase:
         return self.case.times
 
     @property
+    def moving_zones(self) -> list[RotatingZone]:
+        return [zone for zone in self.rotating_zones if zone.moves_mesh]
+
+    @property
     def nu(self) -> float:
         return self.given_nu or viscosity_of(self.case, self.transport)
 
@@ -75,7 +79,7 @@ def open_training_cases(path: Path, settings: Settings, comm: Communicator) -> l
     for folder in on_root(comm, lambda: further_cases(path, settings.with_cases or ())):
         dictionary = on_root(comm, partial(dictionary_layer, folder))
         cases.append(open_training_case(folder, {"time": settings.time} | stated | dictionary, comm))
-    if settings.space == "cartesian" and any(zone.moves_mesh for zone in cases[0].rotating_zones):
+    if settings.space == "cartesian" and cases[0].moving_zones:
         raise FoamromError(f"{path}: its mesh moves, and the grid of -space cartesian cannot. Leave that option out.")
     cases = on_root(comm, partial(_with_common_scalars, cases))
     if (total := sum(len(item.times) for item in cases)) > MAX_SNAPSHOTS:

@@ -12,7 +12,6 @@ from foamrom.basis.tuning import MANY_RUNS_HOLD_OUT, ROUNDING_NOISE, WORTH_DEAR_
 from foamrom.errors import FoamromError
 from foamrom.limits import MAX_CUBIC_MODES
 from foamrom.model.waveform import Waveform
-from foamrom.openfoam.setup.rotation import RotatingZone
 from foamrom.progress import listener
 from foamrom.signals.period import swing_time
 from foamrom.signals.tuning import RESTING_INPUT
@@ -63,13 +62,13 @@ def plan_training(
         is_small = not has_inputs or _is_left_alone(lone_windows[0], records[0][1]) or _has_no_lag(*records[0])
     else:
         is_small = periodic and not has_inputs and len({f"{item.nu:.6g}" for item in cases}) == len(cases)
-    is_free = not moving_zones(cases[0]) and not any(_is_driven(inputs, records) for _, inputs in records)
+    is_free = not cases[0].moving_zones and not any(_is_driven(inputs, records) for _, inputs in records)
     wandering = [
         wandering_span(lone, seconds, gram, mean_square) if is_free and isinstance(lone, Windows) else None
         for lone, seconds, (gram, _) in zip(lone_windows, times, records, strict=True)
     ]
     # It takes many modes to hold a flow that does not repeat, unless the user asks for few.
-    needs_many = bool(moving_zones(cases[0]) or (wandering[0] and not settings.modes and not settings.truncation))
+    needs_many = bool(cases[0].moving_zones or (wandering[0] and not settings.modes and not settings.truncation))
     if is_small and not needs_many and settings.start_up != "keep" and (settings.modes or 0) <= MAX_CUBIC_MODES:
         plan = _of_small_model(cases, lone_windows)
     else:
@@ -85,13 +84,9 @@ def plan_training(
     return plan
 
 
-def moving_zones(item: TrainingCase) -> list[RotatingZone]:
-    return [zone for zone in item.rotating_zones if zone.moves_mesh]
-
-
 def _turn(cases: Sequence[TrainingCase], times: Sequence[Floats]) -> float | None:
     """The time in which the fastest of the zones that move the mesh goes round, on average."""
-    speeds = [[zone.speeds(seconds) for zone in moving_zones(item)] for item, seconds in zip(cases, times, strict=True)]
+    speeds = [[zone.speeds(seconds) for zone in item.moving_zones] for item, seconds in zip(cases, times, strict=True)]
     fastest = np.abs(np.hstack(speeds)).mean(axis=1).max() if speeds[0] else 0.0
     return float(2 * np.pi / fastest) if fastest else None
 
