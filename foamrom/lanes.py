@@ -2,7 +2,7 @@
 
 Numba vectorises long loops, but leaves a sum over eight fields side by side scalar. These operations say it
 outright, which makes sparse products faster. Indices count from the start of a contiguous
-array of any shape, and are not checked.
+array of any shape, and are not checked. Loads and stores also take arrays in single precision.
 """
 
 import math
@@ -23,17 +23,20 @@ _SINGLES = ir.VectorType(ir.FloatType(), WIDTH)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="Lanes")
+    def __init__(self, number: Any, vector: Any) -> None:
+        super().__init__(name=f"Lanes({number})")
+        self.number, self.vector = number, vector
 
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+        super().__init__(manager, kind, kind.vector)
 
 
-_LANES = _Lanes()
+_LANES = _Lanes(types.float64, _VECTOR)
+#: As many bytes of each precision.
+_UNWIDENED = {types.float64: _LANES, types.float32: _Lanes(types.float32, ir.VectorType(ir.FloatType(), 2 * WIDTH))}
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -56,8 +59,6 @@ def zeros(typing: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
-    """Like `store`, it also takes an array in single precision."""
-
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = builder.load(_address(context, builder, signature, arguments), align=4)
         return lanes if _stored(array) is _VECTOR else builder.fpext(lanes, _VECTOR)
@@ -66,18 +67,33 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def zeros_like(typing: Any, array: Any) -> Any:
+    """For sums of what `load_unwidened` gives."""
+    lanes = _UNWIDENED[array.dtype]
+    return lanes(array), lambda context, builder, signature, arguments: ir.Constant(lanes.vector, None)
+
+
+@intrinsic
+def load_unwidened(typing: Any, array: Any, index: Any) -> Any:
+    """In single precision, twice as many numbers. Only `add_scaled` and `store` take those."""
+    lanes = _UNWIDENED[array.dtype]
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(builder.bitcast(address, lanes.vector.as_pointer()), align=4)
+
+    return (lanes(array, types.int64), emit) if array.layout == "C" else None
+
+
+@intrinsic
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        values = arguments[2] if _stored(array) is _VECTOR else builder.fptrunc(arguments[2], _SINGLES)
-        builder.store(values, _address(context, builder, signature, arguments), align=4)
+        values = arguments[2] if array.dtype == lanes.number else builder.fptrunc(arguments[2], _SINGLES)
+        address = _address(context, builder, signature, arguments)
+        builder.store(values, builder.bitcast(address, values.type.as_pointer()), align=4)
 
-    return (types.void(array, types.int64, _LANES), emit) if _is_contiguous(array, types.float32) else None
-
-
-def _masked(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    """Call LLVM's masked load or store. It completes the name by itself, as each of its versions spells it."""
-    kind = ir.FunctionType(result, [argument.type for argument in arguments])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}.v8f64.p0"), arguments)
+    is_valid = _is_contiguous(array, types.float32) and array.dtype.bitwidth <= lanes.number.bitwidth
+    return (types.void(array, types.int64, lanes), emit) if is_valid else None
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
@@ -85,9 +101,13 @@ def _first_lanes(builder: Any, count: Any) -> Any:
     return builder.icmp_signed("<", numbers, _in_every_lane(builder, count))
 
 
-def _in_every_lane(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, WIDTH), None), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), WIDTH), None))
+def _in_every_lane(builder: Any, value: Any, width: int = WIDTH) -> Any:
+    first = builder.insert_element(ir.Constant(ir.VectorType(value.type, width), None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), width), None))
+
+
+def _picked(builder: Any, left: Any, right: Any, places: range) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places)))
 
 
 @intrinsic
@@ -95,27 +115,39 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     """At most `count` numbers, and then zeros."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        stored = _stored(array)
         address, mask = _address(context, builder, signature, arguments), _first_lanes(builder, arguments[2])
-        return _masked(builder, "load", _VECTOR, address, ir.IntType(32)(8), mask, ir.Constant(_VECTOR, None))
+        given = address, ir.IntType(32)(4), mask, ir.Constant(stored, None)
+        # LLVM completes the name by itself, as each of its versions spells it.
+        name = f"llvm.masked.load.v8f{array.dtype.bitwidth}.p0"
+        kind = ir.FunctionType(stored, [argument.type for argument in given])
+        lanes = builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
+        return lanes if stored is _VECTOR else builder.fpext(lanes, _VECTOR)
 
-    return (_LANES(array, types.int64, types.int64), emit) if _is_contiguous(array) else None
+    return (_LANES(array, types.int64, types.int64), emit) if _is_contiguous(array, types.float32) else None
 
 
 @intrinsic
 def store_first(typing: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address = _address(context, builder, signature, arguments)
-        lanes, count = arguments[2:]
-        # Without AVX-512, a masked store is many times slower than a branch.
+        address, count = _address(context, builder, signature, arguments), arguments[3]
+        values = arguments[2] if _stored(array) is _VECTOR else builder.fptrunc(arguments[2], _SINGLES)
         with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH))) as (whole, part):
             with whole:
-                builder.store(lanes, address, align=8)
+                builder.store(values, address, align=4)
             with part, builder.if_then(builder.icmp_signed(">", count, count.type(0))):
-                _masked(
-                    builder, "store", ir.VoidType(), lanes, address, ir.IntType(32)(8), _first_lanes(builder, count)
-                )
+                # Without AVX-512, a masked store is many times slower than one for each bit of the count.
+                for size in (4, 2, 1):
+                    first, second = (_picked(builder, values, values, range(at, at + size)) for at in (0, size))
+                    is_stored = builder.icmp_signed("!=", builder.and_(count, count.type(size)), count.type(0))
+                    address = builder.bitcast(address, first.type.as_pointer())
+                    with builder.if_then(is_stored):
+                        builder.store(first, address, align=4)
+                    address = builder.gep(address, [builder.zext(is_stored, count.type)])
+                    values = builder.select(is_stored, second, first)
 
-    return (types.void(array, types.int64, _LANES, types.int64), emit) if _is_contiguous(array) else None
+    is_valid = _is_contiguous(array, types.float32)
+    return (types.void(array, types.int64, _LANES, types.int64), emit) if is_valid else None
 
 
 @intrinsic
@@ -123,10 +155,10 @@ def add_scaled(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
     """total + factor lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factors = _in_every_lane(builder, arguments[1])
+        factors = _in_every_lane(builder, arguments[1], total.vector.count)
         return builder.fadd(arguments[0], builder.fmul(factors, arguments[2], flags=["contract"]), flags=["contract"])
 
-    return _LANES(_LANES, types.float64, _LANES), emit
+    return total(total, total.number, total), emit
 
 
 @intrinsic
@@ -153,12 +185,8 @@ def sums_of_three(typing: Any, first: Any, second: Any, third: Any) -> Any:
     """Of the numbers of all three in a row: from the components of eight vectors, a number for each."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        def picked(left: Any, right: Any, places: range) -> Any:
-            mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
-            return builder.shuffle_vector(left, right, mask)
-
-        start, end = (picked(arguments[k], arguments[min(k + 1, 2)], range(2 * WIDTH)) for k in (0, 2))
-        x, y, z = (picked(start, end, range(component, 3 * WIDTH, 3)) for component in range(3))
+        start, end = (_picked(builder, arguments[k], arguments[min(k + 1, 2)], range(2 * WIDTH)) for k in (0, 2))
+        x, y, z = (_picked(builder, start, end, range(component, 3 * WIDTH, 3)) for component in range(3))
         return builder.fadd(builder.fadd(x, y), z)
 
     return _LANES(_LANES, _LANES, _LANES), emit

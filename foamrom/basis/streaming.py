@@ -14,7 +14,7 @@ from foamrom.parallel.threads import over_rows
 from foamrom.progress import Advance, listener
 
 # Values in a block, over all snapshots: reads want it large, and arithmetic wants pieces that fit in the cache.
-_BLOCK, _PIECE = 2**21, 2**16
+_BLOCK, _PIECE = 2**21, 2**18
 _SHORTEST, _LONGEST = 512, 4096
 
 
@@ -57,7 +57,7 @@ def gram_matrix(snapshots: Snapshots, reference: int, extent: Extent) -> tuple[F
     """
     count = len(snapshots)
     # With thousands of snapshots, a narrow piece would spend its time on adding to the matrix.
-    piece = max(4 * _PIECE, count * min(count, _LONGEST))
+    piece = max(_PIECE, count * min(count, _LONGEST))
 
     def correlate(start: int, stop: int, advance: Advance) -> Floats:
         gram = np.zeros((count, count))

@@ -8,9 +8,10 @@ with |F|, which is no polynomial. On each face, |F| is taken as the straight lin
 In a turning frame, F is relative to it. The frame's own part of F is a term apart, which is linear in v.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,15 +22,10 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh
 from foamrom.discretisation.space import Space
 from foamrom.discretisation.stencil import Stencil
 from foamrom.equations.frames import Frame
-from foamrom.equations.terms import Bilinear, Linear, Term
+from foamrom.equations.terms import Batches, Bilinear, Linear, Term, point_batches
 from foamrom.equations.upwinding import BLENDS
 from foamrom.openfoam.names import VELOCITY
-from foamrom.parallel.threads import single_threaded_blas, thread_count, thread_map
-
-_Result = TypeVar("_Result")
-
-# Cells times fields in one batch.
-_BATCH_VALUES = 2**16
+from foamrom.parallel.threads import single_threaded_blas, thread_map
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +38,9 @@ class _Faces:
     signs: Floats  # 1 where the cell owns the face, else -1.
     areas: Floats  # (cells, slots, d), pointing out of the cell.
     shares: Floats  # The cell's weight in linear interpolation.
+    #: To the face's centre from the cell's, and from the other's.
+    own_ways: Floats
+    other_ways: Floats
 
     @classmethod
     def of(cls, mesh: LocalMesh, cells: Ints) -> "_Faces":
@@ -52,10 +51,12 @@ class _Faces:
         is_owner = mesh.owners[numbers] == cells[:, None]
         others = np.where(is_owner, mesh.neighbours[numbers], mesh.owners[numbers])
         signs = np.where(is_owner, 1.0, -1.0) * (slots < counts)
-        areas = signs[..., None] * mesh.areas[numbers]
-        near = np.abs(np.vecdot(areas, mesh.face_centres[numbers] - mesh.centres[cells, None]))
-        far = np.abs(np.vecdot(areas, mesh.centres[others] - mesh.face_centres[numbers]))
-        return cls(cells, numbers, others, signs, areas[..., mesh.axes], far / (near + far + 1e-300))
+        areas = signs[..., None] * mesh.areas.take(numbers, axis=0)
+        centres = mesh.face_centres.take(numbers, axis=0)
+        ways = centres - mesh.centres[cells, None], centres - mesh.centres.take(others, axis=0)
+        near, far = (np.abs(np.einsum("nsk,nsk->ns", areas, way)) for way in ways)
+        areas, *ways_in_plane = (part if len(mesh.axes) == 3 else part[..., mesh.axes] for part in (areas, *ways))
+        return cls(cells, numbers, others, signs, areas, far / (near + far + 1e-300), *ways_in_plane)
 
     def fluxes(self, velocities: Floats) -> Floats:
         """(cells, slots, m)."""
@@ -98,13 +99,8 @@ class _Scheme:
     #: Without it, the fluxes are those of the interpolated velocities.
     continuity: Continuity | None = None
 
-    def in_batches(self, function: Callable[[_Faces], _Result], width: int) -> Iterator[_Result]:
-        """Of all cells in their order, with a batch for each thread at a time."""
-        cells = np.arange(self.mesh.size)
-        batches = np.split(cells, cells[:: max(_BATCH_VALUES // width, 128)][1:]) if len(cells) else []
-        for first in range(0, len(batches), thread_count()):
-            together = batches[first : first + thread_count()]
-            yield from thread_map(lambda batch: function(_Faces.of(self.mesh, batch)), together)
+    def in_batches(self, function: Callable[[_Faces], tuple[Floats, ...]], width: int) -> Batches:
+        return Batches(point_batches(self.mesh.size, width), lambda cells: function(_Faces.of(self.mesh, cells)))
 
     def fluxes(self, velocities: Floats) -> Callable[[_Faces], Floats]:
         """What gives them on some cells' faces, (cells, slots, m). Collective."""
@@ -153,24 +149,11 @@ class _Scheme:
                 slopes = gradient.apply_at(rows, extended)
                 inner = rows.searchsorted(mesh.size)
                 slopes[inner:] = beyond[rows[inner:] - mesh.size]
-                ways = (mesh.face_centres[faces.numbers, None] - mesh.centres[sides])[..., mesh.axes]
-                weights = rise.own[..., None] * ways[:, :, 0], rise.other[..., None] * ways[:, :, 1]
+                weights = rise.own[..., None] * faces.own_ways, rise.other[..., None] * faces.other_ways
                 _two_sided(places.reshape(sides.shape), *weights, len(rows), is_summed).add_to(result, slopes)
             return result if is_summed else result.reshape(*faces.others.shape, *extended.shape[1:])
 
         return of
-
-    def summed(self, extended: Floats, rise_of: Callable[[_Faces], _Rise]) -> Floats:
-        """Over each cell's faces, and over its volume. Collective."""
-        rises = self.rises(extended)
-        result = np.empty((self.space.size, *extended.shape[1:]))
-
-        def of(faces: _Faces) -> tuple[Ints, Floats]:
-            return faces.cells, rises(faces, rise_of(faces).scaled(1 / self.space.volumes[faces.cells, None]), True)
-
-        for cells, sums in self.in_batches(of, extended.shape[2]):
-            result[cells] = sums
-        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,16 +167,19 @@ class FaceConvection(Bilinear):
     def apply(self, first: Floats, second: Floats) -> Floats:
         volumes = self.scheme.space.volumes
         result = np.empty((len(volumes), second.shape[1], max(first.shape[2], second.shape[2])))
-        for cells, fluxes, rises in self.factors(first, second):
+
+        def fill(cells: Ints, fluxes: Floats, rises: Floats) -> None:
             result[cells] = np.einsum("nsm,nscm->ncm", fluxes / -volumes[cells, None, None], rises)
+
+        self.factors(first, second).for_each(fill)
         return result
 
-    def factors(self, first: Floats, second: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+    def factors(self, first: Floats, second: Floats) -> Batches:
         """For some cells at a time: F (cells, slots, m), and v_face - v_cell (cells, slots, components, m)."""
         fluxes = self.scheme.fluxes(first)
         rises = self.scheme.rises(second)
         return self.scheme.in_batches(
-            lambda faces: (faces.cells, fluxes(faces), rises(faces, self.scheme.rise(faces), False)),
+            lambda faces: (fluxes(faces), rises(faces, self.scheme.rise(faces), False)),
             max(first.shape[2], second.shape[2]),
         )
 
@@ -208,31 +194,48 @@ class FaceConvection(Bilinear):
 
 
 @dataclass(frozen=True, eq=False)
-class UpwindDamping(Linear):
-    """The α of the damping."""
+class FaceLinear(Linear):
+    """A sum of rises over each cell's faces, over its volume."""
 
     scheme: _Scheme
 
     def apply(self, extended: Floats) -> Floats:
-        return self.scheme.summed(extended, self._jump)
+        volumes = self.scheme.space.volumes
+        result = np.empty((len(volumes), *extended.shape[1:]))
 
-    def _jump(self, faces: _Faces) -> _Rise:
+        def fill(cells: Ints, integrals: Floats) -> None:
+            result[cells] = integrals / volumes[cells, None, None]
+
+        self.integrals(extended).for_each(fill)
+        return result
+
+    def integrals(self, extended: Floats) -> Batches:
+        """For some cells at a time: the sums, (cells, components, m). Collective."""
+        rises = self.scheme.rises(extended)
+        return self.scheme.in_batches(lambda faces: (rises(faces, self._rise(faces), True),), extended.shape[2])
+
+    @abstractmethod
+    def _rise(self, faces: _Faces) -> _Rise: ...
+
+
+@dataclass(frozen=True, eq=False)
+class UpwindDamping(FaceLinear):
+    """The α of the damping."""
+
+    def _rise(self, faces: _Faces) -> _Rise:
         """From the cell's side of each face to the other's."""
         weights = np.abs(faces.signs) * self.scheme.blends(faces) * self.scheme.floors[faces.numbers] / 2
         return _Rise(weights, -weights, weights)
 
 
 @dataclass(frozen=True, eq=False)
-class FrameFlux(Linear):
+class FrameFlux(FaceLinear):
     """-N(Ω w, v), which makes the convection relative to a frame."""
 
-    scheme: _Scheme
     fluxes: Floats  # Of Ω w, for each face of the mesh.
 
-    def apply(self, extended: Floats) -> Floats:
-        return self.scheme.summed(
-            extended, lambda faces: self.scheme.rise(faces).scaled(faces.signs * self.fluxes[faces.numbers])
-        )
+    def _rise(self, faces: _Faces) -> _Rise:
+        return self.scheme.rise(faces).scaled(faces.signs * self.fluxes[faces.numbers])
 
 
 def face_convection(
@@ -270,18 +273,18 @@ def _fitted(scheme: _Scheme, basis: Floats, samples: Floats, of_frames: Mapping[
     floors, leanings = np.zeros((2, len(scheme.mesh.owners)))
     of_basis = scheme.fluxes(basis)
 
-    def fitted(faces: _Faces) -> tuple[Ints, tuple[Floats, Floats]]:
+    def fit(cells: Ints) -> None:
+        faces = _Faces.of(scheme.mesh, cells)
         # Each face once.
         is_taken = (faces.signs != 0) & (faces.others > faces.cells[:, None])
         numbers = faces.numbers[is_taken]
         fluxes = (faces.signs[is_taken, None] * of_basis(faces)[is_taken]) @ samples.T
         for frame, of_frame in of_frames.items():
             fluxes -= np.outer(of_frame[numbers], frame.speeds(samples))
-        return numbers, _lines(fluxes)
+        floors[numbers], leanings[numbers] = _lines(fluxes)
 
     with single_threaded_blas():
-        for numbers, lines in scheme.in_batches(fitted, basis.shape[2]):
-            floors[numbers], leanings[numbers] = lines
+        thread_map(fit, point_batches(scheme.mesh.size, basis.shape[2]))
     return replace(scheme, floors=floors, leanings=leanings)
 
 

@@ -3,7 +3,7 @@
 Each term is the velocity's, unless it is told what else it reads and feeds.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,12 +12,9 @@ from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.helmholtz import Helmholtz
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import Equation
-from foamrom.equations.terms import Bilinear, Constant, Linear, Term
+from foamrom.equations.terms import Batches, Bilinear, Constant, Linear, Term, point_batches
 from foamrom.model.variables import VISCOSITY, Coefficient
 from foamrom.openfoam.names import VELOCITY
-
-# Points times fields in one batch.
-_BATCH_VALUES = 2**15
 
 
 def navier_stokes(
@@ -42,11 +39,14 @@ class Convection(Bilinear):
         velocity = first[: self.space.size]
         return slopes[..., 0].mT @ velocity if second.shape[2] == 1 else np.einsum("nkm,nkcm->ncm", velocity, slopes)
 
-    def factors(self, first: Floats, second: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+    def factors(self, first: Floats, second: Floats) -> Batches:
         """As `FaceConvection.factors`, with the directions in the place of a cell's faces."""
-        for cells in np.array_split(np.arange(self.space.size), 1 + self.space.size * second.shape[2] // _BATCH_VALUES):
-            slopes = self.space.gradient.apply_at(cells, second)
-            yield cells, self.space.volumes[cells, None, None] * first[cells], slopes
+        space = self.space
+
+        def of(cells: Ints) -> tuple[Floats, Floats]:
+            return space.volumes[cells, None, None] * first[cells], space.gradient.apply_at(cells, second)
+
+        return Batches(point_batches(space.size, second.shape[2]), of)
 
     def transposed(self, place: int, other: Floats, fields: Floats) -> Floats:
         gradient = self.space.gradient

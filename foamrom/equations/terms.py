@@ -6,7 +6,7 @@ feeds. Its transposes go the other way, and only the memory term needs them.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -15,6 +15,10 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.model.variables import Coefficient
 from foamrom.openfoam.names import VELOCITY
+from foamrom.parallel.threads import thread_map
+
+# Points times fields in one batch.
+_BATCH_VALUES = 2**16
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -93,3 +97,20 @@ class LinearSum(Linear):
 
     def for_many_uses(self) -> Linear:
         return replace(self, parts=[part.for_many_uses() for part in self.parts])
+
+
+def point_batches(size: int, fields: int) -> list[Ints]:
+    step = max(_BATCH_VALUES // fields, 128)
+    return [np.arange(first, min(first + step, size)) for first in range(0, size, step)]
+
+
+@dataclass(frozen=True, eq=False)
+class Batches:
+    """Arrays over the points that need never be whole. Any thread may make those of a batch, without other ranks."""
+
+    cells: list[Ints]
+    arrays: Callable[[Ints], tuple[Floats, ...]]
+
+    def for_each(self, use: Callable[..., None]) -> None:
+        """It gets the cells of a batch, and then their arrays."""
+        thread_map(lambda cells: use(cells, *self.arrays(cells)), self.cells)

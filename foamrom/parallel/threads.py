@@ -1,18 +1,21 @@
 """The cores and the memory that this job may use, and threads within a rank for compiled loops that release the GIL."""
 
 import ctypes
+import math
 import os
 import resource
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, suppress
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from threading import current_thread
 from typing import TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from foamrom.arrays import Floats
 from foamrom.parallel.launcher import ranks_on_node
 
 _Item = TypeVar("_Item")
@@ -20,6 +23,8 @@ _Result = TypeVar("_Result")
 
 # Below this many rows, handing work to a thread costs more than it saves.
 _SMALLEST_SHARE = 8192
+# The totals of all threads take at most 2 GiB.
+_TOTALS_VALUES = 2**28
 _WORKER = "foamrom-worker"
 
 
@@ -103,6 +108,19 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     finally:
         # After an error, no thread may go on writing to files that the caller is about to close or remove.
         wait([future for future in futures if not future.cancel()])
+
+
+def thread_sum(add: Callable[[Floats, _Item], None], items: Sequence[_Item], shape: tuple[int, ...]) -> Floats:
+    """The sum of what `add(total, item)` adds. Each thread has its own total, and always the same items."""
+    shares = max(1, min(thread_count(), len(items), _TOTALS_VALUES // max(math.prod(shape), 1)))
+
+    def share(first: int) -> Floats:
+        total = np.zeros(shape)
+        for item in items[first::shares]:
+            add(total, item)
+        return total
+
+    return reduce(np.add, thread_map(share, range(shares)))
 
 
 def over_rows(function: Callable[[int, int], _Result], rows: int) -> list[_Result]:

@@ -20,16 +20,16 @@ import numpy as np
 from foamrom.arrays import Floats, Ints
 from foamrom.discretisation.space import Space
 from foamrom.equations.equation import BlockBasis, State
-from foamrom.equations.face_convection import FaceConvection
+from foamrom.equations.face_convection import FaceConvection, FaceLinear
 from foamrom.equations.friction import QuadraticResponse
 from foamrom.equations.navier_stokes import Convection
-from foamrom.equations.terms import Bilinear, Constant, Linear, Term
+from foamrom.equations.terms import Bilinear, Constant, Linear, LinearSum, Term
 from foamrom.limits import LARGE_MESH
 from foamrom.model.polynomial import monomial_indices
 from foamrom.parallel.threads import over_rows, return_freed_memory, single_threaded_blas
 from foamrom.progress import listener
 from foamrom.projection.blocked_sums import BlockedSums, batches
-from foamrom.projection.face_sums import tested_convection, tested_transport
+from foamrom.projection.face_sums import tested_convection, tested_face_term, tested_transport
 
 MODES: Final = "modes"
 Label = Term | Literal["modes"]
@@ -126,8 +126,12 @@ def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
     basis = state.bases[term.feeds]
     if isinstance(term, Convection | FaceConvection) and basis.fields.shape[1] == 1 and _is_passive(term, state):
         return tested_transport(term, state.bases[term.reads[0]], basis, tests.modes)
+    if isinstance(term, LinearSum) and any(isinstance(part, FaceLinear) for part in term.parts):
+        return reduce(np.add, (tested_term(part, state, tests) for part in term.parts))
+    if isinstance(term, FaceLinear):
+        return tested_face_term(term, state.bases[term.reads[0]].fields, tests)
     if not has_pairs(term, state):
-        batch = None if isinstance(term, Bilinear) and term.cells is not None else _batch_size(state)
+        batch = None if isinstance(term, Bilinear) and term.cells is not None else _batch_size(state, basis)
         with single_threaded_blas():
             return np.hstack([tested(tests, part, term.cells) for part in _term_fields(term, state, batch)])
     if isinstance(term, FaceConvection):
@@ -137,9 +141,9 @@ def tested_term(term: Term, state: State, tests: BlockBasis) -> Floats:
         return basis.space.comm.sum(sums.products(field_pairs(basis.fields.shape[2]), (), advance))
 
 
-def _batch_size(state: State) -> int:
-    """Each batch costs a pass over the whole basis, and room for a few copies of itself."""
-    return _BATCH * max(state.variables.modes // (8 * _BATCH), 1)
+def _batch_size(state: State, basis: BlockBasis) -> int:
+    """Each batch costs a pass over the whole basis, and room for a few copies of itself. A scalar's are smaller."""
+    return _BATCH * max(state.variables.modes // (8 * _BATCH), 1) * (3 // basis.fields.shape[1])
 
 
 def tested(tests: BlockBasis, fields: Floats, cells: Ints | None = None) -> Floats:

@@ -114,6 +114,13 @@ class LocalMesh:
         return offsets, faces
 
     @cached_property
+    def cells_at_boundary(self) -> Ints:
+        # np.unique would take longer.
+        is_next = np.zeros(self.size, bool)
+        is_next[self.owners[self.boundary_faces]] = True
+        return np.flatnonzero(is_next)
+
+    @cached_property
     def coupled_ghosts(self) -> Ghosts:
         """Just those, with no boundary condition. They turn vectors across rotational patches."""
         rotations = self.boundary.rotations[self.coupled]

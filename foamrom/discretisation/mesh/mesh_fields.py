@@ -20,6 +20,7 @@ from foamrom.openfoam.case.field import Field
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.zones import zone_cells
 from foamrom.openfoam.syntax.foam_file import reserve
+from foamrom.parallel.halo import move_rows
 from foamrom.parallel.threads import thread_map
 from foamrom.progress import Advance
 
@@ -104,11 +105,8 @@ def read_at_patches(mesh: LocalMesh, case: Case, time: Time, name: str) -> Float
     """The same, with zeros but on the boundary and in the cells next to it. A binary file is hardly read."""
     fields = [piece.subdomain.read(case, time, name, in_place=True) for piece in mesh.pieces]
     extended = np.zeros((len(mesh.centres), fields[0].internal.shape[1]))
-    # np.unique would take longer than all the rest.
-    is_next = np.zeros(mesh.size, bool)
-    is_next[mesh.owners[mesh.boundary_faces]] = True
-    cells = np.flatnonzero(is_next)
-    extended[cells] = _in_cells(mesh, fields, cells)
+    cells = mesh.cells_at_boundary
+    move_rows(_in_cells(mesh, fields, cells), np.arange(len(cells)), extended, cells, adding=False)
     ghosts = [
         _ghost_values(piece, piece.subdomain.boundary_values(field))
         for piece, field in zip(mesh.pieces, fields, strict=True)

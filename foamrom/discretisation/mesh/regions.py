@@ -1,7 +1,8 @@
 """The cells and faces that an output sums over, and a snapshot's fields on them. What takes a mesh is collective."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -10,15 +11,22 @@ from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import in_zones, read_at_patches, read_extended
 from foamrom.discretisation.mesh.subdomain import Subdomain
 from foamrom.errors import FoamromError
+from foamrom.limits import LARGE_MESH
 from foamrom.openfoam.case.directory import Case
 from foamrom.openfoam.case.field import read_conditions
 from foamrom.openfoam.case.folders import Time
 from foamrom.openfoam.case.poly_mesh import mesh_geometry
 from foamrom.openfoam.case.zones import FLUX, read_face_zones, read_flux
 from foamrom.parallel.communicator import Communicator, on_root
+from foamrom.parallel.threads import thread_map
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
 
 # A patch with less than this share of the largest flow is no inlet and no outlet.
 _TRICKLE = 0.02
+# So many snapshots may be in memory at once.
+_TOGETHER = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +53,7 @@ class Region:
 class Faces(Region):
     """A face's value is the mean of two rows. On a patch, both are its ghost's."""
 
+    rows: Ints
     other_rows: Ints
     areas: Floats
     #: Each face's place in the stored flux, and what turns that into the volume that crosses it the region's way.
@@ -52,7 +61,8 @@ class Faces(Region):
     to_volume: Floats
 
     def values(self, fields: Floats) -> Floats:
-        return (fields[self.rows] + fields[self.other_rows]) / 2
+        values = fields.take(self.rows, axis=0) if fields.flags.c_contiguous else fields[self.rows]
+        return values if self.other_rows is self.rows else (values + fields[self.other_rows]) / 2
 
     def within(self, is_inside: Bools) -> "Faces":
         """Those whose first row is marked."""
@@ -62,7 +72,7 @@ class Faces(Region):
     def fluxes(self, fields: Floats) -> Floats:
         """Shape (faces, 1, m), from extended vector fields or from the solver's own flux."""
         if fields.shape[1] == 3:
-            return self.areas[:, None] @ self.values(fields)
+            return np.einsum("fc,fcm->fm", self.areas, self.values(fields))[:, None]
         return self.to_volume[:, None, None] * fields[self.labels]
 
     def normal_parts(self, fields: Floats) -> Floats:
@@ -171,6 +181,14 @@ def matching_rows(mesh: LocalMesh, whole: LocalMesh) -> Ints:
             raise ValueError("its cells lie elsewhere")
         rows[ours] = theirs[nearest]
     return rows
+
+
+def over_snapshots(mesh: LocalMesh, function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+    """The results of a collective function. On a large mesh, a lone rank shares the items out to its threads."""
+    if mesh.comm.size > 1 or mesh.size <= LARGE_MESH:
+        return [function(item) for item in items]
+    groups = (items[first : first + _TOGETHER] for first in range(0, len(items), _TOGETHER))
+    return [result for group in groups for result in thread_map(function, group)]
 
 
 class SnapshotFields(Mapping[str, Floats]):

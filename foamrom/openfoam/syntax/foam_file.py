@@ -48,7 +48,7 @@ def binary_list(file: BinaryIO, count: int, width: int, dtype: str) -> Iterator[
 
 def reserve(descriptor: int, offset: int, size: int) -> None:
     """Linux writes faster into space that it has set aside. `os.posix_fallocate` would write zeros where it cannot."""
-    if size > 2**20 and sys.platform == "linux":
+    if size > 2**17 and sys.platform == "linux":
         ctypes.CDLL(None).fallocate(descriptor, 0, ctypes.c_int64(offset), ctypes.c_int64(size))
 
 

@@ -45,14 +45,15 @@ def code_version() -> str:
     return f"{foamrom.__version__}+{total.hexdigest()[:12]}"
 
 
-def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Whole or not at all."""
+def write_json(path: Path, content: dict[str, Any], is_synced: bool = True) -> None:
+    """Whole or not at all. A sync waits for other files too, so beside large ones it can take seconds."""
     draft = path.with_name(path.name + ".draft")
     with open(draft, "w", encoding="ascii") as file:
         json.dump({"format": FORMAT} | content, file, indent=2, allow_nan=False)
         file.write("\n")
-        file.flush()
-        os.fsync(file.fileno())
+        if is_synced:
+            file.flush()
+            os.fsync(file.fileno())
     draft.replace(path)
 
 
@@ -113,7 +114,7 @@ def save_result(folder: Path, result: Any) -> None:
 
     content = plain(result)
     np.savez_compressed(folder / "result.npz", format=FORMAT, **arrays)
-    write_json(folder / "result.json", {"result": content})
+    write_json(folder / "result.json", {"result": content}, is_synced=False)
 
 
 def load_result(folder: Path, kind: type[_Result]) -> _Result:

@@ -160,7 +160,8 @@ class Store:
         record = Record(
             key, needs, sorted(str(path.relative_to(base)) for path in paths), summary, True, code_version()
         )
-        write_json(base / "work" / stage / "stage.json", {k: v for k, v in asdict(record).items() if k != "pending"})
+        content = {key: value for key, value in asdict(record).items() if key != "pending"}
+        write_json(base / "work" / stage / "stage.json", content, is_synced=False)
         return record
 
     def last_command(self) -> dict[str, Any] | None:

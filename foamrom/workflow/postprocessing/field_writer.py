@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -40,9 +40,11 @@ from foamrom.workflow.postprocessing.written_motion import (
     restate_speeds,
 )
 
-# So many times share a pass over the modes, which takes so many cells at a time.
-_BATCH = 7
-_CELLS = 16384
+# So many times share a pass over the modes, which takes so many values at a time.
+_BATCH = 14
+_VALUES = 3 * 2**14
+# Each has up to two files open, and a process may usually have 1,024.
+_OPEN_TIMES = 384
 _BLOCK_BYTES = 4096
 
 
@@ -67,7 +69,7 @@ class WritingPlan:
     #: The snapshots to compare the first times with, and where among them those start that the errors are of.
     snapshots: Sequence[Time]
     first_measured: int
-    #: By field, its factors at each of those snapshots in every model: (times, models, fields). Zero after a blow-up.
+    #: By field, its factors at each of those snapshots in some models: (times, models, fields). Zero after a blow-up.
     #: Such a field is compared at all of them, and its error is written. Another is compared at the measured ones.
     free_runs: dict[str, Floats]
     #: What is written beside the `fields`, and compared with nothing.
@@ -197,7 +199,8 @@ def _write_faces(
 
 def _batches(times: range) -> list[list[int]]:
     """As many for each thread."""
-    batches = np.array_split(times, thread_count() * -(-len(times) // (_BATCH * thread_count())) or 1)
+    at_once = min(_BATCH * thread_count(), _OPEN_TIMES)
+    batches = np.array_split(times, thread_count() * -(-len(times) // at_once) or 1)
     return [batch.tolist() for batch in batches if len(batch)]
 
 
@@ -285,13 +288,14 @@ class _Writer:
         dimensions = plan.cell_fields[self.name].dimensions
         # For each time the written field; and where there is a snapshot, the mean if it is measured, and the free runs.
         factors = [self.factors[time : time + 1] for time in times]
-        boundaries = np.moveaxis(self._stored(slice(count, None)) @ np.vstack(factors).T, 2, 0)
         further = plan.cell_fields[self.name].further_on(subdomain.index)
+        on_faces = Rebuilder(factors, len(fields) - count, fields.shape[1])
+        on_faces.make(fields[count:], self.volumes, further[count:])
         readers = {}
         written = []
         errors = {}
         with ExitStack() as files:
-            for k, (time, boundary) in enumerate(zip(times, boundaries, strict=True)):
+            for k, (time, boundary) in enumerate(zip(times, on_faces.made, strict=True)):
                 path = folder / plan.time_names[time] / self.name
                 conditions = self.conditions(plan.values[time], fields, self.factors[time])
                 turned = plan.turned(subdomain, time, boundary, subdomain.face_cells)
@@ -305,15 +309,17 @@ class _Writer:
                         path = path.with_name(f"{self.name}Error")
                         missed = plan.turned(subdomain, time, boundary - on_boundary, subdomain.face_cells)
                         errors[k] = files.enter_context(subdomain.writing(path, dimensions, missed))
-            rebuilder = Rebuilder(factors, min(_CELLS, count), fields.shape[1])
+            step = _VALUES // fields.shape[1]
+            rebuilder = Rebuilder(factors, min(step, count), fields.shape[1])
             measured = [k for k in readers if times[k] >= plan.first_measured]
-            for first in range(0, count, _CELLS):
-                size = min(_CELLS, count - first)
+            for first in range(0, count, step):
+                size = min(step, count - first)
                 cells = slice(first, first + size)
                 for k, read in readers.items():
                     read(first, rebuilder.snapshots[k, :size])
                 if measured:
-                    add_to_total(cells, np.sum(rebuilder.snapshots[measured, :size] - fields[cells, :, 0], axis=0))
+                    mean = np.ascontiguousarray(fields[cells, :, 0])
+                    add_to_total(cells, reduce(np.add, (rebuilder.snapshots[k, :size] - mean for k in measured)))
                 rebuilder.make(fields[cells], self.volumes[cells], further[cells])
                 for k, add in enumerate(written):
                     add(plan.turned(subdomain, times[k], rebuilder.made[k, :size], cells))
@@ -330,8 +336,9 @@ class _Writer:
         deviations = (of_members[:, time] - self.factors[time]) / np.sqrt(len(of_members) - 1)
         cells = np.append(np.arange(subdomain.cell_count), subdomain.face_cells)
         sigma = np.empty(missed.shape[:2])
-        for first in range(0, len(cells), _CELLS):
-            rows = slice(first, first + _CELLS)
+        step = _VALUES // missed.shape[1]
+        for first in range(0, len(cells), step):
+            rows = slice(first, first + step)
             of_states = np.tensordot(deviations, self._stored(rows), (1, 2))
             spreads = np.vstack([of_states, np.moveaxis(missed[rows], 2, 0)])
             flat = spreads.reshape(-1, spreads.shape[2])

@@ -1,7 +1,6 @@
 """The solver's side of the report: the outputs of some snapshots, and the terms that the model leaves out."""
 
 from dataclasses import replace
-from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -10,7 +9,7 @@ from foamrom.arrays import Floats, Ints
 from foamrom.basis.training import Series, Training
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import read_extended
-from foamrom.discretisation.mesh.regions import SnapshotFields
+from foamrom.discretisation.mesh.regions import SnapshotFields, over_snapshots
 from foamrom.model.variables import VISCOSITY
 from foamrom.openfoam.names import VELOCITY
 from foamrom.openfoam.setup.physics import inspect_physics
@@ -36,12 +35,10 @@ Kind = Literal["cycle", "end", "heldOut", "record"]
 class _WithWholeVelocity(SnapshotFields):
     """The stress on a wall reaches beyond the cells next to it."""
 
-    @cached_property
-    def _velocity(self) -> Floats:
-        return read_extended(self.mesh, self.case, self.time, VELOCITY)
-
     def __getitem__(self, name: str) -> Floats:
-        return self._velocity if name == VELOCITY else super().__getitem__(name)
+        if name == VELOCITY and name not in self._fields:
+            self._fields[name] = read_extended(self.mesh, self.case, self.time, name)
+        return super().__getitem__(name)
 
 
 def solver_record(
@@ -57,7 +54,11 @@ def solver_record(
     patches_only = all(value.region == "patch" for value in plan.field_values)
     nu = on_root(mesh.comm, lambda: item.nu)
     times = series.times[series.used]
-    rows = [meter.at(_WithWholeVelocity(mesh, item.case, times[k], patches_only), {VISCOSITY: nu}) for k in numbers]
+
+    def at(number: int) -> dict[str, float]:
+        return meter.at(_WithWholeVelocity(mesh, item.case, times[number], patches_only), {VISCOSITY: nu})
+
+    rows = over_snapshots(mesh, at, numbers.tolist())
 
     def left_out() -> list[str]:
         physics = replace(inspect_physics(item.case, settings.transport), transport=item.transport)

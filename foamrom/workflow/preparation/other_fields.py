@@ -11,7 +11,7 @@ from foamrom.basis.training import Training
 from foamrom.calibration.field_map import FieldMap, fit_field_map, fit_map_of_many_modes, fit_validated_map
 from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.mesh_fields import Snapshot, read_extended
-from foamrom.discretisation.mesh.regions import SnapshotFields
+from foamrom.discretisation.mesh.regions import SnapshotFields, over_snapshots
 from foamrom.equations.functionals import Functional, measure
 from foamrom.model.inputs import run_values
 from foamrom.model.polynomial import Outputs, Polynomial, quadratic_values
@@ -173,14 +173,17 @@ def measured_outputs(
 ) -> tuple[tuple[str, ...], Floats, Floats]:
     """The functionals' names, what the snapshots measure or else NaN, and what the outputs give: (names, snapshots)."""
     names = tuple(name for functional in functionals for name in functional.names)
-    true, guessed = np.empty((2, len(names), len(snapshots)))
+    guessed = np.empty((len(names), len(snapshots)))
     patches_only = all(functional.is_on_patches for functional in functionals)
+
+    def at(snapshot: Snapshot) -> list[float]:
+        fields = SnapshotFields(mesh, *snapshot, patches_only)
+        measured = measure(functionals, fields, parameters[snapshot[0].path], mesh.comm)
+        advance(1)
+        return [measured.get(name, np.nan) for name in names]
+
     with listener().task("Measuring outputs", len(snapshots)) as advance:
-        for k, (case, time) in enumerate(snapshots):
-            fields = SnapshotFields(mesh, case, time, patches_only)
-            measured = measure(functionals, fields, parameters[case.path], mesh.comm)
-            true[:, k] = [measured.get(name, np.nan) for name in names]
-            advance(1)
+        true = np.reshape(over_snapshots(mesh, at, snapshots), guessed.shape[::-1]).T
     for path, of_case in parameters.items():
         if numbers := [k for k, (case, _) in enumerate(snapshots) if case.path == path]:
             projected = outputs.evaluate(values[numbers], of_case)

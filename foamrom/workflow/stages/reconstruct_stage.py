@@ -42,9 +42,11 @@ def run(work: Workspace) -> Outcome[Pictures]:
     state_fields = work.load_state_fields()
     of_models = np.nan_to_num(np.stack(list(free_runs.values()), axis=1), posinf=0.0, neginf=0.0)
     inputs = _inputs(training)[:, None]
-    of_blocks = {
-        block.field: _compared(state_fields, block.name, inputs, of_models, held_out) for block in training.blocks
-    }
+    of_blocks = {}
+    for block in training.blocks:
+        # The models are told apart by these two alone.
+        states = of_models if block.name in (VELOCITY, training.leading_block) else of_models[:, :0]
+        of_blocks[block.field] = _compared(state_fields, block.name, inputs, states, held_out)
     first_measured = 0 if comes_to_rest(training, series) else held_out
     plan = WritingPlan(
         prediction.time_names[first:],
