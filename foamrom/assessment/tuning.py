@@ -75,8 +75,12 @@ SAMPLING_SLACK = 2.0
 #: Tolerances of runs that serve only for their statistics, and of those that only steer or may blow up. The latter
 #: leaves half a percent in a period, which is still far less than the model's own error.
 STATISTICS_RTOL, ROUGH_RTOL = 3e-3, 1e-2
-#: A model with other statistics is matched to the record's by so many runs, of so many swings.
-MATCHING_RUNS, MATCHING_SWINGS = 16, 64
-#: The shares of an error, and of its sum so far, that are undone in a swing. The former fades in the later half,
-#: since the model will have to do without it. A variance counts as too large by at most so many times itself.
-PROPORTIONAL_GAINS, INTEGRAL_GAIN, LARGEST_EXCESS = (0.35, 0.07), 0.15, 2.0
+#: A model with other statistics is matched to the record's by so many runs. Their modes are coupled for so many swings,
+#: and then trimmed for so many.
+MATCHING_RUNS, COUPLING_SWINGS, TRIMMING_SWINGS = 32, 64, 48
+#: The share of an error that is undone in a swing. It fades, since the model will have to do without it.
+PROPORTIONAL_GAINS = 0.35, 0.07
+#: The shares that are undone for good: of a mean or variance while coupling and while trimming, and of a correlation.
+INTEGRAL_GAINS, COUPLING_GAIN = (0.15, 0.05), 0.1
+#: A variance counts as too large by at most so many times itself.
+LARGEST_EXCESS = 2.0

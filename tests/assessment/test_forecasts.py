@@ -162,13 +162,32 @@ def ring(*a, friction=1.0):
     return [(a[(k + 1) % len(a)] - a[k - 2]) * a[k - 1] - friction * a[k] + 8 for k in range(len(a))]
 
 
-def test_a_model_with_too_little_friction_is_matched_to_the_record():
+def model_of_ring(slope):
+    """With the record of the true ring."""
     times = np.arange(3, 63, 0.1)
     states = solve_ivp(lambda _, a: ring(*a), (0, 63), np.arange(10.0), t_eval=times, rtol=1e-4).y.T
     training = training_of(times, states)
     calibration = Calibration(np.zeros((10, 11)), (), training.time_scale, times, np.empty((len(times), 0)), None)
     fit = Fit((training.own.run({"nu": 1.0}),), {"eapg-matrix": np.zeros((1, 10, 10))}, {}, calibration)
-    model = fit.family(assembled_from(partial(ring, friction=0.6), 10)).model()
+    return fit.family(assembled_from(slope, 10)).model(), training, states
+
+
+def test_a_model_whose_neighbours_lean_together_is_matched_to_the_correlations_of_the_record():
+    def leaning(*a):
+        return [rate + 0.3 * (a[k - 1] + a[(k + 1) % 10] - a[k - 5] - a[k - 4]) for k, rate in enumerate(ring(*a))]
+
+    model, training, states = model_of_ring(leaning)
+
+    def excess(correction):
+        runs = replace(model, correction=correction).predict(np.arange(3, 20, 0.1), states[::50], start_time=0.0)
+        return np.std(np.corrcoef(runs.reshape(-1, 10).T) - np.corrcoef(states.T))
+
+    matched, _ = true_to_climate(model, Stability("attracting", "", mean=states.mean(axis=0), energy=1e4), training)
+    assert excess(model.correction) > 0.15 and excess(matched) < 0.08
+
+
+def test_a_model_with_too_little_friction_is_matched_to_the_record():
+    model, training, states = model_of_ring(partial(ring, friction=0.6))
 
     def long_run(correction):
         runs = replace(model, correction=correction).predict(np.arange(3, 12, 0.1), states[::50], start_time=0.0)
@@ -181,7 +200,9 @@ def test_a_model_with_too_little_friction_is_matched_to_the_record():
     matched, verdict = true_to_climate(model, wrong, training)
     assert verdict.verdict == "attracting" and "tuned" in verdict.detail
     assert long_run(matched).energy == pytest.approx(right.energy, rel=0.07)
-    assert np.diag(matched[:, 1:]).mean() == pytest.approx(-0.4, abs=0.15)
+    # A force and a rate can stand in for each other, but together they must drain what the lacking friction would.
+    drained = np.sum(states * (matched[:, 0] + states @ matched[:, 1:].T))
+    assert drained / np.sum(states**2) == pytest.approx(-0.4, abs=0.05)
 
 
 def test_the_sampling_error_is_that_of_independent_snapshots(training):
