@@ -178,5 +178,5 @@ def _channel(_: Solved, case: Path, duration: float) -> None:
 RECIPES: dict[str, Recipe] = {
     "pinball": _pinball,
     "prisms": _prisms,
-    "channel-long": partial(_channel, duration=1930),
+    "channel-long": partial(_channel, duration=4000),
 }

@@ -28,7 +28,7 @@ _ENSEMBLES, _MEMBERS = 6, 24
 #: In sheddings.
 _LEADS = ((0, 1), (1, 3), (3, 6))
 #: The channel's model is given the snapshots up to this time, and judged by all later ones.
-_CHANNEL_SEEN = 1000
+_CHANNEL_SEEN = 2000
 #: Each profile's target, in % of its peak.
 _PROFILES = {"U": 2, "uu": 10, "vv": 10, "ww": 10, "uv": 10}
 

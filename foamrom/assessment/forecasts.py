@@ -140,7 +140,7 @@ def held_to_statistics(long_run: Stability, training: Training) -> Stability:
     if long_run.verdict != "attracting" or not (found := climate(long_run, training)):
         return long_run
     detail = (
-        f"{long_run.detail} The flow does not repeat, so no long run can follow it. Its energy is off by "
+        f"{long_run.detail} The flow does not repeat, so a long run is judged by its statistics. Its energy is off by "
         f"{found.energy_error:.1%}, and its mean by {found.mean_error:.1%} of the fluctuation."
     )
     return replace(long_run, verdict="attracting" if found.misfit <= SAMPLING_SLACK else "drifting", detail=detail)

@@ -75,12 +75,11 @@ SAMPLING_SLACK = 2.0
 #: Tolerances of runs that serve only for their statistics, and of those that only steer or may blow up. The latter
 #: leaves half a percent in a period, which is still far less than the model's own error.
 STATISTICS_RTOL, ROUGH_RTOL = 3e-3, 1e-2
-#: A model with other statistics is matched to the record's by so many runs. Their modes are coupled for so many swings,
-#: and then trimmed for so many.
-MATCHING_RUNS, COUPLING_SWINGS, TRIMMING_SWINGS = 32, 64, 48
-#: The share of an error that is undone in a swing. It fades, since the model will have to do without it.
-PROPORTIONAL_GAINS = 0.35, 0.07
-#: The shares that are undone for good: of a mean or variance while coupling and while trimming, and of a correlation.
-INTEGRAL_GAINS, COUPLING_GAIN = (0.15, 0.05), 0.1
+#: A model with other statistics is matched to the record's by so many runs.
+MATCHING_RUNS = 32
+#: Each stage's swings, and the shares of an error that it undoes in a swing: of a mean or variance for the moment, at
+#: the stage's start and end; of those for good; and of a correlation. The first fades, since the model will have to do
+#: without it. The last stage holds the couplings, whose noise changes the energy.
+MATCHING_STAGES = (64, (0.35, 0.07), 0.15, 0.1), (96, (0.05, 0.05), 0.03, 0.03), (96, (0.03, 0.03), 0.02, 0.0)
 #: A variance counts as too large by at most so many times itself.
 LARGEST_EXCESS = 2.0

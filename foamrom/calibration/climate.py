@@ -16,16 +16,7 @@ import numpy as np
 from foamrom.arrays import Floats
 from foamrom.assessment.forecasts import climate, held_to_statistics
 from foamrom.assessment.long_run import Stability, assess_long_run
-from foamrom.assessment.tuning import (
-    COUPLING_GAIN,
-    COUPLING_SWINGS,
-    INTEGRAL_GAINS,
-    LARGEST_EXCESS,
-    MATCHING_RUNS,
-    PROPORTIONAL_GAINS,
-    ROUGH_RTOL,
-    TRIMMING_SWINGS,
-)
+from foamrom.assessment.tuning import LARGEST_EXCESS, MATCHING_RUNS, MATCHING_STAGES, ROUGH_RTOL
 from foamrom.basis.training import Training
 from foamrom.model.free_runs import adaptive_stepping, wanders
 from foamrom.model.rom import Model
@@ -58,12 +49,12 @@ def _matching_terms(model: Model) -> Floats | None:
     """The factors of 1 and of the states, (r, 1 + r). None if a run blows up all the same."""
     states = np.vstack([run.states for run in model.experience.runs])
     controller = _Controller(model, states)
+    swings = sum(stage[0] for stage in MATCHING_STAGES)
     try:
-        with listener().task("Matching the statistics of the snapshots", COUPLING_SWINGS + TRIMMING_SWINGS) as advance:
-            gains = np.interp(np.linspace(0, 1, COUPLING_SWINGS), (0.5, 1), PROPORTIONAL_GAINS)
-            controller.steer(gains, INTEGRAL_GAINS[0], COUPLING_GAIN, advance)
-            # The couplings carry the noise of their measurement, which changes the energy. So they are now held.
-            controller.steer(np.full(TRIMMING_SWINGS, gains[-1]), INTEGRAL_GAINS[1], 0.0, advance)
+        with listener().task("Matching the statistics of the snapshots", swings) as advance:
+            for count, ends, integral_gain, coupling_gain in MATCHING_STAGES:
+                gains = np.interp(np.linspace(0, 1, count), (0.5, 1), ends)
+                controller.steer(gains, integral_gain, coupling_gain, advance)
     except BlowUpError:
         return None
     force, linear = controller.terms()

@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import cast
 
 import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.assessment.evaluation import Evaluation, evaluate
-from foamrom.assessment.forecasts import does_not_repeat
+from foamrom.assessment.forecasts import does_not_repeat, held_to_statistics
 from foamrom.assessment.long_run import Stability, assess
 from foamrom.basis.training import Training
 from foamrom.calibration.climate import true_to_climate
 from foamrom.calibration.least_squares import Calibrated, PooledRuns, calibrations, most_stable
 from foamrom.calibration.memory_length import fit_memory
 from foamrom.calibration.passive import PassiveFit, carried_by, fit_passive
+from foamrom.calibration.rehearsal import rehearsed
 from foamrom.model.anchoring import anchored
 from foamrom.model.experience import Calibration
 from foamrom.model.model_file import ModelFamily
@@ -112,15 +114,25 @@ def _calibrate(
     squares = [series.reference.squares[series.windows.fit] for series in training.series]
     data = PooledRuns(runs, squares, training.references, period, assembled.has_viscosity_law)
 
-    def judged(candidate: Calibrated) -> tuple[tuple[Fit, Stability], int]:
+    def judged(candidate: Calibrated, follows_record: bool = False) -> tuple[tuple[Fit, Stability], int]:
         truncated = tuple(replace(run, states=run.states[:, : len(candidate.correction)]) for run in runs)
         calibration = _calibration(training, period, candidate.correction, candidate.fine_map)
         fit = Fit(truncated, candidate.memory, {}, calibration, candidate.validation_error)
         model = fit.family(assembled).model()
         long_run = assess(model, truncated[0])
-        if does_not_repeat(training):
+        if does_not_repeat(training) and follows_record:
+            long_run = held_to_statistics(long_run, fit.training(training))
+        elif does_not_repeat(training):
             correction, long_run = true_to_climate(model, long_run, fit.training(training))
             fit = replace(fit, calibration=replace(calibration, correction=correction))
         return (fit, long_run), {"drifting": 1, "blowing up": 2}.get(long_run.verdict, 0)
 
-    return most_stable(calibrations(assembled.galerkin_term, data, modes, assembled.handover), judged)
+    about = assembled.galerkin_term, data, modes, assembled.handover
+    candidates = calibrations(*about)
+    best = next(candidates)
+    # Under new inputs or viscosities, following the record more closely does not predict better.
+    if not training.inputs and len(runs) == 1 and (following := rehearsed(*about, best)):
+        (fit, long_run), _ = judged(following, follows_record=True)
+        if long_run.verdict != "blowing up":
+            return fit, long_run
+    return most_stable(chain([best], candidates), judged)

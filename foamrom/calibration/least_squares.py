@@ -12,6 +12,7 @@ the energy that convection hands to the fine modes, and adds none that grows fas
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice, pairwise
@@ -278,6 +279,7 @@ class Regression:
         #: Some rows of z without its 1 at a time, with their equation.
         self._batches: list[tuple[OpenEquation, Floats]] = []
         derivatives = []
+        self._values = []
         #: A snapshot counts for the time that it stands for, since runs differ in how often they were written.
         self.spans = []
         for run in self.runs:
@@ -285,8 +287,8 @@ class Regression:
             if run.inputs is not None and run.inputs.size:
                 # A state that follows an input must meet a rate that is differenced as its own is.
                 values[:, galerkin_term.variables.rate_places] = time_derivatives(replace(run, states=run.inputs))[0]
-            batches = np.array_split(values, 1 + len(run.times) // 256)
-            self._batches += [(self.equations[viscosity(run)], batch) for batch in batches]
+            self._values.append(values)
+            self._batches += self._in_batches(viscosity(run), values)
             of_run, is_usable = time_derivatives(run)
             derivatives.append(of_run)
             self.spans.append(np.gradient(run.times) * is_usable)
@@ -294,11 +296,58 @@ class Regression:
         self.features = np.vstack(features).astype(float)
         self.targets = np.vstack(derivatives) - np.vstack(galerkin)
         self._squared_rates = np.sum(np.vstack(derivatives) ** 2, axis=1)
+        #: For each row, its snapshot among those of all runs, and what it counts for beside that one.
+        self._snapshots, self._shares = np.arange(len(self.targets)), np.ones(len(self.targets))
         self._equation, values = self._batches[0]
         self.fine = self.features.shape[1] - len(self._equation.corrected_factors)
         self.fine_states = np.vstack([run.states[:, modes : modes + self.fine] for run in data.runs])
         #: The paper's memory length: the Galerkin model's shortest time scale.
         self.tau = 1 / (fastest_rate(self._equation.galerkin_jacobian(values[0])) or 1 / data.period)
+
+    def _in_batches(self, nu: float, values: Floats) -> list[tuple[OpenEquation, Floats]]:
+        return [(self.equations[nu], batch) for batch in np.array_split(values, 1 + len(values) // 256)]
+
+    def with_strayed(self, strayed: Sequence[tuple[Stretch, Floats]], share: float) -> "Regression":
+        """With further rows: at these other states, the closure is to give what the stretches' snapshots ask of it."""
+        firsts = np.cumsum([0, *map(len, self._values)])
+        batches = []
+        snapshots = []
+        for stretch, states in strayed:
+            values = self._values[stretch.run][stretch.snapshots].copy()
+            values[:, self._equation.variables.state_places] = states
+            batches += self._in_batches(viscosity(self.runs[stretch.run]), values)
+            snapshots += range(*firsts[stretch.run : stretch.run + 2])[stretch.snapshots]
+        wider = copy(self)
+        wider._batches = self._batches + batches
+        wider._snapshots = np.append(self._snapshots, snapshots)
+        wider._shares = np.append(self._shares, np.full(len(snapshots), share))
+        wider.features = np.vstack([self.features, *(equation.terms(batch)[1] for equation, batch in batches)])
+        wider.targets, wider.fine_states, wider._squared_rates = (
+            part[wider._snapshots] for part in (self.targets, self.fine_states, self._squared_rates)
+        )
+        return wider
+
+    def follow(self, closures: Sequence[Closure], stretches: Sequence[Stretch]) -> list[Floats]:
+        """The free runs over each stretch, (closures, M, r)."""
+        runs = [self.runs[one.run].part(one.snapshots) for one in stretches]
+        found: dict[int, Floats] = {}
+        for nu in {viscosity(run) for run in runs}:
+            alike = {k: run for k, run in enumerate(runs) if viscosity(run) == nu}
+            about = self.data.references, self.data.period, self._bound
+            found |= zip(alike, self.equations[nu].follow(closures, [*alike.values()], *about), strict=True)
+        return [found[k] for k in range(len(runs))]
+
+    def missed_squares(self, closures: Sequence[Closure], stretches: Sequence[Stretch]) -> Floats:
+        """Of the free runs, with what the modes miss: (stretches, closures)."""
+        squares = []
+        for stretch, states in zip(stretches, self.follow(closures, stretches), strict=True):
+            misses = np.sum((states - self.runs[stretch.run].states[stretch.snapshots]) ** 2, axis=2)
+            squares.append(np.fmin(misses, self._bound**2).sum(axis=1) + self.data.missed(self.modes, stretch))
+        return np.array(squares)
+
+    @cached_property
+    def _bound(self) -> float:
+        return BLOW_UP_FROM_CYCLE * max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs)
 
     def closures(self, candidates: Sequence[Candidate], left_out: Sequence[Stretch] = ()) -> list[Closure]:
         s = self.fine
@@ -341,7 +390,7 @@ class Regression:
         spans = [span.copy() for span in self.spans]
         for stretch in left_out:
             spans[stretch.run][stretch.snapshots] = 0.0
-        weights = np.concatenate(spans)
+        weights = np.concatenate(spans)[self._snapshots] * self._shares
         return weights / (weights.sum() or 1.0)
 
     def _coupled(self, fine: Floats) -> Floats:
@@ -381,16 +430,8 @@ class Regression:
         closures = self.closures(candidates, left_out)
         tried = [piece for stretch in left_out for piece in self.data.followed(stretch)]
         stretches = (*tried, *self.data.followed(rarest))
-        runs = [self.runs[one.run].part(one.snapshots) for one in stretches]
         sizes = np.array([self.data.missed(0, one) for one in stretches])
-        bound = BLOW_UP_FROM_CYCLE * max(float(np.linalg.norm(run.states, axis=1).max()) for run in self.runs)
-        squares = np.zeros((len(runs), len(candidates)))
-        for nu in {viscosity(run) for run in runs}:
-            alike = {k: run for k, run in enumerate(runs) if viscosity(run) == nu}
-            free = self.equations[nu].follow(closures, [*alike.values()], self.data.references, self.data.period, bound)
-            for (k, run), states in zip(alike.items(), free, strict=True):
-                misses = np.sum((states - run.states) ** 2, axis=2)
-                squares[k] = np.fmin(misses, bound**2).sum(axis=1) + self.data.missed(self.modes, stretches[k])
+        squares = self.missed_squares(closures, stretches)
         parts = slice(len(tried)), slice(None)
         errors = (np.sqrt(squares[part].sum(axis=0) / sizes[part].sum()).tolist() for part in parts)
         return _handicapped(dict(zip(candidates, map(Score, *errors), strict=True)), self.data.has_viscosity_law)

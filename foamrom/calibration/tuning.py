@@ -117,6 +117,17 @@ QUADRATIC_MODES = 16
 #: Its monomials are far from dependent, so a weak ridge does.
 MANY_MODES_FIELD_RIDGE = 1e-3
 
+# Rehearsal.
+
+#: It has at most so many modes. They must miss less than this share of the RMS fluctuation, and a model that follows
+#: the record more closely than that needs no rehearsal.
+MOST_REHEARSED_MODES, REHEARSED_MISS = 48, 0.03
+#: The ridge of each round.
+REHEARSAL_RIDGES = (1e-3, 1e-4, 1e-4, 1e-5, 1e-5, 1e-5, 1e-6, 1e-6, 1e-6, 1e-6, 1e-6, 1e-6)
+#: A run teaches for so many periods, or until it is this share of the RMS fluctuation off. Each of its states counts
+#: for this share of a true one.
+REHEARSED_PERIODS, FARTHEST_STRAY, STRAYED_SHARE = 7.0, 0.15, 0.5
+
 # Feedback laws.
 
 #: The law's lag, in periods. It makes the input smooth: a kink would make the pressure jump.

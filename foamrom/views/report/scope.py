@@ -18,6 +18,8 @@ from foamrom.views.report.advice import (
     verdict_word,
 )
 
+#: A run that ends with a smaller RMS error has followed the record, as it can where a flow has few frequencies.
+_FOLLOWED = 0.1
 #: Whether the model can, and the sentence.
 _Answers = Iterator[tuple[bool, str]]
 
@@ -82,6 +84,9 @@ def _of_forecasts(summary: dict[str, Any], name: str) -> _Answers:
     else:
         yield True, f"Forecasts from a known field (-start). The horizon is {reach}, where they are off by {lost}."
         yield False, f"The flow at a given time beyond that horizon. {typical}"
+    if (error := model["heldOutRmsError"]) is not None and error < _FOLLOWED:
+        last = number(summary["times"]["heldOut"][1], 6)
+        yield True, f"The solved flow in one run up to t = {last}: it is off by {percent(error)} where it is held out."
     if is_stable(summary, name) and (found := model.get("statistics")):
         yield (
             True,
