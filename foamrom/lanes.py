@@ -2,7 +2,7 @@
 
 Numba vectorises long loops, but leaves a sum over eight fields side by side scalar. These operations say it
 outright, which makes sparse products faster. Indices count from the start of a contiguous
-array of any shape, and are not checked. Loads and stores also take arrays in single precision.
+array of any shape, and are not checked.
 """
 
 import math
@@ -59,6 +59,8 @@ def zeros(typing: Any) -> Any:
 
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
+    """Like `store`, it also takes an array in single precision."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = builder.load(_address(context, builder, signature, arguments), align=4)
         return lanes if _stored(array) is _VECTOR else builder.fpext(lanes, _VECTOR)
@@ -96,6 +98,12 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     return (types.void(array, types.int64, lanes), emit) if is_valid else None
 
 
+def _masked(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call LLVM's masked load or store. It completes the name by itself, as each of its versions spells it."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.masked.{name}.v8f64.p0"), arguments)
+
+
 def _first_lanes(builder: Any, count: Any) -> Any:
     numbers = ir.Constant(ir.VectorType(count.type, WIDTH), list(range(WIDTH)))
     return builder.icmp_signed("<", numbers, _in_every_lane(builder, count))
@@ -106,48 +114,32 @@ def _in_every_lane(builder: Any, value: Any, width: int = WIDTH) -> Any:
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), width), None))
 
 
-def _picked(builder: Any, left: Any, right: Any, places: range) -> Any:
-    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places)))
-
-
 @intrinsic
 def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     """At most `count` numbers, and then zeros."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        stored = _stored(array)
         address, mask = _address(context, builder, signature, arguments), _first_lanes(builder, arguments[2])
-        given = address, ir.IntType(32)(4), mask, ir.Constant(stored, None)
-        # LLVM completes the name by itself, as each of its versions spells it.
-        name = f"llvm.masked.load.v8f{array.dtype.bitwidth}.p0"
-        kind = ir.FunctionType(stored, [argument.type for argument in given])
-        lanes = builder.call(cgutils.get_or_insert_function(builder.module, kind, name), given)
-        return lanes if stored is _VECTOR else builder.fpext(lanes, _VECTOR)
+        return _masked(builder, "load", _VECTOR, address, ir.IntType(32)(8), mask, ir.Constant(_VECTOR, None))
 
-    return (_LANES(array, types.int64, types.int64), emit) if _is_contiguous(array, types.float32) else None
+    return (_LANES(array, types.int64, types.int64), emit) if _is_contiguous(array) else None
 
 
 @intrinsic
 def store_first(typing: Any, array: Any, index: Any, lanes: Any, count: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        address, count = _address(context, builder, signature, arguments), arguments[3]
-        values = arguments[2] if _stored(array) is _VECTOR else builder.fptrunc(arguments[2], _SINGLES)
+        address = _address(context, builder, signature, arguments)
+        lanes, count = arguments[2:]
+        # Without AVX-512, a masked store is many times slower than a branch.
         with builder.if_else(builder.icmp_signed(">=", count, count.type(WIDTH))) as (whole, part):
             with whole:
-                builder.store(values, address, align=4)
+                builder.store(lanes, address, align=8)
             with part, builder.if_then(builder.icmp_signed(">", count, count.type(0))):
-                # Without AVX-512, a masked store is many times slower than one for each bit of the count.
-                for size in (4, 2, 1):
-                    first, second = (_picked(builder, values, values, range(at, at + size)) for at in (0, size))
-                    is_stored = builder.icmp_signed("!=", builder.and_(count, count.type(size)), count.type(0))
-                    address = builder.bitcast(address, first.type.as_pointer())
-                    with builder.if_then(is_stored):
-                        builder.store(first, address, align=4)
-                    address = builder.gep(address, [builder.zext(is_stored, count.type)])
-                    values = builder.select(is_stored, second, first)
+                _masked(
+                    builder, "store", ir.VoidType(), lanes, address, ir.IntType(32)(8), _first_lanes(builder, count)
+                )
 
-    is_valid = _is_contiguous(array, types.float32)
-    return (types.void(array, types.int64, _LANES, types.int64), emit) if is_valid else None
+    return (types.void(array, types.int64, _LANES, types.int64), emit) if _is_contiguous(array) else None
 
 
 @intrinsic
@@ -185,8 +177,12 @@ def sums_of_three(typing: Any, first: Any, second: Any, third: Any) -> Any:
     """Of the numbers of all three in a row: from the components of eight vectors, a number for each."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        start, end = (_picked(builder, arguments[k], arguments[min(k + 1, 2)], range(2 * WIDTH)) for k in (0, 2))
-        x, y, z = (_picked(builder, start, end, range(component, 3 * WIDTH, 3)) for component in range(3))
+        def picked(left: Any, right: Any, places: range) -> Any:
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), len(places)), list(places))
+            return builder.shuffle_vector(left, right, mask)
+
+        start, end = (picked(arguments[k], arguments[min(k + 1, 2)], range(2 * WIDTH)) for k in (0, 2))
+        x, y, z = (picked(start, end, range(component, 3 * WIDTH, 3)) for component in range(3))
         return builder.fadd(builder.fadd(x, y), z)
 
     return _LANES(_LANES, _LANES, _LANES), emit

@@ -13,9 +13,10 @@ from foamrom.assessment.forecasts import does_not_repeat, held_to_statistics
 from foamrom.assessment.long_run import Stability, assess
 from foamrom.basis.training import Training
 from foamrom.calibration.climate import true_to_climate
-from foamrom.calibration.least_squares import Calibrated, PooledRuns, calibrations, most_stable
+from foamrom.calibration.least_squares import calibrations, most_stable
 from foamrom.calibration.memory_length import fit_memory
 from foamrom.calibration.passive import PassiveFit, carried_by, fit_passive
+from foamrom.calibration.regression import Calibrated, PooledRuns
 from foamrom.calibration.rehearsal import rehearsed
 from foamrom.model.anchoring import anchored
 from foamrom.model.experience import Calibration

@@ -6,7 +6,8 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.training import Training
-from foamrom.calibration.least_squares import Calibrated, PooledRuns, calibrations, most_stable, time_derivatives
+from foamrom.calibration.least_squares import calibrations, most_stable
+from foamrom.calibration.regression import Calibrated, PooledRuns, time_derivatives
 from foamrom.calibration.tuning import FIELD_RIDGE, PASSIVE_GROWTH, PASSIVE_PERIODS
 from foamrom.model.operators import Closure, OpenEquation, PassiveEquation
 from foamrom.model.polynomial import Polynomial, monomial_places, products_of

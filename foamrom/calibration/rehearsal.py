@@ -13,7 +13,8 @@ import numpy as np
 
 from foamrom.arrays import Floats
 from foamrom.basis.tuning import MODE_COUNTS
-from foamrom.calibration.least_squares import Calibrated, Candidate, PooledRuns, Regression, Stretch, choose_stretches
+from foamrom.calibration.least_squares import choose_stretches
+from foamrom.calibration.regression import Calibrated, Candidate, PooledRuns, Regression, Stretch
 from foamrom.calibration.tuning import (
     FARTHEST_STRAY,
     MOST_REHEARSED_MODES,

@@ -169,7 +169,7 @@ def _periodic(
     elif unexplained > 10 * CONVERGED:
         warnings.append(
             f"The snapshots repeat only to an RMS error of {np.sqrt(repeat.cycle.mismatch):.1%}."
-            " A model that keeps to one cycle will be off by nearly as much, and one that follows the modulation by less."
+            " A model will be off by nearly as much, unless it follows the change from one period to the next."
         )
     if fit == used and hold_out:
         warnings.append(_ONE_PERIOD)

@@ -6,17 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 from support.systems import mean_field, mean_field_run, mean_field_term, polynomial
 
-from foamrom.calibration.least_squares import (
-    Candidate,
-    PooledRuns,
-    Regression,
-    Score,
-    calibrations,
-    choose_stretches,
-    most_stable,
-    plainest,
-    time_derivatives,
-)
+from foamrom.calibration.least_squares import calibrations, choose_stretches, most_stable, plainest
+from foamrom.calibration.regression import Candidate, PooledRuns, Regression, Score, time_derivatives
 from foamrom.model.operators import Assembled
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory
@@ -115,7 +106,8 @@ def test_the_ridge_follows_the_square_of_what_no_closure_can_explain():
 
 
 def test_the_first_model_of_many_modes_has_the_ridge_of_the_noise_and_the_next_a_stronger_one(runs, monkeypatch):
-    monkeypatch.setattr("foamrom.calibration.least_squares.MANY_MODES", 3)
+    for module in ("least_squares", "regression"):
+        monkeypatch.setattr(f"foamrom.calibration.{module}.MANY_MODES", 3)
     term = mean_field_term(lambda x, y, shift, push: mean_field(x, y, shift, push, growth=1.4))
     first, second, *_ = calibrations(term, pooled(runs), 3)
     weak, strong = Regression(term, 3, pooled(runs)).closures([Candidate(3, 1e-5), Candidate(3, 1e-2)])
@@ -142,7 +134,7 @@ def test_after_an_unstable_model_a_stronger_ridge_competes_with_damping_once(run
 
 
 def test_with_a_viscosity_law_products_are_corrected_however_many_the_modes(runs, monkeypatch):
-    monkeypatch.setattr("foamrom.calibration.least_squares.MOST_MODES_WITH_LOSSES", 2)
+    monkeypatch.setattr("foamrom.calibration.regression.MOST_MODES_WITH_LOSSES", 2)
 
     def flawed(x, y, shift, push):
         first, second, third = mean_field(x, y, shift, push)

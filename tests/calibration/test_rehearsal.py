@@ -4,7 +4,7 @@ from scipy.integrate import solve_ivp
 from support.systems import polynomial
 
 from foamrom.calibration import rehearsal
-from foamrom.calibration.least_squares import Candidate, PooledRuns, Regression, Stretch
+from foamrom.calibration.regression import Candidate, PooledRuns, Regression, Stretch
 from foamrom.calibration.rehearsal import rehearsed
 from foamrom.model.polynomial import Polynomial
 from foamrom.model.trajectory import Trajectory

@@ -12,8 +12,8 @@ from scipy.io import loadmat
 from support.systems import hopf_family, mean_field_family, polynomial
 
 import foamrom
-from foamrom.calibration.least_squares import PooledRuns
 from foamrom.calibration.passive import carried_by, growth
+from foamrom.calibration.regression import PooledRuns
 from foamrom.model.experience import Calibration
 from foamrom.model.export.writers import export_c, export_fmu, export_mat
 from foamrom.model.factors import corrected_monomials

@@ -323,7 +323,7 @@ def _boundary_velocities(mesh: LocalMesh, velocities: SnapshotFiles, ghosts: Int
 def _velocity_signals(
     mesh: LocalMesh, patch: str, conditions: list[PatchField], velocities: SnapshotFiles
 ) -> list[Signal] | None:
-    """None if the values are too many-sided to be inputs, as those of a turbulent inlet are."""
+    """None if the values vary in too many ways to be inputs, as those of a turbulent inlet are."""
     ghosts = mesh.ghosts_on([patch])
     values = _boundary_velocities(mesh, velocities, ghosts)
     spread, size = (

@@ -158,8 +158,8 @@ def _warnings(cases: Sequence[TrainingCase], pod: CasePod, unsteady: Mapping[str
     for name, varying in unsteady.items():
         if patches := [patch for patch in varying if patch not in taken | at_rest]:
             warnings.append(
-                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. They are too many-sided "
-                "to be inputs, so the model has no input for them: at best it repeats the variation that it saw."
+                f"The boundary values of {name} vary in time on patch {', '.join(patches)}. They vary in too many "
+                "ways to be inputs, so the model has no input for them: at best it repeats the variation that it saw."
             )
     if (missed := pod.combination.truncation_error) > LARGE_TRUNCATION:
         warnings.append(
