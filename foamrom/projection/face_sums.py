@@ -5,7 +5,7 @@ Its fields are those of the pairs j ≤ k of basis fields. They are made for a f
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from foamrom.equations.equation import BlockBasis
 from foamrom.equations.face_convection import FaceConvection, FaceLinear
 from foamrom.equations.navier_stokes import Convection
 from foamrom.equations.terms import Batches
-from foamrom.lanes import WIDTH, add_scaled, load_unwidened, store, zeros_like
+from foamrom.lanes import WIDTH, add_scaled, load_first, load_unwidened, store, zeros, zeros_like
 from foamrom.model.polynomial import Polynomial, monomial_count, monomial_indices, monomial_places, products_of
 from foamrom.parallel.threads import single_threaded_blas, thread_sum
 from foamrom.progress import listener
@@ -24,7 +24,7 @@ from foamrom.progress import listener
 # So many pairs at a time, or products with a scalar's modes, which keeps their fields in the cache.
 _PAIRS, _PRODUCTS = 1024, 512
 _SPARE = 4 * WIDTH
-_FACES = 512
+_FACES, _CELLS = 512, 384
 # With more fields than these, a batch of cells is summed in single precision, in half the time. Such a model is
 # integrated in that precision too.
 _MOST_IN_DOUBLE = 64
@@ -47,10 +47,12 @@ def tested_transport(
     step = max(_PRODUCTS // basis.fields.shape[2], 1)
 
     def add(total: Floats, cells: Ints, fluxes: Floats, rises: Floats) -> None:
-        left = tests[cells, 0].T
-        for at in (slice(first, first + step) for first in range(0, total.shape[1], step)):
-            fields = fluxes[..., at].mT @ rises[:, :, 0]
-            total[:, at] -= (left @ fields.reshape(len(cells), -1)).reshape(len(left), -1, total.shape[2])
+        left, fluxes, rises = tests[cells, 0].T, np.ascontiguousarray(fluxes), np.ascontiguousarray(rises[:, :, 0])
+        room = np.empty(_CELLS * step * total.shape[2] + WIDTH)
+        for start, first in product(range(0, len(cells), _CELLS), range(0, total.shape[1], step)):
+            at, part = slice(start, start + _CELLS), total[:, first : first + step]
+            size = _transport_fields(fluxes[at], rises[at], first, first + part.shape[1], room)
+            part -= (left[:, at] @ room[:size].reshape(-1, part[0].size)).reshape(part.shape)
 
     shape = tests.shape[2], carrier.fields.shape[2], basis.fields.shape[2]
     return _over_cells(basis.space, term.factors(carrier.fields, basis.fields), add, shape).reshape(shape[0], -1)
@@ -122,6 +124,26 @@ def conserving(galerkin: Polynomial, on_boundary: Polynomial, sizes: Floats) -> 
             sums = excess[i, pairs] + orders[first, second] * (of_others[first, second] + of_others[second, first])
             mended[i, pairs] -= sums * sizes[i] / (sizes[i] + sizes[first] + sizes[second])
     return replace(galerkin, tables=tables)
+
+
+@compiled
+def _transport_fields(fluxes: Floats, rises: Floats, first: int, last: int, fields: Floats) -> int:
+    """For each cell in turn: Σ_slots F_j v_k, with j from `first` up to `last`. Returns how many values that makes.
+
+    `fields` has a vector to spare.
+    """
+    cells, slots, count = rises.shape
+    at = 0
+    for cell in range(cells):
+        for j in range(first, last):
+            for k in range(0, count, WIDTH):
+                total = zeros()
+                for slot in range(slots):
+                    values = load_first(rises, (cell * slots + slot) * count + k, count - k)
+                    total = add_scaled(total, fluxes[cell, slot, np.uint64(j)], values)
+                store(fields, at + k, total)
+            at += count
+    return at
 
 
 def _add_pairs(total: Floats, tests: Floats, fluxes: Floats, values: Floats) -> None:
