@@ -17,7 +17,7 @@ _PEERS = (
     "The peers get the same runs. Each figure of theirs is the best, on that very run, of all their settings and of "
     "a joint basis and one for each field, which favours them."
 )
-_TURNS = 3
+_TURNS = 5
 
 
 def _excited(bench: Bench, flow: str, **options: object) -> Trained:

@@ -8,7 +8,7 @@ from foamrom.arrays import Floats
 from foamrom.basis.training import Training
 from foamrom.calibration.least_squares import calibrations, most_stable
 from foamrom.calibration.regression import Calibrated, PooledRuns, time_derivatives
-from foamrom.calibration.tuning import FIELD_RIDGE, PASSIVE_GROWTH, PASSIVE_PERIODS
+from foamrom.calibration.tuning import FIELD_RIDGE, PASSIVE_GROWTH, PASSIVE_PERIODS, WASHED_OUT
 from foamrom.model.operators import Closure, OpenEquation, PassiveEquation
 from foamrom.model.polynomial import Polynomial, monomial_places, products_of
 from foamrom.model.trajectory import Trajectory
@@ -67,6 +67,8 @@ def growth(term: Polynomial, closure: Closure, data: PooledRuns) -> float:
         factors.append(np.linalg.norm(disturbance) / size)
         if not 0 < factors[-1] < np.inf:
             return float(factors[-1])
+        if np.prod(factors) < WASHED_OUT:
+            return float(np.prod(factors))
     return float(np.prod(factors[len(factors) // 2 :]))
 
 

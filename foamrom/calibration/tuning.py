@@ -88,6 +88,8 @@ NOISE_MARGIN, SETTLED_RIDGE = 5.0, 0.7
 #: A disturbance of a passive scalar is followed for so many periods, and may grow by this in their later half: in a
 #: closed and insulated domain, it neither grows nor decays.
 PASSIVE_PERIODS, PASSIVE_GROWTH = 32, 1.1
+#: A random one that has shrunk to this share has no part that grows, and is followed no further.
+WASHED_OUT = 1e-4
 #: What the inputs alone can explain is put down to them, since they cannot make a model unstable. They count as so
 #: many times larger than they are.
 INPUTS_FIRST = 100.0

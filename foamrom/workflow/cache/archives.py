@@ -46,7 +46,10 @@ def code_version() -> str:
 
 
 def write_json(path: Path, content: dict[str, Any], is_synced: bool = True) -> None:
-    """Whole or not at all. A sync waits for other files too, so beside large ones it can take seconds."""
+    """Whole or not at all after a kill, and if it `is_synced` after a loss of power too.
+
+    A stage's arrays and fields are not synced, so nor are its records: beside gigabytes, that can take ten seconds.
+    """
     draft = path.with_name(path.name + ".draft")
     with open(draft, "w", encoding="ascii") as file:
         json.dump({"format": FORMAT} | content, file, indent=2, allow_nan=False)

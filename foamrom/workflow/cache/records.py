@@ -192,8 +192,8 @@ class Store:
         (pending / "trash").mkdir(parents=True)
         (self.folder / "work").mkdir(exist_ok=True)
         for name, content in ((_COMMAND, command), ("summary.json", summary)):
-            write_json(pending / Path(name).name, content)
+            write_json(pending / Path(name).name, content, is_synced=False)
             moves[f"{PENDING}/{Path(name).name}"] = name
-        write_json(pending / _JOURNAL, {"moves": moves, "stale": stale})
+        write_json(pending / _JOURNAL, {"moves": moves, "stale": stale}, is_synced=False)
         _follow_journal(self.folder)
         remove(pending)

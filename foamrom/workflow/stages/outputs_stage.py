@@ -13,7 +13,7 @@ from foamrom.basis.training import Training
 from foamrom.calibration.correction import output_correction
 from foamrom.calibration.field_map import interpolate_forces
 from foamrom.discretisation.finite_volume.conditions import VelocityConditions, fixed_pressure
-from foamrom.discretisation.mesh.local_mesh import LocalMesh
+from foamrom.discretisation.mesh.local_mesh import LocalMesh, cell_count
 from foamrom.discretisation.mesh.regions import outer_patches
 from foamrom.equations.frames import Frame
 from foamrom.equations.functionals import Functional
@@ -56,8 +56,9 @@ from foamrom.workflow.workspace import Workspace
 
 # The solver's table is kept for the report, thinned to about this many rows.
 _TABLE_ROWS = 2000
-# Neighbouring snapshots tell the same, so the scalars' outputs are corrected on at most so many.
-_CORRECTING_SNAPSHOTS = 1000
+# Neighbouring snapshots tell the same, so the scalars' outputs are corrected on at most so many. Each is read once
+# more, so a large mesh gets fewer, but more than the correction has variables.
+_CORRECTING_SNAPSHOTS, _CELLS_READ = 1000, 50_000_000
 _FLOW_FIELDS = (*PRESSURES, *RESTART_FIELDS)
 
 
@@ -210,7 +211,8 @@ def _scalar_outputs(
     inexact = [one for one in functionals if one.is_on_patches or not is_quadratic(one, fields)]
     smooth = [one for one in inexact if is_smooth(one, fields, variables, mesh.comm, others.values)]
     if smooth:
-        some = slice(None, None, 1 + len(others.snapshots) // _CORRECTING_SNAPSHOTS)
+        most = min(max(_CELLS_READ // cell_count(mesh), 2 * variables.count), _CORRECTING_SNAPSHOTS)
+        some = slice(None, None, 1 + len(others.snapshots) // most)
         values = others.values[some]
         names, true, guessed = measured_outputs(mesh, outputs, smooth, others.snapshots[some], values, parameters)
         table = on_root(mesh.comm, lambda: output_correction(values, variables, true, guessed))
