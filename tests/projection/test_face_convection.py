@@ -66,7 +66,10 @@ def test_a_steady_flux_takes_the_value_extrapolated_from_upstream(tmp_path):
 @pytest.mark.parametrize(
     ("scheme", "modes", "tolerance"), [*((scheme, 40, 1e-11) for scheme in SCHEMES), ("linearUpwind", 70, 1e-6)]
 )
-def test_its_projection_is_that_of_its_field(tmp_path, scheme, modes, tolerance):
+def test_its_projection_is_that_of_its_field(tmp_path, monkeypatch, scheme, modes, tolerance):
+    # Two threads, with a batch of cells each.
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    monkeypatch.setattr("foamrom.equations.terms._BATCH_VALUES", 1)
     mesh = local_mesh(box_case(tmp_path, (7, 6, 5), move=warp, **cyclic_pair("back", "front")))
     space = mesh_space(mesh, ["left", "bottom"], ["top"])
     state, samples = random_state(mesh, space, modes)

@@ -116,6 +116,19 @@ def buoyant(tmp_path_factory):
     return case
 
 
+@pytest.mark.openfoam
+def test_threads_measure_the_same_outputs_as_they_would_on_a_large_mesh(buoyant, tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    monkeypatch.setattr("foamrom.discretisation.mesh.regions.LARGE_MESH", 0)
+    output = shutil.copytree(buoyant / "rom", tmp_path / "rom")
+    shutil.rmtree(output / "work/outputs")
+    foamrom.run(buoyant, "fit", output=output, probes=[(1.1, 0.3, 0.5)])
+    models = [foamrom.load(folder) for folder in (output, buoyant / "rom")]
+    times = np.linspace(models[0].start_time, END, 9)
+    ours, theirs = (model.outputs(model.predict(times)) for model in models)
+    assert_allclose(ours["bottom_heatFlow"], theirs["bottom_heatFlow"], rtol=1e-7)
+
+
 def wall_heat_flows(case, time):
     """From OpenFOAM, in W."""
     processes.execute(THERMAL, "-postProcess", "-func", "wallHeatFlux", "-time", time, cwd=case)
